@@ -1,0 +1,1 @@
+"""Case files: their schema, their expressions, and the solver that they describe."""

@@ -1,0 +1,1 @@
+"""The tfch command: arguments in, exit status out."""

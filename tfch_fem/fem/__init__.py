@@ -1,0 +1,1 @@
+"""Finite elements. The only package that imports Firedrake."""

@@ -1,0 +1,1 @@
+"""The L1+ formula for the Caputo derivative. Knows no PDE."""

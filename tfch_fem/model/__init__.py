@@ -1,0 +1,1 @@
+"""The equation: its parameters, its potential and the potential's split."""

@@ -1,0 +1,1 @@
+"""A run's folder: diagnostics, fields, pictures and checkpoints."""

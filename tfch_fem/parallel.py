@@ -1,0 +1,71 @@
+"""Ranks that succeed or fail together, with or without MPI installed."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+class Communicator(Protocol):
+    """The part of an mpi4py communicator that code outside `fem` may use."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def bcast(self, value: Any, /) -> Any: ...
+
+    def allgather(self, value: Any, /) -> list[Any]: ...
+
+
+class _OneProcess:
+    rank = 0
+    size = 1
+
+    def bcast(self, value: Any, /) -> Any:
+        return value
+
+    def allgather(self, value: Any, /) -> list[Any]:
+        return [value]
+
+
+SERIAL: Communicator = _OneProcess()
+
+
+@contextmanager
+def together(comm: Communicator) -> Iterator[None]:
+    """Raise on every rank if the block raised on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failures = comm.allgather(failure)
+    for rank, error_there in enumerate(failures):
+        if error_there is not None:
+            raise failure if failure is not None and rank == comm.rank else error_there
+
+
+def on_root(comm: Communicator, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 alone; every rank gets its result or its exception."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = action()
+    return comm.bcast(result)
+
+
+def launcher_rank_and_size() -> tuple[int, int]:
+    """What mpiexec or srun says of this process, without starting MPI."""
+    for rank, size in (
+        ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+        ("PMI_RANK", "PMI_SIZE"),
+        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ):
+        if rank in os.environ and size in os.environ:
+            return int(os.environ[rank]), int(os.environ[size])
+    return 0, 1

@@ -1,0 +1,1 @@
+"""The Fourier and cosine pseudospectral reference."""

@@ -1,0 +1,39 @@
+"""What flows from a solver to the writers."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+CellType = Literal["line", "triangle", "quad", "tetra", "hexahedron"]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One rank's share of the fields, on first-order cells that no other rank lists.
+
+    A periodic domain is cut open along its seams. Corners are in VTK's order.
+    """
+
+    points: NDArray[np.float64]
+    """Shape (points, 3); unused axes are zero."""
+    cells: NDArray[np.int64]
+    cell_type: CellType
+    values: dict[str, NDArray[np.float64]]
+    """One value a point for each field: "phi" and "mu"."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """An accepted step, or with `step == 0` the initial state."""
+
+    step: int
+    time: float
+    dt: float
+    newton_iterations: int = 0
+    linear_iterations: int = 0
+    rejections: int = 0
+    """Attempts that were thrown away before this one."""
+    snapshot: bool = False
+    """Whether `time` is one of the controller's snapshot times, or its end."""
