@@ -1,5 +1,7 @@
 """The failures that a user can act on. Each message says what is wrong and what to do."""
 
+from math import isfinite
+
 
 class InputError(ValueError):
     """A file, key or argument cannot be used. The command exits with status 2."""
@@ -11,3 +13,14 @@ class RunError(RuntimeError):
 
 class StepFailure(RunError):
     """A step's equations were not solved. The solver is as it was before the step."""
+
+
+def require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not (isfinite(value) and value > 0):
+            raise InputError(f"{name} must be a positive number, not {value}")
+
+
+def require_order(alpha: float) -> None:
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha must be above 0 and at most 1, not {alpha}")

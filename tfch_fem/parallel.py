@@ -1,5 +1,6 @@
 """Ranks that succeed or fail together, with or without MPI installed."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -57,6 +58,12 @@ def on_root(comm: Communicator, action: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
+
+
+def notify(comm: Communicator, message: str) -> None:
+    """Tell the user, once for all ranks, of something that does not stop the run."""
+    if comm.rank == 0:
+        logging.getLogger("tfch_fem").warning(message)
 
 
 def launcher_rank_and_size() -> tuple[int, int]:

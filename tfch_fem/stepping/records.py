@@ -1,5 +1,6 @@
 """What flows from a solver to the writers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 CellType = Literal["line", "triangle", "quad", "tetra", "hexahedron"]
+
+_BOXES: tuple[CellType, ...] = ("line", "quad", "hexahedron")
+_CUBE_CORNERS = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,15 @@ class Piece:
     cell_type: CellType
     values: dict[str, NDArray[np.float64]]
     """One value a point for each field: "phi" and "mu"."""
+
+
+def lattice_cells(shape: Sequence[int]) -> tuple[NDArray[np.int64], CellType]:
+    """The cells of a grid of `shape` cells, whose corners are numbered in C order."""
+    dimension = len(shape)
+    corners = np.array(_CUBE_CORNERS[: 2**dimension])[:, :dimension]
+    origins = np.indices(shape).reshape(dimension, -1, 1)
+    cells = np.ravel_multi_index(tuple(origins + corners.T[:, None]), [n + 1 for n in shape])
+    return cells, _BOXES[dimension - 1]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,77 @@
+"""The Caputo kernel as a sum of exponentials, with no range of times fixed in advance.
+
+    t^(−α) / Γ(1−α) = sin(πα)/π ∫ s^α exp(−st) d(ln s)
+
+The trapezoid rule in ln s gives one lattice of rates s that serves all times. The past is then
+the modes H(s) = ∫ exp(−s(t − r)) u′(r) dr, and only a window of them needs storing: faster
+modes have died by the time they are used, and slower ones are a polynomial in s.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, expm1, floor, log, pi, sin
+
+import numpy as np
+from scipy.special import exprel
+
+from tfch_fem.fractional.weights import Array
+
+_SPACING = 0.39  # in ln s; the trapezoid rule's relative error is then below 3e-10
+_DEAD = 25.0  # a mode is dropped once it has decayed by exp(−25)
+_SLOW_MODES = 10  # Chebyshev points that carry every rate below 1/t, to 1e-12
+_STILL = 1e-13  # where s·t is smaller, a mode cannot be told from s = 0
+
+
+def quadrature(alpha: float, longest: float, fastest: float) -> tuple[Array, Array]:
+    """Rates up to `fastest`, and weights, that give the kernel for times up to `longest`."""
+    first = floor(log(_STILL / longest) / _SPACING)
+    rates = _lattice(first, ceil(log(fastest) / _SPACING))
+    weights = _SPACING * sin(pi * min(alpha, 1 - alpha)) / pi * rates**alpha
+    all_slower = weights[0] / expm1(alpha * _SPACING)
+    return np.r_[0.0, rates], np.r_[all_slower, weights]
+
+
+def mean_decay(rates: Array, duration: Array | float) -> Array:
+    """The mean of exp(−st) over 0 < t < duration."""
+    return exprel(-rates * duration)
+
+
+def _lattice(first: int, last: int) -> Array:
+    return np.exp(_SPACING * np.arange(first, last + 1))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The stored rates: Chebyshev points up to lattice point `first`, then on to `last`."""
+
+    first: int
+    last: int
+
+    @classmethod
+    def covering(cls, shortest: float, longest: float) -> "Window":
+        """For a past that lasted `longest`, and is used no sooner than `shortest` after it."""
+        first = floor(-log(longest) / _SPACING)
+        return cls(first, max(first, floor(log(_DEAD / shortest) / _SPACING)))
+
+    @cached_property
+    def rates(self) -> Array:
+        lattice = _lattice(self.first, self.last)
+        chebyshev = (1 - np.cos(np.linspace(0, pi, _SLOW_MODES))) / 2
+        return np.r_[lattice[0] * chebyshev[:-1], lattice]
+
+    def interpolation(self, rates: Array) -> Array:
+        """The matrix from the stored modes to those of `rates`, each slow or on the lattice."""
+        matrix = np.zeros((len(rates), len(self.rates)))
+        slow_limit = self.rates[_SLOW_MODES - 1]
+        slow = rates <= slow_limit * (1 + 1e-9)
+        nodes = self.rates[:_SLOW_MODES] / slow_limit
+        vandermonde = np.polynomial.chebyshev.chebvander
+        matrix[slow, :_SLOW_MODES] = np.linalg.solve(
+            vandermonde(2 * nodes - 1, _SLOW_MODES - 1).T,
+            vandermonde(2 * rates[slow] / slow_limit - 1, _SLOW_MODES - 1).T,
+        ).T
+        (rows,) = np.nonzero(~slow)
+        columns = np.rint(np.log(rates[rows] / slow_limit) / _SPACING).astype(int) + _SLOW_MODES - 1
+        stored = columns < len(self.rates)
+        matrix[rows[stored], columns[stored]] = 1.0
+        return matrix

@@ -1,0 +1,136 @@
+"""The past of one unknown, as the L1+ formula needs it."""
+
+from collections.abc import Iterable, Sequence
+from math import fsum
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from tfch_fem.errors import InputError
+from tfch_fem.fractional.exponentials import Window, mean_decay, quadrature
+from tfch_fem.fractional.weights import Array, l1plus_weights, time_since
+
+HistoryKind = Literal["auto", "direct", "fast"]
+
+# Folding rewrites every mode, so jumps wait until there is a batch of them.
+_FOLD_BATCH = 8
+_DIRECT_BLOCK = 64
+
+
+class History:
+    """Exponential modes for the distant past, then the exact jumps uᵏ − uᵏ⁻¹ of the recent one.
+
+    A "direct" history never folds jumps into modes. The latest jump is never folded, because
+    the kernel is singular where it meets the next step. For α = 1 nothing is kept. Only `append`
+    changes a history, so a rejected step leaves no trace.
+    """
+
+    def __init__(self, alpha: float, size: int, kind: HistoryKind = "auto") -> None:
+        if kind not in get_args(HistoryKind):
+            raise InputError(f"history must be 'auto', 'direct' or 'fast', not {kind!r}")
+        self.alpha, self.size, self.kind = alpha, size, kind
+        self._window: Window | None = None
+        self._modes = np.empty((0, size))
+        self._folded_time = 0.0
+        self._steps: list[float] = []
+        # Blocks are added and never moved, so a long direct history is not copied as it grows.
+        self._blocks: list[Array] = []
+        self._block_rows = _DIRECT_BLOCK if kind == "direct" else _FOLD_BATCH + 1
+
+    @property
+    def rows(self) -> list[Array]:
+        """Views of the modes, then of the jumps from oldest to newest."""
+        return [row for block in self._filled_blocks() for row in block]
+
+    @property
+    def bytes_per_step(self) -> int:
+        """The memory that each further step takes for good."""
+        return 8 * self.size if self.kind == "direct" and self.alpha < 1 else 0
+
+    def memory(self, dt: float) -> Array:
+        """Σₖ₌₁ⁿ⁻¹ āₖ δᵏ: the past's share of the derivative over a next step of length `dt`."""
+        if not self._steps:
+            return np.zeros(self.size)
+        weights = l1plus_weights(self.alpha, [*self._steps, dt])[:-1]
+        if self._window is not None:
+            gap = fsum(self._steps)
+            longest = self._folded_time + gap + dt
+            rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
+            kernel *= np.exp(-rates * gap) * mean_decay(rates, dt)
+            weights = np.r_[kernel @ self._window.interpolation(rates), weights]
+        return self._combine(weights)
+
+    def append(self, dt: float, jump: Array) -> None:
+        if self.alpha == 1:
+            return
+        self._store(dt, jump)
+        if self.kind != "direct" and len(self._steps) > _FOLD_BATCH:
+            self._fold()
+
+    def energy_factors(self) -> Array:
+        """Rows X with Σ ‖Xᵢ‖² = ∫∫ ω(2t − r − s) (u′(r), u′(s)) dr ds, in any inner product."""
+        if not self._steps:
+            return np.empty((0, self.size))
+        longest = 2 * (self._folded_time + fsum(self._steps))
+        rates, kernel = quadrature(self.alpha, longest, 1e13 / self._steps[-1])
+        factors = np.sqrt(kernel)[:, None] * self._to_modes(rates, len(self._steps))
+        # Nearly all of these rows are combinations of a few dozen.
+        scale = np.abs(factors).max(axis=0) + np.finfo(float).tiny
+        _, singular, directions = np.linalg.svd(factors / scale, full_matrices=False)
+        kept = singular > 1e-9
+        return self._combine(singular[kept, None] * directions[kept] * scale)
+
+    def state(self) -> dict[str, Any]:
+        """All but the rows, as plain numbers."""
+        window = self._window and [self._window.first, self._window.last]
+        return {"window": window, "folded_time": self._folded_time, "steps": list(self._steps)}
+
+    def restore(self, state: dict[str, Any], rows: Iterable[Array]) -> None:
+        """Refill an empty history from `state()` and `rows`."""
+        remaining = iter(rows)
+        if state["window"] is not None:
+            self._window = Window(*state["window"])
+            self._modes = np.array([next(remaining) for _ in self._window.rates])
+        self._folded_time = state["folded_time"]
+        for dt, jump in zip(state["steps"], remaining, strict=True):
+            self._store(dt, jump)
+
+    def _store(self, dt: float, jump: Array) -> None:
+        block, row = divmod(len(self._steps), self._block_rows)
+        if block == len(self._blocks):
+            self._blocks.append(np.empty((self._block_rows, self.size)))
+        self._blocks[block][row] = jump
+        self._steps.append(dt)
+
+    def _fold(self) -> None:
+        *folded, last_dt = self._steps
+        last_jump = self.rows[-1].copy()
+        folded_time = self._folded_time + fsum(folded)
+        window = Window.covering(last_dt, folded_time)
+        to_modes = self._to_modes(window.rates, len(folded))
+        self._modes = self._combine(np.c_[to_modes, np.zeros(len(to_modes))])
+        self._window, self._folded_time, self._steps = window, folded_time, []
+        del self._blocks[1:]
+        self._store(last_dt, last_jump)
+
+    def _to_modes(self, rates: Array, jumps: int) -> Array:
+        """The matrix from the modes and the first `jumps` jumps to H(rates) after those jumps."""
+        steps, column = np.array(self._steps[:jumps]), rates[:, None]
+        from_jumps = np.exp(-column * time_since(steps)) * mean_decay(column, steps)
+        if self._window is None:
+            return from_jumps
+        return np.c_[np.exp(-column * steps.sum()) * self._window.interpolation(rates), from_jumps]
+
+    def _filled_blocks(self) -> Sequence[Array]:
+        count, rows = len(self._steps), self._block_rows
+        return [self._modes, *(block[: count - i * rows] for i, block in enumerate(self._blocks))]
+
+    def _combine(self, weights: Array) -> Array:
+        """weights @ rows, by one BLAS call for each block."""
+        first, *others = self._filled_blocks()
+        start = len(first)
+        total = weights[..., :start] @ first
+        for block in others:
+            total += weights[..., start : start + len(block)] @ block
+            start += len(block)
+        return total

@@ -1,0 +1,71 @@
+"""The L1+ weights, free of the cancellation in their textbook formula.
+
+The weight of an earlier step of length B, a gap g before the current step of length A, is the
+mean of the kernel ω(t) = t^(−α) / Γ(1−α) over t = g + a + b, with 0 < a < A and 0 < b < B.
+"""
+
+from math import gamma
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+_SERIES_TERMS = 26  # each is at most a quarter of the one before
+
+
+def leading_weight(alpha: float, dt: float) -> float:
+    """āₙ, the weight of the current step's own jump."""
+    return dt**-alpha / gamma(3 - alpha)
+
+
+def l1plus_weights(alpha: float, steps: ArrayLike) -> Array:
+    """ā₁, …, āₙ for the step sizes τ₁, …, τₙ.
+
+    Σ āₖ (uᵏ − uᵏ⁻¹) is the mean over step n of the Caputo derivative of the piecewise linear
+    function through the uᵏ.
+    """
+    sizes = np.asarray(steps, dtype=float)
+    earlier, dt = sizes[:-1], float(sizes[-1])
+    weights = np.zeros_like(sizes)
+    weights[-1] = leading_weight(alpha, dt)
+    if alpha < 1:
+        gaps = time_since(earlier)
+        longer, shorter = np.maximum(earlier, dt), np.minimum(earlier, dt)
+        far = gaps >= (longer + shorter) / 2
+        weights[:-1][far] = _far_mean(alpha, gaps[far], longer[far], shorter[far])
+        weights[:-1][~far] = _near_mean(alpha, gaps[~far], longer[~far], shorter[~far])
+    return weights
+
+
+def time_since(steps: Array) -> Array:
+    """From the end of each step to the end of the last. Differences of times would cancel."""
+    gaps = np.zeros_like(steps)
+    gaps[:-1] = np.cumsum(steps[:0:-1])[::-1]
+    return gaps
+
+
+def _far_mean(alpha: float, gap: Array, longer: Array, shorter: Array) -> Array:
+    """The kernel's Taylor series about the centre, averaged. Every term is positive."""
+    centre = gap + (longer + shorter) / 2
+    outer = ((longer + shorter) / (2 * centre)) ** 2
+    inner = ((longer - shorter) / (2 * centre)) ** 2
+    total, moment, inner_power = np.ones_like(gap), np.ones_like(gap), np.ones_like(gap)
+    binomial = 1.0
+    for order in range(2, 2 * _SERIES_TERMS + 1, 2):
+        binomial *= (alpha + order - 2) * (alpha + order - 1) / (order * (order - 1))
+        inner_power *= inner
+        moment = moment * outer + inner_power
+        total += 2 * binomial / ((order + 1) * (order + 2)) * moment
+    return centre**-alpha * total / gamma(1 - alpha)
+
+
+def _near_mean(alpha: float, gap: Array, longer: Array, shorter: Array) -> Array:
+    """The mixed difference of t^(2−α) − t. Without its linear part it keeps digits as α → 1."""
+    beta, width, start = 1 - alpha, shorter / longer, gap / longer
+
+    def slope(x: Array) -> Array:
+        growth = np.expm1(beta * np.log1p(width / np.where(x > 0, x, 1.0)))
+        return np.expm1(beta * np.log(x + width)) + x ** (1 + beta) * growth / width
+
+    return longer**-alpha * (slope(start + 1) - slope(start)) / gamma(3 - alpha)

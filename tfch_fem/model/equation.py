@@ -1,0 +1,96 @@
+"""The time-fractional Cahn–Hilliard equation's parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from math import sqrt
+from numbers import Real
+
+import numpy as np
+
+from tfch_fem.errors import InputError, require_order, require_positive
+from tfch_fem.model.algebra import Value
+from tfch_fem.model.potentials import DoubleWell, Potential
+
+
+@dataclass(frozen=True, init=False)
+class CahnHilliard:
+    """∂ₜᵅφ = ∇·(M ∇μ) + f, μ = −ε²Δφ + F′(φ), with a Caputo derivative of order 0 < α ≤ 1.
+
+    Args:
+        epsilon: the gradient energy is ε²/2 |∇φ|². Or give `kappa`, which is ε².
+        mobility: M, as a number, a UFL expression, or a function of (x, phi).
+        potential: F. The default is ¼(φ² − 1)².
+        contact_angles: in degrees, measured through the upper phase, for each boundary's name
+            or marker. Other boundaries meet the interface at 90°.
+        source: f, as a function of (x, t).
+    """
+
+    alpha: float
+    epsilon: float
+    mobility: float | Value | Callable[[Value, Value], Value]
+    potential: Potential
+    contact_angles: Mapping[str | int, float] = field(hash=False)
+    source: Callable[[Value, Value], Value] | None
+
+    def __init__(
+        self,
+        alpha: float,
+        epsilon: float | None = None,
+        mobility: float | Value | Callable[[Value, Value], Value] = 1.0,
+        *,
+        kappa: float | None = None,
+        potential: Potential | None = None,
+        contact_angles: Mapping[str | int, float] | None = None,
+        source: Callable[[Value, Value], Value] | None = None,
+    ) -> None:
+        require_order(alpha)
+        if kappa is not None and epsilon is None:
+            require_positive(kappa=kappa)
+            epsilon = sqrt(kappa)
+        elif epsilon is None or kappa is not None:
+            raise InputError("give either epsilon or kappa, which is epsilon squared")
+        require_positive(epsilon=epsilon)
+        if isinstance(mobility, Real):
+            mobility = float(mobility)
+            require_positive(mobility=mobility)
+        for boundary, angle in (contact_angles or {}).items():
+            if not 0 < angle < 180:
+                raise InputError(
+                    f"the contact angle on {boundary!r} must be between 0 and 180°, not {angle}"
+                )
+        vars(self).update(
+            alpha=float(alpha),
+            epsilon=float(epsilon),
+            mobility=mobility,
+            potential=potential or DoubleWell(),
+            contact_angles=dict(contact_angles or {}),
+            source=source,
+        )
+
+    @property
+    def constant_mobility(self) -> float | None:
+        """M if it is a number."""
+        return self.mobility if isinstance(self.mobility, float) else None
+
+    @property
+    def surface_tension(self) -> float:
+        """The energy of a flat interface for each unit of its area: ε ∫ √(2F) dφ."""
+        weights, height = self._barrier_profile()
+        return self.epsilon * float(weights @ np.sqrt(2 * height))
+
+    @property
+    def interface_width(self) -> float:
+        """The jump in φ across a flat interface over its steepest slope; 2√2 ε for the quartic."""
+        low, high = self.potential.wells
+        return self.epsilon * (high - low) / sqrt(2 * self._barrier_profile()[1].max())
+
+    def _barrier_profile(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss weights between the wells, and there F's height above the common tangent."""
+        low, high = self.potential.wells
+        nodes, weights = np.polynomial.legendre.leggauss(65)
+        phi = low + (high - low) * (nodes + 1) / 2
+        density = np.array([float(self.potential.density(float(p))) for p in (low, *phi, high)])
+        height = density[1:-1] - np.interp(phi, [low, high], density[[0, -1]])
+        if not height.max() > 0:
+            raise InputError(f"the potential has no barrier between its phases {low} and {high}")
+        return weights * (high - low) / 2, np.maximum(height, 0)

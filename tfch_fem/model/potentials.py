@@ -1,0 +1,180 @@
+"""Bulk free energies F = convex + concave. The scheme takes the first implicitly.
+
+Every formula here takes NumPy arrays and UFL expressions alike, except `SplitPotential`'s.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import atanh, sqrt
+
+from scipy.optimize import brentq
+
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.model.algebra import Value, less, log, polynomial, where
+
+
+class Potential(ABC):
+    """What the solvers need to know of F."""
+
+    bounds: tuple[float, float] | None = None
+    """The open interval outside which F is undefined."""
+    polynomial_degree: int | None = None
+
+    @property
+    @abstractmethod
+    def wells(self) -> tuple[float, float]:
+        """The two phases' equilibrium values, the lower first."""
+
+    @abstractmethod
+    def density(self, phi: Value) -> Value:
+        """F(φ)."""
+
+    @abstractmethod
+    def convex_secant(self, new: Value, old: Value) -> Value:
+        """The convex part's difference quotient, accurate also as new → old."""
+
+    @abstractmethod
+    def secant_slope(self, new: Value, old: Value) -> Value:
+        """∂/∂new of `convex_secant`."""
+
+    @abstractmethod
+    def concave_derivative(self, phi: Value) -> Value:
+        """The concave part's derivative."""
+
+
+@dataclass(frozen=True)
+class DoubleWell(Potential):
+    """F = barrier (φ − low)² (high − φ)². The defaults give the paper's ¼(φ² − 1)²."""
+
+    low: float = -1.0
+    high: float = 1.0
+    barrier: float = 0.25
+    polynomial_degree = 4
+
+    def __post_init__(self) -> None:
+        require_positive(barrier=self.barrier, **{"high − low": self.high - self.low})
+
+    @property
+    def wells(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _centred(self, phi: Value) -> Value:
+        centre = (self.low + self.high) / 2
+        return phi - centre if centre else phi
+
+    def density(self, phi: Value) -> Value:
+        product = (phi - self.low) * (phi - self.high)
+        return self.barrier * product * product
+
+    def convex_secant(self, new: Value, old: Value) -> Value:
+        a, b = self._centred(new), self._centred(old)
+        return self.barrier * (a + b) * (a * a + b * b)
+
+    def secant_slope(self, new: Value, old: Value) -> Value:
+        a, b = self._centred(new), self._centred(old)
+        return self.barrier * (a * (3 * a + 2 * b) + b * b)
+
+    def concave_derivative(self, phi: Value) -> Value:
+        return -self.barrier * (self.high - self.low) ** 2 * self._centred(phi)
+
+
+@dataclass(frozen=True)
+class FloryHuggins(Potential):
+    """F = θ/2 [(1+φ) ln(1+φ) + (1−φ) ln(1−φ)] − θc/2 φ², on −1 < φ < 1."""
+
+    theta: float
+    theta_c: float = 1.0
+    bounds = (-1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        require_positive(theta=self.theta, theta_c=self.theta_c)
+        if not 0.1 * self.theta_c <= self.theta < self.theta_c:
+            raise InputError(
+                f"theta must be at least theta_c/10 and below theta_c = {self.theta_c}, not "
+                f"{self.theta}: above, nothing separates, and below, the phases round to ±1"
+            )
+
+    @cached_property
+    def wells(self) -> tuple[float, float]:
+        high = brentq(lambda phi: self.theta * atanh(phi) / phi - self.theta_c, 1e-9, 1 - 1e-15)
+        return -high, high
+
+    def density(self, phi: Value) -> Value:
+        entropy = (1 + phi) * log(1 + phi) + (1 - phi) * log(1 - phi)
+        return self.theta / 2 * entropy - self.theta_c / 2 * phi * phi
+
+    def convex_secant(self, new: Value, old: Value) -> Value:
+        return self.theta / 2 * (_entropy_secant(1 + new, 1 + old) - _entropy_secant(1 - new, 1 - old))
+
+    def secant_slope(self, new: Value, old: Value) -> Value:
+        return self.theta / 2 * (_entropy_slope(1 + new, 1 + old) + _entropy_slope(1 - new, 1 - old))
+
+    def concave_derivative(self, phi: Value) -> Value:
+        return -self.theta_c * phi
+
+
+def _atanh_remainder(a: Value, b: Value) -> tuple[Value, Value]:
+    """r = (a − b)/(a + b) and (atanh r − r)/r³, by its series where the quotient cancels."""
+    r = (a - b) / (a + b)
+    small = less(abs(r), 0.05)
+    safe = where(small, 1.0, r)
+    series = polynomial([1 / k for k in range(3, 15, 2)], r * r)
+    return r, where(small, series, (log(a / b) / 2 - safe) / (safe * safe * safe))
+
+
+def _entropy_secant(a: Value, b: Value) -> Value:
+    """(a ln a − b ln b)/(a − b) − 1."""
+    r, remainder = _atanh_remainder(a, b)
+    return log(a * b) / 2 + r * r * remainder
+
+
+def _entropy_slope(a: Value, b: Value) -> Value:
+    r, remainder = _atanh_remainder(a, b)
+    return (1 - r * (1 - r) * remainder) / (a + b)
+
+
+@dataclass(frozen=True)
+class SplitPotential(Potential):
+    """F = convex(φ) + concave(φ), from two functions of a UFL expression. Finite elements only.
+
+    `phases` are the two equilibrium values. They scale the interface area and the wall energy.
+    """
+
+    convex: Callable[[Value], Value]
+    concave: Callable[[Value], Value]
+    phases: tuple[float, float] = (-1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        require_positive(**{"phases[1] − phases[0]": self.phases[1] - self.phases[0]})
+
+    @property
+    def wells(self) -> tuple[float, float]:
+        return self.phases
+
+    def density(self, phi: Value) -> Value:
+        return self.convex(phi) + self.concave(phi)
+
+    def convex_secant(self, new: Value, old: Value) -> Value:
+        # The quotient cancels for a small jump; Gauss's rule for the mean of F′ does not.
+        jump, middle = new - old, (new + old) / 2
+        small = less(abs(jump), 5e-3 * (self.phases[1] - self.phases[0]))
+        gauss = sum(
+            weight / 18 * _derivative(self.convex, middle + offset * sqrt(0.15) * jump)
+            for weight, offset in ((5, -1), (8, 0), (5, 1))
+        )
+        return where(small, gauss, (self.convex(new) - self.convex(old)) / where(small, 1.0, jump))
+
+    def secant_slope(self, new: Value, old: Value) -> Value:
+        return _derivative(lambda phi: self.convex_secant(phi, old), new)
+
+    def concave_derivative(self, phi: Value) -> Value:
+        return _derivative(self.concave, phi)
+
+
+def _derivative(function: Callable[[Value], Value], at: Value) -> Value:
+    import ufl
+
+    variable = ufl.variable(at)
+    return ufl.diff(ufl.as_ufl(function(variable)), variable)

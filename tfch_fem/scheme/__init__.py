@@ -1,0 +1,1 @@
+"""The time scheme's bookkeeping, which every discretisation in space shares."""

@@ -1,0 +1,126 @@
+"""A box of equally spaced nodes, and the transform that diagonalises its Laplacian."""
+
+from collections.abc import Sequence
+from math import pi, prod
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.fractional.weights import Array
+
+Boundary = Literal["periodic", "neumann"]
+
+
+class Grid:
+    """Nodes stand at i·h on a periodic axis, and at (i + ½)·h on a no-flux one."""
+
+    def __init__(
+        self, shape: Sequence[int], size: Sequence[float], boundary: Boundary | Sequence[Boundary]
+    ) -> None:
+        self.shape, self.size = tuple(shape), tuple(float(length) for length in size)
+        self.boundary = (boundary,) * len(shape) if isinstance(boundary, str) else tuple(boundary)
+        if not 1 <= len(shape) == len(size) == len(self.boundary) <= 3 or min(shape) < 2:
+            raise InputError(
+                f"a field of shape {self.shape} does not fit size = {self.size} and boundary = "
+                f"{boundary!r}: each of 1 to 3 axes needs two nodes, a length and a boundary"
+            )
+        if not set(self.boundary) <= {"periodic", "neumann"}:
+            raise InputError(f"boundary must be 'periodic' or 'neumann', not {boundary!r}")
+        require_positive(size=min(self.size))
+        self._fourier = [axis for axis, kind in enumerate(self.boundary) if kind == "periodic"]
+        self._cosine = [axis for axis, kind in enumerate(self.boundary) if kind == "neumann"]
+        self.cell_volume = prod(self.size) / prod(self.shape)
+        self._wavenumbers = np.ix_(*map(self._axis_wavenumbers, range(len(shape))))
+        self.eigenvalues = sum(k**2 for k in self._wavenumbers)
+        """Of −Δ, with the Nyquist mode kept."""
+        self.multiplicity = np.ones(self.eigenvalues.shape)
+        """2 for a coefficient whose conjugate the real transform leaves out, else 1."""
+        if self._fourier:
+            halved = self._fourier[-1]
+            np.moveaxis(self.multiplicity, halved, 0)[1 : (shape[halved] + 1) // 2] = 2
+
+    @property
+    def axes(self) -> list[Array]:
+        return [
+            (np.arange(count) + (kind == "neumann") / 2) * length / count
+            for count, length, kind in zip(self.shape, self.size, self.boundary, strict=True)
+        ]
+
+    @property
+    def nodes(self) -> Array:
+        """Shape (dimension, *shape)."""
+        return np.array(np.meshgrid(*self.axes, indexing="ij"))
+
+    def forward(self, values: Array) -> NDArray:
+        """An orthonormal transform."""
+        if self._cosine:
+            values = fft.dctn(values, axes=self._cosine, norm="ortho")
+        return fft.rfftn(values, axes=self._fourier, norm="ortho") if self._fourier else values
+
+    def inverse(self, coefficients: NDArray) -> Array:
+        values = coefficients
+        if self._fourier:
+            counts = [self.shape[axis] for axis in self._fourier]
+            values = fft.irfftn(values, counts, axes=self._fourier, norm="ortho")
+        return fft.idctn(values, axes=self._cosine, norm="ortho") if self._cosine else values
+
+    def inner(self, first: NDArray, second: NDArray) -> float:
+        """Σ u v over the nodes, from the coefficients of u and v."""
+        return np.vdot(first, self.multiplicity * second).real
+
+    def derivative(self, values: Array, axis: int) -> Array:
+        lines = np.moveaxis(values, axis, -1)
+        count, length = self.shape[axis], self.size[axis]
+        if axis in self._fourier:
+            k = 2 * pi * fft.rfftfreq(count, length / count)
+            slope = fft.irfft(1j * k * fft.rfft(lines), count)
+        else:
+            k = pi * np.arange(count) / length
+            slope = fft.idst(np.roll(-k * fft.dct(lines), -1, axis=-1))
+        return np.moveaxis(slope, -1, axis)
+
+    def interpolate(self, values: Array, points: Array) -> Array:
+        """The trigonometric interpolant at `points`, of shape (count, dimension)."""
+        result = np.empty(len(points))
+        chunk = max(1, 2**22 // max(prod(self.shape[1:]), self.shape[0]))
+        # Sorted points share coordinates, and with them the sum along the first axis.
+        order = np.argsort(points[:, 0])
+        for start in range(0, len(points), chunk):
+            indices = order[start : start + chunk]
+            distinct, which = np.unique(points[indices, 0], return_inverse=True)
+            partial = np.tensordot(self._cardinal(0, distinct), values, axes=1)[which]
+            for axis in range(1, len(self.shape)):
+                distinct, which = np.unique(points[indices, axis], return_inverse=True)
+                partial = np.einsum("pi,pi...->p...", self._cardinal(axis, distinct)[which], partial)
+            result[indices] = partial
+        return result
+
+    def at_corners(self, values: Array) -> Array:
+        """The interpolant at i·h for i = 0, …, n along each axis."""
+        for axis, kind in enumerate(self.boundary):
+            lines = np.moveaxis(values, axis, 0)
+            if kind == "periodic":
+                lines = np.concatenate([lines, lines[:1]])
+            else:
+                padded = np.concatenate([fft.dct(lines, axis=0), np.zeros_like(lines[:1])])
+                lines = fft.idct(padded, type=1, axis=0)
+            values = np.moveaxis(lines, 0, axis)
+        return values
+
+    def _cardinal(self, axis: int, x: Array) -> Array:
+        """Row p holds the weight of each of the axis's nodes in the interpolant at x[p]."""
+        count, length = self.shape[axis], self.size[axis]
+        if axis in self._fourier:
+            k = 2 * pi * fft.rfftfreq(count, length / count)
+            return fft.irfft(np.exp(-1j * np.outer(x, k)), count)
+        return fft.idct(2 * np.cos(np.outer(x, pi * np.arange(count) / length)))
+
+    def _axis_wavenumbers(self, axis: int) -> Array:
+        count, length = self.shape[axis], self.size[axis]
+        if axis in self._cosine:
+            return pi * np.arange(count) / length
+        frequencies = fft.rfftfreq if axis == self._fourier[-1] else fft.fftfreq
+        return 2 * pi * frequencies(count, length / count)

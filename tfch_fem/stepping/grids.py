@@ -1,0 +1,96 @@
+"""Time grids that are fixed before the run."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.stepping.protocol import Controller, Solver
+
+_SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share of a step
+
+
+@dataclass(frozen=True)
+class UniformSteps(Controller):
+    """Equal steps from each snapshot to the next: `dt`, or the largest shorter step that fits."""
+
+    dt: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(dt=self.dt)
+
+    def next_time(self, solver: Solver) -> float:
+        return self._towards_next_snapshot(solver.t, self.dt, spread=inf)
+
+    def remaining_steps(self, solver: Solver) -> int:
+        return int((self.end - solver.t) / self.dt)
+
+
+@dataclass(frozen=True)
+class _PointGrid(Controller):
+    @abstractmethod
+    def _points(self) -> NDArray[np.float64]:
+        """Increasing times from 0 to the end."""
+
+    @cached_property
+    def _times(self) -> NDArray[np.float64]:
+        points, snapshots = self._points(), np.array(self.snapshots)
+        after = np.searchsorted(points, snapshots).clip(min=1)
+        share = (snapshots - points[after - 1]) / (points[after] - points[after - 1])
+        crowded = np.r_[after[share < _SLIVER] - 1, after[share > 1 - _SLIVER]]
+        return np.unique(np.r_[0.0, np.delete(points, crowded), snapshots])
+
+    def next_time(self, solver: Solver) -> float:
+        index = np.searchsorted(self._times, solver.t, side="right")
+        previous, time = self._times[index - 1 : index + 1]
+        # A run that came here on another grid may stand just short of a point.
+        if time - solver.t < _SLIVER * (time - previous) and time not in self.snapshots:
+            time = self._times[index + 1]
+        return float(time)
+
+    def remaining_steps(self, solver: Solver) -> int:
+        return int(np.count_nonzero(self._times > solver.t))
+
+
+@dataclass(frozen=True)
+class GradedSteps(_PointGrid):
+    """tₖ = end (k / steps)^grading. A grading of 2/α gives order 2 at every time."""
+
+    steps: int
+    grading: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steps < 1 or self.steps != int(self.steps):
+            raise InputError(f"steps must be a whole number of at least 1, not {self.steps}")
+        if not self.grading >= 1:
+            raise InputError(f"grading must be at least 1, not {self.grading}")
+        if self.end * float(self.steps) ** -self.grading < 1e-250:
+            raise InputError(f"grading = {self.grading} makes the first step underflow: lower it")
+
+    def _points(self) -> NDArray[np.float64]:
+        return self.end * np.linspace(0, 1, int(self.steps) + 1) ** self.grading
+
+
+@dataclass(frozen=True, init=False)
+class GivenSteps(_PointGrid):
+    """Steps that end at `points`. A leading 0 is optional."""
+
+    points: tuple[float, ...]
+
+    def __init__(self, points: Sequence[float], *, snapshots: Sequence[float] = ()) -> None:
+        times = [float(time) for time in points]
+        times = times[1:] if times[:1] == [0.0] else times
+        if not (times and np.all(np.diff([0.0, *times]) > 0)):
+            raise InputError("points must be positive times in increasing order")
+        vars(self).update(points=tuple(times), end=times[-1], snapshots=snapshots)
+        self.__post_init__()
+
+    def _points(self) -> NDArray[np.float64]:
+        return np.array([0.0, *self.points])

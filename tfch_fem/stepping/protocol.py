@@ -1,0 +1,92 @@
+"""What the loop and the controllers ask of a solver, and the loop of a controller."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Protocol, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.errors import InputError, StepFailure, require_positive
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step that is solved but not yet taken."""
+
+    dt: float
+    jump: NDArray[np.float64]
+    newton_iterations: int
+    linear_iterations: int
+
+
+class Solver(Protocol):
+    t: float
+    dt: float
+    """The last accepted step, or 0."""
+    steps: int
+    controller_state: dict[str, float]
+    """What a controller remembers of this run. It lives here so that it is saved with it."""
+
+    @property
+    def lowest_order(self) -> float:
+        """The solution starts like t to this power."""
+
+    def attempt(self, dt: float) -> Trial:
+        """Solve a step and change nothing, or raise `StepFailure`."""
+
+    def accept(self, trial: Trial, time: float | None = None) -> None:
+        """Take the latest trial. `time` is its end, if t + dt would round differently."""
+
+    def local_error(self, trial: Trial) -> float:
+        """An estimate of the latest trial's error, relative to the solution's size."""
+
+    def reserve(self, steps: int) -> None:
+        """Raise `InputError` if that many more steps will not fit in memory."""
+
+
+@dataclass(frozen=True)
+class Controller(ABC):
+    """Chooses steps up to `end`. It hits every time in `snapshots` exactly."""
+
+    end: float
+    snapshots: Sequence[float] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        require_positive(end=self.end)
+        for time in self.snapshots:
+            if not 0 <= time <= self.end * (1 + 1e-12):
+                raise InputError(f"the snapshot time {time} is not between 0 and end = {self.end}")
+        # Times that differ by rounding alone are one time.
+        times = np.unique([*self.snapshots, self.end]).clip(max=self.end)
+        distinct = np.r_[np.diff(times) > 1e-12 * times[1:], True]
+        object.__setattr__(self, "snapshots", tuple(times[distinct].tolist()))
+
+    @abstractmethod
+    def next_time(self, solver: Solver) -> float:
+        """Where the next attempt should end."""
+
+    def approves(self, solver: Solver, trial: Trial) -> bool:
+        """Whether to take a solved step. If not, `next_time` must now give a shorter one."""
+        return True
+
+    def recover(self, solver: Solver, dt: float, failure: StepFailure) -> None:
+        """Make `next_time` give a shorter step than the one that failed, or raise."""
+        raise StepFailure(
+            f"step {solver.steps + 1}, of size {dt:.3g} from t = {solver.t:.6g}, failed: {failure}. "
+            "A fixed time grid cannot retry: use smaller steps, or adaptive ones"
+        ) from None
+
+    def remaining_steps(self, solver: Solver) -> int:
+        """A lower bound."""
+        return 0
+
+    def _towards_next_snapshot(self, t: float, dt: float, spread: float = 8) -> float:
+        """The end of a step of at most `dt`. The last `spread` steps share out what is left."""
+        stop = self.snapshots[bisect(self.snapshots, t * (1 + 1e-14))]
+        if stop - t > spread * dt:
+            return t + dt
+        count = ceil((stop - t) / dt - 1e-6)
+        return stop if count <= 1 else t + (stop - t) / count

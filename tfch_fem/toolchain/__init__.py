@@ -1,0 +1,1 @@
+"""Finding, building and switching to an environment that has Firedrake."""
