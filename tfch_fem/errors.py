@@ -24,3 +24,11 @@ def require_positive(**values: float) -> None:
 def require_order(alpha: float) -> None:
     if not 0 < alpha <= 1:
         raise InputError(f"alpha must be above 0 and at most 1, not {alpha}")
+
+
+def require_readable_format(version: object, newest: int) -> None:
+    if not isinstance(version, int) or version > newest:
+        raise InputError(
+            f"it is in format {version}, and this tfch-fem reads formats up to {newest}: "
+            "install a newer tfch-fem"
+        )

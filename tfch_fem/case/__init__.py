@@ -1,1 +1,1 @@
-"""Case files: their schema, their expressions, and the solver that they describe."""
+"""Case files: their keys, their expressions, and the solver that one describes."""

@@ -23,14 +23,17 @@ class History:
     A "direct" history never folds jumps into modes. The latest jump is never folded, because
     the kernel is singular where it meets the next step. For α = 1 nothing is kept. Only `append`
     changes a history, so a rejected step leaves no trace.
+
+    Each row is followed by `halo` spare entries, so that it can be a distributed field's storage.
     """
 
-    def __init__(self, alpha: float, size: int, kind: HistoryKind = "auto") -> None:
+    def __init__(self, alpha: float, size: int, kind: HistoryKind = "auto", halo: int = 0) -> None:
         if kind not in get_args(HistoryKind):
             raise InputError(f"history must be 'auto', 'direct' or 'fast', not {kind!r}")
         self.alpha, self.size, self.kind = alpha, size, kind
         self._window: Window | None = None
-        self._modes = np.empty((0, size))
+        self._width = size + halo
+        self._modes = np.empty((0, self._width))
         self._folded_time = 0.0
         self._steps: list[float] = []
         # Blocks are added and never moved, so a long direct history is not copied as it grows.
@@ -40,12 +43,16 @@ class History:
     @property
     def rows(self) -> list[Array]:
         """Views of the modes, then of the jumps from oldest to newest."""
+        return [row[: self.size] for row in self.rows_with_halos]
+
+    @property
+    def rows_with_halos(self) -> list[Array]:
         return [row for block in self._filled_blocks() for row in block]
 
     @property
     def bytes_per_step(self) -> int:
         """The memory that each further step takes for good."""
-        return 8 * self.size if self.kind == "direct" and self.alpha < 1 else 0
+        return 8 * self._width if self.kind == "direct" and self.alpha < 1 else 0
 
     def memory(self, dt: float) -> Array:
         """Σₖ₌₁ⁿ⁻¹ āₖ δᵏ: the past's share of the derivative over a next step of length `dt`."""
@@ -58,7 +65,7 @@ class History:
             rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
             kernel *= np.exp(-rates * gap) * mean_decay(rates, dt)
             weights = np.r_[kernel @ self._window.interpolation(rates), weights]
-        return self._combine(weights)
+        return self._combine(weights)[: self.size]
 
     def append(self, dt: float, jump: Array) -> None:
         if self.alpha == 1:
@@ -78,7 +85,7 @@ class History:
         scale = np.abs(factors).max(axis=0) + np.finfo(float).tiny
         _, singular, directions = np.linalg.svd(factors / scale, full_matrices=False)
         kept = singular > 1e-9
-        return self._combine(singular[kept, None] * directions[kept] * scale)
+        return self._combine(singular[kept, None] * directions[kept] * scale)[:, : self.size]
 
     def state(self) -> dict[str, Any]:
         """All but the rows, as plain numbers."""
@@ -90,7 +97,9 @@ class History:
         remaining = iter(rows)
         if state["window"] is not None:
             self._window = Window(*state["window"])
-            self._modes = np.array([next(remaining) for _ in self._window.rates])
+            self._modes = np.zeros((len(self._window.rates), self._width))
+            for mode in self._modes:
+                mode[: self.size] = next(remaining)
         self._folded_time = state["folded_time"]
         for dt, jump in zip(state["steps"], remaining, strict=True):
             self._store(dt, jump)
@@ -98,8 +107,8 @@ class History:
     def _store(self, dt: float, jump: Array) -> None:
         block, row = divmod(len(self._steps), self._block_rows)
         if block == len(self._blocks):
-            self._blocks.append(np.empty((self._block_rows, self.size)))
-        self._blocks[block][row] = jump
+            self._blocks.append(np.zeros((self._block_rows, self._width)))
+        self._blocks[block][row, : self.size] = jump
         self._steps.append(dt)
 
     def _fold(self) -> None:

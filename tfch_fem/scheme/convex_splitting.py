@@ -33,6 +33,7 @@ class ConvexSplitting(Marcher):
         initial: Array,
         extrapolation: Extrapolation,
         history: HistoryKind,
+        halo: int = 0,
     ) -> None:
         if extrapolation not in get_args(Extrapolation):
             raise InputError(f"extrapolation must be 'variable' or 'fixed', not {extrapolation!r}")
@@ -40,7 +41,7 @@ class ConvexSplitting(Marcher):
         if not all(comm.allgather(bool(np.all((low < initial) & (initial < high))))):
             inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
             raise InputError(f"the initial field must be finite{inside} at every node")
-        self._history = History(model.alpha, initial.size, history)
+        self._history = History(model.alpha, initial.size, history, halo)
         super().__init__(comm, [self._history])
         self.model, self.extrapolation = model, extrapolation
         self.energy_rate = 0.0

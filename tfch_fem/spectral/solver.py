@@ -15,7 +15,8 @@ from tfch_fem.parallel import SERIAL
 from tfch_fem.scheme.convex_splitting import ConvexSplitting, Extrapolation
 from tfch_fem.spectral.grid import Boundary, Grid
 from tfch_fem.stepping.protocol import Trial
-from tfch_fem.stepping.records import Piece, lattice_cells
+from tfch_fem.stepping.records import Piece
+from tfch_fem.meshing.cells import lattice_cells
 
 _MAX_NEWTON, _MAX_CG = 50, 500
 

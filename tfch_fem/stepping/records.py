@@ -7,11 +7,6 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-CellType = Literal["line", "triangle", "quad", "tetra", "hexahedron"]
-
-_BOXES: tuple[CellType, ...] = ("line", "quad", "hexahedron")
-_CUBE_CORNERS = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
-
 
 @dataclass(frozen=True)
 class Piece:
@@ -23,18 +18,10 @@ class Piece:
     points: NDArray[np.float64]
     """Shape (points, 3); unused axes are zero."""
     cells: NDArray[np.int64]
-    cell_type: CellType
+    cell_type: str
+    """One of "line", "triangle", "quad", "tetra" or "hexahedron"."""
     values: dict[str, NDArray[np.float64]]
     """One value a point for each field: "phi" and "mu"."""
-
-
-def lattice_cells(shape: Sequence[int]) -> tuple[NDArray[np.int64], CellType]:
-    """The cells of a grid of `shape` cells, whose corners are numbered in C order."""
-    dimension = len(shape)
-    corners = np.array(_CUBE_CORNERS[: 2**dimension])[:, :dimension]
-    origins = np.indices(shape).reshape(dimension, -1, 1)
-    cells = np.ravel_multi_index(tuple(origins + corners.T[:, None]), [n + 1 for n in shape])
-    return cells, _BOXES[dimension - 1]
 
 
 @dataclass(frozen=True)

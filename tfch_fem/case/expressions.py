@@ -1,0 +1,190 @@
+"""Users' formulas. Python's parser reads them; only the operations listed here are carried out."""
+
+import ast
+import operator
+import re
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from math import e, isfinite, pi
+
+import numpy as np
+
+from tfch_fem.errors import InputError
+from tfch_fem.model import algebra
+from tfch_fem.model.algebra import Value
+from tfch_fem.text import nearest
+
+MAX_LENGTH, MAX_BRACKETS = 100_000, 100
+MAX_DEPTH = 2000  # operations that wait on each other, as the terms of a sum do
+MAX_FORM_DEPTH = 60  # UFL and the form compiler recurse
+
+_CONSTANTS = {"pi": pi, "e": e}
+_SPELLINGS = str.maketrans(
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "φ": "phi", "ε": "epsilon"}
+)
+
+
+@dataclass(frozen=True)
+class _Operation:
+    function: Callable[..., Value]
+    takes: str
+    """A letter for each argument: n for a number, c for a condition."""
+    gives: str = "n"
+
+
+_FUNCTIONS = {
+    **{
+        name: _Operation(getattr(algebra, name), "n")
+        for name in "sin cos tan asin acos atan sinh cosh tanh exp log sqrt sign".split()  # noqa: SIM905
+    },
+    "abs": _Operation(abs, "n"),
+    "atan2": _Operation(algebra.atan2, "nn"),
+    "hypot": _Operation(lambda a, b: algebra.sqrt(a * a + b * b), "nn"),
+    "min": _Operation(algebra.minimum, "nn"),
+    "max": _Operation(algebra.maximum, "nn"),
+    "where": _Operation(algebra.where, "cnn"),
+}
+_BOTH, _EITHER = _Operation(algebra.both, "cc", "c"), _Operation(algebra.either, "cc", "c")
+_OPERATORS: dict[type, _Operation] = {
+    ast.Add: _Operation(operator.add, "nn"),
+    ast.Sub: _Operation(operator.sub, "nn"),
+    ast.Mult: _Operation(operator.mul, "nn"),
+    ast.Div: _Operation(operator.truediv, "nn"),
+    ast.Pow: _Operation(operator.pow, "nn"),
+    ast.UAdd: _Operation(lambda a: a, "n"),
+    ast.USub: _Operation(operator.neg, "n"),
+    ast.Lt: _Operation(algebra.less, "nn", "c"),
+    ast.LtE: _Operation(algebra.less_equal, "nn", "c"),
+    ast.Gt: _Operation(lambda a, b: algebra.less(b, a), "nn", "c"),
+    ast.GtE: _Operation(lambda a, b: algebra.less_equal(b, a), "nn", "c"),
+    ast.Eq: _Operation(algebra.equal, "nn", "c"),
+    ast.NotEq: _Operation(lambda a, b: algebra.negation(algebra.equal(a, b)), "nn", "c"),
+    ast.Not: _Operation(algebra.negation, "c", "c"),
+    **{ast.And: _BOTH, ast.BitAnd: _BOTH, ast.Or: _EITHER, ast.BitOr: _EITHER},
+}
+
+
+class Expression:
+    """A checked formula in `variables`, to be called with NumPy arrays or UFL expressions."""
+
+    def __init__(self, text: str, variables: Collection[str], max_depth: int = MAX_DEPTH) -> None:
+        self._variables = variables
+        try:
+            self._program = self._compile(_parse(text), max_depth)
+        except InputError as error:
+            if re.search(r"\d,\d", text) and "unknown" not in str(error):
+                raise InputError(f"{error}. If it has a decimal comma, write a point") from None
+            raise
+        self.names = {item for item in self._program if isinstance(item, str)}
+        """The variables that it uses."""
+        self(**{name: np.empty(0) for name in self.names})  # finds misused conditions
+
+    def __call__(self, **values: Value) -> Value:
+        stack: list[tuple[Value, str]] = []
+        with np.errstate(all="ignore"):
+            for item in self._program:
+                if isinstance(item, _Operation):
+                    operands = stack[-len(item.takes) :]
+                    del stack[-len(item.takes) :]
+                    stack.append((_apply(item, operands), item.gives))
+                else:
+                    stack.append((values[item] if isinstance(item, str) else item, "n"))
+        return _converted(*stack[0], "n")
+
+    def _compile(self, root: ast.expr, max_depth: int) -> list[_Operation | str | float]:
+        """In postfix order. A loop, since long sums would overflow Python's stack."""
+        program, waiting = [], [(root, 1)]
+        while waiting:
+            node, depth = waiting.pop()
+            if depth > max_depth:
+                raise InputError(f"it chains more than the limit of {max_depth:,} operations")
+            item, operands = self._translate(node)
+            program.append(item)
+            waiting += [(operand, depth + 1) for operand in operands]
+            if len(program) > MAX_LENGTH:  # chained comparisons repeat their middle terms
+                raise InputError(f"it needs more than the limit of {MAX_LENGTH:,} operations")
+        return program[::-1]
+
+    def _translate(self, node: ast.expr) -> tuple[_Operation | str | float, list[ast.expr]]:
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                if number > 1e308:
+                    raise InputError("it has a number too large to be finite")
+                return float(number), []
+            case ast.Name(id=name) if name in self._variables:
+                return name, []
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return _CONSTANTS[name], []
+            case ast.Name(id=name):
+                known = [*self._variables, *_CONSTANTS]
+                raise InputError(f"unknown name '{name}'. {nearest(name, known)}")
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                if name not in _FUNCTIONS:
+                    raise InputError(f"unknown function '{name}'. {nearest(name, _FUNCTIONS)}")
+                if len(arguments) != (count := len(_FUNCTIONS[name].takes)):
+                    raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
+                return _FUNCTIONS[name], arguments
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)], [operand]
+            case ast.BoolOp(op, [*earlier, last]):
+                first = ast.BoolOp(op, earlier) if len(earlier) > 1 else earlier[0]
+                return _OPERATORS[type(op)], [first, last]
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)], [left, right]
+            case ast.Compare(left, [_, _, *_] as ops, rights):
+                pairs = zip(ops, pairwise([left, *rights]), strict=True)
+                links: list[ast.expr] = [ast.Compare(a, [op], [b]) for op, (a, b) in pairs]
+                return self._translate(ast.BoolOp(ast.And(), links))
+        raise InputError(
+            "it may hold only numbers, names, + - * / ^, comparisons, and, or, not, "
+            f"and calls of {', '.join(_FUNCTIONS)}"
+        )
+
+
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it is longer than the limit of {MAX_LENGTH:,} characters")
+    source = " ".join(re.sub("#.*", "", text).lower().translate(_SPELLINGS).split())
+    if max(accumulate((c in "([{") - (c in ")]}") for c in source), default=0) > MAX_BRACKETS:
+        raise InputError(f"its brackets nest deeper than the limit of {MAX_BRACKETS}")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise InputError(f"it chains more than the limit of {MAX_DEPTH:,} operations") from None
+    except (SyntaxError, ValueError) as error:
+        at = getattr(error, "offset", None) or len(source)
+        raise InputError(
+            f"cannot read it near '{source[max(at - 12, 0) : at + 12]}': "
+            "check the brackets, and write * in each product"
+        ) from None
+
+
+def _apply(operation: _Operation, operands: list[tuple[Value, str]]) -> Value:
+    values = [
+        _converted(*operand, wanted)
+        for operand, wanted in zip(operands, operation.takes, strict=True)
+    ]
+    if not algebra.is_symbolic(*values):
+        # NumPy's numbers overflow to infinity, where Python's raise, or grow without end.
+        result = operation.function(*map(np.asarray, values))
+        return result.item() if np.ndim(result) == 0 else result
+    try:
+        if all(algebra.is_symbolic(value) or isfinite(value) for value in values):
+            return operation.function(*values)
+    except (ValueError, ArithmeticError):
+        pass
+    raise InputError("an expression divides by zero, or has a constant part that is not usable")
+
+
+def _converted(value: Value, kind: str, wanted: str) -> Value:
+    if kind == wanted:
+        return value
+    if wanted == "c":
+        raise InputError("a condition must be a comparison, as in (x > 0) and (y < 1)")
+    number = algebra.where(value, 1.0, 0.0)
+    return number if algebra.is_symbolic(number) or np.ndim(number) else float(number)

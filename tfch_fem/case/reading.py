@@ -1,0 +1,159 @@
+"""Case files as people save them, and `--set` on top."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.case.schema import Case
+from tfch_fem.case.validation import SELECTORS, Tables, keys_by_choice, validate
+from tfch_fem.errors import InputError, require_readable_format
+from tfch_fem.parallel import SERIAL, notify
+from tfch_fem.text import decode, read_bytes
+
+CASE_FORMAT = 1
+_MAX_BYTES = 20e6
+_FILE_VALUE = re.compile(r'(\bfile"?\s*=\s*")([^"\n]*)"', flags=re.IGNORECASE)
+_SIBLINGS = {"model.epsilon": "kappa", "model.kappa": "epsilon"}
+
+
+def load_case(path: Path, settings: Sequence[str] = ()) -> Case:
+    """`settings` are such as "model.alpha=0.7". Their paths start from the working folder."""
+    text = decode(read_bytes(path, _MAX_BYTES))
+    with blame(path):
+        tables = _lower_keys(_parse(text))
+        versions = tables.pop("versions", {})
+        if isinstance(versions, dict):
+            require_readable_format(versions.get("format", CASE_FORMAT), CASE_FORMAT)
+        for table in (tables.get("domain"), tables.get("initial")):
+            if isinstance(table, dict) and isinstance(table.get("file"), str):
+                table["file"] = _locate(table["file"], path.parent)
+        return validate(_overridden(tables, dict(map(_parse_setting, settings))))
+
+
+def changed(case: Case, values: dict[str, Any]) -> Case:
+    """A copy with new values for keys such as "time.dt"."""
+    return validate(_overridden(case.tables(), values))
+
+
+@contextmanager
+def blame(culprit: Path | str) -> Iterator[None]:
+    """Put a file's or a key's name before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{culprit}: {error}") from None
+
+
+def _parse(text: str) -> Tables:
+    # In TOML "meshes\torus.msh" holds a tab. No path is meant that way.
+    text = _FILE_VALUE.sub(
+        lambda found: found[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", found[2]) + '"', text
+    )
+    text = re.sub(r"(?im)(=\s*)(true|false)(?=\s*(#|$))", lambda found: found[0].lower(), text)
+    # A list such as [0,5, 1,5] is valid TOML, with twice the entries that were meant.
+    lists = re.findall(r"(?im)^[ \t]*((?:size|times|points|phases)\s*=\s*\[[\d,\s]*\])", text)
+    for line in lists:
+        if re.search(r"\d,\d+,\s|,\s+\d+,\d", line):
+            raise InputError(f"'{line}' seems to have a decimal comma: write a point")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists nest too deeply for a case file") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        lines = text.rstrip().split("\n")
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        line = lines[number - 1].strip()
+        raise InputError(f"line {number}, {line[:70]!r}: {_advice(line, str(error))}") from None
+
+
+def _advice(line: str, complaint: str) -> str:
+    value = line.partition("=")[2].partition("#")[0].strip()
+    if re.search("[“”„‘’]", value):
+        return 'it has curly quotes: use straight ones, "like these"'
+    if "overwrite" in complaint or "twice" in complaint:
+        return "this is given twice: keep one"
+    if re.match(r"[-+]?\d+,\d|\[.*\d,\d", value):
+        return "it has a decimal comma: write a point, as in 0.5"
+    if re.search(r"(?<![\w.])\.\d|\d\.(?!\d)", value):
+        return "a number needs a digit on each side of its point, as in 0.5 and 1.0"
+    if re.match(r"[A-Za-z]|[^\"'\[]*[*/^(]", value):
+        return "words and formulas need quotes round them"
+    return f"this is not valid TOML ({complaint.partition(' (at')[0]}): write key = value"
+
+
+def _lower_keys(table: Tables) -> Tables:
+    lowered = {}
+    for key, value in table.items():
+        name = key.lower()
+        if name in lowered:
+            raise InputError(f"{name} is given twice, in different letter case: keep one")
+        nested = isinstance(value, dict) and name != "contact_angles"
+        lowered[name] = _lower_keys(value) if nested else value
+    return lowered
+
+
+def _locate(name: str, folder: Path) -> str:
+    """An absolute path. Letter case and backslashes are forgiven, as on Windows."""
+    name = name.replace("\\", "/")
+    if "\0" in name or len(name) > 1000 or max(map(len, name.split("/"))) > 255:
+        raise InputError(f"file = {name[:70]!r} is not a usable path")
+    if re.match("[A-Za-z]:/", name):
+        parts = name.split("/")[1:]
+        for start in range(len(parts)):
+            if (found := Path(_locate("/".join(parts[start:]), folder))).exists():
+                notify(SERIAL, f"{name} is not on this machine: using {found}")
+                return str(found)
+    path = folder.absolute()
+    for part in (Path.home() / name[2:] if name.startswith("~/") else Path(name)).parts:
+        with suppress(OSError):
+            if not (path / part).exists():
+                twins = [p.name for p in path.iterdir() if p.name.lower() == part.lower()]
+                part = twins[0] if len(twins) == 1 else part
+        path /= part
+    return str(path.resolve())
+
+
+def _parse_setting(setting: str) -> tuple[str, Any]:
+    key, equals, text = map(str.strip, setting.partition("="))
+    if not equals or "." not in key:
+        raise InputError(f"--set {setting} must look like --set model.alpha=0.7")
+    if not key.lower().startswith("model.contact_angles."):
+        key = key.lower()
+    if key.endswith(".file"):
+        return key, _locate(text.strip("\"'"), Path())
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        # A shell takes the quotes from ["periodic", "neumann"].
+        return key, re.split(r"\s*,\s*", text.strip("[] ")) if text.startswith("[") else text
+
+
+def _overridden(tables: Tables, values: dict[str, Any]) -> Tables:
+    """New values displace those keys of the file that cannot stand beside them."""
+    for key, value in values.items():
+        name, _, last = key.rpartition(".")
+        table = tables
+        for part in name.split("."):
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{key} cannot be set, since {part} is not a table")
+        table[last] = value
+        unfit = {_SIBLINGS.get(key, "")}
+        if key == "domain.file":
+            unfit = table.keys() - keys_by_choice(name)["file"] | {"shape"}
+        elif name in SELECTORS and last == SELECTORS[name][0]:
+            choices = keys_by_choice(name)
+            every_key = set().union(*choices.values())
+            unfit = every_key - choices.get(str(value).lower(), every_key)
+        for other in unfit & table.keys():
+            if f"{name}.{other}" not in values:
+                del table[other]
+    if "time.end" in values and "output.times" not in values:
+        with suppress(KeyError, TypeError):  # validation names what is malformed
+            output = tables["output"]
+            output["times"] = [time for time in output["times"] if time <= values["time.end"]]
+    return tables

@@ -1,0 +1,100 @@
+"""First-order cells, with corners in VTK's order, and their division into simplices."""
+
+from collections.abc import Sequence
+from math import factorial
+
+import numpy as np
+from numpy.typing import NDArray
+
+Indices = NDArray[np.int64]
+Points = NDArray[np.float64]
+
+SIMPLICES = ("vertex", "line", "triangle", "tetra")
+BOXES = ("vertex", "line", "quad", "hexahedron")
+CORNERS = {
+    "vertex": 1, "line": 2, "triangle": 3, "quad": 4,
+    "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8,
+}  # fmt: skip
+CUBE_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+
+
+def corner_lists(text: str) -> list[list[int]]:
+    """ "01 12" → [[0, 1], [1, 2]]."""
+    return [[int(digit) for digit in word] for word in text.split()]
+
+
+FACETS = {
+    "line": corner_lists("0 1"),
+    "triangle": corner_lists("01 12 20"),
+    "quad": corner_lists("01 12 23 30"),
+    "tetra": corner_lists("012 013 023 123"),
+    "pyramid": corner_lists("0123 014 124 234 304"),
+    "wedge": corner_lists("012 345 0143 1254 2035"),
+    "hexahedron": corner_lists("0123 4567 0154 1265 2376 3047"),
+}
+
+
+def dimension_of(cell_type: str) -> int:
+    return {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}.get(cell_type, 3)
+
+
+def lattice_cells(shape: Sequence[int]) -> tuple[Indices, str]:
+    """The cells of a grid of `shape` cells, whose corners are numbered in C order."""
+    dimension = len(shape)
+    corners = tuple(count + 1 for count in shape)
+    numbers = np.arange(np.prod(corners)).reshape(corners)
+    origins = numbers[(slice(-1),) * dimension].reshape(-1, 1)
+    return origins + numbers[tuple(CUBE_CORNERS[: 2**dimension, :dimension].T)], BOXES[dimension]
+
+
+def to_simplices(cells: Indices, cell_type: str, priority: Indices | None = None) -> Indices:
+    """Join each cell's first corner, by `priority`, to the simplices of the facets opposite it.
+
+    Neighbours choose the same diagonal of a face that they share, so the result conforms.
+    """
+    if cell_type in SIMPLICES:
+        return cells
+    first = (cells if priority is None else priority[cells]).argmin(axis=1)
+    apex = cells[np.arange(len(cells)), first]
+    simplices = []
+    for facet in FACETS[cell_type]:
+        opposite = ~np.isin(first, facet)
+        bases = cells[opposite][:, facet]
+        if len(facet) < 4:
+            simplices.append(np.c_[apex[opposite], bases])
+            continue
+        start = (bases if priority is None else priority[bases]).argmin(axis=1, keepdims=True)
+        bases = np.take_along_axis(bases, (start + np.arange(4)) % 4, axis=1)
+        simplices += [np.c_[apex[opposite], bases[:, half]] for half in ([0, 1, 2], [0, 2, 3])]
+    return np.concatenate(simplices)
+
+
+def facets_of(cells: Indices, cell_type: str) -> Indices:
+    """A facet between two cells is listed twice."""
+    corners = np.array(FACETS[cell_type])
+    return cells[:, corners].reshape(-1, corners.shape[1])
+
+
+def identities(cells: Indices) -> Indices:
+    """Numbers from 0 that are equal for rows with the same corners, in whatever order."""
+    rows = np.sort(cells, axis=1)
+    order = np.lexsort(rows.T)
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.any(rows[order[1:]] != rows[order[:-1]], axis=1))
+    return numbers
+
+
+def outer_facets(cells: Indices, cell_type: str) -> Indices:
+    facets = facets_of(cells, cell_type)
+    numbers = identities(facets)
+    return facets[np.bincount(numbers)[numbers] == 1]
+
+
+def simplex_measures(points: Points, simplices: Indices) -> Points:
+    """Lengths, areas or volumes."""
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    _, dimension, embedding = edges.shape
+    if dimension == embedding:
+        return np.abs(np.linalg.det(edges)) / factorial(dimension)
+    spanned = edges[:, 0] if dimension == 1 else np.cross(edges[:, 0], edges[:, 1])
+    return np.linalg.norm(spanned, axis=1) / dimension

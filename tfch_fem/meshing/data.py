@@ -1,0 +1,55 @@
+"""A mesh as a file lists it, and as Firedrake can take it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tfch_fem.meshing.cells import Indices, Points
+
+
+@dataclass
+class Group:
+    """A marked set of cells or facets: rows of corners, for each cell type."""
+
+    marker: int
+    name: str | None
+    members: list[tuple[str, Indices]]
+
+
+@dataclass
+class Bends:
+    """Curved edges: each one's two ends, and how far its middle lies from its chord's."""
+
+    ends: Indices
+    offsets: Points
+
+
+@dataclass
+class RawMesh:
+    """May hold unused points, repeated cells, and cells of several types and dimensions."""
+
+    points: Points
+    blocks: list[tuple[str, Indices]] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    bends: list[Bends] = field(default_factory=list)
+    periodic_pairs: Indices = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
+    notices: list[str] = field(default_factory=list)
+
+
+@dataclass
+class MeshData:
+    """Distinct cells of one type. Every point is used."""
+
+    points: Points
+    cells: Indices
+    cell_type: str
+    boundaries: dict[int, Indices] = field(default_factory=dict)
+    """For each marker, rows of facet corners."""
+    regions: dict[int, Indices] = field(default_factory=dict)
+    """For each marker, cell numbers."""
+    boundary_names: dict[str, int] = field(default_factory=dict)
+    region_names: dict[str, int] = field(default_factory=dict)
+    bends: Bends | None = None
+    masters: Indices | None = None
+    """On a periodic mesh, the point that each point is identified with."""
+    notices: list[str] = field(default_factory=list)
