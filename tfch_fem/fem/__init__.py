@@ -1,1 +1,1 @@
-"""Finite elements. The only package that imports Firedrake."""
+"""Finite elements: the only part that imports Firedrake."""

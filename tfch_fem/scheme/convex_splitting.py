@@ -120,7 +120,7 @@ class ConvexSplitting(Marcher):
 
     def restore(self, numbers: dict[str, Any], arrays: Iterator[Array]) -> None:
         """Continue from `state()`. This solver is new and was built from the first array."""
-        self._nodal_fields()[1][:] = next(arrays)
+        self._set_mu(next(arrays))
         self._recent.extend((dt, next(arrays).copy()) for dt in numbers["recent_steps"])
         self._history.restore(numbers["history"], arrays)
         self.t, self.steps = numbers["t"], numbers["steps"]
@@ -130,7 +130,10 @@ class ConvexSplitting(Marcher):
 
     @abstractmethod
     def _nodal_fields(self) -> tuple[Array, Array]:
-        """Flat, writable views of φ and μ."""
+        """Flat views of φ and μ."""
+
+    @abstractmethod
+    def _set_mu(self, values: Array) -> None: ...
 
     @abstractmethod
     def _take_fields(self, trial: Trial) -> None: ...

@@ -162,6 +162,9 @@ class SpectralSolver(ConvexSplitting):
     def _nodal_fields(self) -> tuple[Array, Array]:
         return self.phi.ravel(), self.mu.ravel()
 
+    def _set_mu(self, values: Array) -> None:
+        self.mu = values.reshape(self.grid.shape).copy()
+
     def _take_fields(self, trial: Trial) -> None:
         self.phi = self.phi + trial.jump.reshape(self.grid.shape)
         self.mu = self.grid.inverse(self._trial_mu)

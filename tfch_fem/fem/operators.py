@@ -1,0 +1,78 @@
+"""The matrices that never change, and what is measured with them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from ufl import Form, Measure
+
+from tfch_fem.fem.multigrid import Hierarchy
+from tfch_fem.fem.parts import Parts
+from tfch_fem.fractional.weights import Array
+
+
+class Operators:
+    """The mass matrix B and the stiffness matrix K. Arrays hold this rank's own nodes."""
+
+    def __init__(self, space: fd.FunctionSpace, dx: Measure) -> None:
+        u, v = fd.TrialFunction(space), fd.TestFunction(space)
+        self.mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
+        self.stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
+        self._input, self._output = self.mass.createVecs()
+        self.parts = Parts(self.mass, self.apply(self.mass, np.ones(self._input.local_size)))
+        self.hierarchy = Hierarchy(space, self.mass, self.stiffness)
+
+    def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
+        self._multiply(matrix, values)
+        return self._output.array_r.copy()
+
+    def quadratic(self, matrix: PETSc.Mat, values: Array) -> float:
+        self._multiply(matrix, values)
+        return self._input.dot(self._output)
+
+    def project(self, loads: Array) -> Array:
+        """B⁻¹ loads."""
+        return self._solve(self._iteration(self.mass, "jacobi"), loads)
+
+    def dual_norm_squared(self, values: Array) -> float:
+        """(v, (−Δ)⁻¹ v), for v of mean zero on each part."""
+        loads = self.apply(self.mass, values + self.parts.shift(values, 0.0))
+        self._solve(self._poisson, loads)
+        return self._input.dot(self._output)
+
+    @cached_property
+    def _poisson(self) -> PETSc.KSP:
+        # K is singular. Loads of mean zero do not notice so small a shift.
+        shifted = self.stiffness.copy()
+        shifted.axpy(1e-13 * self.hierarchy.finest.sharpness, self.mass)
+        ksp = self._iteration(shifted, "cholesky")
+        ksp.setType("preonly")
+        ksp.pc.setFactorSolverType("mumps")
+        return ksp
+
+    def _iteration(self, matrix: PETSc.Mat, preconditioner: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOperators(matrix)
+        ksp.setType("cg")
+        ksp.pc.setType(preconditioner)
+        ksp.setTolerances(rtol=1e-12)
+        return ksp
+
+    def _solve(self, ksp: PETSc.KSP, loads: Array) -> Array:
+        self._input.array[:] = loads
+        ksp.solve(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def _multiply(self, matrix: PETSc.Mat, values: Array) -> None:
+        self._input.array[:] = values
+        matrix.mult(self._input, self._output)
+
+
+def reassembler(form: Form) -> Callable[[], Array]:
+    """Assembles a 1-form into one reused array, without analysing the form again."""
+    assembler = get_assembler(form)
+    loads = assembler.allocate()
+    return lambda: assembler.assemble(tensor=loads).dat.data_ro
