@@ -1,8 +1,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from tfch_fem.fractional.weights import l1plus_weights
 

@@ -5,7 +5,47 @@ Names load on first use, so that nothing pays for Firedrake unless it needs it.
 
 import os
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tfch_fem.checkpoint import (
+        load_checkpoint as load_checkpoint,
+        save_checkpoint as save_checkpoint,
+    )
+    from tfch_fem.errors import (
+        InputError as InputError,
+        RunError as RunError,
+        StepFailure as StepFailure,
+    )
+    from tfch_fem.fem.caputo import Caputo as Caputo
+    from tfch_fem.fem.meshes import load_mesh as load_mesh
+    from tfch_fem.fem.nodes import noise as noise
+    from tfch_fem.fem.solver import FEMSolver as FEMSolver
+    from tfch_fem.fem.stepper import FractionalStepper as FractionalStepper
+    from tfch_fem.model.equation import CahnHilliard as CahnHilliard
+    from tfch_fem.model.potentials import (
+        DoubleWell as DoubleWell,
+        FloryHuggins as FloryHuggins,
+        SplitPotential as SplitPotential,
+    )
+    from tfch_fem.output.figures import (
+        animate as animate,
+        plot_curves as plot_curves,
+        plot_snapshots as plot_snapshots,
+    )
+    from tfch_fem.output.run import Run as Run, load_run as load_run
+    from tfch_fem.spectral.solver import SpectralSolver as SpectralSolver
+    from tfch_fem.stepping.controllers import (
+        AdaptiveSteps as AdaptiveSteps,
+        EnergySteps as EnergySteps,
+    )
+    from tfch_fem.stepping.grids import (
+        GivenSteps as GivenSteps,
+        GradedSteps as GradedSteps,
+        UniformSteps as UniformSteps,
+    )
+    from tfch_fem.stepping.loop import evolve as evolve
 
 # Parallelism comes from MPI; BLAS threads would fight the ranks for cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,7 +63,7 @@ _EXPORTS = {
     "model.equation": ["CahnHilliard"],
     "model.potentials": ["DoubleWell", "FloryHuggins", "SplitPotential"],
     "output.figures": ["animate", "plot_curves", "plot_snapshots"],
-    "output.run": ["load_run"],
+    "output.run": ["Run", "load_run"],
     "spectral.solver": ["SpectralSolver"],
     "stepping.controllers": ["AdaptiveSteps", "EnergySteps"],
     "stepping.grids": ["GivenSteps", "GradedSteps", "UniformSteps"],
@@ -36,6 +76,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _HOMES[name].startswith("fem.") and not find_spec("firedrake"):
+        raise ImportError(f"{name} needs Firedrake: `tfch setup` builds an environment with it")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

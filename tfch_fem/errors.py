@@ -1,5 +1,7 @@
 """The failures that a user can act on. Each message says what is wrong and what to do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import isfinite
 
 
@@ -13,6 +15,15 @@ class RunError(RuntimeError):
 
 class StepFailure(RunError):
     """A step's equations were not solved. The solver is as it was before the step."""
+
+
+@contextmanager
+def blame(culprit: object) -> Iterator[None]:
+    """Put a file's or a key's name before the message of any bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{culprit}: {error}") from None
 
 
 def require_positive(**values: float) -> None:

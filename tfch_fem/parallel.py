@@ -22,6 +22,8 @@ class Communicator(Protocol):
 
     def allgather(self, value: Any, /) -> list[Any]: ...
 
+    def gather(self, value: Any, /) -> Any: ...
+
 
 class _OneProcess:
     rank = 0
@@ -33,8 +35,17 @@ class _OneProcess:
     def allgather(self, value: Any, /) -> list[Any]:
         return [value]
 
+    gather = allgather
+
 
 SERIAL: Communicator = _OneProcess()
+
+
+def world() -> Communicator:
+    """All the ranks. This starts MPI."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
 
 
 @contextmanager

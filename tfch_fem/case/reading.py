@@ -2,18 +2,18 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tfch_fem.case.schema import Case
 from tfch_fem.case.validation import SELECTORS, Tables, keys_by_choice, validate
-from tfch_fem.errors import InputError, require_readable_format
+from tfch_fem.errors import InputError, blame, require_readable_format
+from tfch_fem.output.run import FOLDER_FORMAT
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.text import decode, read_bytes
 
-CASE_FORMAT = 1
 _MAX_BYTES = 20e6
 _FILE_VALUE = re.compile(r'(\bfile"?\s*=\s*")([^"\n]*)"', flags=re.IGNORECASE)
 _SIBLINGS = {"model.epsilon": "kappa", "model.kappa": "epsilon"}
@@ -26,7 +26,7 @@ def load_case(path: Path, settings: Sequence[str] = ()) -> Case:
         tables = _lower_keys(_parse(text))
         versions = tables.pop("versions", {})
         if isinstance(versions, dict):
-            require_readable_format(versions.get("format", CASE_FORMAT), CASE_FORMAT)
+            require_readable_format(versions.get("format", FOLDER_FORMAT), FOLDER_FORMAT)
         for table in (tables.get("domain"), tables.get("initial")):
             if isinstance(table, dict) and isinstance(table.get("file"), str):
                 table["file"] = _locate(table["file"], path.parent)
@@ -36,15 +36,6 @@ def load_case(path: Path, settings: Sequence[str] = ()) -> Case:
 def changed(case: Case, values: dict[str, Any]) -> Case:
     """A copy with new values for keys such as "time.dt"."""
     return validate(_overridden(case.tables(), values))
-
-
-@contextmanager
-def blame(culprit: Path | str) -> Iterator[None]:
-    """Put a file's or a key's name before the message of any bad input."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{culprit}: {error}") from None
 
 
 def _parse(text: str) -> Tables:

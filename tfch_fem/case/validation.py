@@ -84,7 +84,9 @@ def _settle_choice(name: str, table: Tables) -> None:
             f"{name}.file" if word == "file" else f'{name}.{selector} = "{word}"'
             for word in (choice, owner)
         )
-        raise InputError(f"{name}.{key} goes with {fitting}, not with {chosen}: remove or change one")
+        raise InputError(
+            f"{name}.{key} goes with {fitting}, not with {chosen}: remove or change one"
+        )
 
 
 def _explain(error: Mapping[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""The tfch command: arguments in, exit status out."""
+"""Arguments in, exit status out."""

@@ -6,7 +6,6 @@ that of the error, whatever the mesh and the step, so one tolerance serves them 
 
 from collections.abc import Callable
 from functools import cached_property
-from math import isfinite, sqrt
 
 import firedrake as fd
 import numpy as np
@@ -24,6 +23,8 @@ from tfch_fem.model.potentials import DoubleWell, SplitPotential
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
+    "snes_rtol": 1e-6,  # of the first guess's error, which itself falls with the step
+    "snes_stol": 0.0,
     "snes_max_it": 40,
     "snes_max_linear_solve_fail": 40,
     "snes_divergence_tolerance": 1e12,
@@ -32,7 +33,6 @@ _DEFAULTS = {
     "ksp_gmres_restart": 40,
     "pc_type": "none",
 }
-_TOLERANCE = 1e-6  # of the step's jump
 _ROUNDING = 2e-14  # of the fields
 _CHEAP_ITERATIONS = 5
 
@@ -52,7 +52,6 @@ class BlockNewton:
         self._bulk_form = weak.bulk(self._phi, fd.TestFunction(space))
         self._bulk = reassembler(self._bulk_form)
         self._supply = model.source and reassembler(weak.supply(fd.TestFunction(space)))
-        self._nodal_slope_suffices = isinstance(model.potential, DoubleWell)
         self._preconditioner = BlockPreconditioner(operators.hierarchy)
         self._x, self._y, self._f, self._g, self._work, self._slope = (
             operators.mass.createVecRight() for _ in range(6)
@@ -77,8 +76,9 @@ class BlockNewton:
             self._known_f -= self._supply()
         self._known_g = scale * operators.apply(mass, mu)
         self._known_g -= 2 * preconditioner.gamma2 * operators.apply(stiffness, old)
-        self._work.array[:] = np.abs(old) + scale * np.abs(mu)
-        self._rounding = _ROUNDING * self._work.norm()
+        if "snes_atol" not in self._options.parameters:
+            self._work.array[:] = np.abs(old) + scale * np.abs(mu)
+            self.snes.setTolerances(atol=_ROUNDING * self._work.norm() + 1e-300)
 
         unknowns = self._unknowns
         unknowns.array[:] = np.r_[jump, np.zeros_like(jump)]
@@ -137,7 +137,9 @@ class BlockNewton:
 
     def _linearise(self, snes: PETSc.SNES, unknowns: PETSc.Vec, *_: PETSc.Mat) -> None:
         model, phi = self._weak.model, self.phi_of(unknowns)
-        cheap = self._nodal_slope_suffices and not model.contact_angles
+        if not self._options.parameters.keys() & {"ksp_rtol", "snes_ksp_ew"}:
+            self._aim_linear_solve(snes)
+        cheap = isinstance(model.potential, DoubleWell) and not model.contact_angles
         if cheap and snes.getIterationNumber() < _CHEAP_ITERATIONS:
             self._exact_slope = None
             slope = model.potential.secant_slope(phi, self._old)
@@ -166,20 +168,13 @@ class BlockNewton:
             total = parts.masses(potential.secant_slope(phi, self._old)).sum()
         return float(total / parts.volumes.sum())
 
-    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        """Also sets how far the next linear solve goes, as Eisenstat and Walker's rule would."""
-        error, reasons = norms[2], PETSc.SNES.ConvergedReason
-        if not isfinite(error):
-            return reasons.DIVERGED_FUNCTION_DOMAIN
-        self._split(snes.getSolution())
-        jump = self._x.norm()
-        target = _TOLERANCE * jump + self._rounding
-        if error <= target:
-            return reasons.CONVERGED_FNORM_RELATIVE
-        if "ksp_rtol" not in self._options.parameters:
-            needed = 0.5 * target / error
-            snes.ksp.setTolerances(rtol=needed if needed > 2e-3 else max(sqrt(needed), 1e-2))
-        return reasons.ITERATING
+    def _aim_linear_solve(self, snes: PETSc.SNES) -> None:
+        """The Jacobian is good for two digits or so; go further only if that ends the step."""
+        error = snes.getFunctionNorm()
+        if snes.getIterationNumber() == 0:
+            self._target = max(snes.rtol * error, snes.atol)
+        needed = 0.6 * self._target / error
+        snes.ksp.setTolerances(rtol=needed if needed > 4e-3 else 1.5e-2)
 
     def _set_up_snes(self) -> None:
         comm, options = self._x.comm, self._options
@@ -189,8 +184,6 @@ class BlockNewton:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(self._residual, residual)
         self.snes.setJacobian(self._linearise, jacobian)
-        if not options.parameters.keys() & {"snes_rtol", "snes_atol", "snes_stol"}:
-            self.snes.setConvergenceTest(self._converged)
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)

@@ -1,6 +1,7 @@
 """The scheme's weak form and its energy, in UFL."""
 
 from math import cos, radians
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -58,7 +59,9 @@ class WeakForm:
         q, v = fd.TestFunctions(state.function_space())
         transport = (phi - self.old + self.past) * q * self.dx
         flux = self.inverse_weight * self.mobility * grad(mu)
-        transport += inner(flux, grad(q)) * (self.dx if self.model.constant_mobility else self._rich_dx)
+        transport += inner(flux, grad(q)) * (
+            self.dx if self.model.constant_mobility else self._rich_dx
+        )
         if self.model.source:
             transport -= self.supply(q)
         gradient = self.half_kappa * inner(grad(phi + self.old), grad(v))
@@ -98,7 +101,7 @@ class WeakForm:
 
     def _mobility(self, x: Expr) -> Expr:
         """At φ*, and never negative: φ overshoots its wells, where 1 − φ² is."""
-        given = self.model.mobility
+        given: Any = self.model.mobility
         if self.model.constant_mobility:
             return fd.Constant(given)
         mobility = fd.as_ufl(given if isinstance(given, Expr) else given(x, self.extrapolated))

@@ -1,6 +1,7 @@
 """Firedrake meshes from files and from `MeshData`."""
 
 from collections.abc import Callable
+from math import factorial
 from os import PathLike
 from pathlib import Path
 
@@ -57,6 +58,14 @@ def distribute(make: Callable[[], MeshData], comm: Communicator) -> fd.MeshGeome
     return mesh
 
 
+def measure(mesh: fd.MeshGeometry) -> tuple[int, float]:
+    """The number of cells, and the side of a square or cube as large as a vertex's share."""
+    cells, dimension = mesh.comm.allreduce(mesh.cell_set.size), mesh.topological_dimension
+    volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
+    to_a_cube = factorial(dimension) if mesh.ufl_cell().is_simplex else 1
+    return cells, (volume / cells * to_a_cube) ** (1 / dimension)
+
+
 def boundary_marker(mesh: fd.MeshGeometry, boundary: str | int) -> int:
     names = getattr(mesh, "boundary_names", {})
     markers = [int(marker) for marker in mesh.exterior_facets.unique_markers]
@@ -67,7 +76,9 @@ def boundary_marker(mesh: fd.MeshGeometry, boundary: str | int) -> int:
         advice = nearest(str(boundary), known) if known else "It has no marked boundary: mark one"
         raise InputError(f"contact_angles: the mesh has no boundary '{boundary}'. {advice}")
     if not fd.assemble(fd.Constant(1.0) * fd.ds(marker, domain=mesh)):
-        raise InputError(f"contact_angles: '{boundary}' is inside the domain, or on a periodic seam")
+        raise InputError(
+            f"contact_angles: '{boundary}' is inside the domain, or on a periodic seam"
+        )
     return marker
 
 

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 
 _SOR = PETSc.Mat.SORType
 _FROM_ZERO = _SOR.ZERO_INITIAL_GUESS
-_SMOOTHABLE = 6.0  # γ K_ii / B_ii up to which sweeps alone solve a level
+_SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which sweeps alone solve a level
 _FACTOR_BELOW = 1000  # nodes
 _COARSENING = {
     "pc_type": "gamg",
@@ -40,7 +40,11 @@ class Level:
         return (self.stiffness.getDiagonal() / self.mass.getDiagonal()).max()[1]
 
     def coarsened(self, prolongation: PETSc.Mat) -> "Level":
-        return Level(_galerkin(self.mass, prolongation), _galerkin(self.stiffness, prolongation), prolongation)
+        return Level(
+            _galerkin(self.mass, prolongation),
+            _galerkin(self.stiffness, prolongation),
+            prolongation,
+        )
 
 
 def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
@@ -96,7 +100,7 @@ class Helmholtz:
         self._coarser = Helmholtz(coarser) if coarser else None
         self._gamma = -1.0
         if coarser:
-            self._prolongation = coarser[0].prolongation
+            self._prolongation: PETSc.Mat = coarser[0].prolongation
             self._coarse_solution, self._residual = self._prolongation.createVecs()
             self._coarse_load = self._coarse_solution.duplicate()
         else:
@@ -123,10 +127,10 @@ class Helmholtz:
         elif not self._descends:
             matrix.SOR(load, solution, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _FROM_ZERO)
         else:
-            matrix.SOR(load, solution, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _FROM_ZERO)
+            matrix.SOR(load, solution, sortype=_SOR.LOCAL_FORWARD_SWEEP | _FROM_ZERO)
             matrix.mult(solution, self._residual)
             self._residual.aypx(-1, load)
             self._prolongation.multTranspose(self._residual, self._coarse_load)
             self._coarser.solve(self._coarse_load, self._coarse_solution)
             self._prolongation.multAdd(self._coarse_solution, solution, solution)
-            matrix.SOR(load, solution, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP)
+            matrix.SOR(load, solution, sortype=_SOR.LOCAL_BACKWARD_SWEEP)

@@ -62,7 +62,9 @@ class PlainNewton:
     def describe(self) -> str:
         ksp = self.snes.ksp
         package = ksp.pc.getFactorSolverType()
-        method = f"KSP {ksp.getType()}, PC {ksp.pc.getType()}" + (f" by {package}" if package else "")
+        method = f"KSP {ksp.getType()}, PC {ksp.pc.getType()}" + (
+            f" by {package}" if package else ""
+        )
         return f"Newton on the assembled Jacobian ({method})"
 
     def solve(self, jump: Array, mu: Array) -> Solution:

@@ -64,3 +64,7 @@ def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Functio
     result = fd.Function(space)
     result.dat.data[...] = np.inf
     return fd.assemble(fd.interpolate(expression, space, access=op2.MIN), tensor=result)
+
+
+def lagrange_function(mesh: fd.MeshGeometry, degree: int) -> fd.Function:
+    return fd.Function(fd.FunctionSpace(mesh, "CG", degree))

@@ -20,10 +20,11 @@ class Operators:
     def __init__(self, space: fd.FunctionSpace, dx: Measure) -> None:
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
         self.mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
-        self.stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
+        stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
         self._input, self._output = self.mass.createVecs()
         self.parts = Parts(self.mass, self.apply(self.mass, np.ones(self._input.local_size)))
-        self.hierarchy = Hierarchy(space, self.mass, self.stiffness)
+        self.hierarchy = Hierarchy(space, self.mass, stiffness)
+        self.stiffness = _without_zeros(stiffness)
 
     def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
         self._multiply(matrix, values)
@@ -46,7 +47,7 @@ class Operators:
     @cached_property
     def _poisson(self) -> PETSc.KSP:
         # K is singular. Loads of mean zero do not notice so small a shift.
-        shifted = self.stiffness.copy()
+        shifted = self.hierarchy.finest.stiffness.copy()
         shifted.axpy(1e-13 * self.hierarchy.finest.sharpness, self.mass)
         ksp = self._iteration(shifted, "cholesky")
         ksp.setType("preonly")
@@ -69,6 +70,19 @@ class Operators:
     def _multiply(self, matrix: PETSc.Mat, values: Array) -> None:
         self._input.array[:] = values
         matrix.mult(self._input, self._output)
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """On a box's right-angled cells, up to half of K's entries are zeros."""
+    starts, columns, values = matrix.getValuesCSR()
+    scale = np.repeat(matrix.getDiagonal().array_r, np.diff(starts))
+    kept = np.abs(values) > 1e-16 * scale
+    if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
+        return matrix
+    rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(
+        matrix.sizes, csr=(rows, columns[kept], values[kept]), comm=matrix.comm
+    )
 
 
 def reassembler(form: Form) -> Callable[[], Array]:

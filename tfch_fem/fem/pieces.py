@@ -19,7 +19,9 @@ class Subdivision:
         mesh = space.mesh()
         own, geometry = mesh.cell_set.size, mesh.coordinates.function_space()
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        positions = basis_at(geometry, reference_nodes(space)) @ coordinates[geometry.cell_node_list[:own]]
+        positions = (
+            basis_at(geometry, reference_nodes(space)) @ coordinates[geometry.cell_node_list[:own]]
+        )
         positions = positions.reshape(-1, mesh.geometric_dimension)
         nodes = space.cell_node_list[:own].astype(np.int64)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -61,6 +62,7 @@ class FEMSolver(ConvexSplitting):
         bulk = fd.assemble(weak.bulk(self.phi.copy(deepcopy=True), fd.TestFunction(space)))
         gradient = model.epsilon**2 * operators.apply(operators.stiffness, initial)
         self.mu.dat.data[:] = self._trial_mu = operators.project(gradient + bulk.dat.data_ro)
+        self._mu_change = np.zeros_like(initial)
         self._newton = self._choose_newton(dict(solver_parameters or {}), options_prefix)
         self.snes: PETSc.SNES = self._newton.snes
         if model.potential.bounds:
@@ -68,7 +70,7 @@ class FEMSolver(ConvexSplitting):
 
     @property
     def history(self) -> list[fd.Function]:
-        """The stored modes, then the stored jumps. They share the solver's memory until it steps."""
+        """The stored modes, then jumps. They share the solver's memory, so a step outdates them."""
         space = self.phi.function_space()
         functions = [fd.Function(space, val=row) for row in self._history.rows_with_halos]
         for function in functions:
@@ -107,13 +109,16 @@ class FEMSolver(ConvexSplitting):
         weak.extrapolated.dat.data_wo[:] = self._extrapolated(dt)
         if self._supply:
             self._trial_masses = self._masses + parts.totals(self._supply()) - parts.masses(past)
-        solution = self._newton.solve(self._first_guess(dt), self.mu.dat.data_ro)
+        solution = self._newton.solve(self._first_guess(dt), self._mu_guess(dt))
         # An inexact solve leaks mass.
         shift = parts.shift(self.phi.dat.data_ro + solution.jump, self._trial_masses)
         self._trial_mu = solution.mu
         return Trial(
             dt, solution.jump + shift, solution.newton_iterations, solution.linear_iterations
         )
+
+    def _mu_guess(self, dt: float) -> Array:
+        return self.mu.dat.data_ro + min(dt / (self.dt or dt), 2.0) * self._mu_change
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         phi = self._newton.phi_of(unknowns)
@@ -129,6 +134,7 @@ class FEMSolver(ConvexSplitting):
 
     def _take_fields(self, trial: Trial) -> None:
         self.phi.dat.data[:] += trial.jump
+        self._mu_change = self._trial_mu - self.mu.dat.data_ro
         self._set_mu(self._trial_mu)
         self._masses = self._trial_masses
 
@@ -154,4 +160,6 @@ def _lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
         factors = getattr(element, "factor_elements", [element])
         if all(factor.family() in ("Lagrange", "Q") for factor in factors):
             return fd.FunctionSpace(phi0.function_space().mesh(), element)
-    raise InputError('phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)')
+    raise InputError(
+        'phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)'
+    )

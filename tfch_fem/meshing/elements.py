@@ -25,7 +25,7 @@ _GMSH_EDGES = _VTK_EDGES | {
     "wedge": "01 02 03 12 14 25 34 35 45",
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67",
 }
-_NODE_COUNTS = {  # for orders 1, 2, 3, …
+_NODE_COUNTS: dict[str, list[tuple[int, ...]]] = {  # for orders 1, 2, 3, …
     "vertex": [(1,)],
     "line": [(p + 1,) for p in range(1, 11)],
     "triangle": [((p + 1) * (p + 2) // 2,) for p in range(1, 11)],

@@ -37,7 +37,7 @@ def read_with_meshio(path: Path, suffix: str) -> RawMesh:
 
 
 def _numbered_groups(source: meshio.Mesh, blocks: list[tuple[str, Indices]]) -> list[Group]:
-    arrays = next((source.cell_data[key] for key in _MARKER_ARRAYS if key in source.cell_data), [])
+    arrays = next((source.cell_data[key] for key in _MARKER_ARRAYS if key in source.cell_data), ())
     names = {tuple(np.ravel(value).tolist()): name for name, value in source.field_data.items()}
     groups: dict[tuple[int, int], Group] = {}
     for (cell_type, cells), markers in zip(blocks, map(np.ravel, arrays), strict=False):

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, blame
 from tfch_fem.meshing import abaqus
 from tfch_fem.meshing.cleaning import clean
 from tfch_fem.meshing.data import MeshData, RawMesh
@@ -21,14 +21,12 @@ _ENDS_EARLY = "the file ends early: copy or export it again"
 
 def read_mesh(path: Path, scale: float = 1.0, surface: bool = False) -> MeshData:
     content = read_bytes(path)
-    try:
+    with blame(path):
         raw = _parse(path, content, surface)
         raw.points *= scale
         for bends in raw.bends:
             bends.offsets *= scale
         mesh = clean(raw)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     mesh.notices = [f"{path}: {notice}" for notice in mesh.notices]
     return mesh
 
@@ -40,7 +38,11 @@ def _parse(path: Path, content: bytes, surface: bool) -> RawMesh:
     if suffix not in READERS:
         raise InputError(f"this is not a mesh file: export one of {', '.join(READERS)}")
     try:
-        with TemporaryDirectory() as folder, redirect_stderr(io.StringIO()), np.errstate(all="ignore"):
+        with (
+            TemporaryDirectory() as folder,
+            redirect_stderr(io.StringIO()),
+            np.errstate(all="ignore"),
+        ):
             copy = Path(folder, "mesh" + suffix)
             if suffix == ".msh":
                 return _parse_gmsh(copy, content, surface)

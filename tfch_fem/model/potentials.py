@@ -106,10 +106,14 @@ class FloryHuggins(Potential):
         return self.theta / 2 * entropy - self.theta_c / 2 * phi * phi
 
     def convex_secant(self, new: Value, old: Value) -> Value:
-        return self.theta / 2 * (_entropy_secant(1 + new, 1 + old) - _entropy_secant(1 - new, 1 - old))
+        return (
+            self.theta / 2 * (_entropy_secant(1 + new, 1 + old) - _entropy_secant(1 - new, 1 - old))
+        )
 
     def secant_slope(self, new: Value, old: Value) -> Value:
-        return self.theta / 2 * (_entropy_slope(1 + new, 1 + old) + _entropy_slope(1 - new, 1 - old))
+        return (
+            self.theta / 2 * (_entropy_slope(1 + new, 1 + old) + _entropy_slope(1 - new, 1 - old))
+        )
 
     def concave_derivative(self, phi: Value) -> Value:
         return -self.theta_c * phi

@@ -1,1 +1,1 @@
-"""A run's folder: diagnostics, fields, pictures and checkpoints."""
+"""A run's folder: writing it, reading it and drawing it. Needs no Firedrake."""

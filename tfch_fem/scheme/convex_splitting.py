@@ -23,6 +23,9 @@ Extrapolation = Literal["variable", "fixed"]
 class ConvexSplitting(Marcher):
     """The interface of `FEMSolver` and `SpectralSolver`. Arrays hold this rank's own nodes."""
 
+    phi: Any
+    mu: Any
+    """The scheme's μ, which belongs to the middle of the last step."""
     volume: float
     """|Ω|."""
 

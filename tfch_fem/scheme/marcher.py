@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from tfch_fem.errors import InputError, RunError, require_positive
 from tfch_fem.fractional.history import History

@@ -34,7 +34,7 @@ class Grid:
         self._cosine = [axis for axis, kind in enumerate(self.boundary) if kind == "neumann"]
         self.cell_volume = prod(self.size) / prod(self.shape)
         self._wavenumbers = np.ix_(*map(self._axis_wavenumbers, range(len(shape))))
-        self.eigenvalues = sum(k**2 for k in self._wavenumbers)
+        self.eigenvalues = np.asarray(sum(k**2 for k in self._wavenumbers))
         """Of −Δ, with the Nyquist mode kept."""
         self.multiplicity = np.ones(self.eigenvalues.shape)
         """2 for a coefficient whose conjugate the real transform leaves out, else 1."""
@@ -94,7 +94,9 @@ class Grid:
             partial = np.tensordot(self._cardinal(0, distinct), values, axes=1)[which]
             for axis in range(1, len(self.shape)):
                 distinct, which = np.unique(points[indices, axis], return_inverse=True)
-                partial = np.einsum("pi,pi...->p...", self._cardinal(axis, distinct)[which], partial)
+                partial = np.einsum(
+                    "pi,pi...->p...", self._cardinal(axis, distinct)[which], partial
+                )
             result[indices] = partial
         return result
 
@@ -123,4 +125,4 @@ class Grid:
         if axis in self._cosine:
             return pi * np.arange(count) / length
         frequencies = fft.rfftfreq if axis == self._fourier[-1] else fft.fftfreq
-        return 2 * pi * frequencies(count, length / count)
+        return 2 * pi * np.asarray(frequencies(count, length / count), dtype=float)

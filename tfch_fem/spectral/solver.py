@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.fractional.weights import Array, leading_weight
+from tfch_fem.meshing.cells import lattice_cells
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.parallel import SERIAL
@@ -16,7 +17,6 @@ from tfch_fem.scheme.convex_splitting import ConvexSplitting, Extrapolation
 from tfch_fem.spectral.grid import Boundary, Grid
 from tfch_fem.stepping.protocol import Trial
 from tfch_fem.stepping.records import Piece
-from tfch_fem.meshing.cells import lattice_cells
 
 _MAX_NEWTON, _MAX_CG = 50, 500
 

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import ceil
-from typing import Protocol, Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,8 +76,8 @@ class Controller(ABC):
     def recover(self, solver: Solver, dt: float, failure: StepFailure) -> None:
         """Make `next_time` give a shorter step than the one that failed, or raise."""
         raise StepFailure(
-            f"step {solver.steps + 1}, of size {dt:.3g} from t = {solver.t:.6g}, failed: {failure}. "
-            "A fixed time grid cannot retry: use smaller steps, or adaptive ones"
+            f"step {solver.steps + 1}, of size {dt:.3g} from t = {solver.t:.6g}, failed: "
+            f"{failure}. A fixed time grid cannot retry: use smaller steps, or adaptive ones"
         ) from None
 
     def remaining_steps(self, solver: Solver) -> int:

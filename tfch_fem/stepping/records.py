@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +21,16 @@ class Piece:
     """One of "line", "triangle", "quad", "tetra" or "hexahedron"."""
     values: dict[str, NDArray[np.float64]]
     """One value a point for each field: "phi" and "mu"."""
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Piece"]) -> "Piece":
+        starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
+        return cls(
+            np.concatenate([piece.points for piece in pieces]),
+            np.concatenate([p.cells + start for p, start in zip(pieces, starts, strict=True)]),
+            pieces[0].cell_type,
+            {name: np.concatenate([p.values[name] for p in pieces]) for name in pieces[0].values},
+        )
 
 
 @dataclass(frozen=True)

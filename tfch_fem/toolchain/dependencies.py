@@ -1,7 +1,7 @@
 """Installs the requirements that the running Python lacks. Runs as a script, before they exist.
 
-    python dependencies.py setup.cfg       # all that a checkout needs
-    python dependencies.py NAME>=1.0 ...
+python dependencies.py setup.cfg       # all that a checkout needs
+python dependencies.py NAME>=1.0 ...
 """
 
 import configparser

@@ -1,0 +1,42 @@
+"""Fit the late energy decay, to set beside t^(−α/3) (Tang, Yu and Zhou, arXiv:1808.01471).
+
+Each α is fitted over the same stage of coarsening, which is a range of energies.
+"""
+
+import numpy as np
+from command import parser, run, tfch
+
+import tfch_fem as tf
+
+options = parser(__doc__)
+options.add_argument("--seeds", type=int, default=3)
+options.add_argument("--energies", type=float, nargs=2, default=[0.03, 0.08], help="per unit area")
+arguments = options.parse_args()
+low, high = arguments.energies
+
+home, lines = arguments.output / "decay", ["alpha,seed,exponent,predicted"]
+alphas = (0.4, 0.6, 0.8)
+for alpha in alphas:
+    for seed in range(arguments.seeds):
+        settings = [
+            "space.method=spectral",
+            "domain.size=[2, 2]",
+            "domain.cells=[192, 192]",
+            "time.stepping=adaptive",
+            "time.tolerance=3e-3",
+            f"time.end={4 ** (1 / alpha)}",
+            f"model.alpha={alpha}",
+            f"initial.seed={seed}",
+        ]
+        folder = home / f"alpha={alpha},seed={seed}"
+        result = tf.load_run(run("coarsening", folder, *settings, *arguments.set))
+        time = result.diagnostics["time"]
+        energy = result.diagnostics["energy"] / np.prod(result.case["domain"]["size"])
+        stage = time[(low < energy) & (energy < high)]
+        even = np.geomspace(stage[0], stage[-1], 200)  # steps crowd where the pattern changes
+        exponent = np.polyfit(np.log(even), np.log(np.interp(even, time, energy)), 1)[0]
+        lines.append(f"{alpha},{seed},{exponent:.4f},{-alpha / 3:.4f}")
+
+tfch("plot", *(home / f"alpha={alpha},seed=0" for alpha in alphas), "-o", home, "--no-gif")
+(home / "exponents.csv").write_text("\n".join(lines) + "\n")
+print(*lines, sep="\n")

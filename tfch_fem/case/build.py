@@ -1,0 +1,118 @@
+"""The solver that a case describes."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.case import schema, sizing
+from tfch_fem.case.initial import initial_values
+from tfch_fem.case.physics import build_model
+from tfch_fem.errors import InputError
+from tfch_fem.meshing import shapes
+from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.reading import read_mesh
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.parallel import SERIAL, Communicator
+from tfch_fem.resources import format_bytes
+from tfch_fem.scheme.convex_splitting import ConvexSplitting
+from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.solver import SpectralSolver
+
+Report = Callable[[str], None]
+
+
+def build_solver(
+    case: schema.Case, comm: Communicator, report: Report = lambda _: None
+) -> ConvexSplitting:
+    """`report` is told the mesh's size before the solver takes its memory."""
+    if case.space.method == "spectral":
+        return build_spectral(case, report)
+    return build_fem(case, comm, report)
+
+
+def solver_options(case: schema.Case) -> dict[str, Any]:
+    options = {"extrapolation": case.time.extrapolation, "history": case.time.history}
+    return options | ({"options_prefix": ""} if case.space.method == "fem" else {})
+
+
+def twin(solver: ConvexSplitting, case: schema.Case) -> ConvexSplitting:
+    """A new solver that starts from `solver`'s field, on the same nodes."""
+    options = solver_options(case)
+    if isinstance(solver, SpectralSolver):
+        options |= {"size": solver.grid.size, "boundary": solver.grid.boundary}
+    constructor: Any = type(solver)
+    return constructor(solver.model, solver.phi, **options)
+
+
+def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
+    box, model = case.domain, build_model(case)
+    assert isinstance(box, schema.Box)
+    sizing.require_room_for_shape(case, SERIAL)
+    if min(box.cells) < 2:
+        raise InputError("domain.cells must be at least 2 for the spectral method")
+    grid, count, dimension = Grid(box.cells, box.size, box.boundary), prod(box.cells), len(box.size)
+    memory = format_bytes(sizing.expected_bytes(case, count, dimension))
+    report(f"grid: {' × '.join(map(str, box.cells))} = {count:,} nodes; memory: about {memory}")
+    spacing = max(np.divide(box.size, box.cells))
+    sizing.check_resolution(model, SERIAL, spacing, max(box.size))
+    nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
+    values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
+    return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case))
+
+
+def build_fem(
+    case: schema.Case,
+    comm: Communicator,
+    report: Report,
+    initial: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> ConvexSplitting:
+    """`initial`, a function of the nodes, takes the place of the case's initial data."""
+    model = build_model(case)
+    sizing.require_room_for_shape(case, comm)
+
+    from tfch_fem.fem.meshes import distribute
+    from tfch_fem.fem.nodes import bounding_box, lagrange_function, node_positions
+    from tfch_fem.fem.solver import FEMSolver
+
+    phi = lagrange_function(distribute(lambda: _mesh_data(case), comm), case.space.degree)
+    space = phi.function_space()
+    bounds = bounding_box(space.mesh())
+    _survey(case, model, space, float(np.ptp(bounds, axis=0).max()), report)
+    nodes = node_positions(space)
+    phi.dat.data[:] = (
+        initial(nodes) if initial else initial_values(case, model, nodes, bounds, comm)
+    )
+    return FEMSolver(model, phi, **solver_options(case))
+
+
+def _mesh_data(case: schema.Case) -> MeshData:
+    domain = case.domain
+    if isinstance(domain, schema.MeshFile):
+        return read_mesh(domain.file, domain.scale, domain.surface)
+    if isinstance(domain, schema.Box):
+        return shapes.box(
+            domain.size, domain.cells, domain.periodic, domain.cell_shape == "simplex"
+        )
+    shape = shapes.disc if domain.shape == "disc" else shapes.sphere
+    return shape(domain.radius, domain.h, curved=case.space.degree > 1)
+
+
+def _survey(
+    case: schema.Case, model: CahnHilliard, space: Any, extent: float, report: Report
+) -> None:
+    from tfch_fem.fem.meshes import measure
+
+    mesh, nodes = space.mesh(), space.dim()
+    comm, dimension = mesh.comm, mesh.topological_dimension
+    cells, spacing = measure(mesh)
+    memory = format_bytes(sizing.expected_bytes(case, nodes, dimension, comm.size))
+    kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
+    report(
+        f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {nodes:,} nodes of degree "
+        f"{case.space.degree}, on {comm.size} rank(s); memory: about {memory}"
+    )
+    if isinstance(case.domain, schema.MeshFile):
+        sizing.require_room(case, comm, nodes, dimension, "domain.file")
+    sizing.check_resolution(model, comm, spacing / case.space.degree, extent)

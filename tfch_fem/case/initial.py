@@ -1,0 +1,99 @@
+"""A case's initial field, at any nodes."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import RegularGridInterpolator
+
+from tfch_fem.case import schema
+from tfch_fem.case.expressions import Expression
+from tfch_fem.case.physics import in_space
+from tfch_fem.case.rasters import IMAGE_SUFFIXES, read_raster
+from tfch_fem.errors import InputError, blame
+from tfch_fem.fractional.weights import Array
+from tfch_fem.meshing.sampling import sample
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.noise import noise_at
+from tfch_fem.output.run import load_run
+from tfch_fem.parallel import Communicator, notify, on_root, together
+
+_RUN_FILES = ("fields.pvd", "checkpoint.h5")
+
+
+def initial_values(
+    case: schema.Case, model: CahnHilliard, nodes: Array, bounds: Array, comm: Communicator
+) -> Array:
+    """`nodes` has a row for each node, and `bounds` the domain's lowest and highest corner."""
+    table = case.initial
+    random = noise_at(nodes, table.seed, comm)
+    values = np.zeros(len(nodes))
+    if table.file:
+        with blame("initial.file"):
+            values = _from_file(table.file, case, model, nodes, bounds, comm)
+    with together(comm), blame("initial.expression" if table.expression else "[initial]"):
+        if table.expression:
+            expression = Expression(table.expression, schema.INITIAL_NAMES)
+            values = in_space(
+                expression, nodes.T, epsilon=model.epsilon, random=random, data=values
+            )
+        values = values + table.noise * random
+        low, high = model.potential.bounds or (-1e50, 1e50)
+        for index in np.flatnonzero(~((low < values) & (values < high)))[:1]:
+            place = ", ".join(f"{x:.4g}" for x in nodes[index])
+            inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
+            raise InputError(f"it is {values[index]:.4g} at ({place}), but must be finite{inside}")
+    return values
+
+
+def _from_file(
+    path: Path,
+    case: schema.Case,
+    model: CahnHilliard,
+    nodes: Array,
+    bounds: Array,
+    comm: Communicator,
+) -> Array:
+    if path.is_dir() or path.name in _RUN_FILES:
+        with together(comm):
+            run = load_run(path if path.is_dir() else path.parent)
+            last = run.snapshot(-1)
+            with blame(path):
+                values = sample(last.points, last.cells, last.cell_type, last.values["phi"], nodes)
+        notify(
+            comm, f"starting from the field at t = {run.times[-1]:.6g} of {path}, with no memory"
+        )
+        return values
+    raster = on_root(comm, lambda: read_raster(path))
+    dimension = nodes.shape[1]
+    if raster.ndim != dimension:
+        raster = raster.squeeze()
+    if raster.ndim != dimension or min(raster.shape) < 2:
+        raise InputError(
+            f"{path} holds a grid of shape {raster.shape}, but the domain needs one with "
+            f"{dimension} axes, of at least 2 values each"
+        )
+    pixels = path.suffix.lower() in IMAGE_SUFFIXES
+    if pixels:
+        low, high = model.potential.wells
+        raster = low + (high - low) * raster
+    axes = []
+    for axis, count in enumerate(raster.shape):
+        positions, periodic = _sample_positions(case, axis, count, pixels)
+        if periodic:
+            raster = raster.take(np.arange(-1, count + 1), axis=axis, mode="wrap")
+            positions = np.r_[positions[-1] - 1, positions, positions[0] + 1]
+        axes.append(positions)
+    unit = (nodes - bounds[0]) / np.maximum(bounds[1] - bounds[0], 1e-300)
+    unit = unit.clip([axis[0] for axis in axes], [axis[-1] for axis in axes])
+    return RegularGridInterpolator(axes, raster)(unit)
+
+
+def _sample_positions(case: schema.Case, axis: int, count: int, pixels: bool) -> tuple[Array, bool]:
+    """As shares of the domain's extent, and whether they wrap round."""
+    box = case.domain if isinstance(case.domain, schema.Box) else None
+    cells, periodic = (box.cells[axis], box.periodic[axis]) if box else (0, False)
+    if pixels or (count == cells and not periodic):
+        return (np.arange(count) + 0.5) / count, periodic
+    if periodic and count != cells + 1:
+        return np.arange(count) / count, True
+    return np.linspace(0, 1, count), False

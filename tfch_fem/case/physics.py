@@ -1,0 +1,77 @@
+"""The model and the step controller that a case describes."""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Any
+
+from tfch_fem.case import schema
+from tfch_fem.case.expressions import Expression
+from tfch_fem.errors import InputError, blame
+from tfch_fem.model.algebra import Value
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, SplitPotential
+from tfch_fem.stepping.controllers import AdaptiveSteps, EnergySteps
+from tfch_fem.stepping.grids import GivenSteps, GradedSteps, UniformSteps
+from tfch_fem.stepping.protocol import Controller
+
+_CONTROLLERS: dict[str, Callable[..., Controller]] = {
+    "adaptive": AdaptiveSteps,
+    "uniform": UniformSteps,
+    "graded": GradedSteps,
+    "points": lambda end, **arguments: GivenSteps(**arguments),
+    "energy": EnergySteps,
+}
+
+
+def build_model(case: schema.Case) -> CahnHilliard:
+    table = case.model
+    epsilon = table.epsilon or sqrt(table.kappa or 0)
+
+    def function(key: str, names: tuple[str, ...]) -> Any:
+        text = getattr(table, key)
+        if not isinstance(text, str):
+            return text
+        expression = Expression(text, names)
+
+        def evaluate(x: Value, last: Value) -> Value:
+            with blame(f"model.{key}"):
+                return in_space(expression, x, epsilon=epsilon, **{names[-1]: last})
+
+        return evaluate
+
+    with blame("model.potential"):
+        potential = _potential(table)
+    return CahnHilliard(
+        table.alpha,
+        epsilon,
+        function("mobility", schema.MOBILITY_NAMES),
+        potential=potential,
+        contact_angles=dict(table.contact_angles.items()),
+        source=function("source", schema.SOURCE_NAMES),
+    )
+
+
+def in_space(expression: Expression, x: Value, **others: Value) -> Value:
+    """`x` has an entry for each axis."""
+    for name in expression.names & set("xyz"[len(x) :]):
+        raise InputError(f"it uses {name}, but the domain has {len(x)} dimension(s)")
+    return expression(**{"xyz"[axis]: x[axis] for axis in range(len(x))}, **others)
+
+
+def build_controller(case: schema.Case) -> Controller:
+    arguments = case.time.model_dump(
+        exclude={"stepping", "extrapolation", "history"}, exclude_none=True
+    )
+    with blame("[time]"):
+        return _CONTROLLERS[case.time.stepping](**arguments, snapshots=case.output.times)
+
+
+def _potential(model: schema.ModelTable) -> Potential:
+    table = model.potential
+    if isinstance(table, schema.DoubleWellTable):
+        return DoubleWell(table.low, table.high, table.barrier)
+    if isinstance(table, schema.FloryHugginsTable):
+        return FloryHuggins(table.theta, table.theta_c)
+    convex, concave = (Expression(text, ["phi"]) for text in (table.convex, table.concave))
+    low, high = table.phases
+    return SplitPotential(lambda phi: convex(phi=phi), lambda phi: concave(phi=phi), (low, high))

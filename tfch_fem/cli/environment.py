@@ -1,0 +1,138 @@
+"""Finding, building and entering an environment that has Firedrake."""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from hashlib import sha256
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+
+from tfch_fem import __version__
+from tfch_fem.errors import InputError, RunError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_INSTALLER = _PACKAGE / "toolchain" / "build-firedrake.sh"
+_ENTERED = "TFCH_ENTERED_ENVIRONMENT"
+_NEEDS_SETUP = (
+    "finite elements need Firedrake. Build it once, in about a quarter of an hour, with: tfch setup"
+)
+
+
+def has_firedrake() -> bool:
+    return find_spec("firedrake") is not None
+
+
+def ensure_firedrake() -> None:
+    """If this Python lacks Firedrake, start the same command again in the one that was built."""
+    if has_firedrake():
+        return
+    prefix = None if _ENTERED in os.environ else _built_environment()
+    if prefix is None:
+        raise InputError(_NEEDS_SETUP)
+    _install_requirements(prefix)
+    os.execve(prefix / "bin/python", _command(prefix, _own_arguments()), _variables(prefix))
+
+
+def setup() -> None:
+    if has_firedrake():
+        print(f"Firedrake is already installed in {sys.prefix}")
+        return
+    if not shutil.which("bash"):
+        raise RunError("install Firedrake as https://www.firedrakeproject.org/install.html says")
+    built = subprocess.run(["bash", _INSTALLER], stdout=subprocess.PIPE, text=True, check=False)
+    if built.returncode:
+        raise RunError("Firedrake was not built")
+    prefix = Path(built.stdout.strip())
+    _install_requirements(prefix)
+    print(f"Firedrake is ready in {prefix}\ntfch now uses it for finite-element cases.")
+    print(f"For Python scripts, install tfch-fem there too, with {prefix}/bin/pip")
+
+
+def versions(*packages: str) -> dict[str, str]:
+    found = {"tfch-fem": __version__, "python": platform.python_version()}
+    for package in packages:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def doctor() -> None:
+    found = versions("numpy", "scipy", "h5py", "matplotlib", "meshio", "firedrake", "petsc4py")
+    for name, version in found.items():
+        print(f"ok       {name} {version}")
+    trial = "import firedrake as fd; fd.assemble(1 * fd.dx(domain=fd.UnitIntervalMesh(2)))"
+    prefix = None if has_firedrake() else _built_environment()
+    python, variables = (
+        (prefix / "bin/python", _variables(prefix)) if prefix else (sys.executable, None)
+    )
+    if prefix:
+        print(f"ok       finite-element cases run in {prefix}")
+    elif not has_firedrake():
+        print(f"missing  {_NEEDS_SETUP}\n         Spectral cases run without it.")
+        return
+    for what, code, remedy in (
+        ("Firedrake assembles a form", trial, "reinstall Firedrake"),
+        ("Gmsh, which reads .msh files", "import gmsh", f"{python} -m pip install gmsh"),
+    ):
+        result = subprocess.run(
+            [python, "-c", code], env=variables, capture_output=True, text=True, check=False
+        )
+        reason = result.stderr.strip().rpartition("\n")[2]
+        print(f"missing  {what} ({reason}): {remedy}" if result.returncode else f"ok       {what}")
+    launcher = shutil.which("mpiexec")
+    print(f"ok       {launcher}" if launcher else "missing  mpiexec: add MPI's bin folder to PATH")
+    if os.environ["OMP_NUM_THREADS"] != "1":
+        print("note     OMP_NUM_THREADS is not 1, which slows runs under MPI")
+    if os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ:
+        print("note     as root, Open MPI needs: mpiexec --allow-run-as-root")
+
+
+def _built_environment() -> Path | None:
+    if not shutil.which("bash"):
+        return None
+    found = subprocess.run(
+        ["bash", _INSTALLER, "--find"], capture_output=True, text=True, check=False
+    )
+    return None if found.returncode else Path(found.stdout.strip())
+
+
+def _install_requirements(prefix: Path) -> None:
+    try:
+        listed = metadata.requires("tfch-fem") or []
+        wanted = [line for line in listed if not re.search(r"extra == .(dev|firedrake)", line)]
+        wanted = [re.sub(r"(;| and) *extra == .mesh.", "", line) for line in wanted]
+    except metadata.PackageNotFoundError:
+        wanted = [str(_PACKAGE.parent / "setup.cfg")]
+    script = _PACKAGE / "toolchain" / "dependencies.py"
+    command = [str(prefix / "bin/python"), "-I", str(script), *wanted]
+    if subprocess.run(command, check=False).returncode:
+        raise RunError(f"cannot install tfch-fem's requirements into {prefix}: see pip's message")
+
+
+def _own_arguments() -> list[str]:
+    """As typed, before PETSc's were split off."""
+    start = next(i for i, word in enumerate(sys.orig_argv) if word in (sys.argv[0], "tfch_fem"))
+    return sys.orig_argv[start + 1 :]
+
+
+def _command(prefix: Path, arguments: list[str]) -> list[str]:
+    return [str(prefix / "bin/python"), "-P", "-m", "tfch_fem", *arguments]
+
+
+def _variables(prefix: Path) -> dict[str, str]:
+    """That Python sees this package through a link, and none of the libraries beside it."""
+    folder = prefix / "packages" / sha256(bytes(_PACKAGE)).hexdigest()[:16]
+    folder.mkdir(parents=True, exist_ok=True)
+    with suppress(FileExistsError):
+        (folder / "tfch_fem").symlink_to(_PACKAGE)
+    unwanted = ("PETSC_DIR", "PETSC_ARCH", "PYTHONHOME")
+    variables = {name: value for name, value in os.environ.items() if name not in unwanted}
+    path = f"{prefix}/bin{os.pathsep}{os.environ.get('PATH', os.defpath)}"
+    return variables | {"PYTHONPATH": str(folder), "PATH": path, _ENTERED: "1"}

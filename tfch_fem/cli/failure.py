@@ -1,0 +1,53 @@
+"""One message and an exit status, however many ranks failed."""
+
+import os
+import sys
+import time
+import traceback
+from typing import Any, NoReturn
+
+from tfch_fem.errors import InputError, RunError
+from tfch_fem.parallel import launcher_rank_and_size
+
+_PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+_meeting_place: Any = None
+
+
+def watch(comm: Any) -> None:
+    """Collective. Failed ranks need a communicator on which nothing else is pending."""
+    global _meeting_place
+    _meeting_place = comm.Dup() if comm is not None and comm.size > 1 else None
+
+
+def exit_for(error: Exception) -> NoReturn:
+    status = 2 if isinstance(error, InputError) else 1
+    comm = _meeting_place
+    if comm is None:
+        # If another rank reported failure first, mpiexec would kill rank 0 before it had spoken.
+        if launcher_rank_and_size()[0] > 0:
+            sys.exit(0)
+        _report(error)
+        sys.exit(status)
+    everyone_failed, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not everyone_failed.Test():
+        if time.monotonic() > deadline:
+            _report(error, f"on rank {comm.rank}: ")
+            comm.Abort(status)
+        time.sleep(0.01)
+    if comm.rank == 0:
+        _report(error)
+    comm.Barrier()
+    if not isinstance(error, InputError | RunError):
+        os._exit(status)  # PETSc's collective clean-up may no longer match between ranks
+    sys.exit(status)
+
+
+def _report(error: Exception, place: str = "") -> None:
+    message = str(error)
+    if os.environ.get("TFCH_DEBUG"):
+        traceback.print_exception(error)
+    if isinstance(error, MemoryError):
+        message = "out of memory: use a coarser mesh, or more machines"
+    elif not isinstance(error, InputError | RunError):
+        message = f"{type(error).__name__}: {message.strip()}\nSet TFCH_DEBUG=1 to see where"
+    print(f"error: {place}{message}", file=sys.stderr, flush=True)
