@@ -1,4 +1,98 @@
+import ctypes
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+SMALL_CASE = """\
+[model]
+alpha = 0.6
+epsilon = 0.06
+mobility = 0.5
+
+[domain]
+size = [1.0, 0.75]
+cells = [16, 12]
+
+[initial]
+expression = "0.1 + 0.3*cos(2*pi*x)*cos(4*pi*y/3)"
+noise = 0.01
+
+[time]
+end = 0.02
+tolerance = 1e-2
+
+[output]
+times = [0.01]
+"""
+
+
+@pytest.fixture(autouse=True)
+def _children_start_their_own_mpi():
+    """Starting MPI sets variables behind Python's back, and an mpiexec that sees them fails."""
+    environ, names = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ"), []
+    while entry := environ[len(names)]:
+        names.append(entry.partition(b"=")[0])
+    for name in set(names) - os.environb.keys():
+        os.unsetenv(name)
+
+
+class Command:
+    """`tfch`, as a user runs it."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def line(self, *words, ranks=1):
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        return [*launcher, sys.executable, "-m", "tfch_fem", *map(str, words)]
+
+    def __call__(self, *words, ranks=1, status=0, **options):
+        result = subprocess.run(
+            self.line(*words, ranks=ranks),
+            cwd=self.folder,
+            capture_output=True,
+            text=True,
+            timeout=400,
+            **options,
+        )
+        assert result.returncode == status, result.stdout + result.stderr
+        assert "Traceback" not in result.stderr
+        return result
+
+    def start(self, *words, ranks=1):
+        line = self.line(*words, ranks=ranks)
+        return subprocess.Popen(line, cwd=self.folder, stderr=subprocess.PIPE, text=True)
+
+
+@pytest.fixture
+def tfch(tmp_path):
+    return Command(tmp_path)
+
+
+@pytest.fixture
+def case_file(tmp_path):
+    path = tmp_path / "small.toml"
+    path.write_text(SMALL_CASE)
+    return path
+
+
+@pytest.fixture
+def spectral_file(case_file):
+    case_file.write_text(SMALL_CASE + '\n[space]\nmethod = "spectral"\n')
+    return case_file
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """One folder for all ranks."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)

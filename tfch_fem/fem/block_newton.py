@@ -23,7 +23,7 @@ from tfch_fem.model.potentials import DoubleWell, SplitPotential
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
-    "snes_rtol": 1e-6,  # of the first guess's error, which itself falls with the step
+    "snes_rtol": 0.0,
     "snes_stol": 0.0,
     "snes_max_it": 40,
     "snes_max_linear_solve_fail": 40,
@@ -33,6 +33,7 @@ _DEFAULTS = {
     "ksp_gmres_restart": 40,
     "pc_type": "none",
 }
+_TOLERANCE = 1e-6  # of the step's jump
 _ROUNDING = 2e-14  # of the fields
 _CHEAP_ITERATIONS = 5
 
@@ -78,7 +79,7 @@ class BlockNewton:
         self._known_g -= 2 * preconditioner.gamma2 * operators.apply(stiffness, old)
         if "snes_atol" not in self._options.parameters:
             self._work.array[:] = np.abs(old) + scale * np.abs(mu)
-            self.snes.setTolerances(atol=_ROUNDING * self._work.norm() + 1e-300)
+            self.snes.atol = self._rounding = _ROUNDING * self._work.norm() + 1e-300
 
         unknowns = self._unknowns
         unknowns.array[:] = np.r_[jump, np.zeros_like(jump)]
@@ -137,8 +138,7 @@ class BlockNewton:
 
     def _linearise(self, snes: PETSc.SNES, unknowns: PETSc.Vec, *_: PETSc.Mat) -> None:
         model, phi = self._weak.model, self.phi_of(unknowns)
-        if not self._options.parameters.keys() & {"ksp_rtol", "snes_ksp_ew"}:
-            self._aim_linear_solve(snes)
+        self._set_tolerances(snes, unknowns)
         cheap = isinstance(model.potential, DoubleWell) and not model.contact_angles
         if cheap and snes.getIterationNumber() < _CHEAP_ITERATIONS:
             self._exact_slope = None
@@ -168,13 +168,18 @@ class BlockNewton:
             total = parts.masses(potential.secant_slope(phi, self._old)).sum()
         return float(total / parts.volumes.sum())
 
-    def _aim_linear_solve(self, snes: PETSc.SNES) -> None:
-        """The Jacobian is good for two digits or so; go further only if that ends the step."""
-        error = snes.getFunctionNorm()
+    def _set_tolerances(self, snes: PETSc.SNES, unknowns: PETSc.Vec) -> None:
+        given, error = self._options.parameters, snes.getFunctionNorm()
         if snes.getIterationNumber() == 0:
-            self._target = max(snes.rtol * error, snes.atol)
-        needed = 0.6 * self._target / error
-        snes.ksp.setTolerances(rtol=needed if needed > 4e-3 else 1.5e-2)
+            self._first_error = error
+        if self._own_tolerance:
+            # The first guess's error falls with the step, but a poor guess of μ can swamp it.
+            self._split(unknowns)
+            snes.atol = _TOLERANCE * min(self._first_error, self._x.norm()) + self._rounding
+        if "ksp_rtol" not in given and "snes_ksp_ew" not in given:
+            # The Jacobian is good for about two digits. Go further only if that ends the step.
+            needed = 0.6 * max(snes.rtol * self._first_error, snes.atol) / error
+            snes.ksp.rtol = min(needed, 0.3) if needed > 4e-3 else 1.5e-2
 
     def _set_up_snes(self) -> None:
         comm, options = self._x.comm, self._options
@@ -184,6 +189,9 @@ class BlockNewton:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(self._residual, residual)
         self.snes.setJacobian(self._linearise, jacobian)
+        self._own_tolerance = not options.parameters.keys() & {"snes_rtol", "snes_atol"}
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)
+        if self._own_tolerance and not self.snes.getType().startswith("newton"):
+            self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian

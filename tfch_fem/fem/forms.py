@@ -5,8 +5,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
 from firedrake import grad, inner
 from ufl import Form, Measure
 from ufl.core.expr import Expr
@@ -40,7 +38,8 @@ class WeakForm:
         # The energy law needs the potential and its secant under one rule.
         self.bulk_dx = fd.dx(domain=mesh, degree=4 * degree)
         if model.potential.bounds and degree == 1 and not mesh.extruded:
-            self.bulk_dx = fd.dx(domain=mesh, scheme=_rule_through_vertices(space))
+            # A positive rule through the vertices, so that the nodes feel the barrier.
+            self.bulk_dx = fd.dx(domain=mesh, scheme="KMV", degree=2)
         self._slope_dx = fd.dx(domain=mesh, degree=2 * degree - (2 if affine else 0))
         self._walls = [
             (
@@ -110,17 +109,3 @@ class WeakForm:
         if not (size > 0 and total > 0.9 * size):
             raise InputError("mobility must be finite and not negative, and somewhere positive")
         return fd.max_value(mobility, 0.0)
-
-
-def _rule_through_vertices(space: fd.FunctionSpace) -> QuadratureRule:
-    """Positive and exact for quadratics. It makes the nodes feel a potential's barrier."""
-    cell = space.finat_element.cell
-    dimension = cell.get_spatial_dimension()
-    if space.mesh().ufl_cell().is_simplex:
-        vertices = np.array(cell.get_vertices())
-        points = np.r_[vertices, [vertices.mean(axis=0)]]
-        weights = np.array([*[1.0] * (dimension + 1), (dimension + 1) ** 2])
-    else:
-        points = np.indices((3,) * dimension).reshape(dimension, -1).T / 2
-        weights = np.where(points == 0.5, 4.0, 1.0).prod(axis=1)
-    return QuadratureRule(PointSet(points), weights / weights.sum() * cell.volume(), ref_el=cell)

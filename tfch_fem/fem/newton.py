@@ -54,7 +54,8 @@ class PlainNewton:
         self._state = fd.Function(space * space)
         self._solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(weak.residual(self._state), self._state),
-            solver_parameters=dict(parameters),
+            # Rough data give a first residual so large that the usual 1e-8 leaves errors of 1e-5.
+            solver_parameters={"snes_rtol": 1e-11, **parameters},
             options_prefix=prefix,
         )
         self.snes = self._solver.snes

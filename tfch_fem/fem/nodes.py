@@ -1,9 +1,8 @@
 """Where a function space's nodes are."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 from pyop2 import op2
 
 from tfch_fem.fractional.weights import Array
@@ -45,18 +44,29 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
 
 def reference_nodes(space: fd.FunctionSpace) -> Array:
     """The nodes' positions in the reference cell."""
-    functionals = _scalar_element(space).dual_basis()
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    if not space.mesh().ufl_cell().is_simplex:
+        return np.array(element.dual_basis[1].points)
+    functionals = element.fiat_equivalent.dual_basis()
     return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
 
 
+def lattice_indices(space: fd.FunctionSpace) -> NDArray[np.int64]:
+    """Each node's place in the reference cell, counted in nodes along each axis."""
+    return np.rint(reference_nodes(space) * space.ufl_element().degree()).astype(np.int64)
+
+
 def basis_at(space: fd.FunctionSpace, points: Array) -> Array:
-    """Entry (p, i) is basis function i at point p of the reference cell."""
-    values = _scalar_element(space).tabulate(0, points)[(0,) * points.shape[1]].T
+    """Entry (p, i) is basis function i at point p of the reference cell.
+
+    FInAT cannot tabulate on hexahedra. The lattice's indices are the space's exponents.
+    """
+    exponents = lattice_indices(space)
+    at_nodes, at_points = (
+        np.prod(x[:, None] ** exponents, axis=-1) for x in (reference_nodes(space), points)
+    )
+    values = np.linalg.solve(at_nodes.T, at_points.T).T
     return np.where(np.abs(values) < 1e-13, 0.0, values)
-
-
-def _scalar_element(space: fd.FunctionSpace) -> Any:
-    return getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
 
 
 def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Function:

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from tfch_fem.fem.nodes import SKEW, basis_at, reference_nodes
+from tfch_fem.fem.nodes import SKEW, basis_at, lattice_indices, reference_nodes
 from tfch_fem.meshing.cells import SIMPLICES, Indices, lattice_cells, to_simplices
 from tfch_fem.stepping.records import Piece
 
@@ -51,7 +51,7 @@ class Subdivision:
 def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:
     """The small cells, as rows of a cell's own node numbers."""
     degree, dimension = space.ufl_element().degree(), space.mesh().topological_dimension
-    lattice = np.rint(reference_nodes(space) * degree).astype(int)
+    lattice = lattice_indices(space)
     cells, cell_type = lattice_cells((degree,) * dimension)
     if space.mesh().ufl_cell().is_simplex:
         # In running sums of its coordinates, a simplex is one of the d! that make up a cube.
