@@ -2,7 +2,6 @@ import ctypes
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -10,7 +9,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).parents[1]
+del sys.argv[1:]  # PETSc would take pytest's options for its own
+
 SMALL_CASE = """\
 [model]
 alpha = 0.6

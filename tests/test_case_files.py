@@ -34,7 +34,13 @@ def test_other_ways_of_saving_give_the_same_case(content, case_file):
 
 
 @pytest.mark.parametrize(
-    "typed", [r'"meshes\torus.msh"', r'"Meshes\\TORUS.msh"', r"'.\meshes\torus.msh'", r'"C:\Users\a\meshes\torus.msh"']
+    "typed",
+    [
+        r'"meshes\torus.msh"',
+        r'"Meshes\\TORUS.msh"',
+        r"'.\meshes\torus.msh'",
+        r'"C:\Users\a\meshes\torus.msh"',
+    ],
 )
 def test_windows_paths(typed, case_file):
     mesh = case_file.parent / "meshes" / "torus.msh"
@@ -70,7 +76,11 @@ def test_windows_paths(typed, case_file):
         ("tolerance = 1e-2", 'stepping = "unifrom"', "Did you mean 'uniform'"),
         ("tolerance = 1e-2", "stepping = uniform", "need quotes"),
         ("tolerance = 1e-2", 'stepping = "uniform"\ndt = 1e-15', "time.dt.*limit"),
-        ("tolerance = 1e-2", 'stepping = "points"\npoints = [0.015, 0.01, 0.02]', "points.*increasing"),
+        (
+            "tolerance = 1e-2",
+            'stepping = "points"\npoints = [0.015, 0.01, 0.02]',
+            "points.*increasing",
+        ),
         ("[0.01]", "[1.0]", "output.times"),
         ("0.1 + 0.3", "9**9**9**9 + 0.3", "initial.expression.*inf.*finite"),
         ("0.1 + 0.3", "log(x - 0.5) + 0.3", "initial.expression.*nan.*finite"),

@@ -30,7 +30,17 @@ def integral_by_vtk(path):
 
 def test_a_run_is_the_same_on_one_rank_and_on_two(tfch, case_file):
     for ranks in (1, 2):
-        output = tfch("run", case_file, "-o", ranks, "--", "-ksp_gmres_restart", "35", "-snes_view", ranks=ranks)
+        output = tfch(
+            "run",
+            case_file,
+            "-o",
+            ranks,
+            "--",
+            "-ksp_gmres_restart",
+            "35",
+            "-snes_view",
+            ranks=ranks,
+        )
         assert output.stdout.count("384 cells, 221 nodes") == 1
         assert "restart=35" in output.stdout
         assert "100%" in output.stdout and "\x1b" not in output.stdout and not output.stderr
@@ -73,7 +83,10 @@ def test_earlier_results_and_the_users_own_files_are_safe(tfch, spectral_file):
 
 @pytest.mark.parametrize(
     ("setting", "words"),
-    [("model.alpha=2", "model.alpha"), ("initial.expression=sqrt(0.99 - x - y/100)", "initial.expression")],
+    [
+        ("model.alpha=2", "model.alpha"),
+        ("initial.expression=sqrt(0.99 - x - y/100)", "initial.expression"),
+    ],
     ids=["read by rank 0", "found in one corner"],
 )
 def test_bad_input_under_mpi_gives_one_message(setting, words, tfch, case_file):
@@ -97,7 +110,9 @@ def test_a_failure_on_one_rank_alone_ends_all(tfch, case_file):
 
 def test_a_fixed_grid_stops_with_a_message_and_a_checkpoint(tfch, case_file):
     settings = "--set", "time.stepping=uniform", "--set", "time.dt=0.01"
-    message = tfch("run", case_file, "-o", "a", *settings, "--", "-snes_max_it", "1", status=1).stderr
+    message = tfch(
+        "run", case_file, "-o", "a", *settings, "--", "-snes_max_it", "1", status=1
+    ).stderr
     assert "fixed time grid" in message and "tfch resume a" in message
     assert (tfch.folder / "a" / "checkpoint.h5").exists()
 
@@ -130,8 +145,15 @@ def test_doctor_finds_everything(tfch):
 @pytest.mark.parametrize(
     ("boundary", "degree", "ranks"), [("periodic", 1, 2), ("periodic", 2, 1), ("neumann", 1, 1)]
 )
-def test_the_gap_to_the_reference_falls_at_order_p_plus_one(boundary, degree, ranks, tfch, case_file):
-    settings = ["initial.noise=0", "domain.size=[1, 1.5]", "model.epsilon=0.15", "model.mobility=0.05"]
+def test_the_gap_to_the_reference_falls_at_order_p_plus_one(
+    boundary, degree, ranks, tfch, case_file
+):
+    settings = [
+        "initial.noise=0",
+        "domain.size=[1, 1.5]",
+        "model.epsilon=0.15",
+        "model.mobility=0.05",
+    ]
     settings += [f"domain.boundary={boundary}", f"space.degree={degree}"]
     gaps = []
     for cells in (24 // degree, 48 // degree):
@@ -148,13 +170,26 @@ def test_the_gap_to_the_reference_falls_at_order_p_plus_one(boundary, degree, ra
     [
         ("--set space.method=spectral", 1),
         ("--set time.steps=10", 1),
-        ("--in space --set domain.boundary=periodic --set domain.size=[1,1.5] --set domain.cells=24", 2),
+        (
+            "--in space --set domain.boundary=periodic --set domain.size=[1,1.5] --set domain.cells=24",
+            2,
+        ),
     ],
 )
 def test_converge_finds_order_two(options, ranks, tfch, case_file):
-    settings = "initial.noise=0", "time.stepping=graded", "time.steps=20", "time.grading=3", "output.times=[]"
-    overrides = [f"--set={setting}" for setting in (*settings, "model.epsilon=0.1", "model.mobility=0.05")]
-    printed = tfch("converge", case_file, "-o", "a", "--levels", 2, *overrides, *options.split(), ranks=ranks)
+    settings = (
+        "initial.noise=0",
+        "time.stepping=graded",
+        "time.steps=20",
+        "time.grading=3",
+        "output.times=[]",
+    )
+    overrides = [
+        f"--set={setting}" for setting in (*settings, "model.epsilon=0.1", "model.mobility=0.05")
+    ]
+    printed = tfch(
+        "converge", case_file, "-o", "a", "--levels", 2, *overrides, *options.split(), ranks=ranks
+    )
     table = np.genfromtxt(tfch.folder / "a" / "converge.csv", delimiter=",", names=True)
     assert table["order"][-1] == pytest.approx(2, abs=0.2)
     assert f"{table['error'][-1]:.4e}" in printed.stdout

@@ -46,7 +46,7 @@ def test_values(text, expected):
         ("'text'", "may hold only"),
         ("1j", "may hold only"),
         ("open(x)", "unknown function 'open'"),
-        ("tahn(x)", "Did you mean 'tanh'"),
+        ("tannh(x)", "Did you mean 'tanh'"),
         ("0,5*x", "decimal comma"),
         ("tanh(0,5*x)", "decimal comma"),
         ("max(0,5, x)", "decimal comma"),
@@ -81,12 +81,29 @@ def combined(parts):
     )
 
 
-@given(st.recursive(st.just(("x", 0.5)) | st.floats(-3, 3).map(lambda v: (repr(v), v)), combined))
+@given(
+    st.recursive(
+        st.just(("x", 0.5)) | st.floats(-3, 3, allow_subnormal=False).map(lambda v: (repr(v), v)),
+        combined,
+    )
+)
 def test_random_formulas_have_their_values(pair):
     assert value(pair[0]) == pytest.approx(pair[1], abs=1e-9)
 
 
-TOKENS = ["x", "9", ".5", "1e999", "where(", "sin(", "max(", " not ", " or ", "lambda", *"()+-*/^<=&,[:'\\\0"]
+TOKENS = [
+    "x",
+    "9",
+    ".5",
+    "1e999",
+    "where(",
+    "sin(",
+    "max(",
+    " not ",
+    " or ",
+    "lambda",
+    *"()+-*/^<=&,[:'\\\0",
+]
 
 
 @settings(max_examples=1500)

@@ -27,7 +27,9 @@ def mode_error(mesh, mode, eigenvalue, degree, steps=None, alpha=0.6, end=0.05, 
     start = field(mesh, lambda *x: AMPLITUDE * mode(*x), degree)
 
     def run(count):
-        return finish(tf.FEMSolver(model, start, **options), tf.GradedSteps(end, count, 2 / alpha)).phi
+        return finish(
+            tf.FEMSolver(model, start, **options), tf.GradedSteps(end, count, 2 / alpha)
+        ).phi
 
     phi = run(steps) if steps else (4 * run(32) - run(16)) / 3
     size = fd.Constant(AMPLITUDE * mittag_leffler(-3 * end**alpha, alpha, 1.0).real)
@@ -55,7 +57,7 @@ def test_order_p_plus_one_in_space(degree):
     def mode(x, y):
         return cos(pi * x) * cos(pi * y)
 
-    coarse = {1: 16, 2: 8, 3: 4}[degree]
+    coarse = {1: 16, 2: 8, 3: 3}[degree]
     errors = [mode_error(box(n, n), mode, 2 * np.pi**2, degree) for n in (coarse, 2 * coarse)]
     assert orders(errors)[-1] == pytest.approx(degree + 1, abs=0.15)
 

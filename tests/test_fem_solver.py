@@ -69,7 +69,10 @@ def test_energy_and_interface_area_of_a_flat_interface():
 
 @pytest.mark.parametrize(
     "model",
-    [MODEL, tf.CahnHilliard(0.6, 0.05, 0.5, potential=tf.FloryHuggins(0.7), contact_angles={3: 50})],
+    [
+        MODEL,
+        tf.CahnHilliard(0.6, 0.05, 0.5, potential=tf.FloryHuggins(0.7), contact_angles={3: 50}),
+    ],
     ids=["quartic", "flory-huggins-wetting"],
 )
 def test_the_tuned_path_solves_the_same_mixed_form_as_mumps(model):

@@ -33,7 +33,9 @@ def test_x_runs_to_the_right_and_y_upwards(kind, spectral_file):
         depth = np.uint8 if kind == "png" else np.uint16
         Image.fromarray(np.rint((on_screen + 1) / 2 * np.iinfo(depth).max).astype(depth)).save(path)
     solver = start_from(spectral_file, path)
-    np.testing.assert_allclose(solver.phi, slope(*solver.grid.nodes), atol=4e-3 if kind == "png" else 2e-5)
+    np.testing.assert_allclose(
+        solver.phi, slope(*solver.grid.nodes), atol=4e-3 if kind == "png" else 2e-5
+    )
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
@@ -47,7 +49,9 @@ def test_a_spectral_solvers_own_array_is_taken_as_it_is(boundary, spectral_file)
 def test_the_pages_of_a_tiff_go_up_in_z(tmp_path):
     pages = [Image.new("L", (3, 2), grey) for grey in (0, 255)]
     pages[0].save(tmp_path / "stack.tif", save_all=True, append_images=pages[1:])
-    np.testing.assert_allclose(read_raster(tmp_path / "stack.tif"), np.broadcast_to([0, 1], (3, 2, 2)))
+    np.testing.assert_allclose(
+        read_raster(tmp_path / "stack.tif"), np.broadcast_to([0, 1], (3, 2, 2))
+    )
 
 
 @pytest.mark.parametrize(
@@ -93,9 +97,20 @@ def test_a_pickle_is_not_loaded(tmp_path):
 
 
 def test_a_spectral_run_starts_a_finite_element_one_on_another_mesh(tfch, spectral_file):
-    tfch("run", spectral_file, "-o", "first", "--set", "domain.cells=[64, 48]", "--set", "initial.noise=0")
+    tfch(
+        "run",
+        spectral_file,
+        "-o",
+        "first",
+        "--set",
+        "domain.cells=[64, 48]",
+        "--set",
+        "initial.noise=0",
+    )
     first = tf.load_checkpoint(tfch.folder / "first" / "checkpoint.h5")
-    piece = start_from(spectral_file, tfch.folder / "first", "space.method=fem", "domain.cells=[13, 11]").piece()
+    piece = start_from(
+        spectral_file, tfch.folder / "first", "space.method=fem", "domain.cells=[13, 11]"
+    ).piece()
     expected = first.grid.interpolate(first.phi, piece.points[:, :2])
     np.testing.assert_allclose(piece.values["phi"], expected, atol=5e-3)
     with pytest.raises(tf.InputError, match="does not reach"):
@@ -105,12 +120,18 @@ def test_a_spectral_run_starts_a_finite_element_one_on_another_mesh(tfch, spectr
 @pytest.mark.parametrize(
     ("source", "target", "error"),
     [
-        (shapes.box([1, 1, 1], [3, 4, 2], [False] * 3, False), shapes.box([1, 1, 1], [5] * 3, [False] * 3), 1e-12),
+        (
+            shapes.box([1, 1, 1], [3, 4, 2], [False] * 3, False),
+            shapes.box([1, 1, 1], [5] * 3, [False] * 3),
+            1e-12,
+        ),
         (shapes.sphere(1, 0.1, False), shapes.sphere(1, 0.23, False), 5e-3),
     ],
 )
 def test_sampling_in_solids_and_on_surfaces(source, target, error):
-    values = sample(source.points, source.cells, source.cell_type, source.points @ [1, 2, -1], target.points)
+    values = sample(
+        source.points, source.cells, source.cell_type, source.points @ [1, 2, -1], target.points
+    )
     np.testing.assert_allclose(values, target.points @ [1, 2, -1], atol=error)
 
 

@@ -36,7 +36,9 @@ def model(shape, path, groups="both", size=0.4, **options):
         elif shape == "block":
             occ.fragment([(3, occ.addBox(x, 0, 0, 1, 1, 0.5)) for x in (0, 1)], [])
         else:
-            (occ.addDisk if shape == "disc" else occ.addSphere)(0, 0, 0, *[1] * (1 + (shape == "disc")))
+            (occ.addDisk if shape == "disc" else occ.addSphere)(
+                0, 0, 0, *[1] * (1 + (shape == "disc"))
+            )
         occ.addPoint(9, 9, 9)  # used by no cell
         occ.synchronize()
         body = gmsh.model.getEntities(dimension)
@@ -219,7 +221,9 @@ def test_bad_files_are_refused_on_every_rank(shared_path):
         (shared_path / "script.msh").write_text(f'Printf("ran") > "{shared_path}/ran";\n')
         (shared_path / "whole.msh.opt").write_text(f'Printf("ran") > "{shared_path}/ran";\n')
         corners = [[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1.0, 0]]
-        meshio.write_points_cells(shared_path / "flat.vtu", corners, [("triangle", [[0, 1, 2], [0, 1, 3]])])
+        meshio.write_points_cells(
+            shared_path / "flat.vtu", corners, [("triangle", [[0, 1, 2], [0, 1, 3]])]
+        )
 
     on_root(fd.COMM_WORLD, make)
     for name, words in {
@@ -247,13 +251,20 @@ def test_disconnected_parts_are_reported(tmp_path):
 
 @pytest.mark.parametrize(
     ("counts", "simplices", "degree"),
-    [((3,), True, 2), ((3, 3), True, 3), ((3, 3), False, 3), ((3, 3, 3), True, 2), ((3, 3, 2), False, 2)],
+    [
+        ((3,), True, 2),
+        ((3, 3), True, 3),
+        ((3, 3), False, 3),
+        ((3, 3, 3), True, 2),
+        ((3, 3, 2), False, 2),
+    ],
 )
 def test_snapshots_tile_a_periodic_domain_with_the_nodal_values(counts, simplices, degree):
 
-
     mesh = box(*counts, periodic=[True] + [False] * (len(counts) - 1), simplices=simplices)
-    phi = field(mesh, lambda *x: fd.cos(2 * fd.pi * x[0]) + sum(x[i] ** i for i in range(1, len(x))), degree)
+    phi = field(
+        mesh, lambda *x: fd.cos(2 * fd.pi * x[0]) + sum(x[i] ** i for i in range(1, len(x))), degree
+    )
     piece = Subdivision(phi.function_space()).piece(phi=phi)
     x, y, z = piece.points.T
     np.testing.assert_allclose(piece.values["phi"], np.cos(2 * np.pi * x) + y + z**2, atol=1e-12)
@@ -262,8 +273,12 @@ def test_snapshots_tile_a_periodic_domain_with_the_nodal_values(counts, simplice
 
 
 def test_a_boxs_cells_are_firedrakes():
-    for ours, theirs in [(box(3, 4), fd.UnitSquareMesh(3, 4)), (box(2, 3, 2), fd.UnitCubeMesh(2, 3, 2))]:
+    for ours, theirs in [
+        (box(3, 4), fd.UnitSquareMesh(3, 4)),
+        (box(2, 3, 2), fd.UnitCubeMesh(2, 3, 2)),
+    ]:
         integrals = [
-            fd.assemble(tf.noise(fd.FunctionSpace(mesh, "CG", 1)) ** 2 * fd.dx) for mesh in (ours, theirs)
+            fd.assemble(tf.noise(fd.FunctionSpace(mesh, "CG", 1)) ** 2 * fd.dx)
+            for mesh in (ours, theirs)
         ]
         assert integrals[0] == pytest.approx(integrals[1], rel=1e-12)

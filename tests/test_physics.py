@@ -14,7 +14,9 @@ JUMPS = [0.0, 1e-15, 1e-9, 1e-4, 9e-3, 0.011, 0.08, 0.3]
 def exact_secant(convex, new, old):
     with mp.workdps(50):
         new, old = mp.mpf(new), mp.mpf(old)
-        return float((convex(new) - convex(old)) / (new - old) if new != old else mp.diff(convex, new))
+        return float(
+            (convex(new) - convex(old)) / (new - old) if new != old else mp.diff(convex, new)
+        )
 
 
 @pytest.mark.parametrize("old", [-0.999999, -0.6, 0.0, 0.69])
@@ -32,7 +34,9 @@ def test_a_custom_secant_keeps_its_digits(jump):
     potential = tf.SplitPotential(lambda p: fd.cosh(2 * p), lambda p: -3 * p**2)
     new, old = fd.Constant(0.4 + jump), fd.Constant(0.4)
     secant = fd.assemble(potential.convex_secant(new, old) * fd.dx(domain=box(1)))
-    assert secant == pytest.approx(exact_secant(lambda p: mp.cosh(2 * p), 0.4 + jump, 0.4), abs=2e-13)
+    assert secant == pytest.approx(
+        exact_secant(lambda p: mp.cosh(2 * p), 0.4 + jump, 0.4), abs=2e-13
+    )
 
 
 def test_the_quartic_given_in_two_parts_is_the_default():
@@ -96,7 +100,9 @@ def test_nothing_moves_where_the_mobility_vanishes():
     solver = tf.FEMSolver(tf.CahnHilliard(0.7, 0.05, fd.conditional(x < 0.25, 1.0, 0.0)), phi)
     finish(solver, tf.GradedSteps(0.1, 10, 3))
     change = (solver.phi - phi) ** 2
-    near, far = (fd.assemble(change * fd.conditional(c, 1, 0) * fd.dx) for c in (x < 0.25, x > 0.75))
+    near, far = (
+        fd.assemble(change * fd.conditional(c, 1, 0) * fd.dx) for c in (x < 0.25, x > 0.75)
+    )
     assert far < 1e-18 and near > 1e-3
 
 

@@ -28,7 +28,9 @@ def assert_same_run(folder, unbroken, tolerance):
     first, second = tf.load_run(folder), tf.load_run(unbroken)
     np.testing.assert_array_equal(first.diagnostics["step"], second.diagnostics["step"])
     for column in ("time", "energy", "max"):
-        np.testing.assert_allclose(first.diagnostics[column], second.diagnostics[column], rtol=tolerance)
+        np.testing.assert_allclose(
+            first.diagnostics[column], second.diagnostics[column], rtol=tolerance
+        )
     np.testing.assert_allclose(first.times, second.times, rtol=tolerance)
     assert np.all(np.diff(first.diagnostics["wall_seconds"]) > 0)
     assert all(len(first.snapshot(index).cells) for index in range(len(first.times)))
@@ -55,7 +57,11 @@ def test_python_functions_in_a_model_must_be_given_again(tmp_path):
 
     solver = finish(tf.SpectralSolver(model(), np.sin(np.arange(8)), [1]), tf.AdaptiveSteps(1e-3))
     tf.save_checkpoint(solver, path := tmp_path / "a.h5")
-    for given, words in [(None, "pass model="), (model(0.6), "alpha"), (model(epsilon=0.2), "energy")]:
+    for given, words in [
+        (None, "pass model="),
+        (model(0.6), "alpha"),
+        (model(epsilon=0.2), "energy"),
+    ]:
         with pytest.raises(tf.InputError, match=words):
             tf.load_checkpoint(path, model=given)
     loaded = tf.load_checkpoint(path, model=model())
@@ -70,7 +76,16 @@ def test_resuming_on_other_ranks_without_the_mesh_file(tfch, case_file):
     settings = ["domain.file=tee.msh", "domain.scale=0.01", "model.contact_angles.wall=70"]
     options = [f"--set={setting}" for setting in (*settings, "output.times=[0.001, 0.002]")]
     tfch("run", case_file, "-o", "unbroken", *options, "--set=time.end=0.003")
-    tfch("run", case_file, "-o", "a", *options, "--set=output.times=[]", "--set=time.end=0.001", ranks=2)
+    tfch(
+        "run",
+        case_file,
+        "-o",
+        "a",
+        *options,
+        "--set=output.times=[]",
+        "--set=time.end=0.001",
+        ranks=2,
+    )
     (tfch.folder / "tee.msh").unlink()
     tfch("resume", "a", "--set=time.end=0.002")
     tfch("resume", "a", "--set=time.end=0.003", ranks=3)

@@ -13,14 +13,21 @@ from tfch_fem.parallel import SERIAL
 from tfch_fem.spectral.grid import Grid
 
 FLOWER = Path(__file__).parents[1] / "demos" / "flower.toml"
-BOUNDARIES = [["periodic"], ["neumann"], ["neumann", "periodic"], ["periodic", "neumann", "periodic"]]
+BOUNDARIES = [
+    ["periodic"],
+    ["neumann"],
+    ["neumann", "periodic"],
+    ["periodic", "neumann", "periodic"],
+]
 
 
 def eigenfunction(grid, x):
     """And its eigenvalue."""
     wraps = np.equal(grid.boundary, "periodic")
     waves = np.pi * (1 + wraps) / grid.size
-    return np.prod([np.cos(k * x[i] + 0.4 * wraps[i]) for i, k in enumerate(waves)], axis=0), waves @ waves
+    return np.prod(
+        [np.cos(k * x[i] + 0.4 * wraps[i]) for i, k in enumerate(waves)], axis=0
+    ), waves @ waves
 
 
 def grid_for(boundary):
@@ -62,9 +69,13 @@ def test_the_interpolant_is_exact_between_nodes_and_at_corners(boundary):
     grid = grid_for(boundary)
     values = eigenfunction(grid, grid.nodes)[0]
     points = np.random.default_rng(0).uniform(0, grid.size, (50, len(boundary)))
-    np.testing.assert_allclose(grid.interpolate(values, points), eigenfunction(grid, points.T)[0], atol=1e-13)
+    np.testing.assert_allclose(
+        grid.interpolate(values, points), eigenfunction(grid, points.T)[0], atol=1e-13
+    )
     piece = tf.SpectralSolver(MODEL, values, grid.size, boundary).piece()
-    np.testing.assert_allclose(piece.values["phi"], eigenfunction(grid, piece.points.T)[0], atol=1e-13)
+    np.testing.assert_allclose(
+        piece.values["phi"], eigenfunction(grid, piece.points.T)[0], atol=1e-13
+    )
     noise = np.random.default_rng(1).normal(size=grid.shape)
     nodes = grid.nodes.reshape(len(boundary), -1).T
     np.testing.assert_allclose(grid.interpolate(noise, nodes), noise.ravel(), atol=1e-13)
@@ -83,7 +94,9 @@ def test_interface_area_of_a_circle(boundary):
 def test_mass_and_the_energy_laws_on_random_grids(alpha, seed):
     phi = np.random.default_rng(seed).uniform(-0.5, 0.9, (16, 12))
     model, history = tf.CahnHilliard(alpha, 0.05, 0.5), ["direct", "fast"][seed % 2]
-    solver = tf.SpectralSolver(model, phi, [1, 1], ["neumann", "periodic"], extrapolation="fixed", history=history)
+    solver = tf.SpectralSolver(
+        model, phi, [1, 1], ["neumann", "periodic"], extrapolation="fixed", history=history
+    )
     start = previous = solver.energy()
     for dt in random_steps(seed, 40):
         solver.advance(dt)

@@ -53,7 +53,8 @@ def test_the_error_falls_steadily_with_the_tolerance(alpha):
     model = tf.CahnHilliard(alpha, 0.05, 0.05)
     tolerances = np.array([1e-2, 1e-3, 1e-4, 1e-5])
     *fields, converged = (
-        finish(small_solver(model), tf.AdaptiveSteps(0.3, tolerance)).phi for tolerance in tolerances
+        finish(small_solver(model), tf.AdaptiveSteps(0.3, tolerance)).phi
+        for tolerance in tolerances
     )
     errors = np.abs(np.array(fields) - converged).max(axis=1)
     assert np.all(errors[1:] < errors[:-1] / 2)

@@ -19,7 +19,7 @@ def painted(view, low, high):
     canvas = FigureCanvasAgg(Figure((1, 1), dpi=100))
     view.draw(canvas.figure.add_axes((0, 0, 1, 1)), colour_scale(low, high, "gray"))
     canvas.draw()
-    return low + (high - low) * np.asarray(canvas.buffer_rgba())[..., 0] / 255
+    return low + (high - low) / 255 * np.asarray(canvas.buffer_rgba())[..., 0]
 
 
 @pytest.mark.parametrize("simplices", [True, False])
@@ -30,7 +30,9 @@ def painted(view, low, high):
 def test_planes_and_slices_show_the_field_upright(simplices, dimension, cut, right, up, offset):
     data = shapes.box([1] * dimension, [4] * dimension, [False] * dimension, simplices)
     across, down = np.meshgrid(*[np.arange(0.5, 100) / 100] * 2)
-    error = painted(View(piece_of(data, [1, 2, 4]), cut), 0, 7) - (offset + right * across + up * (1 - down))
+    error = painted(View(piece_of(data, [1, 2, 4]), cut), 0, 7) - (
+        offset + right * across + up * (1 - down)
+    )
     assert np.abs(error[2:-2, 2:-2]).max() < 0.15
 
 

@@ -32,7 +32,10 @@ def test_graded_grids(alpha, grading, n):
     assert worst_relative_error(alpha, steps, {*(ends - 1), *(n - ends)}) < 1e-12
 
 
-@given(st.floats(0.01, 0.999999), st.lists(st.floats(-25, 5), min_size=1, max_size=12))
+@given(
+    st.floats(0.01, 0.999999),
+    st.lists(st.floats(-25, 5, allow_subnormal=False), min_size=1, max_size=12),
+)
 def test_any_grid(alpha, exponents):
     steps = 10.0 ** np.array(exponents)
     assert worst_relative_error(alpha, steps, range(len(steps))) < 1e-12

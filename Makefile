@@ -1,0 +1,40 @@
+RUN := scripts/with-env
+
+.PHONY: demo test lint demos bench bench-long bench-rivals meshes
+
+demo: ## Coarsening in a perforated plate, by finite elements
+	$(RUN) tfch run demos/plate.toml -o runs/demo --force
+
+test:
+	$(RUN) pytest -q -n 2 --dist worksteal
+
+lint:
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	$(RUN) lint-imports
+
+demos: ## Every demo at full size: about an hour
+	for study in flower coarsening means varying_mean thin_film; do \
+	    $(RUN) python demos/paper.py $$study || exit; done
+	$(RUN) python demos/paper.py flower --method fem
+	$(RUN) python demos/pfhub.py 1a 1b 1c 1d
+	for script in decay drop subdiffusion allen_cahn; do $(RUN) python demos/$$script.py || exit; done
+	$(RUN) tfch run demos/sphere.toml --force
+	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
+
+bench: ## Speed and scale: about half an hour, on an idle machine with 12 GB free
+	for script in speed scaling iterations messages; do $(RUN) python benchmarks/$$script.py || exit; done
+
+bench-long: ## 20,000 steps, and the work-precision plot
+	$(RUN) python benchmarks/long_run.py
+	$(RUN) python benchmarks/work_precision.py
+
+bench-rivals: build/fipy ## Needs Debian 12's python3-dolfinx
+	$(RUN) python benchmarks/pfhub_race.py --fipy build/fipy/bin/python --dolfinx /usr/bin/python3
+
+build/fipy:
+	python3 -m venv $@ && $@/bin/pip install fipy || { rm -rf $@; exit 1; }
+
+meshes: ## Remake the demos' meshes from their sources
+	for source in meshes/*.geo; do $(RUN) gmsh -3 -v 2 $$source || exit; done

@@ -1,0 +1,69 @@
+"""Timed runs of `tfch run`, and tables of results."""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import tfch_fem as tf
+
+HERE = Path(__file__).parent
+DEMOS = HERE.parent / "demos"
+TEXTBOOK = HERE / "textbook.toml"
+CUBE = (
+    "domain.size=[1, 1, 1]",
+    "model.epsilon=0.04",
+    "initial.expression=0.1*(cos(31*x)*cos(23*y) + sin(17*x + 41*z))",
+)
+
+
+@dataclass(frozen=True)
+class Timing:
+    table: dict[str, np.ndarray]
+    start_up: float
+    """From the launch to the end of the first step."""
+    total: float
+    peak_bytes: float
+
+    @property
+    def per_step(self) -> float:
+        """As in textbook.py, the first two steps do not count."""
+        return float(np.diff(self.table["wall_seconds"])[2:].mean())
+
+
+def timed_run(*settings: str, case: Path = TEXTBOOK, ranks: int = 1) -> Timing:
+    with TemporaryDirectory() as folder:
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        command = [*launcher, sys.executable, "-m", "tfch_fem", "run", str(case), "-o", folder]
+        command += [f"--set={setting}" for setting in settings]
+        began, start_up = time.perf_counter(), np.nan
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=os.environ
+        ) as process:
+            for line in process.stdout or ():
+                if " step 1 " in line:
+                    start_up = time.perf_counter() - began
+            _, status, usage = os.wait4(process.pid, 0)
+        total = time.perf_counter() - began
+        if status:
+            sys.exit(f"failed: {' '.join(command)}")
+        return Timing(tf.load_run(folder).diagnostics, start_up, total, 1024 * usage.ru_maxrss)
+
+
+def steps(count: int) -> str:
+    return f"time.end={count * 1e-4}"
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)

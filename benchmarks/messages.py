@@ -1,0 +1,35 @@
+"""Collectives and messages in a step of `tfch run`, by Open MPI's own monitoring.
+
+Two runs differ by 20 steps, so start-up and the checkpoints cancel.
+"""
+
+import os
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from harness import heading, row, steps, timed_run
+
+
+def counts(step_count: int) -> np.ndarray:
+    with TemporaryDirectory() as folder:
+        os.environ.update(
+            OMPI_MCA_pml_monitoring_enable="2",
+            OMPI_MCA_pml_monitoring_enable_output="3",
+            OMPI_MCA_pml_monitoring_filename=f"{folder}/counts",
+        )
+        table = timed_run(steps(step_count), "domain.cells=256", ranks=2).table
+        text = Path(folder, "counts.0.prof").read_text()
+    collectives = re.findall(r"(?m)^(?:O2A|A2O|A2A)\t.*\t(\d+) msgs", text)
+    messages = re.findall(r"(?m)^E\t.*?\t(\d+) msgs", text)
+    return np.array(
+        [table["linear_iterations"].sum(), sum(map(int, collectives)), sum(map(int, messages))]
+    )
+
+
+heading(
+    "A step at 256² on 2 ranks", "Krylov iterations", "collectives", "messages to the neighbour"
+)
+counts(3)  # fills the cache
+row(*np.round((counts(30) - counts(10)) / 20))

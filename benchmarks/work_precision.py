@@ -1,0 +1,65 @@
+"""Error against the number of steps, for three ways of choosing them. It draws runs/work_precision.png.
+
+The error is the root-mean-square difference of φ from a run with a far smaller tolerance, at the
+worst of the snapshot times. Rejected attempts count as steps.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from harness import DEMOS, heading, row
+from matplotlib.figure import Figure
+
+import tfch_fem as tf
+from tfch_fem.case.build import build_solver
+from tfch_fem.case.reading import load_case
+from tfch_fem.parallel import SERIAL
+from tfch_fem.stepping.protocol import Controller
+
+# The demo, its snapshot times, and the paper's dt_min and dt_max for it.
+CASES = [
+    ("coarsening", [0.001, 0.2, 1.0], 1e-4, 1e-1),
+    ("thin_film", [0.002, 0.01, 0.03], 1e-5, 1e-2),
+]
+
+
+def solve(demo: str, controller: Controller) -> tuple[int, np.ndarray]:
+    solver = build_solver(load_case(DEMOS / f"{demo}.toml", ["space.method=spectral"]), SERIAL)
+    attempts, fields = 0, []
+    for step in tf.evolve(solver, controller):
+        attempts += 1 + step.rejections
+        fields += [solver.phi.copy()] if step.snapshot else []
+    return attempts, np.array(fields)
+
+
+heading("Work and precision", "case", "stepping", "setting", "steps", "error")
+figure = Figure((9, 3.6), layout="constrained")
+for axes, (demo, times, dt_min, dt_max) in zip(figure.subplots(1, 2), CASES, strict=True):
+    end = times[-1]
+    converged = solve(demo, tf.AdaptiveSteps(end, 1e-5, snapshots=times))[1]
+    families = {
+        "adaptive": {
+            f"tolerance {tolerance:g}": tf.AdaptiveSteps(end, tolerance, snapshots=times)
+            for tolerance in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
+        },
+        "the paper's rule": {
+            f"its steps × {k:g}": tf.EnergySteps(end, k * dt_min, k * dt_max, snapshots=times)
+            for k in (16, 4, 1, 0.25)
+        },
+        "uniform": {
+            f"dt {end / n:g}": tf.UniformSteps(end, end / n, snapshots=times)
+            for n in (300, 1000, 3000)
+        },
+    }
+    for family, controllers in families.items():
+        curve = []
+        for setting, controller in controllers.items():
+            attempts, fields = solve(demo, controller)
+            curve.append((attempts, np.sqrt(np.mean((fields - converged) ** 2, axis=(1, 2))).max()))
+            row(demo, family, setting, attempts, f"{curve[-1][1]:.1e}")
+        axes.loglog(*zip(*curve, strict=True), "o-", label=family)
+    axes.set(title=demo.replace("_", " "), xlabel="steps", ylabel="error in φ")
+    axes.grid(alpha=0.25)
+axes.legend(frameon=False)
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/work_precision.png", dpi=100)
