@@ -1,4 +1,4 @@
-"""Error against the number of steps, for three ways of choosing them. It draws runs/work_precision.png.
+"""Error against steps, for three ways of choosing them. It draws runs/work_precision.png.
 
 The error is the root-mean-square difference of φ from a run with a far smaller tolerance, at the
 worst of the snapshot times. Rejected attempts count as steps.
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from harness import DEMOS, heading, row
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 import tfch_fem as tf
 from tfch_fem.case.build import build_solver
@@ -46,6 +47,10 @@ for axes, (demo, times, dt_min, dt_max) in zip(figure.subplots(1, 2), CASES, str
             f"its steps × {k:g}": tf.EnergySteps(end, k * dt_min, k * dt_max, snapshots=times)
             for k in (16, 4, 1, 0.25)
         },
+        "its dt_min ÷ 1,000": {
+            f"its steps × {k:g}": tf.EnergySteps(end, k * dt_min / 1e3, k * dt_max, snapshots=times)
+            for k in (16, 4)
+        },
         "uniform": {
             f"dt {end / n:g}": tf.UniformSteps(end, end / n, snapshots=times)
             for n in (300, 1000, 3000)
@@ -59,6 +64,7 @@ for axes, (demo, times, dt_min, dt_max) in zip(figure.subplots(1, 2), CASES, str
             row(demo, family, setting, attempts, f"{curve[-1][1]:.1e}")
         axes.loglog(*zip(*curve, strict=True), "o-", label=family)
     axes.set(title=demo.replace("_", " "), xlabel="steps", ylabel="error in φ")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)
 axes.legend(frameon=False)
 Path("runs").mkdir(exist_ok=True)

@@ -14,7 +14,11 @@ STUDIES = {
     "means": (
         "coarsening",
         {
-            f"mean={mean}": ["model.alpha=0.7", f"initial.expression={mean}"]
+            f"mean={mean}": [
+                "model.alpha=0.7",
+                f"initial.expression={mean}",
+                "output.times=[0.02, 0.2]",
+            ]
             for mean in (-0.3, -0.1, 0, 0.1, 0.3)
         },
     ),

@@ -11,6 +11,13 @@ settings.load_profile("seeded")
 
 del sys.argv[1:]  # PETSc would take pytest's options for its own
 
+# Tests run side by side, so ranks must neither spin while they wait nor claim cores.
+os.environ.update(
+    OMPI_MCA_mpi_yield_when_idle="1",
+    OMPI_MCA_hwloc_base_binding_policy="none",
+    PRTE_MCA_hwloc_default_binding_policy="none",
+)
+
 SMALL_CASE = """\
 [model]
 alpha = 0.6

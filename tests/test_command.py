@@ -58,7 +58,7 @@ def test_a_run_is_the_same_on_one_rank_and_on_two(tfch, case_file):
 
 
 def test_earlier_results_and_the_users_own_files_are_safe(tfch, spectral_file):
-    tfch("run", spectral_file)
+    tfch("run", spectral_file, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     folder = tfch.folder / "runs" / "small"
     (folder / "notes.txt").write_text("mine")
     first = (folder / "diagnostics.csv").read_text()
@@ -171,7 +171,8 @@ def test_the_gap_to_the_reference_falls_at_order_p_plus_one(
         ("--set space.method=spectral", 1),
         ("--set time.steps=10", 1),
         (
-            "--in space --set domain.boundary=periodic --set domain.size=[1,1.5] --set domain.cells=24",
+            "--in space --set domain.boundary=periodic "
+            "--set domain.size=[1,1.5] --set domain.cells=24",
             2,
         ),
     ],
@@ -205,3 +206,11 @@ def test_plot_overlays_runs_and_animates(tfch, spectral_file):
     legend = tf.plot_curves(tfch.folder / "0.5", tfch.folder / "0.9").axes[0].get_legend()
     assert [text.get_text() for text in legend.texts] == ["α = 0.5", "α = 0.9"]
     assert "not a run's folder" in tfch("plot", ".", status=2).stderr
+
+
+def test_compare_starts_both_methods_from_the_same_noise(tfch, case_file):
+    settings = "initial.expression=0", "space.degree=2", "model.epsilon=0.04", "time.end=0.006"
+    tfch("compare", case_file, "-o", "a", *(f"--set={setting}" for setting in settings))
+    figures = json.loads((tfch.folder / "a" / "compare.json").read_text())
+    assert figures["energy_spectral"] < 0.97 * 0.75 / 4  # the noise has grown into a pattern
+    assert figures["l2_difference"] < 0.02

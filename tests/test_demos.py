@@ -54,7 +54,8 @@ def test_the_papers_studies(study, method, count, settings, script, tmp_path):
     quick = "time.end=0.6", "time.dt_min=5e-3", "time.dt_max=0.1", "output.times=[]"
     script("paper.py", study, f"--method={method}", settings=[*settings, *quick])
     home = tmp_path / "runs" / f"{study}-{method}"
-    assert len(folders := list(home.glob("*=*"))) == count
+    folders = list(home.glob("*=*"))
+    assert len(folders) == count
     for folder in folders:
         assert_separates(folder)
     assert (home / "snapshots.png").exists() and (home / "curves.png").exists()
@@ -82,18 +83,20 @@ def test_pfhub_1b_is_within_one_percent(script, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings", "start"),
+    ("name", "settings", "column", "start"),
     [
-        ("1a", ["domain.cells=40"], 319.1),
-        ("1c", [], 31.88),
-        ("1d", ["domain.h=8"], 0.008 * 4e4 * np.pi * 0.88),
+        ("1a", ["domain.cells=40"], "energy", 319.04),
+        ("1c", [], "energy", 31.88),
+        ("1d", ["domain.h=8"], "mass", 4e4 * np.pi * (0.5 + 0.05 / 4)),  # the squared term's mean
     ],
 )
-def test_the_other_pfhub_benchmarks_start_right_and_fall(name, settings, start, script, tmp_path):
+def test_the_other_pfhub_cases_start_right_and_fall(
+    name, settings, column, start, script, tmp_path
+):
     script("pfhub.py", name, settings=[*settings, "time.end=2", "time.tolerance=0.02"])
-    energy = table(tmp_path / f"runs/pfhub_{name}/free_energy_{name}.csv")["free_energy"]
-    assert energy[0] == pytest.approx(start, rel=1e-3)
-    assert np.all(np.diff(energy) < 0)
+    diagnostics = tf.load_run(tmp_path / f"runs/pfhub_{name}").diagnostics
+    assert diagnostics[column][0] == pytest.approx(start, rel=1e-3)
+    assert np.all(np.diff(diagnostics["energy"]) < 0)
 
 
 def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):

@@ -81,6 +81,8 @@ def test_tables_as_spreadsheets_and_scripts_save_them(text, encoding, tmp_path):
         ("1,2\n3,nan\n", "not finite"),
         ("x,y,phi\n0,0,1\n1,0,1\n", "lists points"),
         ("0,05,-0,5\n0,25,0,75\n", "decimal commas"),
+        ("#DIV/0!,2\n3,4\n5,6\n", "line 1.*not a number"),
+        ("1,2\n,\n3,4\n", "line 2.*not a number"),
         ("", "empty"),
     ],
 )

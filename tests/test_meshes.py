@@ -125,7 +125,7 @@ def test_curved_cells_are_kept(shared_path):
 @pytest.mark.parallel([1, 2])
 def test_periodic_files(shared_path):
     def make(shape, path, version):
-        with model(shape, path, size=0.2, MshFileVersion=version) as mesher:
+        with model(shape, path, size=0.2, MshFileVersion=version, FirstNodeTag=5) as mesher:
             dimension = SHAPES[shape][0] - 1
             left, right = (
                 gmsh.model.getEntitiesInBoundingBox(x - 0.1, -1, -1, x + 0.1, 2, 2, dimension)[0][1]
@@ -186,7 +186,8 @@ def test_stl_surfaces(binary, tmp_path):
 def test_an_abaqus_file_written_by_hand(tmp_path):
     (tmp_path / "a.inp").write_text(
         "*Heading\n*Node\n1, 0., 0.\n2, 1., 0.\n3, 1., 1.\n** comment\n14, 0., 1.\n"
-        "*Element, type=CPE3\n1, 1, 2, 3\n*Element, type=DC2D3, elset=Upper\n** comment\n2, 1, 3, 14\n"
+        "*Element, type=CPE3\n1, 1, 2, 3\n"
+        "*Element, type=DC2D3, elset=Upper\n** comment\n2, 1, 3, 14\n"
     )
     data = read_mesh(tmp_path / "a.inp", scale=0.001)
     assert measure(data) == pytest.approx(1e-6)

@@ -1,14 +1,19 @@
 """The `tfch` command."""
 
+import gc
+import io
 import logging
 import sys
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
     from tfch_fem.cli.app import app
     from tfch_fem.cli.failure import exit_for
     from tfch_fem.parallel import launcher_rank_and_size
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an ASCII locale cannot print ε
     arguments = sys.argv[1:]
     end = arguments.index("--") if "--" in arguments else len(arguments)
     sys.argv[1:] = arguments[end + 1 :]  # PETSc reads sys.argv when it is imported

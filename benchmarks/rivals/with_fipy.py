@@ -1,6 +1,6 @@
 """PFHub 1b in FiPy: coupled finite volumes, backward Euler linearised once a step, sparse LU.
 
-Arguments: cells, steps. Prints the free energy at t = 100.
+Arguments: cells, steps to t = 20, steps on to t = 100. Prints the free energy at both.
 """
 
 import sys
@@ -8,7 +8,7 @@ import sys
 import fipy as fp
 import numpy as np
 
-cells, steps = map(int, sys.argv[1:3])
+cells, early_steps, late_steps = map(int, sys.argv[1:4])
 h = 200 / cells
 mesh = fp.Grid2D(nx=cells, ny=cells, dx=h, dy=h)
 x, y = mesh.cellCenters.value
@@ -21,9 +21,9 @@ transport = fp.TransientTerm(var=c) == fp.DiffusionTerm(5.0, var=mu)
 bulk = fp.ImplicitSourceTerm(curvature, var=c) - curvature * c + slope
 potential = fp.ImplicitSourceTerm(1.0, var=mu) == bulk - fp.DiffusionTerm(2.0, var=c)
 equations, solver = transport & potential, fp.LinearLUSolver()
-for _ in range(steps):
-    equations.solve(dt=100 / steps, solver=solver)
-
-grid = c.value.reshape(cells, cells)
-gradient = sum((np.diff(grid, axis=axis) ** 2).sum() for axis in (0, 1))
-print(h * h * (5 * (grid - 0.3) ** 2 * (0.7 - grid) ** 2).sum() + gradient)
+for duration, steps in ((20, early_steps), (80, late_steps)):
+    for _ in range(steps):
+        equations.solve(dt=duration / steps, solver=solver)
+    grid = c.value.reshape(cells, cells)
+    gradient = sum((np.diff(grid, axis=axis) ** 2).sum() for axis in (0, 1))
+    print(h * h * (5 * (grid - 0.3) ** 2 * (0.7 - grid) ** 2).sum() + gradient)

@@ -68,10 +68,11 @@ def build_fem(
     report: Report,
     initial: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> ConvexSplitting:
-    """`initial`, a function of the nodes, takes the place of the case's initial data."""
+    """`initial`, a function of position, takes the place of the case's initial data."""
     model = build_model(case)
     sizing.require_room_for_shape(case, comm)
 
+    from tfch_fem.fem.differences import represent
     from tfch_fem.fem.meshes import distribute
     from tfch_fem.fem.nodes import bounding_box, lagrange_function, node_positions
     from tfch_fem.fem.solver import FEMSolver
@@ -80,10 +81,10 @@ def build_fem(
     space = phi.function_space()
     bounds = bounding_box(space.mesh())
     _survey(case, model, space, float(np.ptp(bounds, axis=0).max()), report)
-    nodes = node_positions(space)
-    phi.dat.data[:] = (
-        initial(nodes) if initial else initial_values(case, model, nodes, bounds, comm)
-    )
+    if initial:
+        represent(phi, initial)
+    else:
+        phi.dat.data[:] = initial_values(case, model, node_positions(space), bounds, comm)
     return FEMSolver(model, phi, **solver_options(case))
 
 

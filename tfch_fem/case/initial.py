@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 from tfch_fem.case import schema
 from tfch_fem.case.expressions import Expression
@@ -85,6 +84,8 @@ def _from_file(
         axes.append(positions)
     unit = (nodes - bounds[0]) / np.maximum(bounds[1] - bounds[0], 1e-300)
     unit = unit.clip([axis[0] for axis in axes], [axis[-1] for axis in axes])
+    from scipy.interpolate import RegularGridInterpolator  # slow to import
+
     return RegularGridInterpolator(axes, raster)(unit)
 
 

@@ -17,6 +17,7 @@ from tfch_fem.text import decode, read_bytes
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MAX_BYTES = 8e9
+_COMMENT = re.compile(r'\s*#(?![^\s,;]+[,;\t] *[-+.\d"#]|\S+[!?]$|N/A$)|"?sep=')  # but not #DIV/0!
 
 
 def read_raster(path: Path) -> Array:
@@ -56,8 +57,11 @@ def _table(text: str, path: Path) -> Array:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not re.match(r'\s*#|"?sep=', line)
+        if line.strip() and not _COMMENT.match(line)
     ]
+    for end in (0, -1):  # a spreadsheet's empty rows; one in between is missing data
+        while lines and not lines[end][1].strip(' \t,;"'):
+            del lines[end]
     body = "\n".join(line for _, line in lines)
     delimiter = _delimiter(body)
     try:
@@ -74,6 +78,7 @@ def _table(text: str, path: Path) -> Array:
     if not lines or len(rows) != len(lines):
         raise InputError("it is empty, or not a table of numbers: save it as CSV")
     while all(len(row) > 1 and not row[-1] for row in rows):
+        notify(SERIAL, f"{path}: its last column is empty, and is left out")
         rows = [row[:-1] for row in rows]
     if _is_header(rows[0]) and len(rows) > 1:
         header, *rows = rows

@@ -1,4 +1,4 @@
-"""How far a finite-element field is from another field."""
+"""A finite-element field beside another field."""
 
 from collections.abc import Callable
 from math import sqrt
@@ -8,6 +8,19 @@ import numpy as np
 
 from tfch_fem.fem.nodes import lagrange_function, node_positions
 from tfch_fem.fractional.weights import Array
+
+
+def represent(phi: fd.Function, reference: Callable[[Array], Array]) -> None:
+    """Set φ to a function of position.
+
+    Above degree 1 the nodes weigh unequally, so interpolation would turn grid-scale noise into
+    the long waves that grow. Projection does not.
+    """
+    space, degree = phi.function_space(), phi.ufl_element().degree()
+    samples = phi if degree == 1 else lagrange_function(space.mesh(), degree + 2)
+    samples.dat.data[:] = reference(node_positions(samples.function_space()))
+    if samples is not phi:
+        phi.project(samples, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-13})
 
 
 def gap_to(phi: fd.Function, reference: Callable[[Array], Array]) -> tuple[float, float]:

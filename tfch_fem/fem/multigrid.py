@@ -31,8 +31,8 @@ _COARSENING = {
 class Level:
     mass: PETSc.Mat
     stiffness: PETSc.Mat
-    prolongation: PETSc.Mat | None = None
-    """From this level to the next finer one."""
+    prolongation: PETSc.Mat = None
+    """From this level to the next finer one, if there is one."""
 
     @cached_property
     def sharpness(self) -> float:
@@ -100,7 +100,7 @@ class Helmholtz:
         self._coarser = Helmholtz(coarser) if coarser else None
         self._gamma = -1.0
         if coarser:
-            self._prolongation: PETSc.Mat = coarser[0].prolongation
+            self._prolongation = coarser[0].prolongation
             self._coarse_solution, self._residual = self._prolongation.createVecs()
             self._coarse_load = self._coarse_solution.duplicate()
         else:

@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import CORNERS, Indices, corner_lists
@@ -55,7 +54,9 @@ def add_elements(
         edges = np.array(corner_lists((_GMSH_EDGES if gmsh_numbering else _VTK_EDGES)[cell_type]))
         inner = CORNERS[cell_type] + np.arange(len(edges) * (order - 1)).reshape(len(edges), -1)
         along = nodes[:, np.c_[edges[:, 0], inner, edges[:, 1]]].reshape(-1, order + 1)
-        weights = BarycentricInterpolator(np.linspace(0, 1, order + 1), np.eye(order + 1))(0.5)
+        # Lagrange's weights at the edge's middle.
+        powers = np.vander(np.linspace(-1, 1, order + 1), increasing=True)
+        weights = np.linalg.inv(powers)[0]
         weights[[0, -1]] -= 0.5
         mesh.bends.append(Bends(along[:, [0, -1]], weights @ mesh.points[along]))
     if order > 2:

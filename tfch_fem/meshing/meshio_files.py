@@ -24,7 +24,11 @@ _RENUMBERED = ("tetra10", "hexahedron20", "hexahedron27", "wedge15", "pyramid13"
 
 
 def read_with_meshio(path: Path, suffix: str) -> RawMesh:
-    source = READERS[suffix].read(str(path))
+    if suffix == ".inp":  # meshio would decode it by the locale
+        with path.open(encoding="utf-8") as file:
+            source = meshio.abaqus.read(file)
+    else:
+        source = READERS[suffix].read(str(path))
     points = np.asarray(source.points, dtype=float)
     mesh = RawMesh(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
     for block in source.cells:
@@ -33,6 +37,8 @@ def read_with_meshio(path: Path, suffix: str) -> RawMesh:
     mesh.groups = _numbered_groups(source, mesh.blocks)
     if suffix == ".inp":
         mesh.groups += _named_sets(source, mesh.blocks)
+    if source.gmsh_periodic:
+        mesh.periodic_pairs = np.concatenate([link[-1] for link in source.gmsh_periodic])
     return mesh
 
 

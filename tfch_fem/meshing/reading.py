@@ -33,6 +33,8 @@ def read_mesh(path: Path, scale: float = 1.0, surface: bool = False) -> MeshData
 
 def _parse(path: Path, content: bytes, surface: bool) -> RawMesh:
     suffix = path.suffix.lower()
+    if not content.strip():
+        raise InputError("the file is empty: copy or export it again")
     if decode(content[:64]).lstrip().startswith("$MeshFormat") or content.startswith(b"$MeshF"):
         suffix = ".msh"
     if suffix not in READERS:
@@ -46,7 +48,7 @@ def _parse(path: Path, content: bytes, surface: bool) -> RawMesh:
             copy = Path(folder, "mesh" + suffix)
             if suffix == ".msh":
                 return _parse_gmsh(copy, content, surface)
-            if suffix in (".xdmf", ".xmf", ".vtu", ".vtk"):  # XML names its own encoding
+            if suffix in (".xdmf", ".xmf", ".vtu"):  # XML names its own encoding
                 return read_with_meshio(path, suffix)
             copy.write_bytes(_tidy(content, suffix))
             return read_with_meshio(copy, suffix)
@@ -62,7 +64,7 @@ def _parse(path: Path, content: bytes, surface: bool) -> RawMesh:
 def _parse_gmsh(copy: Path, content: bytes, surface: bool) -> RawMesh:
     if not re.match(rb"\$MeshFormat\s+\S+ 1 ", content):
         content = _plain_lines(decode(content)).encode()
-    header = re.match(rb"\$MeshFormat\r?\n([24])(\.\d)? [01] ", content)
+    header = re.match(rb"\$MeshFormat\r?\n([24])(\.\d)? ([01]) ", content)
     if not header:
         raise InputError("it does not start as a Gmsh mesh does: export it in format 4.1 or 2.2")
     last_line = content.rstrip().rpartition(b"\n")[2]
@@ -71,17 +73,26 @@ def _parse_gmsh(copy: Path, content: bytes, surface: bool) -> RawMesh:
     if b"$EndElements" not in content:
         raise InputError("the file ends early, or holds no cells: generate the mesh and save it")
     copy.write_bytes(content)
-    # Format 2 marks each element, and Gmsh's reader keeps marks only for whole entities.
-    # meshio keeps them, but takes periodic pairs for positions in the list of nodes.
-    if header[1] == b"4" or b"$Periodic" in content:
+    if header[1] == b"4":
         return read_gmsh(copy, surface)
-    return read_with_meshio(copy, ".msh")
+    # Gmsh's own reader drops format 2's periodic pairs, and keeps marks only for whole entities.
+    mesh = read_with_meshio(copy, ".msh")
+    if len(mesh.periodic_pairs) and header[3] == b"0":
+        # meshio takes a node's number for its position, which only a binary file guarantees.
+        nodes = content.partition(b"$Nodes")[2].partition(b"$EndNodes")[0].split()
+        position = {int(number) - 1: index for index, number in enumerate(nodes[1::4])}
+        pairs = [pair for pair in mesh.periodic_pairs.tolist() if set(pair) <= position.keys()]
+        mesh.periodic_pairs = np.vectorize(position.get)(pairs)
+    return mesh
 
 
 def _tidy(content: bytes, suffix: str) -> bytes:
     if suffix == ".stl" and len(content) == 84 + 50 * int.from_bytes(content[80:84], "little"):
         return content
     text = decode(content)
+    if suffix == ".vtk":
+        is_text = re.search(r"(?im)^ *ascii *$", text[:1000])
+        return text.lstrip().encode() if is_text else content
     if suffix == ".stl":
         text = text.lower()
     last_word = {".stl": "endsolid", ".mesh": "End"}.get(suffix)

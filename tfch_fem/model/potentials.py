@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import atanh, sqrt
 
-from scipy.optimize import brentq
-
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.algebra import Value, less, log, polynomial, where
 
@@ -98,6 +96,8 @@ class FloryHuggins(Potential):
 
     @cached_property
     def wells(self) -> tuple[float, float]:
+        from scipy.optimize import brentq  # slow to import
+
         high = brentq(lambda phi: self.theta * atanh(phi) / phi - self.theta_c, 1e-9, 1 - 1e-15)
         return -high, high
 

@@ -15,26 +15,20 @@ from tfch_fem.stepping.records import Step
 from tfch_fem.text import decode, read_bytes
 
 Row = dict[str, float]
-_REQUIRED = {"step", "time", "dt", "energy", "mass", "wall_seconds"}
+_COLUMNS = (
+    *("step", "time", "dt", "energy", "mass", "min", "max", "newton_iterations"),
+    *("linear_iterations", "wall_seconds", "interface_area", "characteristic_length"),
+)
 
 
 def measure(solver: ConvexSplitting, step: Step, wall_seconds: float, modified_energy: bool) -> Row:
     """Collective."""
     (low, high), area = solver.extremes(), solver.interface_area()
-    row = {
-        "step": step.step,
-        "time": step.time,
-        "dt": step.dt,
-        "energy": solver.energy(),
-        "mass": solver.mass(),
-        "min": low,
-        "max": high,
-        "newton_iterations": step.newton_iterations,
-        "linear_iterations": step.linear_iterations,
-        "wall_seconds": wall_seconds,
-        "interface_area": area,
-        "characteristic_length": solver.volume / area if area else inf,
-    }
+    state = solver.energy(), solver.mass(), low, high
+    effort = step.newton_iterations, step.linear_iterations, wall_seconds
+    pattern = area, solver.volume / area if area else inf
+    values = step.step, step.time, step.dt, *state, *effort, *pattern
+    row = dict(zip(_COLUMNS, values, strict=True))
     return row | ({"modified_energy": solver.modified_energy()} if modified_energy else {})
 
 
@@ -59,11 +53,8 @@ def keep_until(path: Path, step: int) -> float:
             f"{path} lacks some of the rows up to the checkpoint's step {step}: restore it"
         )
     lines = read_bytes(path).splitlines(keepends=True)[: step + 2]
-    if (
-        not lines[-1].endswith(b"\n")
-        or b"\0" in lines[0]
-        or not lines[-1].startswith(b"%d," % step)
-    ):
+    as_written = lines[0].startswith(",".join(_COLUMNS).encode())
+    if not (as_written and lines[-1].startswith(b"%d," % step) and lines[-1].endswith(b"\n")):
         raise InputError(f"{path} was saved again in another form: restore it")
     with writing(path):
         os.truncate(path, sum(map(len, lines)))
@@ -72,15 +63,17 @@ def keep_until(path: Path, step: int) -> float:
 
 def read_diagnostics(path: Path) -> dict[str, Array]:
     """A last row that a killed run left unfinished is skipped."""
-    text = decode(read_bytes(path))
-    lines = [line for line in text.split("\n")[:-1] if line.strip()]
+    lines = decode(read_bytes(path)).lower().split("\n")
+    delimiter = next((mark for mark in ";\t" if mark in lines[0]), ",")
+    if lines[-1].count(delimiter) < lines[0].count(delimiter):
+        lines.pop()
     try:
-        delimiter = next((mark for mark in ";\t" if mark in lines[0]), ",")
-        header, *rows = csv.reader(lines, delimiter=delimiter)
-        table = np.array([[cell.replace(",", ".") for cell in row] for row in rows], dtype=float)
-        columns = dict(zip(map(str.strip, header), table.T, strict=True))
-    except (IndexError, ValueError, csv.Error):
-        columns = {}
-    if not columns.keys() >= _REQUIRED:
-        raise InputError(f"{path} is not the table of numbers that tfch run writes: restore it")
-    return columns
+        filled = (line for line in lines if line.strip(" \t,;"))
+        header, *rows = csv.reader(filled, delimiter=delimiter)
+        cells = dict(zip(map(str.strip, header), zip(*rows, strict=True), strict=True))
+        names = [*_COLUMNS, *cells.keys() & {"modified_energy"}]
+        return {name: np.char.replace(cells[name], ",", ".").astype(float) for name in names}
+    except (KeyError, ValueError, csv.Error):
+        raise InputError(
+            f"{path} is not the table of numbers that tfch run writes: restore it"
+        ) from None

@@ -43,7 +43,7 @@ def plot_curves(*runs: Folder) -> Figure:
 def plot_summary(run: Run) -> Figure:
     figure = Figure(layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    width, height = _draw_snapshots(top, [run], None, "z")
+    width, height = _draw_snapshots(top, [run], None, "outside")
     figure.set_size_inches(12, np.clip(height * 12 / width, 2.7, 3.6) * 2)
     _draw_curves(bottom.subplots(1, 4), [run])
     return figure
@@ -60,7 +60,7 @@ def animate(*runs: Folder, path: str | PathLike[str], cut: str = "z", fps: float
             nearest = _nearest(run, loaded[0].times[index])
             view = View(run.snapshot(nearest), cut)
             view.draw(axes, scale)
-            axes.set_title(f"{label}\n" * (len(loaded) > 1) + f"t = {run.times[nearest]:.3g}")
+            axes.set_title(f"{label}\n" * (len(loaded) > 1) + f"t = {run.times[nearest]:.5g}")
         figure.set_size_inches(4 * len(loaded), 4 * view.aspect + 0.6)
         picture = io.BytesIO()
         figure.savefig(picture, dpi=90)
@@ -94,8 +94,13 @@ def _nearest(run: Run, time: float) -> int:
 
 
 def _scale_for(runs: Sequence[Run]) -> ScalarMappable:
-    low = min(run.diagnostics["min"].min() for run in runs)
-    return colour_scale(low, max(run.diagnostics["max"].max() for run in runs))
+    """Over the snapshots alone, since a long step can overshoot in between."""
+    values = [
+        np.interp(run.times, run.diagnostics["time"], run.diagnostics[column])
+        for run in runs
+        for column in ("min", "max")
+    ]
+    return colour_scale(min(map(np.min, values)), max(map(np.max, values)))
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:
@@ -123,7 +128,7 @@ def _draw_snapshots(
         for axes, index in zip(row, indices, strict=False):
             view = View(run.snapshot(index), cut)
             view.draw(axes, scale)
-            axes.set_title(f"t = {run.times[index]:.3g}", fontsize=10)
+            axes.set_title(f"t = {run.times[index]:.5g}", fontsize=10)
         for axes in row[len(indices) :]:
             axes.set_axis_off()
         if view.is_curve:

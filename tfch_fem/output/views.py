@@ -12,11 +12,19 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
 from tfch_fem.errors import InputError
-from tfch_fem.meshing.cells import Indices, Points, dimension_of, outer_facets, to_simplices
+from tfch_fem.meshing.cells import (
+    Indices,
+    Points,
+    dimension_of,
+    outer_facets,
+    to_simplices,
+)
+from tfch_fem.output.pixels import rasterise
 from tfch_fem.stepping.records import Piece
 
 # Rows: to the right, up, and towards the eye.
 _CAMERA = np.array([[0.866, 0.5, 0.0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
+_LIGHT = np.array([-0.3, 0.4, 0.866])
 
 
 def colour_scale(low: float, high: float, colours: str = "RdBu_r") -> ScalarMappable:
@@ -29,11 +37,14 @@ class View:
 
     def __init__(self, piece: Piece, cut: str = "z", field: str = "phi") -> None:
         points, self.values = piece.points, piece.values[field]
-        self.is_curve, self._shade = piece.cell_type == "line", None
+        self.is_curve, self._is_solid = (
+            piece.cell_type == "line",
+            dimension_of(piece.cell_type) == 3,
+        )
         if self.is_curve:
             self._points, self._cells = points, piece.cells
             return
-        if dimension_of(piece.cell_type) == 2:
+        if not self._is_solid:
             cells = to_simplices(piece.cells, piece.cell_type)
         elif cut == "outside":
             facets = outer_facets(piece.cells, piece.cell_type)
@@ -41,17 +52,10 @@ class View:
         else:
             points, cells, self.values = _slice(piece, self.values, cut)
         extents = np.ptp(points, axis=0)
-        if extents.min() <= 1e-9 * extents.max():
-            points = np.delete(points, extents.argmin(), axis=1)
-        else:
-            points = points @ _CAMERA.T
-            cells = cells[np.argsort(points[cells, 2].sum(axis=1))]  # nearer ones are painted last
-            points, self.values = points[cells].reshape(-1, 3), self.values[cells].ravel()
-            cells = np.arange(cells.size).reshape(-1, 3)
-            normals = np.cross(points[1::3] - points[::3], points[2::3] - points[::3])
-            facing = np.abs(normals @ [-0.3, 0.4, 0.866]) / np.linalg.norm(normals, axis=1)
-            self._shade = np.repeat(0.62 + 0.38 * facing.clip(max=1), 3)[:, None]
-        self._points, self._cells = points[:, :2], cells
+        self._is_flat = extents.min() <= 1e-9 * extents.max()
+        facing = np.argsort(np.arange(3) == extents.argmin(), kind="stable")
+        self._points = points[:, facing] if self._is_flat else points @ _CAMERA.T
+        self._cells = cells
 
     @property
     def aspect(self) -> float:
@@ -67,16 +71,26 @@ class View:
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
-        colours = scale.to_rgba(self.values)
-        if self._shade is not None:
-            colours[:, :3] *= self._shade
-        x, y = self._points.T
-        axes.add_collection(
-            TriMesh(Triangulation(x, y, self._cells), facecolors=colours, rasterized=True),
-            autolim=False,
-        )
+        x, y, _ = self._points.T
+        if self._is_flat and not self._is_solid:
+            mesh, colours = Triangulation(x, y, self._cells), scale.to_rgba(self.values)
+            axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
+        else:
+            box = x.min(), x.max(), y.min(), y.max()
+            axes.imshow(self._picture(scale), origin="lower", extent=box)
         axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
         axes.set_axis_off()
+
+    def _picture(self, scale: ScalarMappable) -> Points:
+        shown, weights = rasterise(self._points, self._cells)
+        colours = scale.to_rgba(np.sum(weights * self.values[self._cells[shown]], axis=-1))
+        if not self._is_flat:
+            a, b, c = np.swapaxes(self._points[self._cells], 0, 1)
+            normals = np.cross(b - a, c - a)
+            lit = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
+            colours[..., :3] *= (0.62 + 0.38 * lit.clip(max=1))[shown, None]
+        colours[shown < 0] = 1, 1, 1, 0
+        return colours
 
 
 def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Points]:

@@ -123,6 +123,6 @@ class Grid:
     def _axis_wavenumbers(self, axis: int) -> Array:
         count, length = self.shape[axis], self.size[axis]
         if axis in self._cosine:
-            return pi * np.arange(count) / length
+            return np.linspace(0, pi * count / length, count, endpoint=False, dtype=np.float64)
         frequencies = fft.rfftfreq if axis == self._fourier[-1] else fft.fftfreq
         return 2 * pi * np.asarray(frequencies(count, length / count), dtype=float)

@@ -52,7 +52,9 @@ class AdaptiveSteps(_Retrying):
         _require_ratio(self.max_ratio)
 
     def next_time(self, solver: Solver) -> float:
-        dt = solver.controller_state.get("dt", solver.dt or 1e-6 * self.end)
+        # Not from the end, so that a run which is extended later starts as an unbroken one does.
+        first_guess = 1e-6 * next(time for time in self.snapshots if time > 0)
+        dt = solver.controller_state.get("dt", solver.dt or first_guess)
         dt = min(dt, self.dt_max, self.max_ratio * solver.dt or inf)
         return self._towards_next_snapshot(solver.t, dt)
 
