@@ -41,14 +41,23 @@ times = [0.01]
 """
 
 
-@pytest.fixture(autouse=True)
-def _children_start_their_own_mpi():
+def forget_mpi_variables():
     """Starting MPI sets variables behind Python's back, and an mpiexec that sees them fails."""
     environ, names = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ"), []
     while entry := environ[len(names)]:
         names.append(entry.partition(b"=")[0])
     for name in set(names) - os.environb.keys():
         os.unsetenv(name)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    forget_mpi_variables()
+
+
+@pytest.fixture(autouse=True)
+def _children_start_their_own_mpi():
+    forget_mpi_variables()
 
 
 class Command:

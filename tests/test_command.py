@@ -161,7 +161,9 @@ def test_the_gap_to_the_reference_falls_at_order_p_plus_one(
         tfch("compare", case_file, "-o", cells, "--reference-cells", 48, *options, ranks=ranks)
         figures = json.loads((tfch.folder / str(cells) / "compare.json").read_text())
         gaps.append([figures["l2_difference"], figures["max_difference"]])
-    assert np.log2(np.divide(*gaps)) == pytest.approx(degree + 1, abs=0.25)
+    l2_order, max_order = np.log2(np.divide(*gaps))
+    assert l2_order == pytest.approx(degree + 1, abs=0.25)
+    assert max_order > degree + 0.7  # linear elements have h² |log h| there, which is 1.72 here
     assert np.std(Image.open(tfch.folder / str(cells) / "compare.png")) > 20
 
 

@@ -114,9 +114,7 @@ def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):
 
 
 def test_a_drop_settles_to_its_contact_angle(script, tmp_path):
-    script(
-        "drop.py", settings=["domain.cells=[64, 32]", "model.epsilon=0.016", "time.tolerance=3e-3"]
-    )
+    script("drop.py")
     angles = table(tmp_path / "runs/drop/angles.csv")
     np.testing.assert_allclose(angles["measured"], [60, 120], atol=2)
 

@@ -56,7 +56,9 @@ def test_the_wheel_in_a_bare_environment_and_beside_firedrake(tmp_path, case_fil
 
     # Where the project's installer made this environment, the bare command finds it.
     if Path(sys.prefix, "stages").exists():
-        assert sys.prefix in call(bare, "setup")
+        variables["XDG_CACHE_HOME"] = str(Path(sys.prefix).parents[1])  # Firedrake moves it
+        assert f"cases run in {sys.prefix}\n" in call(bare, "doctor")  # so setup builds nothing
+        assert f"ready in {sys.prefix}\n" in call(bare, "setup")
         assert "restart=35" in call(
             bare, "run", case_file, "-o", "entered", "--", "-ksp_gmres_restart", "35", "-snes_view"
         )
