@@ -53,10 +53,11 @@ def against_textbook(mesh: Path) -> None:
 def other_costs(cache: Path) -> None:
     heading("Other costs, at 128²", "measure", "result")
     os.environ["PYOP2_CACHE_DIR"] = str(cache)
-    same = timed_run(steps(60))
     points = np.cumsum(np.resize([0.95e-4, 1.05e-4], 60)).tolist()
-    varied = timed_run("time.stepping=points", f"time.points={points}", f"time.end={points[-1]}")
-    row("a step with a new dt, against one without", f"{varied.per_step / same.per_step:.2f}×")
+    varied = "time.stepping=points", f"time.points={points}", f"time.end={points[-1]}"
+    pairs = [(timed_run(*varied).per_step, timed_run(steps(60)).per_step) for _ in range(3)]
+    ratios = ", ".join(f"{new / same:.2f}×" for new, same in pairs)
+    row("a step with a new dt, against one without, three times", ratios)
     compiled = set(cache.rglob("*.so"))
     other = timed_run("model.alpha=0.7", "model.epsilon=0.02", "model.mobility=0.3", "time.dt=2e-3")
     row("launch to the end of the first step, warm cache", f"{other.start_up:.1f} s")
@@ -74,7 +75,8 @@ def other_costs(cache: Path) -> None:
     )
 
 
-with TemporaryDirectory() as scratch:
-    unstructured_square(Path(scratch, "square.msh"))
-    against_textbook(Path(scratch, "square.msh"))
-    other_costs(Path(scratch, "cache"))
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        unstructured_square(Path(scratch, "square.msh"))
+        against_textbook(Path(scratch, "square.msh"))
+        other_costs(Path(scratch, "cache"))
