@@ -11,7 +11,7 @@ heading(
     "kB an unknown",
     "2 ranks against 1",
 )
-timed_run(steps(3), "domain.cells=4", *CUBE)  # fills the cache
+timed_run(steps(3), *CUBE, "domain.cells=4", "model.epsilon=0.3")  # fills the cache
 libraries = timed_run(steps(3), "domain.cells=8", "model.epsilon=0.2").peak_bytes
 for dimension, sizes, parallel in [(2, (128, 512, 1024), 512), (3, (24, 64, 96), 64)]:
     for cells in sizes:

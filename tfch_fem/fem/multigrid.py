@@ -57,8 +57,12 @@ def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
 class Hierarchy:
     def __init__(self, space: fd.FunctionSpace, mass: PETSc.Mat, stiffness: PETSc.Mat) -> None:
         self._space, self.finest = space, Level(mass, stiffness)
-        line = space.mesh().topological_dimension == 1
-        self.factors = space.comm.size == 1 and (line or space.dim() < _FACTOR_BELOW)
+        dimension = space.mesh().topological_dimension
+        self.sweeps = (_SOR.LOCAL_FORWARD_SWEEP, _SOR.LOCAL_BACKWARD_SWEEP)
+        """Before and after the coarse correction."""
+        if dimension == 3:  # each level is some 25 times coarser, so smoothing must do more
+            self.sweeps = (_SOR.LOCAL_SYMMETRIC_SWEEP, _SOR.LOCAL_SYMMETRIC_SWEEP)
+        self.factors = space.comm.size == 1 and (dimension == 1 or space.dim() < _FACTOR_BELOW)
         """Whether a factorisation of the finest level is cheaper than cycles."""
 
     @cached_property
@@ -94,10 +98,10 @@ class Hierarchy:
 class Helmholtz:
     """One V-cycle with Gauss–Seidel sweeps: a fixed linear map that is close to (B + γK)⁻¹."""
 
-    def __init__(self, levels: list[Level]) -> None:
-        self._level, *coarser = levels
+    def __init__(self, levels: list[Level], sweeps: tuple[int, int]) -> None:
+        (self._level, *coarser), self._sweeps = levels, sweeps
         self._matrix = self._level.mass.copy()
-        self._coarser = Helmholtz(coarser) if coarser else None
+        self._coarser = Helmholtz(coarser, sweeps) if coarser else None
         self._gamma = -1.0
         if coarser:
             self._prolongation = coarser[0].prolongation
@@ -127,10 +131,10 @@ class Helmholtz:
         elif not self._descends:
             matrix.SOR(load, solution, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _FROM_ZERO)
         else:
-            matrix.SOR(load, solution, sortype=_SOR.LOCAL_FORWARD_SWEEP | _FROM_ZERO)
+            matrix.SOR(load, solution, sortype=self._sweeps[0] | _FROM_ZERO)
             matrix.mult(solution, self._residual)
             self._residual.aypx(-1, load)
             self._prolongation.multTranspose(self._residual, self._coarse_load)
             self._coarser.solve(self._coarse_load, self._coarse_solution)
             self._prolongation.multAdd(self._coarse_solution, solution, solution)
-            matrix.SOR(load, solution, sortype=_SOR.LOCAL_BACKWARD_SWEEP)
+            matrix.SOR(load, solution, sortype=self._sweeps[1])

@@ -21,7 +21,9 @@ from tfch_fem.fem.multigrid import Helmholtz, Hierarchy
 class BlockPreconditioner:
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._mass = hierarchy.finest.mass
-        self._first, self._second = Helmholtz(hierarchy.levels), Helmholtz(hierarchy.levels)
+        self._first, self._second = (
+            Helmholtz(hierarchy.levels, hierarchy.sweeps) for _ in range(2)
+        )
         self._load = self._mass.createVecRight()
         self.scale = self.gamma1 = self.gamma2 = 1.0
 

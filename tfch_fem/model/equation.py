@@ -43,7 +43,7 @@ class CahnHilliard:
         contact_angles: Mapping[str | int, float] | None = None,
         source: Callable[[Value, Value], Value] | None = None,
     ) -> None:
-        require_order(alpha)
+        require_order(float(alpha))
         if kappa is not None and epsilon is None:
             require_positive(kappa=kappa)
             epsilon = sqrt(kappa)
