@@ -23,7 +23,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) tfch run demos/sphere.toml --force
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
-bench: ## Speed and scale: about half an hour, on an idle machine with 12 GB free
+bench: ## Speed and scale: about 25 minutes, on an idle machine with 10 GB free
 	for script in speed scaling iterations messages; do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-long: ## 20,000 steps, and the work-precision plot
