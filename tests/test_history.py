@@ -56,3 +56,11 @@ def test_derivative_and_memory_energy_of_a_ramp(kind, alpha):
     assert derivative == pytest.approx(((t + dt) ** power - t**power) / (gamma * dt), rel=1e-9)
     energy = np.sum(history.energy_factors() ** 2)
     assert energy == pytest.approx((2**power - 2) * t**power / gamma, rel=1e-9)
+
+
+def test_a_wide_history_treats_every_node_alike():
+    narrow, wide, pattern = History(0.5, 1), History(0.5, 2500, halo=7), np.arange(1.0, 2501)
+    for n, dt in enumerate(GRIDS["erratic"]):
+        narrow.append(dt, np.array([n + 1.0]))
+        wide.append(dt, (n + 1) * pattern)
+    np.testing.assert_allclose(wide.memory(1.0), narrow.memory(1.0) * pattern, rtol=1e-12)

@@ -8,7 +8,7 @@ from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import Communicator, notify
 from tfch_fem.resources import memory_shortfall
 
-_HISTORY_BYTES = 8 * 150  # a node: the modes, twice while they are folded
+_HISTORY_BYTES = 8 * 150  # a node: the modes, twice while their number changes
 _SPECTRAL_BYTES = 600
 _VERTEX_BYTES = {1: 300, 2: 1800, 3: 7000}  # Firedrake's mesh, and the snapshots
 _NODE_BYTES = {1: 700, 2: 1000, 3: 1800}  # matrices and vectors, at degree 1

@@ -1,6 +1,7 @@
 """The past of one unknown, as the L1+ formula needs it."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from math import fsum
 from typing import Any, Literal, get_args
 
@@ -15,6 +16,13 @@ HistoryKind = Literal["auto", "direct", "fast"]
 # Folding rewrites every mode, so jumps wait until there is a batch of them.
 _FOLD_BATCH = 8
 _DIRECT_BLOCK = 64
+_STRIP = 1024
+
+
+@lru_cache(maxsize=8)
+def _interpolation(window: Window, rates: bytes) -> Array:
+    """Both change only now and then."""
+    return window.interpolation(np.frombuffer(rates))
 
 
 class History:
@@ -64,7 +72,7 @@ class History:
             longest = self._folded_time + gap + dt
             rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
             kernel *= np.exp(-rates * gap) * mean_decay(rates, dt)
-            weights = np.r_[kernel @ self._window.interpolation(rates), weights]
+            weights = np.r_[kernel @ _interpolation(self._window, rates.tobytes()), weights]
         return self._combine(weights)[: self.size]
 
     def append(self, dt: float, jump: Array) -> None:
@@ -117,7 +125,14 @@ class History:
         folded_time = self._folded_time + fsum(folded)
         window = Window.covering(last_dt, folded_time)
         to_modes = self._to_modes(window.rates, len(folded))
-        self._modes = self._combine(np.c_[to_modes, np.zeros(len(to_modes))])
+        weights, modes = np.c_[to_modes, np.zeros(len(to_modes))], self._modes
+        if len(modes) != len(weights):
+            modes = np.empty((len(weights), self._width))
+        # In place, by strips that stay in the cache: a second copy of the modes costs more.
+        for start in range(0, self._width, _STRIP):
+            strip = slice(start, start + _STRIP)
+            modes[:, strip] = self._combine(weights, strip)
+        self._modes = modes
         self._window, self._folded_time, self._steps = window, folded_time, []
         del self._blocks[1:]
         self._store(last_dt, last_jump)
@@ -134,9 +149,9 @@ class History:
         count, rows = len(self._steps), self._block_rows
         return [self._modes, *(block[: count - i * rows] for i, block in enumerate(self._blocks))]
 
-    def _combine(self, weights: Array) -> Array:
+    def _combine(self, weights: Array, columns: slice = slice(None)) -> Array:
         """weights @ rows, by one BLAS call for each block."""
-        first, *others = self._filled_blocks()
+        first, *others = (block[:, columns] for block in self._filled_blocks())
         start = len(first)
         total = weights[..., :start] @ first
         for block in others:
