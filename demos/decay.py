@@ -4,19 +4,19 @@ Each α is fitted over the same stage of coarsening, which is a range of energie
 """
 
 import numpy as np
-from command import parser, run, tfch
+from common import DEMOS, overlay, parse, parser, publish
 
 import tfch_fem as tf
 
 options = parser(__doc__)
 options.add_argument("--seeds", type=int, default=3)
 options.add_argument("--energies", type=float, nargs=2, default=[0.03, 0.08], help="per unit area")
-arguments = options.parse_args()
+arguments = parse(options)
 low, high = arguments.energies
 
 home, lines = arguments.output / "decay", ["alpha,seed,exponent,predicted"]
-alphas = (0.4, 0.6, 0.8)
-for alpha in alphas:
+first_seeds = []
+for alpha in (0.4, 0.6, 0.8):
     for seed in range(arguments.seeds):
         settings = [
             "space.method=spectral",
@@ -29,7 +29,10 @@ for alpha in alphas:
             f"initial.seed={seed}",
         ]
         folder = home / f"alpha={alpha},seed={seed}"
-        result = tf.load_run(run("coarsening", folder, *settings, *arguments.set))
+        result = tf.run_case(
+            DEMOS / "coarsening.toml", folder, settings + arguments.set, force=True
+        )
+        first_seeds += [result] if seed == 0 else []
         time = result.diagnostics["time"]
         energy = result.diagnostics["energy"] / np.prod(result.case["domain"]["size"])
         stage = time[(low < energy) & (energy < high)]
@@ -37,6 +40,5 @@ for alpha in alphas:
         exponent = np.polyfit(np.log(even), np.log(np.interp(even, time, energy)), 1)[0]
         lines.append(f"{alpha},{seed},{exponent:.4f},{-alpha / 3:.4f}")
 
-tfch("plot", *(home / f"alpha={alpha},seed=0" for alpha in alphas), "-o", home, "--no-gif")
-(home / "exponents.csv").write_text("\n".join(lines) + "\n")
-print(*lines, sep="\n")
+overlay(first_seeds, home)
+publish(lines, home / "exponents.csv")

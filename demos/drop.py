@@ -1,7 +1,7 @@
 """Let a drop settle on a wall, and measure its contact angle."""
 
 import numpy as np
-from command import parser, run, tfch
+from common import DEMOS, overlay, parse, parser, publish
 
 import tfch_fem as tf
 
@@ -18,13 +18,12 @@ def contact_angle(result: tf.Run) -> float:
     return float(np.degrees(np.arccos(-y / np.sqrt(rest + x**2 + y**2))))
 
 
-arguments = parser(__doc__).parse_args()
-home, lines = arguments.output / "drop", ["wall,measured"]
+arguments = parse(parser(__doc__))
+home, runs, lines = arguments.output / "drop", [], ["wall,measured"]
 for angle in (60, 120):
     settings = f"model.contact_angles.bottom={angle}", *arguments.set
-    result = tf.load_run(run("drop", home / f"{angle} degrees", *settings))
-    lines.append(f"{angle},{contact_angle(result):.2f}")
+    runs.append(tf.run_case(DEMOS / "drop.toml", home / f"{angle} degrees", settings, force=True))
+    lines.append(f"{angle},{contact_angle(runs[-1]):.2f}")
 
-tfch("plot", home / "60 degrees", home / "120 degrees", "-o", home, "--no-gif")
-(home / "angles.csv").write_text("\n".join(lines) + "\n")
-print(*lines, sep="\n")
+overlay(runs, home)
+publish(lines, home / "angles.csv")

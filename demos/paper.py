@@ -1,6 +1,8 @@
 """The tables and figures of Zhang, Zhao and Wang (arXiv:2006.02061), by either method."""
 
-from command import parser, run, tfch
+from common import DEMOS, IS_FIRST_RANK, overlay, parse, parser
+
+import tfch_fem as tf
 
 
 def orders(*alphas: float) -> dict[str, list[str]]:
@@ -29,22 +31,19 @@ STUDIES = {
 options = parser(__doc__)
 options.add_argument("study", choices=STUDIES)
 options.add_argument("--method", choices=["spectral", "fem"], default="spectral")
-options.add_argument("--levels", default="6", help="rows of the flower's table")
-arguments = options.parse_args()
+options.add_argument("--levels", type=int, default=6, help="rows of the flower's table")
+arguments = parse(options)
 
-case, variations = STUDIES[arguments.study]
-home = arguments.output / f"{arguments.study}-{arguments.method}"
-is_table = arguments.study == "flower"
-command = ("converge", "--levels", arguments.levels) if is_table else ("run",)
-for name, settings in variations.items():
-    print(name, flush=True)
-    run(
-        case,
-        home / name,
-        f"space.method={arguments.method}",
-        *settings,
-        *arguments.set,
-        command=command,
-    )
-if not is_table:
-    tfch("plot", *(home / name for name in variations), "-o", home, "--no-gif")
+stem, variations = STUDIES[arguments.study]
+case, home = DEMOS / f"{stem}.toml", arguments.output / f"{arguments.study}-{arguments.method}"
+runs = []
+for name, variation in variations.items():
+    if IS_FIRST_RANK:
+        print(name, flush=True)
+    settings = [f"space.method={arguments.method}", *variation, *arguments.set]
+    if arguments.study == "flower":
+        tf.converge(case, home / name, settings, force=True, levels=arguments.levels)
+    else:
+        runs.append(tf.run_case(case, home / name, settings, force=True))
+if runs:
+    overlay(runs, home)

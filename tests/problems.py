@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 
 import tfch_fem as tf
-from tfch_fem.fem.meshes import distribute
+from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.meshing import shapes
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

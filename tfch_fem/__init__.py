@@ -9,32 +9,28 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tfch_fem.checkpoint import (
-        load_checkpoint as load_checkpoint,
-        save_checkpoint as save_checkpoint,
-    )
     from tfch_fem.errors import (
         InputError as InputError,
         RunError as RunError,
         StepFailure as StepFailure,
     )
-    from tfch_fem.fem.caputo import Caputo as Caputo
-    from tfch_fem.fem.meshes import load_mesh as load_mesh
-    from tfch_fem.fem.nodes import noise as noise
+    from tfch_fem.fem.domain.distribution import load_mesh as load_mesh
+    from tfch_fem.fem.domain.nodes import noise as noise
+    from tfch_fem.fem.plugin.caputo import Caputo as Caputo
+    from tfch_fem.fem.plugin.stepper import FractionalStepper as FractionalStepper
     from tfch_fem.fem.solver import FEMSolver as FEMSolver
-    from tfch_fem.fem.stepper import FractionalStepper as FractionalStepper
     from tfch_fem.model.equation import CahnHilliard as CahnHilliard
     from tfch_fem.model.potentials import (
         DoubleWell as DoubleWell,
         FloryHuggins as FloryHuggins,
         SplitPotential as SplitPotential,
     )
-    from tfch_fem.output.figures import (
+    from tfch_fem.plots.figures import (
         animate as animate,
         plot_curves as plot_curves,
         plot_snapshots as plot_snapshots,
     )
-    from tfch_fem.output.run import Run as Run, load_run as load_run
+    from tfch_fem.results.run import Run as Run, load_run as load_run
     from tfch_fem.spectral.solver import SpectralSolver as SpectralSolver
     from tfch_fem.stepping.controllers import (
         AdaptiveSteps as AdaptiveSteps,
@@ -46,6 +42,15 @@ if TYPE_CHECKING:
         UniformSteps as UniformSteps,
     )
     from tfch_fem.stepping.loop import evolve as evolve
+    from tfch_fem.studies.checkpoints import (
+        load_checkpoint as load_checkpoint,
+        save_checkpoint as save_checkpoint,
+    )
+    from tfch_fem.studies.comparison import compare as compare
+    from tfch_fem.studies.convergence import converge as converge
+    from tfch_fem.studies.recording import record as record
+    from tfch_fem.studies.resuming import resume_run as resume_run
+    from tfch_fem.studies.running import run_case as run_case
 
 # Parallelism comes from MPI; BLAS threads would fight the ranks for cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -53,21 +58,26 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "checkpoint": ["load_checkpoint", "save_checkpoint"],
     "errors": ["InputError", "RunError", "StepFailure"],
-    "fem.caputo": ["Caputo"],
-    "fem.meshes": ["load_mesh"],
-    "fem.nodes": ["noise"],
+    "fem.plugin.caputo": ["Caputo"],
+    "fem.domain.distribution": ["load_mesh"],
+    "fem.domain.nodes": ["noise"],
     "fem.solver": ["FEMSolver"],
-    "fem.stepper": ["FractionalStepper"],
+    "fem.plugin.stepper": ["FractionalStepper"],
     "model.equation": ["CahnHilliard"],
     "model.potentials": ["DoubleWell", "FloryHuggins", "SplitPotential"],
-    "output.figures": ["animate", "plot_curves", "plot_snapshots"],
-    "output.run": ["Run", "load_run"],
+    "plots.figures": ["animate", "plot_curves", "plot_snapshots"],
+    "results.run": ["Run", "load_run"],
     "spectral.solver": ["SpectralSolver"],
     "stepping.controllers": ["AdaptiveSteps", "EnergySteps"],
     "stepping.grids": ["GivenSteps", "GradedSteps", "UniformSteps"],
     "stepping.loop": ["evolve"],
+    "studies.checkpoints": ["load_checkpoint", "save_checkpoint"],
+    "studies.comparison": ["compare"],
+    "studies.convergence": ["converge"],
+    "studies.recording": ["record"],
+    "studies.resuming": ["resume_run"],
+    "studies.running": ["run_case"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

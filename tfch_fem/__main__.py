@@ -3,14 +3,21 @@
 import gc
 import io
 import logging
+import os
+import signal
 import sys
+import time
+
+from tfch_fem.interrupts import STOP_SIGNALS
+from tfch_fem.parallel import launcher_rank_and_size
 
 
 def main() -> None:
+    for number in STOP_SIGNALS:
+        signal.signal(number, _stop_at_once)
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     from tfch_fem.cli.app import app
     from tfch_fem.cli.failure import exit_for
-    from tfch_fem.parallel import launcher_rank_and_size
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # an ASCII locale cannot print ε
@@ -26,6 +33,19 @@ def main() -> None:
         app(arguments[:end], prog_name="tfch")
     except Exception as error:
         exit_for(error)
+
+
+def _stop_at_once(*_: object) -> None:
+    """A run that has something to save sets its own handler.
+
+    An exception would not do: libraries that are being imported swallow it, or turn it into others.
+    """
+    if launcher_rank_and_size()[0] > 0:
+        time.sleep(2)  # rank 0 speaks first
+    else:
+        show_cursor = b"\x1b[?25h\n" if os.isatty(1) and os.isatty(2) else b""
+        os.write(2, show_cursor + b"error: interrupted\n")
+    os._exit(1)
 
 
 if __name__ == "__main__":

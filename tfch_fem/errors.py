@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import isfinite
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -30,6 +31,12 @@ def require_positive(**values: float) -> None:
     for name, value in values.items():
         if not (isfinite(value) and value > 0):
             raise InputError(f"{name} must be a positive number, not {value}")
+
+
+def require_whole(least: int, **values: object) -> None:
+    for name, value in values.items():
+        if not (isinstance(value, Integral) and int(value) >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def require_order(alpha: float) -> None:

@@ -1,11 +1,16 @@
 """Files that are replaced whole or not at all."""
 
+import errno
 import os
+import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from tfch_fem.errors import RunError
+
+_DRAFT = ".tfch-draft-"
 
 
 @contextmanager
@@ -15,9 +20,9 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
-        raise RunError(
-            f"cannot write {path}: {reason}. Free some space, or check the folder's permissions"
-        ) from None
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = "Free some space" if full else "Check the path, and the folder's permissions"
+        raise RunError(f"cannot write {path}: {reason}. {advice}") from None
 
 
 @contextmanager
@@ -33,7 +38,15 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.stem}.part{path.suffix}")
+    """Its name is short and plain, whatever `path`'s is. Writers choose a format by the suffix."""
+    suffix = path.suffix if re.fullmatch(r"\.\w{1,4}", path.suffix, re.ASCII) else ""
+    return path.with_name(f"{_DRAFT}{zlib.crc32(os.fsencode(path.name)):08x}{suffix}")
+
+
+def delete_drafts(folder: Path) -> None:
+    """Those that a killed process left."""
+    for draft in folder.glob(f"{_DRAFT}*"):
+        draft.unlink(missing_ok=True)
 
 
 def publish(draft: Path, path: Path) -> None:

@@ -2,8 +2,10 @@
 
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -49,12 +51,12 @@ def world() -> Communicator:
 
 
 @contextmanager
-def together(comm: Communicator) -> Iterator[None]:
+def together(comm: Communicator, shared: type[BaseException] = Exception) -> Iterator[None]:
     """Raise on every rank if the block raised on any. The block must not communicate."""
     failure = None
     try:
         yield
-    except Exception as error:
+    except shared as error:
         failure = error
     failures = comm.allgather(failure)
     for rank, error_there in enumerate(failures):
@@ -77,12 +79,21 @@ def notify(comm: Communicator, message: str) -> None:
         logging.getLogger("tfch_fem").warning(message)
 
 
+def default_ranks() -> Communicator:
+    """All the ranks, without starting MPI in a process that is alone."""
+    launched = launcher_rank_and_size()[1] > 1 and find_spec("mpi4py")
+    return world() if launched or "petsc4py.PETSc" in sys.modules else SERIAL
+
+
 def launcher_rank_and_size() -> tuple[int, int]:
-    """What mpiexec or srun says of this process, without starting MPI."""
+    """What mpiexec or srun says of this process, without starting MPI.
+
+    Slurm's own SLURM_PROCID proves nothing: every process in an interactive shell inherits it.
+    """
     for rank, size in (
         ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
         ("PMI_RANK", "PMI_SIZE"),
-        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+        ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),
     ):
         if rank in os.environ and size in os.environ:
             return int(os.environ[rank]), int(os.environ[size])

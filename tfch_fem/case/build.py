@@ -1,6 +1,6 @@
 """The solver that a case describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import prod
 from typing import Any
 
@@ -16,32 +16,42 @@ from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import SERIAL, Communicator
 from tfch_fem.resources import format_bytes
-from tfch_fem.scheme.convex_splitting import ConvexSplitting
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
 
 Report = Callable[[str], None]
+PetscOptions = Mapping[str, Any] | None
 
 
 def build_solver(
-    case: schema.Case, comm: Communicator, report: Report = lambda _: None
-) -> ConvexSplitting:
+    case: schema.Case,
+    comm: Communicator,
+    report: Report = lambda _: None,
+    petsc_options: PetscOptions = None,
+) -> CahnHilliardSolver:
     """`report` is told the mesh's size before the solver takes its memory."""
+    options = solver_options(case, case.space.method, petsc_options)
     if case.space.method == "spectral":
         return build_spectral(case, report)
-    return build_fem(case, comm, report)
+    return build_fem(case, comm, report, options)
 
 
-def solver_options(case: schema.Case) -> dict[str, Any]:
-    options = {"extrapolation": case.time.extrapolation, "history": case.time.history}
-    return options | ({"options_prefix": ""} if case.space.method == "fem" else {})
+def solver_options(
+    schedule: schema.Schedule, method: str, petsc_options: PetscOptions = None
+) -> dict[str, Any]:
+    options = schedule.time.model_dump(include=set(schema.Time.model_fields) - {"end"})
+    if method == "fem":
+        return options | {"options_prefix": "", "solver_parameters": petsc_options}
+    if petsc_options:
+        raise InputError("the spectral solver does not use PETSc: leave out solver_parameters")
+    return options
 
 
-def twin(solver: ConvexSplitting, case: schema.Case) -> ConvexSplitting:
-    """A new solver that starts from `solver`'s field, on the same nodes."""
-    options = solver_options(case)
+def new_solver_like(solver: CahnHilliardSolver, options: dict[str, Any]) -> CahnHilliardSolver:
+    """One that starts from `solver`'s field, on the same nodes."""
     if isinstance(solver, SpectralSolver):
-        options |= {"size": solver.grid.size, "boundary": solver.grid.boundary}
+        options = options | {"size": solver.grid.size, "boundary": solver.grid.boundary}
     constructor: Any = type(solver)
     return constructor(solver.model, solver.phi, **options)
 
@@ -59,33 +69,34 @@ def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     sizing.check_resolution(model, SERIAL, spacing, max(box.size))
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
     values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
-    return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case))
+    return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
 
 
 def build_fem(
     case: schema.Case,
     comm: Communicator,
     report: Report,
+    options: dict[str, Any],
     initial: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> ConvexSplitting:
+) -> CahnHilliardSolver:
     """`initial`, a function of position, takes the place of the case's initial data."""
     model = build_model(case)
     sizing.require_room_for_shape(case, comm)
 
-    from tfch_fem.fem.differences import represent
-    from tfch_fem.fem.meshes import distribute
-    from tfch_fem.fem.nodes import bounding_box, lagrange_function, node_positions
+    from tfch_fem.fem.domain.differences import represent
+    from tfch_fem.fem.domain.distribution import distribute
+    from tfch_fem.fem.domain.nodes import bounding_box, lagrange_function, node_positions
     from tfch_fem.fem.solver import FEMSolver
 
     phi = lagrange_function(distribute(lambda: _mesh_data(case), comm), case.space.degree)
     space = phi.function_space()
     bounds = bounding_box(space.mesh())
-    _survey(case, model, space, float(np.ptp(bounds, axis=0).max()), report)
+    _report_and_check(case, model, space, float(np.ptp(bounds, axis=0).max()), report)
     if initial:
         represent(phi, initial)
     else:
         phi.dat.data[:] = initial_values(case, model, node_positions(space), bounds, comm)
-    return FEMSolver(model, phi, **solver_options(case))
+    return FEMSolver(model, phi, **options)
 
 
 def _mesh_data(case: schema.Case) -> MeshData:
@@ -100,14 +111,14 @@ def _mesh_data(case: schema.Case) -> MeshData:
     return shape(domain.radius, domain.h, curved=case.space.degree > 1)
 
 
-def _survey(
+def _report_and_check(
     case: schema.Case, model: CahnHilliard, space: Any, extent: float, report: Report
 ) -> None:
-    from tfch_fem.fem.meshes import measure
+    from tfch_fem.fem.domain.distribution import cell_count_and_size
 
     mesh, nodes = space.mesh(), space.dim()
     comm, dimension = mesh.comm, mesh.topological_dimension
-    cells, spacing = measure(mesh)
+    cells, spacing = cell_count_and_size(mesh)
     memory = format_bytes(sizing.expected_bytes(case, nodes, dimension, comm.size))
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
     report(

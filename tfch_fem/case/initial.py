@@ -4,19 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.case import schema
 from tfch_fem.case.expressions import Expression
 from tfch_fem.case.physics import in_space
 from tfch_fem.case.rasters import IMAGE_SUFFIXES, read_raster
 from tfch_fem.errors import InputError, blame
-from tfch_fem.fractional.weights import Array
 from tfch_fem.meshing.sampling import sample
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.noise import noise_at
-from tfch_fem.output.run import load_run
 from tfch_fem.parallel import Communicator, notify, on_root, together
-
-_RUN_FILES = ("fields.pvd", "checkpoint.h5")
+from tfch_fem.results.layout import CHECKPOINT, INDEX
+from tfch_fem.results.run import load_run
 
 
 def initial_values(
@@ -52,7 +51,7 @@ def _from_file(
     bounds: Array,
     comm: Communicator,
 ) -> Array:
-    if path.is_dir() or path.name in _RUN_FILES:
+    if path.is_dir() or path.name in (INDEX, CHECKPOINT):
         with together(comm):
             run = load_run(path if path.is_dir() else path.parent)
             last = run.snapshot(-1)

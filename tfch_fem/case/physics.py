@@ -1,8 +1,11 @@
 """The model and the step controller that a case describes."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from math import sqrt
 from typing import Any
+
+import numpy as np
 
 from tfch_fem.case import schema
 from tfch_fem.case.expressions import Expression
@@ -18,7 +21,7 @@ _CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "adaptive": AdaptiveSteps,
     "uniform": UniformSteps,
     "graded": GradedSteps,
-    "points": lambda end, **arguments: GivenSteps(**arguments),
+    "points": GivenSteps,
     "energy": EnergySteps,
 }
 
@@ -58,12 +61,24 @@ def in_space(expression: Expression, x: Value, **others: Value) -> Value:
     return expression(**{"xyz"[axis]: x[axis] for axis in range(len(x))}, **others)
 
 
-def build_controller(case: schema.Case) -> Controller:
-    arguments = case.time.model_dump(
-        exclude={"stepping", "extrapolation", "history"}, exclude_none=True
-    )
+def build_controller(schedule: schema.Schedule) -> Controller:
+    time = schedule.time
+    arguments = time.model_dump(exclude={"stepping", *schema.Time.model_fields}, exclude_none=True)
+    arguments |= {} if time.stepping == "points" else {"end": time.end}
     with blame("[time]"):
-        return _CONTROLLERS[case.time.stepping](**arguments, snapshots=case.output.times)
+        return _CONTROLLERS[time.stepping](**arguments, snapshots=schedule.output.times)
+
+
+def time_table(controller: Controller) -> dict[str, Any]:
+    """The keys of [time] that give `controller`."""
+    values = {field.name: getattr(controller, field.name) for field in fields(controller)}
+    table = {
+        key: np.asarray(value).tolist()
+        for key, value in values.items()
+        if key != "snapshots" and np.all(np.isfinite(value))
+    }
+    names = [name for name, kind in _CONTROLLERS.items() if type(controller) is kind]
+    return table | {"stepping": names[0] if names else type(controller).__name__}
 
 
 def _potential(model: schema.ModelTable) -> Potential:

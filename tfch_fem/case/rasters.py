@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame
-from tfch_fem.fractional.weights import Array
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.text import decode, read_bytes
 

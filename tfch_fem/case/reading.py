@@ -2,35 +2,56 @@
 
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tfch_fem.case.schema import Case
 from tfch_fem.case.validation import SELECTORS, Tables, keys_by_choice, validate
 from tfch_fem.errors import InputError, blame, require_readable_format
-from tfch_fem.output.run import FOLDER_FORMAT
 from tfch_fem.parallel import SERIAL, notify
+from tfch_fem.results.layout import FOLDER_FORMAT
 from tfch_fem.text import decode, read_bytes
+
+Source = str | PathLike[str] | Mapping[str, Any]
+Settings = Mapping[str, Any] | Sequence[str] | None
+"""Such as {"model.alpha": 0.7}, or ["model.alpha=0.7"]."""
 
 _MAX_BYTES = 20e6
 _FILE_VALUE = re.compile(r'(\bfile"?\s*=\s*")([^"\n]*)"', flags=re.IGNORECASE)
 _SIBLINGS = {"model.epsilon": "kappa", "model.kappa": "epsilon"}
 
 
-def load_case(path: Path, settings: Sequence[str] = ()) -> Case:
-    """`settings` are such as "model.alpha=0.7". Their paths start from the working folder."""
-    text = decode(read_bytes(path, _MAX_BYTES))
-    with blame(path):
-        tables = _lower_keys(_parse(text))
+def load_case(source: Source, settings: Settings = None) -> Case:
+    """From a file or a dict. Paths in a dict and in `settings` start from the working folder."""
+    tables = load_tables(source, settings)
+    with blame(name_of(source)):
+        return validate(tables)
+
+
+def load_tables(source: Source, settings: Settings = None) -> Tables:
+    """The same, but not yet validated."""
+    if not isinstance(source, str | PathLike | Mapping):
+        raise InputError(f"case must be a file's path or a dict of its tables, not {source!r:.60}")
+    text = "" if isinstance(source, Mapping) else decode(read_bytes(Path(source), _MAX_BYTES))
+    with blame(name_of(source)):
+        tables = _lower_keys(_plain(source) if isinstance(source, Mapping) else _parse(text))
         versions = tables.pop("versions", {})
         if isinstance(versions, dict):
             require_readable_format(versions.get("format", FOLDER_FORMAT), FOLDER_FORMAT)
+        home = Path() if isinstance(source, Mapping) else Path(source).parent
         for table in (tables.get("domain"), tables.get("initial")):
             if isinstance(table, dict) and isinstance(table.get("file"), str):
-                table["file"] = _locate(table["file"], path.parent)
-        return validate(_overridden(tables, dict(map(_parse_setting, settings))))
+                table["file"] = _locate(table["file"], home)
+        return _overridden(tables, _setting_values(settings))
+
+
+def name_of(source: Source) -> str:
+    return "the case" if isinstance(source, Mapping) else str(source)
 
 
 def changed(case: Case, values: dict[str, Any]) -> Case:
@@ -102,20 +123,47 @@ def _locate(name: str, folder: Path) -> str:
     for part in (Path.home() / name[2:] if name.startswith("~/") else Path(name)).parts:
         with suppress(OSError):
             if not (path / part).exists():
-                twins = [p.name for p in path.iterdir() if p.name.lower() == part.lower()]
-                part = twins[0] if len(twins) == 1 else part
+                matches = [p.name for p in path.iterdir() if p.name.lower() == part.lower()]
+                part = matches[0] if len(matches) == 1 else part
         path /= part
     return str(path.resolve())
 
 
+def _plain(value: Any) -> Any:
+    """A copy, in the types that TOML gives."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(Path(value)) if isinstance(value, PathLike) else value
+
+
+def _setting_values(settings: Settings) -> dict[str, Any]:
+    if isinstance(settings, Mapping):
+        pairs = [(str(key), _plain(value)) for key, value in settings.items()]
+    else:
+        pairs = list(
+            map(_parse_setting, [settings] if isinstance(settings, str) else settings or [])
+        )
+    values = {}
+    for key, value in pairs:
+        if "." not in key:
+            raise InputError(f"the setting {key} needs its table's name, as model.alpha has")
+        angles = "model.contact_angles."
+        key = angles + key[len(angles) :] if key.lower().startswith(angles) else key.lower()
+        is_path = key.endswith(".file") and isinstance(value, str)
+        values[key] = _locate(value, Path()) if is_path else value
+    return values
+
+
 def _parse_setting(setting: str) -> tuple[str, Any]:
-    key, equals, text = map(str.strip, setting.partition("="))
+    key, equals, text = map(str.strip, str(setting).partition("="))
     if not equals or "." not in key:
         raise InputError(f"--set {setting} must look like --set model.alpha=0.7")
-    if not key.lower().startswith("model.contact_angles."):
-        key = key.lower()
-    if key.endswith(".file"):
-        return key, _locate(text.strip("\"'"), Path())
+    if key.lower().endswith(".file"):
+        return key, text.strip("\"'")
     try:
         return key, tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -132,6 +180,9 @@ def _overridden(tables: Tables, values: dict[str, Any]) -> Tables:
             table = table.setdefault(part, {})
             if not isinstance(table, dict):
                 raise InputError(f"{key} cannot be set, since {part} is not a table")
+        if value is None:
+            table.pop(last, None)
+            continue
         table[last] = value
         unfit = {_SIBLINGS.get(key, "")}
         if key == "domain.file":

@@ -23,7 +23,7 @@ def _not_boolean(value: Any) -> Any:
 
 def _formula(names: tuple[str, ...], max_depth: int = MAX_FORM_DEPTH) -> BeforeValidator:
     def check(value: Any) -> str:
-        if isinstance(_not_boolean(value), list | dict):
+        if not isinstance(_not_boolean(value), str | int | float):
             raise ValueError("it must be a number or a formula in quotes")
         Expression(str(value), names, max_depth)
         return str(value)
@@ -215,28 +215,42 @@ class Output(Table):
     modified_energy: bool = False
 
 
-class Case(Table):
-    model: ModelTable
-    domain: Annotated[Box | Round | MeshFile, Field(discriminator="shape")]
-    space: Space = Space()
-    initial: Initial
-    time: Annotated[
-        Adaptive | Uniform | Graded | Given | EnergyRule, Field(discriminator="stepping")
-    ]
+TimeTable = Annotated[
+    Adaptive | Uniform | Graded | Given | EnergyRule, Field(discriminator="stepping")
+]
+
+
+class Schedule(Table):
+    """When a run steps, and when it writes."""
+
+    time: TimeTable
     output: Output = Output()
 
     @model_validator(mode="after")
-    def _tables_agree(self) -> Self:
+    def _times_agree(self) -> Self:
         time = self.time
         if max(self.output.times, default=0) > time.end * (1 + 1e-12):
             raise ValueError(f"output.times must not be after time.end, which is {time.end}")
         for key in ("dt", "dt_max"):
             if time.end / (getattr(time, key, None) or time.end) > MAX_STEPS:
                 raise ValueError(f"time.{key} makes more than the limit of {MAX_STEPS:,} steps")
-        if self.space.method == "spectral" and not isinstance(self.domain, Box):
-            raise ValueError('space.method = "spectral" needs domain.shape = "box": use "fem"')
         return self
 
     def tables(self) -> dict[str, Any]:
         """As plain values, with every default filled in."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+class Problem(Table):
+    model: ModelTable
+    domain: Annotated[Box | Round | MeshFile, Field(discriminator="shape")]
+    space: Space = Space()
+    initial: Initial
+
+
+class Case(Schedule, Problem):
+    @model_validator(mode="after")
+    def _method_suits_domain(self) -> Self:
+        if self.space.method == "spectral" and not isinstance(self.domain, Box):
+            raise ValueError('space.method = "spectral" needs domain.shape = "box": use "fem"')
+        return self

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
@@ -12,6 +12,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.text import nearest
 
 Tables = dict[str, Any]
+T = TypeVar("T", bound=schema.Table)
 
 # Tables whose keys depend on a choice: the key that chooses, and its default.
 SELECTORS = {
@@ -41,13 +42,30 @@ def keys_by_choice(table: str) -> dict[str, set[str]]:
 
 
 def validate(tables: Tables) -> schema.Case:
+    return _validated(schema.Case, tables)
+
+
+def validate_schedule(tables: Tables) -> schema.Schedule:
+    """The tables [time] and [output] alone."""
+    wanted = tables.keys() & schema.Schedule.model_fields.keys()
+    return _validated(schema.Schedule, {name: tables[name] for name in wanted})
+
+
+def validate_output(**keys: Any) -> schema.Output:
+    try:
+        return schema.Output(**keys)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+
+
+def _validated(kind: type[T], tables: Tables) -> T:
     tables = deepcopy(tables)
     _check_keys("", tables)
     time = tables.get("time", {})
     if isinstance(time.get("points"), list) and time["points"]:
         time.setdefault("end", time["points"][-1])
     try:
-        return schema.Case.model_validate(tables)
+        return kind.model_validate(tables)
     except ValidationError as error:
         raise InputError(_explain(error.errors()[0])) from None
 

@@ -1,13 +1,20 @@
 """The commands and their options. Each imports its work when it runs, so that --help is quick."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from tfch_fem import __version__
+from tfch_fem.errors import RunError
+from tfch_fem.parallel import Communicator, launcher_rank_and_size
+
+if TYPE_CHECKING:
+    from tfch_fem.studies.running import NamedCase
 
 app = typer.Typer(
     help="Solve the time-fractional Cahn–Hilliard equation.\n\n"
@@ -42,6 +49,24 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _launch(case: Path, settings: list[str] | None) -> tuple["NamedCase", Communicator]:
+    from tfch_fem.cli import launch
+    from tfch_fem.studies.running import read_case
+
+    comm = launch.all_ranks()
+    named = read_case(case, settings, comm)
+    return named, launch.ranks_for(named.case.space.method, comm)
+
+
+@contextmanager
+def _interruption_as_failure() -> Iterator[None]:
+    """Typer would drop the message, and exit with 130."""
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        raise RunError(str(interruption)) from None
+
+
 @app.callback()
 def _options(
     version: Annotated[
@@ -59,9 +84,11 @@ def run(
 
     PETSc options go after --, as in: tfch run case.toml -- -snes_monitor
     """
-    from tfch_fem.cli import running
+    from tfch_fem.studies.running import run_case
 
-    running.run(case, output or Path("runs", case.stem), settings or [], force)
+    named, comm = _launch(case, settings)
+    with _interruption_as_failure():
+        run_case(named, output, force=force, comm=comm)
 
 
 @app.command()
@@ -73,9 +100,13 @@ def resume(
 
     To extend it, add --set time.end=10.
     """
-    from tfch_fem.cli import running
+    from tfch_fem.cli import launch
+    from tfch_fem.studies.resuming import method_of_run, resume_run
 
-    running.resume(folder, settings or [])
+    comm = launch.all_ranks()
+    comm = launch.ranks_for(method_of_run(folder, comm), comm)
+    with _interruption_as_failure():
+        resume_run(folder, settings, comm=comm)
 
 
 @app.command()
@@ -90,10 +121,10 @@ def compare(
     force: Force = False,
 ) -> None:
     """Check finite elements against the Fourier reference, on a box."""
-    from tfch_fem.cli import comparison
+    from tfch_fem.studies import comparison
 
-    folder = output or Path("runs", f"{case.stem}-compare")
-    comparison.compare(case, folder, settings or [], reference_cells, force)
+    named, comm = _launch(case, [*(settings or []), "space.method=fem"])
+    comparison.compare(named, output, force=force, reference_cells=reference_cells, comm=comm)
 
 
 @app.command()
@@ -108,10 +139,10 @@ def converge(
     force: Force = False,
 ) -> None:
     """Make a refinement table, in time or space."""
-    from tfch_fem.cli import convergence
+    from tfch_fem.studies import convergence
 
-    folder = output or Path("runs", f"{case.stem}-converge-{refine}")
-    convergence.converge(case, folder, settings or [], refine == Refinement.space, levels, force)
+    named, comm = _launch(case, settings)
+    convergence.converge(named, output, force=force, refine=refine.value, levels=levels, comm=comm)
 
 
 @app.command()
@@ -137,10 +168,11 @@ def plot(
     dpi: Annotated[int, Option(min=20, max=1200)] = 200,
 ) -> None:
     """Draw snapshots, curves and an animation. Several runs are overlaid."""
-    from tfch_fem.cli import plotting
+    from tfch_fem.studies import plotting
 
     target = output or (folders[0] if len(folders) == 1 else Path("plots"))
-    plotting.plot(folders, target, times, cut, gif, suffix.lower().lstrip("."), dpi)
+    if launcher_rank_and_size()[0] == 0:
+        plotting.plot(folders, target, times, cut, gif, suffix.lower().lstrip("."), dpi)
 
 
 @app.command()

@@ -1,7 +1,6 @@
 """Finding, building and entering an environment that has Firedrake."""
 
 import os
-import platform
 import re
 import shutil
 import subprocess
@@ -9,31 +8,23 @@ import sys
 from contextlib import suppress
 from hashlib import sha256
 from importlib import metadata
-from importlib.util import find_spec
 from pathlib import Path
 
-from tfch_fem import __version__
 from tfch_fem.errors import InputError, RunError
+from tfch_fem.versions import NEEDS_SETUP, has_firedrake, versions
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _INSTALLER = _PACKAGE / "toolchain" / "build-firedrake.sh"
 _ENTERED = "TFCH_ENTERED_ENVIRONMENT"
-_NEEDS_SETUP = (
-    "finite elements need Firedrake. Build it once, in about a quarter of an hour, with: tfch setup"
-)
-
-
-def has_firedrake() -> bool:
-    return find_spec("firedrake") is not None
 
 
 def ensure_firedrake() -> None:
     """If this Python lacks Firedrake, start the same command again in the one that was built."""
     if has_firedrake():
         return
-    prefix = None if _ENTERED in os.environ else _built_environment()
+    prefix = None if _ENTERED in os.environ else built_environment()
     if prefix is None:
-        raise InputError(_NEEDS_SETUP)
+        raise InputError(NEEDS_SETUP)
     _install_requirements(prefix)
     os.execve(prefix / "bin/python", _command(prefix, _own_arguments()), _variables(prefix))
 
@@ -53,29 +44,19 @@ def setup() -> None:
     print(f"For Python scripts, install tfch-fem there too, with {prefix}/bin/pip")
 
 
-def versions(*packages: str) -> dict[str, str]:
-    found = {"tfch-fem": __version__, "python": platform.python_version()}
-    for package in packages:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return found
-
-
 def doctor() -> None:
     found = versions("numpy", "scipy", "h5py", "matplotlib", "meshio", "firedrake", "petsc4py")
     for name, version in found.items():
         print(f"ok       {name} {version}")
     trial = "import firedrake as fd; fd.assemble(1 * fd.dx(domain=fd.UnitIntervalMesh(2)))"
-    prefix = None if has_firedrake() else _built_environment()
+    prefix = None if has_firedrake() else built_environment()
     python, variables = (
         (prefix / "bin/python", _variables(prefix)) if prefix else (sys.executable, None)
     )
     if prefix:
         print(f"ok       finite-element cases run in {prefix}")
     elif not has_firedrake():
-        print(f"missing  {_NEEDS_SETUP}\n         Spectral cases run without it.")
+        print(f"missing  {NEEDS_SETUP}\n         Spectral cases run without it.")
         return
     for what, code, remedy in (
         ("Firedrake assembles a form", trial, "reinstall Firedrake"),
@@ -94,7 +75,7 @@ def doctor() -> None:
         print("note     as root, Open MPI needs: mpiexec --allow-run-as-root")
 
 
-def _built_environment() -> Path | None:
+def built_environment() -> Path | None:
     if not shutil.which("bash"):
         return None
     found = subprocess.run(

@@ -1,46 +1,44 @@
-"""Which processes run a case, and in which Python environment."""
+"""Which processes the command needs, and in which Python environment."""
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
-from tfch_fem.case.schema import Case
 from tfch_fem.cli import environment, failure
 from tfch_fem.errors import InputError
-from tfch_fem.parallel import SERIAL, Communicator, launcher_rank_and_size, notify, on_root, world
+from tfch_fem.parallel import SERIAL, Communicator, launcher_rank_and_size, notify, world
+from tfch_fem.studies.ranks import say_that_spectral_is_serial
+from tfch_fem.versions import has_firedrake
 
 
-def start(read_case: Callable[[], Case], always_fem: bool = False) -> tuple[Case, Communicator]:
-    """Rank 0 reads the case. For a spectral one, the other ranks end here."""
-    rank, size = launcher_rank_and_size()
-    comm: Any = SERIAL
-    if size > 1 and environment.has_firedrake():
-        failure.watch(comm := world())
-        if comm.size != size:
-            raise InputError(
-                "this mpiexec is not of the MPI that Firedrake was built with: use that"
-            )
-    case = on_root(comm, read_case)
-    if always_fem or case.space.method == "fem":
+def all_ranks() -> Communicator:
+    """MPI starts only if a launcher has started several processes."""
+    size = launcher_rank_and_size()[1]
+    if size == 1 or not has_firedrake():
+        return SERIAL
+    failure.watch(comm := world())
+    if comm.size != size:
+        raise InputError(
+            f"{size} processes were launched, but MPI sees {comm.size}: use the mpiexec of the "
+            "MPI that Firedrake was built with"
+        )
+    return comm
+
+
+def ranks_for(method: str, comm: Any) -> Communicator:
+    """For the spectral method, all processes but the first end here."""
+    if method == "fem":
         environment.ensure_firedrake()
-        return case, world()
+        return world()
     if comm is not SERIAL:
         from mpi4py import MPI
 
         failure.watch(None)
         MPI.Finalize()
+    rank, size = launcher_rank_and_size()
     if rank > 0:
         sys.exit(0)
     if size > 1:
-        notify(SERIAL, f"the spectral solver is serial: it runs on one of the {size} ranks")
+        say_that_spectral_is_serial(SERIAL, size)
     if sys.argv[1:]:
         notify(SERIAL, "the spectral solver does not use PETSc, so the options after -- do nothing")
-    return case, SERIAL
-
-
-def reporter(comm: Communicator) -> Callable[[str], None]:
-    def report(line: str) -> None:
-        if comm.rank == 0:
-            print(line, flush=True)
-
-    return report
+    return SERIAL

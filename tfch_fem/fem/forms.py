@@ -8,9 +8,10 @@ import numpy as np
 from firedrake import grad, inner
 from ufl import Form, Measure
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.meshes import boundary_marker
+from tfch_fem.fem.domain.boundaries import boundary_marker
 from tfch_fem.model.equation import CahnHilliard
 
 
@@ -30,7 +31,7 @@ class WeakForm:
         """φ*."""
         self.past = fd.Function(space)
         """Σₖ₌₁ⁿ⁻¹ āₖ δᵏ / āₙ."""
-        self.inverse_weight, self.midpoint_time = fd.Constant(1.0), fd.Constant(0.0)
+        self.inverse_weight, self.time = fd.Constant(1.0), fd.Constant(0.0)
         self.half_kappa = fd.Constant(model.epsilon**2 / 2)
 
         affine = mesh.is_piecewise_linear_simplex_domain()
@@ -49,7 +50,7 @@ class WeakForm:
             for boundary, angle in model.contact_angles.items()
         ]
         x = fd.SpatialCoordinate(mesh)
-        self.source = model.source and fd.as_ufl(model.source(x, self.midpoint_time))
+        self.source = model.source and fd.as_ufl(model.source(x, self.time))
         self.mobility = self._mobility(x)
 
     def residual(self, state: fd.Function) -> Form:
@@ -62,11 +63,11 @@ class WeakForm:
             self.dx if self.model.constant_mobility else self._rich_dx
         )
         if self.model.source:
-            transport -= self.supply(q)
+            transport -= self.source_term(q)
         gradient = self.half_kappa * inner(grad(phi + self.old), grad(v))
         return transport + (mu * v - gradient) * self.dx - self.bulk(phi, v)
 
-    def supply(self, q: Expr) -> Form:
+    def source_term(self, q: Expr) -> Form:
         """(f/āₙ, q), at the step's midpoint."""
         return self.inverse_weight * self.source * q * self._rich_dx
 
@@ -109,3 +110,15 @@ class WeakForm:
         if not (size > 0 and total > 0.9 * size):
             raise InputError("mobility must be finite and not negative, and somewhere positive")
         return fd.max_value(mobility, 0.0)
+
+
+def mesh_of_coefficients(model: CahnHilliard, phi: fd.Function) -> fd.MeshGeometry | None:
+    """The mesh that the model's own UFL is on, if that is not φ's."""
+    own = phi.function_space().mesh()
+    x, mobility = fd.SpatialCoordinate(own), model.mobility
+    terms = [
+        mobility if isinstance(mobility, Expr | float) else mobility(x, phi),
+        model.source(x, fd.Constant(0.0)) if model.source else 0.0,
+    ]
+    meshes = [mesh for term in terms for mesh in extract_domains(fd.as_ufl(term))]
+    return next((mesh for mesh in meshes if mesh is not own), None)

@@ -14,7 +14,7 @@ from math import ceil, expm1, floor, log, pi, sin
 import numpy as np
 from scipy.special import exprel
 
-from tfch_fem.fractional.weights import Array
+from tfch_fem.arrays import Array
 
 _SPACING = 0.39  # in ln s; the trapezoid rule's relative error is then below 3e-10
 _DEAD = 25.0  # a mode is dropped once it has decayed by exp(−25)

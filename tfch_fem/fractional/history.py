@@ -7,9 +7,10 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fractional.exponentials import Window, mean_decay, quadrature
-from tfch_fem.fractional.weights import Array, l1plus_weights, time_since
+from tfch_fem.fractional.weights import l1plus_weights, time_since
 
 HistoryKind = Literal["auto", "direct", "fast"]
 

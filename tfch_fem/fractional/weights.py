@@ -7,9 +7,9 @@ mean of the kernel ω(t) = t^(−α) / Γ(1−α) over t = g + a + b, with 0 < a
 from math import gamma
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from tfch_fem.arrays import Array
 
 _SERIES_TERMS = 26  # each is at most a quarter of the one before
 

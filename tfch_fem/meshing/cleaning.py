@@ -16,7 +16,7 @@ from tfch_fem.meshing.cells import (
     simplex_measures,
     to_simplices,
 )
-from tfch_fem.meshing.data import Bends, MeshData, RawMesh
+from tfch_fem.meshing.data import CurvedEdges, MeshData, RawMesh
 
 
 def clean(raw: RawMesh) -> MeshData:
@@ -60,7 +60,7 @@ def clean(raw: RawMesh) -> MeshData:
             mesh.region_names |= {group.name: group.marker} if group.name else {}
     if any((facets.size == 0) for facets in mesh.boundaries.values()):
         notices.append("a boundary group touches no cell: is a region missing from the file?")
-    mesh.bends = _curved_edges(raw, renumbered, points.shape[1])
+    mesh.curved_edges = _curved_edges(raw, renumbered, points.shape[1])
     _, first, inverse = np.unique(classes[used], return_index=True, return_inverse=True)
     if len(first) < len(used):
         mesh.masters = first[inverse]
@@ -101,14 +101,14 @@ def _refuse_degenerate_cells(mesh: MeshData) -> None:
         )
 
 
-def _curved_edges(raw: RawMesh, renumbered: Indices, embedding: int) -> Bends | None:
-    if not raw.bends:
+def _curved_edges(raw: RawMesh, renumbered: Indices, embedding: int) -> CurvedEdges | None:
+    if not raw.curved_edges:
         return None
-    ends = np.concatenate([bends.ends for bends in raw.bends])
-    offsets = np.concatenate([bends.offsets for bends in raw.bends])[:, :embedding]
+    ends = np.concatenate([edges.ends for edges in raw.curved_edges])
+    offsets = np.concatenate([edges.offsets for edges in raw.curved_edges])[:, :embedding]
     lengths = np.linalg.norm(raw.points[ends[:, 0]] - raw.points[ends[:, 1]], axis=1)
     curved = (np.linalg.norm(offsets, axis=1) > 1e-9 * lengths) & (renumbered[ends] >= 0).all(1)
-    return Bends(renumbered[ends[curved]], offsets[curved]) if curved.any() else None
+    return CurvedEdges(renumbered[ends[curved]], offsets[curved]) if curved.any() else None
 
 
 def _check_connections(mesh: MeshData) -> None:

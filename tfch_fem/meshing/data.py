@@ -17,7 +17,7 @@ class Group:
 
 
 @dataclass
-class Bends:
+class CurvedEdges:
     """Curved edges: each one's two ends, and how far its middle lies from its chord's."""
 
     ends: Indices
@@ -31,7 +31,7 @@ class RawMesh:
     points: Points
     blocks: list[tuple[str, Indices]] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
-    bends: list[Bends] = field(default_factory=list)
+    curved_edges: list[CurvedEdges] = field(default_factory=list)
     periodic_pairs: Indices = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
     notices: list[str] = field(default_factory=list)
 
@@ -49,7 +49,7 @@ class MeshData:
     """For each marker, cell numbers."""
     boundary_names: dict[str, int] = field(default_factory=dict)
     region_names: dict[str, int] = field(default_factory=dict)
-    bends: Bends | None = None
+    curved_edges: CurvedEdges | None = None
     masters: Indices | None = None
     """On a periodic mesh, the point that each point is identified with."""
     notices: list[str] = field(default_factory=list)

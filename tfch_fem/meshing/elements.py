@@ -6,7 +6,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import CORNERS, Indices, corner_lists
-from tfch_fem.meshing.data import Bends, RawMesh
+from tfch_fem.meshing.data import CurvedEdges, RawMesh
 
 # The order in which an element lists its edges' nodes, after its corners.
 _VTK_EDGES = {
@@ -58,7 +58,7 @@ def add_elements(
         powers = np.vander(np.linspace(-1, 1, order + 1), increasing=True)
         weights = np.linalg.inv(powers)[0]
         weights[[0, -1]] -= 0.5
-        mesh.bends.append(Bends(along[:, [0, -1]], weights @ mesh.points[along]))
+        mesh.curved_edges.append(CurvedEdges(along[:, [0, -1]], weights @ mesh.points[along]))
     if order > 2:
         mesh.notices.append(f"its curved cells of order {order} are kept to order 2")
     return block

@@ -24,8 +24,8 @@ def read_mesh(path: Path, scale: float = 1.0, surface: bool = False) -> MeshData
     with blame(path):
         raw = _parse(path, content, surface)
         raw.points *= scale
-        for bends in raw.bends:
-            bends.offsets *= scale
+        for edges in raw.curved_edges:
+            edges.offsets *= scale
         mesh = clean(raw)
     mesh.notices = [f"{path}: {notice}" for notice in mesh.notices]
     return mesh

@@ -16,7 +16,7 @@ from tfch_fem.meshing.cells import (
     lattice_cells,
     outer_facets,
 )
-from tfch_fem.meshing.data import Bends, MeshData
+from tfch_fem.meshing.data import CurvedEdges, MeshData
 
 _SIDES = {1: "left right", 2: "left right bottom top", 3: "left right front back bottom top"}
 # As in Firedrake's RectangleMesh and BoxMesh, so that results can be set beside a script's.
@@ -61,8 +61,10 @@ def disc(radius: float, h: float, curved: bool) -> MeshData:
     points = np.c_[positions.real, positions.imag] * radius / rings
     cells = Delaunay(points).simplices.astype(np.int64)
     wall = outer_facets(cells, "triangle")
-    bends = _bent_onto_sphere(points, wall, radius) if curved else None
-    return MeshData(points, cells, "triangle", {1: wall}, boundary_names={"wall": 1}, bends=bends)
+    edges = _curved_onto_sphere(points, wall, radius) if curved else None
+    return MeshData(
+        points, cells, "triangle", {1: wall}, boundary_names={"wall": 1}, curved_edges=edges
+    )
 
 
 def sphere(radius: float, h: float, curved: bool) -> MeshData:
@@ -81,10 +83,12 @@ def sphere(radius: float, h: float, curved: bool) -> MeshData:
     points = np.unique(weights.reshape(-1, 12), axis=0) @ vertices
     points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
     cells = ConvexHull(points).simplices.astype(np.int64)
-    bends = _bent_onto_sphere(points, facets_of(cells, "triangle"), radius) if curved else None
-    return MeshData(points, cells, "triangle", bends=bends)
+    edges = _curved_onto_sphere(points, facets_of(cells, "triangle"), radius) if curved else None
+    return MeshData(points, cells, "triangle", curved_edges=edges)
 
 
-def _bent_onto_sphere(points: Points, edges: Indices, radius: float) -> Bends:
+def _curved_onto_sphere(points: Points, edges: Indices, radius: float) -> CurvedEdges:
     middles = points[edges].mean(axis=1)
-    return Bends(edges, middles * (radius / np.linalg.norm(middles, axis=1, keepdims=True) - 1))
+    return CurvedEdges(
+        edges, middles * (radius / np.linalg.norm(middles, axis=1, keepdims=True) - 1)
+    )

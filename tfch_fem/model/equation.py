@@ -17,7 +17,9 @@ class CahnHilliard:
     """∂ₜᵅφ = ∇·(M ∇μ) + f, μ = −ε²Δφ + F′(φ), with a Caputo derivative of order 0 < α ≤ 1.
 
     Args:
-        epsilon: the gradient energy is ε²/2 |∇φ|². Or give `kappa`, which is ε².
+        alpha: the order. At 1 the equation is the classical one.
+        epsilon: the gradient energy is ε²/2 |∇φ|².
+        kappa: ε², in place of `epsilon`.
         mobility: M, as a number, a UFL expression, or a function of (x, phi).
         potential: F. The default is ¼(φ² − 1)².
         contact_angles: in degrees, measured through the upper phase, for each boundary's name

@@ -44,7 +44,12 @@ class Potential(ABC):
 
 @dataclass(frozen=True)
 class DoubleWell(Potential):
-    """F = barrier (φ − low)² (high − φ)². The defaults give the paper's ¼(φ² − 1)²."""
+    """F = barrier (φ − low)² (high − φ)². The defaults give the paper's ¼(φ² − 1)².
+
+    Args:
+        low, high: the two phases' values.
+        barrier: the coefficient. The hump is barrier (high − low)⁴/16 high.
+    """
 
     low: float = -1.0
     high: float = 1.0
@@ -80,7 +85,12 @@ class DoubleWell(Potential):
 
 @dataclass(frozen=True)
 class FloryHuggins(Potential):
-    """F = θ/2 [(1+φ) ln(1+φ) + (1−φ) ln(1−φ)] − θc/2 φ², on −1 < φ < 1."""
+    """F = θ/2 [(1+φ) ln(1+φ) + (1−φ) ln(1−φ)] − θc/2 φ², on −1 < φ < 1.
+
+    Args:
+        theta: the temperature, from a tenth of the critical one up to it.
+        theta_c: the critical temperature.
+    """
 
     theta: float
     theta_c: float = 1.0
@@ -143,7 +153,9 @@ def _entropy_slope(a: Value, b: Value) -> Value:
 class SplitPotential(Potential):
     """F = convex(φ) + concave(φ), from two functions of a UFL expression. Finite elements only.
 
-    `phases` are the two equilibrium values. They scale the interface area and the wall energy.
+    Args:
+        convex, concave: the two parts.
+        phases: the two equilibrium values. They scale the interface area and the wall energy.
     """
 
     convex: Callable[[Value], Value]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.fractional.weights import Array
 
 Boundary = Literal["periodic", "neumann"]
 

@@ -40,7 +40,15 @@ def _require_ratio(max_ratio: float) -> None:
 
 @dataclass(frozen=True)
 class AdaptiveSteps(_Retrying):
-    """Steps whose estimated error, relative to the solution's size, stays below `tolerance`."""
+    """Steps under error control.
+
+    Args:
+        end: the final time.
+        tolerance: the bound on each step's estimated error, relative to the solution's size.
+        dt_max: the longest step.
+        max_ratio: the most that a step may grow over the one before.
+        snapshots: times to hit exactly.
+    """
 
     tolerance: float = 1e-3
     dt_max: float = inf
@@ -90,7 +98,12 @@ class AdaptiveSteps(_Retrying):
 class EnergySteps(_Retrying):
     """The paper's rule, dt = max(dt_min, dt_max / √(1 + β |dE/dt|²)), with its growth capped.
 
-    The first `warmup_steps` steps are `dt_min`.
+    Args:
+        end: the final time.
+        dt_min, dt_max, beta: the rule's parameters.
+        warmup_steps: how many steps at the start are `dt_min`.
+        max_ratio: the most that a step may grow over the one before.
+        snapshots: times to hit exactly.
     """
 
     dt_min: float = 1e-4

@@ -17,7 +17,13 @@ _SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share 
 
 @dataclass(frozen=True)
 class UniformSteps(Controller):
-    """Equal steps from each snapshot to the next: `dt`, or the largest shorter step that fits."""
+    """Equal steps from each snapshot to the next.
+
+    Args:
+        end: the final time.
+        dt: the step, or if it does not fit between two snapshots, the largest shorter one.
+        snapshots: times to hit exactly.
+    """
 
     dt: float
 
@@ -60,7 +66,14 @@ class _PointGrid(Controller):
 
 @dataclass(frozen=True)
 class GradedSteps(_PointGrid):
-    """tₖ = end (k / steps)^grading. A grading of 2/α gives order 2 at every time."""
+    """The grid tₖ = end (k / steps)^grading.
+
+    Args:
+        end: the final time.
+        steps: their number.
+        grading: at least 1. With 2/α, the L1+ scheme has order 2 at every time.
+        snapshots: times to hit exactly.
+    """
 
     steps: int
     grading: float
@@ -80,7 +93,12 @@ class GradedSteps(_PointGrid):
 
 @dataclass(frozen=True, init=False)
 class GivenSteps(_PointGrid):
-    """Steps that end at `points`. A leading 0 is optional."""
+    """Any time grid.
+
+    Args:
+        points: the increasing times at which steps end. A leading 0 is optional.
+        snapshots: further times to hit exactly.
+    """
 
     points: tuple[float, ...]
 

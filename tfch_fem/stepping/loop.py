@@ -1,14 +1,37 @@
 """The one loop."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from tfch_fem.errors import StepFailure
+from tfch_fem.interrupts import uninterrupted
 from tfch_fem.stepping.protocol import Controller, Solver
-from tfch_fem.stepping.records import Step
+
+
+@dataclass(frozen=True)
+class Step:
+    """An accepted step, or the state that a record starts from."""
+
+    step: int
+    time: float
+    dt: float
+    newton_iterations: int = 0
+    linear_iterations: int = 0
+    rejections: int = 0
+    """Attempts that were thrown away before this one."""
+    snapshot: bool = False
+    """Whether `time` is one of the controller's snapshot times, or its end."""
 
 
 def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
-    """Advance `solver` from where it stands to `controller.end`, yielding each accepted step."""
+    """Advance to the controller's end, and yield a record of each accepted step.
+
+    A KeyboardInterrupt leaves the last whole step, from which another call goes on.
+
+    Args:
+        solver: an `FEMSolver`, `SpectralSolver` or `FractionalStepper`, at any time.
+        controller: chooses the steps, as `AdaptiveSteps` and `UniformSteps` do.
+    """
     solver.reserve(controller.remaining_steps(solver))
     rejections = 0
     while solver.t < controller.end * (1 - 1e-13):
@@ -17,19 +40,14 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         try:
             trial = solver.attempt(dt)
         except StepFailure as failure:
-            controller.recover(solver, dt, failure)
+            with uninterrupted(solver.comm):
+                controller.recover(solver, dt, failure)
+            approved = False
         else:
-            if controller.approves(solver, trial):
-                solver.accept(trial, time)
-                yield Step(
-                    solver.steps,
-                    time,
-                    dt,
-                    trial.newton_iterations,
-                    trial.linear_iterations,
-                    rejections,
-                    snapshot=time in controller.snapshots,
-                )
-                rejections = 0
-                continue
-        rejections += 1
+            with uninterrupted(solver.comm):
+                if approved := controller.approves(solver, trial):
+                    solver.accept(trial, time)
+        if approved:
+            effort = trial.newton_iterations, trial.linear_iterations, rejections
+            yield Step(solver.steps, time, dt, *effort, snapshot=time in controller.snapshots)
+        rejections = 0 if approved else rejections + 1

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, StepFailure, require_positive
+from tfch_fem.parallel import Communicator
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Trial:
 
 
 class Solver(Protocol):
+    comm: Communicator
     t: float
     dt: float
     """The last accepted step, or 0."""

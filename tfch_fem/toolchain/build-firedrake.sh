@@ -2,6 +2,7 @@
 # Builds Firedrake with MPI, MUMPS, PT-Scotch and parallel HDF5, from Debian's packages and PyPI,
 # and prints the environment's folder. Finished stages are skipped, so it resumes where it stopped.
 # With --find it builds nothing, and fails unless the environment is complete.
+# With --prefix it only prints the folder.
 set -euo pipefail
 
 firedrake=2026.10.0 petsc=3.26.0 fiat=2026.10 ufl=2026.2
@@ -16,7 +17,7 @@ log=$prefix/build.log
 
 say() { echo "tfch-fem: $*" >&2; }
 
-if [[ -e $prefix/stages/check ]]; then
+if [[ -e $prefix/stages/check || ${1:-} == --prefix ]]; then
     echo "$prefix"
     exit
 fi

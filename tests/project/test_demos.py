@@ -1,0 +1,125 @@
+"""Every demo, at a reduced size."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tfch_fem as tf
+
+DEMOS = Path(__file__).parents[2] / "demos"
+COARSE = "domain.cells=32", "model.epsilon=0.04"
+
+
+@pytest.fixture
+def script(tmp_path):
+    def run(name, *words, settings=()):
+        line = [sys.executable, DEMOS / name, *words, *(f"--set={s}" for s in settings)]
+        return subprocess.check_output(line, cwd=tmp_path, text=True, timeout=500)
+
+    return run
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def assert_separates(folder):
+    diagnostics = tf.load_run(folder).diagnostics
+    assert diagnostics["energy"][-1] < 0.9 * diagnostics["energy"][0]
+    assert diagnostics["min"][-1] < -0.7 and diagnostics["max"][-1] > 0.7
+    assert np.ptp(diagnostics["mass"]) < 1e-13
+
+
+def test_flower(script, tmp_path):
+    script("paper.py", "flower", "--levels=4", settings=COARSE)
+    for alpha in (0.35, 0.5, 0.8):
+        orders = table(tmp_path / f"runs/flower-spectral/alpha={alpha}/converge.csv")["order"]
+        assert orders[-1] == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("study", "method", "count", "settings"),
+    [
+        ("coarsening", "spectral", 3, COARSE),
+        ("means", "spectral", 5, COARSE),
+        ("varying_mean", "spectral", 3, ["domain.cells=[64, 32]", "model.epsilon=0.03"]),
+        ("thin_film", "fem", 1, ["domain.cells=[96, 32]", "model.epsilon=0.015"]),
+    ],
+)
+def test_the_papers_studies(study, method, count, settings, script, tmp_path):
+    quick = "time.end=0.6", "time.dt_min=5e-3", "time.dt_max=0.1", "output.times=[]"
+    script("paper.py", study, f"--method={method}", settings=[*settings, *quick])
+    home = tmp_path / "runs" / f"{study}-{method}"
+    folders = list(home.glob("*=*"))
+    assert len(folders) == count
+    for folder in folders:
+        assert_separates(folder)
+    assert (home / "snapshots.png").exists() and (home / "curves.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "settings"),
+    [
+        ("plate", 1, ["time.end=0.05"]),
+        ("sphere", 1, ["domain.h=0.1", "model.epsilon=0.08", "time.end=1"]),
+        ("bracket", 2, ["space.degree=1", "model.epsilon=0.04", "time.end=0.5"]),
+    ],
+)
+def test_domains_that_the_paper_could_not_do(name, ranks, settings, tfch):
+    options = [f"--set={setting}" for setting in (*settings, "time.tolerance=0.05")]
+    tfch("run", DEMOS / f"{name}.toml", *options, ranks=ranks)
+    assert_separates(tfch.folder / "runs" / name)
+
+
+def test_pfhub_1b_is_within_one_percent(script, tmp_path):
+    script("pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"])
+    curve = table(tmp_path / "runs/pfhub_1b/free_energy_1b.csv")
+    energies = np.interp([0, 5, 10, 20, 100], curve["time"], curve["free_energy"])
+    np.testing.assert_allclose(energies, [319.04, 317.02, 304.12, 209.43, 129.88], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "column", "start"),
+    [
+        ("1a", ["domain.cells=40"], "energy", 319.04),
+        ("1c", [], "energy", 31.88),
+        ("1d", ["domain.h=8"], "mass", 4e4 * np.pi * (0.5 + 0.05 / 4)),  # the squared term's mean
+    ],
+)
+def test_the_other_pfhub_cases_start_right_and_fall(
+    name, settings, column, start, script, tmp_path
+):
+    script("pfhub.py", name, settings=[*settings, "time.end=2", "time.tolerance=0.02"])
+    diagnostics = tf.load_run(tmp_path / f"runs/pfhub_{name}").diagnostics
+    assert diagnostics[column][0] == pytest.approx(start, rel=1e-3)
+    assert np.all(np.diff(diagnostics["energy"]) < 0)
+
+
+def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):
+    script(
+        "decay.py",
+        "--seeds=1",
+        "--energies",
+        "0.09",
+        "0.16",
+        settings=["domain.cells=64", "model.epsilon=0.03", "time.tolerance=0.02"],
+    )
+    fits = table(tmp_path / "runs/decay/exponents.csv")
+    assert np.all(np.diff(fits["exponent"]) < 0)
+    np.testing.assert_allclose(fits["exponent"], fits["predicted"], rtol=0.4)
+
+
+def test_a_drop_settles_to_its_contact_angle(script, tmp_path):
+    script("drop.py")
+    angles = table(tmp_path / "runs/drop/angles.csv")
+    np.testing.assert_allclose(angles["measured"], [60, 120], atol=2)
+
+
+@pytest.mark.parametrize("name", ["subdiffusion.py", "allen_cahn.py"])
+def test_caputo_demos_are_of_order_two(name, script):
+    orders = re.findall(r"order (\d\S+)", script(name))
+    assert list(map(float, orders)) == pytest.approx([2, 2, 2], abs=0.05)

@@ -1,0 +1,1 @@
+"""Solving a step's equations: Newton's method, the preconditioner and multigrid."""

@@ -1,0 +1,93 @@
+"""The matrices that never change, and what is measured with them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from ufl import Form, Measure
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.algebra.components import ConnectedComponents
+from tfch_fem.fem.algebra.multigrid import Hierarchy
+
+
+class Operators:
+    """The mass matrix B and the stiffness matrix K. Arrays hold this rank's own nodes."""
+
+    def __init__(self, space: fd.FunctionSpace, dx: Measure) -> None:
+        u, v = fd.TrialFunction(space), fd.TestFunction(space)
+        self.mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
+        stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
+        self._input, self._output = self.mass.createVecs()
+        weights = self.apply(self.mass, np.ones(self._input.local_size))
+        self.components = ConnectedComponents(self.mass, weights)
+        self.hierarchy = Hierarchy(space, self.mass, stiffness)
+        self.stiffness = _without_zeros(stiffness)
+
+    def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
+        self._multiply(matrix, values)
+        return self._output.array_r.copy()
+
+    def quadratic(self, matrix: PETSc.Mat, values: Array) -> float:
+        self._multiply(matrix, values)
+        return self._input.dot(self._output)
+
+    def project(self, loads: Array) -> Array:
+        """B⁻¹ loads."""
+        return self._solve(_linear_solver(self.mass, "cg", "jacobi"), loads)
+
+    def dual_norm_squared(self, values: Array) -> float:
+        """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""
+        loads = self.apply(self.mass, values + self.components.shift(values, 0.0))
+        self._solve(self._poisson, loads)
+        return self._input.dot(self._output)
+
+    @cached_property
+    def _poisson(self) -> PETSc.KSP:
+        # K is singular. Loads of mean zero do not notice so small a shift.
+        shifted = self.hierarchy.finest.stiffness.copy()
+        shifted.axpy(1e-13 * self.hierarchy.finest.diagonal_ratio, self.mass)
+        ksp = _linear_solver(shifted, "preonly", "cholesky")
+        ksp.pc.setFactorSolverType("mumps")
+        return ksp
+
+    def _solve(self, ksp: PETSc.KSP, loads: Array) -> Array:
+        self._input.array[:] = loads
+        ksp.solve(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def _multiply(self, matrix: PETSc.Mat, values: Array) -> None:
+        self._input.array[:] = values
+        matrix.mult(self._input, self._output)
+
+
+def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType(method)
+    ksp.pc.setType(preconditioner)
+    ksp.setTolerances(rtol=1e-12)
+    return ksp
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """On a box's right-angled cells, up to half of K's entries are zeros."""
+    starts, columns, values = matrix.getValuesCSR()
+    scale = np.repeat(matrix.getDiagonal().array_r, np.diff(starts))
+    kept = np.abs(values) > 1e-16 * scale
+    if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
+        return matrix
+    rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(
+        matrix.sizes, csr=(rows, columns[kept], values[kept]), comm=matrix.comm
+    )
+
+
+def reassembler(form: Form) -> Callable[[], Array]:
+    """Assembles a 1-form into one reused array, without analysing the form again."""
+    assembler = get_assembler(form)
+    loads = assembler.allocate()
+    return lambda: assembler.assemble(tensor=loads).dat.data_ro

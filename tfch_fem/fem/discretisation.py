@@ -1,0 +1,148 @@
+"""Continuous Lagrange elements for φ and μ."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.algebra.block_newton import BlockNewton
+from tfch_fem.fem.algebra.newton import PlainNewton
+from tfch_fem.fem.algebra.operators import Operators, reassembler
+from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
+from tfch_fem.fem.domain import storage
+from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.fem.forms import WeakForm
+from tfch_fem.meshing.piece import Piece
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.schemes.recent import RecentSteps
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem, share_inside_bounds
+from tfch_fem.stepping.protocol import Trial
+
+
+class FiniteElements(Discretisation):
+    method = "fem"
+
+    def __init__(
+        self, model: CahnHilliard, phi0: fd.Function, parameters: dict[str, Any], prefix: str | None
+    ) -> None:
+        space = _lagrange_space(phi0)
+        self.phi, self.mu = fd.Function(space, name="phi"), fd.Function(space, name="mu")
+        self.phi.dat.data[:] = initial = phi0.dat.data_ro
+        super().__init__(model, space.mesh().comm, initial)
+        self.halo = space.node_set.total_size - space.node_set.size
+        self._weak = weak = WeakForm(model, self.phi)
+        self._operators = operators = Operators(space, weak.dx)
+        self.volume = float(operators.components.volumes.sum())
+        self._masses = self._trial_masses = operators.components.masses(initial)
+        self._bulk_energy = get_assembler(weak.bulk_energy(self.phi)).assemble
+        self._variation = get_assembler(weak.total_variation(self.phi)).assemble
+        self._source = model.source and reassembler(weak.source_term(fd.TestFunction(space)))
+
+        weak.extrapolated.assign(self.phi)
+        bulk = fd.assemble(weak.bulk(self.phi.copy(deepcopy=True), fd.TestFunction(space)))
+        gradient = model.epsilon**2 * operators.apply(operators.stiffness, initial)
+        self.mu.dat.data[:] = self._trial_mu = operators.project(gradient + bulk.dat.data_ro)
+        self._recent_mu = RecentSteps(2, initial.size)
+        with explaining_options():
+            self.newton = self._choose_newton(parameters, prefix)
+        if model.potential.bounds:
+            self.newton.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
+
+    def solve(self, problem: StepProblem) -> Trial:
+        weak, components = self._weak, self._operators.components
+        weak.inverse_weight.assign(1 / problem.weight)
+        weak.time.assign(problem.time)
+        weak.past.dat.data_wo[:] = past = problem.past / problem.weight
+        weak.extrapolated.dat.data_wo[:] = problem.extrapolated
+        source: Any = 0.0
+        if self._source:
+            source = self._source()
+            self._trial_masses = self._masses + components.totals(source) - components.masses(past)
+        mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
+        with explaining_options():
+            solution = self.newton.solve(problem.first_guess, mu, source)
+        # An inexact solve leaks mass.
+        shift = components.shift(self.phi.dat.data_ro + solution.jump, self._trial_masses)
+        self._trial_mu = solution.mu
+        effort = solution.newton_iterations, solution.linear_iterations
+        return Trial(problem.dt, solution.jump + shift, *effort)
+
+    def accept(self, trial: Trial) -> None:
+        self.phi.dat.data[:] += trial.jump
+        self._recent_mu.append(trial.dt, self._trial_mu - self.mu.dat.data_ro)
+        self.mu.dat.data_wo[:] = self._trial_mu
+        self._masses = self._trial_masses
+
+    def nodal_fields(self) -> tuple[Array, Array]:
+        return self.phi.dat.data_ro, self.mu.dat.data_ro
+
+    def restore_mu(self, values: Array) -> None:
+        self.mu.dat.data_wo[:] = values
+
+    def describe(self) -> str:
+        return self.newton.describe()
+
+    def energy(self) -> float:
+        # K's rounding errors would count the mean, which has no gradient.
+        fluctuation = self.phi.dat.data_ro - self._masses.sum() / self.volume
+        gradient = self._operators.quadratic(self._operators.stiffness, fluctuation)
+        return self.model.epsilon**2 / 2 * gradient + float(self._bulk_energy())
+
+    def mass(self) -> float:
+        return float(self._operators.components.masses(self.phi.dat.data_ro).sum())
+
+    def total_variation(self) -> float:
+        return float(self._variation())
+
+    def norm_squared(self, values: Array) -> float:
+        return self._operators.quadratic(self._operators.mass, values)
+
+    def dual_norm_squared(self, values: Array) -> float:
+        return self._operators.dual_norm_squared(values)
+
+    def piece(self) -> Piece:
+        return self._subdivision.piece(phi=self.phi, mu=self.mu)
+
+    def stored_bytes(self, arrays: int) -> int:
+        return storage.expected_bytes(self.phi, arrays)
+
+    def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
+        return {"fem": storage.save_arrays(path, self.phi, arrays)}
+
+    @cached_property
+    def _subdivision(self) -> Subdivision:
+        return Subdivision(self.phi.function_space())
+
+    def _choose_newton(
+        self, parameters: dict[str, Any], prefix: str | None
+    ) -> BlockNewton | PlainNewton:
+        options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
+        given = options.parameters
+        wants_matrix = any(key.startswith(("pc_", "mat_", "pmat_", "snes_fd")) for key in given)
+        if wants_matrix or given.get("ksp_type") == "preonly" or not self.model.constant_mobility:
+            return PlainNewton(self._weak, parameters, prefix)
+        return BlockNewton(self._weak, self._operators, options)
+
+    def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
+        phi, bounds = self.newton.phi_of(unknowns), self.model.potential.bounds
+        share = share_inside_bounds(bounds, phi, -descent.array_r[: len(phi)], self.comm)
+        descent.scale(share)
+        return share < 1
+
+
+def _lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
+    if isinstance(phi0, fd.Function) and phi0.ufl_shape == ():
+        element = phi0.ufl_element()
+        factors = getattr(element, "factor_elements", [element])
+        if all(factor.family() in ("Lagrange", "Q") for factor in factors):
+            return fd.FunctionSpace(phi0.function_space().mesh(), element)
+    raise InputError(
+        'phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)'
+    )

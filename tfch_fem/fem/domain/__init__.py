@@ -1,0 +1,1 @@
+"""Firedrake meshes: their distribution, geometry, nodes and storage."""

@@ -1,0 +1,42 @@
+"""A finite-element field beside another field."""
+
+from collections.abc import Callable
+from math import sqrt
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.nodes import lagrange_function, node_positions
+
+
+def represent(phi: fd.Function, reference: Callable[[Array], Array]) -> None:
+    """Set φ to a function of position.
+
+    Above degree 1 the nodes weigh unequally, so interpolation would turn grid-scale noise into
+    the long waves that grow. Projection does not.
+    """
+    space, degree = phi.function_space(), phi.ufl_element().degree()
+    samples = phi if degree == 1 else lagrange_function(space.mesh(), degree + 2)
+    samples.dat.data[:] = reference(node_positions(samples.function_space()))
+    if samples is not phi:
+        phi.project(samples, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-13})
+
+
+def gap_to(phi: fd.Function, reference: Callable[[Array], Array]) -> tuple[float, float]:
+    """The L² and the maximum difference from a function of position.
+
+    The reference is taken two degrees higher, since at the nodes alone φ looks better than it is.
+    """
+    mesh = phi.function_space().mesh()
+    gap = lagrange_function(mesh, phi.ufl_element().degree() + 2).interpolate(phi)
+    gap.dat.data[:] -= reference(node_positions(gap.function_space()))
+    largest = float(np.abs(gap.dat.data_ro).max(initial=0.0))
+    return float(fd.norm(gap)), max(mesh.comm.allgather(largest))
+
+
+def l2_distance(coarse: fd.Function, fine: fd.Function) -> float:
+    space = fine.function_space()
+    if coarse.function_space().mesh() is not space.mesh():
+        coarse = fd.Function(space).interpolate(coarse)
+    return sqrt(fd.assemble((coarse - fine) ** 2 * fd.dx))

@@ -1,0 +1,89 @@
+"""Where a function space's nodes are."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from pyop2 import op2
+
+from tfch_fem.arrays import Array
+from tfch_fem.model.noise import noise_at
+
+SKEW = np.array([1.0, 0.7548776662, 0.5698402910])
+"""A direction along which no two periodic images of a point are level."""
+
+
+def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.Function:
+    """A Function of random values that depend on the seed and the position alone.
+
+    Args:
+        space: a scalar Lagrange space.
+        amplitude: the nodal values are uniform between minus and plus this.
+        seed: chooses the field.
+    """
+    field = fd.Function(space)
+    field.dat.data[:] = amplitude * noise_at(node_positions(space), seed, space.comm)
+    return field
+
+
+def node_positions(space: fd.FunctionSpace) -> Array:
+    """A row for each of this rank's own nodes. A node on a periodic seam is on its lower side."""
+    mesh = space.mesh()
+    x = fd.SpatialCoordinate(mesh)
+    vectors = fd.VectorFunctionSpace(mesh, space.ufl_element())
+    position = x
+    if mesh.coordinates.ufl_element().sobolev_space.name != "H1":
+        height = fd.dot(x, fd.Constant(SKEW[: len(x)]))
+        lowest = _least_over_cells(height, space)
+        rounding = fd.Constant(1e-9 * np.ptp(bounding_box(mesh)))
+        far = fd.Constant([1e300] * len(x))
+        position = fd.conditional(height - lowest < rounding, x, far)
+    return _least_over_cells(position, vectors).dat.data_ro.reshape(-1, len(x))
+
+
+def bounding_box(mesh: fd.MeshGeometry) -> Array:
+    """The lowest and the highest corner."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    box = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    boxes = np.array(mesh.comm.allgather(box))
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+
+def reference_nodes(space: fd.FunctionSpace) -> Array:
+    """The nodes' positions in the reference cell."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    if not space.mesh().ufl_cell().is_simplex:
+        return np.array(element.dual_basis[1].points)
+    functionals = element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
+
+
+def lattice_indices(space: fd.FunctionSpace) -> NDArray[np.int64]:
+    """Each node's place in the reference cell, counted in nodes along each axis."""
+    nodes, degree = reference_nodes(space), space.ufl_element().degree()
+    if isinstance(degree, tuple):  # of an extruded mesh's base, and of its layers
+        degree = [degree[0]] * (nodes.shape[1] - 1) + [degree[1]]
+    return np.rint(nodes * degree).astype(np.int64)
+
+
+def basis_at(space: fd.FunctionSpace, points: Array) -> Array:
+    """Entry (p, i) is basis function i at point p of the reference cell.
+
+    FInAT cannot tabulate on hexahedra. The lattice's indices are the space's exponents.
+    """
+    exponents = lattice_indices(space)
+    at_nodes, at_points = (
+        np.prod(x[:, None] ** exponents, axis=-1) for x in (reference_nodes(space), points)
+    )
+    values = np.linalg.solve(at_nodes.T, at_points.T).T
+    return np.where(np.abs(values) < 1e-13, 0.0, values)
+
+
+def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Function:
+    """Plain interpolation keeps the last cell's value, and which is last depends on the ranks."""
+    result = fd.Function(space)
+    result.dat.data[...] = np.inf
+    return fd.assemble(fd.interpolate(expression, space, access=op2.MIN), tensor=result)
+
+
+def lagrange_function(mesh: fd.MeshGeometry, degree: int) -> fd.Function:
+    return fd.Function(fd.FunctionSpace(mesh, "CG", degree))

@@ -1,0 +1,82 @@
+"""Finite-element fields on first-order cells, for the writers."""
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.fem.domain.nodes import SKEW, basis_at, lattice_indices, reference_nodes
+from tfch_fem.meshing.cells import SIMPLICES, Indices, lattice_cells, to_simplices
+from tfch_fem.meshing.piece import Piece
+
+_MIRRORED = {"triangle": [0, 2, 1], "quad": [0, 3, 2, 1]}
+_MIRRORED |= {"tetra": [0, 2, 1, 3], "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5]}
+_NEIGHBOURS = {"triangle": [1, 2], "quad": [1, 3], "tetra": [1, 2, 3], "hexahedron": [1, 3, 4]}
+
+
+class Subdivision:
+    """Divides each cell of degree p into the pᵈ cells between its nodes."""
+
+    def __init__(self, space: fd.FunctionSpace) -> None:
+        mesh = space.mesh()
+        geometry = mesh.coordinates.function_space()
+        coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+        positions = basis_at(geometry, reference_nodes(space)) @ coordinates[_cell_nodes(geometry)]
+        positions = positions.reshape(-1, mesh.geometric_dimension)
+        nodes = _cell_nodes(space)
+
+        # A node on a periodic seam becomes a point for each of its images.
+        heights = positions @ SKEW[: positions.shape[1]]
+        some_height = np.zeros(space.node_set.total_size)
+        some_height[nodes.ravel()] = heights
+        extent = np.abs(heights).max(initial=1e-300)
+        offsets = np.rint((heights - some_height[nodes.ravel()]) / extent * 1e8).astype(np.int64)
+        keys = nodes.ravel() * 2**30 + offsets
+        _, first, points_of = np.unique(keys, return_index=True, return_inverse=True)
+        self._nodes, points = nodes.ravel()[first], positions[first]
+
+        pattern, self._cell_type = _pattern(space)
+        cells = points_of.reshape(nodes.shape)[:, pattern].reshape(-1, pattern.shape[1])
+        if self._cell_type == "wedge":
+            cells, self._cell_type = to_simplices(cells, "wedge"), "tetra"
+        if 1 < mesh.topological_dimension == mesh.geometric_dimension:
+            edges = points[cells[:, _NEIGHBOURS[self._cell_type]]] - points[cells[:, :1]]
+            inverted = np.linalg.det(edges) < 0  # ParaView would integrate these as negative
+            cells[inverted] = cells[inverted][:, _MIRRORED[self._cell_type]]
+        self._cells, self._points = cells, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+    def piece(self, **fields: fd.Function) -> Piece:
+        values = {name: field.dat.data_ro_with_halos[self._nodes] for name, field in fields.items()}
+        return Piece(self._points, self._cells, self._cell_type, values)
+
+
+def _cell_nodes(space: fd.FunctionSpace) -> Indices:
+    """A row for each of this rank's own cells, those of every layer included."""
+    mesh = space.mesh()
+    nodes = space.cell_node_list[: mesh.cell_set.size].astype(np.int64)
+    if not mesh.extruded:
+        return nodes
+    count = mesh.layers - 1
+    layers = np.arange(count)[:, None, None]
+    if mesh.extruded_periodic:
+        layers = (layers + space.offset_quotient) % count - space.offset_quotient % count
+    return (nodes + layers * space.offset).reshape(-1, nodes.shape[1])
+
+
+def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:
+    """The small cells, as rows of a cell's own node numbers."""
+    lattice = lattice_indices(space)
+    degrees, dimension = lattice.max(axis=0), lattice.shape[1]
+    cells, cell_type = lattice_cells(degrees)
+    if space.mesh().ufl_cell().is_simplex:
+        # In running sums of its coordinates, a simplex is one of the d! that make up a cube.
+        lattice = lattice.cumsum(axis=1)
+        cells, cell_type = to_simplices(cells, cell_type), SIMPLICES[dimension]
+    elif len(lattice) < np.prod(degrees + 1):  # a prism is such a triangle, extruded
+        lattice[:, 1] += lattice[:, 0]
+        cells, cell_type = (
+            cells[:, [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]].reshape(-1, 6),
+            "wedge",
+        )
+    numbers = np.full(degrees + 1, -1)
+    numbers[tuple(lattice.T)] = np.arange(len(lattice))
+    pattern = numbers.ravel()[cells]
+    return pattern[(pattern >= 0).all(axis=1)], cell_type

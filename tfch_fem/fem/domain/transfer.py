@@ -1,0 +1,63 @@
+"""Nodal values from one copy of a mesh to another, which may be numbered and divided otherwise."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.nodes import node_positions
+from tfch_fem.parallel import together
+
+_OTHER_MESH = "it was saved on another mesh than the one given, or than the model's: use the same"
+
+
+def moved_to(
+    mesh: fd.MeshGeometry, field: fd.Function
+) -> tuple[fd.Function, Callable[[Array], Array]]:
+    """`field` on `mesh`, and the function that moves other arrays of its space there."""
+    source = field.function_space()
+    if mesh.ufl_cell() != source.mesh().ufl_cell():
+        raise InputError(_OTHER_MESH)
+    target, comm = fd.FunctionSpace(mesh, source.ufl_element()), mesh.comm
+    given, wanted = (comm.gather(node_positions(space)) for space in (source, target))
+    origins = None
+    with together(comm):
+        if comm.rank == 0:
+            matches = _matches(np.concatenate(given), np.concatenate(wanted))
+            origins = np.split(
+                matches, np.cumsum([len(points) for points in wanted[:-1]]).astype(int)
+            )
+    indices = PETSc.IS().createGeneral(comm.scatter(origins).astype(PETSc.IntType), PETSc.COMM_SELF)
+    before = source.dof_dset.layout_vec.duplicate()
+    after = PETSc.Vec().createSeq(indices.size, comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(before, indices, after, None)
+
+    def move(values: Array) -> Array:
+        before.array[:] = values
+        scatter(before, after)
+        return after.array_r.copy()
+
+    moved = fd.Function(target)
+    moved.dat.data[:] = move(field.dat.data_ro)
+    return moved, move
+
+
+def _matches(given: Array, wanted: Array) -> Array:
+    """For each wanted point, the number of the given one at the same place."""
+    if given.shape != wanted.shape:
+        raise InputError(_OTHER_MESH)
+    # Away from zero, where KDTree needs the subnormal numbers that Firedrake's kernels flush.
+    low, extent = given.min(axis=0), np.ptp(given, axis=0).max()
+    distances, matches = KDTree(1 + (given - low) / extent).query(1 + (wanted - low) / extent)
+    if distances.max() > 1e-9:
+        raise InputError(_OTHER_MESH)
+    if len(np.unique(matches)) < len(matches):
+        raise InputError(
+            "some of its nodes are at the same place, and cannot be matched with your mesh's: "
+            "give the model as functions of x, and no mesh"
+        )
+    return matches

@@ -1,0 +1,1 @@
+"""The Caputo derivative, and a stepper for a user's own form."""

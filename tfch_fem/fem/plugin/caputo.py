@@ -1,0 +1,87 @@
+"""The Caputo derivative as a term of a UFL form."""
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+from tfch_fem.errors import InputError, require_order
+
+
+class Caputo(ufl.Coefficient):
+    """∂ₜᵅu, for 0 < α ≤ 1, in a form for `FractionalStepper`.
+
+    Args:
+        u: the unknown, a part of `split(u)`, or a linear expression of it such as `grad(u)`.
+        alpha: the order.
+    """
+
+    def __init__(self, u: Expr, alpha: float) -> None:
+        require_order(float(alpha))
+        coefficients = extract_coefficients(u) if isinstance(u, Expr) else ()
+        if any(isinstance(coefficient, Caputo) for coefficient in coefficients):
+            raise InputError("Caputo derivatives cannot be nested: add the inner one as a field")
+        if not coefficients:
+            raise InputError("Caputo takes the unknown Function, not a test or a trial function")
+        # A stand-in with the right shape, which the stepper replaces.
+        mesh: fd.MeshGeometry = extract_unique_domain(u)
+        element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), 1)
+        shaped = fd.TensorElement(element, shape=u.ufl_shape) if u.ufl_shape else element
+        super().__init__(ufl.FunctionSpace(mesh, shaped))
+        self.operand, self.alpha = u, float(alpha)
+
+    def __new__(cls, *_: object, **__: object) -> "Caputo":
+        return object.__new__(cls)
+
+    def along(self, u: fd.Function, rate: Expr) -> Expr:
+        """This term, where ∂ₜᵅu is `rate`."""
+        direction = fd.Function(u.function_space())
+        linear = expand_derivatives(ufl.derivative(self.operand, u, direction))
+        return ufl.replace(linear, {direction: rate})
+
+
+def caputo_terms(form: ufl.Form, u: fd.Function) -> list[Caputo]:
+    """The form's derivatives. Refuses a form that L1+ cannot treat."""
+    if not isinstance(u, fd.Function):
+        raise InputError("u must be a Function: give the whole of a mixed one")
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+        raise InputError(
+            "F must be a residual form with one test function: write the unknown u in place of a "
+            "trial function, and a − L in place of a == L"
+        )
+    if form.arguments()[0].function_space() != u.function_space():
+        raise InputError("F's test function must be in the same space as u")
+    terms = [term for term in form.coefficients() if isinstance(term, Caputo)]
+    if not terms:
+        raise InputError("F has no time derivative: add one, as in Caputo(u, alpha) * v * dx")
+    inside = [c for term in terms for c in extract_coefficients(term.operand)]
+    parts = [part for part in u.subfunctions if part is not u]
+    if any(c is part for c in (*form.coefficients(), *inside) for part in parts):
+        raise InputError("F holds u.sub(i) or u.subfunctions, which are not unknowns: use split(u)")
+    for term in terms:
+        _require_linear_operand(term, u)
+        slope = expand_derivatives(
+            ufl.derivative(form, term, ufl.Coefficient(term.ufl_function_space()))
+        )
+        if any(isinstance(coefficient, Caputo) for coefficient in slope.coefficients()):
+            raise InputError("F must be linear in its Caputo derivatives, since L1+ averages them")
+    return terms
+
+
+def _require_linear_operand(term: Caputo, u: fd.Function) -> None:
+    others = [c for c in extract_coefficients(term.operand) if c is not u]
+    if (
+        others
+        or extract_type(term.operand, fd.Constant)
+        or extract_type(term.operand, ufl.Argument)
+    ):
+        raise InputError(
+            "Caputo must act on the unknown u alone: move other Functions and Constants outside "
+            "it, since they could change in time"
+        )
+    if u in extract_coefficients(term.along(u, fd.Function(u.function_space()))):
+        raise InputError(
+            "Caputo must act on an expression that is linear in u, since it has no chain rule: "
+            "add that expression as a field"
+        )

@@ -1,0 +1,77 @@
+"""Signals that wait for a safe moment.
+
+An exception in the middle of a PETSc solve or a Firedrake assembly leaves their objects locked.
+"""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tfch_fem.errors import RunError
+from tfch_fem.parallel import SERIAL, Communicator, together
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_MAY_RAISE = (*STOP_SIGNALS, signal.SIGALRM, signal.SIGHUP, signal.SIGUSR2, signal.SIGVTALRM)
+_PATIENCE = 5.0  # seconds, after which a repeated signal is not held back
+
+Handler = Callable[[int, Any], object]
+
+
+@contextmanager
+def noting_stop_signals() -> Iterator[list[int]]:
+    """Yields the list of the requests to stop that have come. They have no other effect."""
+    received: list[int] = []
+    with _handled(STOP_SIGNALS, lambda number, _: received.append(number)):
+        yield received
+
+
+@contextmanager
+def uninterrupted(comm: Communicator = SERIAL) -> Iterator[None]:
+    """Python's signal handlers run after the block, and what they raise, all ranks raise."""
+    handlers: dict[int, Handler] = {
+        n: handler for n in _MAY_RAISE if callable(handler := signal.getsignal(n))
+    }
+    arrivals: dict[int, float] = {}
+
+    def hold(number: int, frame: Any) -> None:
+        if time.monotonic() - arrivals.setdefault(number, time.monotonic()) > _PATIENCE:
+            del arrivals[number]
+            handlers[number](number, frame)
+
+    ranks = SERIAL  # after an unforeseen error, the other ranks may never get here
+    try:
+        with _handled(handlers, hold):
+            yield
+        ranks = comm
+    except RunError:
+        ranks = comm
+        raise
+    finally:
+        with together(ranks, BaseException):
+            for number in arrivals:
+                handlers[number](number, None)
+
+
+@contextmanager
+def _handled(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        numbers = ()  # only the main thread gets signals
+    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
+    try:
+        for number in previous:
+            signal.signal(number, handler)
+        yield
+    finally:
+        try:
+            _install(previous)
+        except BaseException:  # a handler that was already back has raised
+            _install(previous)
+            raise
+
+
+def _install(handlers: dict[int, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -1,0 +1,33 @@
+"""Fields on a mesh, as a solver hands them to the writers. VTK calls a rank's share a piece."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One rank's share of the fields, on first-order cells that no other rank lists.
+
+    A periodic domain is cut open along its seams. Corners are in VTK's order.
+    """
+
+    points: NDArray[np.float64]
+    """Shape (points, 3); unused axes are zero."""
+    cells: NDArray[np.int64]
+    cell_type: str
+    """One of "line", "triangle", "quad", "tetra" or "hexahedron"."""
+    values: dict[str, NDArray[np.float64]]
+    """One value a point for each field: "phi" and "mu"."""
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Piece"]) -> "Piece":
+        starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
+        return cls(
+            np.concatenate([piece.points for piece in pieces]),
+            np.concatenate([p.cells + start for p, start in zip(pieces, starts, strict=True)]),
+            pieces[0].cell_type,
+            {name: np.concatenate([p.values[name] for p in pieces]) for name in pieces[0].values},
+        )

@@ -1,0 +1,1 @@
+"""Pictures of results. Needs no Firedrake and no screen."""

@@ -1,0 +1,197 @@
+"""Figures of runs. They are drawn without pyplot, so they need no screen."""
+
+import io
+from collections.abc import Sequence
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure, FigureBase
+from PIL import Image
+
+from tfch_fem.errors import InputError
+from tfch_fem.plots.views import View, colour_scale
+from tfch_fem.results.reports import write_picture
+from tfch_fem.results.run import Run, load_run
+
+Folder = Run | str | PathLike[str]
+FRAME_RATE = 8
+_MAX_COLUMNS, _MAX_FRAMES = 6, 300
+_PANEL = 2.3  # inches
+_SYMBOLS = {"alpha": "α", "epsilon": "ε", "mobility": "M", "kappa": "κ"}
+
+
+class _NotebookFigure(Figure):
+    """Without pyplot, a notebook would show only a figure's size."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def plot_snapshots(*runs: Folder, times: Sequence[float] | None = None, cut: str = "z") -> Figure:
+    """A row of φ for each run, at the snapshots nearest to `times`, or at up to six.
+
+    Args:
+        runs: `Run`s, or their folders.
+        times: which snapshots to show.
+        cut: how a solid is shown: "z" halves it, "x=0.25" cuts there, and "outside" does not.
+    """
+    figure = _NotebookFigure(layout="constrained")
+    figure.set_size_inches(_draw_snapshots(figure, _loaded(runs), times, cut))
+    return figure
+
+
+def plot_curves(*runs: Folder) -> Figure:
+    """Energy on linear and log axes, step size, mass error, length scale and interface area.
+
+    Args:
+        runs: `Run`s, or their folders. Several are overlaid.
+    """
+    figure = _NotebookFigure((11, 6), layout="constrained")
+    _draw_curves(figure.subplots(2, 3).ravel(), _loaded(runs))
+    return figure
+
+
+def plot_summary(run: Run) -> Figure:
+    figure = Figure(layout="constrained")
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
+    width, height = _draw_snapshots(top, [run], None, "outside")
+    figure.set_size_inches(12, np.clip(height * 12 / width, 2.7, 3.6) * 2)
+    _draw_curves(bottom.subplots(1, 4), [run])
+    return figure
+
+
+def animate(
+    *runs: Folder, path: str | PathLike[str], cut: str = "z", fps: float = FRAME_RATE
+) -> None:
+    """A GIF of the runs side by side, with a frame for each of the first one's snapshots.
+
+    Args:
+        runs: `Run`s, or their folders.
+        path: the file to write.
+        cut: as for `plot_snapshots`.
+        fps: frames a second.
+    """
+    write_picture(Path(path), partial(draw_animation, _loaded(runs), cut, fps))
+
+
+def draw_animation(loaded: Sequence[Run], cut: str, fps: float, path: Path) -> None:
+    frames = []
+    scale = _scale_for(loaded)
+    for index in _spread(len(loaded[0].times), _MAX_FRAMES):
+        figure = Figure(layout="constrained")
+        panels = figure.subplots(1, len(loaded), squeeze=False)[0]
+        for axes, run, label in zip(panels, loaded, _labels(loaded), strict=True):
+            nearest = _nearest(run, loaded[0].times[index])
+            view = View(run.snapshot(nearest), cut)
+            view.draw(axes, scale)
+            axes.set_title(f"{label}\n" * (len(loaded) > 1) + f"t = {run.times[nearest]:.5g}")
+        figure.set_size_inches(4 * len(loaded), 4 * view.aspect + 0.6)
+        picture = io.BytesIO()
+        figure.savefig(picture, dpi=90)
+        frames.append(Image.open(picture).convert("RGB"))
+    frames[0].save(
+        path, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0
+    )
+
+
+def _loaded(runs: Sequence[Folder | Sequence[Folder]]) -> list[Run]:
+    flat: list[Any] = []
+    for run in runs:
+        flat += run if isinstance(run, list | tuple) else [run]
+    if not flat:
+        raise InputError("give at least one run's folder")
+    return [run if isinstance(run, Run) else load_run(run) for run in flat]
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def _nearest(run: Run, time: float) -> int:
+    return int(np.abs(np.subtract(run.times, time)).argmin())
+
+
+def _scale_for(runs: Sequence[Run]) -> ScalarMappable:
+    """Over the snapshots alone, since a long step can overshoot in between."""
+    for run in runs:
+        if not run.times:
+            raise InputError(f"{run.folder} has no snapshot to draw: restore it, or run it again")
+    values = [
+        np.interp(run.times, run.diagnostics["time"], run.diagnostics[column])
+        for run in runs
+        for column in ("min", "max")
+    ]
+    return colour_scale(min(map(np.min, values)), max(map(np.max, values)))
+
+
+def _labels(runs: Sequence[Run]) -> list[str]:
+    """The one parameter that tells the runs apart, or else their folders' names."""
+    for key, symbol in _SYMBOLS.items():
+        values = [str(run.case.get("model", {}).get(key)) for run in runs]
+        if len(set(values)) == len(runs) and max(map(len, values)) < 12:
+            return [f"{symbol} = {value}" for value in values]
+    names = [run.folder.resolve().name for run in runs]
+    names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
+    return [name.replace("$", r"\$") for name in names]
+
+
+def _draw_snapshots(
+    figure: FigureBase, runs: Sequence[Run], times: Sequence[float] | None, cut: str
+) -> tuple[float, float]:
+    """Returns a size that suits, in inches."""
+    scale, height = _scale_for(runs), 0.0
+    chosen = [
+        [_nearest(run, time) for time in times] if times else _spread(len(run.times), _MAX_COLUMNS)
+        for run in runs
+    ]
+    grid = figure.subplots(len(runs), max(map(len, chosen)), squeeze=False)
+    for row, run, indices, label in zip(grid, runs, chosen, _labels(runs), strict=True):
+        for axes, index in zip(row, indices, strict=False):
+            view = View(run.snapshot(index), cut)
+            view.draw(axes, scale)
+            axes.set_title(f"t = {run.times[index]:.5g}", fontsize=10)
+        for axes in row[len(indices) :]:
+            axes.set_axis_off()
+        if view.is_curve:
+            row[0].set_ylabel(f"φ, {label}")
+        else:
+            row[0].text(
+                -0.04, 0.5, label, rotation=90, ha="right", va="center", transform=row[0].transAxes
+            )
+        height += _PANEL * view.aspect + 0.35
+    if not view.is_curve:
+        figure.colorbar(scale, ax=grid, label="φ", shrink=0.8, aspect=12 + 6 * len(runs))
+    return _PANEL * grid.shape[1] + 1.2, height
+
+
+def _draw_curves(panels: Sequence[Axes], runs: Sequence[Run]) -> None:
+    for run, label in zip(runs, _labels(runs), strict=True):
+        table = run.diagnostics
+        curves = [
+            ("energy", table["energy"], False),
+            ("energy", table["energy"], True),
+            ("step size", table["dt"], True),
+            ("mass error, ∫φ − ∫φ₀", table["mass"] - table["mass"][0], False),
+            ("characteristic length", table["characteristic_length"], True),
+            ("interface area", table["interface_area"], True),
+        ]
+        for axes, (title, values, logarithmic) in zip(panels, curves, strict=False):
+            shown = slice(1 if logarithmic else 0, None)
+            axes.plot(table["time"][shown], values[shown], label=label, linewidth=1.3)
+            axes.set(xlabel="t", ylabel=title)
+    for axes, (_, _, logarithmic) in zip(panels, curves, strict=False):
+        axes.grid(alpha=0.25)
+        values = np.concatenate([line.get_ydata() for line in axes.lines])
+        if logarithmic and len(values):
+            axes.set_xscale("log")
+            if values.min() > 0 and 1.5 * values.min() < values.max() < np.inf:
+                axes.set_yscale("log")
+    if len(runs) > 1:
+        panels[0].legend(frameon=False)

@@ -1,0 +1,143 @@
+"""A solver's whole state in one HDF5 file.
+
+The root attribute "tfch_format" is the format's version, and the dataset "tfch/metadata" is
+JSON. The discretisation stores the nodal arrays, in a layout of its own.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError, blame, require_readable_format
+from tfch_fem.files import draft_of, publish, writing
+from tfch_fem.model.records import model_record
+from tfch_fem.parallel import Communicator, on_root
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+
+FORMAT = 1
+Metadata = dict[str, Any]
+T = TypeVar("T")
+_DAMAGED = "it is cut short or damaged: restore it from a copy, or start the run again"
+
+
+def write_checkpoint(solver: CahnHilliardSolver, path: Path, case: dict[str, Any] | None) -> None:
+    """Collective. An older file survives any failure."""
+    comm, draft = solver.comm, draft_of(path)
+    numbers, arrays = solver.state()
+    metadata = {
+        "state": numbers,
+        "model": model_record(solver.model),
+        "alpha": solver.model.alpha,
+        "energy": solver.energy(),
+        "norms": _total_norms(comm, list(map(_squared_norm, arrays))),
+        "case": case,
+    }
+    size = sum(comm.allgather(solver.discretisation.stored_bytes(len(arrays))))
+    on_root(comm, lambda: _reserve(draft, path, size + len(json.dumps(metadata)) + 20_000))
+    with writing(path):
+        metadata |= solver.discretisation.store(draft, arrays)
+
+    def finish() -> None:
+        with writing(path):
+            with h5py.File(draft, "a") as file:
+                file.attrs["tfch_format"] = FORMAT
+                file["tfch/metadata"] = json.dumps(metadata)
+            publish(draft, path)
+
+    on_root(comm, finish)
+
+
+def read_metadata(path: Path) -> Metadata:
+    with blame(path):
+        try:
+            path.open("rb").close()
+        except FileNotFoundError:
+            raise InputError("there is no such checkpoint: check the path, or restore it") from None
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}. Check the path") from None
+        if path.stat().st_size > 8 and not h5py.is_hdf5(path):
+            raise InputError("it does not start as an HDF5 file does: check the path")
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                if "tfch_format" not in file.attrs:
+                    raise InputError("it is an HDF5 file, but not a checkpoint of tfch-fem")
+                require_readable_format(int(file.attrs["tfch_format"]), FORMAT)
+                return json.loads(file["tfch/metadata"][()])
+        except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError) as error:
+            raise _unreadable(path, error) from None
+
+
+def explained(path: Path, arrays: Iterator[T]) -> Iterator[T]:
+    """The `arrays` that are being read from `path`, with the reason if that fails."""
+    try:
+        yield from arrays
+    except InputError:
+        raise
+    except (OSError, LookupError, RuntimeError, ValueError) as error:
+        raise _unreadable(path, error) from None
+
+
+def restore(solver: CahnHilliardSolver, metadata: Metadata, arrays: Iterator[Array]) -> None:
+    """Refill a new solver that was built from the first array, and check the result."""
+    squares = [_squared_norm(solver.discretisation.nodal_fields()[0])]
+
+    def measured() -> Iterator[Array]:
+        for array in arrays:
+            squares.append(_squared_norm(array))
+            yield array
+        if len(squares) != len(metadata["norms"]):
+            raise InputError(_DAMAGED)
+
+    solver.restore(metadata["state"], measured())
+    if not np.allclose(_total_norms(solver.comm, squares), metadata["norms"], 1e-10, 0):
+        raise InputError(_DAMAGED)
+    model, saved = solver.model, metadata["energy"]
+    scale = abs(saved) + model.surface_tension / model.interface_width * solver.volume
+    if not abs(solver.energy() - saved) <= 1e-9 * scale:
+        raise InputError("the model given has another energy than the saved one: give the same")
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    """A file is damaged only if HDF5 itself cannot read all of it."""
+    reason = " ".join(str(error).split()) or type(error).__name__
+
+    def read(_: str, item: h5py.HLObject) -> None:
+        dict(item.attrs)
+        if isinstance(item, h5py.Dataset):
+            item[()]
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            file.visititems(read)
+            json.loads(file["tfch/metadata"][()])
+    except (OSError, KeyError, RuntimeError, ValueError) as failure:
+        if "already open" not in str(failure) and "locking" not in str(failure):
+            return InputError(_DAMAGED)
+        return InputError("this process has it open in another way: close it first")
+    return InputError(f"HDF5 can read all of it, but loading it failed: {reason}")
+
+
+def _reserve(draft: Path, path: Path, size: int) -> None:
+    """Find out now that the disk is full: HDF5 does not recover from it, least of all under MPI."""
+    with writing(path):
+        try:
+            with draft.open("wb") as file:
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, size)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _squared_norm(array: Array) -> float:
+    return float(array @ array)
+
+
+def _total_norms(comm: Communicator, squares: Sequence[float]) -> list[float]:
+    """A checksum that does not depend on the nodes' numbering."""
+    return np.sum(comm.allgather(squares), axis=0).tolist()

@@ -1,0 +1,21 @@
+"""The names in a run's folder."""
+
+import re
+
+FOLDER_FORMAT = 1
+CASE, DIAGNOSTICS, CHECKPOINT = "case.toml", "diagnostics.csv", "checkpoint.h5"
+INDEX, FIELDS, SUMMARY = "fields.pvd", "fields", "summary.png"
+MANIFEST = ".tfch-manifest"
+
+CHANGING_FILES = (CASE, CHECKPOINT, DIAGNOSTICS, INDEX)
+"""A run writes these again and again, and the others once."""
+
+
+def snapshot_stem(step: int) -> str:
+    return f"{FIELDS}/step_{step:07d}"
+
+
+def step_of(name: str) -> int | None:
+    """The step of a file that is named as snapshots and their pieces are."""
+    found = re.fullmatch(rf"{FIELDS}/step_(\d{{7,}})(-\d+)?(_\d+)?\.p?vtu", name)
+    return int(found[1]) if found else None

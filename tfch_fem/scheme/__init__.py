@@ -1,1 +1,0 @@
-"""The time scheme's bookkeeping, which every discretisation in space shares."""

@@ -1,0 +1,1 @@
+"""The time schemes: each one's coefficients, predictor and error estimate."""

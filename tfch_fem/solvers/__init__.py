@@ -1,0 +1,1 @@
+"""What all solvers share: each has a time scheme and a discretisation in space."""

@@ -1,0 +1,111 @@
+"""What a Cahn–Hilliard solver asks of a discretisation in space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.meshing.piece import Piece
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.parallel import Communicator
+from tfch_fem.stepping.protocol import Trial
+
+
+@dataclass(frozen=True)
+class StepProblem:
+    """weight (φ − φ_old) + past = ∇·(M∇μ) + f(time)."""
+
+    dt: float
+    weight: float
+    past: Array
+    time: float
+    extrapolated: Array
+    """φ*, at which the concave part and the mobility are taken."""
+    first_guess: Array
+    """Of the jump."""
+    predictor: Array
+    """The weights of the recent jumps in that guess, for the other fields' guesses."""
+
+
+class Discretisation(ABC):
+    """Holds φ and μ, solves a step's problem, and measures. Arrays hold this rank's own nodes."""
+
+    method: str
+    """Its name in a case file."""
+    phi: Any
+    mu: Any
+    volume: float
+    halo = 0
+    """Spare entries that a field needs after this rank's own."""
+
+    def __init__(self, model: CahnHilliard, comm: Communicator, initial: Array) -> None:
+        low, high = model.potential.bounds or (-np.inf, np.inf)
+        if not all(comm.allgather(bool(np.all((low < initial) & (initial < high))))):
+            inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
+            raise InputError(f"the initial field must be finite{inside} at every node")
+        self.model, self.comm = model, comm
+
+    @abstractmethod
+    def solve(self, problem: StepProblem) -> Trial:
+        """Change nothing, and raise `StepFailure` if there is no solution."""
+
+    @abstractmethod
+    def accept(self, trial: Trial) -> None:
+        """Move φ and μ on by the latest solution."""
+
+    @abstractmethod
+    def nodal_fields(self) -> tuple[Array, Array]:
+        """Flat views of φ and μ."""
+
+    @abstractmethod
+    def restore_mu(self, values: Array) -> None: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The method that solves each step, in a line."""
+
+    @abstractmethod
+    def energy(self) -> float: ...
+
+    @abstractmethod
+    def mass(self) -> float: ...
+
+    @abstractmethod
+    def total_variation(self) -> float:
+        """∫|∇φ|."""
+
+    @abstractmethod
+    def norm_squared(self, values: Array) -> float:
+        """In L²."""
+
+    @abstractmethod
+    def dual_norm_squared(self, values: Array) -> float:
+        """(v, (−Δ)⁻¹ v), for v of mean zero."""
+
+    @abstractmethod
+    def piece(self) -> Piece:
+        """This rank's share of φ and μ, for the writers."""
+
+    @abstractmethod
+    def stored_bytes(self, arrays: int) -> int:
+        """An upper bound on this rank's share of what `store` writes."""
+
+    @abstractmethod
+    def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
+        """Write nodal arrays to a new HDF5 file, and return what reading them needs. Collective."""
+
+
+def share_inside_bounds(
+    bounds: tuple[float, float] | None, phi: Array, change: Array, comm: Communicator
+) -> float:
+    """The share of `change`, at most 1, that keeps φ clear of a potential's bounds."""
+    if bounds is None:
+        return 1.0
+    low, high = bounds
+    reach = np.max(change / np.where(change > 0, high - phi, low - phi), initial=0.0)
+    return 0.9 / max(0.9, *comm.allgather(float(reach)))

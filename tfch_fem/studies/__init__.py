@@ -1,0 +1,1 @@
+"""Running, resuming, comparing and refining cases, as plain functions."""

@@ -1,0 +1,138 @@
+"""Saving a solver, and making it again."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError, blame
+from tfch_fem.fractional.history import HistoryKind
+from tfch_fem.interrupts import uninterrupted
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.records import recorded_model
+from tfch_fem.parallel import Communicator, world
+from tfch_fem.results import checkpoint
+from tfch_fem.results.checkpoint import Metadata
+from tfch_fem.schemes.l1plus import Extrapolation
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.studies.ranks import require_firedrake
+
+_Opened = tuple[Callable[..., CahnHilliardSolver], Iterator[Array]]
+"""What builds the solver from its options, and the arrays after the first."""
+
+
+def save_checkpoint(solver: CahnHilliardSolver, path: str | PathLike[str]) -> None:
+    """Write a solver with its mesh and history. An older file survives any failure.
+
+    Args:
+        solver: an `FEMSolver` or a `SpectralSolver`.
+        path: the HDF5 file.
+    """
+    require_cahn_hilliard(solver)
+    with uninterrupted(solver.comm):
+        checkpoint.write_checkpoint(solver, Path(path), case=None)
+
+
+def load_checkpoint(
+    path: str | PathLike[str],
+    *,
+    model: CahnHilliard | None = None,
+    extrapolation: Extrapolation | None = None,
+    history: HistoryKind | None = None,
+    comm: Communicator | None = None,
+    mesh: Any = None,
+    **solver_options: Any,
+) -> CahnHilliardSolver:
+    """The solver that was saved, on any number of ranks.
+
+    Args:
+        path: a file from `save_checkpoint`, or a run's checkpoint.h5.
+        model: needed if the saved one held Python functions or UFL, which a file cannot keep.
+        extrapolation, history: as for the solver; by default, the saved ones.
+        comm: the ranks that share the mesh; by default, all.
+        mesh: your own copy of the saved mesh, for the solver to be on. By default it is the one
+            that the model's UFL is on, if any.
+        solver_options: passed on to the solver, such as `solver_parameters`.
+    """
+    path = Path(path)
+    metadata = checkpoint.read_metadata(path)
+    solver_options["extrapolation"] = extrapolation or metadata["state"]["extrapolation"]
+    solver_options["history"] = history or metadata["state"]["history_kind"]
+    with ExitStack() as files:
+        with blame(path):
+            model = model or _stored_model(metadata)
+            if model.alpha != (alpha := metadata["alpha"]):
+                raise InputError(f"its history is for alpha = {alpha}, which cannot change")
+            if "grid" in metadata:
+                build, arrays = _open_spectral(files, path, metadata, model, mesh)
+            else:
+                build, arrays = _open_finite_elements(files, path, metadata, model, mesh, comm)
+        solver = build(**solver_options)  # if this fails, it is not the file's fault
+        with blame(path):
+            checkpoint.restore(solver, metadata, arrays)
+    return solver
+
+
+def require_cahn_hilliard(solver: object) -> None:
+    if not isinstance(solver, CahnHilliardSolver):
+        raise InputError(
+            f"solver must be an FEMSolver or a SpectralSolver, not a {type(solver).__name__}"
+        )
+
+
+def _open_spectral(
+    files: ExitStack, path: Path, metadata: Metadata, model: CahnHilliard, mesh: Any
+) -> _Opened:
+    from tfch_fem.spectral.discretisation import stored_arrays
+    from tfch_fem.spectral.solver import SpectralSolver
+
+    if mesh is not None:
+        raise InputError("it holds a spectral solver, which has no mesh: leave out mesh=")
+    arrays = checkpoint.explained(path, files.enter_context(closing(stored_arrays(path))))
+    grid = metadata["grid"]
+    phi = next(arrays).reshape(grid["shape"])
+    return partial(SpectralSolver, model, phi, grid["size"], grid["boundary"]), arrays
+
+
+def _open_finite_elements(
+    files: ExitStack,
+    path: Path,
+    metadata: Metadata,
+    model: CahnHilliard,
+    mesh: Any,
+    comm: Communicator | None,
+) -> _Opened:
+    require_firedrake()
+    from tfch_fem.fem.domain.storage import load_arrays
+    from tfch_fem.fem.domain.transfer import moved_to
+    from tfch_fem.fem.forms import mesh_of_coefficients
+    from tfch_fem.fem.solver import FEMSolver
+
+    comm = comm or (world() if mesh is None else mesh.comm)
+    stored = load_arrays(path, metadata["fem"], len(metadata["norms"]), comm)
+    arrays = checkpoint.explained(path, files.enter_context(closing(stored)))
+    phi = next(arrays)
+    mesh = mesh_of_coefficients(model, phi) if mesh is None else mesh
+    if mesh is not None:
+        if mesh.comm.size != comm.size:
+            raise InputError("the mesh is shared by other ranks than comm: pass comm=mesh.comm")
+        phi, move = moved_to(mesh, phi)
+        arrays = map(move, arrays)
+    return partial(FEMSolver, model, phi), arrays
+
+
+def _stored_model(metadata: Metadata) -> CahnHilliard:
+    if record := metadata["model"]:
+        return recorded_model(metadata["alpha"], record)
+    if "domain" in (metadata["case"] or {}):
+        from tfch_fem.case.physics import build_model
+        from tfch_fem.case.validation import validate
+
+        return build_model(validate(metadata["case"]))
+    raise InputError(
+        "its model held Python functions or UFL, which a file cannot keep: "
+        "pass model= to load_checkpoint"
+    )

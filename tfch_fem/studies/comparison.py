@@ -1,0 +1,146 @@
+"""Finite elements against the Fourier reference."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case import schema
+from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
+from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import Settings, Source, changed
+from tfch_fem.errors import InputError, blame, require_whole
+from tfch_fem.meshing.piece import Piece
+from tfch_fem.parallel import Communicator, default_ranks, on_root
+from tfch_fem.plots.studies import draw_comparison
+from tfch_fem.results import reports
+from tfch_fem.spectral.grid import Grid
+from tfch_fem.stepping.grids import GivenSteps
+from tfch_fem.stepping.protocol import Controller
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.ranks import on_root_while_others_sleep, on_suitable_ranks
+from tfch_fem.studies.running import Folder, NamedCase, read_case
+
+_FIGURES, _CURVES, _PICTURE = "compare.json", "compare.csv", "compare.png"
+
+
+def compare(
+    case: Source | NamedCase,
+    folder: Folder | None = None,
+    settings: Settings = None,
+    force: bool = False,
+    *,
+    reference_cells: int | None = None,
+    solver_parameters: PetscOptions = None,
+    comm: Communicator | None = None,
+    progress: bool = True,
+) -> dict[str, float]:
+    """Run a box by both methods, as `tfch compare` does, and return the figures of compare.json.
+
+    Args:
+        case: a case file's path, or a dict of its tables.
+        folder: where the results go. By default, under runs/.
+        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
+        force: replace an earlier comparison in the folder.
+        reference_cells: spectral nodes along x. By default, as many as the elements have.
+        solver_parameters: PETSc options, as for `FEMSolver`.
+        comm: the ranks that run it; by default, all.
+        progress: show a progress bar, and print the result.
+    """
+    if reference_cells is not None:
+        require_whole(2, reference_cells=reference_cells)
+    comm = default_ranks() if comm is None else comm
+    named = read_case(case, settings, comm)
+    path = named.folder(folder, "-compare")
+
+    def work(ranks: Communicator) -> dict[str, float]:
+        with reports.reserved(path, (_FIGURES, _CURVES, _PICTURE), force, ranks):
+            report = Reporter(ranks, progress)
+            return _compare(named, path, reference_cells, solver_parameters, ranks, report)
+
+    return on_suitable_ranks("fem", comm, work)
+
+
+def _compare(
+    named: NamedCase,
+    folder: Path,
+    reference_cells: int | None,
+    petsc_options: PetscOptions,
+    comm: Communicator,
+    report: Reporter,
+) -> dict[str, float]:
+    with blame(named.name):
+        case = changed(named.case, {"space.method": "fem"})
+        spectral_case, controller = _reference_case(case, reference_cells), build_controller(case)
+        reference = on_root_while_others_sleep(
+            comm, lambda: _run_reference(spectral_case, controller, report)
+        )
+        initial = partial(reference.grid.interpolate, reference.initial)
+        fem = build_fem(case, comm, report, solver_options(case, "fem", petsc_options), initial)
+    _, energies = report.follow(fem, GivenSteps(reference.times))
+
+    from tfch_fem.fem.domain.differences import gap_to
+
+    final_reference = partial(reference.grid.interpolate, reference.final)
+    l2, largest = gap_to(fem.phi, final_reference)
+    figures = {
+        "time": fem.t,
+        "steps": fem.steps,
+        "l2_difference": l2,
+        "max_difference": largest,
+        "energy_fem": energies[-1],
+        "energy_spectral": reference.energies[-1],
+        "max_energy_difference": float(np.abs(np.subtract(energies, reference.energies)).max()),
+    }
+    piece = fem.piece()
+    exact = final_reference(piece.points[:, : reference.final.ndim])
+    pieces = comm.gather(replace(piece, values={"fem": piece.values["phi"], "spectral": exact}))
+    curves = {
+        "time": reference.times,
+        "energy_fem": energies,
+        "energy_spectral": reference.energies,
+    }
+
+    def write() -> None:
+        reports.write_json(folder / _FIGURES, figures)
+        reports.write_table(folder / _CURVES, curves)
+        reports.write_picture(
+            folder / _PICTURE, partial(draw_comparison, Piece.joined(pieces), curves)
+        )
+
+    on_root(comm, write)
+    report(
+        f"at t = {fem.t:.6g}, after {fem.steps} steps:\n"
+        f"  L2 difference       {l2:.4e}\n"
+        f"  maximum difference  {largest:.4e}\n"
+        f"  energy              {energies[-1]:.10g}\n"
+        f"  spectral energy     {reference.energies[-1]:.10g}\n"
+        f"See {folder / _PICTURE}"
+    )
+    return figures
+
+
+@dataclass(frozen=True)
+class _Reference:
+    grid: Grid
+    initial: Array
+    final: Array
+    times: list[float]
+    energies: list[float]
+
+
+def _run_reference(case: schema.Case, controller: Controller, report: Reporter) -> _Reference:
+    """The spectral run chooses the time grid, and its interpolant is the initial field."""
+    solver = build_spectral(case, report)
+    initial, (times, energies) = solver.phi.copy(), report.follow(solver, controller)
+    return _Reference(solver.grid, initial, solver.phi, times, energies)
+
+
+def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:
+    if not isinstance(case.domain, schema.Box):
+        raise InputError('the Fourier reference needs domain.shape = "box"')
+    factor = along_x / case.domain.cells[0] if along_x else case.space.degree
+    cells = [round(count * factor) for count in case.domain.cells]
+    return changed(case, {"space.method": "spectral", "domain.cells": cells})

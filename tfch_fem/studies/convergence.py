@@ -1,0 +1,167 @@
+"""Refinement tables, in time or in space."""
+
+from functools import partial
+from math import log, nan, sqrt
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case import schema, sizing
+from tfch_fem.case.build import PetscOptions, build_solver, new_solver_like, solver_options
+from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import Settings, Source, changed
+from tfch_fem.errors import InputError, blame, require_whole
+from tfch_fem.parallel import Communicator, default_ranks, on_root
+from tfch_fem.plots.studies import draw_convergence
+from tfch_fem.results import reports
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.spectral.solver import SpectralSolver
+from tfch_fem.stepping.grids import GivenSteps
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.ranks import on_suitable_ranks
+from tfch_fem.studies.running import Folder, NamedCase, read_case
+
+_TABLE, _PICTURE = "converge.csv", "converge.png"
+
+
+def converge(
+    case: Source | NamedCase,
+    folder: Folder | None = None,
+    settings: Settings = None,
+    force: bool = False,
+    *,
+    refine: Literal["time", "space"] = "time",
+    levels: int = 3,
+    solver_parameters: PetscOptions = None,
+    comm: Communicator | None = None,
+    progress: bool = True,
+) -> dict[str, Array]:
+    """Make a refinement table, as `tfch converge` does, and return an array for each column.
+
+    Each row's error is the root-mean-square difference from the next finer run, at the end.
+
+    Args:
+        case: a case file's path, or a dict of its tables.
+        folder: where the results go. By default, under runs/.
+        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
+        force: replace an earlier table in the folder.
+        refine: "time" halves the steps at each level, and "space" the cells.
+        levels: the number of rows. There is one more run.
+        solver_parameters: PETSc options, as for `FEMSolver`.
+        comm: the ranks that run it; by default, all.
+        progress: show a progress bar, and print the table.
+    """
+    if refine not in ("time", "space"):
+        raise InputError(f"refine must be 'time' or 'space', not {refine!r}")
+    require_whole(1, levels=levels)
+    comm = default_ranks() if comm is None else comm
+    named = read_case(case, settings, comm)
+    path = named.folder(folder, f"-converge-{refine}")
+
+    def work(ranks: Communicator) -> dict[str, Array]:
+        with reports.reserved(path, (_TABLE, _PICTURE), force, ranks):
+            report, in_space = Reporter(ranks, progress), refine == "space"
+            return _converge(named, path, in_space, levels, solver_parameters, ranks, report)
+
+    return on_suitable_ranks(named.case.space.method, comm, work)
+
+
+def _converge(
+    named: NamedCase,
+    folder: Path,
+    in_space: bool,
+    levels: int,
+    petsc_options: PetscOptions,
+    comm: Communicator,
+    report: Reporter,
+) -> dict[str, Array]:
+    case, cases = named.case, [named.case]
+    with blame(named.name):
+        for _ in range(levels):
+            cases.append(changed(cases[-1], (_finer_mesh if in_space else _finer_steps)(cases[-1])))
+        sizing.require_room_for_shape(cases[-1], comm)
+        controllers = list(map(build_controller, cases))
+        origin = build_solver(case, comm, report, petsc_options)
+
+    options = solver_options(case, case.space.method, petsc_options)
+    coarse = new_solver_like(origin, options)
+    times, _ = report.follow(coarse, controllers[0], lines=False)
+    size = "h" if in_space else "dt"
+    table: dict[str, list[float]] = {key: [] for key in ("steps", size, "error", "order", "energy")}
+    report(f"{'steps':>8} {size:>11} {'error':>11} {'order':>6} {'energy':>18}")
+    for coarse_case, fine_case, controller in zip(cases, cases[1:], controllers[1:], strict=False):
+        if in_space:
+            fine = build_solver(fine_case, comm, petsc_options=petsc_options)
+        else:
+            fine = new_solver_like(origin, options)
+        report.follow(fine, GivenSteps(times) if in_space else controller, lines=False)
+        spacing = _cell_size(coarse_case) if in_space else coarse.t / coarse.steps
+        error, order = _rms_difference(coarse, fine), nan
+        if table["error"] and min(error, table["error"][-1]) > 0 and spacing < table[size][-1]:
+            order = log(table["error"][-1] / error) / log(table[size][-1] / spacing)
+        row = coarse.steps, spacing, error, order, coarse.energy()
+        for column, value in zip(table.values(), row, strict=True):
+            column.append(value)
+        report("{:8d} {:11.4e} {:11.4e} {:6.2f} {:18.12g}".format(*row).replace("nan", "  -"))
+        coarse = fine
+
+    def write() -> None:
+        expected = case.space.degree + 1 if in_space else 2
+        reports.write_table(folder / _TABLE, table)
+        reports.write_picture(folder / _PICTURE, partial(draw_convergence, table, size, expected))
+
+    on_root(comm, write)
+    report(f"See {folder / _TABLE} and {folder / _PICTURE}")
+    return {name: np.array(column) for name, column in table.items()}
+
+
+def _finer_steps(case: schema.Case) -> dict[str, Any]:
+    time = case.time
+    if isinstance(time, schema.Given):
+        points = np.unique([0.0, *time.points])
+        return {"time.points": np.union1d(points[1:], (points[1:] + points[:-1]) / 2).tolist()}
+    factors = {
+        "dt": 0.5,
+        "dt_min": 0.5,
+        "dt_max": 0.5,
+        "tolerance": 0.25,
+        "steps": 2,
+        "warmup_steps": 2,
+    }
+    values = time.model_dump(exclude_none=True)
+    return {f"time.{key}": values[key] * factors[key] for key in factors.keys() & values.keys()}
+
+
+def _finer_mesh(case: schema.Case) -> dict[str, Any]:
+    if case.initial.noise or "random" in (case.initial.expression or "").lower():
+        raise InputError("noise has no limit as the mesh is refined: set initial.noise = 0")
+    if isinstance(case.domain, schema.Box):
+        return {"domain.cells": [2 * count for count in case.domain.cells]}
+    if isinstance(case.domain, schema.Round):
+        return {"domain.h": case.domain.h / 2}
+    raise InputError(
+        "a mesh in domain.file cannot be refined here: use a built-in shape, or refine in time"
+    )
+
+
+def _cell_size(case: schema.Case) -> float:
+    domain = case.domain
+    if isinstance(domain, schema.Round):
+        return domain.h
+    assert isinstance(domain, schema.Box)
+    return float(max(np.divide(domain.size, domain.cells)))
+
+
+def _rms_difference(coarse: CahnHilliardSolver, fine: CahnHilliardSolver) -> float:
+    if isinstance(coarse, SpectralSolver) and isinstance(fine, SpectralSolver):
+        values = coarse.phi.ravel()
+        if coarse.phi.shape != fine.phi.shape:
+            values = coarse.grid.interpolate(
+                coarse.phi, fine.grid.nodes.reshape(fine.phi.ndim, -1).T
+            )
+        return sqrt(np.mean((values - fine.phi.ravel()) ** 2))
+    from tfch_fem.fem.domain.differences import l2_distance
+
+    return l2_distance(coarse.phi, fine.phi) / sqrt(fine.volume)

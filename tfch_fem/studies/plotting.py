@@ -1,0 +1,37 @@
+"""All the pictures of some runs, as `tfch plot` writes them."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from tfch_fem.errors import InputError
+from tfch_fem.plots import figures
+from tfch_fem.results.reports import write_picture
+from tfch_fem.results.run import load_run
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def plot(
+    folders: Sequence[Path],
+    target: Path,
+    times: Sequence[float] | None,
+    cut: str,
+    gif: bool,
+    suffix: str,
+    dpi: int,
+) -> None:
+    if suffix not in _FORMATS:
+        raise InputError(f"--format must be one of {', '.join(_FORMATS)}, not {suffix}")
+    runs = [load_run(folder) for folder in folders]
+    snapshots = figures.plot_snapshots(*runs, times=times, cut=cut)
+    pictures = {
+        f"snapshots.{suffix}": partial(snapshots.savefig, dpi=dpi),
+        f"curves.{suffix}": partial(figures.plot_curves(*runs).savefig, dpi=dpi),
+    }
+    if gif:
+        pictures["animation.gif"] = partial(figures.draw_animation, runs, cut, figures.FRAME_RATE)
+    of_a_run = [folder.resolve() for folder in folders] == [target.resolve()]
+    for name, draw in pictures.items():
+        write_picture(target / name, draw, of_a_run)
+        print(f"wrote {target / name}")

@@ -1,0 +1,103 @@
+"""What a study says as it goes: a bar on a terminal or in a notebook, and lines anywhere else."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from tfch_fem.parallel import Communicator, launcher_rank_and_size
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.stepping.loop import Step, evolve
+from tfch_fem.stepping.protocol import Controller
+
+_LINE_INTERVAL, _BAR_INTERVAL = 10.0, 0.25  # seconds
+_BAR_WIDTH = 20
+
+Show = Callable[[float, str], None]
+"""Takes the share that is done, and a status."""
+
+
+class Reporter:
+    """Prints on rank 0, if it is `enabled`."""
+
+    def __init__(self, comm: Communicator, enabled: bool = True) -> None:
+        self._speaks = enabled and comm.rank == 0
+
+    def __call__(self, line: str) -> None:
+        if self._speaks:
+            print(line, flush=True)
+
+    @contextmanager
+    def progress(self, end: float) -> Iterator[Callable[[Step, float], None]]:
+        """Yields a function of each step and its energy."""
+        with self._display() as show:
+            yield lambda step, energy: show(step.time / end, _status(step, energy))
+
+    def follow(
+        self, solver: CahnHilliardSolver, controller: Controller, lines: bool = True
+    ) -> tuple[list[float], list[float]]:
+        """Run to the end with no folder. Returns the times and the energies, from the start.
+
+        Without `lines`, progress is shown only where a bar can be drawn and then wiped.
+        """
+        times, energies = [solver.t], [solver.energy()]
+        with self._display(lines) as show:
+            for step in evolve(solver, controller):
+                times.append(step.time)
+                energies.append(solver.energy())
+                show(step.time / controller.end, _status(step, energies[-1]))
+        return times, energies
+
+    def _display(self, lines: bool = True) -> AbstractContextManager[Show]:
+        if self._speaks and type(sys.stdout).__module__.startswith("ipykernel"):
+            return _notebook_bar(stays=lines)
+        # mpiexec gives its ranks a terminal, wherever its own output goes.
+        if self._speaks and launcher_rank_and_size()[1] == 1 and sys.stdout.isatty():
+            return _terminal_bar(stays=lines)
+        return _lines() if self._speaks and lines else nullcontext(lambda share, status: None)
+
+
+def _status(step: Step, energy: float) -> str:
+    return f"step {step.step}  t {step.time:.4g}  dt {step.dt:.2g}  E {energy:.6g}"
+
+
+@contextmanager
+def _terminal_bar(stays: bool) -> Iterator[Show]:
+    status = TextColumn("{task.description}")
+    columns = BarColumn(_BAR_WIDTH), TaskProgressColumn(), TimeElapsedColumn(), status
+    with Progress(*columns, refresh_per_second=1 / _BAR_INTERVAL, transient=not stays) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda share, status: bar.update(task, completed=share, description=status)
+
+
+@contextmanager
+def _notebook_bar(stays: bool) -> Iterator[Show]:
+    """Rich's own bar needs ipywidgets there. Every notebook understands a carriage return."""
+    drawn_at, line = -_BAR_INTERVAL, ""
+
+    def show(share: float, status: str) -> None:
+        nonlocal drawn_at, line
+        if share >= 1 or time.monotonic() > drawn_at + _BAR_INTERVAL:
+            bar = ("━" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "╌")
+            drawn_at, line = time.monotonic(), f"{bar} {share:4.0%}  {status}".ljust(len(line))
+            print(f"\r{line}", end="", flush=True)
+
+    try:
+        yield show
+    finally:
+        print("\n" if stays else f"\r{' ' * len(line)}\r", end="", flush=True)
+
+
+@contextmanager
+def _lines() -> Iterator[Show]:
+    printed_at, tenths = time.monotonic(), -1
+
+    def show(share: float, status: str) -> None:
+        nonlocal printed_at, tenths
+        if int(10 * share) > tenths or time.monotonic() > printed_at + _LINE_INTERVAL:
+            printed_at, tenths = time.monotonic(), int(10 * share)
+            print(f"{share:4.0%}  {status}", flush=True)
+
+    yield show

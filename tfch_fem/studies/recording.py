@@ -1,0 +1,99 @@
+"""A run's folder for a solver that was made in Python."""
+
+from math import isclose
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.case.physics import time_table
+from tfch_fem.case.validation import validate_output
+from tfch_fem.errors import InputError
+from tfch_fem.model.records import model_record
+from tfch_fem.parallel import on_root
+from tfch_fem.results.checkpoint import read_metadata
+from tfch_fem.results.folder import RunFolder, open_run_folder
+from tfch_fem.results.layout import CHECKPOINT
+from tfch_fem.results.run import Run
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.stepping.protocol import Controller
+from tfch_fem.studies.checkpoints import require_cahn_hilliard
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.recorder import Recorder
+
+
+def record(
+    solver: CahnHilliardSolver,
+    controller: Controller,
+    folder: str | PathLike[str],
+    force: bool = False,
+    *,
+    every: int = 0,
+    checkpoint_interval: float = 600.0,
+    modified_energy: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Advance a solver of your own to the controller's end, and write a run's folder as it goes.
+
+    If the folder's checkpoint is of this very solver, as after an interrupt, its run goes on.
+
+    Args:
+        solver: an `FEMSolver` or a `SpectralSolver`, at any time.
+        controller: chooses the steps. Its `snapshots` are written for ParaView.
+        folder: where the results go.
+        force: replace an earlier run there.
+        every: also write a snapshot every so many steps.
+        checkpoint_interval: in seconds of wall time.
+        modified_energy: add that column to the diagnostics.
+        progress: show a progress bar, and say what is being done.
+    """
+    require_cahn_hilliard(solver)
+    if not isinstance(controller, Controller):
+        raise InputError(f"controller must be such as AdaptiveSteps(end), not {controller!r:.60}")
+    if controller.end < solver.t * (1 - 1e-12):
+        raise InputError(f"the solver is at t = {solver.t}, past the controller's end: raise end")
+    output = validate_output(
+        times=list(controller.snapshots[:-1]),
+        every=every,
+        checkpoint_interval=checkpoint_interval,
+        modified_energy=modified_energy,
+    )
+    tables = {
+        "model": _model_table(solver),
+        "space": {"method": solver.discretisation.method},
+        "time": time_table(controller) | solver.scheme_options,
+        "output": output.model_dump(),
+    }
+    with open_run_folder(Path(folder), solver.comm) as target:
+        goes_on = _stands_at_checkpoint(solver, target, force)
+        if not goes_on:
+            target.check_for_new_run(force)
+        recorder = Recorder(solver, controller, target, tables, Reporter(solver.comm, progress))
+        return recorder.resume() if goes_on else recorder.run(force)
+
+
+def _model_table(solver: CahnHilliardSolver) -> dict[str, Any]:
+    model = solver.model
+    table: dict[str, Any] = {"alpha": model.alpha, "epsilon": model.epsilon}
+    if record := model_record(model):
+        kind, parameters = record["potential"]
+        table |= record | {"potential": {"kind": kind, **parameters}}
+    return table
+
+
+def _stands_at_checkpoint(solver: CahnHilliardSolver, folder: RunFolder, force: bool) -> bool:
+    if not (solver.steps and folder.has_checkpoint()):
+        return False
+    try:
+        saved = on_root(solver.comm, lambda: read_metadata(folder.path / CHECKPOINT))
+    except InputError:
+        return False
+    same = (
+        (saved["state"]["steps"], saved["state"]["t"]) == (solver.steps, solver.t)
+        and (saved["alpha"], saved["model"]) == (solver.model.alpha, model_record(solver.model))
+        and isclose(saved["energy"], solver.energy(), rel_tol=1e-9, abs_tol=solver.energy_rounding)
+    )
+    if same and "domain" in (saved["case"] or {}):
+        if force:
+            return False
+        raise InputError(f"{folder.path} is a case's run: continue it with resume_run")
+    return same

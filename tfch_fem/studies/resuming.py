@@ -1,0 +1,133 @@
+"""A run, on from its checkpoint."""
+
+from collections.abc import Iterator
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.case.build import PetscOptions, solver_options
+from tfch_fem.case.physics import build_controller, build_model
+from tfch_fem.case.reading import Settings, load_tables
+from tfch_fem.case.validation import Tables, validate, validate_schedule
+from tfch_fem.errors import InputError, blame
+from tfch_fem.parallel import Communicator, default_ranks, on_root
+from tfch_fem.results.checkpoint import read_metadata
+from tfch_fem.results.folder import open_run_folder
+from tfch_fem.results.layout import CASE, CHECKPOINT
+from tfch_fem.results.run import Run
+from tfch_fem.studies.checkpoints import load_checkpoint
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.ranks import on_suitable_ranks
+from tfch_fem.studies.recorder import Recorder
+from tfch_fem.studies.running import Folder, read_case, run_into
+
+_MAY_CHANGE = ("time.", "output.times", "output.every", "output.checkpoint_interval")
+
+
+def resume_run(
+    folder: Folder,
+    settings: Settings = None,
+    *,
+    solver_parameters: PetscOptions = None,
+    comm: Communicator | None = None,
+    progress: bool = True,
+) -> Run:
+    """Continue a run from its checkpoint, on any number of ranks, as `tfch resume` does.
+
+    Args:
+        folder: the run's folder.
+        settings: new values for keys under [time] and [output]. {"time.end": 10} extends the run.
+        solver_parameters: PETSc options, as for `FEMSolver`.
+        comm: the ranks that run it; by default, all.
+        progress: show a progress bar, and say what is being done.
+    """
+    comm, path = default_ranks() if comm is None else comm, _folder_of(folder)
+    method = method_of_run(path, comm)
+
+    def work(ranks: Communicator) -> Run:
+        with open_run_folder(path, ranks) as target:
+            if target.never_stepped() and _is_case(load_tables(path / CASE)):
+                named = read_case(path / CASE, settings, ranks)
+                return run_into(target, named, True, solver_parameters, ranks, progress)
+            tables = on_root(ranks, lambda: _tables_to_resume(path, settings))
+            with blame(path / CASE):
+                schedule = validate_schedule(tables)
+                controller = build_controller(schedule)
+                model = build_model(validate(tables)) if _is_case(tables) else None
+            options = solver_options(schedule, method, solver_parameters)
+            solver = load_checkpoint(path / CHECKPOINT, model=model, comm=ranks, **options)
+            report = Reporter(ranks, progress)
+            more = " It is at its end; a later time.end extends it." * (solver.t >= controller.end)
+            report(f"resuming from step {solver.steps}, t = {solver.t:.6g}.{more}")
+            return Recorder(solver, controller, target, tables, report).resume()
+
+    return on_suitable_ranks(method, comm, work)
+
+
+def method_of_run(folder: Folder, comm: Communicator) -> str:
+    path = _folder_of(folder)
+
+    def read() -> str:
+        if (path / CHECKPOINT).exists() or not (path / CASE).exists():
+            return "spectral" if "grid" in read_metadata(path / CHECKPOINT) else "fem"
+        tables = load_tables(path / CASE)
+        with blame(path / CASE):
+            return _complete(tables)["space"]["method"]
+
+    return on_root(comm, read)
+
+
+def _folder_of(given: Folder) -> Path:
+    return Path(given).parent if Path(given).name == CHECKPOINT else Path(given)
+
+
+def _is_case(tables: Tables) -> bool:
+    """A solver that was recorded from Python has no tables for its domain and its start."""
+    return "domain" in tables
+
+
+def _complete(tables: Tables) -> Tables:
+    """Checked, and with every default filled in."""
+    if _is_case(tables):
+        return validate(tables).tables()
+    return {"space": {"method": "fem"}} | tables | validate_schedule(tables).tables()
+
+
+def _tables_to_resume(folder: Path, settings: Settings) -> Tables:
+    metadata = read_metadata(folder / CHECKPOINT)
+    if not metadata["case"]:
+        raise InputError(
+            f"{folder / CHECKPOINT} was saved from Python: open it with load_checkpoint"
+        )
+    if not (metadata["model"] or _is_case(metadata["case"])):
+        raise InputError(
+            f"the model of {folder} held Python functions or UFL, which a file cannot keep. Go on "
+            "in Python: give it to load_checkpoint as model=, and that solver to record"
+        )
+    tables, before = load_tables(folder / CASE, settings), load_tables(folder / CASE)
+    with blame(folder / CASE):
+        tables = _complete(tables)
+        now, saved = dict(_flattened(tables)), dict(_flattened(_complete(metadata["case"])))
+        # Files are not read again, so it does not matter where their paths now lead.
+        saved |= {key: value for key, value in _flattened(before) if key.endswith(".file")}
+        for key in sorted(saved.keys() | now.keys()):
+            if now.get(key) != saved.get(key) and not key.startswith(_MAY_CHANGE):
+                raise InputError(
+                    f"{key} cannot change on resume, since the history was made with "
+                    f'{saved.get(key)}. Start a new run, with initial.file = "{folder}"'
+                )
+        old, new = validate_schedule(before).tables()["time"], tables["time"]
+    if new["end"] < (reached := metadata["state"]["t"]) * (1 - 1e-12):
+        raise InputError(f"time.end must be at least {reached}, which {folder} has reached")
+    if old["stepping"] == new["stepping"] == "graded" and old["steps"] == new["steps"]:
+        # The same number of steps over a longer time would be a coarser grid.
+        new["steps"] = ceil(old["steps"] * (new["end"] / old["end"]) ** (1 / new["grading"]) - 1e-9)
+    return tables
+
+
+def _flattened(tables: Tables, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

@@ -1,0 +1,89 @@
+"""A case into a run's folder."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from tfch_fem.case.build import PetscOptions, build_solver
+from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import Settings, Source, load_case, name_of
+from tfch_fem.case.schema import Case
+from tfch_fem.errors import blame
+from tfch_fem.parallel import Communicator, default_ranks, on_root
+from tfch_fem.results.folder import RunFolder, open_run_folder
+from tfch_fem.results.run import Run
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.ranks import on_suitable_ranks
+from tfch_fem.studies.recorder import Recorder
+
+Folder = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class NamedCase:
+    """A case that has been read, with what messages and folders call it."""
+
+    case: Case
+    name: str
+    stem: str
+
+    def folder(self, given: Folder | None, suffix: str = "") -> Path:
+        return Path("runs", self.stem + suffix) if given is None else Path(given)
+
+
+def read_case(source: Source | NamedCase, settings: Settings, comm: Communicator) -> NamedCase:
+    """Rank 0 reads it."""
+    if isinstance(source, NamedCase):
+        return source
+    case = on_root(comm, lambda: load_case(source, settings))
+    stem = "case" if isinstance(source, Mapping) else Path(source).stem
+    return NamedCase(case, name_of(source), stem)
+
+
+def run_case(
+    case: Source | NamedCase,
+    folder: Folder | None = None,
+    settings: Settings = None,
+    force: bool = False,
+    *,
+    solver_parameters: PetscOptions = None,
+    comm: Communicator | None = None,
+    progress: bool = True,
+) -> Run:
+    """Run a case into a folder, as `tfch run` does.
+
+    Args:
+        case: a case file's path, or a dict of its tables.
+        folder: where the results go. By default, under runs/.
+        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
+        force: replace an earlier run in the folder, once the new one has taken a step.
+        solver_parameters: PETSc options, as for `FEMSolver`.
+        comm: the ranks that run it; by default, all.
+        progress: show a progress bar, and say what is being done.
+    """
+    comm = default_ranks() if comm is None else comm
+    named = read_case(case, settings, comm)
+
+    def work(ranks: Communicator) -> Run:
+        with open_run_folder(named.folder(folder), ranks) as target:
+            return run_into(target, named, force, solver_parameters, ranks, progress)
+
+    return on_suitable_ranks(named.case.space.method, comm, work)
+
+
+def run_into(
+    folder: RunFolder,
+    named: NamedCase,
+    force: bool,
+    petsc_options: PetscOptions,
+    comm: Communicator,
+    progress: bool,
+) -> Run:
+    case, report = named.case, Reporter(comm, progress)
+    folder.check_for_new_run(force)
+    with blame(named.name):
+        controller = build_controller(case)
+        solver = build_solver(case, comm, report, petsc_options)
+        recorder = Recorder(solver, controller, folder, case.tables(), report)
+    return recorder.run(force)

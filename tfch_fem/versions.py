@@ -1,0 +1,24 @@
+"""What is installed."""
+
+import platform
+from contextlib import suppress
+from importlib import metadata
+from importlib.util import find_spec
+
+from tfch_fem import __version__
+
+NEEDS_SETUP = (
+    "finite elements need Firedrake. Build it once, in about a quarter of an hour, with: tfch setup"
+)
+
+
+def has_firedrake() -> bool:
+    return find_spec("firedrake") is not None
+
+
+def versions(*packages: str) -> dict[str, str]:
+    found = {"tfch-fem": __version__, "python": platform.python_version()}
+    for package in packages:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
