@@ -17,6 +17,7 @@ from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
 from tfch_fem.fem.domain import storage
+from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.meshing.piece import Piece
@@ -33,6 +34,7 @@ class FiniteElements(Discretisation):
         self, model: CahnHilliard, phi0: fd.Function, parameters: dict[str, Any], prefix: str | None
     ) -> None:
         space = _lagrange_space(phi0)
+        free_dropped_objects(space.mesh().comm)
         self.phi, self.mu = fd.Function(space, name="phi"), fd.Function(space, name="mu")
         self.phi.dat.data[:] = initial = phi0.dat.data_ro
         super().__init__(model, space.mesh().comm, initial)

@@ -12,6 +12,7 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from tfch_fem.errors import require_positive
+from tfch_fem.fem.domain.garbage import free_dropped_meshes
 from tfch_fem.fem.domain.geometry import Geometry
 from tfch_fem.meshing.cells import dimension_of
 from tfch_fem.meshing.data import MeshData
@@ -45,6 +46,7 @@ def load_mesh(
 
 def distribute(make: Callable[[], MeshData], comm: Communicator) -> fd.MeshGeometry:
     """`make` runs on rank 0 alone."""
+    free_dropped_meshes(comm)
     data, shared = None, None
     with together(comm):
         if comm.rank == 0:

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.garbage import free_dropped_meshes, free_dropped_objects
 from tfch_fem.parallel import Communicator, together
 
 # Each save or load has a high fixed cost, and a file takes only some 185 names. So arrays are
@@ -41,6 +42,7 @@ def save_arrays(path: Path, phi: fd.Function, arrays: Sequence[Array]) -> dict[s
             columns = arrays[start : start + _BUNDLE]
             bundle.dat.data[:, : len(columns)] = np.transpose(columns)
             file.save_function(bundle, idx=index)
+    free_dropped_objects(mesh.comm)
     return {
         "mesh": mesh.name,
         "boundary_names": getattr(mesh, "boundary_names", {}),
@@ -52,6 +54,7 @@ def load_arrays(
     path: Path, layout: dict[str, Any], count: int, comm: Communicator
 ) -> Generator[Any, None, None]:
     """The first array as a Function, then the others."""
+    free_dropped_meshes(comm)
     with _opened(path, "r", comm) as file:
         mesh = file.load_mesh(layout["mesh"])
         mesh.boundary_names, mesh.region_names = layout["boundary_names"], layout["region_names"]
