@@ -60,7 +60,7 @@ def test_a_solver_on_any_mesh_is_recorded(shared_path):
             (fd.UnitSquareMesh(4, 4), 1),
             (fd.PeriodicUnitSquareMesh(4, 4, quadrilateral=True, direction="y"), 2),
             (extruded(fd.UnitIntervalMesh(4)), 2),
-            (extruded(fd.UnitSquareMesh(2, 2)), 1),
+            (fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2), 3, periodic=True), 1),
         ]
     ):
         x = fd.SpatialCoordinate(mesh)

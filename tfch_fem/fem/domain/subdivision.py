@@ -56,7 +56,7 @@ def _cell_nodes(space: fd.FunctionSpace) -> Indices:
         return nodes
     count = mesh.layers - 1
     layers = np.arange(count)[:, None, None]
-    if mesh.extruded_periodic:
+    if space.offset_quotient is not None:  # the layers wrap round
         layers = (layers + space.offset_quotient) % count - space.offset_quotient % count
     return (nodes + layers * space.offset).reshape(-1, nodes.shape[1])
 
