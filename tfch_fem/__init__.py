@@ -32,10 +32,8 @@ if TYPE_CHECKING:
     )
     from tfch_fem.results.run import Run as Run, load_run as load_run
     from tfch_fem.spectral.solver import SpectralSolver as SpectralSolver
-    from tfch_fem.stepping.controllers import (
-        AdaptiveSteps as AdaptiveSteps,
-        EnergySteps as EnergySteps,
-    )
+    from tfch_fem.stepping.adaptive import AdaptiveSteps as AdaptiveSteps
+    from tfch_fem.stepping.energy_rule import EnergySteps as EnergySteps
     from tfch_fem.stepping.grids import (
         GivenSteps as GivenSteps,
         GradedSteps as GradedSteps,
@@ -69,7 +67,8 @@ _EXPORTS = {
     "plots.figures": ["animate", "plot_curves", "plot_snapshots"],
     "results.run": ["Run", "load_run"],
     "spectral.solver": ["SpectralSolver"],
-    "stepping.controllers": ["AdaptiveSteps", "EnergySteps"],
+    "stepping.adaptive": ["AdaptiveSteps"],
+    "stepping.energy_rule": ["EnergySteps"],
     "stepping.grids": ["GivenSteps", "GradedSteps", "UniformSteps"],
     "stepping.loop": ["evolve"],
     "studies.checkpoints": ["load_checkpoint", "save_checkpoint"],

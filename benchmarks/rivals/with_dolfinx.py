@@ -1,18 +1,21 @@
-"""PFHub 1b in DOLFINx 0.5: mixed Lagrange elements, Crank–Nicolson, Newton with MUMPS.
+"""PFHub 1b in DOLFINx 0.5: mixed Lagrange elements on squares, factored by MUMPS.
 
-Arguments: cells, degree, steps to t = 20, steps on to t = 100. Prints the free energy at both.
+Arguments: cells, degree, tolerance.
 """
 
 import sys
 
 import numpy as np
 import ufl
+from adaptive import march
 from dolfinx import fem, mesh, nls
 from mpi4py import MPI
 from petsc4py import PETSc
 
-cells, degree, early_steps, late_steps = map(int, sys.argv[1:5])
-domain = mesh.create_rectangle(MPI.COMM_WORLD, [np.zeros(2), np.full(2, 200.0)], [cells, cells])
+cells, degree, tolerance = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
+domain = mesh.create_rectangle(
+    MPI.COMM_WORLD, [np.zeros(2), np.full(2, 200.0)], [cells, cells], mesh.CellType.quadrilateral
+)
 element = ufl.FiniteElement("Lagrange", domain.ufl_cell(), degree)
 space = fem.FunctionSpace(domain, element * element)
 new, old = fem.Function(space), fem.Function(space)
@@ -26,19 +29,28 @@ def initial(points: np.ndarray) -> np.ndarray:
 
 new.sub(0).interpolate(initial)
 (c, mu), (c_old, _), (q, v) = ufl.split(new), ufl.split(old), ufl.TestFunctions(space)
-middle, dt = (c + c_old) / 2, fem.Constant(domain, 1.0)
-bulk = 10 * (middle - 0.3) * (0.7 - middle) * (1 - 2 * middle)
-form = (c - c_old) * q + 5 * dt * ufl.dot(ufl.grad(mu), ufl.grad(q))
-form += (mu - bulk) * v - 2 * ufl.dot(ufl.grad(middle), ufl.grad(v))
-solver = nls.petsc.NewtonSolver(MPI.COMM_WORLD, fem.petsc.NonlinearProblem(form * ufl.dx, new))
-solver.rtol = 1e-3  # enough for 1% in the energy
+h, bulk = fem.Constant(domain, 1.0), 10 * (c - 0.3) * (0.7 - c) * (1 - 2 * c)
+form = (c - c_old) * q + 5 * h * ufl.dot(ufl.grad(mu), ufl.grad(q))
+form += (mu - bulk) * v - 2 * ufl.dot(ufl.grad(c), ufl.grad(v))
+problem = fem.petsc.NonlinearProblem(form * ufl.dx(degree=4 * degree), new)
+solver = nls.petsc.NewtonSolver(MPI.COMM_WORLD, problem)
+solver.max_it, solver.error_on_nonconvergence = 1, False
 solver.krylov_solver.setType(PETSc.KSP.Type.PREONLY)
 solver.krylov_solver.getPC().setType("lu")
 solver.krylov_solver.getPC().setFactorSolverType("mumps")
-energy = (5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + ufl.dot(ufl.grad(c), ufl.grad(c))) * ufl.dx
-for duration, steps in ((20, early_steps), (80, late_steps)):
-    dt.value = duration / steps
-    for _ in range(steps):
-        old.x.array[:] = new.x.array
-        solver.solve(new)
-    print(fem.assemble_scalar(fem.form(energy)))
+density = 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + ufl.dot(ufl.grad(c), ufl.grad(c))
+free_energy, entries = fem.form(density * ufl.dx), np.array(space.sub(0).collapse()[1])
+
+
+def solve(weight: float, base: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    h.value, old.x.array[entries], new.x.array[entries] = weight, base, guess
+    solver.solve(new)
+    return new.x.array[entries]
+
+
+def energy(values: np.ndarray) -> float:
+    new.x.array[entries] = values
+    return fem.assemble_scalar(free_energy)
+
+
+march(solve, energy, new.x.array[entries], tolerance)

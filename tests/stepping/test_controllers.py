@@ -72,9 +72,11 @@ def test_the_first_step_resolves_the_start_and_growth_is_bounded():
 
 
 def test_the_fast_history_follows_a_run_that_is_extended_again_and_again():
-    direct, fast = small_solver(history="direct"), small_solver(history="fast")
+    direct, fast = (small_solver(history=k, extrapolation="fixed") for k in ("direct", "fast"))
+    pilot = small_solver()
     for end in (1e-6, 1e-2, 1e4):
-        for step in tf.evolve(direct, tf.AdaptiveSteps(end, 3e-3)):
+        for step in tf.evolve(pilot, tf.AdaptiveSteps(end, 3e-3)):
+            direct.advance(step.dt)
             fast.advance(step.dt)
         np.testing.assert_allclose(fast.phi, direct.phi, atol=1e-8)
 

@@ -46,6 +46,7 @@ _FUNCTIONS = {
     "max": _Operation(algebra.maximum, "nn"),
     "where": _Operation(algebra.where, "cnn"),
 }
+_TURNING = [_FUNCTIONS[name] for name in ("abs", "sign", "cosh", "tanh", "min", "max")]
 _BOTH, _EITHER = _Operation(algebra.both, "cc", "c"), _Operation(algebra.either, "cc", "c")
 _OPERATORS: dict[type, _Operation] = {
     ast.Add: _Operation(operator.add, "nn"),
@@ -82,12 +83,32 @@ class Expression:
         self(**{name: np.empty(0) for name in self.names})  # finds misused conditions
 
     def __call__(self, **values: Value) -> Value:
+        return self._evaluate(values, lambda operation, operands: None)
+
+    def switches(self, **values: float) -> list[bool]:
+        """On which side of each of its jumps, kinks and peaks it is, where `values` decide that."""
+        sides = []
+
+        def watch(operation: _Operation, operands: list[Value]) -> None:
+            if operation is _OPERATORS[ast.Pow] and operands[1] == 2:
+                operation, operands = _FUNCTIONS["abs"], operands[:1]
+            if not np.isnan(operands).any():
+                if operation.takes == "nn" and operation.gives == "c":
+                    sides.append(bool(operation.function(*operands)))
+                elif operation in _TURNING:
+                    sides.append(bool(operands[0] < (*operands, 0)[1]))
+
+        self._evaluate(dict.fromkeys(self.names, np.nan) | values, watch)
+        return sides
+
+    def _evaluate(self, values: dict[str, Value], watch: Callable[..., None]) -> Value:
         stack: list[tuple[Value, str]] = []
         with np.errstate(all="ignore"):
             for item in self._program:
                 if isinstance(item, _Operation):
                     operands = stack[-len(item.takes) :]
                     del stack[-len(item.takes) :]
+                    watch(item, [value for value, _ in operands])
                     stack.append((_apply(item, operands), item.gives))
                 else:
                     stack.append((values[item] if isinstance(item, str) else item, "n"))

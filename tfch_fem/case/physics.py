@@ -13,7 +13,8 @@ from tfch_fem.errors import InputError, blame
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, SplitPotential
-from tfch_fem.stepping.controllers import AdaptiveSteps, EnergySteps
+from tfch_fem.stepping.adaptive import AdaptiveSteps
+from tfch_fem.stepping.energy_rule import EnergySteps
 from tfch_fem.stepping.grids import GivenSteps, GradedSteps, UniformSteps
 from tfch_fem.stepping.protocol import Controller
 
@@ -40,6 +41,8 @@ def build_model(case: schema.Case) -> CahnHilliard:
             with blame(f"model.{key}"):
                 return in_space(expression, x, epsilon=epsilon, **{names[-1]: last})
 
+        if "t" in expression.names:
+            evaluate.switches = lambda t: expression.switches(t=t, epsilon=epsilon)  # type: ignore[attr-defined]
         return evaluate
 
     with blame("model.potential"):

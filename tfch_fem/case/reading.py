@@ -187,6 +187,8 @@ def _overridden(tables: Tables, values: dict[str, Any]) -> Tables:
         unfit = {_SIBLINGS.get(key, "")}
         if key == "domain.file":
             unfit = table.keys() - keys_by_choice(name)["file"] | {"shape"}
+        elif key == "time.scheme":
+            unfit = {"extrapolation" if str(value).lower() == "bdf" else "max_order"}
         elif name in SELECTORS and last == SELECTORS[name][0]:
             choices = keys_by_choice(name)
             every_key = set().union(*choices.values())

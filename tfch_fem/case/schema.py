@@ -166,8 +166,20 @@ class Initial(Table):
 
 class Time(Table):
     end: Positive
+    scheme: Annotated[Literal["l1plus", "bdf"], _WORD] = "l1plus"
+    max_order: Annotated[Whole, Field(ge=1, le=5)] | None = None
     extrapolation: Annotated[Literal["variable", "fixed"], _WORD] = "variable"
     history: Annotated[Literal["auto", "direct", "fast"], _WORD] = "auto"
+
+    @model_validator(mode="after")
+    def _keys_suit_the_scheme(self) -> Self:
+        if self.scheme == "l1plus" and self.max_order:
+            raise ValueError('time.max_order goes with time.scheme = "bdf": remove or change one')
+        if self.scheme == "bdf" and self.extrapolation == "fixed":
+            raise ValueError(
+                'time.extrapolation = "fixed" goes with time.scheme = "l1plus": remove one'
+            )
+        return self
 
 
 class Adaptive(Time):

@@ -1,6 +1,7 @@
 """Continuous Lagrange elements for φ and μ."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from petsctools import OptionsManager
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.algebra.block_newton import BlockNewton
+from tfch_fem.fem.algebra.block_system import BlockSystem
+from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
@@ -20,38 +23,53 @@ from tfch_fem.fem.domain import storage
 from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.forms import WeakForm
+from tfch_fem.fem.switches import time_switches
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.recent import RecentSteps
+from tfch_fem.schemes.scheme import Scheme
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem, share_inside_bounds
+from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.stepping.protocol import Trial
+
+
+@dataclass(frozen=True)
+class _Trial(Trial):
+    mu: Array
+    masses: Array
 
 
 class FiniteElements(Discretisation):
     method = "fem"
 
     def __init__(
-        self, model: CahnHilliard, phi0: fd.Function, parameters: dict[str, Any], prefix: str | None
+        self,
+        model: CahnHilliard,
+        phi0: fd.Function,
+        scheme: Scheme,
+        parameters: dict[str, Any],
+        prefix: str | None,
     ) -> None:
-        space = _lagrange_space(phi0)
+        space = lagrange_space(phi0)
         free_dropped_objects(space.mesh().comm)
         self.phi, self.mu = fd.Function(space, name="phi"), fd.Function(space, name="mu")
         self.phi.dat.data[:] = initial = phi0.dat.data_ro
         super().__init__(model, space.mesh().comm, initial)
         self.halo = space.node_set.total_size - space.node_set.size
-        self._weak = weak = WeakForm(model, self.phi)
+        self._weak = weak = WeakForm(model, self.phi, always_implicit=scheme.stage == 1)
         self._operators = operators = Operators(space, weak.dx)
         self.volume = float(operators.components.volumes.sum())
-        self._masses = self._trial_masses = operators.components.masses(initial)
-        self._bulk_energy = get_assembler(weak.bulk_energy(self.phi)).assemble
+        self.mean_mobility = model.constant_mobility or weak.mobility_integral / self.volume
+        self._masses = operators.components.masses(initial)
+        self._bulk = BulkTerm(weak)
         self._variation = get_assembler(weak.total_variation(self.phi)).assemble
-        self._source = model.source and reassembler(weak.source_term(fd.TestFunction(space)))
+        if model.source:
+            self.forcing = _forcing(weak)
 
         weak.extrapolated.assign(self.phi)
-        bulk = fd.assemble(weak.bulk(self.phi.copy(deepcopy=True), fd.TestFunction(space)))
-        gradient = model.epsilon**2 * operators.apply(operators.stiffness, initial)
-        self.mu.dat.data[:] = self._trial_mu = operators.project(gradient + bulk.dat.data_ro)
-        self._recent_mu = RecentSteps(2, initial.size)
+        gradient = operators.stiffness.multiply(self.values(), factor=model.epsilon**2)
+        self.mu.dat.data[:] = operators.project(gradient + self._bulk.loads(initial))
+        self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
         with explaining_options():
             self.newton = self._choose_newton(parameters, prefix)
         if model.potential.bounds:
@@ -62,28 +80,38 @@ class FiniteElements(Discretisation):
         weak.inverse_weight.assign(1 / problem.weight)
         weak.time.assign(problem.time)
         weak.past.dat.data_wo[:] = past = problem.past / problem.weight
-        weak.extrapolated.dat.data_wo[:] = problem.extrapolated
+        if problem.extrapolated is not None:
+            weak.extrapolated.dat.data_wo[:] = problem.extrapolated
+        weak.choose(problem.form)
         source: Any = 0.0
-        if self._source:
-            source = self._source()
-            self._trial_masses = self._masses + components.totals(source) - components.masses(past)
+        masses = self._masses
+        if self.forcing:
+            source = self.forcing.values(problem.time)[0] / problem.weight
+            masses = masses + components.totals(source) - components.masses(past)
         mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
         with explaining_options():
-            solution = self.newton.solve(problem.first_guess, mu, source)
+            solution = self.newton.solve(problem.first_guess, mu, source, problem.accuracy)
         # An inexact solve leaks mass.
-        shift = components.shift(self.phi.dat.data_ro + solution.jump, self._trial_masses)
-        self._trial_mu = solution.mu
+        shift = components.shift(self.phi.dat.data_ro + solution.jump, masses)
         effort = solution.newton_iterations, solution.linear_iterations
-        return Trial(problem.dt, solution.jump + shift, *effort)
+        return _Trial(problem.dt, solution.jump + shift, *effort, solution.mu, masses)
 
     def accept(self, trial: Trial) -> None:
+        assert isinstance(trial, _Trial)
         self.phi.dat.data[:] += trial.jump
-        self._recent_mu.append(trial.dt, self._trial_mu - self.mu.dat.data_ro)
-        self.mu.dat.data_wo[:] = self._trial_mu
-        self._masses = self._trial_masses
+        self._recent_mu.append(trial.dt, trial.mu - self.mu.dat.data_ro)
+        self.mu.dat.data_wo[:] = trial.mu
+        self._masses = trial.masses
 
-    def nodal_fields(self) -> tuple[Array, Array]:
-        return self.phi.dat.data_ro, self.mu.dat.data_ro
+    def values(self) -> Array:
+        return self.phi.dat.data_ro
+
+    def mu_values(self) -> Array:
+        return self.mu.dat.data_ro
+
+    @property
+    def recent_mu(self) -> RecentSteps:
+        return self._recent_mu
 
     def restore_mu(self, values: Array) -> None:
         self.mu.dat.data_wo[:] = values
@@ -95,7 +123,7 @@ class FiniteElements(Discretisation):
         # K's rounding errors would count the mean, which has no gradient.
         fluctuation = self.phi.dat.data_ro - self._masses.sum() / self.volume
         gradient = self._operators.quadratic(self._operators.stiffness, fluctuation)
-        return self.model.epsilon**2 / 2 * gradient + float(self._bulk_energy())
+        return self.model.epsilon**2 / 2 * gradient + self._bulk.energy(self.values())
 
     def mass(self) -> float:
         return float(self._operators.components.masses(self.phi.dat.data_ro).sum())
@@ -130,7 +158,7 @@ class FiniteElements(Discretisation):
         wants_matrix = any(key.startswith(("pc_", "mat_", "pmat_", "snes_fd")) for key in given)
         if wants_matrix or given.get("ksp_type") == "preonly" or not self.model.constant_mobility:
             return PlainNewton(self._weak, parameters, prefix)
-        return BlockNewton(self._weak, self._operators, options)
+        return BlockNewton(BlockSystem(self._weak, self._operators, self._bulk), options)
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         phi, bounds = self.newton.phi_of(unknowns), self.model.potential.bounds
@@ -139,7 +167,18 @@ class FiniteElements(Discretisation):
         return share < 1
 
 
-def _lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
+def _forcing(weak: WeakForm) -> Forcing:
+    space = weak.old.function_space()
+    assemble = reassembler(weak.source_term(fd.TestFunction(space)))
+
+    def values(time: float) -> list[Array]:
+        weak.time.assign(time)
+        return [assemble().copy()]
+
+    return Forcing(values, time_switches([weak.source], weak.time), space.mesh().comm)
+
+
+def lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
     if isinstance(phi0, fd.Function) and phi0.ufl_shape == ():
         element = phi0.ufl_element()
         factors = getattr(element, "factor_elements", [element])

@@ -12,27 +12,33 @@ from ufl.domain import extract_domains
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.boundaries import boundary_marker
+from tfch_fem.model.algebra import Value
 from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.solvers.discretisation import FormOfMu
 
 
 class WeakForm:
-    """Step n, with the first equation divided by the leading weight āₙ:
+    """A step, with the first equation divided by the scheme's weight a:
 
-        (φ − φ_old + past − f/āₙ, q) + (M/āₙ ∇μ, ∇q) = 0
-        (μ, v) − ε²/2 (∇(φ + φ_old), ∇v) − bulk(φ; v) = 0
+        (φ − φ_old + past − f/a, q) + (M/a ∇μ, ∇q) = 0
+        (μ, v) − ε²/2 (∇(φ + ψ), ∇v) − bulk(φ; v) = 0
 
-    Parameters enter as Constants, so that a new value compiles nothing.
+    ψ is φ_old in the convex splitting, and φ itself in an implicit step. Parameters enter as
+    Constants, so that a new value, or another form of μ, compiles nothing.
     """
 
-    def __init__(self, model: CahnHilliard, old: fd.Function) -> None:
+    def __init__(self, model: CahnHilliard, old: fd.Function, always_implicit: bool) -> None:
+        self._always_implicit = always_implicit
         space, self.model, self.old = old.function_space(), model, old
         mesh, degree = space.mesh(), int(np.max(space.ufl_element().degree()))
         self.extrapolated = fd.Function(space)
         """φ*."""
+        self._centring, self._implicitness = fd.Constant(0.0), fd.Constant(0.0)
         self.past = fd.Function(space)
-        """Σₖ₌₁ⁿ⁻¹ āₖ δᵏ / āₙ."""
+        """The past's share of the derivative, over a."""
         self.inverse_weight, self.time = fd.Constant(1.0), fd.Constant(0.0)
-        self.half_kappa = fd.Constant(model.epsilon**2 / 2)
+        self._half_kappa = fd.Constant(model.epsilon**2 / 2)
+        self.choose("implicit" if always_implicit else "split")
 
         affine = mesh.is_piecewise_linear_simplex_domain()
         self.dx = fd.dx(domain=mesh, degree=2 * degree + (0 if affine else 2))
@@ -51,39 +57,77 @@ class WeakForm:
         ]
         x = fd.SpatialCoordinate(mesh)
         self.source = model.source and fd.as_ufl(model.source(x, self.time))
-        self.mobility = self._mobility(x)
+        self._check_mobility()
+
+    def choose(self, form: FormOfMu) -> None:
+        self.form = form
+        self._centring.assign(float(form != "split"))
+        self._implicitness.assign(float(form == "implicit"))
+
+    @property
+    def implicit_kappa(self) -> float:
+        """The share of ε² that multiplies the new φ."""
+        return self.model.epsilon**2 / (1 if self.form == "implicit" else 2)
 
     def residual(self, state: fd.Function) -> Form:
         """The whole step, for `state` = (φ, μ)."""
         phi, mu = fd.split(state)
         q, v = fd.TestFunctions(state.function_space())
         transport = (phi - self.old + self.past) * q * self.dx
-        flux = self.inverse_weight * self.mobility * grad(mu)
+        flux = self.inverse_weight * self.mobility(phi) * grad(mu)
         transport += inner(flux, grad(q)) * (
             self.dx if self.model.constant_mobility else self._rich_dx
         )
         if self.model.source:
-            transport -= self.source_term(q)
-        gradient = self.half_kappa * inner(grad(phi + self.old), grad(v))
+            transport -= self.inverse_weight * self.source * q * self._rich_dx
+        gradient = self._half_kappa * inner(grad(phi + self._other_end(phi)), grad(v))
         return transport + (mu * v - gradient) * self.dx - self.bulk(phi, v)
 
     def source_term(self, q: Expr) -> Form:
-        """(f/āₙ, q), at the step's midpoint."""
-        return self.inverse_weight * self.source * q * self._rich_dx
+        """(f, q)."""
+        return self.source * q * self._rich_dx
 
     def bulk(self, phi: Expr, v: Expr) -> Form:
-        """The secants of the convex part and of the walls' energy, and the concave part at φ*."""
-        potential = self.model.potential
-        concave = potential.concave_derivative(self.extrapolated)
-        form = (potential.convex_secant(phi, self.old) + concave) * v * self.bulk_dx
-        (a, b), (low, high) = map(self._phase, (phi, self.old)), potential.wells
+        """The secants of the convex part and of the walls' energy, and the concave part."""
+        potential, other = self.model.potential, self._other_end(phi)
+        if self._always_implicit:
+            density = potential.derivative(phi)
+        else:
+            at = (1 - self._centring) * self.extrapolated + self._centring / 2 * (phi + other)
+            density = potential.convex_secant(phi, other) + potential.concave_derivative(at)
+        return density * v * self.bulk_dx + self.wall_term(phi, v)
+
+    def wall_term(self, phi: Expr, v: Expr) -> Form:
+        a, b = map(self._phase, (phi, self._other_end(phi)))
+        form, (low, high) = Form([]), self.model.potential.wells
         for strength, ds in self._walls:
             form += strength * (a * a + a * b + b * b - 3) / (2 * (high - low)) * v * ds
         return form
 
+    def slope(self, phi: Value, old: Value) -> Value:
+        """The derivative of the potential's term in `bulk`, for UFL or for nodal values."""
+        potential = self.model.potential
+        if self.form == "implicit":
+            return potential.curvature(phi)
+        slope = potential.secant_slope(phi, old)
+        if self.form == "split":
+            return slope
+        return slope + potential.concave_curvature((phi + old) / 2) / 2
+
+    def mobility(self, phi: Expr) -> Expr:
+        """At φ, or a splitting's φ*. Never negative, as 1 − φ² is where φ overshoots a well."""
+        if self.model.constant_mobility:
+            return fd.Constant(self.model.constant_mobility)
+        return fd.max_value(
+            self._given_mobility(phi if self._always_implicit else self.extrapolated), 0.0
+        )
+
     def bulk_energy(self, phi: Expr) -> Form:
-        """∫F(φ), and on each wall ∫ σ cos θ (u³ − 3u)/4, where u is ±1 in the two phases."""
-        form, u = self.model.potential.density(phi) * self.bulk_dx, self._phase(phi)
+        return self.model.potential.density(phi) * self.bulk_dx + self.wall_energy(phi)
+
+    def wall_energy(self, phi: Expr) -> Form:
+        """On each wall ∫ σ cos θ (u³ − 3u)/4, where u is ±1 in the two phases."""
+        form, u = Form([]), self._phase(phi)
         for strength, ds in self._walls:
             form += strength * u * (u * u - 3) / 4 * ds
         return form
@@ -95,21 +139,28 @@ class WeakForm:
     def _rich_dx(self) -> Measure:
         return self.dx(degree=self.dx.metadata()["quadrature_degree"] + 2)
 
+    def _other_end(self, phi: Expr) -> Expr:
+        """ψ."""
+        if self._always_implicit:
+            return phi
+        return (1 - self._implicitness) * self.old + self._implicitness * phi
+
     def _phase(self, phi: Expr) -> Expr:
         low, high = self.model.potential.wells
         return (2 * phi - (low + high)) / (high - low)
 
-    def _mobility(self, x: Expr) -> Expr:
-        """At φ*, and never negative: φ overshoots its wells, where 1 − φ² is."""
+    def _given_mobility(self, phi: Expr) -> Expr:
         given: Any = self.model.mobility
-        if self.model.constant_mobility:
-            return fd.Constant(given)
-        mobility = fd.as_ufl(given if isinstance(given, Expr) else given(x, self.extrapolated))
-        self.extrapolated.assign(self.old)
-        total, size = (fd.assemble(m * self._rich_dx) for m in (mobility, abs(mobility)))
-        if not (size > 0 and total > 0.9 * size):
-            raise InputError("mobility must be finite and not negative, and somewhere positive")
-        return fd.max_value(mobility, 0.0)
+        x = fd.SpatialCoordinate(self.old.function_space().mesh())
+        return fd.as_ufl(given if isinstance(given, Expr) else given(x, phi))
+
+    def _check_mobility(self) -> None:
+        if not self.model.constant_mobility:
+            mobility: Any = self._given_mobility(self.old)
+            total, size = (fd.assemble(m * self._rich_dx) for m in (mobility, abs(mobility)))
+            if not (size > 0 and total > 0.9 * size):
+                raise InputError("mobility must be finite and not negative, and somewhere positive")
+            self.mobility_integral = float(total)
 
 
 def mesh_of_coefficients(model: CahnHilliard, phi: fd.Function) -> fd.MeshGeometry | None:

@@ -6,9 +6,10 @@ from typing import Any
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from tfch_fem.fem.discretisation import FiniteElements
+from tfch_fem.fem.discretisation import FiniteElements, lagrange_space
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.l1plus import Extrapolation
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 
@@ -22,6 +23,8 @@ class FEMSolver(CahnHilliardSolver):
         solver_parameters: PETSc options. Any that chooses a preconditioner or a matrix type, or
             `ksp_type` "preonly", replaces the tuned solver by Firedrake's own.
         options_prefix: under which the command line's PETSc options apply; "" for all.
+        scheme: "l1plus" is the paper's, and "bdf" is of high order and much sooner accurate.
+        max_order: for "bdf", from 1 to 5.
         extrapolation: "variable" for the paper's improved scheme, or "fixed" for its first.
         history: "fast" has a constant cost, "direct" keeps every jump, and "auto" is "fast".
     """
@@ -33,12 +36,21 @@ class FEMSolver(CahnHilliardSolver):
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         *,
+        scheme: SchemeName = "l1plus",
+        max_order: int | None = None,
         extrapolation: Extrapolation = "variable",
         history: HistoryKind = "auto",
     ) -> None:
-        elements = FiniteElements(model, phi0, dict(solver_parameters or {}), options_prefix)
-        super().__init__(elements, extrapolation, history)
-        self.snes: PETSc.SNES = elements.newton.snes
+        size = lagrange_space(phi0).node_set.size
+        chosen = make_scheme(size, scheme, max_order, extrapolation)
+        parameters = dict(solver_parameters or {})
+        self._elements = FiniteElements(model, phi0, chosen, parameters, options_prefix)
+        super().__init__(self._elements, chosen, history)
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        """The one that is in use."""
+        return self._elements.newton.snes
 
     @property
     def history(self) -> list[fd.Function]:

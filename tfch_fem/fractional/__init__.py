@@ -1,1 +1,1 @@
-"""The L1+ formula for the Caputo derivative. Knows no PDE."""
+"""The Caputo derivative of a piecewise polynomial. Knows no PDE."""

@@ -1,6 +1,6 @@
-"""The past of one unknown, as the L1+ formula needs it."""
+"""The past of one unknown, as the Caputo derivative needs it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from math import fsum
 from typing import Any, Literal, get_args
@@ -10,6 +10,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fractional.exponentials import Window, mean_decay, quadrature
+from tfch_fem.fractional.profiles import LINEAR, MAX_DEGREE, decay_moments, kernel_moments
 from tfch_fem.fractional.weights import l1plus_weights, time_since
 
 HistoryKind = Literal["auto", "direct", "fast"]
@@ -29,9 +30,10 @@ def _interpolation(window: Window, rates: bytes) -> Array:
 class History:
     """Exponential modes for the distant past, then the exact jumps uᵏ − uᵏ⁻¹ of the recent one.
 
-    A "direct" history never folds jumps into modes. The latest jump is never folded, because
-    the kernel is singular where it meets the next step. For α = 1 nothing is kept. Only `append`
-    changes a history, so a rejected step leaves no trace.
+    A "direct" history never folds steps into modes. The latest step is never folded, because the
+    kernel is singular where it meets the next one, and the earlier jumps that its profile uses are
+    kept too. For α = 1 nothing is kept. Only `append` changes a history, so a rejected step leaves
+    no trace.
 
     Each row is followed by `halo` spare entries, so that it can be a distributed field's storage.
     """
@@ -45,9 +47,11 @@ class History:
         self._modes = np.empty((0, self._width))
         self._folded_time = 0.0
         self._steps: list[float] = []
+        self._profiles: list[Array] = []
+        self._is_linear, self._jump_count = True, 0
         # Blocks are added and never moved, so a long direct history is not copied as it grows.
         self._blocks: list[Array] = []
-        self._block_rows = _DIRECT_BLOCK if kind == "direct" else _FOLD_BATCH + 1
+        self._block_rows = _DIRECT_BLOCK if kind == "direct" else _FOLD_BATCH + MAX_DEGREE
 
     @property
     def rows(self) -> list[Array]:
@@ -64,22 +68,31 @@ class History:
         return 8 * self._width if self.kind == "direct" and self.alpha < 1 else 0
 
     def memory(self, dt: float) -> Array:
-        """Σₖ₌₁ⁿ⁻¹ āₖ δᵏ: the past's share of the derivative over a next step of length `dt`."""
+        """The past's share of the derivative, as a mean over a next step of length `dt`."""
         if not self._steps:
             return np.zeros(self.size)
-        weights = l1plus_weights(self.alpha, [*self._steps, dt])[:-1]
-        if self._window is not None:
-            gap = fsum(self._steps)
-            longest = self._folded_time + gap + dt
-            rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
-            kernel *= np.exp(-rates * gap) * mean_decay(rates, dt)
-            weights = np.r_[kernel @ _interpolation(self._window, rates.tobytes()), weights]
-        return self._combine(weights)[: self.size]
+        if not self._is_linear:  # for a few steps after a change of scheme
+            longest = self._folded_time + fsum(self._steps) + dt
+            rates, kernel = quadrature(self.alpha, longest, 1e13 / min(dt, self._steps[-1]))
+            weights = kernel * mean_decay(rates, dt) @ self._to_modes(rates, len(self._steps))
+            return self._combine(weights)[: self.size]
+        weights = np.zeros(self._jump_count)
+        weights[-len(self._steps) :] = l1plus_weights(self.alpha, [*self._steps, dt])[:-1]
+        return self._with_modes(weights, dt, lambda rates: mean_decay(rates, dt))
 
-    def append(self, dt: float, jump: Array) -> None:
+    def memory_at_end(self, dt: float) -> Array:
+        """The past's share of the derivative at the end of a next step of length `dt`."""
+        if not self._steps:
+            return np.zeros(self.size)
+        steps = np.array(self._steps)
+        weights = self._to_jumps(kernel_moments(self.alpha, steps, time_since(steps) + dt))
+        return self._with_modes(weights, dt, lambda rates: np.exp(-rates * dt))
+
+    def append(self, dt: float, jump: Array, profile: Array = LINEAR) -> None:
         if self.alpha == 1:
             return
-        self._store(dt, jump)
+        self._store(jump)
+        self._add_step(dt, profile)
         if self.kind != "direct" and len(self._steps) > _FOLD_BATCH:
             self._fold()
 
@@ -99,7 +112,11 @@ class History:
     def state(self) -> dict[str, Any]:
         """All but the rows, as plain numbers."""
         window = self._window and [self._window.first, self._window.last]
-        return {"window": window, "folded_time": self._folded_time, "steps": list(self._steps)}
+        state = {"window": window, "folded_time": self._folded_time, "steps": list(self._steps)}
+        if not self._is_linear or self._jump_count > len(self._steps):
+            profiles = [_unpadded(profile).tolist() for profile in self._profiles]
+            state |= {"profiles": profiles, "jumps": self._jump_count}
+        return state
 
     def restore(self, state: dict[str, Any], rows: Iterable[Array]) -> None:
         """Refill an empty history from `state()` and `rows`."""
@@ -110,44 +127,84 @@ class History:
             for mode in self._modes:
                 mode[: self.size] = next(remaining)
         self._folded_time = state["folded_time"]
-        for dt, jump in zip(state["steps"], remaining, strict=True):
-            self._store(dt, jump)
+        steps = state["steps"]
+        for _, jump in zip(range(state.get("jumps", len(steps))), remaining, strict=True):
+            self._store(jump)
+        for dt, profile in zip(steps, state.get("profiles", [LINEAR] * len(steps)), strict=True):
+            self._add_step(dt, np.array(profile))
 
-    def _store(self, dt: float, jump: Array) -> None:
-        block, row = divmod(len(self._steps), self._block_rows)
+    def _store(self, jump: Array) -> None:
+        block, row = divmod(self._jump_count, self._block_rows)
         if block == len(self._blocks):
             self._blocks.append(np.zeros((self._block_rows, self._width)))
         self._blocks[block][row, : self.size] = jump
+        self._jump_count += 1
+
+    def _add_step(self, dt: float, profile: Array) -> None:
+        padded = np.zeros((MAX_DEGREE, MAX_DEGREE))
+        padded[: len(profile), : len(profile)] = profile
         self._steps.append(dt)
+        self._profiles.append(padded)
+        self._is_linear &= len(profile) == 1
 
     def _fold(self) -> None:
         *folded, last_dt = self._steps
-        last_jump = self.rows[-1].copy()
+        last_profile = _unpadded(self._profiles[-1])
+        # A step's degree is at most one more than the last one's, so these are all that it can use.
+        kept = [row.copy() for row in self.rows[-len(last_profile) :]]
         folded_time = self._folded_time + fsum(folded)
         window = Window.covering(last_dt, folded_time)
-        to_modes = self._to_modes(window.rates, len(folded))
-        weights, modes = np.c_[to_modes, np.zeros(len(to_modes))], self._modes
+        weights, modes = self._to_modes(window.rates, len(folded)), self._modes
         if len(modes) != len(weights):
             modes = np.empty((len(weights), self._width))
         # In place, by strips that stay in the cache: a second copy of the modes costs more.
         for start in range(0, self._width, _STRIP):
             strip = slice(start, start + _STRIP)
             modes[:, strip] = self._combine(weights, strip)
-        self._modes = modes
-        self._window, self._folded_time, self._steps = window, folded_time, []
+        self._modes, self._window, self._folded_time = modes, window, folded_time
+        self._steps, self._profiles, self._is_linear, self._jump_count = [], [], True, 0
         del self._blocks[1:]
-        self._store(last_dt, last_jump)
+        for jump in kept:
+            self._store(jump)
+        self._add_step(last_dt, last_profile)
 
-    def _to_modes(self, rates: Array, jumps: int) -> Array:
-        """The matrix from the modes and the first `jumps` jumps to H(rates) after those jumps."""
-        steps, column = np.array(self._steps[:jumps]), rates[:, None]
-        from_jumps = np.exp(-column * time_since(steps)) * mean_decay(column, steps)
+    def _with_modes(self, weights: Array, dt: float, decay: Callable[[Array], Array]) -> Array:
+        """The jumps with these `weights`, and the modes, which `decay` over the next step."""
+        if self._window is not None:
+            gap = fsum(self._steps)
+            longest = self._folded_time + gap + dt
+            rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
+            kernel *= np.exp(-rates * gap) * decay(rates)
+            weights = np.concatenate(
+                [kernel @ _interpolation(self._window, rates.tobytes()), weights]
+            )
+        return self._combine(weights)[: self.size]
+
+    def _to_jumps(self, moments: Array) -> Array:
+        """From the weights of σᵐ on the first steps, indexed […, step, m], to the jumps'."""
+        count, first = moments.shape[-2], self._jump_count - len(self._steps)
+        shares = (moments[..., None, :] @ np.array(self._profiles[:count]))[..., 0, :]
+        weights = np.zeros((*moments.shape[:-2], MAX_DEGREE + self._jump_count))
+        for age in range(MAX_DEGREE):
+            start = MAX_DEGREE + first - age
+            weights[..., start : start + count] += shares[..., age]
+        return weights[..., MAX_DEGREE:]
+
+    def _to_modes(self, rates: Array, count: int) -> Array:
+        """The matrix from the rows to H(rates) at the end of the first `count` steps."""
+        steps, column = np.array(self._steps[:count]), rates[:, None]
+        later = np.exp(-column * time_since(steps))
+        if self._is_linear and self._jump_count == len(self._steps):
+            from_jumps = np.zeros((len(rates), self._jump_count))
+            from_jumps[:, :count] = later * mean_decay(column, steps)
+        else:
+            from_jumps = self._to_jumps(later[..., None] * decay_moments(column * steps))
         if self._window is None:
             return from_jumps
         return np.c_[np.exp(-column * steps.sum()) * self._window.interpolation(rates), from_jumps]
 
     def _filled_blocks(self) -> Sequence[Array]:
-        count, rows = len(self._steps), self._block_rows
+        count, rows = self._jump_count, self._block_rows
         return [self._modes, *(block[: count - i * rows] for i, block in enumerate(self._blocks))]
 
     def _combine(self, weights: Array, columns: slice = slice(None)) -> Array:
@@ -159,3 +216,8 @@ class History:
             total += weights[..., start : start + len(block)] @ block
             start += len(block)
         return total
+
+
+def _unpadded(profile: Array) -> Array:
+    degree = np.count_nonzero(profile.any(axis=1))
+    return profile[:degree, :degree]

@@ -41,6 +41,18 @@ class Potential(ABC):
     def concave_derivative(self, phi: Value) -> Value:
         """The concave part's derivative."""
 
+    def concave_curvature(self, phi: Value) -> Value:
+        """The concave part's second derivative. This serves for a quadratic."""
+        return self.concave_derivative(1.0) - self.concave_derivative(0.0)
+
+    @abstractmethod
+    def derivative(self, phi: Value) -> Value:
+        """F′(φ)."""
+
+    @abstractmethod
+    def curvature(self, phi: Value) -> Value:
+        """F″(φ)."""
+
 
 @dataclass(frozen=True)
 class DoubleWell(Potential):
@@ -81,6 +93,14 @@ class DoubleWell(Potential):
 
     def concave_derivative(self, phi: Value) -> Value:
         return -self.barrier * (self.high - self.low) ** 2 * self._centred(phi)
+
+    def derivative(self, phi: Value) -> Value:
+        a = self._centred(phi)
+        return (a * a - (self.high - self.low) ** 2 / 4) * a * (4 * self.barrier)
+
+    def curvature(self, phi: Value) -> Value:
+        a = self._centred(phi)
+        return 12 * self.barrier * (a * a - (self.high - self.low) ** 2 / 12)
 
 
 @dataclass(frozen=True)
@@ -127,6 +147,12 @@ class FloryHuggins(Potential):
 
     def concave_derivative(self, phi: Value) -> Value:
         return -self.theta_c * phi
+
+    def derivative(self, phi: Value) -> Value:
+        return self.theta / 2 * log((1 + phi) / (1 - phi)) - self.theta_c * phi
+
+    def curvature(self, phi: Value) -> Value:
+        return self.theta / ((1 + phi) * (1 - phi)) - self.theta_c
 
 
 def _atanh_remainder(a: Value, b: Value) -> tuple[Value, Value]:
@@ -187,6 +213,15 @@ class SplitPotential(Potential):
 
     def concave_derivative(self, phi: Value) -> Value:
         return _derivative(self.concave, phi)
+
+    def concave_curvature(self, phi: Value) -> Value:
+        return _derivative(self.concave_derivative, phi)
+
+    def derivative(self, phi: Value) -> Value:
+        return _derivative(self.density, phi)
+
+    def curvature(self, phi: Value) -> Value:
+        return _derivative(self.derivative, phi)
 
 
 def _derivative(function: Callable[[Value], Value], at: Value) -> Value:

@@ -20,7 +20,7 @@ from tfch_fem.model.records import model_record
 from tfch_fem.parallel import Communicator, on_root
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 
-FORMAT = 1
+FORMAT = 2
 Metadata = dict[str, Any]
 T = TypeVar("T")
 _DAMAGED = "it is cut short or damaged: restore it from a copy, or start the run again"
@@ -85,7 +85,7 @@ def explained(path: Path, arrays: Iterator[T]) -> Iterator[T]:
 
 def restore(solver: CahnHilliardSolver, metadata: Metadata, arrays: Iterator[Array]) -> None:
     """Refill a new solver that was built from the first array, and check the result."""
-    squares = [_squared_norm(solver.discretisation.nodal_fields()[0])]
+    squares = [_squared_norm(solver.discretisation.values())]
 
     def measured() -> Iterator[Array]:
         for array in arrays:

@@ -1,15 +1,16 @@
 """The L1+ scheme of Zhang, Zhao and Wang (arXiv:2006.02061)."""
 
-from typing import Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import History
+from tfch_fem.fractional.profiles import LINEAR, own_weights
 from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.schemes.recent import RecentSteps
-from tfch_fem.schemes.scheme import Scheme
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.stepping.protocol import ErrorEstimate
 
 Extrapolation = Literal["variable", "fixed"]
 
@@ -17,22 +18,41 @@ Extrapolation = Literal["variable", "fixed"]
 class L1Plus(Scheme):
     """The step's mean of the derivative of the piecewise linear u, and the rest at its midpoint."""
 
-    stage = 0.5
+    name, stage, solve_share = "l1plus", 0.5, 0.01
 
     def __init__(self, size: int, extrapolation: Extrapolation = "variable") -> None:
-        if extrapolation not in get_args(Extrapolation):
-            raise InputError(f"extrapolation must be 'variable' or 'fixed', not {extrapolation!r}")
         self.recent, self.extrapolation = RecentSteps(2, size), extrapolation
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"scheme": self.name, "extrapolation": self.extrapolation}
+
+    def restarted(self) -> "L1Plus":
+        return L1Plus(self.recent.size, self.extrapolation)
 
     def derivative(self, history: History, dt: float) -> tuple[float, Array]:
         return leading_weight(history.alpha, dt), history.memory(dt)
 
-    def predictor(self, dt: float) -> Array:
-        return self._step_ratio(dt).clip(max=2.0)
+    def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
+        """The L1 formula, for a step that must damp."""
+        return float(own_weights(history.alpha, dt, LINEAR)[0]), history.memory_at_end(dt)
 
-    def error_estimate(self, dt: float, jump: Array) -> Array:
+    def profile(self, dt: float) -> Array:
+        return LINEAR
+
+    def predictor(self, dt: float) -> Array:
+        """The parabola through the last three values, unless the steps change too fast for it."""
+        lengths = self.recent.lengths
+        if len(lengths) < 2 or dt > 2.01 * lengths[0] or lengths[0] > 2.01 * lengths[1]:
+            return self._step_ratio(dt).clip(max=2.0)
+        last, before = lengths
+        curvature = dt * (dt + last) / (last + before)
+        return np.array([(dt + curvature) / last, -curvature / before])
+
+    def error_estimate(self, dt: float, jump: Array, norms: Norms) -> ErrorEstimate:
         """How far the step ends from the line through the last two values."""
-        return jump - self.recent.combined(self._step_ratio(dt))
+        size = float(norms((jump - self.recent.combined(self._step_ratio(dt)))[None])[0])
+        return ErrorEstimate(size, next_size=size, next_order=1)
 
     def explicit_jump(self, dt: float) -> Array:
         """φ* − φ_old, where φ* is the explicit guess of φ at the step's midpoint."""

@@ -12,10 +12,14 @@ class RecentSteps:
 
     def __init__(self, depth: int, size: int) -> None:
         self.lengths: deque[float] = deque(maxlen=depth)
-        self._ring, self._newest = np.zeros((depth, size)), 0
+        self.size, self._ring, self._count = size, np.zeros((depth, size)), 0
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    @property
+    def depth(self) -> int:
+        return len(self._ring)
 
     @property
     def jumps(self) -> list[Array]:
@@ -23,15 +27,16 @@ class RecentSteps:
         return [self._ring[row] for row in self._rows(len(self))]
 
     def append(self, dt: float, jump: Array) -> None:
-        self._newest = (self._newest + 1) % len(self._ring)
-        self._ring[self._newest] = jump
+        self._ring[self._count % len(self._ring)] = jump
+        self._count += 1
         self.lengths.appendleft(dt)
 
     def combined(self, weights: Array) -> Array:
-        """Σ weights[j] jumps[j], in one pass."""
-        spread = np.zeros(len(self._ring))
-        spread[self._rows(len(weights))] = weights
-        return spread @ self._ring
+        """Σ weights[…, j] jumps[j], in one pass. Jumps that are not kept count as zero."""
+        count = min(weights.shape[-1], len(self))
+        spread = np.zeros((*weights.shape[:-1], len(self)))
+        spread[..., self._rows(count)] = weights[..., :count]
+        return spread @ self._ring[: len(self)]
 
     def _rows(self, count: int) -> list[int]:
-        return [(self._newest - age) % len(self._ring) for age in range(count)]
+        return [(self._count - 1 - age) % len(self._ring) for age in range(count)]

@@ -1,6 +1,7 @@
 """A time scheme and a discretisation, joined into a solver of the Cahn–Hilliard equation."""
 
 from collections.abc import Iterator
+from itertools import islice
 from math import sqrt
 from typing import Any
 
@@ -9,35 +10,45 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import History, HistoryKind
+from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.parallel import notify
-from tfch_fem.schemes.l1plus import Extrapolation, L1Plus
-from tfch_fem.solvers.discretisation import Discretisation, StepProblem, share_inside_bounds
-from tfch_fem.solvers.integrator import TimeIntegrator
+from tfch_fem.schemes.l1plus import L1Plus
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.solvers.discretisation import (
+    Discretisation,
+    FormOfMu,
+    StepProblem,
+    share_inside_bounds,
+)
+from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
 from tfch_fem.stepping.protocol import Trial
+
+_LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
 
 
 class CahnHilliardSolver(TimeIntegrator):
     """The interface of `FEMSolver` and `SpectralSolver`."""
 
-    _scheme: L1Plus
-
     def __init__(
-        self, discretisation: Discretisation, extrapolation: Extrapolation, history: HistoryKind
+        self, discretisation: Discretisation, scheme: Scheme, history: HistoryKind
     ) -> None:
         self.discretisation, self.volume = discretisation, discretisation.volume
         self.model = model = discretisation.model
-        size = self._nodal_phi.size
-        self._history = History(model.alpha, size, history, discretisation.halo)
-        super().__init__(discretisation.comm, L1Plus(size, extrapolation), [self._history])
-        self.extrapolation = extrapolation
+        self._history = History(model.alpha, self._nodal_phi.size, history, discretisation.halo)
+        super().__init__(discretisation.comm, scheme, [self._history], discretisation.forcing)
+        self.extrapolation = scheme.options.get("extrapolation", "variable")
         self.energy_rate = 0.0
         """(Eⁿ − Eⁿ⁻¹) / τₙ."""
         self._energy = discretisation.energy()
         if not np.isfinite(self._energy):
             raise InputError("the initial field's energy is not finite: check it and the potential")
         barrier = model.surface_tension / model.interface_width
+        low, high = model.potential.wells
+        curvature = 12 * barrier / (high - low) ** 2  # at the hump, were F a quartic
+        self._spinodal_rate = discretisation.mean_mobility * (curvature / model.epsilon) ** 2 / 4
+        """The fastest mode grows like the Mittag-Leffler function of this times t^α."""
         self.energy_rounding = 1e-12 * barrier * self.volume
         rounding = 1e-9 * abs(self._energy) + self.energy_rounding
         self._energy_bound = np.inf if model.source else self._energy + rounding
@@ -49,13 +60,13 @@ class CahnHilliardSolver(TimeIntegrator):
 
     @property
     def mu(self) -> Any:
-        """The chemical potential, which belongs to the middle of the last step."""
+        """The chemical potential, at the last step's middle for L1+, and at its end for BDF."""
         return self.discretisation.mu
 
     @property
     def scheme_options(self) -> dict[str, Any]:
         """The arguments that choose the scheme, which are also keys of a case's [time]."""
-        return {"extrapolation": self.extrapolation, "history": self._history.kind}
+        return self._scheme.options | {"history": self._history.kind}
 
     def energy(self) -> float:
         """E(φ), with the walls' share."""
@@ -75,9 +86,11 @@ class CahnHilliardSolver(TimeIntegrator):
             raise InputError(
                 "the modified energy needs a constant mobility, no source and a built-in potential"
             )
-        if not self.steps:
+        if not isinstance(self._scheme, L1Plus):
+            raise InputError('the modified energy belongs to scheme = "l1plus"')
+        if not self._scheme.recent:
             return self._energy
-        theta = model.potential.concave_derivative(0.0) - model.potential.concave_derivative(1.0)
+        theta = -model.potential.concave_curvature(0.0)
         memory = sum(map(space.dual_norm_squared, self._history.energy_factors()))
         lag = theta / 4 * space.norm_squared(self._scheme.recent.jumps[0])
         return self._energy + lag + memory / (2 * mobility)
@@ -103,57 +116,102 @@ class CahnHilliardSolver(TimeIntegrator):
         """This rank's share of φ and μ, for the writers."""
         return self.discretisation.piece()
 
-    def local_error(self, trial: Trial) -> float:
-        norm_squared = self.discretisation.norm_squared
-        low, high = self.model.potential.wells
-        # Small fluctuations grow into the pattern, so it is their own size that counts.
-        spread = norm_squared(self._nodal_phi + trial.jump - self.mass() / self.volume)
-        floor = (1e-6 * (high - low)) ** 2 * self.volume
-        error = self._scheme.error_estimate(trial.dt, trial.jump)
-        return sqrt(norm_squared(error) / (spread + floor))
-
     def state(self) -> tuple[dict[str, Any], list[Array]]:
         """All that a checkpoint holds: plain numbers, and arrays with a value for each node."""
-        recent = self._scheme.recent
+        scheme_numbers, jumps = self._scheme.state()
+        recent_mu = self.discretisation.recent_mu
+        changes = recent_mu.jumps[::-1] if recent_mu else []
         numbers = {
             "t": self.t,
+            "dt": self.dt,
             "steps": self.steps,
-            "recent_steps": list(recent.lengths)[::-1],
             "controller": self.controller_state,
             "energy_rate": self.energy_rate,
             "energy_bound": self._energy_bound,
-            "extrapolation": self.extrapolation,
             "history_kind": self._history.kind,
             "history": self._history.state(),
+            "mu_changes": len(changes),
         }
-        fields = self.discretisation.nodal_fields()
-        return numbers, [*fields, *recent.jumps[::-1], *self._history.rows]
+        arrays = [
+            self._nodal_phi,
+            self.discretisation.mu_values(),
+            *jumps,
+            *changes,
+            *self._history.rows,
+        ]
+        return numbers | self._scheme.options | scheme_numbers, arrays
 
     def restore(self, numbers: dict[str, Any], arrays: Iterator[Array]) -> None:
         """Continue from `state()`. This solver is new and was built from the first array."""
         self.discretisation.restore_mu(next(arrays))
-        for dt in numbers["recent_steps"]:
-            self._scheme.recent.append(dt, next(arrays))
-            self.dt = dt
+        self._scheme.restore(numbers, arrays)
+        for change in islice(arrays, numbers.get("mu_changes", 0)):
+            if (recent_mu := self.discretisation.recent_mu) is not None:
+                recent_mu.append(0.0, change)
         self._history.restore(numbers["history"], arrays)
         self.t, self.steps = numbers["t"], numbers["steps"]
+        self.dt = numbers.get("dt", (numbers["recent_steps"] or [0.0])[-1])
         self.controller_state = dict(numbers["controller"])
         self.energy_rate, self._energy_bound = numbers["energy_rate"], numbers["energy_bound"]
 
     @property
     def _nodal_phi(self) -> Array:
-        return self.discretisation.nodal_fields()[0]
+        return self.discretisation.values()
 
-    def _solve(self, dt: float) -> Trial:
-        scheme, phi = self._scheme, self._nodal_phi
+    def _spread(self, phi: Array) -> float:
+        """In L². Small fluctuations grow into the pattern, so it is their own size that counts."""
+        low, high = self.model.potential.wells
+        floor = (1e-6 * (high - low)) ** 2 * self.volume
+        return sqrt(self.discretisation.norm_squared(phi - self.mass() / self.volume) + floor)
+
+    def _relative_norms(self, trial: Trial) -> Norms:
+        spread = self._spread(self._nodal_phi + trial.jump)
+        return lambda rows: np.sqrt([self.discretisation.norm_squared(r) for r in rows]) / spread
+
+    def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
+        """L1+ takes a source at one point of the step, so a jump in it does no lasting harm."""
+        return not isinstance(self._scheme, L1Plus) and super()._is_sudden(trial, attempt)
+
+    def _solve(self, attempt: Attempt) -> Trial:
+        scheme, dt, phi = attempt.scheme, attempt.dt, self._nodal_phi
         predictor = scheme.predictor(dt)
         guess = scheme.recent.combined(predictor)
-        guess *= share_inside_bounds(self.model.potential.bounds, phi, guess, self.comm)
-        weight, past = scheme.derivative(self._history, dt)
-        time, extrapolated = self.t + scheme.stage * dt, phi + scheme.explicit_jump(dt)
+        if bounds := self.model.potential.bounds:
+            guess *= share_inside_bounds(bounds, phi, guess, self.comm)
+        form, time = self._form_of_mu(attempt), attempt.stage_time
+        if form == "implicit" and isinstance(scheme, L1Plus):
+            (weight, past), time = scheme.derivative_at_end(self._history, dt), attempt.end_time
+        else:
+            weight, past = scheme.derivative(self._history, dt)
+        extrapolated = accuracy = None
+        if isinstance(scheme, L1Plus):
+            extrapolated = phi + scheme.explicit_jump(dt)
+        if attempt.tolerance:
+            accuracy = (
+                scheme.solve_share * attempt.tolerance * self._spread(phi) / sqrt(self.volume)
+            )
         return self.discretisation.solve(
-            StepProblem(dt, weight, past, time, extrapolated, guess, predictor)
+            StepProblem(dt, weight, past, time, form, extrapolated, guess, predictor, accuracy)
         )
+
+    def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
+        """Under error control, L1+ leaves the paper's form once steps near the spinodal time.
+
+        There, extrapolating over a growing step amplifies oscillations, and the midpoint rule never
+        damps them. The controller would grow and cut the step for ever.
+        """
+        if not isinstance(self._scheme, L1Plus):
+            return "implicit"
+        is_long = self._spinodal_rate > _LONG_STEP * leading_weight(self.model.alpha, attempt.dt)
+        if not (is_long and attempt.tolerance and self.extrapolation == "variable"):
+            return "split"
+        recent, norm_squared = attempt.scheme.recent, self.discretisation.norm_squared
+        if len(recent) == 2:
+            (last, before), (dt, dt_before) = recent.jumps, recent.lengths
+            # An implicit step errs by half its jump, which is then within the error estimate.
+            if norm_squared(last - dt / dt_before * before) > norm_squared(last):
+                return "implicit"
+        return "midpoint"
 
     def _take(self, trial: Trial) -> None:
         self.discretisation.accept(trial)
@@ -161,8 +219,9 @@ class CahnHilliardSolver(TimeIntegrator):
         self.energy_rate = (self._energy - previous) / trial.dt
         if self._energy > self._energy_bound:
             self._energy_bound = np.inf
+            splits = isinstance(self._scheme, L1Plus) and self.extrapolation == "variable"
             notify(
                 self.comm,
                 f"at t = {self.t:.6g} the energy is above its initial value, as the exact "
-                'solution\'s never is. Use smaller steps, or extrapolation = "fixed"',
+                "solution's never is. Use smaller steps" + ', or extrapolation = "fixed"' * splits,
             )

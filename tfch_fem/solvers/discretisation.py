@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,13 @@ from tfch_fem.errors import InputError
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import Communicator
+from tfch_fem.schemes.recent import RecentSteps
+from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.stepping.protocol import Trial
+
+FormOfMu = Literal["split", "midpoint", "implicit"]
+"""The paper's convex splitting, with the concave part at φ*; the same with that part at the step's
+midpoint; or all of μ at the step's end."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +30,15 @@ class StepProblem:
     weight: float
     past: Array
     time: float
-    extrapolated: Array
-    """φ*, at which the concave part and the mobility are taken."""
+    form: FormOfMu
+    extrapolated: Array | None
+    """φ*, the guess of φ at the step's midpoint, if the scheme takes the mobility there."""
     first_guess: Array
     """Of the jump."""
     predictor: Array
     """The weights of the recent jumps in that guess, for the other fields' guesses."""
+    accuracy: float | None
+    """The root-mean-square error that may be left in φ. None on a fixed grid."""
 
 
 class Discretisation(ABC):
@@ -40,8 +49,11 @@ class Discretisation(ABC):
     phi: Any
     mu: Any
     volume: float
+    mean_mobility: float
     halo = 0
     """Spare entries that a field needs after this rank's own."""
+    forcing: Forcing | None = None
+    """The source, if there is one."""
 
     def __init__(self, model: CahnHilliard, comm: Communicator, initial: Array) -> None:
         low, high = model.potential.bounds or (-np.inf, np.inf)
@@ -56,14 +68,22 @@ class Discretisation(ABC):
 
     @abstractmethod
     def accept(self, trial: Trial) -> None:
-        """Move φ and μ on by the latest solution."""
+        """Move φ and μ on by a result of `solve`."""
 
     @abstractmethod
-    def nodal_fields(self) -> tuple[Array, Array]:
-        """Flat views of φ and μ."""
+    def values(self) -> Array:
+        """A flat view of φ."""
+
+    @abstractmethod
+    def mu_values(self) -> Array: ...
 
     @abstractmethod
     def restore_mu(self, values: Array) -> None: ...
+
+    @property
+    def recent_mu(self) -> RecentSteps | None:
+        """μ's last changes, if they are kept to guess the next one."""
+        return None
 
     @abstractmethod
     def describe(self) -> str:

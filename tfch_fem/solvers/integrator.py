@@ -2,70 +2,173 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from tfch_fem.errors import InputError, RunError, require_positive
 from tfch_fem.fractional.history import History
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.parallel import Communicator
 from tfch_fem.resources import memory_shortfall
-from tfch_fem.schemes.scheme import Scheme
-from tfch_fem.stepping.protocol import Trial
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.stepping.protocol import INSTANT, ErrorControl, ErrorEstimate, Trial
 
 _MEMORY_CHECK_INTERVAL = 64
+_SURPRISE = 0.02  # a jump that its predictor misses by this share has the data looked at
+_DATA_SAMPLES = 128  # at least so many over a run under error control
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step to be solved."""
+
+    scheme: Scheme
+    dt: float
+    stage_time: float
+    """Where the equation's data are taken."""
+    end_time: float
+    """Where data are taken that belong to the step's end."""
+    tolerance: float | None
+    """None on a fixed grid."""
 
 
 class TimeIntegrator(ABC):
     """Implements `stepping.protocol.Solver` around a subclass's `_solve` and `_take`."""
 
-    def __init__(self, comm: Communicator, scheme: Scheme, histories: Sequence[History]) -> None:
+    may_jump = False
+
+    def __init__(
+        self,
+        comm: Communicator,
+        scheme: Scheme,
+        histories: Sequence[History],
+        forcing: Forcing | None,
+    ) -> None:
         self.comm = comm
         self.t = self.dt = 0.0
         self.steps = 0
         self.controller_state: dict[str, float] = {}
-        self._scheme, self._histories = scheme, histories
-        self._latest_trial: Trial | None = None
+        self._scheme, self._histories, self._forcing = scheme, histories, forcing
+        self._latest: Trial | None = None
+        self._switching_times: dict[float, dict[float, bool]] = {}
 
     @property
     def lowest_order(self) -> float:
         return min(history.alpha for history in self._histories)
 
+    @property
+    def is_starting(self) -> bool:
+        return not self._scheme.recent
+
     def advance(self, dt: float) -> None:
         """Take one step of length `dt`. If it raises `StepFailure`, nothing has changed."""
         self.accept(self.attempt(dt))
 
-    def attempt(self, dt: float) -> Trial:
+    def attempt(self, dt: float, control: ErrorControl | None = None) -> Trial:
         require_positive(dt=float(dt))
         with uninterrupted(self.comm):
             if self.steps % _MEMORY_CHECK_INTERVAL == 0 and self.steps:
                 self._require_room(2 * _MEMORY_CHECK_INTERVAL, RunError)
-            self._latest_trial = None
-            self._latest_trial = self._solve(float(dt))
-        return self._latest_trial
+            self._latest = None
+            trial, scheme, is_sudden = self._solve_step(float(dt), control)
+            self._latest, self._trial_scheme, self._trial_is_sudden = trial, scheme, is_sudden
+            self._estimate: ErrorEstimate | None = None
+            if control and not is_sudden:
+                self._estimate = self._estimate_error(trial, control)
+        return trial
 
     def accept(self, trial: Trial, time: float | None = None) -> None:
-        if trial is not self._latest_trial:
+        if trial is not self._latest:
             raise InputError("only the latest attempt can be accepted, and only once")
         with uninterrupted(self.comm):
-            self._latest_trial = None
-            self._scheme.recent.append(trial.dt, trial.jump)
+            scheme = self._trial_scheme
             for history in self._histories:
-                history.append(trial.dt, trial.jump)
+                history.append(trial.dt, trial.jump, scheme.profile(trial.dt))
+            if not self._trial_is_sudden:  # no later polynomial should pass through a jump
+                scheme.accept(trial.dt, trial.jump, partial(self.error_estimate, trial))
+            self._latest, self._scheme = None, scheme
             self.t, self.dt = self.t + trial.dt if time is None else time, trial.dt
             self.steps += 1
             self._take(trial)
+
+    def error_estimate(self, trial: Trial) -> ErrorEstimate:
+        if self._estimate is None:
+            norms = self._relative_norms(trial)
+            self._estimate = self._trial_scheme.error_estimate(trial.dt, trial.jump, norms)
+        return self._estimate
+
+    def switching_times(self, end: float) -> dict[float, bool]:
+        if self._forcing and end not in self._switching_times:
+            with uninterrupted(self.comm):
+                self._switching_times = {end: self._forcing.switching_times(end)}
+        return self._switching_times.get(end, {})
 
     def reserve(self, steps: int) -> None:
         self._require_room(steps, InputError)
 
     @abstractmethod
-    def local_error(self, trial: Trial) -> float: ...
-
-    @abstractmethod
-    def _solve(self, dt: float) -> Trial: ...
+    def _solve(self, attempt: Attempt) -> Trial:
+        """Change nothing. The trial holds all that `_take` needs."""
 
     @abstractmethod
     def _take(self, trial: Trial) -> None:
         """Move the fields on."""
+
+    @abstractmethod
+    def _relative_norms(self, trial: Trial) -> Norms: ...
+
+    def _scheme_for_a_jump(self) -> Scheme:
+        return self._scheme.restarted()
+
+    def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
+        """Whether the step must be solved again, as one in which something jumps."""
+        if attempt.tolerance or not (self._forcing and self._scheme.recent):
+            return False
+        forcing, scheme, before = self._forcing, self._scheme, self.t * (1 - INSTANT / 10)
+        if forcing.switches(before) == forcing.switches(attempt.end_time):
+            miss = trial.jump - scheme.recent.combined(scheme.predictor(trial.dt))
+            surprise, change = self._relative_norms(trial)(np.array([miss, trial.jump]))
+            if surprise <= _SURPRISE * change:
+                return False
+        return forcing.jumps(before, attempt.end_time)
+
+    def _plan(self, scheme: Scheme, dt: float, tolerance: float | None) -> Attempt:
+        end = self.t + dt
+        if self._forcing:
+            # Data that switch at the step's very end belong to the next step.
+            before = max(end * (1 - INSTANT / 10), self.t + 0.75 * dt)
+            if self._forcing.switches(before) != self._forcing.switches(end):
+                end = before
+        return Attempt(scheme, dt, min(self.t + scheme.stage * dt, end), end, tolerance)
+
+    def _solve_step(self, dt: float, control: ErrorControl | None) -> tuple[Trial, Scheme, bool]:
+        tolerance = control.tolerance if control else None
+        if not (control and control.is_sudden):
+            trial = self._solve(attempt := self._plan(self._scheme, dt, tolerance))
+            if not self._is_sudden(trial, attempt):
+                return trial, self._scheme, False
+        scheme = self._scheme_for_a_jump()
+        return self._solve(self._plan(scheme, dt, tolerance)), scheme, True
+
+    def _estimate_error(self, trial: Trial, control: ErrorControl) -> ErrorEstimate:
+        """The scheme's estimate, or if it is larger, the effect of data that the step missed."""
+        estimate = self.error_estimate(trial)
+        if self._forcing is None or estimate.size > control.tolerance:
+            return estimate
+        attempt = self._plan(self._trial_scheme, trial.dt, control.tolerance)
+        start = self.t + min(INSTANT / 10 * self.t, trial.dt / 4)
+        missed = self._forcing.unresolved_time(
+            start, attempt.end_time - start, control.end / _DATA_SAMPLES
+        )
+        if missed is None:
+            return estimate
+        times = missed if missed != attempt.stage_time else start
+        other = self._solve(replace(attempt, stage_time=times, end_time=times))
+        effect = float(self._relative_norms(trial)((other.jump - trial.jump)[None])[0])
+        return replace(estimate, size=max(estimate.size, effect))
 
     def _require_room(self, steps: int, error: type[Exception]) -> None:
         if any(history.kind == "direct" for history in self._histories):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from tfch_fem.arrays import Array
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.l1plus import Extrapolation
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.spectral.discretisation import Collocation
@@ -23,9 +24,12 @@ class SpectralSolver(CahnHilliardSolver):
             at (i + ½)·h on a no-flux one.
         size: the box's side lengths.
         boundary: "periodic" or "neumann", or one of them for each axis.
+        scheme: "l1plus" is the paper's, and "bdf" is of high order and much sooner accurate.
+        max_order: for "bdf", from 1 to 5.
         extrapolation: "variable" for the paper's improved scheme, or "fixed" for its first.
         history: "fast" has a constant cost, "direct" keeps every jump, and "auto" is "fast".
-        tolerance: the error left in each step's equations, relative to the step's jump.
+        tolerance: the error left in each step's equations, relative to the step's jump. By
+            default it is 1e-9 on a fixed grid, and under error control no less than that needs.
     """
 
     def __init__(
@@ -35,13 +39,16 @@ class SpectralSolver(CahnHilliardSolver):
         size: Sequence[float],
         boundary: Boundary | Sequence[Boundary] = "periodic",
         *,
+        scheme: SchemeName = "l1plus",
+        max_order: int | None = None,
         extrapolation: Extrapolation = "variable",
         history: HistoryKind = "auto",
-        tolerance: float = 1e-9,
+        tolerance: float | None = None,
     ) -> None:
         initial = np.array(phi0, dtype=float, order="C")
         self.grid = Grid(initial.shape, size, boundary)
-        super().__init__(Collocation(model, self.grid, initial, tolerance), extrapolation, history)
+        chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
+        super().__init__(Collocation(model, self.grid, initial, tolerance), chosen, history)
 
     @property
     def history(self) -> list[Array]:

@@ -38,7 +38,7 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         time = controller.next_time(solver)
         dt = time - solver.t
         try:
-            trial = solver.attempt(dt)
+            trial = solver.attempt(dt, controller.error_control(solver))
         except StepFailure as failure:
             with uninterrupted(solver.comm):
                 controller.recover(solver, dt, failure)

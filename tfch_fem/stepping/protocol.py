@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import ceil
+from math import ceil, inf
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,31 @@ from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.parallel import Communicator
+
+INSTANT = 1e-11
+"""The shortest step, as a share of the time so far."""
+
+
+@dataclass(frozen=True)
+class ErrorControl:
+    """What an adaptive controller tells a solver of the step that it wants."""
+
+    tolerance: float
+    end: float
+    is_sudden: bool
+    """The solution or the data jump in this step, so no shorter step would be smoother."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    size: float
+    """Relative to the solution's size."""
+    next_size: float
+    """What it would have been at the order that the next step will have."""
+    next_order: int
+    """That error goes like dt to this power, plus one."""
+    max_ratio: float = inf
+    """The most that the step may grow at that order."""
 
 
 @dataclass(frozen=True)
@@ -32,19 +57,28 @@ class Solver(Protocol):
     steps: int
     controller_state: dict[str, float]
     """What a controller remembers of this run. It lives here so that it is saved with it."""
+    may_jump: bool
+    """Whether its equation lets the solution leave the initial value by a jump."""
 
     @property
     def lowest_order(self) -> float:
         """The solution starts like t to this power."""
 
-    def attempt(self, dt: float) -> Trial:
+    @property
+    def is_starting(self) -> bool:
+        """Whether no step has been taken since the start, or since the last sudden one."""
+
+    def switching_times(self, end: float) -> dict[float, bool]:
+        """In order, the known times up to `end` at which the data turn, and whether they jump."""
+
+    def attempt(self, dt: float, control: ErrorControl | None = None) -> Trial:
         """Solve a step and change nothing, or raise `StepFailure`."""
 
     def accept(self, trial: Trial, time: float | None = None) -> None:
         """Take the latest trial. `time` is its end, if t + dt would round differently."""
 
-    def local_error(self, trial: Trial) -> float:
-        """An estimate of the latest trial's error, relative to the solution's size."""
+    def error_estimate(self, trial: Trial) -> ErrorEstimate:
+        """Of the latest trial."""
 
     def reserve(self, steps: int) -> None:
         """Raise `InputError` if that many more steps will not fit in memory."""
@@ -71,6 +105,10 @@ class Controller(ABC):
     def next_time(self, solver: Solver) -> float:
         """Where the next attempt should end."""
 
+    def error_control(self, solver: Solver) -> ErrorControl | None:
+        """Of the next attempt."""
+        return None
+
     def approves(self, solver: Solver, trial: Trial) -> bool:
         """Whether to take a solved step. If not, `next_time` must now give a shorter one."""
         return True
@@ -86,9 +124,15 @@ class Controller(ABC):
         """A lower bound."""
         return 0
 
-    def _towards_next_snapshot(self, t: float, dt: float, spread: float = 8) -> float:
-        """The end of a step of at most `dt`. The last `spread` steps share out what is left."""
-        stop = self.snapshots[bisect(self.snapshots, t * (1 + 1e-14))]
+    def _towards_next_snapshot(
+        self, t: float, dt: float, spread: float = 8, stop: float = inf
+    ) -> float:
+        """The end of a step of at most `dt`. The last `spread` steps share out what is left.
+
+        An earlier `stop` is hit in the same way, unless it is the snapshot's time but for rounding.
+        """
+        snapshot = self.snapshots[bisect(self.snapshots, t * (1 + 1e-14))]
+        stop = stop if stop < snapshot * (1 - INSTANT / 20) else snapshot
         if stop - t > spread * dt:
             return t + dt
         count = ceil((stop - t) / dt - 1e-6)

@@ -16,6 +16,7 @@ from tfch_fem.model.records import recorded_model
 from tfch_fem.parallel import Communicator, world
 from tfch_fem.results import checkpoint
 from tfch_fem.results.checkpoint import Metadata
+from tfch_fem.schemes.choice import SchemeName
 from tfch_fem.schemes.l1plus import Extrapolation
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.studies.ranks import require_firedrake
@@ -40,6 +41,8 @@ def load_checkpoint(
     path: str | PathLike[str],
     *,
     model: CahnHilliard | None = None,
+    scheme: SchemeName | None = None,
+    max_order: int | None = None,
     extrapolation: Extrapolation | None = None,
     history: HistoryKind | None = None,
     comm: Communicator | None = None,
@@ -51,7 +54,7 @@ def load_checkpoint(
     Args:
         path: a file from `save_checkpoint`, or a run's checkpoint.h5.
         model: needed if the saved one held Python functions or UFL, which a file cannot keep.
-        extrapolation, history: as for the solver; by default, the saved ones.
+        scheme, max_order, extrapolation, history: as for the solver; by default, the saved ones.
         comm: the ranks that share the mesh; by default, all.
         mesh: your own copy of the saved mesh, for the solver to be on. By default it is the one
             that the model's UFL is on, if any.
@@ -59,8 +62,14 @@ def load_checkpoint(
     """
     path = Path(path)
     metadata = checkpoint.read_metadata(path)
-    solver_options["extrapolation"] = extrapolation or metadata["state"]["extrapolation"]
-    solver_options["history"] = history or metadata["state"]["history_kind"]
+    saved = metadata["state"]
+    solver_options["scheme"] = scheme or saved.get("scheme", "l1plus")
+    solver_options["history"] = history or saved["history_kind"]
+    for key, given in (("max_order", max_order), ("extrapolation", extrapolation)):
+        if given is not None:
+            solver_options[key] = given
+        elif key in saved and solver_options["scheme"] == saved.get("scheme", "l1plus"):
+            solver_options[key] = saved[key]
     with ExitStack() as files:
         with blame(path):
             model = model or _stored_model(metadata)

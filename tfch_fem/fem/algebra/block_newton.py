@@ -1,26 +1,23 @@
-"""The default solver: the mixed form under SNES, with its linear terms assembled once.
+"""The default solver: the block system under SNES.
 
-SNES is given P⁻¹F, where F is the residual and P the block preconditioner. Its norm is close to
-that of the error, whatever the mesh and the step, so one tolerance serves them all.
+Under error control a step needs few digits, and Anderson mixing finds them soonest. Newton–Krylov
+solves the steps of a fixed grid, those of a bounded potential, and any that mixing gives up on.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from math import sqrt
 from types import SimpleNamespace
+from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.algebra.block_system import BlockSystem
+from tfch_fem.fem.algebra.mixing import AndersonSNES
 from tfch_fem.fem.algebra.newton import Solution, raise_if_diverged
-from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import weakly
-from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
-from tfch_fem.fem.forms import WeakForm
-from tfch_fem.model.potentials import DoubleWell, SplitPotential
+from tfch_fem.solvers.anderson import REDUCTION
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -35,166 +32,101 @@ _DEFAULTS = {
     "ksp_gmres_restart": 40,
     "pc_type": "none",
 }
+_OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
 _TOLERANCE = 1e-6  # of the step's jump
-_ROUNDING = 2e-14  # of the fields
 _CHEAP_ITERATIONS = 5
 
 
 class BlockNewton:
-    """The unknowns are the jump in φ and the change in sμ from its first guess."""
-
-    def __init__(
-        self,
-        weak: WeakForm,
-        operators: Operators,
-        options: OptionsManager,
-    ) -> None:
-        self._weak, self._operators, self._options = weak, operators, options
-        space = weak.old.function_space()
-        self._phi = fd.Function(space)
-        self._bulk_form = weak.bulk(self._phi, fd.TestFunction(space))
-        self._bulk = reassembler(self._bulk_form)
-        self._preconditioner = BlockPreconditioner(operators.hierarchy)
-        self._x, self._y, self._f, self._g, self._work, self._slope = (
-            operators.mass.createVecRight() for _ in range(6)
-        )
-        self._size = self._x.local_size
-        self._set_up_snes()
+    def __init__(self, system: BlockSystem, options: OptionsManager) -> None:
+        self._system, self._options = system, options
+        given = {k: v for k, v in options.parameters.items() if k.startswith(("snes_", "ksp_"))}
+        observers = {key: value for key, value in given.items() if key.startswith(_OBSERVERS)}
+        self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
+        self._set_up_newton()
+        self._mixing: Any = None
+        if given == observers and not system.weak.model.potential.bounds:
+            self._set_up_mixing(observers)
 
     def describe(self) -> str:
-        helmholtz = self._operators.hierarchy.describe()
-        return f"Newton–Krylov with the block preconditioner; each Helmholtz solve is {helmholtz}"
+        method = "Newton–Krylov" + ", or under error control Anderson mixing," * bool(self._mixing)
+        helmholtz = self._system.operators.hierarchy.describe()
+        return f"{method} with the block preconditioner; each Helmholtz solve is {helmholtz}"
 
-    def solve(self, jump: Array, mu: Array, source: Array | float) -> Solution:
+    def solve(
+        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
+    ) -> Solution:
         """From guesses of the jump and of μ. `source` is the assembled source term."""
-        weak, operators, preconditioner = self._weak, self._operators, self._preconditioner
-        mass, stiffness = operators.mass, operators.stiffness
-        self._old = old = weak.old.dat.data_ro
-        delta = float(weak.inverse_weight) * float(weak.mobility)
-        preconditioner.update(delta, float(weak.half_kappa), self._mean_slope(old + jump))
-        scale = preconditioner.scale
-        self._known_f = operators.apply(mass, weak.past.dat.data_ro)
-        self._known_f += delta * operators.apply(stiffness, mu)
-        self._known_f -= source
-        self._known_g = scale * operators.apply(mass, mu)
-        self._known_g -= 2 * preconditioner.gamma2 * operators.apply(stiffness, old)
+        system, unknowns = self._system, self._unknowns
+        system.pose(jump, mu, source)
+        self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)
+        if accuracy and self._mixing:
+            self._mixing.atol = self._target + system.rounding
+            self._mixing.getPythonContext().rounding = system.rounding
+            self._solve_with(self._mixing, self._mixing_options, jump)
+            if self._mixing.getConvergedReason() > 0:
+                count = self._mixing.getIterationNumber()
+                return Solution(*system.fields_of(unknowns.array_r), count, count)
         if "snes_atol" not in self._options.parameters:
-            self._work.array[:] = np.abs(old) + scale * np.abs(mu)
-            self.snes.atol = self._rounding = _ROUNDING * self._work.norm() + 1e-300
-
-        unknowns = self._unknowns
-        unknowns.array[:] = np.r_[jump, np.zeros_like(jump)]
-        with self._options.inserted_options():
-            self.snes.solve(None, unknowns)
+            self.snes.atol = system.rounding
+        self._solve_with(self.snes, self._options, jump)
         raise_if_diverged(self.snes)
-        jump, change = np.split(unknowns.array_r.copy(), 2)
-        return Solution.of(self.snes, jump, mu + change / scale)
+        return Solution.of(self.snes, *system.fields_of(unknowns.array_r))
 
     def phi_of(self, unknowns: PETSc.Vec) -> Array:
-        return self._old + unknowns.array_r[: self._size]
+        return self._system.phi_of(unknowns.array_r)
 
-    def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
-        """P⁻¹ times Newton's matrix."""
-        x, y, f, g, work = self._x, self._y, self._f, self._g, self._work
-        mass = self._operators.mass
-        self._split(direction)
-        if self._exact_slope is None:
-            # C ≈ (DB + BD)/2, with the slope at the nodes in D, needs no assembly.
-            work.pointwiseMult(self._slope, x)
-            work.aypx(-1.0, y)
-            mass.mult(work, g)
-            mass.mult(x, f)
-            work.pointwiseMult(self._slope, f)
-            g.axpy(-1.0, work)
-        else:
-            mass.mult(x, f)
-            mass.mult(y, g)
-            self._exact_slope.mult(x, work)
-            g.axpy(-self._preconditioner.scale, work)
-        self._add_stiffness_and_precondition(image)
+    def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, jump: Array) -> None:
+        self._unknowns.array[:] = np.concatenate([jump, np.zeros_like(jump)])
+        with options.inserted_options():
+            snes.solve(None, self._unknowns)
 
     def _residual(self, _: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._split(unknowns)
-        self._phi.dat.data_wo[:] = self._old + self._x.array_r
-        self._operators.mass.mult(self._x, self._f)
-        self._operators.mass.mult(self._y, self._g)
-        self._f.array[:] += self._known_f
-        self._g.array[:] += self._known_g - self._preconditioner.scale * self._bulk()
-        self._add_stiffness_and_precondition(residual)
+        with residual as out:
+            self._system.residual(unknowns.array_r, out)
 
-    def _split(self, both: PETSc.Vec) -> None:
-        values = both.array_r
-        self._x.array[:], self._y.array[:] = values[: self._size], values[self._size :]
-
-    def _add_stiffness_and_precondition(self, result: PETSc.Vec) -> None:
-        x, y, f, g, work = self._x, self._y, self._f, self._g, self._work
-        stiffness, preconditioner = self._operators.stiffness, self._preconditioner
-        stiffness.mult(y, work)
-        f.axpy(preconditioner.gamma1, work)
-        stiffness.mult(x, work)
-        g.axpy(-preconditioner.gamma2, work)
-        preconditioner.solve(f, g, x, y)
-        with result as values:
-            values[: self._size], values[self._size :] = x.array_r, y.array_r
+    def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        with image as out:
+            self._system.apply_jacobian(direction.array_r, out)
 
     def _linearise(self, snes: PETSc.SNES, unknowns: PETSc.Vec, *_: PETSc.Mat) -> None:
-        model, phi = self._weak.model, self.phi_of(unknowns)
         self._set_tolerances(snes, unknowns)
-        cheap = isinstance(model.potential, DoubleWell) and not model.contact_angles
-        if cheap and snes.getIterationNumber() < _CHEAP_ITERATIONS:
-            self._exact_slope = None
-            slope = model.potential.secant_slope(phi, self._old)
-            self._slope.array[:] = self._preconditioner.scale / 2 * slope
-        else:
-            self._phi.dat.data_wo[:] = phi
-            self._exact_slope = self._assemble_slope()
-
-    @cached_property
-    def _assemble_slope(self) -> Callable[[], PETSc.Mat]:
-        assembler = get_assembler(fd.derivative(self._bulk_form, self._phi), mat_type="aij")
-        matrix = assembler.allocate()
-        return lambda: assembler.assemble(tensor=matrix).petscmat
-
-    @cached_property
-    def _integrate_slope(self) -> Callable[[], float]:
-        slope = self._weak.model.potential.secant_slope(self._phi, self._weak.old)
-        return get_assembler(slope * self._weak.bulk_dx).assemble
-
-    def _mean_slope(self, phi: Array) -> float:
-        potential, components = self._weak.model.potential, self._operators.components
-        if isinstance(potential, SplitPotential):
-            self._phi.dat.data_wo[:] = phi
-            total = self._integrate_slope()
-        else:
-            total = components.masses(potential.secant_slope(phi, self._old)).sum()
-        return float(total / components.volumes.sum())
+        self._system.linearise(unknowns.array_r, snes.getIterationNumber() < _CHEAP_ITERATIONS)
 
     def _set_tolerances(self, snes: PETSc.SNES, unknowns: PETSc.Vec) -> None:
-        given, error = self._options.parameters, snes.getFunctionNorm()
+        system, given, error = self._system, self._options.parameters, snes.getFunctionNorm()
         if snes.getIterationNumber() == 0:
             self._first_error = error
         if self._own_tolerance:
             # The first guess's error falls with the step, but a poor guess of μ can swamp it.
-            self._split(unknowns)
-            snes.atol = _TOLERANCE * min(self._first_error, self._x.norm()) + self._rounding
+            size = min(self._first_error, system.norm(unknowns.array_r[: system.size]))
+            snes.atol = (
+                max(_TOLERANCE * size, min(self._target / 3, REDUCTION * size)) + system.rounding
+            )
         if "ksp_rtol" not in given and "snes_ksp_ew" not in given:
             # The Jacobian is good for about two digits. Go further only if that ends the step.
             needed = 0.6 * max(snes.rtol * self._first_error, snes.atol) / error
             snes.ksp.rtol = min(needed, 0.3) if needed > 4e-3 else 1.5e-2
 
-    def _set_up_snes(self) -> None:
-        comm, options = self._x.comm, self._options
-        sizes = 2 * self._size, 2 * self._x.size
-        jacobian = PETSc.Mat().createPython(
-            (sizes, sizes), SimpleNamespace(mult=weakly(self._multiply)), comm=comm
-        )
+    def _set_up_newton(self) -> None:
+        comm, options = self._system.operators.comm, self._options
+        sizes = 2 * self._system.size, PETSc.DETERMINE
+        context = SimpleNamespace(mult=weakly(self._multiply))
+        jacobian = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
         self._unknowns, residual = jacobian.createVecs()
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(weakly(self._residual), residual)
         self.snes.setJacobian(weakly(self._linearise), jacobian)
-        self._own_tolerance = not options.parameters.keys() & {"snes_rtol", "snes_atol"}
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)
         if self._own_tolerance and not self.snes.getType().startswith("newton"):
             self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian
+
+    def _set_up_mixing(self, observers: dict[str, object]) -> None:
+        system = self._system
+        context = AndersonSNES(system.residual, 2 * system.size, system.operators.total)
+        self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
+        self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
+        self._mixing_options = OptionsManager(observers, None, default_prefix="tfch_mixing")
+        self._mixing_options.set_from_options(self._mixing)

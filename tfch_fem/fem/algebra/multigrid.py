@@ -12,9 +12,12 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-_SOR = PETSc.Mat.SORType
-_FROM_ZERO = _SOR.ZERO_INITIAL_GUESS
-_SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which sweeps alone solve a level
+from tfch_fem.arrays import Array
+from tfch_fem.fem.algebra.sliced import SlicedMatrix
+
+_SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which smoothing alone solves a level
+_SMOOTHING = 2, 0.15  # the Chebyshev polynomial's degree, and the foot of the range that it damps
+_SMOOTHING_ALONE = 4, 0.06
 _FACTOR_BELOW = 1000  # nodes
 _COARSENING = {
     "pc_type": "gamg",
@@ -39,12 +42,50 @@ class Level:
         """The largest K_ii / B_ii, which is like 1/h²."""
         return (self.stiffness.getDiagonal() / self.mass.getDiagonal()).max()[1]
 
+    @cached_property
+    def sliced_mass(self) -> SlicedMatrix:
+        return SlicedMatrix(self.mass)
+
+    @cached_property
+    def sliced_stiffness(self) -> SlicedMatrix:
+        return SlicedMatrix(self.stiffness, self.sliced_mass.library)
+
+    @cached_property
+    def transfers(self) -> tuple[SlicedMatrix, SlicedMatrix]:
+        """The restriction to this level, and the prolongation from it."""
+        restriction, library = self.prolongation.transpose(PETSc.Mat()), self.sliced_mass.library
+        return SlicedMatrix(restriction, library), SlicedMatrix(self.prolongation, library)
+
+    @cached_property
+    def majorants(self) -> tuple[Array, Array]:
+        """Diagonal matrices that are no smaller than B and K."""
+        return _majorant(self.mass), _majorant(self.stiffness)
+
     def coarsened(self, prolongation: PETSc.Mat) -> "Level":
         return Level(
             _galerkin(self.mass, prolongation),
             _galerkin(self.stiffness, prolongation),
             prolongation,
         )
+
+
+def _majorant(matrix: PETSc.Mat) -> Array:
+    """The diagonal D, times the largest eigenvalue of D⁻¹A by the power method, with a margin."""
+    diagonal, (x, y) = matrix.getDiagonal(), matrix.createVecs()
+    x.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=x.local_size)
+    # A coarse node of a small component may have no gradient at all.
+    diagonal.array[:] = np.maximum(diagonal.array_r, 1e-14 * diagonal.max()[1])
+    for _ in range(15):
+        x.normalize()
+        matrix.mult(x, y)
+        x.pointwiseDivide(y, diagonal)
+    return 1.1 * x.norm() * diagonal.array_r
+
+
+def _chebyshev_factors(degree: int, foot: float) -> list[float]:
+    """Richardson steps of these sizes make the polynomial that is least between `foot` and 1."""
+    roots = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
+    return (2 / (1 + foot + (1 - foot) * roots)).tolist()
 
 
 def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
@@ -58,10 +99,6 @@ class Hierarchy:
     def __init__(self, space: fd.FunctionSpace, mass: PETSc.Mat, stiffness: PETSc.Mat) -> None:
         self._space, self.finest = space, Level(mass, stiffness)
         dimension = space.mesh().topological_dimension
-        self.sweeps = (_SOR.LOCAL_FORWARD_SWEEP, _SOR.LOCAL_BACKWARD_SWEEP)
-        """Before and after the coarse correction."""
-        if dimension == 3:  # each level is some 25 times coarser, so smoothing must do more
-            self.sweeps = (_SOR.LOCAL_SYMMETRIC_SWEEP, _SOR.LOCAL_SYMMETRIC_SWEEP)
         self.factors = space.comm.size == 1 and (dimension == 1 or space.dim() < _FACTOR_BELOW)
         """Whether a factorisation of the finest level is cheaper than cycles."""
 
@@ -96,45 +133,75 @@ class Hierarchy:
 
 
 class Helmholtz:
-    """One V-cycle with Gauss–Seidel sweeps: a fixed linear map that is close to (B + γK)⁻¹."""
+    """One V-cycle with Chebyshev smoothing: a fixed linear map that is close to (B + γK)⁻¹."""
 
-    def __init__(self, levels: list[Level], sweeps: tuple[int, int]) -> None:
-        (self._level, *coarser), self._sweeps = levels, sweeps
-        self._matrix = self._level.mass.copy()
-        self._coarser = Helmholtz(coarser, sweeps) if coarser else None
+    def __init__(self, levels: list[Level]) -> None:
+        self._level, *coarser = levels
+        self._coarser = Helmholtz(coarser) if coarser else None
         self._gamma = -1.0
         if coarser:
-            self._prolongation = coarser[0].prolongation
-            self._coarse_solution, self._residual = self._prolongation.createVecs()
-            self._coarse_load = self._coarse_solution.duplicate()
+            self._matrix = self._level.sliced_mass.duplicate()
+            self._restriction, self._prolongation = coarser[0].transfers
+            self._iterates = np.empty((2, self._matrix.rows))
+            self._coarse_load, self._coarse_solution = np.empty((2, self._restriction.rows))
         else:
-            self._direct = PETSc.KSP().create(self._matrix.comm)
-            self._direct.setType("preonly")
-            self._direct.pc.setType("cholesky" if self._matrix.comm.size == 1 else "redundant")
-            self._direct.pc.setFactorOrdering("nd")
-            self._direct.setOperators(self._matrix)
+            self._direct = _Factorisation(self._level)
 
     def update(self, gamma: float) -> None:
         if gamma == self._gamma:
             return
-        level, same = self._level, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        level.mass.copy(self._matrix, same)
-        self._matrix.axpy(gamma, level.stiffness, same)
-        self._gamma, self._descends = gamma, gamma * level.diagonal_ratio > _SMOOTHABLE
-        if self._coarser and self._descends:
+        level, self._gamma = self._level, gamma
+        if self._coarser is None:
+            self._direct.update(gamma)
+            return
+        self._matrix.set_sum(level.sliced_mass, gamma, level.sliced_stiffness)
+        self._weights = 1 / (level.majorants[0] + gamma * level.majorants[1])
+        self._descends = gamma * level.diagonal_ratio > _SMOOTHABLE
+        self._factors = _chebyshev_factors(*(_SMOOTHING if self._descends else _SMOOTHING_ALONE))
+        if self._descends:
             self._coarser.update(gamma)
 
-    def solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        matrix = self._matrix
+    def solve(self, load: Array, solution: Array) -> None:
         if self._coarser is None:
             self._direct.solve(load, solution)
-        elif not self._descends:
-            matrix.SOR(load, solution, sortype=_SOR.LOCAL_SYMMETRIC_SWEEP | _FROM_ZERO)
-        else:
-            matrix.SOR(load, solution, sortype=self._sweeps[0] | _FROM_ZERO)
-            matrix.mult(solution, self._residual)
-            self._residual.aypx(-1, load)
-            self._prolongation.multTranspose(self._residual, self._coarse_load)
+            return
+        (x, spare), (first, *factors) = self._iterates, self._factors
+        np.multiply(self._weights, load, out=x)
+        x *= first
+        if self._descends:
+            for factor in factors:
+                self._matrix.relax(x, factor, self._weights, load, spare)
+                x, spare = spare, x
+            residual = self._matrix.multiply(x, spare, -1.0, load)
+            self._restriction.multiply(residual, self._coarse_load)
             self._coarser.solve(self._coarse_load, self._coarse_solution)
-            self._prolongation.multAdd(self._coarse_solution, solution, solution)
-            matrix.SOR(load, solution, sortype=self._sweeps[1])
+            self._prolongation.multiply(self._coarse_solution, x, offset=x)
+            factors = self._factors
+        for factor in factors[:-1]:
+            self._matrix.relax(x, factor, self._weights, load, spare)
+            x, spare = spare, x
+        self._matrix.relax(x, factors[-1], self._weights, load, solution)
+
+
+class _Factorisation:
+    def __init__(self, level: Level) -> None:
+        self._level, self._matrix = level, level.mass.copy()
+        # PETSc's test for a zero pivot is absolute.
+        self._unit = 1 / level.mass.getDiagonal().min()[1]
+        self._solution, self._load = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("cholesky" if self._matrix.comm.size == 1 else "redundant")
+        self._ksp.pc.setFactorOrdering("nd")
+        self._ksp.setOperators(self._matrix)
+
+    def update(self, gamma: float) -> None:
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._level.mass.copy(self._matrix, same)
+        self._matrix.axpy(gamma, self._level.stiffness, same)
+        self._matrix.scale(self._unit)
+
+    def solve(self, load: Array, solution: Array) -> None:
+        self._load.array[:] = load
+        self._ksp.solve(self._load, self._solution)
+        np.multiply(self._solution.array_r, self._unit, out=solution)

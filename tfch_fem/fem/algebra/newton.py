@@ -68,7 +68,9 @@ class PlainNewton:
         )
         return f"Newton on the assembled Jacobian ({method})"
 
-    def solve(self, jump: Array, mu: Array, source: Array | float) -> Solution:
+    def solve(
+        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
+    ) -> Solution:
         """From guesses of the jump and of μ. The form holds the source already."""
         old = self._old.dat.data_ro
         phi_data, mu_data = self._state.dat.data

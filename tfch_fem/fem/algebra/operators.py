@@ -12,6 +12,7 @@ from ufl import Form, Measure
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.components import ConnectedComponents
 from tfch_fem.fem.algebra.multigrid import Hierarchy
+from tfch_fem.fem.algebra.sliced import SlicedMatrix
 
 
 class Operators:
@@ -19,29 +20,36 @@ class Operators:
 
     def __init__(self, space: fd.FunctionSpace, dx: Measure) -> None:
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
-        self.mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
+        mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
-        self._input, self._output = self.mass.createVecs()
-        weights = self.apply(self.mass, np.ones(self._input.local_size))
-        self.components = ConnectedComponents(self.mass, weights)
-        self.hierarchy = Hierarchy(space, self.mass, stiffness)
-        self.stiffness = _without_zeros(stiffness)
+        self.comm, self.hierarchy = mass.comm.tompi4py(), Hierarchy(space, mass, stiffness)
+        self.mass = self.hierarchy.finest.sliced_mass
+        self.stiffness = SlicedMatrix(_without_zeros(stiffness), self.mass.library)
+        self._input, self._output = mass.createVecs()
+        self.components = ConnectedComponents(mass, self.mass.multiply(np.ones(self.mass.rows)))
+
+    def total(self, sums: Array) -> Array:
+        """Over the ranks."""
+        totals = np.empty_like(sums)
+        self.comm.Allreduce(sums, totals)
+        return totals
 
     def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
-        self._multiply(matrix, values)
+        self._input.array[:] = values
+        matrix.mult(self._input, self._output)
         return self._output.array_r.copy()
 
-    def quadratic(self, matrix: PETSc.Mat, values: Array) -> float:
-        self._multiply(matrix, values)
-        return self._input.dot(self._output)
+    def quadratic(self, matrix: SlicedMatrix, values: Array) -> float:
+        values = np.ascontiguousarray(values)
+        return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
 
     def project(self, loads: Array) -> Array:
         """B⁻¹ loads."""
-        return self._solve(_linear_solver(self.mass, "cg", "jacobi"), loads)
+        return self._solve(_linear_solver(self.hierarchy.finest.mass, "cg", "jacobi"), loads)
 
     def dual_norm_squared(self, values: Array) -> float:
         """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""
-        loads = self.apply(self.mass, values + self.components.shift(values, 0.0))
+        loads = self.mass.multiply(values + self.components.shift(values, 0.0))
         self._solve(self._poisson, loads)
         return self._input.dot(self._output)
 
@@ -49,7 +57,7 @@ class Operators:
     def _poisson(self) -> PETSc.KSP:
         # K is singular. Loads of mean zero do not notice so small a shift.
         shifted = self.hierarchy.finest.stiffness.copy()
-        shifted.axpy(1e-13 * self.hierarchy.finest.diagonal_ratio, self.mass)
+        shifted.axpy(1e-13 * self.hierarchy.finest.diagonal_ratio, self.hierarchy.finest.mass)
         ksp = _linear_solver(shifted, "preonly", "cholesky")
         ksp.pc.setFactorSolverType("mumps")
         return ksp
@@ -58,10 +66,6 @@ class Operators:
         self._input.array[:] = loads
         ksp.solve(self._input, self._output)
         return self._output.array_r.copy()
-
-    def _multiply(self, matrix: PETSc.Mat, values: Array) -> None:
-        self._input.array[:] = values
-        matrix.mult(self._input, self._output)
 
 
 def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc.KSP:

@@ -1,30 +1,48 @@
-"""L1+ time stepping for a user's own form."""
+"""Time stepping for a user's own form."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError, require_positive
+from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.fem.algebra.newton import solve_or_fail
-from tfch_fem.fem.algebra.petsc_calls import explaining_options
-from tfch_fem.fem.plugin.caputo import Caputo, caputo_terms
+from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
+from tfch_fem.fem.plugin.caputo import caputo_terms
+from tfch_fem.fem.plugin.fields import DifferentiatedFields, read, write
+from tfch_fem.fem.switches import time_switches
 from tfch_fem.fractional.history import History, HistoryKind
+from tfch_fem.schemes.bdf import BDF
+from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.l1plus import L1Plus
-from tfch_fem.solvers.integrator import TimeIntegrator
-from tfch_fem.stepping.protocol import Trial
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
+from tfch_fem.stepping.protocol import INSTANT, ErrorControl, Trial
+from tfch_fem.stepping.retrying import SHORTEST_STEP
+
+_SHORTENING = 64.0  # of dt^α. A single mode then counts as ringing if a step keeps some 85% of it.
+
+
+@dataclass(frozen=True)
+class _StepperTrial(Trial):
+    stage_value: Array
+    boundary_values: Array
 
 
 class FractionalStepper(TimeIntegrator):
-    """Solves F = 0, with each `Caputo` term averaged over the step and the rest at its midpoint.
+    """Solves F = 0 for a form with `Caputo` terms, and advances `u` in place.
 
-    `u` is advanced in place. A field that is under no derivative, such as a chemical potential,
-    is solved for at the midpoint and extrapolated to the step's end.
+    The L1+ scheme averages each derivative over the step, and takes the rest at its midpoint. After
+    a sudden load or rough data that would ring, so from then on BDF of order 2 takes its place.
 
     Args:
         F: a residual form in `u`, with `Caputo` terms and one test function.
@@ -34,10 +52,14 @@ class FractionalStepper(TimeIntegrator):
         update: called with a time, to set whatever else depends on it.
         energy: a functional of u, for `EnergySteps`.
         scale: `AdaptiveSteps` measures errors against each field's size, or this if it is larger.
-            The default is 1e-3 of the initial size, or 1e-3 for a field that starts from zero.
+            The default is 1e-3 of the field's initial variation, or of its expected change.
+        scheme: "l1plus" or "bdf".
+        max_order: for "bdf", from 1 to 5.
         history: "fast" has a constant cost, "direct" keeps every jump, and "auto" is "fast".
         solver_parameters, options_prefix, nullspace: as for Firedrake's own solver.
     """
+
+    may_jump = True
 
     def __init__(
         self,
@@ -49,6 +71,8 @@ class FractionalStepper(TimeIntegrator):
         update: Callable[[float], None] | None = None,
         energy: ufl.Form | None = None,
         scale: float | None = None,
+        scheme: SchemeName = "l1plus",
+        max_order: int | None = None,
         history: HistoryKind = "auto",
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
@@ -63,17 +87,17 @@ class FractionalStepper(TimeIntegrator):
         if t is not None and float(t) != 0:
             raise InputError(f"t must start at 0, where the memory begins, not at {float(t)}")
         self.u, self._clock, self._update, self._energy_form = u, t, update, energy
-        initial, orders = _read(u), sorted({term.alpha for term in terms})
-        histories = [History(alpha, initial.size, history) for alpha in orders]
-        super().__init__(space.comm, L1Plus(initial.size), histories)
+        initial, orders = read(u), sorted({term.alpha for term in terms})
+        if scale is not None:
+            require_positive(scale=scale)
 
-        # SNES solves for the midpoint value, in u itself.
+        # SNES solves for the value at the scheme's stage, in u itself.
         self._old, self._boundary_values = fd.Function(space), fd.Function(space)
         self._weights = {alpha: fd.Constant(1.0) for alpha in orders}
         self._memories = {alpha: fd.Function(space) for alpha in orders}
-        rates = {a: 2 * self._weights[a] * (u - self._old) + self._memories[a] for a in orders}
-        residual = ufl.replace(F, {term: term.along(u, rates[term.alpha]) for term in terms})
-        midpoint_bcs = [
+        rates = {a: self._weights[a] * (u - self._old) + self._memories[a] for a in orders}
+        self._residual = ufl.replace(F, {term: term.along(u, rates[term.alpha]) for term in terms})
+        stage_bcs = [
             fd.DirichletBC(
                 bc.function_space(), _constrained_part(self._boundary_values, bc), bc.sub_domain
             )
@@ -81,17 +105,22 @@ class FractionalStepper(TimeIntegrator):
         ]
         with explaining_options():
             self._solver = fd.NonlinearVariationalSolver(
-                fd.NonlinearVariationalProblem(residual, u, bcs=midpoint_bcs),
+                fd.NonlinearVariationalProblem(self._residual, u, bcs=stage_bcs),
                 solver_parameters=dict(solver_parameters or {}),
                 options_prefix=options_prefix,
                 nullspace=nullspace,
             )
-        self._fields = _differentiated_fields(u, terms)
-        self._is_differentiated = np.any(self._fields, axis=0)
-        self._midpoint = self._trial_midpoint = initial
-        if scale is not None:
-            require_positive(scale=scale)
-        self._scales = [scale or 1e-3 * (size or 1.0) for size in self._sizes(initial)]
+        forcing = None
+        if t is not None or update:
+            data = [integral.integrand() for integral in F.integrals()]
+            switches = time_switches([*data, *(bc._original_arg for bc in self._bcs)], t)
+            forcing = Forcing(weakly(self._data), switches, space.comm)
+        histories = [History(alpha, initial.size, history) for alpha in orders]
+        super().__init__(
+            space.comm, make_scheme(initial.size, scheme, max_order), histories, forcing
+        )
+        self._fields = DifferentiatedFields(u, terms, scale)
+        self._stage_value = initial
         self.energy_rate = None if energy is None else 0.0
         self._energy = 0.0 if energy is None else fd.assemble(energy)
 
@@ -99,44 +128,114 @@ class FractionalStepper(TimeIntegrator):
     def history(self) -> list[fd.Function]:
         """Copies of the stored modes and jumps, for each order from the lowest."""
         rows = [row for history in self._histories for row in history.rows]
-        return [_write(fd.Function(self.u.function_space()), row) for row in rows]
+        return [write(fd.Function(self.u.function_space()), row) for row in rows]
 
-    def local_error(self, trial: Trial) -> float:
-        sizes = np.maximum(self._sizes(_read(self.u) + trial.jump), self._scales)
-        error = self._scheme.error_estimate(trial.dt, trial.jump)
-        return float(np.max(self._sizes(error) / sizes))
+    def _solve_step(self, dt: float, control: ErrorControl | None) -> tuple[Trial, Scheme, bool]:
+        if control and self._fields.needs_foresight:
+            self._foresee(control.end)
+        return super()._solve_step(dt, control)
 
-    def _solve(self, dt: float) -> Trial:
-        old, differentiated = _read(self.u), self._is_differentiated
-        _write(self._old, old)
+    def _solve(self, attempt: Attempt) -> Trial:
+        dt, stage = attempt.dt, attempt.scheme.stage
+        old, differentiated = read(self.u), self._fields.mask
+        write(self._old, old)
         for history in self._histories:
-            weight, past = self._scheme.derivative(history, dt)
-            self._weights[history.alpha].assign(weight)
-            _write(self._memories[history.alpha], past)
+            weight, past = attempt.scheme.derivative(history, dt)
+            self._weights[history.alpha].assign(weight / stage)
+            write(self._memories[history.alpha], past)
         try:
-            at_end, at_middle = (self._dirichlet_data(self.t + share * dt) for share in (1, 0.5))
-            _write(self._boundary_values, np.where(differentiated, (old + at_end) / 2, at_middle))
+            at_end, at_stage = map(self._dirichlet_data, (attempt.end_time, attempt.stage_time))
+            on_the_way = (1 - stage) * old + stage * at_end
+            write(self._boundary_values, np.where(differentiated, on_the_way, at_stage))
             with explaining_options():
                 solve_or_fail(self._solver)
-            self._trial_midpoint = middle = _read(self.u)
+            value = read(self.u)
         finally:
-            _write(self.u, old)
+            write(self.u, old)
             self._set_time(self.t)
-        onwards = dt / (dt + self.dt) if self.steps else 0.0
-        extrapolated = middle + onwards * (middle - self._midpoint)
-        jump = np.where(differentiated, 2 * (middle - old), extrapolated - old)
+        onwards = dt / (dt + self.dt) if self.steps and stage < 1 else 0.0
+        extrapolated = value + onwards * (value - self._stage_value)
+        jump = np.where(differentiated, (value - old) / stage, extrapolated - old)
         snes = self._solver.snes
-        return Trial(dt, jump, snes.getIterationNumber(), snes.getLinearSolveIterations())
+        effort = snes.getIterationNumber(), snes.getLinearSolveIterations()
+        return _StepperTrial(dt, jump, *effort, value, at_end)
 
     def _take(self, trial: Trial) -> None:
-        _write(self.u, _read(self.u) + trial.jump)
-        self._midpoint = self._trial_midpoint
+        assert isinstance(trial, _StepperTrial)
+        values = read(self.u) + trial.jump
+        values[self._constrained] = trial.boundary_values[self._constrained]
+        write(self.u, values)
+        self._stage_value = trial.stage_value
         self._set_time(self.t)
-        for bc in self._bcs:
-            bc.apply(self.u)
         if self._energy_form is not None:
             previous, self._energy = self._energy, fd.assemble(self._energy_form)
             self.energy_rate = (self._energy - previous) / trial.dt
+
+    def _relative_norms(self, trial: Trial) -> Norms:
+        sizes = self._fields.size(read(self.u) + trial.jump)
+        return lambda rows: np.max(self._fields.rms(rows) / sizes, axis=-1)
+
+    def _scheme_for_a_jump(self) -> Scheme:
+        """The midpoint rule would ring ever after. Order 2 is the highest that is A-stable."""
+        if isinstance(self._scheme, L1Plus):
+            return BDF(self._scheme.recent.size, max_order=2)
+        return self._scheme.restarted()
+
+    def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
+        if super()._is_sudden(trial, attempt):
+            return True
+        return not attempt.tolerance and isinstance(self._scheme, L1Plus) and self._rings(trial)
+
+    def _rings(self, trial: Trial) -> bool:
+        """Whether a visible part of u moves as far in a much shorter step, as a stiff mode does."""
+        fields, scheme, old = self._fields, self._scheme, read(self.u)
+        miss = trial.jump - scheme.recent.combined(scheme.predictor(trial.dt))
+        if not fields.is_visible(miss, old, old + trial.jump):
+            return False
+
+        def short_jump(shortening: float) -> Array:
+            dt = max(trial.dt * shortening ** (-1 / self.lowest_order), SHORTEST_STEP)
+            time = self.t + max(dt, INSTANT / 10 * self.t)
+            return self._solve(Attempt(scheme, dt, time, time, None)).jump
+
+        try:
+            # What the step resolves is proportional to dt^α, and cancels.
+            stiff = 2 * short_jump(2 * _SHORTENING) - short_jump(_SHORTENING)
+        except StepFailure:
+            return False
+        return fields.is_visible(stiff / 2, old, old + trial.jump)
+
+    def _foresee(self, end: float) -> None:
+        times = [end]
+        if self._forcing:
+            times += self._forcing.furthest_times(end)
+        scheme = BDF(self._scheme.recent.size, max_order=1)
+        for time in dict.fromkeys(times):
+            for dt in (end, end / 100):
+                with suppress(StepFailure):
+                    self._fields.foresee(self._solve(Attempt(scheme, dt, time, time, None)).jump)
+                    break
+        self._fields.needs_foresight = False
+
+    def _data(self, time: float) -> list[Array]:
+        try:
+            boundary_values = self._dirichlet_data(time)[self._constrained]
+            return [read(self._assemble_residual()), boundary_values]
+        finally:
+            self._set_time(self.t)
+
+    @cached_property
+    def _assemble_residual(self) -> Callable[[], fd.Cofunction]:
+        assembler = get_assembler(self._residual)
+        return partial(assembler.assemble, tensor=assembler.allocate())
+
+    @cached_property
+    def _constrained(self) -> NDArray[np.bool_]:
+        marks = fd.Function(self.u.function_space())
+        write(marks, np.ones_like(self._stage_value))
+        for bc in self._bcs:
+            bc.zero(marks)
+        return read(marks) == 0
 
     def _set_time(self, time: float) -> None:
         if self._clock is not None:
@@ -148,43 +247,8 @@ class FractionalStepper(TimeIntegrator):
         self._set_time(time)
         for bc in self._bcs:
             bc.apply(self._boundary_values)
-        return _read(self._boundary_values)
-
-    def _sizes(self, values: Array) -> Array:
-        """The root mean square of each differentiated field's entries."""
-        sums = [(values[field] @ values[field], np.count_nonzero(field)) for field in self._fields]
-        squares, counts = np.sum(self.comm.allgather(sums), axis=0).T
-        return np.sqrt(squares / counts)
-
-
-def _read(function: fd.Function) -> Array:
-    with function.dat.vec_ro as vector:
-        return vector.array_r.copy()
-
-
-def _write(function: fd.Function, values: Array) -> fd.Function:
-    with function.dat.vec_wo as vector:
-        vector.array[:] = values
-    return function
+        return read(self._boundary_values)
 
 
 def _constrained_part(function: fd.Function, bc: fd.DirichletBC) -> fd.Function:
     return reduce(fd.Function.sub, bc._indices, function)
-
-
-def _differentiated_fields(u: fd.Function, terms: list[Caputo]) -> list[NDArray[np.bool_]]:
-    """A mask over u's entries for each field, made of its components that some term can see."""
-    probe = fd.Function(u.function_space())
-    seen = sum(fd.inner(image, image) for image in (term.along(u, probe) for term in terms)) * fd.dx
-    blocks = [(part.dat.data_ro.size, part.function_space().block_size) for part in u.subfunctions]
-    fields = np.concatenate([np.full(size, index) for index, (size, _) in enumerate(blocks)])
-    components = np.concatenate([np.arange(size) % width for size, width in blocks])
-    values, masks = np.random.default_rng(0).uniform(1, 2, len(fields)), []
-    for index, (_, width) in enumerate(blocks):
-        visible = []
-        for component in range(width):
-            _write(probe, values * ((fields == index) & (components == component)))
-            visible += [component] if fd.assemble(seen) > 0 else []
-        if visible:
-            masks.append((fields == index) & np.isin(components, visible))
-    return masks

@@ -1,0 +1,39 @@
+"""The time stepping that both rivals are given: variable-step BDF2 under error control.
+
+Each step is linearised once, about a quadratic predictor, so it costs one factorisation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+TIMES = (20.0, 100.0, 1000.0, 10_000.0)
+Solve = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
+"""From h, b and a guess of c, the c for which (c − b)/h = ∇·(M∇μ)."""
+
+
+def march(solve: Solve, energy: Callable[[np.ndarray], float], c: np.ndarray, tolerance: float):
+    """Prints the number of steps, and the free energy at each of `TIMES`."""
+    times, values, dt, energies, attempts = [0.0], [c], 0.05, [], 0
+    for stop in TIMES:
+        while times[-1] < stop * (1 - 1e-12):
+            left = stop - times[-1]
+            step = left / np.ceil(left / dt - 1e-9) if left < 4 * dt else dt
+            t, attempts = times[-1] + step, attempts + 1
+            guess = sum(
+                value * np.prod([(t - s) / (time - s) for s in times if s != time])
+                for time, value in zip(times, values, strict=True)
+            )
+            h, base = step, values[-1]
+            if len(times) > 1:
+                r = step / (times[-1] - times[-2])
+                h = step * (1 + r) / (1 + 2 * r)
+                base = values[-1] + r * r / (1 + 2 * r) * (values[-1] - values[-2])
+            new = solve(h, base, guess)
+            error = np.std(new - guess) / np.std(new) * step / (t - times[0]) / tolerance
+            error *= len(times) == 3
+            dt = step * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.2, 2)
+            if error <= 1:
+                times, values = [*times[-2:], t], [*values[-2:], new]
+        energies.append(energy(values[-1]))
+    print(attempts, *energies)

@@ -1,0 +1,66 @@
+"""Cahn–Hilliard problems that could mislead error control: rest, a small α, and late pulses."""
+
+from math import gamma
+
+import numpy as np
+import pytest
+
+import tfch_fem as tf
+from tfch_fem.case.build import build_solver
+from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import load_case
+from tfch_fem.parallel import world
+
+pytestmark = [
+    pytest.mark.parametrize("scheme", ["l1plus", "bdf"]),
+    pytest.mark.parametrize("method", ["fem", "spectral"]),
+]
+
+
+def solve(method, scheme, model, size, cells, initial, **time):
+    tables = {"model": model, "domain": {"size": size, "cells": cells}, "space": {"method": method}}
+    case = load_case(
+        tables | {"initial": {"expression": initial}, "time": time | {"scheme": scheme}}
+    )
+    solver = build_solver(case, world())
+    energies = [solver.energy()]
+    for step in tf.evolve(solver, build_controller(case)):
+        energies.append(solver.energy())
+        assert step.step < 400
+    return solver, np.array(energies)
+
+
+def test_a_drop_comes_to_rest_with_a_falling_energy(method, scheme):
+    drop = "tanh((hypot(x, y) - 29)/1.4)"
+    solver, energies = solve(
+        method, scheme, {"alpha": 1, "epsilon": 1}, [48, 48], 48, drop, end=1e6
+    )
+    assert solver.steps < 60 and np.diff(energies).max() < 1e-4 * np.ptp(energies)
+    assert energies[-1] == pytest.approx({"fem": 43.2288, "spectral": 42.8063}[method], abs=1e-4)
+
+
+def test_a_small_alpha_does_not_crawl(method, scheme):
+    model, waves = {"alpha": 0.1, "epsilon": 0.05}, "0.1*cos(3*pi*x) + 0.05*cos(2*pi*x)"
+    solver, _ = solve(method, scheme, model, [1], 64, waves, end=1.024e-7, tolerance=1e-2)
+    assert solver.steps < 260
+
+
+@pytest.mark.parametrize(
+    ("alpha", "source", "dose"),
+    [
+        (1, "where(t > 6 and t < 7, 0.1, 0)", 0.1),
+        (1, "100*(abs(t - 13.3) <= 0.0005)", 0.1),
+        (1, "10*exp(-((t - 6.1)/0.004)^2)", 0.04 * np.sqrt(np.pi)),
+        (1, "0.1*where(abs(t - 6 - x) < 0.4, 1, 0)", 0.08),
+        (0.5, "where(t >= 6 and t <= 7, 0.1, 0)", 0.1 * (14**0.5 - 13**0.5) / gamma(1.5)),
+    ],
+    ids=["plain", "narrow", "gaussian", "travelling", "with memory"],
+)
+def test_a_late_pulse_is_not_stepped_over(method, scheme, alpha, source, dose):
+    model = {"alpha": alpha, "epsilon": 0.05, "source": source}
+    tables = {"model": model, "domain": {"size": [1], "cells": 8}, "space": {"method": method}}
+    time = {"end": 20, "scheme": scheme, "tolerance": 1e-2}
+    case = load_case(tables | {"initial": {"expression": "-0.9 + 0.01*cos(pi*x)"}, "time": time})
+    solver = build_solver(case, world())
+    steps = list(tf.evolve(solver, build_controller(case)))
+    assert solver.mass() + 0.9 == pytest.approx(dose, rel=3e-3), len(steps)

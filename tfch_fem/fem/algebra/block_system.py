@@ -1,0 +1,103 @@
+"""A step's mixed equations, with their linear terms assembled once, and preconditioned.
+
+The unknowns are the jump in φ and the change in sμ from its first guess. The residual is P⁻¹F,
+where P is the block preconditioner. Its norm is close to that of the error, whatever the mesh and
+the step, so one tolerance serves them all.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.algebra.bulk import BulkTerm
+from tfch_fem.fem.algebra.operators import Operators
+from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
+from tfch_fem.fem.forms import WeakForm
+from tfch_fem.model.potentials import DoubleWell, SplitPotential
+
+_ROUNDING = 2e-14  # of the fields
+
+
+class BlockSystem:
+    def __init__(self, weak: WeakForm, operators: Operators, bulk: BulkTerm) -> None:
+        self.weak, self.operators, self._bulk = weak, operators, bulk
+        self._preconditioner = BlockPreconditioner(operators)
+        self._slope_integrals: dict[str, Callable[[], float]] = {}
+        self.size = operators.mass.rows
+
+    def pose(self, jump: Array, mu: Array, source: Array | float) -> None:
+        """Take the weak form's present data, guesses of the jump and of μ, and the source term."""
+        weak, preconditioner = self.weak, self._preconditioner
+        mass, stiffness = self.operators.mass, self.operators.stiffness
+        self._old, self._mu = weak.old.dat.data_ro, mu
+        delta = float(weak.inverse_weight) * (weak.model.constant_mobility or 0.0)
+        preconditioner.update(delta, weak.implicit_kappa, self._mean_slope(self._old + jump))
+        self._scale = scale = preconditioner.scale
+        self._known_f = mass.multiply(weak.past.dat.data_ro)
+        stiffness.multiply(mu, self._known_f, delta, self._known_f)
+        self._known_f -= source
+        self._known_g = mass.multiply(mu, factor=scale)
+        stiffness.multiply(self._old, self._known_g, -scale * weak.model.epsilon**2, self._known_g)
+        self.rounding = _ROUNDING * self.norm(np.abs(self._old) + scale * np.abs(mu)) + 1e-300
+
+    def norm(self, values: Array) -> float:
+        return float(np.sqrt(self.operators.total(np.array([values @ values]))[0]))
+
+    def phi_of(self, unknowns: Array) -> Array:
+        return self._old + unknowns[: self.size]
+
+    def fields_of(self, unknowns: Array) -> tuple[Array, Array]:
+        """The jump and μ."""
+        return unknowns[: self.size].copy(), self._mu + unknowns[self.size :] / self._scale
+
+    def residual(self, unknowns: Array, out: Array) -> None:
+        second = self._bulk.loads(self.phi_of(unknowns)) * -self._scale
+        second += self._known_g
+        self._preconditioner.solve(unknowns, second + self._known_f, second, out)
+
+    def linearise(self, unknowns: Array, may_approximate: bool) -> None:
+        model, phi = self.weak.model, self.phi_of(unknowns)
+        if may_approximate and isinstance(model.potential, DoubleWell) and not model.contact_angles:
+            self._exact_slope = None
+            self._nodal_slope = -self._scale / 2 * self.weak.slope(phi, self._old)
+        else:
+            self._bulk.phi.dat.data_wo[:] = phi
+            self._exact_slope = self._assemble_slope()
+
+    def apply_jacobian(self, direction: Array, out: Array) -> None:
+        """P⁻¹ times the matrix of the latest `linearise`."""
+        x, mass = direction[: self.size], self.operators.mass
+        if self._exact_slope is None:
+            # C ≈ (DB + BD)/2, with the slope at the nodes in D, needs no assembly.
+            second = mass.multiply(x) * self._nodal_slope
+            mass.multiply(self._nodal_slope * x, second, offset=second)
+        else:
+            second = -self._scale * self.operators.apply(self._exact_slope, x)
+        self._preconditioner.solve(direction, second, second, out)
+
+    @cached_property
+    def _assemble_slope(self) -> Callable[[], PETSc.Mat]:
+        assembler = get_assembler(fd.derivative(self._bulk.form, self._bulk.phi), mat_type="aij")
+        matrix = assembler.allocate()
+        return lambda: assembler.assemble(tensor=matrix).petscmat
+
+    def _integrate_slope(self) -> float:
+        weak = self.weak
+        if weak.form not in self._slope_integrals:
+            slope = weak.slope(self._bulk.phi, weak.old)
+            self._slope_integrals[weak.form] = get_assembler(slope * weak.bulk_dx).assemble
+        return self._slope_integrals[weak.form]()
+
+    def _mean_slope(self, phi: Array) -> float:
+        components = self.operators.components
+        if isinstance(self.weak.model.potential, SplitPotential):
+            self._bulk.phi.dat.data_wo[:] = phi
+            total = self._integrate_slope()
+        else:
+            total = components.masses(self.weak.slope(phi, self._old)).sum()
+        return float(total / components.volumes.sum())

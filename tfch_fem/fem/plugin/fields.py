@@ -1,0 +1,113 @@
+"""The fields of a user's unknown as one array, and the sizes that errors are measured against."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.plugin.caputo import Caputo
+
+_FLOOR = 1e-3  # of a field's scale: below that, its errors count as absolute
+_ROUNDING = 1e-7  # of its largest value
+_VISIBLE = 0.02
+Entries = NDArray[np.int64]
+
+
+def read(function: fd.Function) -> Array:
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def write(function: fd.Function, values: Array) -> fd.Function:
+    with function.dat.vec_wo as vector:
+        vector.array[:] = values
+    return function
+
+
+class DifferentiatedFields:
+    """Those under a time derivative. Each method gives a value for each of them, on all ranks."""
+
+    def __init__(self, u: fd.Function, terms: list[Caputo], scale: float | None) -> None:
+        self._comm, self._initial, self._scale = u.function_space().comm, read(u), scale
+        self._components = _differentiated_components(u, terms)
+        self._entries = [np.concatenate(components) for components in self._components]
+        self.mask = np.zeros(self._initial.size, dtype=bool)
+        self.mask[np.concatenate(self._entries)] = True
+        self._first_size, self._first_spread = self.rms(self._initial), self._spread(self._initial)
+        self._drift = np.zeros(len(self._entries))
+        self._floor = np.maximum(_FLOOR * self._first_spread, _ROUNDING * self._first_size)
+        self.needs_foresight = bool(np.any(self._first_spread <= 0.9 * self._first_size))
+        """Whether the initial value is no guide to how much some field will vary."""
+
+    def foresee(self, jump: Array) -> None:
+        """Take the scale of the coming changes from a rough step over the whole run."""
+        change, size = self.rms(jump), self._first_size
+        largest = max(self._comm.allgather(np.abs(self._initial + jump).max(initial=0.0)))
+        # A field that only picks up the others' rounding errors has no scale of its own.
+        from_zero = np.where(change > 1e-13 * largest, change, _FLOOR * largest)
+        scale = np.where(size > 0, np.minimum(change, size), from_zero)
+        self._floor = np.maximum(self._floor, _FLOOR * scale)
+        self._drift = np.maximum(self._drift, self.rms(self._means(jump)))
+
+    def rms(self, values: Array) -> Array:
+        """The root mean square. The last axis of `values` becomes that of the fields."""
+        sums = [np.square(values[..., entries]).sum(axis=-1) for entries in self._entries]
+        counts = [len(entries) for entries in self._entries]
+        sums, counts = (
+            np.sum(each, axis=0) for each in zip(*self._comm.allgather((sums, counts)), strict=True)
+        )
+        return np.sqrt(np.moveaxis(sums, 0, -1) / counts)
+
+    def _peak(self, values: Array) -> Array:
+        peaks = [np.abs(values[entries]).max(initial=0.0) for entries in self._entries]
+        return np.max(self._comm.allgather(peaks), axis=0)
+
+    def size(self, values: Array) -> Array:
+        """Without any offset that the field has had from the start."""
+        varying = np.maximum(self.rms(values - self._means(self._initial)), self._drift)
+        floor = self._floor if self._scale is None else self._scale
+        return np.maximum(np.minimum(self.rms(values), varying), floor) + 1e-290
+
+    def is_visible(self, error: Array, old: Array, new: Array) -> bool:
+        """At a node beside a field's whole swing, or on average beside its present size."""
+        means = self._means(self._initial)
+        swing = np.maximum(self._peak(new - means), self._peak(self._initial - means))
+        at_a_node = self._peak(error) > _VISIBLE * np.maximum(swing, self._floor)
+        on_average = self.rms(error) > _VISIBLE * np.maximum(self.size(old), self.size(new))
+        return bool(np.any(at_a_node | on_average))
+
+    def _spread(self, values: Array) -> Array:
+        return self.rms(values - self._means(values))
+
+    def _means(self, values: Array) -> Array:
+        """Each entry's is the mean of its component."""
+        components = [entries for field in self._components for entries in field]
+        sums = [(values[entries].sum(), len(entries)) for entries in components]
+        means = np.zeros_like(values)
+        for entries, (total, count) in zip(
+            components, np.sum(self._comm.allgather(sums), axis=0), strict=True
+        ):
+            means[entries] = total / count
+        return means
+
+
+def _differentiated_components(u: fd.Function, terms: list[Caputo]) -> list[list[Entries]]:
+    """For each field, the entries of each of its components that some term can see."""
+    probe = fd.Function(u.function_space())
+    seen = sum(fd.inner(image, image) for image in (term.along(u, probe) for term in terms)) * fd.dx
+    blocks = [(read(part).size, part.function_space().block_size) for part in u.subfunctions]
+    values = np.random.default_rng(0).uniform(1, 2, sum(size for size, _ in blocks))
+    fields, start = [], 0
+    for size, width in blocks:
+        visible = []
+        for component in range(width):
+            entries, alone = (
+                np.arange(start + component, start + size, width),
+                np.zeros_like(values),
+            )
+            alone[entries] = values[entries]
+            write(probe, alone)
+            visible += [entries] if fd.assemble(seen) > 0 else []
+        fields += [visible] if visible else []
+        start += size
+    return fields

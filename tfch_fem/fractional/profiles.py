@@ -1,0 +1,78 @@
+"""Steps on which u is a polynomial, and their integrals against the Caputo kernel.
+
+On a step of length τ that ends at tₙ, let σ = (tₙ − t)/τ. Its profile P says how the slope there
+is made of its own jump and the ones before it:  τ u′ = Σₘⱼ σᵐ P[m, j] δⁿ⁻ʲ.
+"""
+
+from collections.abc import Sequence
+from math import gamma
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+
+MAX_DEGREE = 5
+LINEAR = np.ones((1, 1))
+
+_POWERS = np.arange(MAX_DEGREE)
+_NEAR = 0.5  # gaps, in steps, below which Gauss's rule would feel the kernel's singularity
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES = (_NODES + 1) / 2
+_WEIGHTED_POWERS = _WEIGHTS[:, None] / 2 * _NODES[:, None] ** _POWERS
+
+
+def divided_differences(lengths: Sequence[float]) -> tuple[Array, list[float]]:
+    """For steps of these `lengths`, from the newest back, and their ends σ₀ = 0, σ₁ = 1, ….
+
+    Row m has the weights of their jumps in −u[σ₀, …, σₘ₊₁]. Also returns the σᵢ.
+    """
+    ratios = np.divide(lengths, lengths[0])
+    level, spans = np.diag(1 / ratios), ratios
+    rows = [level[0]]
+    for order in range(1, len(ratios)):
+        spans = spans[:-1] + ratios[order:]  # differences of the σᵢ would cancel
+        level = (level[1:] - level[:-1]) / spans[:, None]
+        rows.append(level[0])
+    return np.array(rows), [0.0, *np.cumsum(ratios).tolist()]
+
+
+def interpolating_profile(differences: Array, nodes: Sequence[float], degree: int) -> Array:
+    """The profile of the polynomial through the last `degree` + 1 values, in Newton's form."""
+    slopes, product = np.zeros((degree, degree)), [1.0]
+    for m in range(degree):
+        product = [a - nodes[m] * b for a, b in zip([0.0, *product], [*product, 0.0], strict=True)]
+        slopes[: m + 1, m] = [power * c for power, c in enumerate(product)][1:]
+    return slopes @ differences[:degree, :degree]
+
+
+def own_weights(alpha: float, dt: float, profile: Array) -> Array:
+    """The weights of δⁿ, δⁿ⁻¹, … in the step's own share of ∂ₜᵅu(tₙ)."""
+    moments = np.r_[1.0, (1 - alpha) / (_POWERS[1 : len(profile)] + 1 - alpha)]
+    return dt**-alpha / gamma(2 - alpha) * moments @ profile
+
+
+def kernel_moments(alpha: float, lengths: Array, gaps: Array) -> Array:
+    """∫₀¹ ω(gap + length σ) σᵐ dσ for each step, where ω(t) = t^(−α)/Γ(1−α)."""
+    starts = gaps / lengths
+    moments = (starts[:, None] + _NODES) ** -alpha @ _WEIGHTED_POWERS
+    for step in np.flatnonzero(starts < _NEAR):
+        start = starts[step]
+        whole = (1 + start) ** (1 - alpha)
+        moment = -whole * np.expm1((1 - alpha) * np.log(start / (1 + start))) / (1 - alpha)
+        moments[step, 0] = moment
+        for m in range(1, MAX_DEGREE):
+            moments[step, m] = moment = (whole - m * start * moment) / (m + 1 - alpha)
+    return lengths[:, None] ** -alpha * moments / gamma(1 - alpha)
+
+
+def decay_moments(exponents: Array) -> Array:
+    """∫₀¹ exp(−xσ) σᵐ dσ for each x of `exponents`, along a new last axis."""
+    x, moments = exponents[..., None], np.empty((*exponents.shape, MAX_DEGREE))
+    slow = exponents < 8
+    moments[slow] = np.exp(-x[slow] * _NODES) @ _WEIGHTED_POWERS
+    fast = exponents[~slow]
+    last, moment = np.exp(-fast), -np.expm1(-fast) / fast
+    for m in range(MAX_DEGREE):  # integration by parts, which is stable for m < x
+        moments[~slow, m] = moment
+        moment = ((m + 1) * moment - last) / fast
+    return moments

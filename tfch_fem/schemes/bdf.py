@@ -1,0 +1,130 @@
+"""Backward differences with memory, of variable step and variable order.
+
+On each step, u is the polynomial of degree k through its last k + 1 values, and the equation is
+collocated at the step's end. Degree 1 is the L1 formula, and α = 1 gives the classical BDF-k.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import exp, inf, log
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.fractional.history import History
+from tfch_fem.fractional.profiles import (
+    MAX_DEGREE,
+    divided_differences,
+    interpolating_profile,
+    own_weights,
+)
+from tfch_fem.schemes.recent import RecentSteps
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.stepping.protocol import ErrorEstimate
+
+# For each order, the growth of the step up to which the formula stays stable in practice.
+_MAX_RATIO = {1: inf, 2: 2.4, 3: 1.7, 4: 1.5, 5: 1.4}
+_GAIN = 1.3  # a higher order is preferred even if its predictor misses by this much more
+_CAUTION = 1.4  # a rejected step costs more than a slightly short one
+_TREND = 4.0
+
+
+@dataclass(frozen=True)
+class _Formula:
+    dt: float
+    order: int
+    profile: Array
+    misses: Array
+    """Row q: the weights of the new and the recent jumps in uⁿ minus its predictor of degree q."""
+    nodes: list[float]
+
+
+@dataclass(frozen=True)
+class _Estimate(ErrorEstimate):
+    derivatives: Sequence[float] = ()
+    """The logarithms of the sizes of u's first, second, … divided differences."""
+
+
+class BDF(Scheme):
+    name, stage, solve_share = "bdf", 1.0, 0.04
+
+    def __init__(self, size: int, max_order: int = MAX_DEGREE) -> None:
+        self.recent, self._max_order = RecentSteps(max_order, size), max_order
+        self._order = 1
+        self._derivatives: Sequence[float] = ()
+        self._latest: _Formula | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"scheme": self.name, "max_order": self._max_order}
+
+    def restarted(self) -> "BDF":
+        return BDF(self.recent.size, self._max_order)
+
+    def derivative(self, history: History, dt: float) -> tuple[float, Array]:
+        weights = own_weights(history.alpha, dt, self.profile(dt))
+        return float(weights[0]), history.memory_at_end(dt) + self.recent.combined(weights[1:])
+
+    def profile(self, dt: float) -> Array:
+        return self._formula(dt).profile
+
+    def predictor(self, dt: float) -> Array:
+        formula = self._formula(dt)
+        return -formula.misses[min(formula.order, len(self.recent)), 1:]
+
+    def error_estimate(self, dt: float, jump: Array, norms: Norms) -> ErrorEstimate:
+        """The next order is the one whose predictor came closest to this step's end."""
+        formula = self._formula(dt)
+        order, misses = formula.order, formula.misses[: formula.order + 2]
+        rows = self.recent.combined(misses[:, 1:])
+        rows += jump
+        sizes = norms(rows)
+        if len(sizes) == 1:
+            return _Estimate(float(sizes[0]), float(sizes[0]), next_order=1)
+        best = 1 + int(np.argmin(sizes[1:] / _GAIN ** np.arange(1, len(sizes))))
+        # Just after a start, the order rises without an estimate, for as long as each rise helps.
+        rises = best == order == len(self.recent) < self._max_order and (
+            sizes[best] < sizes[best - 1] / 2
+        )
+
+        def error(q: int) -> float:
+            # The bound keeps a jump in u from hiding behind a step that has just been cut.
+            return float(sizes[q]) / min(formula.nodes[q + 1], 2 * (q + 1))
+
+        # Before a drop vanishes or a neck breaks, the derivatives grow from each step to the next.
+        spans = np.log(formula.nodes[1 : len(sizes) + 1]) + np.log(dt)
+        derivatives = (np.log(sizes + 1e-300) - np.cumsum(spans)).tolist()
+        trend = derivatives[best] - self._derivatives[best] if best < len(self._derivatives) else 0
+        expected = error(best) * _CAUTION * exp(min(max(trend, 0), log(_TREND)))
+        next_order = best + rises
+        return _Estimate(error(order), expected, next_order, _MAX_RATIO[next_order], derivatives)
+
+    def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
+        outcome = estimate()
+        assert isinstance(outcome, _Estimate)
+        self._order, self._derivatives = outcome.next_order, outcome.derivatives
+        self._latest = None
+        self.recent.append(dt, jump)
+
+    def state(self) -> tuple[dict[str, Any], list[Array]]:
+        numbers, arrays = super().state()
+        return numbers | {"order": self._order, "derivatives": self._derivatives}, arrays
+
+    def restore(self, numbers: dict[str, Any], arrays: Iterator[Array]) -> None:
+        super().restore(numbers, arrays)
+        self._order = min(numbers.get("order", 1), self._max_order)
+        self._derivatives = numbers.get("derivatives", ())
+
+    def _formula(self, dt: float) -> _Formula:
+        if self._latest is None or self._latest.dt != dt:
+            lengths, order = [dt, *self.recent.lengths], self._order
+            # A fixed grid may grow faster than the order allows.
+            while order > 1 and dt > 1.001 * _MAX_RATIO[order] * lengths[1]:
+                order -= 1
+            differences, nodes = divided_differences(lengths[: order + 2])
+            misses = differences * np.cumprod([1.0, *(-x for x in nodes[1:-1])])[:, None]
+            misses /= misses[:, :1]
+            profile = interpolating_profile(differences, nodes, order)
+            self._latest = _Formula(dt, order, profile, misses, nodes)
+        return self._latest

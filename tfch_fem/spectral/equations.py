@@ -1,0 +1,223 @@
+"""Solving one step in transform space.
+
+With g = M/a, the jump δ is a zero of  (δ + past/a)/k² + g μ(δ),  where μ is linear in its gradient
+term. For the convex splitting that is the gradient of a convex function.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isfinite, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure, require_positive
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.potentials import DoubleWell
+from tfch_fem.parallel import SERIAL
+from tfch_fem.solvers.anderson import REDUCTION, Anderson
+from tfch_fem.solvers.discretisation import StepProblem, share_inside_bounds
+from tfch_fem.spectral.grid import Grid
+
+_MAX_NEWTON, _MAX_CG, _MAX_MIXING = 50, 500, 30
+_MIXING_DEPTH = 10
+_TOLERANCE = 1e-9  # of the jump
+
+Solution = tuple[Array, int, int]
+"""The jump, and the numbers of nonlinear and of linear iterations."""
+
+
+@dataclass(frozen=True)
+class _System:
+    """diagonal δ̂ + known + gain bulk(old + δ)^ = 0, at every wave number but 0."""
+
+    diagonal: Array
+    known: NDArray
+    gain: float
+    old: Array
+    bulk: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    implicit: bool
+
+
+class StepEquations:
+    def __init__(
+        self, model: CahnHilliard, mobility: float, grid: Grid, tolerance: float | None
+    ) -> None:
+        if tolerance is not None:
+            require_positive(tolerance=tolerance)
+        self._model, self._mobility, self._grid, self._tolerance = model, mobility, grid, tolerance
+        self._mixer = Anderson(int(np.prod(grid.shape)), _MIXING_DEPTH, dtype=np.float32)
+
+    def solve(self, problem: StepProblem, old: Array, coefficients: NDArray) -> Solution:
+        """The jump's mean is left to the caller."""
+        system, guess = self._system(problem, old, coefficients), problem.first_guess
+        guess = guess.reshape(old.shape) - (guess.mean() + problem.past.mean() / problem.weight)
+        rounding = 4e-16 * sqrt(np.vdot(old, old))
+        if problem.accuracy is None or self._tolerance:
+            return self._newton(system, guess, self._tolerance or _TOLERANCE, rounding)
+        target = problem.accuracy * sqrt(old.size)
+        if type(self._model.potential) is DoubleWell and (
+            mixed := self._mix(system, guess, target, 10 * rounding)
+        ):
+            return mixed
+        return self._newton(system, guess, 0.0, 10 * rounding, target / 3)
+
+    def _system(self, problem: StepProblem, old: Array, coefficients: NDArray) -> _System:
+        grid, potential = self._grid, self._model.potential
+        gain = self._mobility / problem.weight
+        stiffness = gain * self._model.epsilon**2 * grid.eigenvalues
+        known = stiffness * coefficients
+        known += (
+            grid.inverse_eigenvalues
+            / problem.weight
+            * grid.forward(problem.past.reshape(old.shape))
+        )
+        if problem.form == "implicit":
+            diagonal = grid.inverse_eigenvalues + stiffness
+            return _System(
+                diagonal, known, gain, old, potential.derivative, potential.curvature, implicit=True
+            )
+        # Both built-in potentials have a quadratic concave part.
+        if problem.form == "split" and problem.extrapolated is not None:
+            concave_slope = 0.0
+            concave = potential.concave_derivative(problem.extrapolated.reshape(old.shape))
+        else:
+            concave_slope = potential.concave_curvature(old) / 2
+            concave = potential.concave_derivative(old) - concave_slope * old
+        return _System(
+            grid.inverse_eigenvalues + stiffness / 2,
+            known,
+            gain,
+            old,
+            lambda new: potential.convex_secant(new, old) + (concave + concave_slope * new),
+            lambda new: potential.secant_slope(new, old) + concave_slope,
+            implicit=False,
+        )
+
+    def _preconditioner(self, system: _System, slope: Array) -> tuple[Array, float]:
+        """The inverse of the Jacobian with a constant for its slope, and that constant."""
+        diagonal = system.diagonal.copy()
+        diagonal.flat[0] = np.inf  # the mean is known
+        constant = max(float(slope.mean()), -0.7 * diagonal.min() / system.gain)
+        return 1 / (diagonal + system.gain * constant), constant
+
+    def _mix(
+        self, system: _System, guess: Array, target: float, rounding: float
+    ) -> Solution | None:
+        """For the double well. The correction needs few digits, so it is found in single precision.
+
+        There φ is measured from the middle of the wells, in half their distance.
+        """
+        grid, well, iterations = self._grid, self._model.potential, 0
+        assert isinstance(well, DoubleWell)
+        unit, new = (well.high - well.low) / 2, system.old + guess
+        slope, curvature_unit = system.slope(new), 4 * well.barrier * unit**2
+        inverse, constant = self._preconditioner(system, slope)
+        known = grid.forward(system.bulk(new) - constant * guess)
+        known *= system.gain
+        known += system.known
+        known *= inverse
+        first = grid.inverse(known)
+        first += guess - guess.mean()
+        # bulk(new + d) − bulk(new) is a cubic in d.
+        a, cubic = (new - (well.low + unit)) / unit, 1.0
+        if not system.implicit:
+            a, cubic = (3 * a + (system.old - (well.low + unit)) / unit) / 12, 0.25
+        first, linear, quadratic, gains = (
+            np.multiply(values, factor, out=np.empty(values.shape, np.float32), casting="same_kind")
+            for values, factor in [
+                (first, 1 / unit),
+                (slope - constant, 1 / curvature_unit),
+                (a, 3.0),
+                (inverse, system.gain * curvature_unit),
+            ]
+        )
+
+        def residual(correction: Array, out: Array) -> None:
+            d, out = correction.reshape(grid.shape), out.reshape(grid.shape)
+            np.add(first, d, out=out)
+            if iterations:
+                coefficients = grid.forward(d * (linear + d * (quadratic + cubic * d)))
+                coefficients *= gains
+                out += grid.inverse(coefficients)
+
+        def is_done(iteration: int, norm: float, first: float) -> bool:
+            nonlocal iterations
+            iterations = iteration
+            return (
+                norm <= min(target / unit, REDUCTION * first) + rounding / unit
+                or iteration > _MAX_MIXING
+            )
+
+        with np.errstate(all="ignore"):
+            correction = self._mixer.solve(residual, np.zeros(guess.size, np.float32), is_done)
+        if correction is None or iterations > _MAX_MIXING:
+            return None
+        return guess + unit * correction.reshape(grid.shape).astype(float), iterations, iterations
+
+    def _newton(
+        self, system: _System, jump: Array, tolerance: float, rounding: float, allowed: float = 0.0
+    ) -> Solution:
+        grid, bounds = self._grid, self._model.potential.bounds
+        coefficients, linear_iterations = grid.forward(jump), 0
+        low, high = self._model.potential.wells
+        for newton_iterations in range(_MAX_NEWTON):
+            new = system.old + jump
+            residual = system.diagonal * coefficients + system.known
+            residual += system.gain * grid.forward(system.bulk(new))
+            slope = system.slope(new)
+            preconditioner, _ = self._preconditioner(system, slope)
+            estimate = preconditioner * residual
+            error = sqrt(grid.inner(estimate, estimate))
+            if not isfinite(error):
+                raise StepFailure("Newton's method met a value that is not finite")
+            size = sqrt(np.vdot(jump, jump))
+            if newton_iterations == 0:
+                allowed = min(allowed, REDUCTION * error)
+            target = tolerance * size + allowed + rounding
+            if error <= target:
+                return jump, newton_iterations, linear_iterations
+            # Solving beyond the reach of Newton's quadratic convergence is wasted.
+            relative_error = 2 * error / (high - low) / sqrt(new.size)
+            reach = error / (size + error) * min(0.1, 10 * relative_error)
+            reduction = max(0.3 * target / error, min(0.03, reach))
+            change, iterations = self._conjugate_gradients(
+                system.diagonal, system.gain * slope, preconditioner, residual, estimate, reduction
+            )
+            linear_iterations += iterations
+            nodal_change = grid.inverse(change)
+            share = share_inside_bounds(bounds, new, nodal_change, SERIAL)
+            jump += share * nodal_change
+            coefficients += share * change
+        raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
+
+    def _conjugate_gradients(
+        self,
+        diagonal: Array,
+        slope: Array,
+        preconditioner: Array,
+        residual: NDArray,
+        direction: NDArray,
+        reduction: float,
+    ) -> tuple[NDArray, int]:
+        """Newton's update. SciPy's `cg` cannot take the half spectrum's weighted inner product."""
+        grid, update = self._grid, np.zeros_like(residual)
+        product = grid.inner(residual, direction)
+        target = reduction**2 * product
+        for iteration in range(1, _MAX_CG + 1):
+            image = grid.forward(slope * grid.inverse(direction))
+            image += diagonal * direction
+            curvature = grid.inner(direction, image)
+            if curvature < 0:
+                raise StepFailure("the step is too long for its implicit problem to be convex")
+            length = product / curvature
+            update -= length * direction
+            residual -= length * image
+            smoothed = preconditioner * residual
+            previous, product = product, grid.inner(residual, smoothed)
+            if not product > target:
+                return update, iteration
+            direction = smoothed + product / previous * direction
+        return update, _MAX_CG

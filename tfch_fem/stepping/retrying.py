@@ -1,0 +1,31 @@
+"""Controllers that answer a failed step with a shorter one."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from tfch_fem.errors import InputError, StepFailure
+from tfch_fem.stepping.protocol import INSTANT, Controller, Solver
+
+SHORTEST_STEP = 1e-250  # far enough from underflow for the weights
+_MAX_FAILURES = 30
+
+
+@dataclass(frozen=True)
+class Retrying(Controller):
+    def recover(self, solver: Solver, dt: float, failure: StepFailure) -> None:
+        state = solver.controller_state
+        state["dt"] = dt / 4 if solver.steps else dt / 100
+        state["failures"] = state.get("failures", 0) + 1
+        if state["failures"] >= _MAX_FAILURES or dt < max(1.5 * INSTANT * solver.t, SHORTEST_STEP):
+            self._give_up(solver, dt, str(failure))
+
+    def _give_up(self, solver: Solver, dt: float, reason: str) -> NoReturn:
+        solver.controller_state.clear()
+        raise StepFailure(
+            f"no step from t = {solver.t:.6g} succeeds, down to a size of {dt:.3g}: {reason}"
+        ) from None
+
+
+def require_ratio(max_ratio: float) -> None:
+    if not max_ratio > 1:
+        raise InputError(f"max_ratio must be above 1, not {max_ratio}")
