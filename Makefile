@@ -1,6 +1,6 @@
 RUN := scripts/with-env
 
-.PHONY: demo test lint demos bench bench-long bench-rivals meshes
+.PHONY: demo test lint demos bench bench-accuracy bench-long bench-rivals meshes
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -25,6 +25,10 @@ demos: ## Every demo at full size: about an hour
 
 bench: ## Speed and scale: about 25 minutes, on an idle machine with 10 GB free
 	for script in speed scaling iterations messages; do $(RUN) python benchmarks/$$script.py || exit; done
+
+bench-accuracy: ## Seconds against error, and against the first release: about 40 minutes
+	$(RUN) python benchmarks/seconds_to_error.py
+	$(RUN) python benchmarks/against_release.py
 
 bench-long: ## 20,000 steps, and the work-precision plot
 	$(RUN) python benchmarks/long_run.py

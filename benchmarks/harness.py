@@ -29,6 +29,19 @@ class Timing:
     """From the launch to the end of the first step."""
     total: float
     peak_bytes: float
+    fields: list[np.ndarray]
+    """φ at each snapshot after the first, if it was asked for."""
+
+    @property
+    def stepping(self) -> float:
+        """Seconds from step 0 to the end, with the diagnostics and the snapshots."""
+        return float(self.table["wall_seconds"][-1])
+
+    def error(self, reference: "Timing") -> float:
+        """The root mean square, at the worst snapshot."""
+        return float(
+            np.sqrt(np.mean(np.subtract(self.fields, reference.fields) ** 2, axis=1)).max()
+        )
 
     @property
     def per_step(self) -> float:
@@ -36,14 +49,31 @@ class Timing:
         return float(np.diff(self.table["wall_seconds"])[2:].mean())
 
 
-def timed_run(*settings: str, case: Path = TEXTBOOK, ranks: int = 1) -> Timing:
+def timed_run(
+    *settings: str,
+    case: Path = TEXTBOOK,
+    ranks: int = 1,
+    code: Path = HERE.parent,
+    fields: bool = False,
+) -> Timing:
+    """`code` is the checkout that runs."""
     with TemporaryDirectory() as folder:
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-        command = [*launcher, sys.executable, "-m", "tfch_fem", "run", str(case), "-o", folder]
+        command = [
+            *launcher,
+            sys.executable,
+            "-P",
+            "-m",
+            "tfch_fem",
+            "run",
+            str(case),
+            "-o",
+            folder,
+        ]
         command += [f"--set={setting}" for setting in settings]
         began, start_up = time.perf_counter(), np.nan
         with subprocess.Popen(
-            command, stdout=subprocess.PIPE, text=True, env=os.environ
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONPATH": str(code)}
         ) as process:
             for line in process.stdout or ():
                 if " step 1 " in line:
@@ -52,7 +82,9 @@ def timed_run(*settings: str, case: Path = TEXTBOOK, ranks: int = 1) -> Timing:
         total = time.perf_counter() - began
         if status:
             sys.exit(f"failed: {' '.join(command)}")
-        return Timing(tf.load_run(folder).diagnostics, start_up, total, 1024 * usage.ru_maxrss)
+        run = tf.load_run(folder)
+        kept = [run.snapshot(i).values["phi"] for i in range(1, len(run.times))] if fields else []
+        return Timing(run.diagnostics, start_up, total, 1024 * usage.ru_maxrss, kept)
 
 
 def steps(count: int) -> str:

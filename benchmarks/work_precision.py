@@ -1,4 +1,6 @@
-"""Error against steps, for three ways of choosing them. It draws runs/work_precision.png.
+"""Error against steps, for the L1+ scheme with several ways of choosing them.
+
+It draws runs/work_precision.png.
 
 The error is the root-mean-square difference of φ from a run with a far smaller tolerance, at the
 worst of the snapshot times. Rejected attempts count as steps.
@@ -24,8 +26,9 @@ CASES = [
 ]
 
 
-def solve(demo: str, controller: Controller) -> tuple[int, np.ndarray]:
-    solver = build_solver(load_case(DEMOS / f"{demo}.toml", ["space.method=spectral"]), SERIAL)
+def solve(demo: str, controller: Controller, scheme: str = "l1plus") -> tuple[int, np.ndarray]:
+    settings = {"space.method": "spectral", "time.scheme": scheme}
+    solver = build_solver(load_case(DEMOS / f"{demo}.toml", settings), SERIAL)
     attempts, fields = 0, []
     for step in tf.evolve(solver, controller):
         attempts += 1 + step.rejections
@@ -37,7 +40,7 @@ heading("Work and precision", "case", "stepping", "setting", "steps", "error")
 figure = Figure((9, 3.6), layout="constrained")
 for axes, (demo, times, dt_min, dt_max) in zip(figure.subplots(1, 2), CASES, strict=True):
     end = times[-1]
-    converged = solve(demo, tf.AdaptiveSteps(end, 1e-5, snapshots=times))[1]
+    converged = solve(demo, tf.AdaptiveSteps(end, 1e-6, snapshots=times), "bdf")[1]
     families = {
         "adaptive": {
             f"tolerance {tolerance:g}": tf.AdaptiveSteps(end, tolerance, snapshots=times)

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import ufl
 from adaptive import march
-from dolfinx import fem, mesh, nls
+from dolfinx import fem, log, mesh, nls
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -35,6 +35,7 @@ form += (mu - bulk) * v - 2 * ufl.dot(ufl.grad(c), ufl.grad(v))
 problem = fem.petsc.NonlinearProblem(form * ufl.dx(degree=4 * degree), new)
 solver = nls.petsc.NewtonSolver(MPI.COMM_WORLD, problem)
 solver.max_it, solver.error_on_nonconvergence = 1, False
+log.set_log_level(log.LogLevel.ERROR)  # one iteration is meant
 solver.krylov_solver.setType(PETSc.KSP.Type.PREONLY)
 solver.krylov_solver.getPC().setType("lu")
 solver.krylov_solver.getPC().setFactorSolverType("mumps")

@@ -34,12 +34,14 @@ def draw_comparison(piece: Piece, curves: Columns, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def draw_convergence(table: Columns, size: str, order: int, path: Path) -> None:
+def draw_convergence(table: Columns, size: str, order: float, path: Path) -> None:
     sizes, errors = np.array(table[size]), np.maximum(table["error"], 1e-300)
     figure = Figure((5, 4), layout="constrained")
     axes = figure.subplots()
     axes.loglog(sizes, errors, "o-", label="difference from the next finer run")
-    axes.loglog(sizes, errors[-1] / 2 * (sizes / sizes[-1]) ** order, "k:", label=f"order {order}")
+    axes.loglog(
+        sizes, errors[-1] / 2 * (sizes / sizes[-1]) ** order, "k:", label=f"order {order:g}"
+    )
     axes.set(xlabel="mean step" if size == "dt" else "cell size", ylabel="root mean square")
     axes.set_xticks(sizes, [f"{value:.3g}" for value in sizes])
     axes.set_xticks([], minor=True)

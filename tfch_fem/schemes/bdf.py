@@ -97,7 +97,7 @@ class BDF(Scheme):
         derivatives = (np.log(sizes + 1e-300) - np.cumsum(spans)).tolist()
         trend = derivatives[best] - self._derivatives[best] if best < len(self._derivatives) else 0
         expected = error(best) * _CAUTION * exp(min(max(trend, 0), log(_TREND)))
-        next_order = best + rises
+        next_order = best + int(rises)
         return _Estimate(error(order), expected, next_order, _MAX_RATIO[next_order], derivatives)
 
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:

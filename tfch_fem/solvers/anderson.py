@@ -4,9 +4,13 @@ from collections.abc import Callable
 from math import isfinite, sqrt
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 
+_TRUSTED_GAIN = 0.1
+REACH = 0.01
+"""The share of the gap between the phases over which a potential's term is nearly linear."""
 REDUCTION = 0.03
 """The least that a residual must fall by. Near rest, a small one hides large errors in slow modes,
 which the next predictor would amplify."""
@@ -31,14 +35,22 @@ class Anderson:
     def solve(
         self,
         residual: Callable[[Array, Array], None],
-        guess: Array,
-        is_done: Callable[[int, float, float], bool],
+        guess: NDArray,
+        target: float,
+        rounding: float,
+        reach: float,
         relaxation: float = 1.0,
-    ) -> Array | None:
-        """The solution, or None if the iteration stagnates or meets a value that is not finite.
+        limit: int = 40,
+        watch: Callable[[int, float], None] = lambda iteration, norm: None,
+    ) -> tuple[Array | None, int]:
+        """The solution, or None if the iteration stagnates or overflows; and the iterations.
 
-        `residual(x, out)` fills `out`. `is_done` is given the iteration's number, the norm of the
-        mixed residual, and that of the first one.
+        Args:
+            residual: `residual(x, out)` fills `out`.
+            target: for the residual's norm, which must also fall well below its first value.
+            rounding: a norm that is small enough in any case.
+            reach: the change in any one entry over which the residual is nearly linear.
+            relaxation: the share of the mixed residual that each iteration subtracts.
         """
         residuals, targets, products = self._residuals, self._targets, self._products
         x, depth = guess, len(residuals)
@@ -50,15 +62,19 @@ class Anderson:
             targets[row] += x
             new = self._total(residuals[:count] @ residuals[row])
             if not isfinite(new[row]):
-                return None
+                return None, len(norms) + 1
             products[row, :count] = products[:count, row] = new
             weights, norm = _least_mixture(products[:count, :count], row, self._rounding)
-            x = weights.astype(targets.dtype) @ targets[:count]
-            norms.append(norm)
-            if is_done(len(norms), norm, norms[0]):
-                return x
-            if len(norms) > depth and not norm < 0.5 * norms[-depth]:
-                return None
+            last, x = x, weights.astype(targets.dtype) @ targets[:count]
+            # The mixture's residual is a linear guess, which holds only near the last iterate.
+            norms.append(max(norm, _TRUSTED_GAIN * sqrt(new[row])))
+            watch(len(norms), norms[-1])
+            if norms[-1] <= min(target, REDUCTION * norms[0]) + rounding:
+                far = np.abs(x - last).max(initial=0.0) > reach
+                if not self._total(np.array([float(far)]))[0]:
+                    return x, len(norms)
+            if len(norms) >= limit or (len(norms) > depth and norms[-1] > 0.5 * norms[-depth]):
+                return None, len(norms)
 
 
 def _least_mixture(products: Array, newest: int, rounding: float) -> tuple[Array, float]:

@@ -16,7 +16,7 @@ from tfch_fem.errors import StepFailure, require_positive
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell
 from tfch_fem.parallel import SERIAL
-from tfch_fem.solvers.anderson import REDUCTION, Anderson
+from tfch_fem.solvers.anderson import REACH, REDUCTION, Anderson
 from tfch_fem.solvers.discretisation import StepProblem, share_inside_bounds
 from tfch_fem.spectral.grid import Grid
 
@@ -110,7 +110,7 @@ class StepEquations:
 
         There φ is measured from the middle of the wells, in half their distance.
         """
-        grid, well, iterations = self._grid, self._model.potential, 0
+        grid, well = self._grid, self._model.potential
         assert isinstance(well, DoubleWell)
         unit, new = (well.high - well.low) / 2, system.old + guess
         slope, curvature_unit = system.slope(new), 4 * well.barrier * unit**2
@@ -135,25 +135,21 @@ class StepEquations:
             ]
         )
 
-        def residual(correction: Array, out: Array) -> None:
+        def residual(correction: NDArray, out: NDArray) -> None:
             d, out = correction.reshape(grid.shape), out.reshape(grid.shape)
             np.add(first, d, out=out)
-            if iterations:
+            if correction is not zeros:
                 coefficients = grid.forward(d * (linear + d * (quadratic + cubic * d)))
                 coefficients *= gains
                 out += grid.inverse(coefficients)
 
-        def is_done(iteration: int, norm: float, first: float) -> bool:
-            nonlocal iterations
-            iterations = iteration
-            return (
-                norm <= min(target / unit, REDUCTION * first) + rounding / unit
-                or iteration > _MAX_MIXING
-            )
-
+        zeros, bounds = (
+            np.zeros(guess.size, np.float32),
+            (target / unit, rounding / unit, 2 * REACH),
+        )
         with np.errstate(all="ignore"):
-            correction = self._mixer.solve(residual, np.zeros(guess.size, np.float32), is_done)
-        if correction is None or iterations > _MAX_MIXING:
+            correction, iterations = self._mixer.solve(residual, zeros, *bounds, limit=_MAX_MIXING)
+        if correction is None:
             return None
         return guess + unit * correction.reshape(grid.shape).astype(float), iterations, iterations
 

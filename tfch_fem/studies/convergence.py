@@ -108,13 +108,17 @@ def _converge(
         coarse = fine
 
     def write() -> None:
-        expected = case.space.degree + 1 if in_space else 2
+        expected = case.space.degree + 1 if in_space else _order_in_time(case)
         reports.write_table(folder / _TABLE, table)
         reports.write_picture(folder / _PICTURE, partial(draw_convergence, table, size, expected))
 
     on_root(comm, write)
     report(f"See {folder / _TABLE} and {folder / _PICTURE}")
     return {name: np.array(column) for name, column in table.items()}
+
+
+def _order_in_time(case: schema.Case) -> float:
+    return 2 if case.time.scheme == "l1plus" else (case.time.max_order or 5) + 1 - case.model.alpha
 
 
 def _finer_steps(case: schema.Case) -> dict[str, Any]:

@@ -45,6 +45,7 @@ class BlockNewton:
         self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
         self._set_up_newton()
         self._mixing: Any = None
+        self._mixing_has_failed = False
         if given == observers and not system.weak.model.potential.bounds:
             self._set_up_mixing(observers)
 
@@ -61,12 +62,15 @@ class BlockNewton:
         system.pose(jump, mu, source)
         self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)
         if accuracy and self._mixing:
-            self._mixing.atol = self._target + system.rounding
-            self._mixing.getPythonContext().rounding = system.rounding
+            self._mixing.atol = self._target
             self._solve_with(self._mixing, self._mixing_options, jump)
             if self._mixing.getConvergedReason() > 0:
-                count = self._mixing.getIterationNumber()
+                self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
                 return Solution(*system.fields_of(unknowns.array_r), count, count)
+            # Where the problem need not be convex, a shorter step is the cheaper remedy.
+            if system.weak.form != "split" and not self._mixing_has_failed:
+                self._mixing_has_failed = True
+                raise_if_diverged(self._mixing)
         if "snes_atol" not in self._options.parameters:
             self.snes.atol = system.rounding
         self._solve_with(self.snes, self._options, jump)
@@ -125,8 +129,9 @@ class BlockNewton:
 
     def _set_up_mixing(self, observers: dict[str, object]) -> None:
         system = self._system
-        context = AndersonSNES(system.residual, 2 * system.size, system.operators.total)
+        context = AndersonSNES(system)
         self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
         self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
+        self._mixing.max_it = 40
         self._mixing_options = OptionsManager(observers, None, default_prefix="tfch_mixing")
         self._mixing_options.set_from_options(self._mixing)

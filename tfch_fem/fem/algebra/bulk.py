@@ -9,7 +9,7 @@ from pyop2 import op2
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.compiled import LANES, load_library
 from tfch_fem.fem.algebra.operators import reassembler
-from tfch_fem.fem.domain.nodes import basis_at
+from tfch_fem.fem.domain.nodes import basis_at, has_affine_cells
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.model.potentials import DoubleWell
 
@@ -23,8 +23,7 @@ class BulkTerm:
         self.form = weak.bulk(self.phi, v)
         self._quartic = None
         loads, energy = self.form, weak.bulk_energy(self.phi)
-        is_affine = mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().degree() == 1
-        if type(potential) is DoubleWell and is_affine:
+        if type(potential) is DoubleWell and has_affine_cells(mesh):
             self._quartic = _Quartic(weak, potential)
             loads, energy = weak.wall_term(self.phi, v), weak.wall_energy(self.phi)
         self._loads = None if loads.empty() else reassembler(loads)
@@ -53,7 +52,7 @@ class _Quartic:
         cell = space.finat_element.cell
         rule = create_quadrature(cell, 4 * space.ufl_element().degree())
         table = np.c_[rule.get_weights() / cell.volume(), basis_at(space, rule.get_points())]
-        constants = fd.FunctionSpace(mesh, "DG", 0)
+        constants = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 0)
         volumes = fd.assemble(fd.TestFunction(constants) * fd.dx).dat.data_ro_with_halos
         own, padding = slice(mesh.cell_set.size), -mesh.cell_set.size % LANES
         volumes = np.pad(volumes[constants.cell_node_list[own, 0]], (0, padding))

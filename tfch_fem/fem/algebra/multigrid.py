@@ -13,7 +13,7 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.algebra.sliced import SlicedMatrix
+from tfch_fem.fem.algebra.sliced import SlicedMatrix, without_zeros
 
 _SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which smoothing alone solves a level
 _SMOOTHING = 2, 0.15  # the Chebyshev polynomial's degree, and the foot of the range that it damps
@@ -111,7 +111,7 @@ class Hierarchy:
         if np.max(self._space.ufl_element().degree()) > 1:
             linear = fd.TrialFunction(fd.FunctionSpace(self._space.mesh(), "CG", 1))
             embedding = fd.assemble(fd.interpolate(linear, self._space), mat_type="aij")
-            levels.append(levels[-1].coarsened(embedding.petscmat))
+            levels.append(levels[-1].coarsened(without_zeros(embedding.petscmat)))
         operator = levels[-1].stiffness.copy()
         operator.axpy(1e-9 * levels[-1].diagonal_ratio, levels[-1].mass)
         gamg = PETSc.PC().create(operator.comm)

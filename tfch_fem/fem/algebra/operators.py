@@ -12,7 +12,7 @@ from ufl import Form, Measure
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.components import ConnectedComponents
 from tfch_fem.fem.algebra.multigrid import Hierarchy
-from tfch_fem.fem.algebra.sliced import SlicedMatrix
+from tfch_fem.fem.algebra.sliced import SlicedMatrix, without_zeros
 
 
 class Operators:
@@ -24,7 +24,7 @@ class Operators:
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
         self.comm, self.hierarchy = mass.comm.tompi4py(), Hierarchy(space, mass, stiffness)
         self.mass = self.hierarchy.finest.sliced_mass
-        self.stiffness = SlicedMatrix(_without_zeros(stiffness), self.mass.library)
+        self.stiffness = SlicedMatrix(without_zeros(stiffness), self.mass.library)
         self._input, self._output = mass.createVecs()
         self.components = ConnectedComponents(mass, self.mass.multiply(np.ones(self.mass.rows)))
 
@@ -75,19 +75,6 @@ def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc
     ksp.pc.setType(preconditioner)
     ksp.setTolerances(rtol=1e-12)
     return ksp
-
-
-def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """On a box's right-angled cells, up to half of K's entries are zeros."""
-    starts, columns, values = matrix.getValuesCSR()
-    scale = np.repeat(matrix.getDiagonal().array_r, np.diff(starts))
-    kept = np.abs(values) > 1e-16 * scale
-    if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
-        return matrix
-    rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
-    return PETSc.Mat().createAIJ(
-        matrix.sizes, csr=(rows, columns[kept], values[kept]), comm=matrix.comm
-    )
 
 
 def reassembler(form: Form) -> Callable[[], Array]:

@@ -105,6 +105,19 @@ class SlicedMatrix:
         self._matrix = self._struct.ctypes.data
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Firedrake stores an entry for every two nodes of a cell. In K on a box, up to half are 0."""
+    starts, columns, values = matrix.getValuesCSR()
+    largest = np.maximum.reduceat(np.abs(values), starts[:-1]) if len(values) else values
+    kept = np.abs(values) > 1e-15 * np.repeat(largest, np.diff(starts))
+    if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
+        return matrix
+    rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(
+        matrix.sizes, csr=(rows, columns[kept], values[kept]), comm=matrix.comm
+    )
+
+
 def _sharing(matrix: PETSc.Mat, wanted: Array) -> PETSc.SF:
     """What fetches these entries of a vector that `matrix` can multiply."""
     ranges = matrix.getOwnershipRangesColumn()

@@ -48,6 +48,23 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
     return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 
+def has_affine_cells(mesh: fd.MeshGeometry) -> bool:
+    """Whether it is made of straight simplices, or of parallelograms, and is not extruded."""
+    geometry = mesh.coordinates.function_space()
+    if mesh.extruded or geometry.ufl_element().degree() != 1:
+        return False
+    if mesh.ufl_cell().is_simplex:
+        return True
+    points = mesh.coordinates.dat.data_ro_with_halos[geometry.cell_node_list]
+    edges, linear = (
+        points - points[:, :1],
+        np.c_[reference_nodes(geometry), np.ones(points.shape[1])],
+    )
+    warps = edges - linear @ np.linalg.pinv(linear) @ edges
+    is_flat = np.abs(warps).max(axis=(1, 2)) <= 1e-11 * np.abs(edges).max(axis=(1, 2))
+    return all(mesh.comm.allgather(bool(is_flat.all())))
+
+
 def reference_nodes(space: fd.FunctionSpace) -> Array:
     """The nodes' positions in the reference cell."""
     element = getattr(space.finat_element, "base_element", space.finat_element)

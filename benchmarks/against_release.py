@@ -1,0 +1,61 @@
+"""Time to an equal error, beside the first release. Arguments: the methods; by default, both.
+
+The release and today's L1+ scheme run at one tolerance. BDF's is lowered until its error is at most
+1e-3 and at most the release's. Errors are from BDF at a tolerance of 1e-6.
+"""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from harness import DEMOS, HERE, heading, row, timed_run
+
+RELEASE, TOLERANCE = "658ac10", 1e-4
+PROBLEMS = {
+    f"{cells}², α = {alpha}": ("coarsening", f"domain.cells={cells}", f"model.alpha={alpha}")
+    for cells in (128, 96)
+    for alpha in (0.35, 0.7, 1)
+} | {"thin film": ("thin_film", "time.end=0.03")}
+
+
+def run(method, problem, tolerance, *settings, **options):
+    demo, *own = PROBLEMS[problem]
+    common = f"space.method={method}", "time.stepping=adaptive", f"time.tolerance={tolerance}"
+    return timed_run(*common, *own, *settings, case=DEMOS / f"{demo}.toml", fields=True, **options)
+
+
+def measure(method: str, release: Path) -> None:
+    heading(
+        method, "problem", "release: s", "error", "L1+: s", "error", "ratio",
+        "BDF: tolerance", "s", "error", "ratio", "ratio of whole commands",
+    )  # fmt: skip
+    with ThreadPoolExecutor(2) as pool:  # not timed
+        references = list(pool.map(lambda p: run(method, p, 1e-6, "time.scheme=bdf"), PROBLEMS))
+    for index, (problem, reference) in enumerate(zip(PROBLEMS, references, strict=True)):
+        solve = partial(run, method, problem)
+        if index == 0:
+            for code in (release, HERE.parent):  # fills the caches
+                solve(0.1, "time.end=1e-9", code=code)
+        old, paper = solve(TOLERANCE, code=release), solve(TOLERANCE)
+        for tolerance in (4e-4 / 2**n for n in range(7)):
+            new = solve(tolerance, "time.scheme=bdf")
+            if new.error(reference) <= min(1e-3, old.error(reference)):
+                break
+        old_cells, paper_cells, new_cells = (
+            (f"{each.stepping:.1f}", f"{each.error(reference):.1e}") for each in (old, paper, new)
+        )
+        row(
+            *(problem, *old_cells, *paper_cells, f"{old.stepping / paper.stepping:.1f}×"),
+            *(f"{tolerance:.1e}", *new_cells, f"{old.stepping / new.stepping:.1f}×"),
+            f"{old.total / new.total:.1f}×",
+        )
+
+
+with TemporaryDirectory() as folder:
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    for method in sys.argv[1:] or ["spectral", "fem"]:
+        measure(method, Path(folder))
