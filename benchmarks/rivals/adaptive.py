@@ -1,6 +1,7 @@
 """The time stepping that both rivals are given: variable-step BDF2 under error control.
 
-Each step is linearised once, about a quadratic predictor, so it costs one factorisation.
+A step takes one Newton iteration from a quadratic predictor. If that moves some node far, it takes
+more, since one alone is then unstable.
 """
 
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 TIMES = (20.0, 100.0, 1000.0, 10_000.0)
+_NEARLY_LINEAR = 0.04  # a tenth of the gap between the phases
 Solve = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 """From h, b and a guess of c, the c for which (c − b)/h = ∇·(M∇μ)."""
 
@@ -29,9 +31,13 @@ def march(solve: Solve, energy: Callable[[np.ndarray], float], c: np.ndarray, to
                 r = step / (times[-1] - times[-2])
                 h = step * (1 + r) / (1 + 2 * r)
                 base = values[-1] + r * r / (1 + 2 * r) * (values[-1] - values[-2])
-            new = solve(h, base, guess)
+            new = guess
+            for _ in range(4):
+                previous, new = new, solve(h, base, new)
+                if settled := np.abs(new - previous).max() < _NEARLY_LINEAR:
+                    break
             error = np.std(new - guess) / np.std(new) * step / (t - times[0]) / tolerance
-            error *= len(times) == 3
+            error = error * (len(times) == 3) if settled else 8
             dt = step * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.2, 2)
             if error <= 1:
                 times, values = [*times[-2:], t], [*values[-2:], new]

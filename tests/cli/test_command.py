@@ -54,6 +54,8 @@ def test_a_run_is_the_same_on_one_rank_and_on_two(tfch, case_file):
             "--",
             "-ksp_gmres_restart",
             "35",
+            "-snes_rtol",
+            "1e-7",
             "-snes_view",
             ranks=ranks,
         )

@@ -148,11 +148,14 @@ def test_any_number_of_ranks_gives_the_serial_run():
     results = []
     for comm in (fd.COMM_SELF, fd.COMM_WORLD):
         mesh = box(36, 36, periodic=[True, False], comm=comm)
-        solver = finish(tf.FEMSolver(MODEL, rough(mesh)), tf.AdaptiveSteps(2e-3, 3e-2))
         x, y = fd.SpatialCoordinate(mesh)
-        moment = fd.assemble(solver.phi * fd.sin(9 * x + 5 * y) * fd.dx)
-        results.append((solver.steps, solver.energy(), moment, *solver.extremes()))
-    np.testing.assert_allclose(*results, rtol=1e-5)
+        # By default, a step under error control is solved only to a share of its tolerance.
+        for options in ({"snes_rtol": 1e-7}, {}):
+            solver = finish(tf.FEMSolver(MODEL, rough(mesh), options), tf.AdaptiveSteps(2e-3, 3e-2))
+            moment = fd.assemble(solver.phi * fd.sin(9 * x + 5 * y) * fd.dx)
+            results.append((solver.steps, solver.energy(), moment, *solver.extremes()))
+    np.testing.assert_allclose(results[2], results[0], rtol=1e-5)
+    np.testing.assert_allclose(results[1::2], results[::2], atol=3e-2 / 100)
 
 
 @pytest.mark.parametrize("value", [0.0, 1.0, -0.3])

@@ -51,7 +51,16 @@ def test_the_wheel_in_a_bare_environment_and_beside_firedrake(tmp_path, case_fil
     assert "tfch setup" in call(bare, "doctor", **no_cache)
 
     call(*install, sys.executable, "install", "--no-deps", "--target", "beside", wheel)
-    call("beside/bin/tfch", "run", case_file, "-o", "fem", PYTHONPATH=str(tmp_path / "beside"))
+    petsc = "--", "-ksp_gmres_restart", "35", "-snes_view"
+    call(
+        "beside/bin/tfch",
+        "run",
+        case_file,
+        "-o",
+        "fem",
+        *petsc,
+        PYTHONPATH=str(tmp_path / "beside"),
+    )
     energies = [
         tf.load_run(tmp_path / name).diagnostics["energy"][-1] for name in ("fem", "spectral")
     ]
@@ -68,9 +77,7 @@ def test_the_wheel_in_a_bare_environment_and_beside_firedrake(tmp_path, case_fil
     variables |= cache
     assert f"cases run in {prefix}\n" in call(bare, "doctor")  # so setup builds nothing
     assert f"ready in {prefix}\n" in call(bare, "setup")
-    assert "restart=35" in call(
-        bare, "run", case_file, "-o", "entered", "--", "-ksp_gmres_restart", "35", "-snes_view"
-    )
+    assert "restart=35" in call(bare, "run", case_file, "-o", "entered", *petsc)
     entered = tf.load_run(tmp_path / "entered").diagnostics["energy"][-1]
     np.testing.assert_allclose(entered, energies[0], rtol=1e-9)
 

@@ -27,21 +27,21 @@ def test_a_dropped_solver_is_freed(options, potential):
 
 
 def growth(action, repeats):
-    """Bytes a repetition, once the caches are full."""
+    """Bytes a repetition. A leak shows in every round, and a cache or the allocator in some."""
     sizes = []
-    for _ in range(2):
+    for _ in range(4):
         for _ in range(repeats):
             action()
         sizes.append(psutil.Process().memory_info().rss)
-    return (sizes[1] - sizes[0]) / repeats
+    return max(fd.COMM_WORLD.allgather(np.diff(sizes).min() / repeats))
 
 
 @pytest.mark.parallel(2)
 def test_memory_stays_level(shared_path):
     phi = rough(box(96, 96))
     solver = finish(tf.FEMSolver(MODEL, phi), tf.UniformSteps(2e-4, 1e-5))
-    assert growth(lambda: tf.save_checkpoint(solver, shared_path / "a.h5"), 10) < 3e5
-    assert growth(lambda: tf.FEMSolver(MODEL, phi).advance(1e-5), 15) < 1e6
+    assert growth(lambda: tf.save_checkpoint(solver, shared_path / "a.h5"), 4) < 3e5
+    assert growth(lambda: tf.FEMSolver(MODEL, phi).advance(1e-5), 6) < 1e6
 
 
 def finite_elements(phi):

@@ -75,20 +75,13 @@ def test_resuming_on_other_ranks_without_the_mesh_file(tfch, case_file):
     shutil.copy(Path(__file__).parents[2] / "meshes" / "tee.msh", tfch.folder)
     settings = ["domain.file=tee.msh", "domain.scale=0.01", "model.contact_angles.wall=70"]
     options = [f"--set={setting}" for setting in (*settings, "output.times=[0.001, 0.002]")]
-    tfch("run", case_file, "-o", "unbroken", *options, "--set=time.end=0.003")
-    tfch(
-        "run",
-        case_file,
-        "-o",
-        "a",
-        *options,
-        "--set=output.times=[]",
-        "--set=time.end=0.001",
-        ranks=2,
-    )
+    tight = "--", "-snes_rtol", "1e-7"  # or the ranks would agree only to a share of the tolerance
+    tfch("run", case_file, "-o", "unbroken", *options, "--set=time.end=0.003", *tight)
+    first_third = "--set=output.times=[]", "--set=time.end=0.001"
+    tfch("run", case_file, "-o", "a", *options, *first_third, *tight, ranks=2)
     (tfch.folder / "tee.msh").unlink()
-    tfch("resume", "a", "--set=time.end=0.002")
-    tfch("resume", "a", "--set=time.end=0.003", ranks=3)
+    tfch("resume", "a", "--set=time.end=0.002", *tight)
+    tfch("resume", "a", "--set=time.end=0.003", *tight, ranks=3)
     assert_same_run(tfch.folder / "a", tfch.folder / "unbroken", 1e-5)
 
 
@@ -167,7 +160,7 @@ def test_what_cannot_change_on_resume_is_refused(setting, tfch, stored_run):
 def test_an_unusable_checkpoint_is_refused_and_left_alone(damage, words, tfch, stored_run):
     path = stored_run / "checkpoint.h5"
     with h5py.File(path, "a") as file:
-        file.attrs["tfch_format"] += damage == "newer"
+        file.attrs["tfch_format"] += 99 * (damage == "newer")
         file["tfch/arrays"][-2, 3] += damage == "altered"
     content = path.read_bytes()[: -100 if damage == "cut" else None]
     path.write_bytes(content)

@@ -69,7 +69,7 @@ class BDF(Scheme):
     def profile(self, dt: float) -> Array:
         return self._formula(dt).profile
 
-    def predictor(self, dt: float) -> Array:
+    def predictor(self, dt: float, is_resolved: bool = False) -> Array:
         formula = self._formula(dt)
         return -formula.misses[min(formula.order, len(self.recent)), 1:]
 

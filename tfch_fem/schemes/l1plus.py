@@ -40,10 +40,10 @@ class L1Plus(Scheme):
     def profile(self, dt: float) -> Array:
         return LINEAR
 
-    def predictor(self, dt: float) -> Array:
-        """The parabola through the last three values, unless the steps change too fast for it."""
+    def predictor(self, dt: float, is_resolved: bool = False) -> Array:
+        """The parabola through the last three values. On a fixed grid they may ring: a line."""
         lengths = self.recent.lengths
-        if len(lengths) < 2 or dt > 2.01 * lengths[0] or lengths[0] > 2.01 * lengths[1]:
+        if not is_resolved or len(lengths) < 2:
             return self._step_ratio(dt).clip(max=2.0)
         last, before = lengths
         curvature = dt * (dt + last) / (last + before)

@@ -42,8 +42,11 @@ class Scheme(ABC):
         """The shape of u on that step, as the history keeps it."""
 
     @abstractmethod
-    def predictor(self, dt: float) -> Array:
-        """The weights of the recent jumps, from the newest back, in a guess of the next jump."""
+    def predictor(self, dt: float, is_resolved: bool = False) -> Array:
+        """The weights of the recent jumps, from the newest back, in a guess of the next jump.
+
+        `is_resolved` says that error control vouches for the smoothness of those steps.
+        """
 
     @abstractmethod
     def error_estimate(self, dt: float, jump: Array, norms: Norms) -> ErrorEstimate: ...

@@ -11,9 +11,15 @@ from tfch_fem.arrays import Array
 _TRUSTED_GAIN = 0.1
 REACH = 0.01
 """The share of the gap between the phases over which a potential's term is nearly linear."""
-REDUCTION = 0.03
-"""The least that a residual must fall by. Near rest, a small one hides large errors in slow modes,
-which the next predictor would amplify."""
+
+
+def enough(target: float, first: float) -> float:
+    """The residual to reach from a `first` one.
+
+    Near rest, a small residual hides large errors in slow modes, which the next predictor would
+    amplify. So it must also fall well below the first, until it is far below the target.
+    """
+    return min(target, max(0.03 * first, 1e-3 * target))
 
 
 class Anderson:
@@ -47,7 +53,7 @@ class Anderson:
 
         Args:
             residual: `residual(x, out)` fills `out`.
-            target: for the residual's norm, which must also fall well below its first value.
+            target: for the residual's norm.
             rounding: a norm that is small enough in any case.
             reach: the change in any one entry over which the residual is nearly linear.
             relaxation: the share of the mixed residual that each iteration subtracts.
@@ -63,13 +69,15 @@ class Anderson:
             new = self._total(residuals[:count] @ residuals[row])
             if not isfinite(new[row]):
                 return None, len(norms) + 1
+            if not norms and sqrt(new[row]) <= rounding:
+                return guess, 1  # an unstable state at rest would grow from the rounding errors
             products[row, :count] = products[:count, row] = new
             weights, norm = _least_mixture(products[:count, :count], row, self._rounding)
             last, x = x, weights.astype(targets.dtype) @ targets[:count]
             # The mixture's residual is a linear guess, which holds only near the last iterate.
             norms.append(max(norm, _TRUSTED_GAIN * sqrt(new[row])))
             watch(len(norms), norms[-1])
-            if norms[-1] <= min(target, REDUCTION * norms[0]) + rounding:
+            if norms[-1] <= enough(target, norms[0]) + rounding:
                 far = np.abs(x - last).max(initial=0.0) > reach
                 if not self._total(np.array([float(far)]))[0]:
                     return x, len(norms)

@@ -174,7 +174,7 @@ class CahnHilliardSolver(TimeIntegrator):
 
     def _solve(self, attempt: Attempt) -> Trial:
         scheme, dt, phi = attempt.scheme, attempt.dt, self._nodal_phi
-        predictor = scheme.predictor(dt)
+        predictor = scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
         guess = scheme.recent.combined(predictor)
         if bounds := self.model.potential.bounds:
             guess *= share_inside_bounds(bounds, phi, guess, self.comm)

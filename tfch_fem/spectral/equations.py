@@ -16,7 +16,7 @@ from tfch_fem.errors import StepFailure, require_positive
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell
 from tfch_fem.parallel import SERIAL
-from tfch_fem.solvers.anderson import REACH, REDUCTION, Anderson
+from tfch_fem.solvers.anderson import REACH, Anderson, enough
 from tfch_fem.solvers.discretisation import StepProblem, share_inside_bounds
 from tfch_fem.spectral.grid import Grid
 
@@ -171,7 +171,7 @@ class StepEquations:
                 raise StepFailure("Newton's method met a value that is not finite")
             size = sqrt(np.vdot(jump, jump))
             if newton_iterations == 0:
-                allowed = min(allowed, REDUCTION * error)
+                allowed = enough(allowed, error)
             target = tolerance * size + allowed + rounding
             if error <= target:
                 return jump, newton_iterations, linear_iterations

@@ -17,7 +17,7 @@ from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.mixing import AndersonSNES
 from tfch_fem.fem.algebra.newton import Solution, raise_if_diverged
 from tfch_fem.fem.algebra.petsc_calls import weakly
-from tfch_fem.solvers.anderson import REDUCTION
+from tfch_fem.solvers.anderson import enough
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -68,7 +68,8 @@ class BlockNewton:
                 self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
                 return Solution(*system.fields_of(unknowns.array_r), count, count)
             # Where the problem need not be convex, a shorter step is the cheaper remedy.
-            if system.weak.form != "split" and not self._mixing_has_failed:
+            is_lost = not self._mixing.getFunctionNorm() <= self._target
+            if is_lost and system.weak.form != "split" and not self._mixing_has_failed:
                 self._mixing_has_failed = True
                 raise_if_diverged(self._mixing)
         if "snes_atol" not in self._options.parameters:
@@ -104,9 +105,7 @@ class BlockNewton:
         if self._own_tolerance:
             # The first guess's error falls with the step, but a poor guess of μ can swamp it.
             size = min(self._first_error, system.norm(unknowns.array_r[: system.size]))
-            snes.atol = (
-                max(_TOLERANCE * size, min(self._target / 3, REDUCTION * size)) + system.rounding
-            )
+            snes.atol = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
         if "ksp_rtol" not in given and "snes_ksp_ew" not in given:
             # The Jacobian is good for about two digits. Go further only if that ends the step.
             needed = 0.6 * max(snes.rtol * self._first_error, snes.atol) / error
