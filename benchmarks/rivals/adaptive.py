@@ -15,7 +15,7 @@ Solve = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 
 
 def march(solve: Solve, energy: Callable[[np.ndarray], float], c: np.ndarray, tolerance: float):
-    """Prints the number of steps, and the free energy at each of `TIMES`."""
+    """Prints the number of attempts, and the free energy at each of `TIMES`."""
     times, values, dt, energies, attempts = [0.0], [c], 0.05, [], 0
     for stop in TIMES:
         while times[-1] < stop * (1 - 1e-12):

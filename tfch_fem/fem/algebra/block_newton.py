@@ -128,7 +128,9 @@ class BlockNewton:
 
     def _set_up_mixing(self, observers: dict[str, object]) -> None:
         system = self._system
-        context = AndersonSNES(system)
+        # What is dropped while PETSc collects its garbage is never freed, so PETSc owns nothing.
+        self._anderson = AndersonSNES(system)
+        context = SimpleNamespace(solve=weakly(self._anderson.solve))
         self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
         self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
         self._mixing.max_it = 40
