@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from harness import DEMOS, HERE, heading, row, timed_run
 
-RELEASE, TOLERANCE = "658ac10", 1e-4
+RELEASE, TOLERANCES = "658ac10", {"spectral": 4e-5, "fem": 2e-4}
 PROBLEMS = {
     f"{cells}², α = {alpha}": ("coarsening", f"domain.cells={cells}", f"model.alpha={alpha}")
     for cells in (128, 96)
@@ -39,8 +39,8 @@ def measure(method: str, release: Path) -> None:
         if index == 0:
             for code in (release, HERE.parent):  # fills the caches
                 solve(0.1, "time.end=1e-9", code=code)
-        old, paper = solve(TOLERANCE, code=release), solve(TOLERANCE)
-        for tolerance in (4e-4 / 2**n for n in range(7)):
+        old, paper = solve(TOLERANCES[method], code=release), solve(TOLERANCES[method])
+        for tolerance in (1.6e-3 / 2**n for n in range(8)):
             new = solve(tolerance, "time.scheme=bdf")
             if new.error(reference) <= min(1e-3, old.error(reference)):
                 break

@@ -49,7 +49,7 @@ heading("PFHub 1b", "code", "settings", "seconds", "steps", *(f"t = {t}" for t i
 for code, description, (seconds, steps, energies) in [
     ("tfch, finite elements", "48² Q2, tolerance 0.01", ours("fem", 48, 2, 0.01)),
     ("tfch, spectral", "100², tolerance 0.02", ours("spectral", 100, 1, 0.02)),
-    ("DOLFINx", "48² Q2, tolerance 0.03", rival("dolfinx", 48, 2, 0.03)),
+    ("DOLFINx", "48² Q2, tolerance 0.05", rival("dolfinx", 48, 2, 0.05)),
     ("FiPy", "200², tolerance 0.03", rival("fipy", 200, 0.03)),
 ]:
     errors = (f"{error:+.2%}" for error in energies / RIGHT - 1)
