@@ -1,7 +1,8 @@
 """Time to an equal error, beside the first release. Arguments: the methods; by default, both.
 
-The release and today's L1+ scheme run at one tolerance. BDF's is lowered until its error is at most
-1e-3 and at most the release's. Errors are from BDF at a tolerance of 1e-6.
+The release runs at one tolerance. L1+ takes 8, 3 or 1 times that, to come within 10% of its error.
+BDF's is halved until its error is at most 1e-3 and at most the release's.
+Errors are from BDF at a tolerance of 1e-6.
 """
 
 import subprocess
@@ -13,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 from harness import DEMOS, HERE, heading, row, timed_run
 
-RELEASE, TOLERANCES = "658ac10", {"spectral": 4e-5, "fem": 2e-4}
+RELEASE, TOLERANCES = "658ac10", {"spectral": 7e-5, "fem": 2e-4}
 PROBLEMS = {
     f"{cells}², α = {alpha}": ("coarsening", f"domain.cells={cells}", f"model.alpha={alpha}")
     for cells in (128, 96)
@@ -39,7 +40,11 @@ def measure(method: str, release: Path) -> None:
         if index == 0:
             for code in (release, HERE.parent):  # fills the caches
                 solve(0.1, "time.end=1e-9", code=code)
-        old, paper = solve(TOLERANCES[method], code=release), solve(TOLERANCES[method])
+        old, paper = solve(TOLERANCES[method], code=release), solve(8 * TOLERANCES[method])
+        for factor in (3, 1):
+            if paper.error(reference) > 1.1 * old.error(reference):
+                is_near = paper.error(reference) < 4 * old.error(reference)
+                paper = solve(factor * TOLERANCES[method]) if is_near or factor == 1 else paper
         for tolerance in (1.6e-3 / 2**n for n in range(8)):
             new = solve(tolerance, "time.scheme=bdf")
             if new.error(reference) <= min(1e-3, old.error(reference)):

@@ -17,6 +17,8 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _MAY_RAISE = (*STOP_SIGNALS, signal.SIGALRM, signal.SIGHUP, signal.SIGUSR2, signal.SIGVTALRM)
 _PATIENCE = 5.0  # seconds, after which a repeated signal is not held back
 
+_this_thread = threading.local()
+
 Handler = Callable[[int, Any], object]
 
 
@@ -31,6 +33,9 @@ def noting_stop_signals() -> Iterator[list[int]]:
 @contextmanager
 def uninterrupted(comm: Communicator = SERIAL) -> Iterator[None]:
     """Python's signal handlers run after the block, and what they raise, all ranks raise."""
+    if getattr(_this_thread, "is_holding", False):
+        yield
+        return
     handlers: dict[int, Handler] = {
         n: handler for n in _MAY_RAISE if callable(handler := signal.getsignal(n))
     }
@@ -44,7 +49,11 @@ def uninterrupted(comm: Communicator = SERIAL) -> Iterator[None]:
     ranks = SERIAL  # after an unforeseen error, the other ranks may never get here
     try:
         with _handled(handlers, hold):
-            yield
+            _this_thread.is_holding = True
+            try:
+                yield
+            finally:
+                _this_thread.is_holding = False
         ranks = comm
     except RunError:
         ranks = comm

@@ -4,6 +4,7 @@ The weight of an earlier step of length B, a gap g before the current step of le
 mean of the kernel ω(t) = t^(−α) / Γ(1−α) over t = g + a + b, with 0 < a < A and 0 < b < B.
 """
 
+from functools import lru_cache
 from math import gamma
 
 import numpy as np
@@ -49,15 +50,18 @@ def _far_mean(alpha: float, gap: Array, longer: Array, shorter: Array) -> Array:
     """The kernel's Taylor series about the centre, averaged. Every term is positive."""
     centre = gap + (longer + shorter) / 2
     outer = ((longer + shorter) / (2 * centre)) ** 2
-    inner = ((longer - shorter) / (2 * centre)) ** 2
-    total, moment, inner_power = np.ones_like(gap), np.ones_like(gap), np.ones_like(gap)
-    binomial = 1.0
-    for order in range(2, 2 * _SERIES_TERMS + 1, 2):
-        binomial *= (alpha + order - 2) * (alpha + order - 1) / (order * (order - 1))
-        inner_power *= inner
-        moment = moment * outer + inner_power
-        total += 2 * binomial / ((order + 1) * (order + 2)) * moment
+    inner_share = ((longer - shorter) / (longer + shorter)) ** 2
+    # Moment k is Σⱼ outer^(k−j) inner^j.
+    powers = np.cumprod(np.broadcast_to([outer, inner_share], (_SERIES_TERMS, 2, len(gap))), axis=0)
+    total = 1 + _series_coefficients(alpha) @ (powers[:, 0] * (1 + np.cumsum(powers[:, 1], axis=0)))
     return centre**-alpha * total / gamma(1 - alpha)
+
+
+@lru_cache(maxsize=16)
+def _series_coefficients(alpha: float) -> Array:
+    orders = np.arange(2, 2 * _SERIES_TERMS + 1, 2)
+    binomials = np.cumprod((alpha + orders - 2) * (alpha + orders - 1) / (orders * (orders - 1)))
+    return 2 * binomials / ((orders + 1) * (orders + 2))
 
 
 def _near_mean(alpha: float, gap: Array, longer: Array, shorter: Array) -> Array:

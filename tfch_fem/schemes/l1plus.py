@@ -18,7 +18,7 @@ Extrapolation = Literal["variable", "fixed"]
 class L1Plus(Scheme):
     """The step's mean of the derivative of the piecewise linear u, and the rest at its midpoint."""
 
-    name, stage, solve_share = "l1plus", 0.5, 0.01
+    name, stage, solve_share = "l1plus", 0.5, 0.02
 
     def __init__(self, size: int, extrapolation: Extrapolation = "variable") -> None:
         self.recent, self.extrapolation = RecentSteps(2, size), extrapolation

@@ -114,7 +114,7 @@ class Collocation(Discretisation):
         return float(self.model.epsilon**2 / 2 * gradient + bulk) * grid.cell_volume
 
     def total_variation(self) -> float:
-        squares = sum(self.grid.derivative(self.phi, axis) ** 2 for axis in range(self.phi.ndim))
+        squares = sum(slope * slope for slope in self.grid.gradient(self.phi, self._coefficients))
         return float(np.sqrt(squares).sum()) * self.grid.cell_volume
 
     def norm_squared(self, values: Array) -> float:

@@ -85,7 +85,7 @@ class StepEquations:
             concave = potential.concave_derivative(problem.extrapolated.reshape(old.shape))
         else:
             concave_slope = potential.concave_curvature(old) / 2
-            concave = potential.concave_derivative(old) - concave_slope * old
+            concave = potential.concave_derivative(0.0) + concave_slope * old
         return _System(
             grid.inverse_eigenvalues + stiffness / 2,
             known,

@@ -1,6 +1,7 @@
 """A box of equally spaced nodes, and the transform that diagonalises its Laplacian."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import pi, prod
 from typing import Literal
 
@@ -72,7 +73,21 @@ class Grid:
         """Σ u v over the nodes, from the coefficients of u and v."""
         return np.vdot(first, self.multiplicity * second).real
 
-    def derivative(self, values: Array, axis: int) -> Array:
+    def gradient(self, values: Array, coefficients: NDArray) -> list[Array]:
+        if self._cosine:
+            return [self._derivative(values, axis) for axis in range(values.ndim)]
+        return [self.inverse(factor * coefficients) for factor in self._derivative_factors]
+
+    @cached_property
+    def _derivative_factors(self) -> list[NDArray]:
+        """The Nyquist mode's slope is zero at every node."""
+        spacings = np.divide(self.size, self.shape)
+        return [
+            1j * k * (np.abs(k) * h < pi * (1 - 1e-9))
+            for k, h in zip(self._wavenumbers, spacings, strict=True)
+        ]
+
+    def _derivative(self, values: Array, axis: int) -> Array:
         lines = np.moveaxis(values, axis, -1)
         count, length = self.shape[axis], self.size[axis]
         if axis in self._fourier:
