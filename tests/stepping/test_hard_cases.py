@@ -64,3 +64,10 @@ def test_a_late_pulse_is_not_stepped_over(method, scheme, alpha, source, dose):
     solver = build_solver(case, world())
     steps = list(tf.evolve(solver, build_controller(case)))
     assert solver.mass() + 0.9 == pytest.approx(dose, rel=3e-3), len(steps)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:tfch_fem")
+def test_a_source_may_be_singular_at_the_start(method, scheme):
+    model = {"alpha": 0.8, "epsilon": 0.05, "source": "0.01*t^(-0.3)"}
+    solver, _ = solve(method, scheme, model, [1], 8, "-0.9 + 0.01*cos(pi*x)", end=1, tolerance=1e-2)
+    assert solver.mass() + 0.9 == pytest.approx(0.01 * gamma(0.7) / gamma(1.5), rel=1e-2)

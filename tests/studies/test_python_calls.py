@@ -164,3 +164,16 @@ def test_a_model_with_ufl_is_loaded_onto_its_own_mesh(shared_path):
         assert fd.errornorm(solver.phi, loaded.phi) < 1e-10
     with pytest.raises(tf.InputError, match="another mesh"):
         tf.load_checkpoint(path, model=model, mesh=box(5, 6, periodic=[False, True]))
+
+
+@pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
+def test_long_adaptive_steps_do_not_count_as_an_error_in_space(scheme, tmp_path):
+    """On these grids the cosine series has converged, although the steps are rough."""
+    case = {
+        "model": {"alpha": 0.5, "epsilon": 0.05},
+        "domain": {"size": [1], "cells": 96},
+        "space": {"method": "spectral"},
+        "initial": {"expression": "0.1 + 0.5*cos(pi*x)"},
+        "time": {"end": 1e-2, "tolerance": 3e-2, "scheme": scheme},
+    }
+    assert tf.converge(case, tmp_path, refine="space", levels=1)["error"][0] < 1e-7

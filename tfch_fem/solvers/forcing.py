@@ -44,9 +44,10 @@ class Forcing:
 
     def furthest_times(self, end: float) -> list[float]:
         """For each block of the data that changes, when it is furthest from its first value."""
-        stops = np.array([0.0, *self.switching_times(end), end])
-        times = np.r_[np.linspace(0, end, 33), stops, (stops[1:] + stops[:-1]) / 2]
-        first = self.values(0.0)
+        start = 1e-6 * end  # data may be singular at 0
+        stops = np.array([start, *self.switching_times(end), end])
+        times = np.r_[np.linspace(start, end, 33), stops, (stops[1:] + stops[:-1]) / 2]
+        first = self.values(start)
         changes = np.array(
             [
                 [self._norms((a - b)[None])[0] for a, b in zip(self.values(t), first, strict=True)]

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import isclose
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Attempt:
     end_time: float
     """Where data are taken that belong to the step's end."""
     tolerance: float | None
-    """None on a fixed grid."""
+    """None on a fixed grid, and 0 on one that error control chose earlier."""
 
 
 class TimeIntegrator(ABC):
@@ -159,14 +160,19 @@ class TimeIntegrator(ABC):
         if self._forcing is None or estimate.size > control.tolerance:
             return estimate
         attempt = self._plan(self._trial_scheme, trial.dt, control.tolerance)
-        start = self.t + min(INSTANT / 10 * self.t, trial.dt / 4)
+        # Just after any switch at the start, and never at t = 0, where data may be singular.
+        start = self.t + (min(INSTANT / 10 * self.t, trial.dt / 4) or trial.dt / 1000)
         missed = self._forcing.unresolved_time(
             start, attempt.end_time - start, control.end / _DATA_SAMPLES
         )
         if missed is None:
             return estimate
-        times = missed if missed != attempt.stage_time else start
-        other = self._solve(replace(attempt, stage_time=times, end_time=times))
+        time = (
+            start
+            if isclose(missed, attempt.stage_time, rel_tol=0, abs_tol=trial.dt / 100)
+            else missed
+        )
+        other = self._solve(replace(attempt, stage_time=time, end_time=time))
         effect = float(self._relative_norms(trial)((other.jump - trial.jump)[None])[0])
         return replace(estimate, size=max(estimate.size, effect))
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.stepping.protocol import Controller, Solver
+from tfch_fem.stepping.protocol import Controller, ErrorControl, Solver
 
 _SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share of a step
 
@@ -112,3 +112,10 @@ class GivenSteps(_PointGrid):
 
     def _points(self) -> NDArray[np.float64]:
         return np.array([0.0, *self.points])
+
+
+class ReplayedSteps(GivenSteps):
+    """The steps that error control chose, in the same form of the scheme, but solved in full."""
+
+    def error_control(self, solver: Solver) -> ErrorControl:
+        return ErrorControl(tolerance=0.0, end=self.end, is_sudden=False)

@@ -8,7 +8,13 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
-from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
+from tfch_fem.case.build import (
+    PetscOptions,
+    build_fem,
+    build_spectral,
+    new_solver_like,
+    solver_options,
+)
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.errors import InputError, blame, require_whole
@@ -19,6 +25,7 @@ from tfch_fem.results import reports
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.stepping.grids import GivenSteps
 from tfch_fem.stepping.protocol import Controller
+from tfch_fem.studies.common_grid import first_run
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.ranks import on_root_while_others_sleep, on_suitable_ranks
 from tfch_fem.studies.running import Folder, NamedCase, read_case
@@ -79,7 +86,7 @@ def _compare(
         )
         initial = partial(reference.grid.interpolate, reference.initial)
         fem = build_fem(case, comm, report, solver_options(case, "fem", petsc_options), initial)
-    _, energies = report.follow(fem, GivenSteps(reference.times))
+    _, energies = report.follow(fem, reference.steps)
 
     from tfch_fem.fem.domain.differences import gap_to
 
@@ -98,7 +105,7 @@ def _compare(
     exact = final_reference(piece.points[:, : reference.final.ndim])
     pieces = comm.gather(replace(piece, values={"fem": piece.values["phi"], "spectral": exact}))
     curves = {
-        "time": reference.times,
+        "time": [0.0, *reference.steps.points],
         "energy_fem": energies,
         "energy_spectral": reference.energies,
     }
@@ -127,15 +134,16 @@ class _Reference:
     grid: Grid
     initial: Array
     final: Array
-    times: list[float]
+    steps: GivenSteps
     energies: list[float]
 
 
 def _run_reference(case: schema.Case, controller: Controller, report: Reporter) -> _Reference:
     """The spectral run chooses the time grid, and its interpolant is the initial field."""
-    solver = build_spectral(case, report)
-    initial, (times, energies) = solver.phi.copy(), report.follow(solver, controller)
-    return _Reference(solver.grid, initial, solver.phi, times, energies)
+    start = build_spectral(case, report)
+    make = partial(new_solver_like, start, solver_options(case, "spectral"))
+    solver, steps, energies = first_run(make, controller, report, lines=True)
+    return _Reference(start.grid, start.phi, solver.phi, steps, energies)
 
 
 def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:

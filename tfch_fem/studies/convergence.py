@@ -18,7 +18,7 @@ from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.results import reports
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.spectral.solver import SpectralSolver
-from tfch_fem.stepping.grids import GivenSteps
+from tfch_fem.studies.common_grid import first_run
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.ranks import on_suitable_ranks
 from tfch_fem.studies.running import Folder, NamedCase, read_case
@@ -86,17 +86,18 @@ def _converge(
         origin = build_solver(case, comm, report, petsc_options)
 
     options = solver_options(case, case.space.method, petsc_options)
-    coarse = new_solver_like(origin, options)
-    times, _ = report.follow(coarse, controllers[0], lines=False)
+    make = partial(new_solver_like, origin, options)
+    if in_space:
+        coarse, grid, _ = first_run(make, controllers[0], report, lines=False)
+        controllers = [grid] * len(cases)
+    else:
+        report.follow(coarse := make(), controllers[0], lines=False)
     size = "h" if in_space else "dt"
     table: dict[str, list[float]] = {key: [] for key in ("steps", size, "error", "order", "energy")}
     report(f"{'steps':>8} {size:>11} {'error':>11} {'order':>6} {'energy':>18}")
     for coarse_case, fine_case, controller in zip(cases, cases[1:], controllers[1:], strict=False):
-        if in_space:
-            fine = build_solver(fine_case, comm, petsc_options=petsc_options)
-        else:
-            fine = new_solver_like(origin, options)
-        report.follow(fine, GivenSteps(times) if in_space else controller, lines=False)
+        fine = build_solver(fine_case, comm, petsc_options=petsc_options) if in_space else make()
+        report.follow(fine, controller, lines=False)
         spacing = _cell_size(coarse_case) if in_space else coarse.t / coarse.steps
         error, order = _rms_difference(coarse, fine), nan
         if table["error"] and min(error, table["error"][-1]) > 0 and spacing < table[size][-1]:

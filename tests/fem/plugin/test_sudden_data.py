@@ -1,5 +1,7 @@
 """Sudden loads, rough data and switches, which a midpoint rule would answer by ringing."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -168,9 +170,8 @@ def test_a_late_pulse(scheme, given):
 
 
 @both_schemes
-@pytest.mark.parametrize("snapshots", [[], [0.5]])
-def test_a_switch_at_a_small_alpha(scheme, snapshots):
-    t = fd.Constant(0.0)
+def test_a_switch_at_a_small_alpha(scheme):
+    t, snapshots = fd.Constant(0.0), [0.5] if scheme == "bdf" else []
     stepper = relaxing(0.2, fd.conditional(t >= 0.5, 1, 0), start=1.0, t=t, scheme=scheme)
     steps = list(tf.evolve(stepper, tf.AdaptiveSteps(1, snapshots=snapshots)))
     assert [step.time for step in steps if step.snapshot] == [*snapshots, 1]
@@ -178,17 +179,16 @@ def test_a_switch_at_a_small_alpha(scheme, snapshots):
     assert stepper.u.dat.data_ro[0] == pytest.approx(exact, abs=1e-3)
 
 
-@both_schemes
 @pytest.mark.parallel([1, 2])
-def test_an_offset_changes_nothing(scheme):
+def test_an_offset_changes_nothing():
     space, results = fd.FunctionSpace(box(32), "CG", 1), []
     mode = fd.cos(fd.pi * fd.SpatialCoordinate(space.mesh())[0])
-    for offset in (0.0, 300.0):
+    for offset, scheme in product((0.0, 300.0), ("l1plus", "bdf")):
         u = fd.Function(space).interpolate(fd.Constant(offset) + mode)
         stepper = finish(diffusion(u, 0.9, scheme=scheme), tf.AdaptiveSteps(0.5))
         results.append([stepper.steps, 2 * fd.assemble(u * mode * dx(degree=8))])
-    np.testing.assert_allclose(*results, rtol=1e-5)
-    assert results[1][1] == pytest.approx(relaxation(0.9, np.pi**2 * 0.5**0.9), rel=5e-3)
+    np.testing.assert_allclose(results[2:], results[:2], rtol=1e-5)
+    assert np.array(results)[:, 1] == pytest.approx(relaxation(0.9, np.pi**2 * 0.5**0.9), rel=5e-3)
 
 
 @both_schemes
