@@ -18,7 +18,8 @@ RIGHT = np.array([209.43, 129.88, 73.98, 38.80])  # cosine collocation: 200² an
 def ours(method: str, cells: int, degree: int, tolerance: float) -> tuple[float, int, np.ndarray]:
     settings = f"space.method={method}", f"domain.cells={cells}", f"space.degree={degree}"
     settings += (f"time.tolerance={tolerance}", "time.end=1e4", f"output.times={TIMES}")
-    timing = timed_run(*settings, "domain.cell_shape=tensor", case=DEMOS / "pfhub_1b.toml")
+    settings += ("time.scheme=bdf", "domain.cell_shape=tensor")
+    timing = timed_run(*settings, case=DEMOS / "pfhub_1b.toml")
     table = timing.table
     return timing.total, int(table["step"][-1]), np.interp(TIMES, table["time"], table["energy"])
 

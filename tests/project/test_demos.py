@@ -77,7 +77,7 @@ def test_domains_that_the_paper_could_not_do(name, ranks, settings, tfch):
 
 def test_pfhub_1b_is_within_one_percent(script, tmp_path):
     script(
-        "pfhub.py", "1b", settings=["space.method=spectral", "time.end=100", "time.tolerance=1e-2"]
+        "pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"]
     )
     curve = table(tmp_path / "runs/pfhub_1b/free_energy_1b.csv")
     energies = np.interp([0, 5, 10, 20, 100], curve["time"], curve["free_energy"])
