@@ -76,9 +76,7 @@ def test_domains_that_the_paper_could_not_do(name, ranks, settings, tfch):
 
 
 def test_pfhub_1b_is_within_one_percent(script, tmp_path):
-    script(
-        "pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"]
-    )
+    script("pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"])
     curve = table(tmp_path / "runs/pfhub_1b/free_energy_1b.csv")
     energies = np.interp([0, 5, 10, 20, 100], curve["time"], curve["free_energy"])
     np.testing.assert_allclose(energies, [319.04, 317.02, 304.12, 209.43, 129.88], rtol=0.01)

@@ -2,13 +2,14 @@
 
 import gc
 import signal
+import subprocess
 import sys
 import weakref
 from itertools import count
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import psutil
 import pytest
 from problems import MODEL, MUMPS, box, finish, rough
 
@@ -26,22 +27,11 @@ def test_a_dropped_solver_is_freed(options, potential):
     assert [part() for part in parts] == [None, None]
 
 
-def growth(action, repeats):
-    """Bytes a repetition. A leak shows in every round, and a cache or the allocator in some."""
-    sizes = []
-    for _ in range(4):
-        for _ in range(repeats):
-            action()
-        sizes.append(psutil.Process().memory_info().rss)
-    return max(fd.COMM_WORLD.allgather(np.diff(sizes).min() / repeats))
-
-
-@pytest.mark.parallel(2)
-def test_memory_stays_level(shared_path):
-    phi = rough(box(96, 96))
-    solver = finish(tf.FEMSolver(MODEL, phi), tf.UniformSteps(2e-4, 1e-5))
-    assert growth(lambda: tf.save_checkpoint(solver, shared_path / "a.h5"), 4) < 3e5
-    assert growth(lambda: tf.FEMSolver(MODEL, phi).advance(1e-5), 6) < 1e6
+def test_memory_stays_level_under_mpi(tmp_path):
+    line = ["mpiexec", "-n", "2", sys.executable, Path(__file__).with_name("memory_growth.py")]
+    printed = subprocess.check_output(line, cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=400)
+    checkpoint, solver = map(float, printed.split())
+    assert checkpoint < 3e5 and solver < 1e6
 
 
 def finite_elements(phi):
