@@ -1,6 +1,6 @@
 """PFHub 1b to t = 10⁴, beside FiPy and DOLFINx. Times are of whole commands, with warm caches.
 
-Each code has the cheapest setting tried that is within 1% at t = 20, 100, 1,000 and 10⁴.
+A time counts only if its run is within 1% at t = 20, 100, 1,000 and 10⁴, so the errors are shown.
 """
 
 import argparse
