@@ -41,8 +41,8 @@ class _StepperTrial(Trial):
 class FractionalStepper(TimeIntegrator):
     """Solves F = 0 for a form with `Caputo` terms, and advances `u` in place.
 
-    The L1+ scheme averages each derivative over the step, and takes the rest at its midpoint. After
-    a sudden load or rough data that would ring, so from then on BDF of order 2 takes its place.
+    The L1+ scheme averages each derivative over the step, and takes the rest at its midpoint. It
+    would ring after a sudden load or rough data, so from then on BDF of order 2 takes its place.
 
     Args:
         F: a residual form in `u`, with `Caputo` terms and one test function.
