@@ -12,7 +12,6 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
 from tfch_fem.fem.algebra.block_newton import BlockNewton
 from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.bulk import BulkTerm
@@ -45,15 +44,15 @@ class FiniteElements(Discretisation):
     def __init__(
         self,
         model: CahnHilliard,
-        phi0: fd.Function,
+        space: fd.FunctionSpace,
+        initial: Array,
         scheme: Scheme,
         parameters: dict[str, Any],
         prefix: str | None,
     ) -> None:
-        space = lagrange_space(phi0)
         free_dropped_objects(space.mesh().comm)
         self.phi, self.mu = fd.Function(space, name="phi"), fd.Function(space, name="mu")
-        self.phi.dat.data[:] = initial = phi0.dat.data_ro
+        self.phi.dat.data[:] = initial
         super().__init__(model, space.mesh().comm, initial)
         self.halo = space.node_set.total_size - space.node_set.size
         self._weak = weak = WeakForm(model, self.phi, always_implicit=scheme.stage == 1)
@@ -173,17 +172,6 @@ def _forcing(weak: WeakForm) -> Forcing:
 
     def values(time: float) -> list[Array]:
         weak.time.assign(time)
-        return [assemble().copy()]
+        return [assemble().dat.data_ro.copy()]
 
     return Forcing(values, time_switches([weak.source], weak.time), space.mesh().comm)
-
-
-def lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
-    if isinstance(phi0, fd.Function) and phi0.ufl_shape == ():
-        element = phi0.ufl_element()
-        factors = getattr(element, "factor_elements", [element])
-        if all(factor.family() in ("Lagrange", "Q") for factor in factors):
-            return fd.FunctionSpace(phi0.function_space().mesh(), element)
-    raise InputError(
-        'phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)'
-    )

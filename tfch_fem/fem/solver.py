@@ -6,7 +6,8 @@ from typing import Any
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from tfch_fem.fem.discretisation import FiniteElements, lagrange_space
+from tfch_fem.errors import InputError
+from tfch_fem.fem.discretisation import FiniteElements
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.choice import SchemeName, make_scheme
@@ -41,10 +42,10 @@ class FEMSolver(CahnHilliardSolver):
         extrapolation: Extrapolation = "variable",
         history: HistoryKind = "auto",
     ) -> None:
-        size = lagrange_space(phi0).node_set.size
-        chosen = make_scheme(size, scheme, max_order, extrapolation)
+        space, initial = _lagrange_space(phi0), phi0.dat.data_ro
+        chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
         parameters = dict(solver_parameters or {})
-        self._elements = FiniteElements(model, phi0, chosen, parameters, options_prefix)
+        self._elements = FiniteElements(model, space, initial, chosen, parameters, options_prefix)
         super().__init__(self._elements, chosen, history)
 
     @property
@@ -60,3 +61,14 @@ class FEMSolver(CahnHilliardSolver):
         for function in functions:
             function.dat.halo_valid = False
         return functions
+
+
+def _lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
+    if isinstance(phi0, fd.Function) and phi0.ufl_shape == ():
+        element = phi0.ufl_element()
+        factors = getattr(element, "factor_elements", [element])
+        if all(factor.family() in ("Lagrange", "Q") for factor in factors):
+            return fd.FunctionSpace(phi0.function_space().mesh(), element)
+    raise InputError(
+        'phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)'
+    )

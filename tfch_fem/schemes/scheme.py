@@ -48,6 +48,10 @@ class Scheme(ABC):
         `is_resolved` says that error control vouches for the smoothness of those steps.
         """
 
+    def miss(self, dt: float, jump: Array) -> Array:
+        """The part of a jump that the predictor did not foresee."""
+        return jump - self.recent.combined(self.predictor(dt))
+
     @abstractmethod
     def error_estimate(self, dt: float, jump: Array, norms: Norms) -> ErrorEstimate: ...
 

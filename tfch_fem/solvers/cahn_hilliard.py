@@ -203,7 +203,7 @@ class CahnHilliardSolver(TimeIntegrator):
         if not isinstance(self._scheme, L1Plus):
             return "implicit"
         is_long = self._spinodal_rate > _LONG_STEP * leading_weight(self.model.alpha, attempt.dt)
-        if not is_long or attempt.tolerance is None or self.extrapolation == "fixed":
+        if not is_long or not attempt.is_controlled or self.extrapolation == "fixed":
             return "split"
         recent, norm_squared = attempt.scheme.recent, self.discretisation.norm_squared
         if len(recent) == 2:

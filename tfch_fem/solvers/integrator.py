@@ -32,8 +32,20 @@ class Attempt:
     """Where the equation's data are taken."""
     end_time: float
     """Where data are taken that belong to the step's end."""
-    tolerance: float | None
-    """None on a fixed grid, and 0 on one that error control chose earlier."""
+    tolerance: float | None = None
+    """Of the error control that will judge the step. Without one, it is solved in full."""
+    is_controlled: bool = False
+    """Whether error control chose its length, now or in a run that is being replayed."""
+
+
+@dataclass
+class _Pending:
+    """The latest trial, until it is accepted or another is made."""
+
+    trial: Trial
+    scheme: Scheme
+    is_sudden: bool
+    estimate: ErrorEstimate | None = None
 
 
 class TimeIntegrator(ABC):
@@ -53,7 +65,7 @@ class TimeIntegrator(ABC):
         self.steps = 0
         self.controller_state: dict[str, float] = {}
         self._scheme, self._histories, self._forcing = scheme, histories, forcing
-        self._latest: Trial | None = None
+        self._pending: _Pending | None = None
         self._switching_times: dict[float, dict[float, bool]] = {}
 
     @property
@@ -73,33 +85,31 @@ class TimeIntegrator(ABC):
         with uninterrupted(self.comm):
             if self.steps % _MEMORY_CHECK_INTERVAL == 0 and self.steps:
                 self._require_room(2 * _MEMORY_CHECK_INTERVAL, RunError)
-            self._latest = None
-            trial, scheme, is_sudden = self._solve_step(float(dt), control)
-            self._latest, self._trial_scheme, self._trial_is_sudden = trial, scheme, is_sudden
-            self._estimate: ErrorEstimate | None = None
-            if control and not is_sudden:
-                self._estimate = self._estimate_error(trial, control)
-        return trial
+            self._pending = None
+            self._pending = pending = self._solve_step(float(dt), control)
+            if control and not pending.is_sudden:
+                pending.estimate = self._estimate_error(pending, control)
+        return pending.trial
 
     def accept(self, trial: Trial, time: float | None = None) -> None:
-        if trial is not self._latest:
-            raise InputError("only the latest attempt can be accepted, and only once")
+        pending = self._pending_of(trial)
         with uninterrupted(self.comm):
-            scheme = self._trial_scheme
+            scheme = pending.scheme
             for history in self._histories:
                 history.append(trial.dt, trial.jump, scheme.profile(trial.dt))
-            if not self._trial_is_sudden:  # no later polynomial should pass through a jump
+            if not pending.is_sudden:  # no later polynomial should pass through a jump
                 scheme.accept(trial.dt, trial.jump, partial(self.error_estimate, trial))
-            self._latest, self._scheme = None, scheme
+            self._pending, self._scheme = None, scheme
             self.t, self.dt = self.t + trial.dt if time is None else time, trial.dt
             self.steps += 1
             self._take(trial)
 
     def error_estimate(self, trial: Trial) -> ErrorEstimate:
-        if self._estimate is None:
+        pending = self._pending_of(trial)
+        if pending.estimate is None:
             norms = self._relative_norms(trial)
-            self._estimate = self._trial_scheme.error_estimate(trial.dt, trial.jump, norms)
-        return self._estimate
+            pending.estimate = pending.scheme.error_estimate(trial.dt, trial.jump, norms)
+        return pending.estimate
 
     def switching_times(self, end: float) -> dict[float, bool]:
         if self._forcing and end not in self._switching_times:
@@ -121,6 +131,14 @@ class TimeIntegrator(ABC):
     @abstractmethod
     def _relative_norms(self, trial: Trial) -> Norms: ...
 
+    def _pending_of(self, trial: Trial) -> _Pending:
+        if self._pending is None or self._pending.trial is not trial:
+            raise InputError("only the latest attempt can be accepted, and only once")
+        return self._pending
+
+    def _prepare(self, control: ErrorControl | None) -> None:  # noqa: B027
+        """Called before each attempt."""
+
     def _scheme_for_a_jump(self) -> Scheme:
         return self._scheme.restarted()
 
@@ -130,36 +148,37 @@ class TimeIntegrator(ABC):
             return False
         forcing, scheme, before = self._forcing, self._scheme, self.t * (1 - INSTANT / 10)
         if forcing.switches(before) == forcing.switches(attempt.end_time):
-            miss = trial.jump - scheme.recent.combined(scheme.predictor(trial.dt))
+            miss = scheme.miss(trial.dt, trial.jump)
             surprise, change = self._relative_norms(trial)(np.array([miss, trial.jump]))
             if surprise <= _SURPRISE * change:
                 return False
         return forcing.jumps(before, attempt.end_time)
 
-    def _plan(self, scheme: Scheme, dt: float, tolerance: float | None) -> Attempt:
+    def _plan(self, scheme: Scheme, dt: float, control: ErrorControl | None) -> Attempt:
         end = self.t + dt
         if self._forcing:
             # Data that switch at the step's very end belong to the next step.
             before = max(end * (1 - INSTANT / 10), self.t + 0.75 * dt)
             if self._forcing.switches(before) != self._forcing.switches(end):
                 end = before
-        return Attempt(scheme, dt, min(self.t + scheme.stage * dt, end), end, tolerance)
+        stage, tolerance = min(self.t + scheme.stage * dt, end), control and control.tolerance
+        return Attempt(scheme, dt, stage, end, tolerance or None, control is not None)
 
-    def _solve_step(self, dt: float, control: ErrorControl | None) -> tuple[Trial, Scheme, bool]:
-        tolerance = control.tolerance if control else None
+    def _solve_step(self, dt: float, control: ErrorControl | None) -> _Pending:
+        self._prepare(control)
         if not (control and control.is_sudden):
-            trial = self._solve(attempt := self._plan(self._scheme, dt, tolerance))
+            trial = self._solve(attempt := self._plan(self._scheme, dt, control))
             if not self._is_sudden(trial, attempt):
-                return trial, self._scheme, False
+                return _Pending(trial, self._scheme, is_sudden=False)
         scheme = self._scheme_for_a_jump()
-        return self._solve(self._plan(scheme, dt, tolerance)), scheme, True
+        return _Pending(self._solve(self._plan(scheme, dt, control)), scheme, is_sudden=True)
 
-    def _estimate_error(self, trial: Trial, control: ErrorControl) -> ErrorEstimate:
+    def _estimate_error(self, pending: _Pending, control: ErrorControl) -> ErrorEstimate:
         """The scheme's estimate, or if it is larger, the effect of data that the step missed."""
-        estimate = self.error_estimate(trial)
+        estimate = self.error_estimate(trial := pending.trial)
         if self._forcing is None or estimate.size > control.tolerance:
             return estimate
-        attempt = self._plan(self._trial_scheme, trial.dt, control.tolerance)
+        attempt = self._plan(pending.scheme, trial.dt, control)
         # Just after any switch at the start, and never at t = 0, where data may be singular.
         start = self.t + (min(INSTANT / 10 * self.t, trial.dt / 4) or trial.dt / 1000)
         missed = self._forcing.unresolved_time(

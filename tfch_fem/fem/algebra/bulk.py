@@ -33,9 +33,9 @@ class BulkTerm:
         self.phi.dat.data_wo[:] = phi
         if self._quartic is None:
             assert self._loads
-            return self._loads()
+            return self._loads().dat.data_ro
         loads = self._quartic.loads(self.phi)
-        return loads + self._loads() if self._loads else loads
+        return loads + self._loads().dat.data_ro if self._loads else loads
 
     def energy(self, phi: Array) -> float:
         self.phi.dat.data_wo[:] = phi

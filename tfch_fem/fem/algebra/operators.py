@@ -1,7 +1,7 @@
 """The matrices that never change, and what is measured with them."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -77,8 +77,7 @@ def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc
     return ksp
 
 
-def reassembler(form: Form) -> Callable[[], Array]:
-    """Assembles a 1-form into one reused array, without analysing the form again."""
+def reassembler(form: Form) -> Callable[[], fd.Cofunction]:
+    """Assembles a 1-form into one reused Cofunction, without analysing the form again."""
     assembler = get_assembler(form)
-    loads = assembler.allocate()
-    return lambda: assembler.assemble(tensor=loads).dat.data_ro
+    return partial(assembler.assemble, tensor=assembler.allocate())

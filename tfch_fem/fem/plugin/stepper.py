@@ -3,18 +3,18 @@
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.fem.algebra.newton import solve_or_fail
+from tfch_fem.fem.algebra.operators import reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
 from tfch_fem.fem.plugin.caputo import caputo_terms
 from tfch_fem.fem.plugin.fields import DifferentiatedFields, read, write
@@ -130,10 +130,9 @@ class FractionalStepper(TimeIntegrator):
         rows = [row for history in self._histories for row in history.rows]
         return [write(fd.Function(self.u.function_space()), row) for row in rows]
 
-    def _solve_step(self, dt: float, control: ErrorControl | None) -> tuple[Trial, Scheme, bool]:
+    def _prepare(self, control: ErrorControl | None) -> None:
         if control and self._fields.needs_foresight:
             self._foresee(control.end)
-        return super()._solve_step(dt, control)
 
     def _solve(self, attempt: Attempt) -> Trial:
         dt, stage = attempt.dt, attempt.scheme.stage
@@ -144,7 +143,9 @@ class FractionalStepper(TimeIntegrator):
             self._weights[history.alpha].assign(weight / stage)
             write(self._memories[history.alpha], past)
         try:
-            at_end, at_stage = map(self._dirichlet_data, (attempt.end_time, attempt.stage_time))
+            at_stage = at_end = self._dirichlet_data(attempt.end_time)
+            if attempt.stage_time != attempt.end_time:
+                at_stage = self._dirichlet_data(attempt.stage_time)
             on_the_way = (1 - stage) * old + stage * at_end
             write(self._boundary_values, np.where(differentiated, on_the_way, at_stage))
             with explaining_options():
@@ -189,14 +190,13 @@ class FractionalStepper(TimeIntegrator):
     def _rings(self, trial: Trial) -> bool:
         """Whether a visible part of u moves as far in a much shorter step, as a stiff mode does."""
         fields, scheme, old = self._fields, self._scheme, read(self.u)
-        miss = trial.jump - scheme.recent.combined(scheme.predictor(trial.dt))
-        if not fields.is_visible(miss, old, old + trial.jump):
+        if not fields.is_visible(scheme.miss(trial.dt, trial.jump), old, old + trial.jump):
             return False
 
         def short_jump(shortening: float) -> Array:
             dt = max(trial.dt * shortening ** (-1 / self.lowest_order), SHORTEST_STEP)
             time = self.t + max(dt, INSTANT / 10 * self.t)
-            return self._solve(Attempt(scheme, dt, time, time, None)).jump
+            return self._solve(Attempt(scheme, dt, time, time)).jump
 
         try:
             # What the step resolves is proportional to dt^α, and cancels.
@@ -213,7 +213,7 @@ class FractionalStepper(TimeIntegrator):
         for time in dict.fromkeys(times):
             for dt in (end, end / 100):
                 with suppress(StepFailure):
-                    self._fields.foresee(self._solve(Attempt(scheme, dt, time, time, None)).jump)
+                    self._fields.foresee(self._solve(Attempt(scheme, dt, time, time)).jump)
                     break
         self._fields.needs_foresight = False
 
@@ -226,8 +226,7 @@ class FractionalStepper(TimeIntegrator):
 
     @cached_property
     def _assemble_residual(self) -> Callable[[], fd.Cofunction]:
-        assembler = get_assembler(self._residual)
-        return partial(assembler.assemble, tensor=assembler.allocate())
+        return reassembler(self._residual)
 
     @cached_property
     def _constrained(self) -> NDArray[np.bool_]:
