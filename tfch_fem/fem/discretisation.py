@@ -8,7 +8,6 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from tfch_fem.arrays import Array
@@ -17,7 +16,7 @@ from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
-from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
+from tfch_fem.fem.algebra.petsc_calls import explaining_options
 from tfch_fem.fem.domain import storage
 from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.subdivision import Subdivision
@@ -27,7 +26,7 @@ from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.recent import RecentSteps
 from tfch_fem.schemes.scheme import Scheme
-from tfch_fem.solvers.discretisation import Discretisation, StepProblem, share_inside_bounds
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.stepping.protocol import Trial
 
@@ -58,7 +57,6 @@ class FiniteElements(Discretisation):
         self._weak = weak = WeakForm(model, self.phi, always_implicit=scheme.stage == 1)
         self._operators = operators = Operators(space, weak.dx)
         self.volume = float(operators.components.volumes.sum())
-        self.mean_mobility = model.constant_mobility or weak.mobility_integral / self.volume
         self._masses = operators.components.masses(initial)
         self._bulk = BulkTerm(weak)
         self._variation = get_assembler(weak.total_variation(self.phi)).assemble
@@ -66,13 +64,12 @@ class FiniteElements(Discretisation):
             self.forcing = _forcing(weak)
 
         weak.extrapolated.assign(self.phi)
-        gradient = operators.stiffness.multiply(self.values(), factor=model.epsilon**2)
+        stiffness = operators.hierarchy.finest.stiffness()
+        gradient = model.epsilon**2 * operators.apply(stiffness, operators.fluctuation(initial))
         self.mu.dat.data[:] = operators.project(gradient + self._bulk.loads(initial))
         self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
         with explaining_options():
             self.newton = self._choose_newton(parameters, prefix)
-        if model.potential.bounds:
-            self.newton.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
 
     def solve(self, problem: StepProblem) -> Trial:
         weak, components = self._weak, self._operators.components
@@ -81,6 +78,8 @@ class FiniteElements(Discretisation):
         weak.past.dat.data_wo[:] = past = problem.past / problem.weight
         if problem.extrapolated is not None:
             weak.extrapolated.dat.data_wo[:] = problem.extrapolated
+        elif weak.mobility.follows_phi:
+            weak.extrapolated.dat.data_wo[:] = self.values() + problem.first_guess
         weak.choose(problem.form)
         source: Any = 0.0
         masses = self._masses
@@ -115,12 +114,14 @@ class FiniteElements(Discretisation):
     def restore_mu(self, values: Array) -> None:
         self.mu.dat.data_wo[:] = values
 
+    def mean_mobility(self) -> float:
+        return self._weak.mobility.mean()
+
     def describe(self) -> str:
         return self.newton.describe()
 
     def energy(self) -> float:
-        # K's rounding errors would count the mean, which has no gradient.
-        fluctuation = self.phi.dat.data_ro - self._masses.sum() / self.volume
+        fluctuation = self._operators.fluctuation(self.values())
         gradient = self._operators.quadratic(self._operators.stiffness, fluctuation)
         return self.model.epsilon**2 / 2 * gradient + self._bulk.energy(self.values())
 
@@ -155,15 +156,9 @@ class FiniteElements(Discretisation):
         options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
         given = options.parameters
         wants_matrix = any(key.startswith(("pc_", "mat_", "pmat_", "snes_fd")) for key in given)
-        if wants_matrix or given.get("ksp_type") == "preonly" or not self.model.constant_mobility:
+        if wants_matrix or given.get("ksp_type") == "preonly":
             return PlainNewton(self._weak, parameters, prefix)
         return BlockNewton(BlockSystem(self._weak, self._operators, self._bulk), options)
-
-    def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
-        phi, bounds = self.newton.phi_of(unknowns), self.model.potential.bounds
-        share = share_inside_bounds(bounds, phi, -descent.array_r[: len(phi)], self.comm)
-        descent.scale(share)
-        return share < 1
 
 
 def _forcing(weak: WeakForm) -> Forcing:

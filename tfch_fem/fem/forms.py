@@ -1,7 +1,6 @@
 """The scheme's weak form and its energy, in UFL."""
 
 from math import cos, radians
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,8 +9,8 @@ from ufl import Form, Measure
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.boundaries import boundary_marker
+from tfch_fem.fem.mobility import Mobility, given_mobility
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.solvers.discretisation import FormOfMu
@@ -28,11 +27,11 @@ class WeakForm:
     """
 
     def __init__(self, model: CahnHilliard, old: fd.Function, always_implicit: bool) -> None:
-        self._always_implicit = always_implicit
+        self.always_implicit = always_implicit
         space, self.model, self.old = old.function_space(), model, old
         mesh, degree = space.mesh(), int(np.max(space.ufl_element().degree()))
         self.extrapolated = fd.Function(space)
-        """φ*."""
+        """φ*, or for a scheme that is always implicit, the first guess of φ."""
         self._centring, self._implicitness = fd.Constant(0.0), fd.Constant(0.0)
         self.past = fd.Function(space)
         """The past's share of the derivative, over a."""
@@ -57,7 +56,7 @@ class WeakForm:
         ]
         x = fd.SpatialCoordinate(mesh)
         self.source = model.source and fd.as_ufl(model.source(x, self.time))
-        self._check_mobility()
+        self.mobility = Mobility(model, old, self._rich_dx)
 
     def choose(self, form: FormOfMu) -> None:
         self.form = form
@@ -74,14 +73,17 @@ class WeakForm:
         phi, mu = fd.split(state)
         q, v = fd.TestFunctions(state.function_space())
         transport = (phi - self.old + self.past) * q * self.dx
-        flux = self.inverse_weight * self.mobility(phi) * grad(mu)
-        transport += inner(flux, grad(q)) * (
-            self.dx if self.model.constant_mobility else self._rich_dx
-        )
+        mobility = self.mobility.at(phi if self.always_implicit else self.extrapolated)
+        transport += self.flux_term(self.inverse_weight * mobility, mu, q)
         if self.model.source:
             transport -= self.inverse_weight * self.source * q * self._rich_dx
         gradient = self._half_kappa * inner(grad(phi + self._other_end(phi)), grad(v))
         return transport + (mu * v - gradient) * self.dx - self.bulk(phi, v)
+
+    def flux_term(self, mobility: Expr, mu: Expr, q: Expr) -> Form:
+        """(M∇μ, ∇q)."""
+        dx = self.dx if self.model.constant_mobility else self._rich_dx
+        return inner(mobility * grad(mu), grad(q)) * dx
 
     def source_term(self, q: Expr) -> Form:
         """(f, q)."""
@@ -90,7 +92,7 @@ class WeakForm:
     def bulk(self, phi: Expr, v: Expr) -> Form:
         """The secants of the convex part and of the walls' energy, and the concave part."""
         potential, other = self.model.potential, self._other_end(phi)
-        if self._always_implicit:
+        if self.always_implicit:
             density = potential.derivative(phi)
         else:
             at = (1 - self._centring) * self.extrapolated + self._centring / 2 * (phi + other)
@@ -114,14 +116,6 @@ class WeakForm:
             return slope
         return slope + potential.concave_curvature((phi + old) / 2) / 2
 
-    def mobility(self, phi: Expr) -> Expr:
-        """At φ, or a splitting's φ*. Never negative, as 1 − φ² is where φ overshoots a well."""
-        if self.model.constant_mobility:
-            return fd.Constant(self.model.constant_mobility)
-        return fd.max_value(
-            self._given_mobility(phi if self._always_implicit else self.extrapolated), 0.0
-        )
-
     def bulk_energy(self, phi: Expr) -> Form:
         return self.model.potential.density(phi) * self.bulk_dx + self.wall_energy(phi)
 
@@ -141,7 +135,7 @@ class WeakForm:
 
     def _other_end(self, phi: Expr) -> Expr:
         """ψ."""
-        if self._always_implicit:
+        if self.always_implicit:
             return phi
         return (1 - self._implicitness) * self.old + self._implicitness * phi
 
@@ -149,26 +143,13 @@ class WeakForm:
         low, high = self.model.potential.wells
         return (2 * phi - (low + high)) / (high - low)
 
-    def _given_mobility(self, phi: Expr) -> Expr:
-        given: Any = self.model.mobility
-        x = fd.SpatialCoordinate(self.old.function_space().mesh())
-        return fd.as_ufl(given if isinstance(given, Expr) else given(x, phi))
-
-    def _check_mobility(self) -> None:
-        if not self.model.constant_mobility:
-            mobility: Any = self._given_mobility(self.old)
-            total, size = (fd.assemble(m * self._rich_dx) for m in (mobility, abs(mobility)))
-            if not (size > 0 and total > 0.9 * size):
-                raise InputError("mobility must be finite and not negative, and somewhere positive")
-            self.mobility_integral = float(total)
-
 
 def mesh_of_coefficients(model: CahnHilliard, phi: fd.Function) -> fd.MeshGeometry | None:
     """The mesh that the model's own UFL is on, if that is not φ's."""
     own = phi.function_space().mesh()
-    x, mobility = fd.SpatialCoordinate(own), model.mobility
+    x = fd.SpatialCoordinate(own)
     terms = [
-        mobility if isinstance(mobility, Expr | float) else mobility(x, phi),
+        given_mobility(model.mobility, own, phi),
         model.source(x, fd.Constant(0.0)) if model.source else 0.0,
     ]
     meshes = [mesh for term in terms for mesh in extract_domains(fd.as_ufl(term))]

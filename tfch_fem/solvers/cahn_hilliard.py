@@ -47,8 +47,8 @@ class CahnHilliardSolver(TimeIntegrator):
         barrier = model.surface_tension / model.interface_width
         low, high = model.potential.wells
         curvature = 12 * barrier / (high - low) ** 2  # at the hump, were F a quartic
-        self._spinodal_rate = discretisation.mean_mobility * (curvature / model.epsilon) ** 2 / 4
-        """The fastest mode grows like the Mittag-Leffler function of this times t^α."""
+        self._spinodal_rate = (curvature / model.epsilon) ** 2 / 4
+        """The fastest mode grows like the Mittag-Leffler function of this times M t^α."""
         self.energy_rounding = 1e-12 * barrier * self.volume
         rounding = 1e-9 * abs(self._energy) + self.energy_rounding
         self._energy_bound = np.inf if model.source else self._energy + rounding
@@ -202,7 +202,8 @@ class CahnHilliardSolver(TimeIntegrator):
         """
         if not isinstance(self._scheme, L1Plus):
             return "implicit"
-        is_long = self._spinodal_rate > _LONG_STEP * leading_weight(self.model.alpha, attempt.dt)
+        rate = self._spinodal_rate * self.discretisation.mean_mobility()
+        is_long = rate > _LONG_STEP * leading_weight(self.model.alpha, attempt.dt)
         if not is_long or not attempt.is_controlled or self.extrapolation == "fixed":
             return "split"
         recent, norm_squared = attempt.scheme.recent, self.discretisation.norm_squared

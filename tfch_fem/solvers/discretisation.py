@@ -49,7 +49,6 @@ class Discretisation(ABC):
     phi: Any
     mu: Any
     volume: float
-    mean_mobility: float
     halo = 0
     """Spare entries that a field needs after this rank's own."""
     forcing: Forcing | None = None
@@ -84,6 +83,9 @@ class Discretisation(ABC):
     def recent_mu(self) -> RecentSteps | None:
         """μ's last changes, if they are kept to guess the next one."""
         return None
+
+    @abstractmethod
+    def mean_mobility(self) -> float: ...
 
     @abstractmethod
     def describe(self) -> str:

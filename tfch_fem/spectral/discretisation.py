@@ -38,8 +38,8 @@ class Collocation(Discretisation):
     def __init__(
         self, model: CahnHilliard, grid: Grid, phi: Array, tolerance: float | None
     ) -> None:
-        self.mean_mobility = _supported_mobility(model)
-        self._equations = StepEquations(model, self.mean_mobility, grid, tolerance)
+        self._mobility = _supported_mobility(model)
+        self._equations = StepEquations(model, self._mobility, grid, tolerance)
         super().__init__(model, SERIAL, phi.ravel())
         self.grid, self.phi, self.volume = grid, phi, prod(grid.size)
         self._mean, self._coefficients = float(phi.mean()), grid.forward(phi)
@@ -65,6 +65,9 @@ class Collocation(Discretisation):
 
     def mass(self) -> float:
         return float(self.phi.sum()) * self.grid.cell_volume
+
+    def mean_mobility(self) -> float:
+        return self._mobility
 
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
@@ -149,7 +152,7 @@ def stored_arrays(path: Path) -> Generator[Array, None, None]:
 
 def _supported_mobility(model: CahnHilliard) -> float:
     if model.constant_mobility is None:
-        feature = "a mobility that varies"
+        feature = "a mobility that is not a plain number"
     elif model.contact_angles:
         feature = "contact angles"
     elif isinstance(model.potential, SplitPotential):

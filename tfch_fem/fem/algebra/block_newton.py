@@ -8,7 +8,6 @@ from math import sqrt
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
@@ -18,6 +17,7 @@ from tfch_fem.fem.algebra.mixing import AndersonSNES
 from tfch_fem.fem.algebra.newton import Solution, raise_if_diverged
 from tfch_fem.fem.algebra.petsc_calls import weakly
 from tfch_fem.solvers.anderson import enough
+from tfch_fem.solvers.discretisation import share_inside_bounds
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -59,11 +59,11 @@ class BlockNewton:
     ) -> Solution:
         """From guesses of the jump and of μ. `source` is the assembled source term."""
         system, unknowns = self._system, self._unknowns
-        system.pose(jump, mu, source)
+        guess = system.pose(jump, mu, source)
         self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)
         if accuracy and self._mixing:
             self._mixing.atol = self._target
-            self._solve_with(self._mixing, self._mixing_options, jump)
+            self._solve_with(self._mixing, self._mixing_options, guess)
             if self._mixing.getConvergedReason() > 0:
                 self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
                 return Solution(*system.fields_of(unknowns.array_r), count, count)
@@ -74,15 +74,19 @@ class BlockNewton:
                 raise_if_diverged(self._mixing)
         if "snes_atol" not in self._options.parameters:
             self.snes.atol = system.rounding
-        self._solve_with(self.snes, self._options, jump)
+        self._solve_with(self.snes, self._options, guess)
         raise_if_diverged(self.snes)
         return Solution.of(self.snes, *system.fields_of(unknowns.array_r))
 
-    def phi_of(self, unknowns: PETSc.Vec) -> Array:
-        return self._system.phi_of(unknowns.array_r)
+    def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
+        system = self._system
+        phi, change = system.phi_of(unknowns.array_r), -system.change_of_phi(descent.array_r)
+        bounds = system.weak.model.potential.bounds
+        descent.scale(share := share_inside_bounds(bounds, phi, change, system.operators.comm))
+        return share < 1
 
-    def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, jump: Array) -> None:
-        self._unknowns.array[:] = np.concatenate([jump, np.zeros_like(jump)])
+    def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
+        self._unknowns.array[:] = guess
         with options.inserted_options():
             snes.solve(None, self._unknowns)
 
@@ -123,6 +127,8 @@ class BlockNewton:
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)
+        if self._system.weak.model.potential.bounds:
+            self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
         if self._own_tolerance and not self.snes.getType().startswith("newton"):
             self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian
 

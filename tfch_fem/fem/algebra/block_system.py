@@ -1,8 +1,8 @@
 """A step's mixed equations, with their linear terms assembled once, and preconditioned.
 
-The unknowns are the jump in φ and the change in sμ from its first guess. The residual is P⁻¹F,
-where P is the block preconditioner. Its norm is close to that of the error, whatever the mesh and
-the step, so one tolerance serves them all.
+The unknowns are the jump in φ and the change in sμ from its first guess, in the operators'
+ordering. The residual is P⁻¹F, where P is the block preconditioner. Its norm is close to that of
+the error, whatever the mesh and the step, so one tolerance serves them all.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.operators import Operators
 from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
+from tfch_fem.fem.algebra.transport import ImplicitFlux, Transport, VaryingTransport
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
 
@@ -26,45 +27,63 @@ _ROUNDING = 2e-14  # of the fields
 class BlockSystem:
     def __init__(self, weak: WeakForm, operators: Operators, bulk: BulkTerm) -> None:
         self.weak, self.operators, self._bulk = weak, operators, bulk
-        self._preconditioner = BlockPreconditioner(operators)
+        self._ordering, mobility = operators.ordering, weak.mobility
+        self._transport = (Transport if mobility.is_uniform else VaryingTransport)(weak, operators)
+        is_implicit = weak.always_implicit and mobility.follows_phi
+        self._flux = ImplicitFlux(weak, bulk.phi) if is_implicit else None
+        self._preconditioner = BlockPreconditioner(operators, self._transport)
         self._slope_integrals: dict[str, Callable[[], float]] = {}
         self.size = operators.mass.rows
 
-    def pose(self, jump: Array, mu: Array, source: Array | float) -> None:
-        """Take the weak form's present data, guesses of the jump and of μ, and the source term."""
-        weak, preconditioner = self.weak, self._preconditioner
-        mass, stiffness = self.operators.mass, self.operators.stiffness
+    def pose(self, jump: Array, mu: Array, source: Array | float) -> Array:
+        """Take the weak form's present data, guesses of the jump and of μ, and the source term.
+
+        Returns the guess of the unknowns.
+        """
+        weak, operators, transport = self.weak, self.operators, self._transport
+        mass, ordered = operators.mass, self._ordering.apply
         self._old, self._mu = weak.old.dat.data_ro, mu
-        delta = float(weak.inverse_weight) * (weak.model.constant_mobility or 0.0)
-        preconditioner.update(delta, weak.implicit_kappa, self._mean_slope(self._old + jump))
-        self._scale = scale = preconditioner.scale
-        self._known_f = mass.multiply(weak.past.dat.data_ro)
-        stiffness.multiply(mu, self._known_f, delta, self._known_f)
-        self._known_f -= source
-        self._known_g = mass.multiply(mu, factor=scale)
-        stiffness.multiply(self._old, self._known_g, -scale * weak.model.epsilon**2, self._known_g)
+        transport.update()
+        delta = float(weak.inverse_weight) * transport.factor
+        self._preconditioner.update(delta, weak.implicit_kappa, self._mean_slope(self._old + jump))
+        self._scale = scale = self._preconditioner.scale
+        known_f = mass.multiply(ordered(weak.past.dat.data_ro))
+        transport.matrix.multiply(ordered(operators.fluctuation(mu)), known_f, delta, known_f)
+        self._known_f = known_f - ordered(source) if isinstance(source, np.ndarray) else known_f
+        self._known_g = known_g = mass.multiply(ordered(mu), factor=scale)
+        old = ordered(operators.fluctuation(self._old))
+        operators.stiffness.multiply(old, known_g, -scale * weak.model.epsilon**2, known_g)
         self.rounding = _ROUNDING * self.norm(np.abs(self._old) + scale * np.abs(mu)) + 1e-300
+        return np.concatenate([ordered(jump), np.zeros_like(jump)])
 
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.operators.total(np.array([values @ values]))[0]))
 
+    def change_of_phi(self, unknowns: Array) -> Array:
+        return self._ordering.undo(unknowns[: self.size])
+
     def phi_of(self, unknowns: Array) -> Array:
-        return self._old + unknowns[: self.size]
+        return self._old + self.change_of_phi(unknowns)
 
     def fields_of(self, unknowns: Array) -> tuple[Array, Array]:
         """The jump and μ."""
-        return unknowns[: self.size].copy(), self._mu + unknowns[self.size :] / self._scale
+        return self.change_of_phi(unknowns).copy(), self._mu + self._change_of_mu(unknowns)
 
     def residual(self, unknowns: Array, out: Array) -> None:
-        second = self._bulk.loads(self.phi_of(unknowns)) * -self._scale
+        second = self._ordering.apply(self._bulk.loads(self.phi_of(unknowns))) * -self._scale
         second += self._known_g
-        self._preconditioner.solve(unknowns, second + self._known_f, second, out)
+        both = second + self._known_f
+        if self._flux:
+            both += self._step_share(self._flux.loads(self._mu + self._change_of_mu(unknowns)))
+        self._preconditioner.solve(unknowns, both, second, out)
 
     def linearise(self, unknowns: Array, may_approximate: bool) -> None:
+        """At the unknowns of the latest `residual`."""
         model, phi = self.weak.model, self.phi_of(unknowns)
         if may_approximate and isinstance(model.potential, DoubleWell) and not model.contact_angles:
             self._exact_slope = None
-            self._nodal_slope = -self._scale / 2 * self.weak.slope(phi, self._old)
+            slope = -self._scale / 2 * self.weak.slope(phi, self._old)
+            self._nodal_slope = self._ordering.apply(slope)
         else:
             self._bulk.phi.dat.data_wo[:] = phi
             self._exact_slope = self._assemble_slope()
@@ -77,8 +96,19 @@ class BlockSystem:
             second = mass.multiply(x) * self._nodal_slope
             mass.multiply(self._nodal_slope * x, second, offset=second)
         else:
-            second = -self._scale * self.operators.apply(self._exact_slope, x)
-        self._preconditioner.solve(direction, second, second, out)
+            product = self.operators.apply(self._exact_slope, self.change_of_phi(direction))
+            second = -self._scale * self._ordering.apply(product)
+        both = second
+        if self._flux:
+            changes = self.change_of_phi(direction), self._change_of_mu(direction)
+            both = second + self._step_share(self._flux.derivative(*changes))
+        self._preconditioner.solve(direction, both, second, out)
+
+    def _change_of_mu(self, unknowns: Array) -> Array:
+        return self._ordering.undo(unknowns[self.size :]) / self._scale
+
+    def _step_share(self, flux: Array) -> Array:
+        return float(self.weak.inverse_weight) * self._ordering.apply(flux)
 
     @cached_property
     def _assemble_slope(self) -> Callable[[], PETSc.Mat]:

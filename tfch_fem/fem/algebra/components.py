@@ -30,8 +30,12 @@ class ConnectedComponents:
         return self.totals(self._weights * values)
 
     def shift(self, values: Array, masses: Array | float) -> Array:
-        """The field, constant on each component, whose addition gives `values` these masses."""
-        return ((masses - self.masses(values)) / self.volumes)[self._labels]
+        """The field, constant on each component, whose addition gives `values` these masses.
+
+        For one component it has one entry.
+        """
+        shifts = (masses - self.masses(values)) / self.volumes
+        return shifts if self.count == 1 else shifts[self._labels]
 
 
 def _label_components(matrix: PETSc.Mat) -> tuple[int, NDArray[np.int32]]:

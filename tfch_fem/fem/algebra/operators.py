@@ -11,22 +11,28 @@ from ufl import Form, Measure
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.components import ConnectedComponents
-from tfch_fem.fem.algebra.multigrid import Hierarchy
-from tfch_fem.fem.algebra.sliced import SlicedMatrix, without_zeros
+from tfch_fem.fem.algebra.hierarchy import Hierarchy
+from tfch_fem.fem.algebra.sliced import SlicedMatrix, sliced, without_zeros
 
 
 class Operators:
-    """The mass matrix B and the stiffness matrix K. Arrays hold this rank's own nodes."""
+    """The mass matrix B and the stiffness matrix K.
+
+    Arrays hold this rank's own nodes. The methods take them in Firedrake's order, and the products
+    of `mass` and `stiffness` in `ordering`.
+    """
 
     def __init__(self, space: fd.FunctionSpace, dx: Measure) -> None:
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
         mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
         self.comm, self.hierarchy = mass.comm.tompi4py(), Hierarchy(space, mass, stiffness)
-        self.mass = self.hierarchy.finest.sliced_mass
-        self.stiffness = SlicedMatrix(without_zeros(stiffness), self.mass.library)
+        self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
+        self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
+        self.ordering = ordering = self._grid.ordering
+        self.stiffness = sliced(without_zeros(stiffness), self._grid.library, ordering, ordering)
         self._input, self._output = mass.createVecs()
-        self.components = ConnectedComponents(mass, self.mass.multiply(np.ones(self.mass.rows)))
+        self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
 
     def total(self, sums: Array) -> Array:
         """Over the ranks."""
@@ -40,24 +46,28 @@ class Operators:
         return self._output.array_r.copy()
 
     def quadratic(self, matrix: SlicedMatrix, values: Array) -> float:
-        values = np.ascontiguousarray(values)
+        values = np.ascontiguousarray(self.ordering.apply(values))
         return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
+
+    def fluctuation(self, values: Array) -> Array:
+        """Without each component's mean, which K's rounding errors would not quite cancel."""
+        return values + self.components.shift(values, 0.0)
 
     def project(self, loads: Array) -> Array:
         """B⁻¹ loads."""
-        return self._solve(_linear_solver(self.hierarchy.finest.mass, "cg", "jacobi"), loads)
+        return self._solve(_linear_solver(self._grid.mass, "cg", "jacobi"), loads)
 
     def dual_norm_squared(self, values: Array) -> float:
         """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""
-        loads = self.mass.multiply(values + self.components.shift(values, 0.0))
+        loads = self.apply(self._grid.mass, self.fluctuation(values))
         self._solve(self._poisson, loads)
         return self._input.dot(self._output)
 
     @cached_property
     def _poisson(self) -> PETSc.KSP:
         # K is singular. Loads of mean zero do not notice so small a shift.
-        shifted = self.hierarchy.finest.stiffness.copy()
-        shifted.axpy(1e-13 * self.hierarchy.finest.diagonal_ratio, self.hierarchy.finest.mass)
+        shifted = self.hierarchy.finest.stiffness().copy()
+        shifted.axpy(1e-13 * self.diagonal_ratio, self._grid.mass)
         ksp = _linear_solver(shifted, "preonly", "cholesky")
         ksp.pc.setFactorSolverType("mumps")
         return ksp
@@ -73,7 +83,7 @@ def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc
     ksp.setOperators(matrix)
     ksp.setType(method)
     ksp.pc.setType(preconditioner)
-    ksp.setTolerances(rtol=1e-12)
+    ksp.setTolerances(rtol=1e-12, atol=0.0)
     return ksp
 
 

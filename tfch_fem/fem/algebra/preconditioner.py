@@ -10,6 +10,9 @@ with the second row times s, that is
 and P (x, y) = (f, g) is solved by
 
     (B + γ₁K) z = f + g,    (B + γ₂K) x = Bz − g,    y = z + (γ₂/γ₁) x.
+
+A mobility that varies is held by the K beside γ₁. One s then serves all places: the geometric mean
+of those for the least and the greatest δ, where an s too small for the mesh to notice is raised.
 """
 
 from math import sqrt
@@ -19,20 +22,29 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.multigrid import Helmholtz
 from tfch_fem.fem.algebra.operators import Operators
+from tfch_fem.fem.algebra.transport import Transport
 
 
 class BlockPreconditioner:
-    def __init__(self, operators: Operators) -> None:
-        self._mass, self._stiffness = operators.mass, operators.stiffness
-        self._first, self._second = (Helmholtz(operators.hierarchy.levels) for _ in range(2))
-        self._load, self._work = np.empty((2, self._mass.rows))
-        self.scale = self._gamma1 = self._gamma2 = 1.0
+    """Arrays are in the operators' ordering."""
+
+    def __init__(self, operators: Operators, transport: Transport) -> None:
+        self._operators, self._transport = operators, transport
+        self._first = Helmholtz(transport.levels)
+        self._second = Helmholtz(operators.hierarchy.levels)
+        self._load, self._gradient, self._work = np.empty((3, operators.mass.rows))
+        self.scale = self._gamma1 = self._gamma2 = self._coupling = 1.0
 
     def update(self, delta: float, e: float, mean_slope: float) -> None:
-        least = 2 * sqrt(e) / sqrt(delta)  # below it the roots are complex
-        c = max(mean_slope, least)
-        self.scale = 2 / (c * (1 + sqrt(1 - (least / c) ** 2)))
+        """`delta` multiplies the transport's matrix."""
+        transport = self._transport
+        least, greatest = delta * transport.least, delta * transport.greatest
+        unnoticed = 1 / (e * self._operators.diagonal_ratio)
+        largest = _root(greatest, e, mean_slope) or unnoticed
+        smallest = max(_root(least, e, mean_slope), min(unnoticed, largest))
+        self.scale = sqrt(smallest * largest)
         self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
+        self._coupling = min(self._gamma2 * self.scale / greatest, 1.0) if greatest > 0 else 1.0
         self._first.update(self._gamma1)
         self._second.update(self._gamma2)
 
@@ -41,15 +53,22 @@ class BlockPreconditioner:
 
         f and g are never formed, which saves a product.
         """
-        mass, stiffness, load, work = self._mass, self._stiffness, self._load, self._work
+        mass, load, work = self._operators.mass, self._load, self._work
         (u, v), (x, y) = unknowns.reshape(2, len(load)), out.reshape(2, len(load))
+        gradient = self._operators.stiffness.multiply(u, self._gradient, self._gamma2)
         mass.multiply(np.add(u, v, out=work), load, offset=both)
-        np.multiply(u, -self._gamma2 / self._gamma1, out=work)
-        work += v
-        stiffness.multiply(work, load, self._gamma1, load)
+        load -= gradient
+        self._transport.matrix.multiply(v, load, self._gamma1, load)
         self._first.solve(load, y)
-        stiffness.multiply(u, load, self._gamma2)
-        load -= second
-        mass.multiply(np.subtract(y, v, out=work), load, offset=load)
+        gradient -= second
+        mass.multiply(np.subtract(y, v, out=work), load, offset=gradient)
         self._second.solve(load, x)
-        y += np.multiply(x, self._gamma2 / self._gamma1, out=work)
+        y += np.multiply(x, self._coupling, out=work)
+
+
+def _root(delta: float, e: float, mean_slope: float) -> float:
+    if not delta > 0:
+        return 0.0
+    least = 2 * sqrt(e) / sqrt(delta)  # below it the roots are complex
+    c = max(mean_slope, least)
+    return 2 / (c * (1 + sqrt(1 - (least / c) ** 2)))

@@ -1,4 +1,4 @@
-/* Products with a sparse matrix whose rows are stored in slices of LANES, entry by entry. */
+/* Products with a sparse matrix that is laid out as slices.py describes. */
 
 #include <stdint.h>
 #include <string.h>
@@ -7,45 +7,62 @@ typedef double lanes __attribute__((vector_size(8 * LANES)));
 
 typedef struct {
     int64_t rows;
-    const int64_t *starts; /* of each slice's groups of LANES entries */
-    const int32_t *runs;   /* a group's first column if the others follow it, or else -1 */
+    const int64_t *starts;     /* of each slice's groups */
+    const int32_t *sources;    /* a group's first column, or else -1 - its row of `columns` */
+    const int32_t *value_rows; /* a group's row of `values` */
     const int32_t *columns;
     const double *values;
 } Matrix;
 
-static inline void slice_product(const Matrix *a, int64_t slice, const double *x, double *sums) {
-    lanes sum = {0}, entries, operands;
-    for (int64_t k = a->starts[slice]; k < a->starts[slice + 1]; k++) {
-        memcpy(&entries, a->values + LANES * k, sizeof entries);
-        if (a->runs[k] >= 0)
-            memcpy(&operands, x + a->runs[k], sizeof operands);
-        else
-            for (int i = 0; i < LANES; i++) operands[i] = x[a->columns[LANES * k + i]];
-        sum += entries * operands;
-    }
-    memcpy(sums, &sum, sizeof sum);
+static inline lanes at(const double *x, int64_t first, int64_t count) {
+    lanes values = {0};
+    memcpy(&values, x + first, count * sizeof *x);
+    return values;
 }
 
-#define FOR_EACH_ROW(statement)                                                  \
-    for (int64_t first = 0; first < a->rows; first += LANES) {                   \
-        double sums[LANES];                                                      \
-        slice_product(a, first / LANES, x, sums);                                \
-        if (first + LANES <= a->rows)                                            \
-            for (int64_t i = 0, row = first; i < LANES; i++, row++) statement;   \
-        else                                                                     \
-            for (int64_t i = 0, row = first; row < a->rows; i++, row++) statement; \
+static inline lanes slice_product(const Matrix *a, int64_t slice, const double *x) {
+    lanes sum = {0}, entries, operands;
+    for (int64_t k = a->starts[slice]; k < a->starts[slice + 1]; k++) {
+        const int64_t source = a->sources[k];
+        memcpy(&entries, a->values + (int64_t)LANES * a->value_rows[k], sizeof entries);
+        if (source >= 0)
+            memcpy(&operands, x + source, sizeof operands);
+        else
+            for (int i = 0; i < LANES; i++) operands[i] = x[a->columns[LANES * ~source + i]];
+        sum += entries * operands;
+    }
+    return sum;
+}
+
+#define STORE_SLICE(length, expression)                                     \
+    {                                                                       \
+        const int64_t count = length;                                       \
+        const lanes product = slice_product(&matrix, first / LANES, x);     \
+        const lanes result = expression;                                    \
+        memcpy(out + first, &result, count * sizeof *out);                  \
+    }
+
+/* The last slice stands apart, so that the others' length is known when compiling. */
+#define FOR_EACH_SLICE(expression)                                          \
+    {                                                                       \
+        const Matrix matrix = *a;                                           \
+        int64_t first = 0;                                                  \
+        for (; first + LANES <= matrix.rows; first += LANES)                \
+            STORE_SLICE(LANES, expression)                                  \
+        if (first < matrix.rows) STORE_SLICE(matrix.rows - first, expression) \
     }
 
 /* out = factor A x + offset. The offset may be NULL, or `out` itself. */
 void multiply(const Matrix *a, const double *x, double factor, const double *offset, double *out) {
     if (offset)
-        FOR_EACH_ROW(out[row] = factor * sums[i] + offset[row])
+        FOR_EACH_SLICE(factor * product + at(offset, first, count))
     else
-        FOR_EACH_ROW(out[row] = factor * sums[i])
+        FOR_EACH_SLICE(factor * product)
 }
 
 /* out = x + factor weights (load - A x) */
 void relax(const Matrix *a, const double *x, double factor, const double *weights,
            const double *load, double *restrict out) {
-    FOR_EACH_ROW(out[row] = x[row] + factor * weights[row] * (load[row] - sums[i]))
+    FOR_EACH_SLICE(at(x, first, count) +
+                   factor * at(weights, first, count) * (at(load, first, count) - product))
 }

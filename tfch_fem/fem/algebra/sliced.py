@@ -1,10 +1,10 @@
-"""A copy of a PETSc matrix, for products with NumPy arrays in the processor's vector instructions.
+"""Copies of PETSc matrices, for products with NumPy arrays in the processor's vector instructions.
 
-PETSc's own loops take one row at a time, and are two to three times slower in 2D.
+PETSc's own loops take one row at a time, and are several times slower.
 """
 
-import copy
 import ctypes
+from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,45 +12,85 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.algebra.compiled import LANES, load_library
+from tfch_fem.fem.algebra.compiled import load_library
+from tfch_fem.fem.algebra.ordering import Ordering
+from tfch_fem.fem.algebra.slices import Slices
+from tfch_fem.meshing.cells import Indices
+from tfch_fem.parallel import Communicator
 
-_SIGNATURES = {"multiply": "ppdpp", "relax": "ppdppp"}
+
+def load_products(comm: Communicator) -> ctypes.CDLL:
+    return load_library("sliced", comm, {"multiply": "ppdpp", "relax": "ppdppp"})
+
+
+@dataclass(frozen=True)
+class _Border:
+    """The entries whose columns are other ranks'."""
+
+    entries: Indices
+    rows: Indices
+    columns: Indices
+    starts: Indices
+    ghosts: Array
+    sharing: PETSc.SF
+
+
+class Pattern:
+    """Where a matrix's entries are, with its rows and its columns each in an order. Collective."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, library: ctypes.CDLL, of_rows: Ordering, of_columns: Ordering
+    ) -> None:
+        starts, columns, _ = matrix.getValuesCSR()
+        self.library, self.shape = library, matrix.local_size
+        first, last = matrix.getOwnershipRangeColumn()
+        rows = np.repeat(of_rows.places_of(np.arange(self.shape[0])), np.diff(starts))
+        own = (first <= columns) & (columns < last)
+        self.slices = Slices(rows[own], of_columns.places_of(columns[own] - first), self.shape)
+        self._own, self.border = slice(None), None
+        if matrix.comm.size > 1:
+            self._own, (entries,) = own, np.nonzero(~own)
+            (firsts,) = np.nonzero(np.diff(rows[entries], prepend=-1))
+            wanted, ghosts = np.unique(columns[entries], return_inverse=True)
+            arrays = entries, rows[entries[firsts]], ghosts, np.r_[firsts, len(entries)]
+            sharing = _sharing(matrix, wanted, of_columns)
+            self.border = _Border(*arrays, np.empty(len(wanted)), sharing)
+
+    def copy_of(self, matrix: PETSc.Mat) -> "SlicedMatrix":
+        """Of a matrix with this pattern."""
+        entries = matrix.getValuesCSR()[2]
+        border = entries[self.border.entries] if self.border else np.empty(0)
+        return SlicedMatrix(self, self.slices.grouped(entries[self._own]), border)
+
+    def only_copies_of(self, *matrices: PETSc.Mat) -> list["SlicedMatrix"]:
+        """They are quicker, but the pattern can make no others."""
+        copies = list(map(self.copy_of, matrices))
+        tables = self.slices.share([each.values for each in copies])
+        return [SlicedMatrix(self, t, c.border_values) for t, c in zip(tables, copies, strict=True)]
 
 
 class SlicedMatrix:
     """Arrays are contiguous, and hold this rank's own entries. Products are collective."""
 
-    def __init__(self, matrix: PETSc.Mat, library: ctypes.CDLL | None = None) -> None:
-        self._comm = matrix.comm.tompi4py()
-        self.library = library or load_library("sliced", self._comm, _SIGNATURES)
-        starts, columns, values = matrix.getValuesCSR()
-        self.rows, (first, last) = len(starts) - 1, matrix.getOwnershipRangeColumn()
-        rows = np.repeat(np.arange(self.rows, dtype=columns.dtype), np.diff(starts))
-        own = (first <= columns) & (columns < last)
-        self._slice(rows[own], columns[own] - first, values[own])
-        self._sharing = None
-        if self._comm.size > 1:
-            self._border_rows, border_rows = np.unique(rows[~own], return_inverse=True)
-            wanted, ghosts = np.unique(columns[~own], return_inverse=True)
-            shape = len(self._border_rows), len(wanted)
-            self._border = csr_array((values[~own], (border_rows, ghosts)), shape=shape)
-            self._ghosts = np.empty(len(wanted))
-            self._sharing = _sharing(matrix, wanted)
+    def __init__(self, pattern: Pattern, values: Array, border_values: Array) -> None:
+        self._pattern, self.values, self.border_values = pattern, values, border_values
+        self.rows, self._library, self._border = pattern.shape[0], pattern.library, pattern.border
+        self._struct = pattern.slices.struct(values)
+        self._matrix = self._struct.ctypes.data
+        if border := pattern.border:
+            shape = len(border.rows), len(border.ghosts)
+            self._border_matrix = csr_array((border_values, border.columns, border.starts), shape)
 
-    def duplicate(self) -> "SlicedMatrix":
-        """With the same pattern, and values of its own."""
-        other = copy.copy(self)
-        other._set_values(self._values.copy())
-        if self._sharing:
-            other._border = self._border.copy()
-        return other
+    def plus(self, factor: float, other: "SlicedMatrix") -> "SlicedMatrix":
+        """For another matrix of the same `Pattern`."""
+        values = factor * other.values
+        values += self.values
+        border_values = self.border_values + factor * other.border_values
+        return SlicedMatrix(self._pattern, values, border_values)
 
-    def set_sum(self, first: "SlicedMatrix", factor: float, second: "SlicedMatrix") -> None:
-        """Become first + factor second. All three have one pattern."""
-        np.multiply(second._values, factor, out=self._values)
-        self._values += first._values
-        if self._sharing:
-            self._border.data[:] = first._border.data + factor * second._border.data
+    def absolute_row_sums(self) -> Array:
+        sizes = SlicedMatrix(self._pattern, np.abs(self.values), np.abs(self.border_values))
+        return sizes.multiply(np.ones(self._pattern.shape[1]))
 
     def multiply(
         self, x: Array, out: Array | None = None, factor: float = 1.0, offset: Array | None = None
@@ -59,57 +99,41 @@ class SlicedMatrix:
         out = np.empty(self.rows) if out is None else out
         offset_address = None if offset is None else offset.ctypes.data
         self._begin_exchange(x)
-        self.library.multiply(self._matrix, x.ctypes.data, factor, offset_address, out.ctypes.data)
-        if self._sharing:
-            out[self._border_rows] += factor * self._border_product(x)
+        self._library.multiply(self._matrix, x.ctypes.data, factor, offset_address, out.ctypes.data)
+        if self._border:
+            out[self._border.rows] += factor * self._border_product(self._border, x)
         return out
 
     def relax(self, x: Array, factor: float, weights: Array, load: Array, out: Array) -> None:
         """out = x + factor weights (load − A x)."""
         addresses = weights.ctypes.data, load.ctypes.data, out.ctypes.data
         self._begin_exchange(x)
-        self.library.relax(self._matrix, x.ctypes.data, factor, *addresses)
-        if self._sharing:
-            rows = self._border_rows
-            out[rows] -= factor * weights[rows] * self._border_product(x)
+        self._library.relax(self._matrix, x.ctypes.data, factor, *addresses)
+        if self._border:
+            rows = self._border.rows
+            out[rows] -= factor * weights[rows] * self._border_product(self._border, x)
 
     def _begin_exchange(self, x: Array) -> None:
-        if self._sharing:
-            self._sharing.bcastBegin(MPI.DOUBLE, x, self._ghosts, MPI.REPLACE)
+        if self._border:
+            self._border.sharing.bcastBegin(MPI.DOUBLE, x, self._border.ghosts, MPI.REPLACE)
 
-    def _border_product(self, x: Array) -> Array:
-        assert self._sharing
-        self._sharing.bcastEnd(MPI.DOUBLE, x, self._ghosts, MPI.REPLACE)
-        return self._border @ self._ghosts
+    def _border_product(self, border: _Border, x: Array) -> Array:
+        border.sharing.bcastEnd(MPI.DOUBLE, x, border.ghosts, MPI.REPLACE)
+        return self._border_matrix @ border.ghosts
 
-    def _slice(self, rows: Array, columns: Array, values: Array) -> None:
-        """Each slice's rows are padded with zeros to the length of its longest."""
-        lengths = np.bincount(rows, minlength=-(-self.rows // LANES) * LANES)
-        widths = lengths.reshape(-1, LANES).max(axis=1, initial=0)
-        self._starts = np.r_[0, np.cumsum(widths)].astype(np.int64)
-        row_numbers = np.arange(len(lengths))
-        row_places = LANES * (self._starts[row_numbers // LANES] - np.cumsum(lengths) + lengths)
-        places = (row_places + row_numbers % LANES)[rows] + LANES * np.arange(len(rows))
-        self._columns = np.zeros((self._starts[-1], LANES), dtype=np.int32)
-        self._columns.ravel()[places] = columns
-        is_run = (np.diff(self._columns) == 1).all(axis=1)
-        self._runs = np.where(is_run, self._columns[:, 0], -1).astype(np.int32)
-        padded = np.zeros(self._columns.size)
-        padded[places] = values
-        self._set_values(padded)
 
-    def _set_values(self, values: Array) -> None:
-        self._values = values
-        arrays = self._starts, self._runs, self._columns, values
-        self._struct = np.array([self.rows, *(array.ctypes.data for array in arrays)], np.uint64)
-        self._matrix = self._struct.ctypes.data
+def sliced(
+    matrix: PETSc.Mat, library: ctypes.CDLL, of_rows: Ordering, of_columns: Ordering
+) -> SlicedMatrix:
+    """For a matrix that never changes."""
+    return Pattern(matrix, library, of_rows, of_columns).only_copies_of(matrix)[0]
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Firedrake stores an entry for every two nodes of a cell. In K on a box, up to half are 0."""
     starts, columns, values = matrix.getValuesCSR()
     largest = np.maximum.reduceat(np.abs(values), starts[:-1]) if len(values) else values
-    kept = np.abs(values) > 1e-15 * np.repeat(largest, np.diff(starts))
+    kept = np.abs(values) > 1e-13 * np.repeat(largest, np.diff(starts))
     if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
         return matrix
     rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
@@ -118,12 +142,19 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     )
 
 
-def _sharing(matrix: PETSc.Mat, wanted: Array) -> PETSc.SF:
-    """What fetches these entries of a vector that `matrix` can multiply."""
-    ranges = matrix.getOwnershipRangesColumn()
+def _sharing(matrix: PETSc.Mat, wanted: Indices, ordering: Ordering) -> PETSc.SF:
+    """What fetches these columns' entries from arrays that are each in their rank's `ordering`."""
+    ranges, size = matrix.getOwnershipRangesColumn(), matrix.local_size[1]
     owners = np.searchsorted(ranges, wanted, side="right") - 1
-    remote = np.c_[owners, wanted - ranges[owners]].astype(PETSc.IntType)
-    sharing = PETSc.SF().create(matrix.comm)
-    sharing.setGraph(matrix.local_size[1], None, remote.ravel())
-    sharing.setUp()
-    return sharing
+
+    def fetching(places: Array | Indices) -> PETSc.SF:
+        sharing = PETSc.SF().create(matrix.comm)
+        sharing.setGraph(size, None, np.c_[owners, places].astype(PETSc.IntType).ravel())
+        sharing.setUp()
+        return sharing
+
+    own_places, places = ordering.places_of(np.arange(size)).astype(float), np.empty(len(wanted))
+    by_number = fetching(wanted - ranges[owners])
+    by_number.bcastBegin(MPI.DOUBLE, own_places, places, MPI.REPLACE)
+    by_number.bcastEnd(MPI.DOUBLE, own_places, places, MPI.REPLACE)
+    return fetching(places)

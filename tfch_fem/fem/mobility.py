@@ -1,0 +1,92 @@
+"""A model's mobility as UFL: a scalar or a tensor, uniform or not."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl import Measure, classes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
+
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.model.equation import CahnHilliard
+
+
+class Mobility:
+    def __init__(self, model: CahnHilliard, phi: fd.Function, dx: Measure) -> None:
+        self._given: Any = model.mobility
+        self._mesh, self._phi, self._dx = phi.function_space().mesh(), phi, dx
+        if model.constant_mobility:
+            self._given = fd.Constant(model.constant_mobility)
+        self._at_phi = self._unclipped(phi)
+        shape, dimension = self._at_phi.ufl_shape, self._mesh.geometric_dimension
+        if shape not in ((), (dimension, dimension)):
+            raise InputError(
+                f"mobility has the shape {shape}: in {dimension} dimension(s) it must be a scalar "
+                f"or a {dimension} × {dimension} tensor"
+            )
+        terminals = list(traverse_unique_terminals(self._at_phi))
+        constant = classes.ConstantValue, classes.MultiIndex, classes.Label, fd.Constant
+        self.is_uniform = not shape and all(isinstance(each, constant) for each in terminals)
+        """Whether it is a scalar that is the same everywhere."""
+        self.follows_phi = any(each is phi for each in terminals)
+        if self.is_uniform:
+            self.uniform_value()
+        else:
+            self._check()
+
+    def at(self, phi: Expr) -> Expr:
+        """Never negative, as 1 − φ² is where φ overshoots a well."""
+        if self.is_uniform:
+            return self._at_phi
+        mobility = self._unclipped(phi)
+        if mobility.ufl_shape:
+            return fd.conditional(fd.tr(mobility) > 0, 1.0, 0.0) * mobility
+        return fd.max_value(mobility, 0.0)
+
+    def _unclipped(self, phi: Expr) -> Expr:
+        return given_mobility(self._given, self._mesh, phi)
+
+    def uniform_value(self) -> float:
+        """From the present values of its Constants."""
+        value = float(np.real(self._at_phi.evaluate((), {}, (), StackDict())))
+        require_positive(mobility=value)
+        return value
+
+    def mean(self) -> float:
+        """Over the domain: at present if it is uniform, and otherwise at the start."""
+        return self.uniform_value() if self.is_uniform else self._first_mean
+
+    def _check(self) -> None:
+        """Refuse one that is mostly negative, or a tensor that is unsymmetric or indefinite."""
+        mobility = self._at_phi
+        scalar: Any = fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility
+        total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))
+        if not (0 < size < np.inf and total > 0.9 * size):
+            raise InputError("mobility must be finite and not negative, and somewhere positive")
+        self._first_mean = float(total / fd.assemble(fd.Constant(1.0) * self._dx))
+        if not mobility.ufl_shape:
+            return
+        cells = fd.TensorFunctionSpace(self._mesh, "DG", 0)
+        tensors = fd.Function(cells).interpolate(self.at(self._phi)).dat.data_ro
+        tensors = tensors.reshape(-1, *mobility.ufl_shape)
+        rounding = 1e-10 * np.abs(tensors).max(axis=(1, 2))
+        skew = np.abs(tensors - tensors.swapaxes(1, 2)).max(axis=(1, 2))
+        is_bad = (skew > rounding) | (np.linalg.eigvalsh(tensors)[:, 0] < -rounding)
+        if any(self._mesh.comm.allgather(bool(is_bad.any()))):
+            raise InputError("a tensor mobility must be symmetric, with no negative eigenvalue")
+
+
+def given_mobility(given: Any, mesh: fd.MeshGeometry, phi: Expr) -> Expr:
+    """`CahnHilliard.mobility` at φ."""
+    if callable(given) and not isinstance(given, Expr):
+        given = given(fd.SpatialCoordinate(mesh), phi)
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not isinstance(given, list | tuple):
+        return fd.as_ufl(given)
+    try:
+        return fd.as_tensor(given)
+    except ValueError:
+        raise InputError("mobility must have rows of one length, to be a tensor") from None
