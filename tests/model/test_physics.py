@@ -67,10 +67,9 @@ def test_flory_huggins_stays_inside_and_reaches_its_binodal(method):
     iterates = []
     if method == "fem":
         solver = tf.FEMSolver(model, field(box(100), lambda x: 0.9 * fd.cos(fd.pi * x)))
+        system = solver.discretisation.newton._system
         solver.snes.setMonitor(
-            lambda snes, *_: iterates.append(
-                solver.discretisation.newton.phi_of(snes.getSolution())
-            )
+            lambda snes, *_: iterates.append(system.phi_of(snes.getSolution().array_r))
         )
     else:
         phi = 0.9 * np.cos(np.pi * (np.arange(100) + 0.5) / 100)

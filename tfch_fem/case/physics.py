@@ -31,8 +31,10 @@ def build_model(case: schema.Case) -> CahnHilliard:
     table = case.model
     epsilon = table.epsilon or sqrt(table.kappa or 0)
 
-    def function(key: str, names: tuple[str, ...]) -> Any:
-        text = getattr(table, key)
+    def function(key: str, text: Any, names: tuple[str, ...]) -> Any:
+        if isinstance(text, list):
+            entries = [function(key, entry, names) for entry in text]
+            return lambda x, last: [entry(x, last) for entry in entries]
         if not isinstance(text, str):
             return text
         expression = Expression(text, names)
@@ -50,10 +52,10 @@ def build_model(case: schema.Case) -> CahnHilliard:
     return CahnHilliard(
         table.alpha,
         epsilon,
-        function("mobility", schema.MOBILITY_NAMES),
+        function("mobility", table.mobility, schema.MOBILITY_NAMES),
         potential=potential,
         contact_angles=dict(table.contact_angles.items()),
-        source=function("source", schema.SOURCE_NAMES),
+        source=function("source", table.source, schema.SOURCE_NAMES),
     )
 
 
@@ -91,5 +93,6 @@ def _potential(model: schema.ModelTable) -> Potential:
     if isinstance(table, schema.FloryHugginsTable):
         return FloryHuggins(table.theta, table.theta_c)
     convex, concave = (Expression(text, ["phi"]) for text in (table.convex, table.concave))
-    low, high = table.phases
-    return SplitPotential(lambda phi: convex(phi=phi), lambda phi: concave(phi=phi), (low, high))
+    phases = table.phases[0], table.phases[1]
+    bounds = (table.bounds[0], table.bounds[1]) if table.bounds else None
+    return SplitPotential(lambda phi: convex(phi=phi), lambda phi: concave(phi=phi), phases, bounds)

@@ -1,5 +1,6 @@
 """Every key of a case file, with its type, its range and its default."""
 
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -21,17 +22,25 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _checked_formula(names: tuple[str, ...], max_depth: int, value: Any) -> str:
+    if not isinstance(_not_boolean(value), str | int | float):
+        raise ValueError("it must be a number or a formula in quotes")
+    Expression(str(value), names, max_depth)
+    return str(value)
+
+
 def _formula(names: tuple[str, ...], max_depth: int = MAX_FORM_DEPTH) -> BeforeValidator:
-    def check(value: Any) -> str:
-        if not isinstance(_not_boolean(value), str | int | float):
-            raise ValueError("it must be a number or a formula in quotes")
-        Expression(str(value), names, max_depth)
-        return str(value)
-
-    return BeforeValidator(check)
+    return BeforeValidator(lambda value: _checked_formula(names, max_depth, value))
 
 
-def _number_if_constant(text: str) -> float | str:
+def _mobility(value: Any) -> float | str | list[list[str]]:
+    """A number if it is a constant scalar."""
+    check = partial(_checked_formula, MOBILITY_NAMES, MAX_FORM_DEPTH)
+    if isinstance(value, list):
+        if not (value and all(isinstance(row, list) and len(row) == len(value) for row in value)):
+            raise ValueError("a tensor is a square list of rows, such as [[1, 0], [0, 0.1]]")
+        return [[check(entry) for entry in row] for row in value]
+    text = check(value)
     expression = Expression(text, MOBILITY_NAMES)
     if expression.names:
         return text
@@ -71,13 +80,14 @@ class CustomTable(Table):
     convex: Annotated[str, _formula(("phi",))]
     concave: Annotated[str, _formula(("phi",))]
     phases: Annotated[list[Number], Field(min_length=2, max_length=2)] = [-1.0, 1.0]
+    bounds: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
 
 
 class ModelTable(Table):
     alpha: Annotated[Positive, Field(le=1)]
     epsilon: Length | None = None
     kappa: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
-    mobility: Annotated[Any, _formula(MOBILITY_NAMES), AfterValidator(_number_if_constant)] = 1.0
+    mobility: Annotated[Any, AfterValidator(_mobility)] = 1.0
     source: Annotated[str, _formula(SOURCE_NAMES)] | None = None
     potential: Annotated[
         DoubleWellTable | FloryHugginsTable | CustomTable, Field(discriminator="kind")

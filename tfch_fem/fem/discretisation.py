@@ -11,9 +11,10 @@ from firedrake.assemble import get_assembler
 from petsctools import OptionsManager
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.algebra.block_newton import BlockNewton
+from tfch_fem.fem.algebra.block_newton import BlockNewton, steering_options
 from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.bulk import BulkTerm
+from tfch_fem.fem.algebra.fallback import Fallback
 from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options
@@ -54,7 +55,9 @@ class FiniteElements(Discretisation):
         self.phi.dat.data[:] = initial
         super().__init__(model, space.mesh().comm, initial)
         self.halo = space.node_set.total_size - space.node_set.size
-        self._weak = weak = WeakForm(model, self.phi, always_implicit=scheme.stage == 1)
+        self._weak = weak = WeakForm(
+            model, self.phi, self.bounds, always_implicit=scheme.stage == 1
+        )
         self._operators = operators = Operators(space, weak.dx)
         self.volume = float(operators.components.volumes.sum())
         self._masses = operators.components.masses(initial)
@@ -69,7 +72,14 @@ class FiniteElements(Discretisation):
         self.mu.dat.data[:] = operators.project(gradient + self._bulk.loads(initial))
         self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
         with explaining_options():
-            self.newton = self._choose_newton(parameters, prefix)
+            options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
+            is_default = not steering_options(options.parameters)
+            if wants_matrix := _wants_matrix(options.parameters):
+                self.newton: BlockNewton | PlainNewton = PlainNewton(weak, parameters, prefix)
+            else:
+                self.newton = BlockNewton(BlockSystem(weak, operators, self._bulk), options)
+        may_fall_back = bool(self.bounds) or (is_default and not wants_matrix)
+        self._fallback = Fallback(self.newton, weak, may_fall_back)
 
     def solve(self, problem: StepProblem) -> Trial:
         weak, components = self._weak, self._operators.components
@@ -88,9 +98,13 @@ class FiniteElements(Discretisation):
             masses = masses + components.totals(source) - components.masses(past)
         mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
         with explaining_options():
-            solution = self.newton.solve(problem.first_guess, mu, source, problem.accuracy)
+            solution = self._fallback.solve(problem.first_guess, mu, source, problem.accuracy)
         # An inexact solve leaks mass.
-        shift = components.shift(self.phi.dat.data_ro + solution.jump, masses)
+        new = self.values() + solution.jump
+        if self.bounds:
+            shift = components.weighted_shift(new, masses, self.bounds.room(new))
+        else:
+            shift = components.shift(new, masses)
         effort = solution.newton_iterations, solution.linear_iterations
         return _Trial(problem.dt, solution.jump + shift, *effort, solution.mu, masses)
 
@@ -150,15 +164,10 @@ class FiniteElements(Discretisation):
     def _subdivision(self) -> Subdivision:
         return Subdivision(self.phi.function_space())
 
-    def _choose_newton(
-        self, parameters: dict[str, Any], prefix: str | None
-    ) -> BlockNewton | PlainNewton:
-        options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
-        given = options.parameters
-        wants_matrix = any(key.startswith(("pc_", "mat_", "pmat_", "snes_fd")) for key in given)
-        if wants_matrix or given.get("ksp_type") == "preonly":
-            return PlainNewton(self._weak, parameters, prefix)
-        return BlockNewton(BlockSystem(self._weak, self._operators, self._bulk), options)
+
+def _wants_matrix(options: dict[str, Any]) -> bool:
+    prefixes = "pc_", "mat_", "pmat_", "snes_fd"
+    return any(key.startswith(prefixes) for key in options) or options.get("ksp_type") == "preonly"
 
 
 def _forcing(weak: WeakForm) -> Forcing:

@@ -6,12 +6,15 @@ import firedrake as fd
 import numpy as np
 from firedrake import grad, inner
 from ufl import Form, Measure
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.boundaries import boundary_marker
 from tfch_fem.fem.mobility import Mobility, given_mobility
 from tfch_fem.model.algebra import Value
+from tfch_fem.model.bounds import Bounds
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.solvers.discretisation import FormOfMu
 
@@ -26,8 +29,10 @@ class WeakForm:
     Constants, so that a new value, or another form of μ, compiles nothing.
     """
 
-    def __init__(self, model: CahnHilliard, old: fd.Function, always_implicit: bool) -> None:
-        self.always_implicit = always_implicit
+    def __init__(
+        self, model: CahnHilliard, old: fd.Function, bounds: Bounds | None, always_implicit: bool
+    ) -> None:
+        self.bounds, self.always_implicit = bounds, always_implicit
         space, self.model, self.old = old.function_space(), model, old
         mesh, degree = space.mesh(), int(np.max(space.ufl_element().degree()))
         self.extrapolated = fd.Function(space)
@@ -55,7 +60,7 @@ class WeakForm:
             for boundary, angle in model.contact_angles.items()
         ]
         x = fd.SpatialCoordinate(mesh)
-        self.source = model.source and fd.as_ufl(model.source(x, self.time))
+        self.source = model.source and _scalar_source(model.source(x, self.time))
         self.mobility = Mobility(model, old, self._rich_dx)
 
     def choose(self, form: FormOfMu) -> None:
@@ -68,10 +73,8 @@ class WeakForm:
         """The share of ε² that multiplies the new φ."""
         return self.model.epsilon**2 / (1 if self.form == "implicit" else 2)
 
-    def residual(self, state: fd.Function) -> Form:
-        """The whole step, for `state` = (φ, μ)."""
-        phi, mu = fd.split(state)
-        q, v = fd.TestFunctions(state.function_space())
+    def residual(self, phi: Expr, mu: Expr, q: Expr, v: Expr) -> Form:
+        """The whole step. q tests the first equation, and v the second."""
         transport = (phi - self.old + self.past) * q * self.dx
         mobility = self.mobility.at(phi if self.always_implicit else self.extrapolated)
         transport += self.flux_term(self.inverse_weight * mobility, mu, q)
@@ -142,6 +145,13 @@ class WeakForm:
     def _phase(self, phi: Expr) -> Expr:
         low, high = self.model.potential.wells
         return (2 * phi - (low + high)) / (high - low)
+
+
+def _scalar_source(value: Value) -> Expr:
+    source = fd.as_ufl(value)
+    if source.ufl_shape:
+        raise InputError(f"source must give a scalar, not a tensor of shape {source.ufl_shape}")
+    return fd.Constant(0.0) if isinstance(source, Zero) else source  # UFL would drop its term
 
 
 def mesh_of_coefficients(model: CahnHilliard, phi: fd.Function) -> fd.MeshGeometry | None:

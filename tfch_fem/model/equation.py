@@ -20,7 +20,8 @@ class CahnHilliard:
         alpha: the order. At 1 the equation is the classical one.
         epsilon: the gradient energy is ε²/2 |∇φ|².
         kappa: ε², in place of `epsilon`.
-        mobility: M, as a number, a UFL expression, or a function of (x, phi).
+        mobility: M, as a number, a UFL expression, or a function of (x, phi). It may be a
+            symmetric tensor. New values of its Constants and Functions count at the next step.
         potential: F. The default is ¼(φ² − 1)².
         contact_angles: in degrees, measured through the upper phase, for each boundary's name
             or marker. Other boundaries meet the interface at 90°.

@@ -11,6 +11,7 @@ from math import atanh, sqrt
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.algebra import Value, less, log, polynomial, where
+from tfch_fem.model.bounds import Bounds, domain_of
 
 
 class Potential(ABC):
@@ -40,6 +41,10 @@ class Potential(ABC):
     @abstractmethod
     def concave_derivative(self, phi: Value) -> Value:
         """The concave part's derivative."""
+
+    def domain(self) -> Bounds | None:
+        """Where F is defined, unless that is everywhere."""
+        return Bounds(*self.bounds, self.wells) if self.bounds else None
 
     def concave_curvature(self, phi: Value) -> Value:
         """The concave part's second derivative. This serves for a quadratic."""
@@ -182,14 +187,24 @@ class SplitPotential(Potential):
     Args:
         convex, concave: the two parts.
         phases: the two equilibrium values. They scale the interface area and the wall energy.
+        bounds: the open interval that φ must stay in. By default, that in which F is a number.
     """
 
     convex: Callable[[Value], Value]
     concave: Callable[[Value], Value]
     phases: tuple[float, float] = (-1.0, 1.0)
+    bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         require_positive(**{"phases[1] − phases[0]": self.phases[1] - self.phases[0]})
+        if self.bounds is not None:
+            low, high = map(float, self.bounds)
+            if not (low < self.phases[0] and self.phases[1] < high):
+                raise InputError(f"bounds must lie on either side of the phases, {self.phases}")
+            object.__setattr__(self, "bounds", (low, high))
+
+    def domain(self) -> Bounds | None:
+        return super().domain() or domain_of(self.density, self.phases)
 
     @property
     def wells(self) -> tuple[float, float]:

@@ -20,7 +20,6 @@ from tfch_fem.solvers.discretisation import (
     Discretisation,
     FormOfMu,
     StepProblem,
-    share_inside_bounds,
 )
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
 from tfch_fem.stepping.protocol import Trial
@@ -43,7 +42,13 @@ class CahnHilliardSolver(TimeIntegrator):
         """(Eⁿ − Eⁿ⁻¹) / τₙ."""
         self._energy = discretisation.energy()
         if not np.isfinite(self._energy):
-            raise InputError("the initial field's energy is not finite: check it and the potential")
+            advice = "check it and the potential"
+            if discretisation.bounds:
+                advice = (
+                    "it is within the potential's bounds at the nodes, but not between them. "
+                    "Use elements of degree 1, or a smoother field"
+                )
+            raise InputError(f"the initial field's energy is not finite: {advice}")
         barrier = model.surface_tension / model.interface_width
         low, high = model.potential.wells
         curvature = 12 * barrier / (high - low) ** 2  # at the hump, were F a quartic
@@ -176,8 +181,8 @@ class CahnHilliardSolver(TimeIntegrator):
         scheme, dt, phi = attempt.scheme, attempt.dt, self._nodal_phi
         predictor = scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
         guess = scheme.recent.combined(predictor)
-        if bounds := self.model.potential.bounds:
-            guess *= share_inside_bounds(bounds, phi, guess, self.comm)
+        if bounds := self.discretisation.bounds:
+            guess = bounds.first_guess(phi, guess)
         form, time = self._form_of_mu(attempt), attempt.stage_time
         if form == "implicit" and isinstance(scheme, L1Plus):
             (weight, past), time = scheme.derivative_at_end(self._history, dt), attempt.end_time

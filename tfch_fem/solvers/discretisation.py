@@ -60,6 +60,9 @@ class Discretisation(ABC):
             inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
             raise InputError(f"the initial field must be finite{inside} at every node")
         self.model, self.comm = model, comm
+        bounds = model.potential.domain()
+        # Bounds that were found, not stated, may already be passed at a node that F never sees.
+        self.bounds = bounds if bounds and all(comm.allgather(bounds.contain(initial))) else None
 
     @abstractmethod
     def solve(self, problem: StepProblem) -> Trial:
@@ -120,14 +123,3 @@ class Discretisation(ABC):
     @abstractmethod
     def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
         """Write nodal arrays to a new HDF5 file, and return what reading them needs. Collective."""
-
-
-def share_inside_bounds(
-    bounds: tuple[float, float] | None, phi: Array, change: Array, comm: Communicator
-) -> float:
-    """The share of `change`, at most 1, that keeps φ clear of a potential's bounds."""
-    if bounds is None:
-        return 1.0
-    low, high = bounds
-    reach = np.max(change / np.where(change > 0, high - phi, low - phi), initial=0.0)
-    return 0.9 / max(0.9, *comm.allgather(float(reach)))

@@ -89,7 +89,8 @@ class Collocation(Discretisation):
         jump, nonlinear, linear = self._equations.solve(
             replace(problem, past=past), self.phi, self._coefficients
         )
-        jump += mean - (self.phi + jump).mean()
+        room = self.bounds.room(self.phi + jump) if self.bounds else np.ones(1)
+        jump += (mean - (self.phi + jump).mean()) / room.mean() * room
         concave_at = problem.extrapolated if problem.form == "split" else None
         if problem.form == "midpoint":
             concave_at = self.phi + jump / 2

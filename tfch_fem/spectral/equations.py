@@ -1,11 +1,6 @@
-"""Solving one step in transform space.
+"""Solving one step in transform space."""
 
-With g = M/a, the jump δ is a zero of  (δ + past/a)/k² + g μ(δ),  where μ is linear in its gradient
-term. For the convex splitting that is the gradient of a convex function.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from math import isfinite, sqrt
 
 import numpy as np
@@ -17,28 +12,14 @@ from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell
 from tfch_fem.parallel import SERIAL
 from tfch_fem.solvers.anderson import REACH, Anderson, enough
-from tfch_fem.solvers.discretisation import StepProblem, share_inside_bounds
+from tfch_fem.solvers.discretisation import StepProblem
+from tfch_fem.spectral.confined import solve_confined
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.system import Solution, System
 
 _MAX_NEWTON, _MAX_CG, _MAX_MIXING = 50, 500, 30
 _MIXING_DEPTH = 10
 _TOLERANCE = 1e-9  # of the jump
-
-Solution = tuple[Array, int, int]
-"""The jump, and the numbers of nonlinear and of linear iterations."""
-
-
-@dataclass(frozen=True)
-class _System:
-    """diagonal δ̂ + known + gain bulk(old + δ)^ = 0, at every wave number but 0."""
-
-    diagonal: Array
-    known: NDArray
-    gain: float
-    old: Array
-    bulk: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-    implicit: bool
 
 
 class StepEquations:
@@ -48,6 +29,7 @@ class StepEquations:
         if tolerance is not None:
             require_positive(tolerance=tolerance)
         self._model, self._mobility, self._grid, self._tolerance = model, mobility, grid, tolerance
+        self._bounds = model.potential.domain()
         self._mixer = Anderson(int(np.prod(grid.shape)), _MIXING_DEPTH, dtype=np.float32)
 
     def solve(self, problem: StepProblem, old: Array, coefficients: NDArray) -> Solution:
@@ -55,16 +37,29 @@ class StepEquations:
         system, guess = self._system(problem, old, coefficients), problem.first_guess
         guess = guess.reshape(old.shape) - (guess.mean() + problem.past.mean() / problem.weight)
         rounding = 4e-16 * sqrt(np.vdot(old, old))
-        if problem.accuracy is None or self._tolerance:
+        accuracy = None if self._tolerance else problem.accuracy
+        target = (accuracy or 0.0) * sqrt(old.size)
+        if self._bounds is None:
+            return self._solve_freely(system, guess, target, rounding)
+        with suppress(StepFailure):
+            if self._bounds.contain(old + guess):
+                solution = self._solve_freely(system, guess.copy(), target, rounding)
+                self._bounds.require_within_limits(old, solution[0], SERIAL)
+                return solution
+        return solve_confined(system, self._grid, self._bounds, guess, target + 100 * rounding)
+
+    def _solve_freely(
+        self, system: System, guess: Array, target: float, rounding: float
+    ) -> Solution:
+        if not target:
             return self._newton(system, guess, self._tolerance or _TOLERANCE, rounding)
-        target = problem.accuracy * sqrt(old.size)
         if type(self._model.potential) is DoubleWell and (
             mixed := self._mix(system, guess, target, 10 * rounding)
         ):
             return mixed
         return self._newton(system, guess, 0.0, 10 * rounding, target / 3)
 
-    def _system(self, problem: StepProblem, old: Array, coefficients: NDArray) -> _System:
+    def _system(self, problem: StepProblem, old: Array, coefficients: NDArray) -> System:
         grid, potential = self._grid, self._model.potential
         gain = self._mobility / problem.weight
         stiffness = gain * self._model.epsilon**2 * grid.eigenvalues
@@ -76,7 +71,7 @@ class StepEquations:
         )
         if problem.form == "implicit":
             diagonal = grid.inverse_eigenvalues + stiffness
-            return _System(
+            return System(
                 diagonal, known, gain, old, potential.derivative, potential.curvature, implicit=True
             )
         # Both built-in potentials have a quadratic concave part.
@@ -86,7 +81,7 @@ class StepEquations:
         else:
             concave_slope = potential.concave_curvature(old) / 2
             concave = potential.concave_derivative(0.0) + concave_slope * old
-        return _System(
+        return System(
             grid.inverse_eigenvalues + stiffness / 2,
             known,
             gain,
@@ -96,16 +91,14 @@ class StepEquations:
             implicit=False,
         )
 
-    def _preconditioner(self, system: _System, slope: Array) -> tuple[Array, float]:
+    def _preconditioner(self, system: System, slope: Array) -> tuple[Array, float]:
         """The inverse of the Jacobian with a constant for its slope, and that constant."""
         diagonal = system.diagonal.copy()
         diagonal.flat[0] = np.inf  # the mean is known
         constant = max(float(slope.mean()), -0.7 * diagonal.min() / system.gain)
         return 1 / (diagonal + system.gain * constant), constant
 
-    def _mix(
-        self, system: _System, guess: Array, target: float, rounding: float
-    ) -> Solution | None:
+    def _mix(self, system: System, guess: Array, target: float, rounding: float) -> Solution | None:
         """For the double well. The correction needs few digits, so it is found in single precision.
 
         There φ is measured from the middle of the wells, in half their distance.
@@ -154,9 +147,9 @@ class StepEquations:
         return guess + unit * correction.reshape(grid.shape).astype(float), iterations, iterations
 
     def _newton(
-        self, system: _System, jump: Array, tolerance: float, rounding: float, allowed: float = 0.0
+        self, system: System, jump: Array, tolerance: float, rounding: float, allowed: float = 0.0
     ) -> Solution:
-        grid, bounds = self._grid, self._model.potential.bounds
+        grid, bounds = self._grid, self._bounds
         coefficients, linear_iterations = grid.forward(jump), 0
         low, high = self._model.potential.wells
         for newton_iterations in range(_MAX_NEWTON):
@@ -164,7 +157,8 @@ class StepEquations:
             residual = system.diagonal * coefficients + system.known
             residual += system.gain * grid.forward(system.bulk(new))
             slope = system.slope(new)
-            preconditioner, _ = self._preconditioner(system, slope)
+            usual_slope = system.slope(bounds.typical(new)) if bounds else slope
+            preconditioner, _ = self._preconditioner(system, usual_slope)
             estimate = preconditioner * residual
             error = sqrt(grid.inner(estimate, estimate))
             if not isfinite(error):
@@ -184,7 +178,8 @@ class StepEquations:
             )
             linear_iterations += iterations
             nodal_change = grid.inverse(change)
-            share = share_inside_bounds(bounds, new, nodal_change, SERIAL)
+            if not (share := bounds.share(new, nodal_change, SERIAL) if bounds else 1.0):
+                raise StepFailure("φ has reached a bound of the potential")
             jump += share * nodal_change
             coefficients += share * change
         raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")

@@ -12,12 +12,12 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
 from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.mixing import AndersonSNES
-from tfch_fem.fem.algebra.newton import Solution, raise_if_diverged
+from tfch_fem.fem.algebra.newton import Solution, raise_if_diverged, shorten
 from tfch_fem.fem.algebra.petsc_calls import weakly
 from tfch_fem.solvers.anderson import enough
-from tfch_fem.solvers.discretisation import share_inside_bounds
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -35,18 +35,28 @@ _DEFAULTS = {
 _OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
 _TOLERANCE = 1e-6  # of the step's jump
 _CHEAP_ITERATIONS = 5
+_REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
+
+
+class StepTooLong(StepFailure):
+    """Mixing gave up on a step that need not be convex. A shorter one is the cheapest remedy."""
+
+
+def steering_options(options: dict[str, Any]) -> list[str]:
+    """Those that do more than watch."""
+    return [k for k in options if k.startswith(("snes_", "ksp_")) and not k.startswith(_OBSERVERS)]
 
 
 class BlockNewton:
     def __init__(self, system: BlockSystem, options: OptionsManager) -> None:
         self._system, self._options = system, options
-        given = {k: v for k, v in options.parameters.items() if k.startswith(("snes_", "ksp_"))}
+        given = dict(options.parameters)
         observers = {key: value for key, value in given.items() if key.startswith(_OBSERVERS)}
         self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
         self._set_up_newton()
         self._mixing: Any = None
         self._mixing_has_failed = False
-        if given == observers and not system.weak.model.potential.bounds:
+        if not (steering_options(given) or system.weak.bounds):
             self._set_up_mixing(observers)
 
     def describe(self) -> str:
@@ -67,23 +77,29 @@ class BlockNewton:
             if self._mixing.getConvergedReason() > 0:
                 self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
                 return Solution(*system.fields_of(unknowns.array_r), count, count)
-            # Where the problem need not be convex, a shorter step is the cheaper remedy.
             is_lost = not self._mixing.getFunctionNorm() <= self._target
             if is_lost and system.weak.form != "split" and not self._mixing_has_failed:
                 self._mixing_has_failed = True
-                raise_if_diverged(self._mixing)
+                raise_if_diverged(self._mixing, StepTooLong)
+        solution = self._solve_by_newton(guess)
+        if self._stopped_early:
+            # About the better guess of μ, the residual has far smaller rounding errors.
+            rest = self._solve_by_newton(system.pose(solution.jump, solution.mu, source))
+            return solution.followed_by(rest)
+        return solution
+
+    def _solve_by_newton(self, guess: Array) -> Solution:
+        self._stopped_early = False
         if "snes_atol" not in self._options.parameters:
-            self.snes.atol = system.rounding
+            self.snes.atol = self._system.rounding
         self._solve_with(self.snes, self._options, guess)
         raise_if_diverged(self.snes)
-        return Solution.of(self.snes, *system.fields_of(unknowns.array_r))
+        return Solution.of(self.snes, *self._system.fields_of(self._unknowns.array_r))
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         system = self._system
         phi, change = system.phi_of(unknowns.array_r), -system.change_of_phi(descent.array_r)
-        bounds = system.weak.model.potential.bounds
-        descent.scale(share := share_inside_bounds(bounds, phi, change, system.operators.comm))
-        return share < 1
+        return shorten(descent, system.weak, phi, change)
 
     def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
         self._unknowns.array[:] = guess
@@ -109,7 +125,9 @@ class BlockNewton:
         if self._own_tolerance:
             # The first guess's error falls with the step, but a poor guess of μ can swamp it.
             size = min(self._first_error, system.norm(unknowns.array_r[: system.size]))
-            snes.atol = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
+            wanted = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
+            self._stopped_early = wanted < _REACHABLE * self._first_error
+            snes.atol = max(wanted, _REACHABLE * self._first_error)
         if "ksp_rtol" not in given and "snes_ksp_ew" not in given:
             # The Jacobian is good for about two digits. Go further only if that ends the step.
             needed = 0.6 * max(snes.rtol * self._first_error, snes.atol) / error
@@ -127,7 +145,7 @@ class BlockNewton:
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)
-        if self._system.weak.model.potential.bounds:
+        if self._system.weak.bounds:
             self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
         if self._own_tolerance and not self.snes.getType().startswith("newton"):
             self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian

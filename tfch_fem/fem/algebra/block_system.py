@@ -14,6 +14,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
 from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.operators import Operators
 from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
@@ -45,7 +46,10 @@ class BlockSystem:
         self._old, self._mu = weak.old.dat.data_ro, mu
         transport.update()
         delta = float(weak.inverse_weight) * transport.factor
-        self._preconditioner.update(delta, weak.implicit_kappa, self._mean_slope(self._old + jump))
+        slope = self._mean_slope(self._old + jump)
+        if not np.isfinite([slope, transport.greatest]).all():
+            raise StepFailure("the potential or the mobility is not finite at the first guess of φ")
+        self._preconditioner.update(delta, weak.implicit_kappa, slope)
         self._scale = scale = self._preconditioner.scale
         known_f = mass.multiply(ordered(weak.past.dat.data_ro))
         transport.matrix.multiply(ordered(operators.fluctuation(mu)), known_f, delta, known_f)
@@ -124,7 +128,8 @@ class BlockSystem:
         return self._slope_integrals[weak.form]()
 
     def _mean_slope(self, phi: Array) -> float:
-        components = self.operators.components
+        components, bounds = self.operators.components, self.weak.bounds
+        phi = bounds.typical(phi) if bounds else phi
         if isinstance(self.weak.model.potential, SplitPotential):
             self._bulk.phi.dat.data_wo[:] = phi
             total = self._integrate_slope()

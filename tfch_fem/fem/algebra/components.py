@@ -29,6 +29,10 @@ class ConnectedComponents:
     def masses(self, values: Array) -> Array:
         return self.totals(self._weights * values)
 
+    def weighted_shift(self, values: Array, masses: Array, weights: Array) -> Array:
+        """As `shift`, but proportional to `weights` on each component."""
+        return ((masses - self.masses(values)) / self.masses(weights))[self._labels] * weights
+
     def shift(self, values: Array, masses: Array | float) -> Array:
         """The field, constant on each component, whose addition gives `values` these masses.
 
