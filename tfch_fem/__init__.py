@@ -52,6 +52,8 @@ if TYPE_CHECKING:
 
 # Parallelism comes from MPI; BLAS threads would fight the ranks for cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Scotch's threads race, so that its partitions, and with them the last digits, would not repeat.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 __version__ = "0.1.0"
 

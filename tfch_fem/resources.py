@@ -1,22 +1,49 @@
-"""How much memory this machine has left."""
+"""How much memory is left: on the machine, in its control groups, and under `ulimit`."""
 
 import socket
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 from tfch_fem.parallel import Communicator
 
+# For each version of control groups: the limit, the use, and the share of that which is cache.
+_CGROUP_FILES = {
+    "cgroup2": ("memory.max", "memory.current", ("active_file", "inactive_file")),
+    "cgroup": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Memory that some ranks of one machine share."""
+
+    place: str
+    """As a message names it."""
+    free: float
+    identity: object = None
+
 
 def memory_shortfall(comm: Communicator, wanted: float) -> str | None:
-    """If the ranks on some machine want more than it has left, say how much. Collective."""
-    ranks = comm.allgather((socket.gethostname(), wanted, _available()))
-    totals: dict[str, float] = {}
-    for host, wanted_there, _ in ranks:
-        totals[host] = totals.get(host, 0) + wanted_there
-    for host, _, available in ranks:
-        if totals[host] > available:
-            return f"about {format_bytes(totals[host])}, but {format_bytes(available)} are free"
+    """If some ranks want more than is left to them, say how much. Collective."""
+    pools = [Pool("on this machine", psutil.virtual_memory().available), *cgroup_pools()]
+    ranks = comm.allgather((socket.gethostname(), wanted, [*pools, *_process_pools()]))
+    totals: Counter[object] = Counter()
+    for host, wanted_there, pools in ranks:
+        totals.update({(host, pool.place, pool.identity): wanted_there for pool in pools})
+    for host, _, pools in ranks:
+        for pool in pools:
+            if (total := totals[host, pool.place, pool.identity]) > pool.free:
+                free = format_bytes(max(pool.free, 0))
+                return f"about {format_bytes(total)}, but {free} are free {pool.place}"
     return None
 
 
@@ -24,10 +51,40 @@ def format_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
 
 
-def _available() -> float:
-    available = psutil.virtual_memory().available
-    try:  # a container's limit is invisible to psutil
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return available
-    return min(available, limit - psutil.Process().memory_info().rss)
+def cgroup_pools(process: Path = Path("/proc/self")) -> Iterator[Pool]:
+    """The process's own control group, and every one around it that has a limit."""
+    with suppress(OSError, ValueError):
+        for kind, folder in _cgroups(process):
+            limit, use, caches = _CGROUP_FILES[kind]
+            with suppress(OSError, ValueError):  # a group without a limit
+                free = int((folder / limit).read_text()) - int((folder / use).read_text())
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                free += sum(int(counts.get(name, 0)) for name in caches)
+                yield Pool("under the container's or the job's limit", free, folder)
+
+
+def _cgroups(process: Path) -> Iterator[tuple[str, Path]]:
+    groups = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = Path(path)
+    for line in (process / "mountinfo").read_text().splitlines():
+        mount, _, system = (part.split() for part in line.partition(" - "))
+        kind, root, point = system[0], Path(mount[3]), Path(mount[4])
+        if kind in groups and (kind == "cgroup2" or "memory" in system[-1].split(",")):
+            group = groups[kind]
+            inner = group.relative_to(root) if group.is_relative_to(root) else Path()
+            yield from ((kind, point / folder) for folder in (inner, *inner.parents))
+
+
+def _process_pools() -> Iterator[Pool]:
+    if psutil.LINUX:
+        process = psutil.Process()
+        use = process.memory_info()
+        for flag, kind, used in (
+            ("v", psutil.RLIMIT_AS, use.vms),
+            ("d", psutil.RLIMIT_DATA, use.data),
+        ):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield Pool(f"under ulimit -{flag}", limit - used, process.pid)

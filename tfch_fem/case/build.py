@@ -9,13 +9,14 @@ import numpy as np
 from tfch_fem.case import schema, sizing
 from tfch_fem.case.initial import initial_values
 from tfch_fem.case.physics import build_model
+from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
 from tfch_fem.errors import InputError
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.meshing.reading import read_mesh
+from tfch_fem.meshing.size import MeshSize
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import SERIAL, Communicator
-from tfch_fem.resources import format_bytes
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
@@ -59,14 +60,18 @@ def new_solver_like(solver: CahnHilliardSolver, options: dict[str, Any]) -> Cahn
 def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     box, model = case.domain, build_model(case)
     assert isinstance(box, schema.Box)
-    sizing.require_room_for_shape(case, SERIAL)
-    if min(box.cells) < 2:
+    size = sizing.size_of_shape(case)
+    assert size
+    sizing.require_room(case, size, SERIAL)
+    sizing.require_room_for_steps(case.time, SERIAL)
+    cells, dimension = box.fine_cells, len(box.size)
+    if min(cells) < 2:
         raise InputError("domain.cells must be at least 2 for the spectral method")
-    grid, count, dimension = Grid(box.cells, box.size, box.boundary), prod(box.cells), len(box.size)
-    memory = format_bytes(sizing.expected_bytes(case, count, dimension))
-    report(f"grid: {' × '.join(map(str, box.cells))} = {count:,} nodes; memory: about {memory}")
-    spacing = max(np.divide(box.size, box.cells))
-    sizing.check_resolution(model, SERIAL, spacing, max(box.size))
+    grid, memory = Grid(cells, box.size, box.boundary), sizing.expected_total(case, size, SERIAL)
+    report(f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}")
+    spacing = max(np.divide(box.size, cells))
+    report(resolution_advice(case, model, "spectral", spacing))
+    warn_of_a_misfit(model, SERIAL, spacing, max(box.size))
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
     values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
     return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
@@ -81,22 +86,41 @@ def build_fem(
 ) -> CahnHilliardSolver:
     """`initial`, a function of position, takes the place of the case's initial data."""
     model = build_model(case)
-    sizing.require_room_for_shape(case, comm)
+    sizing.require_room_for_steps(case.time, comm)
 
     from tfch_fem.fem.domain.differences import represent
-    from tfch_fem.fem.domain.distribution import distribute
     from tfch_fem.fem.domain.nodes import bounding_box, lagrange_function, node_positions
     from tfch_fem.fem.solver import FEMSolver
 
-    phi = lagrange_function(distribute(lambda: _mesh_data(case), comm), case.space.degree)
+    mesh, size = _mesh(case, comm)
+    phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
     space = phi.function_space()
-    bounds = bounding_box(space.mesh())
-    _report_and_check(case, model, space, float(np.ptp(bounds, axis=0).max()), report)
+    _report_mesh(case, model, space, size, float(np.ptp(bounds, axis=0).max()), report)
     if initial:
         represent(phi, initial)
     else:
         phi.dat.data[:] = initial_values(case, model, node_positions(space), bounds, comm)
     return FEMSolver(model, phi, **options)
+
+
+def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, MeshSize]:
+    from tfch_fem.fem.domain.distribution import distribute, extruded_box, require_indices
+
+    domain, sizes = case.domain, []
+
+    def check(size: MeshSize) -> None:
+        require_indices(size, case.space.degree, comm.size, sizing.size_keys(case))
+        sizing.require_room(case, size, comm)
+        sizes.append(size)
+
+    if foreseen := sizing.size_of_shape(case):
+        check(foreseen)
+    if isinstance(domain, schema.Box) and domain.cell_shape == "extruded":
+        mesh = extruded_box(domain.size, domain.fine_cells, domain.periodic, comm)
+    else:
+        straighten = isinstance(domain, schema.Round) and case.space.degree == 1
+        mesh = distribute(lambda: _mesh_data(case), comm, domain.refine, straighten, check)
+    return mesh, sizes[-1]
 
 
 def _mesh_data(case: schema.Case) -> MeshData:
@@ -108,23 +132,29 @@ def _mesh_data(case: schema.Case) -> MeshData:
             domain.size, domain.cells, domain.periodic, domain.cell_shape == "simplex"
         )
     shape = shapes.disc if domain.shape == "disc" else shapes.sphere
-    return shape(domain.radius, domain.h, curved=case.space.degree > 1)
+    return shape(domain.radius, domain.h, curved=case.space.degree > 1 or domain.refine > 0)
 
 
-def _report_and_check(
-    case: schema.Case, model: CahnHilliard, space: Any, extent: float, report: Report
+def _report_mesh(
+    case: schema.Case,
+    model: CahnHilliard,
+    space: Any,
+    size: MeshSize,
+    extent: float,
+    report: Report,
 ) -> None:
     from tfch_fem.fem.domain.distribution import cell_count_and_size
 
-    mesh, nodes = space.mesh(), space.dim()
+    mesh, degree = space.mesh(), case.space.degree
     comm, dimension = mesh.comm, mesh.topological_dimension
-    cells, spacing = cell_count_and_size(mesh)
-    memory = format_bytes(sizing.expected_bytes(case, nodes, dimension, comm.size))
+    cells, cell_size = cell_count_and_size(mesh)
+    if isinstance(case.domain, schema.Box):
+        cell_size = max(np.divide(case.domain.size, case.domain.fine_cells))
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
     report(
-        f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {nodes:,} nodes of degree "
-        f"{case.space.degree}, on {comm.size} rank(s); memory: about {memory}"
+        f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {space.dim():,} nodes of degree "
+        f"{degree}, on {comm.size} rank(s); memory: about {sizing.expected_total(case, size, comm)}"
     )
-    if isinstance(case.domain, schema.MeshFile):
-        sizing.require_room(case, comm, nodes, dimension, "domain.file")
-    sizing.check_resolution(model, comm, spacing / case.space.degree, extent)
+    cell_kind = "simplex" if size.cell_type in ("triangle", "tetra") else "tensor"
+    report(resolution_advice(case, model, cell_kind, cell_size))
+    warn_of_a_misfit(model, comm, cell_size / degree, extent)

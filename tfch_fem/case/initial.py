@@ -91,7 +91,7 @@ def _from_file(
 def _sample_positions(case: schema.Case, axis: int, count: int, pixels: bool) -> tuple[Array, bool]:
     """As shares of the domain's extent, and whether they wrap round."""
     box = case.domain if isinstance(case.domain, schema.Box) else None
-    cells, periodic = (box.cells[axis], box.periodic[axis]) if box else (0, False)
+    cells, periodic = (box.fine_cells[axis], box.periodic[axis]) if box else (0, False)
     if pixels or (count == cells and not periodic):
         return (np.arange(count) + 0.5) / count, periodic
     if periodic and count != cells + 1:

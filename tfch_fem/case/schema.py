@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from tfch_fem.case.expressions import MAX_DEPTH, MAX_FORM_DEPTH, Expression
 
-MAX_CELLS, MAX_STEPS = 2 * 10**9, 10**8
+MAX_CELLS, MAX_STEPS = 10**13, 10**8
 
 INITIAL_NAMES = ("x", "y", "z", "epsilon", "random", "data")
 MOBILITY_NAMES = ("x", "y", "z", "epsilon", "phi")
@@ -101,12 +101,16 @@ class ModelTable(Table):
         return self
 
 
-class Box(Table):
+class Domain(Table):
+    refine: Annotated[Whole, Field(ge=0, le=20)] = 0
+
+
+class Box(Domain):
     shape: Literal["box"]
     size: Annotated[list[Length], _LIST, Field(min_length=1, max_length=3)]
     cells: Annotated[list[Annotated[Whole, Field(ge=1, le=MAX_CELLS)]], _LIST]
     boundary: Annotated[list[Annotated[Literal["neumann", "periodic"], _WORD]], _LIST] = ["neumann"]
-    cell_shape: Annotated[Literal["simplex", "tensor"], _WORD] = "simplex"
+    cell_shape: Annotated[Literal["simplex", "tensor", "extruded"], _WORD] = "simplex"
 
     @model_validator(mode="after")
     def _one_entry_an_axis(self) -> Self:
@@ -119,14 +123,20 @@ class Box(Table):
             raise ValueError(f"domain.cells makes more than the limit of {MAX_CELLS:,} cells")
         if any(n < 3 and wraps for n, wraps in zip(self.cells, self.periodic, strict=True)):
             raise ValueError("domain.cells must be at least 3 along a periodic axis")
+        if self.cell_shape == "extruded" and len(self.size) != 3:
+            raise ValueError('domain.cell_shape = "extruded" is for 3D: use "tensor"')
         return self
+
+    @property
+    def fine_cells(self) -> list[int]:
+        return [count * 2**self.refine for count in self.cells]
 
     @property
     def periodic(self) -> list[bool]:
         return [kind == "periodic" for kind in self.boundary]
 
 
-class Round(Table):
+class Round(Domain):
     shape: Literal["disc", "sphere"]
     radius: Length = 1.0
     h: Length
@@ -143,7 +153,7 @@ class Round(Table):
         return self
 
 
-class MeshFile(Table):
+class MeshFile(Domain):
     shape: Literal["file"] = Field(exclude=True)
     file: Path
     scale: Length = 1.0

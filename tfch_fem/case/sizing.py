@@ -1,70 +1,85 @@
-"""What a case will need, and whether its mesh can show its interfaces."""
+"""The memory that a case will need."""
 
-from math import prod
+from math import factorial, prod
 
 from tfch_fem.case import schema
 from tfch_fem.errors import InputError
-from tfch_fem.model.equation import CahnHilliard
-from tfch_fem.parallel import Communicator, notify
-from tfch_fem.resources import memory_shortfall
+from tfch_fem.meshing.cells import BOXES, SIMPLICES
+from tfch_fem.meshing.size import MeshSize
+from tfch_fem.parallel import Communicator
+from tfch_fem.resources import format_bytes, memory_shortfall
 
 _HISTORY_BYTES = 8 * 150  # a node: the modes, twice while their number changes
 _SPECTRAL_BYTES = 600
-_VERTEX_BYTES = {1: 300, 2: 1800, 3: 7000}  # Firedrake's mesh, and the snapshots
-_NODE_BYTES = {1: 700, 2: 1000, 3: 1800}  # matrices and vectors, at degree 1
-_LIBRARY_BYTES = {"fem": 350e6, "spectral": 150e6}
+_NODE_BYTES, _ENTRY_BYTES = 700, 100  # the solver's, for each node and each entry of a matrix
+_CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 2500}
+_LAYER_BYTES = 800  # an extruded cell's, in the snapshots
+_PICTURE_BYTES = {1: 300, 2: 600, 3: 1500}  # a node's, while rank 0 draws the summary
+_ROW_BYTES = 1700  # a step's diagnostics, while they are read for that summary
+_LIBRARY_BYTES = 100e6  # what is still to be loaded
 
 
-def expected_bytes(case: schema.Case, nodes: float, dimension: int, ranks: int = 1) -> float:
-    """For all ranks together, without a direct history."""
-    if case.space.method == "spectral":
-        node_bytes: float = _SPECTRAL_BYTES
-    else:
-        degree = case.space.degree
-        node_bytes = _VERTEX_BYTES[dimension] / degree**dimension
-        node_bytes += _NODE_BYTES[dimension] * (1 + (degree - 1) * (dimension - 1) / 2)
+def size_of_shape(case: schema.Case) -> MeshSize | None:
+    """Of a built-in domain, before it is made."""
+    domain = case.domain
+    if isinstance(domain, schema.MeshFile):
+        return None
+    if isinstance(domain, schema.Round):
+        return MeshSize("triangle", domain.cell_count, domain.cell_count / 2, domain.refine)
+    dimension, is_extruded = len(domain.size), domain.cell_shape == "extruded"
+    cells, vertices = prod(domain.cells), prod(count + 1 for count in domain.cells)
+    if domain.cell_shape == "simplex":
+        return MeshSize(SIMPLICES[dimension], cells * factorial(dimension), vertices, domain.refine)
+    layers = domain.fine_cells[-1] if is_extruded else 1
+    return MeshSize(BOXES[dimension], cells, vertices, domain.refine, layers)
+
+
+def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> float:
+    """This rank's peak, without a direct history."""
     history = _HISTORY_BYTES if case.model.alpha < 1 else 0
-    return nodes * (node_bytes + history) + ranks * _LIBRARY_BYTES[case.space.method]
+    if case.space.method == "spectral":
+        return size.vertices * (_SPECTRAL_BYTES + history) + _LIBRARY_BYTES
+    degree, cell_bytes = case.space.degree, _CELL_BYTES[size.cell_type] / size.layers
+    nodes, entries = size.nodes(degree), size.nodes(degree) * size.row_length(degree)
+    shared = nodes * (_NODE_BYTES + history) + entries * _ENTRY_BYTES
+    shared += size.cells * (cell_bytes + _LAYER_BYTES * (size.layers > 1))
+    peak = shared / comm.size
+    if comm.rank == 0:  # it builds the whole mesh before it is refined, and draws the whole field
+        peak = max(peak + nodes * _PICTURE_BYTES[size.dimension], size.coarse_cells * cell_bytes)
+    return peak + _LIBRARY_BYTES
+
+
+def expected_total(case: schema.Case, size: MeshSize, comm: Communicator) -> str:
+    return format_bytes(sum(comm.allgather(expected_bytes(case, size, comm))))
+
+
+def size_keys(case: schema.Case) -> str:
+    """Those that make the mesh as large as it is."""
+    key = {"box": "domain.cells", "file": "domain.file"}.get(case.domain.shape, "domain.h")
+    return key + " with domain.refine" * bool(case.domain.refine)
+
+
+def require_room(case: schema.Case, size: MeshSize, comm: Communicator) -> None:
+    if shortfall := memory_shortfall(comm, expected_bytes(case, size, comm)):
+        nodes = size.nodes(case.space.degree if case.space.method == "fem" else 1)
+        raise InputError(
+            f"{size_keys(case)} gives {nodes:,.0f} nodes, which need {shortfall}: "
+            "use a coarser mesh, or more memory"
+        )
 
 
 def require_room_for_shape(case: schema.Case, comm: Communicator) -> None:
-    """Before a built-in domain is made."""
-    domain = case.domain
-    if isinstance(domain, schema.MeshFile):
-        return
-    if isinstance(domain, schema.Box):
-        key, dimension, vertices = "domain.cells", len(domain.size), float(prod(domain.cells))
-    else:
-        key, dimension, vertices = "domain.h", 2, domain.cell_count / 2
-    degree = case.space.degree if case.space.method == "fem" else 1
-    require_room(case, comm, vertices * degree**dimension, dimension, key)
+    if size := size_of_shape(case):
+        require_room(case, size, comm)
 
 
-def require_room(
-    case: schema.Case, comm: Communicator, nodes: float, dimension: int, key: str
-) -> None:
-    wanted = expected_bytes(case, nodes, dimension, comm.size) / comm.size
-    if shortfall := memory_shortfall(comm, wanted):
+def require_room_for_steps(time: schema.Time, comm: Communicator) -> None:
+    steps, key = getattr(time, "steps", 0), "steps"
+    for name in ("dt_max", "dt"):
+        if getattr(time, name, None):
+            steps, key = time.end / getattr(time, name), name
+    if shortfall := memory_shortfall(comm, steps * _ROW_BYTES * (comm.rank == 0)):
         raise InputError(
-            f"{key} gives {nodes:,.0f} nodes, which need {shortfall}: "
-            "use a coarser mesh, or more machines"
+            f"time.{key} gives {steps:,.0f} steps, and reading their diagnostics at the end needs "
+            f"{shortfall}: use longer steps"
         )
-
-
-def check_resolution(
-    model: CahnHilliard, comm: Communicator, spacing: float, extent: float
-) -> None:
-    width = model.interface_width
-    units = (
-        "Are the mesh and ε in the same units? domain.scale = 0.001 turns millimetres into metres"
-    )
-    if spacing > width / 2:
-        advice = units if spacing > 10 * width else "Refine the mesh, or raise epsilon"
-        notify(
-            comm,
-            f"the cells are too coarse for epsilon = {model.epsilon:.3g}: nodes are about "
-            f"{spacing:.3g} apart, and should be within half of an interface's width, "
-            f"{width:.3g}. {advice}",
-        )
-    elif width > 2 * extent:
-        notify(comm, f"an interface, {width:.3g} wide, does not fit in the domain. {units}")

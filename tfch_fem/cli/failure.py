@@ -10,6 +10,7 @@ from tfch_fem.errors import InputError, RunError
 from tfch_fem.parallel import launcher_rank_and_size
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+_PETSC_ERR_MEM = 55
 _meeting_place: Any = None
 
 
@@ -46,7 +47,7 @@ def _report(error: Exception, place: str = "") -> None:
     message = str(error)
     if os.environ.get("TFCH_DEBUG"):
         traceback.print_exception(error)
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_ERR_MEM:
         message = "out of memory: use a coarser mesh, or more machines"
     elif not isinstance(error, InputError | RunError):
         message = f"{type(error).__name__}: {message.strip()}\nSet TFCH_DEBUG=1 to see where"

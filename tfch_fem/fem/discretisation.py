@@ -18,8 +18,8 @@ from tfch_fem.fem.algebra.fallback import Fallback
 from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options
-from tfch_fem.fem.domain import storage
 from tfch_fem.fem.domain.garbage import free_dropped_objects
+from tfch_fem.fem.domain.storage import Storage
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.switches import time_switches
@@ -61,7 +61,7 @@ class FiniteElements(Discretisation):
         self._operators = operators = Operators(space, weak.dx)
         self.volume = float(operators.components.volumes.sum())
         self._masses = operators.components.masses(initial)
-        self._bulk = BulkTerm(weak)
+        self._bulk, self._storage = BulkTerm(weak), Storage(space)
         self._variation = get_assembler(weak.total_variation(self.phi)).assemble
         if model.source:
             self.forcing = _forcing(weak)
@@ -155,10 +155,10 @@ class FiniteElements(Discretisation):
         return self._subdivision.piece(phi=self.phi, mu=self.mu)
 
     def stored_bytes(self, arrays: int) -> int:
-        return storage.expected_bytes(self.phi, arrays)
+        return self._storage.expected_bytes(arrays)
 
     def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
-        return {"fem": storage.save_arrays(path, self.phi, arrays)}
+        return {"fem": self._storage.save(path, arrays)}
 
     @cached_property
     def _subdivision(self) -> Subdivision:

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.domain.boundaries import boundary_marker
+from tfch_fem.fem.domain.boundaries import boundary_measure
 from tfch_fem.fem.mobility import Mobility, given_mobility
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.bounds import Bounds
@@ -55,7 +55,7 @@ class WeakForm:
         self._walls = [
             (
                 fd.Constant(model.surface_tension * cos(radians(angle))),
-                fd.ds(boundary_marker(mesh, boundary), domain=mesh, degree=4 * degree),
+                boundary_measure(mesh, boundary, 4 * degree),
             )
             for boundary, angle in model.contact_angles.items()
         ]

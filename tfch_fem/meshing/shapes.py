@@ -27,6 +27,10 @@ _SPLITS = {
 }
 
 
+def side_markers(dimension: int) -> dict[str, int]:
+    return {name: side + 1 for side, name in enumerate(_SIDES[dimension].split())}
+
+
 def box(
     size: Sequence[float], counts: Sequence[int], periodic: Sequence[bool], simplices: bool = True
 ) -> MeshData:
@@ -39,13 +43,13 @@ def box(
         cells = cells[:, _SPLITS[dimension]].reshape(-1, dimension + 1)
         cell_type = SIMPLICES[dimension]
     mesh = MeshData(index / np.array(counts) * np.array(size), cells, cell_type)
-    for side, name in enumerate(_SIDES[dimension].split()):
-        axis, high = divmod(side, 2)
+    for name, marker in side_markers(dimension).items():
+        axis, high = divmod(marker - 1, 2)
         if not periodic[axis]:
             on_side = index[:, axis] == high * counts[axis]
             facets = facets_of(cells[on_side[cells].any(axis=1)], cell_type)
-            mesh.boundaries[side + 1] = facets[on_side[facets].all(axis=1)]
-            mesh.boundary_names[name] = side + 1
+            mesh.boundaries[marker] = facets[on_side[facets].all(axis=1)]
+            mesh.boundary_names[name] = marker
     if any(periodic):
         wrapped = np.where(periodic, index % np.array(counts), index)
         mesh.masters = np.asarray(np.ravel_multi_index(tuple(wrapped.T), corners))

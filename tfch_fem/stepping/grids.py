@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.resources import memory_shortfall
 from tfch_fem.stepping.protocol import Controller, ErrorControl, Solver
 
 _SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share of a step
+_POINT_BYTES = 40  # while a grid is being built
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,11 @@ class GradedSteps(_PointGrid):
             raise InputError(f"grading must be at least 1, not {self.grading}")
         if self.end * float(self.steps) ** -self.grading < 1e-250:
             raise InputError(f"grading = {self.grading} makes the first step underflow: lower it")
+
+    def remaining_steps(self, solver: Solver) -> int:
+        if shortfall := memory_shortfall(solver.comm, _POINT_BYTES * self.steps):
+            raise InputError(f"a grid of {self.steps:,.0f} steps needs {shortfall}: use fewer")
+        return super().remaining_steps(solver)
 
     def _points(self) -> NDArray[np.float64]:
         return self.end * np.linspace(0, 1, int(self.steps) + 1) ** self.grading

@@ -149,6 +149,6 @@ def _run_reference(case: schema.Case, controller: Controller, report: Reporter) 
 def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:
     if not isinstance(case.domain, schema.Box):
         raise InputError('the Fourier reference needs domain.shape = "box"')
-    factor = along_x / case.domain.cells[0] if along_x else case.space.degree
-    cells = [round(count * factor) for count in case.domain.cells]
-    return changed(case, {"space.method": "spectral", "domain.cells": cells})
+    factor = along_x / case.domain.fine_cells[0] if along_x else case.space.degree
+    cells = [round(count * factor) for count in case.domain.fine_cells]
+    return changed(case, {"space.method": "spectral", "domain.cells": cells, "domain.refine": 0})

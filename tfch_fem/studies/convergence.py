@@ -98,7 +98,7 @@ def _converge(
     for coarse_case, fine_case, controller in zip(cases, cases[1:], controllers[1:], strict=False):
         fine = build_solver(fine_case, comm, petsc_options=petsc_options) if in_space else make()
         report.follow(fine, controller, lines=False)
-        spacing = _cell_size(coarse_case) if in_space else coarse.t / coarse.steps
+        spacing = _cell_size(coarse_case, coarse) if in_space else coarse.t / coarse.steps
         error, order = _rms_difference(coarse, fine), nan
         if table["error"] and min(error, table["error"][-1]) > 0 and spacing < table[size][-1]:
             order = log(table["error"][-1] / error) / log(table[size][-1] / spacing)
@@ -146,17 +146,18 @@ def _finer_mesh(case: schema.Case) -> dict[str, Any]:
         return {"domain.cells": [2 * count for count in case.domain.cells]}
     if isinstance(case.domain, schema.Round):
         return {"domain.h": case.domain.h / 2}
-    raise InputError(
-        "a mesh in domain.file cannot be refined here: use a built-in shape, or refine in time"
-    )
+    return {"domain.refine": case.domain.refine + 1}
 
 
-def _cell_size(case: schema.Case) -> float:
+def _cell_size(case: schema.Case, solver: CahnHilliardSolver) -> float:
     domain = case.domain
+    if isinstance(domain, schema.Box):
+        return float(max(np.divide(domain.size, domain.fine_cells)))
     if isinstance(domain, schema.Round):
-        return domain.h
-    assert isinstance(domain, schema.Box)
-    return float(max(np.divide(domain.size, domain.cells)))
+        return domain.h / 2**domain.refine
+    from tfch_fem.fem.domain.distribution import cell_count_and_size
+
+    return cell_count_and_size(solver.phi.function_space().mesh())[1]
 
 
 def _rms_difference(coarse: CahnHilliardSolver, fine: CahnHilliardSolver) -> float:

@@ -9,7 +9,7 @@ from pyop2 import op2
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.compiled import LANES, load_library
 from tfch_fem.fem.algebra.operators import reassembler
-from tfch_fem.fem.domain.nodes import basis_at, has_affine_cells
+from tfch_fem.fem.domain.nodes import basis_at, has_affine_cells, own_cell_nodes
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.model.potentials import DoubleWell
 
@@ -50,13 +50,15 @@ class _Quartic:
         space = weak.old.function_space()
         mesh, self._weak, self._barrier = space.mesh(), weak, potential.barrier
         cell = space.finat_element.cell
-        rule = create_quadrature(cell, 4 * space.ufl_element().degree())
+        degree = 4 * int(np.max(space.ufl_element().degree()))
+        rule = create_quadrature(cell, (degree, degree) if mesh.extruded else degree)
         table = np.c_[rule.get_weights() / cell.volume(), basis_at(space, rule.get_points())]
-        constants = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 0)
-        volumes = fd.assemble(fd.TestFunction(constants) * fd.dx).dat.data_ro_with_halos
-        own, padding = slice(mesh.cell_set.size), -mesh.cell_set.size % LANES
-        volumes = np.pad(volumes[constants.cell_node_list[own, 0]], (0, padding))
-        nodes = np.pad(space.cell_node_list[own], [(0, padding), (0, 0)])
+        constants = fd.FunctionSpace(mesh, "DG", 0)
+        volumes = fd.assemble(fd.TestFunction(constants) * fd.dx(degree=0)).dat.data_ro_with_halos
+        volumes = volumes[own_cell_nodes(constants)[:, 0]]
+        padding = -len(volumes) % LANES
+        volumes = np.pad(volumes, (0, padding))
+        nodes = np.pad(own_cell_nodes(space), [(0, padding), (0, 0)])
         nodes = nodes.reshape(-1, LANES, nodes.shape[1]).swapaxes(1, 2).astype(np.int32, order="C")
         self._arrays = nodes, volumes, np.ascontiguousarray(table)
         low, high = potential.wells

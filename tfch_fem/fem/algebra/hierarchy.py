@@ -1,6 +1,6 @@
 """The mass matrix B and a stiffness matrix K on ever coarser levels.
 
-PETSc's GAMG coarsens once. B and K are kept apart on every level, so that a new B + γK costs one
+The grids are made once. B and K are kept apart on every level, so that a new B + γK costs one
 sum of two matrices a level.
 """
 
@@ -14,8 +14,10 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.algebra.lattice import lattice_prolongations
 from tfch_fem.fem.algebra.ordering import Ordering, lattice_ordering
 from tfch_fem.fem.algebra.sliced import Pattern, SlicedMatrix, load_products, sliced, without_zeros
+from tfch_fem.fem.domain.nodes import node_positions
 
 _FACTOR_BELOW = 1000  # nodes
 _COARSENING = {
@@ -130,24 +132,29 @@ class ChangingLevel(Level):
 
 class Hierarchy:
     def __init__(self, space: fd.FunctionSpace, mass: PETSc.Mat, stiffness: PETSc.Mat) -> None:
-        grid = Grid(mass, lattice_ordering(space), load_products(mass.comm.tompi4py()))
-        self._space, self.finest = space, Level(grid, stiffness)
+        self._space, self._degree = space, int(np.max(space.ufl_element().degree()))
+        self._positions = node_positions(space) if space.dim() >= _FACTOR_BELOW else None
+        grid = Grid(mass, _ordering(self._positions, self._degree), load_products(space.comm))
+        self.finest = Level(grid, stiffness)
         dimension = space.mesh().topological_dimension
         self.factors = space.comm.size == 1 and (dimension == 1 or space.dim() < _FACTOR_BELOW)
         """Whether a factorisation of the finest level is cheaper than cycles."""
 
     @cached_property
     def levels(self) -> list[Level]:
-        """From the finest down: degree 1 if the space's is higher, then smoothed aggregation."""
-        levels = [self.finest]
+        """From the finest down: degree 1 if the space's is higher, then coarser grids."""
+        levels, mesh, positions = [self.finest], self._space.mesh(), self._positions
         if self.factors:
             return levels
-        if np.max(self._space.ufl_element().degree()) > 1:
-            linear = fd.FunctionSpace(self._space.mesh(), "CG", 1)
+        if self._degree > 1:
+            linear = fd.FunctionSpace(mesh, "CG", 1)
             embedding = fd.interpolate(fd.TrialFunction(linear), self._space)
             prolongation = without_zeros(fd.assemble(embedding, mat_type="aij").petscmat)
-            levels.append(levels[-1].coarsened(prolongation, lattice_ordering(linear)))
-        for prolongation in _aggregation(levels[-1]):
+            positions = None if positions is None else node_positions(linear)
+            levels.append(levels[-1].coarsened(prolongation, _ordering(positions, 1)))
+        volume = self.finest.grid.mass.getRowSum().sum()
+        coarser = None if positions is None else lattice_prolongations(mesh, positions, volume)
+        for prolongation in _aggregation(levels[-1]) if coarser is None else coarser:
             levels.append(levels[-1].coarsened(prolongation, Ordering()))
         return levels
 
@@ -164,8 +171,12 @@ class Hierarchy:
         return f"a multigrid V-cycle of up to {len(self.levels)} levels"
 
 
+def _ordering(positions: Array | None, degree: int) -> Ordering:
+    return Ordering() if positions is None else lattice_ordering(positions, degree)
+
+
 def _aggregation(level: Level) -> list[PETSc.Mat]:
-    """Prolongations, from the finest down."""
+    """Prolongations by PETSc's smoothed aggregation, from the finest down."""
     operator, mass = level.stiffness().copy(), level.grid.mass
     same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
     operator.axpy(1e-9 * _diagonal_ratio(operator, mass), mass, same)

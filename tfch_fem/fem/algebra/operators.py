@@ -30,7 +30,9 @@ class Operators:
         self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
         self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
         self.ordering = ordering = self._grid.ordering
-        self.stiffness = sliced(without_zeros(stiffness), self._grid.library, ordering, ordering)
+        self.stiffness = finest.stiffness
+        if (thinned := without_zeros(stiffness)) is not stiffness:
+            self.stiffness = sliced(thinned, self._grid.library, ordering, ordering)
         self._input, self._output = mass.createVecs()
         self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
 

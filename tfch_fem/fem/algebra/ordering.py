@@ -4,14 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 
-import firedrake as fd
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.domain.nodes import node_positions
 from tfch_fem.meshing.cells import Indices
 
-_WORTHWHILE = 1000  # nodes
 _FILL = 1.7  # a lattice may have so many times more points than there are nodes on it
 
 
@@ -35,21 +32,17 @@ class Ordering:
         return np.argsort(self.nodes)
 
 
-def lattice_ordering(space: fd.FunctionSpace) -> Ordering:
+def lattice_ordering(positions: Array, degree: int) -> Ordering:
     """If the nodes form a lattice, line by line, and each place within a cell on its own.
 
-    Successive rows of a matrix then have one stencil, on successive columns. Collective.
+    Successive rows of a matrix then have one stencil, on successive columns.
     """
-    if space.dim() < _WORTHWHILE:
-        return Ordering()
-    positions = node_positions(space)
     if not len(positions):
         return Ordering()
     rounding = 1e-9 * np.ptp(positions, axis=0).max()
     indices = [_ranks(coordinates, rounding) for coordinates in positions.T]
     if prod(int(index.max()) + 1 for index in indices) > _FILL * len(positions):
         return Ordering()
-    degree = np.max(space.ufl_element().degree())
     indices.sort(key=np.max, reverse=True)  # long lines have few ends
     return Ordering(np.lexsort([*indices, *(index % degree for index in indices)]))
 

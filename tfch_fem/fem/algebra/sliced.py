@@ -20,7 +20,8 @@ from tfch_fem.parallel import Communicator
 
 
 def load_products(comm: Communicator) -> ctypes.CDLL:
-    return load_library("sliced", comm, {"multiply": "ppdpp", "relax": "ppdppp"})
+    layout = {"count_groups": "iippppp", "place_entries": "iipppppppp"}
+    return load_library("sliced", comm, {"multiply": "ppdpp", "relax": "ppdppp"} | layout)
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,24 @@ class Pattern:
         starts, columns, _ = matrix.getValuesCSR()
         self.library, self.shape = library, matrix.local_size
         first, last = matrix.getOwnershipRangeColumn()
-        rows = np.repeat(of_rows.places_of(np.arange(self.shape[0])), np.diff(starts))
-        own = (first <= columns) & (columns < last)
-        self.slices = Slices(rows[own], of_columns.places_of(columns[own] - first), self.shape)
         self._own, self.border = slice(None), None
         if matrix.comm.size > 1:
-            self._own, (entries,) = own, np.nonzero(~own)
-            (firsts,) = np.nonzero(np.diff(rows[entries], prepend=-1))
+            self._own = own = (first <= columns) & (columns < last)
+            (entries,) = np.nonzero(~own)
+            border_starts = np.searchsorted(entries, starts)
+            (rows,) = np.nonzero(np.diff(border_starts))
             wanted, ghosts = np.unique(columns[entries], return_inverse=True)
-            arrays = entries, rows[entries[firsts]], ghosts, np.r_[firsts, len(entries)]
+            arrays = (
+                entries,
+                of_rows.places_of(rows),
+                ghosts,
+                np.r_[border_starts[rows], len(entries)],
+            )
             sharing = _sharing(matrix, wanted, of_columns)
             self.border = _Border(*arrays, np.empty(len(wanted)), sharing)
+            starts, columns = starts - border_starts, columns[own] - first
+        order = np.arange(self.shape[0]) if of_rows.nodes is None else of_rows.nodes
+        self.slices = Slices(library, starts, of_columns.places_of(columns), order, self.shape[1])
 
     def copy_of(self, matrix: PETSc.Mat) -> "SlicedMatrix":
         """Of a matrix with this pattern."""
@@ -130,11 +138,14 @@ def sliced(
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Firedrake stores an entry for every two nodes of a cell. In K on a box, up to half are 0."""
+    """Firedrake stores an entry for every two nodes of a cell. In K on a box, up to half are 0.
+
+    Returns the matrix itself if too few are.
+    """
     starts, columns, values = matrix.getValuesCSR()
     largest = np.maximum.reduceat(np.abs(values), starts[:-1]) if len(values) else values
     kept = np.abs(values) > 1e-13 * np.repeat(largest, np.diff(starts))
-    if matrix.comm.tompi4py().allreduce(np.count_nonzero(~kept)) == 0:
+    if matrix.comm.tompi4py().allreduce(np.count_nonzero(kept) - 0.75 * len(kept)) > 0:
         return matrix
     rows = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
     return PETSc.Mat().createAIJ(

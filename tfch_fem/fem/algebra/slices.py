@@ -5,47 +5,38 @@ group's columns follow each other, its operands are one load. Equal groups share
 on a uniform lattice a whole matrix stays in the cache.
 """
 
+import ctypes
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.compiled import LANES
 from tfch_fem.meshing.cells import Indices
 
-_PADDING = 2.5  # so many groups of successive columns are still quicker than one of any columns
 _DIGITS = 2.0**40  # values that agree this far, relative to their row's largest, are the same
 
 
 class Slices:
-    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
-        """From the row and the column of each entry. Each row's entries stand together."""
-        slices, lanes = np.divmod(rows.astype(np.int64), LANES)
-        count, span = -(-shape[0] // LANES), shape[1] + LANES
-        lengths = np.bincount(rows, minlength=count * LANES)
-        longest = lengths.reshape(-1, LANES).max(axis=1, initial=0)
+    def __init__(
+        self, library: ctypes.CDLL, starts: Indices, columns: Indices, rows: Indices, width: int
+    ) -> None:
+        """For a matrix in CSR form with `width` columns, whose rows are to be taken as `rows`."""
+        self._row_count, count = len(rows), -(-len(rows) // LANES)
+        arrays = [np.ascontiguousarray(each, np.int32) for each in (starts, columns, rows)]
+        self._starts, self._places = np.zeros(count + 1, np.int64), np.empty(len(columns), np.int64)
+        scattered = np.zeros(count, np.int32)
 
-        diagonals, diagonal_of = np.unique(
-            slices * span + columns + (LANES - lanes), return_inverse=True
-        )
-        owners, first_columns = diagonals // span, diagonals % span - LANES
-        diagonal_counts = np.bincount(owners, minlength=count)
-        by_diagonals = diagonal_counts <= _PADDING * longest
-        by_diagonals[owners[(first_columns < 0) | (first_columns > shape[1] - LANES)]] = False
+        def call(function: str, *outputs: NDArray) -> None:
+            operands: list[NDArray] = [*arrays, self._starts, scattered, *outputs]
+            getattr(library, function)(len(rows), width, *(each.ctypes.data for each in operands))
 
-        widths = np.where(by_diagonals, diagonal_counts, longest)
-        self._starts = np.r_[0, np.cumsum(widths)].astype(np.int64)
-        is_run = np.repeat(by_diagonals, widths)
-        self._sources = -np.cumsum(~is_run).astype(np.int32)
-        self._sources[is_run] = first_columns[by_diagonals[owners]]
-        groups = (self._starts[1:] - np.cumsum(diagonal_counts))[slices] + diagonal_of
-        (scattered,) = np.nonzero(~by_diagonals[slices])
-        groups[scattered] = self._starts[slices[scattered]] + _places_in_row(rows[scattered])
-        self._columns = np.zeros((np.count_nonzero(~is_run), LANES), dtype=np.int32)
-        self._columns[-1 - self._sources[groups[scattered]], lanes[scattered]] = columns[scattered]
-        self._places = groups * LANES + lanes
-        self._value_rows = np.arange(len(is_run), dtype=np.int32)
-        self._row_count = shape[0]
+        call("count_groups")
+        self._sources = np.empty(self._starts[-1], np.int32)
+        self._columns = np.zeros((scattered.sum(), LANES), np.int32)
+        call("place_entries", self._sources, self._columns, self._places)
+        self._value_rows = np.arange(len(self._sources), dtype=np.int32)
 
     def grouped(self, entries: Array) -> Array:
         """A row for each group."""
@@ -77,8 +68,3 @@ class Slices:
         """The Matrix of sliced.c."""
         arrays = self._starts, self._sources, self._value_rows, self._columns, values
         return np.array([self._row_count, *(array.ctypes.data for array in arrays)], np.uint64)
-
-
-def _places_in_row(rows: Indices) -> Indices:
-    (firsts,) = np.nonzero(np.diff(rows, prepend=-1))
-    return np.arange(len(rows)) - np.repeat(firsts, np.diff(firsts, append=len(rows)))

@@ -1,6 +1,6 @@
 """Firedrake meshes from files and from `MeshData`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import factorial
 from os import PathLike
 from pathlib import Path
@@ -11,12 +11,16 @@ from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
-from tfch_fem.errors import require_positive
+from tfch_fem.errors import InputError, require_positive, require_whole
 from tfch_fem.fem.domain.garbage import free_dropped_meshes
 from tfch_fem.fem.domain.geometry import Geometry
-from tfch_fem.meshing.cells import dimension_of
+from tfch_fem.fem.domain.refinement import refined
+from tfch_fem.meshing import shapes
+from tfch_fem.meshing.cells import Indices, dimension_of
 from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.partition import bisected
 from tfch_fem.meshing.reading import read_mesh
+from tfch_fem.meshing.size import MeshSize
 from tfch_fem.parallel import Communicator, notify, together
 
 _PLEX_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
@@ -27,6 +31,7 @@ def load_mesh(
     *,
     scale: float = 1.0,
     surface: bool = False,
+    refine: int = 0,
     comm: Communicator = fd.COMM_WORLD,
 ) -> fd.MeshGeometry:
     """Read, check and distribute a .msh, .inp, .vtu, .vtk, .xdmf, .mesh or .stl file.
@@ -38,35 +43,94 @@ def load_mesh(
         path: the mesh file.
         scale: multiplies the coordinates.
         surface: a solid's surface, saved without its inside, is meant to be the domain.
+        refine: halve every cell so many times, after the mesh is distributed.
         comm: the ranks that share the mesh.
     """
     require_positive(scale=scale)
-    return distribute(lambda: read_mesh(Path(path), scale, surface), comm)
+    require_whole(0, refine=refine)
+    return distribute(lambda: read_mesh(Path(path), scale, surface), comm, refine)
 
 
-def distribute(make: Callable[[], MeshData], comm: Communicator) -> fd.MeshGeometry:
-    """`make` runs on rank 0 alone."""
+def distribute(
+    make: Callable[[], MeshData],
+    comm: Communicator,
+    refine: int = 0,
+    straighten: bool = False,
+    check: Callable[[MeshSize], None] | None = None,
+) -> fd.MeshGeometry:
+    """`make` runs on rank 0 alone. `check` may refuse the mesh before Firedrake builds it.
+
+    If `straighten`, curved edges serve only to place the vertices that refining adds.
+    """
     free_dropped_meshes(comm)
-    data, shared = None, None
+    data, shared, parts = None, None, []
     with together(comm):
         if comm.rank == 0:
             data = make()
-            layout = data.cell_type, data.boundary_names, data.region_names, data.notices
+            size = MeshSize(data.cell_type, len(data.cells), len(data.points), refine)
+            layout = size, data.boundary_names, data.region_names, data.notices
             shared = layout, Geometry.of(data)
-    (cell_type, boundary_names, region_names, notices), geometry = comm.bcast(shared)
+            if comm.size > 1:
+                parts = bisected(data.points[data.cells].mean(axis=1), comm.size)
+    (size, boundary_names, region_names, notices), geometry = comm.bcast(shared)
     for notice in notices:
         notify(comm, notice)
-    mesh = geometry.applied_to(fd.Mesh(_plex(data, cell_type, comm), comm=comm))
+    if check:
+        check(size)
+    else:
+        require_indices(size, 1, comm.size, "refine" if refine else "the mesh")
+    plex = _plex(data, size.cell_type, comm)
+    del data
+    if comm.size > 1:
+        _share_out(plex, parts)
+    mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False})
+    mesh = refined(mesh, geometry, refine, straighten) if refine else geometry.applied_to(mesh)
     mesh.boundary_names, mesh.region_names = boundary_names, region_names
+    return mesh
+
+
+def require_indices(size: MeshSize, degree: int, ranks: int, culprit: str) -> None:
+    indices = np.iinfo(PETSc.IntType)
+    if size.largest_index(degree, ranks) > indices.max:
+        raise InputError(
+            f"{culprit} gives {size.cells:,.0f} cells and {size.nodes(degree):,.0f} nodes, which "
+            f"overflow this PETSc's {indices.bits}-bit indices. Use a coarser mesh, or install "
+            "Firedrake on a PETSc that is configured with --with-64-bit-indices"
+        )
+
+
+def extruded_box(
+    size: Sequence[float], counts: Sequence[int], periodic: Sequence[bool], comm: Communicator
+) -> fd.MeshGeometry:
+    """Hexahedra in columns, whose topology Firedrake keeps for the base alone."""
+    base = distribute(lambda: shapes.box(size[:2], counts[:2], periodic[:2], False), comm)
+    mesh = fd.ExtrudedMesh(base, counts[2], size[2] / counts[2], periodic=periodic[2])
+    names = shapes.side_markers(3)
+    mesh.boundary_names = {name: m for name, m in names.items() if not periodic[(m - 1) // 2]}
+    mesh.region_names = {}
     return mesh
 
 
 def cell_count_and_size(mesh: fd.MeshGeometry) -> tuple[int, float]:
     """The number of cells, and the side of a square or cube as large as a vertex's share."""
     cells, dimension = mesh.comm.allreduce(mesh.cell_set.size), mesh.topological_dimension
+    cells *= mesh.layers - 1 if mesh.extruded else 1
     volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
     to_a_cube = factorial(dimension) if mesh.ufl_cell().is_simplex else 1
     return cells, (volume / cells * to_a_cube) ** (1 / dimension)
+
+
+def _share_out(plex: PETSc.DMPlex, parts: list[Indices]) -> None:
+    """Scotch's partition would depend on those that it has made before."""
+    parts = parts or [np.empty(0, dtype=np.int64)] * plex.comm.size
+    sizes, cells = np.array([len(part) for part in parts]), np.concatenate(parts)
+    name, partitioner = plex.getName(), plex.getPartitioner()
+    partitioner.setType(PETSc.Partitioner.Type.SHELL)
+    partitioner.setShellPartition(
+        len(parts), sizes.astype(PETSc.IntType), cells.astype(PETSc.IntType)
+    )
+    plex.distribute(overlap=0)
+    plex.setName(name)
 
 
 def _plex(data: MeshData | None, cell_type: str, comm: Communicator) -> PETSc.DMPlex:

@@ -37,27 +37,30 @@ class Geometry:
             seam_cells, data.points[data.curved_edges.ends].mean(axis=1), data.curved_edges.offsets
         )
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self.seam_cells or len(self.midpoint_offsets))
+
     def applied_to(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-        curved = len(self.midpoint_offsets) > 0
-        if not (curved or self.seam_cells):
-            return mesh
-        linear = mesh.coordinates.function_space()
-        vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        corners = vertices[linear.cell_node_list]
-        family = "CG"
+        return mesh if self.is_plain else mesh_with_positions(*self.positions_on(mesh))
+
+    def element(self, mesh: fd.MeshGeometry, is_straight: bool = False) -> fd.FiniteElement:
+        """Of the coordinates."""
+        cell, degree = mesh.ufl_cell(), 2 if len(self.midpoint_offsets) and not is_straight else 1
+        family = ("DG" if cell.is_simplex else "DQ") if self.seam_cells else "CG"
+        return fd.FiniteElement(family, cell, degree, variant="equispaced")
+
+    def positions_on(self, mesh: fd.MeshGeometry) -> tuple[fd.FunctionSpace, Array]:
+        """The coordinates' space, and for each cell where its nodes in that space are."""
+        corners = cell_corners(mesh)
         if self.seam_cells:
             self._unwrap(corners)
-            family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-        element = fd.FiniteElement(family, mesh.ufl_cell(), 1 + curved, variant="equispaced")
-        space = fd.VectorFunctionSpace(mesh, element)
-        weights = basis_at(linear, reference_nodes(space))
+        space = fd.VectorFunctionSpace(mesh, self.element(mesh))
+        weights = basis_at(mesh.coordinates.function_space(), reference_nodes(space))
         positions = weights @ corners
-        if curved:
+        if len(self.midpoint_offsets):
             self._curve_edges(positions, weights, corners)
-        coordinates = fd.Function(space, name=f"{mesh.name}_coordinates")
-        storage = coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
-        storage[space.cell_node_list] = positions
-        return fd.Mesh(coordinates, name=mesh.name, comm=mesh.comm)
+        return space, positions
 
     def _unwrap(self, corners: Array) -> None:
         abscissas = [point[0] for cell in self.seam_cells for point in cell]
@@ -77,3 +80,19 @@ class Geometry:
             a, b = weights[:, ends].T
             bubble = 4 * a * b / np.maximum(a + b, 1e-300)
             positions += bubble[:, None] * offsets[found][:, None]
+
+
+def cell_corners(mesh: fd.MeshGeometry) -> Array:
+    """Of a mesh with linear coordinates, indexed [cell, corner, axis]."""
+    vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return vertices[mesh.coordinates.function_space().cell_node_list]
+
+
+def mesh_with_positions(space: fd.FunctionSpace, positions: Array) -> fd.MeshGeometry:
+    """`positions` covers at least this rank's own cells."""
+    mesh = space.mesh()
+    coordinates = fd.Function(space, name=f"{mesh.name}_coordinates")
+    storage = coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
+    storage[space.cell_node_list[: len(positions)]] = positions
+    coordinates.dat.halo_valid = False
+    return fd.Mesh(coordinates, name=mesh.name, comm=mesh.comm)

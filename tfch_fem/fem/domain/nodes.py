@@ -48,21 +48,34 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
     return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 
+def own_cell_nodes(space: fd.FunctionSpace) -> NDArray[np.int64]:
+    """A row for each of this rank's own cells, those of every layer included."""
+    mesh = space.mesh()
+    nodes = space.cell_node_list[: mesh.cell_set.size].astype(np.int64)
+    if not mesh.extruded:
+        return nodes
+    count = mesh.layers - 1
+    layers = np.arange(count)[:, None, None]
+    if space.offset_quotient is not None:  # the layers wrap round
+        layers = (layers + space.offset_quotient) % count - space.offset_quotient % count
+    return (nodes + layers * space.offset).reshape(-1, nodes.shape[1])
+
+
 def has_affine_cells(mesh: fd.MeshGeometry) -> bool:
-    """Whether it is made of straight simplices, or of parallelograms, and is not extruded."""
+    """Whether it is made of straight simplices, parallelograms or parallelepipeds."""
     geometry = mesh.coordinates.function_space()
-    if mesh.extruded or geometry.ufl_element().degree() != 1:
+    if np.max(geometry.ufl_element().degree()) != 1 or mesh.variable_layers:
         return False
     if mesh.ufl_cell().is_simplex:
         return True
-    points = mesh.coordinates.dat.data_ro_with_halos[geometry.cell_node_list]
-    edges, linear = (
-        points - points[:, :1],
-        np.c_[reference_nodes(geometry), np.ones(points.shape[1])],
-    )
-    warps = edges - linear @ np.linalg.pinv(linear) @ edges
-    is_flat = np.abs(warps).max(axis=(1, 2)) <= 1e-11 * np.abs(edges).max(axis=(1, 2))
-    return all(mesh.comm.allgather(bool(is_flat.all())))
+    vertices, corners = mesh.coordinates.dat.data_ro_with_halos, own_cell_nodes(geometry)
+    linear = np.c_[reference_nodes(geometry), np.ones(corners.shape[1])]
+    to_warps, is_flat = np.eye(len(linear)) - linear @ np.linalg.pinv(linear), True
+    for cells in np.array_split(corners, 1 + len(corners) // 10_000):
+        edges = (vertices[cells.T] - vertices[cells[:, 0]]).reshape(len(linear), -1)
+        warps, sizes = (np.abs(x).max(axis=0) for x in (to_warps @ edges, edges))
+        is_flat &= bool(np.all(warps <= 1e-11 * sizes))
+    return all(mesh.comm.allgather(is_flat))
 
 
 def reference_nodes(space: fd.FunctionSpace) -> Array:

@@ -3,7 +3,13 @@
 import firedrake as fd
 import numpy as np
 
-from tfch_fem.fem.domain.nodes import SKEW, basis_at, lattice_indices, reference_nodes
+from tfch_fem.fem.domain.nodes import (
+    SKEW,
+    basis_at,
+    lattice_indices,
+    own_cell_nodes,
+    reference_nodes,
+)
 from tfch_fem.meshing.cells import SIMPLICES, Indices, lattice_cells, to_simplices
 from tfch_fem.meshing.piece import Piece
 
@@ -19,9 +25,11 @@ class Subdivision:
         mesh = space.mesh()
         geometry = mesh.coordinates.function_space()
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        positions = basis_at(geometry, reference_nodes(space)) @ coordinates[_cell_nodes(geometry)]
+        positions = (
+            basis_at(geometry, reference_nodes(space)) @ coordinates[own_cell_nodes(geometry)]
+        )
         positions = positions.reshape(-1, mesh.geometric_dimension)
-        nodes = _cell_nodes(space)
+        nodes = own_cell_nodes(space)
 
         # A node on a periodic seam becomes a point for each of its images.
         heights = positions @ SKEW[: positions.shape[1]]
@@ -46,19 +54,6 @@ class Subdivision:
     def piece(self, **fields: fd.Function) -> Piece:
         values = {name: field.dat.data_ro_with_halos[self._nodes] for name, field in fields.items()}
         return Piece(self._points, self._cells, self._cell_type, values)
-
-
-def _cell_nodes(space: fd.FunctionSpace) -> Indices:
-    """A row for each of this rank's own cells, those of every layer included."""
-    mesh = space.mesh()
-    nodes = space.cell_node_list[: mesh.cell_set.size].astype(np.int64)
-    if not mesh.extruded:
-        return nodes
-    count = mesh.layers - 1
-    layers = np.arange(count)[:, None, None]
-    if space.offset_quotient is not None:  # the layers wrap round
-        layers = (layers + space.offset_quotient) % count - space.offset_quotient % count
-    return (nodes + layers * space.offset).reshape(-1, nodes.shape[1])
 
 
 def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:

@@ -1,0 +1,32 @@
+"""A way to any file that PETSc and Open MPI can take."""
+
+import re
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tfch_fem.parallel import Communicator, together
+
+# PETSc expands $ and % in a path, and Open MPI has buffers of 256 bytes for it.
+_HARMLESS_PATH = re.compile(r"[\w ./=+-]{1,150}", re.ASCII)
+
+
+@contextmanager
+def harmless(path: Path, comm: Communicator) -> Iterator[Path]:
+    """`path`, or a way to it through a link that has the same name on every machine."""
+    if _HARMLESS_PATH.fullmatch(str(path)):
+        yield path
+        return
+    home = Path(tempfile.gettempdir())
+    home = home if _HARMLESS_PATH.fullmatch(f"{home}/{'x' * 70}") else Path("/tmp")
+    # MPI keeps its own files beside the one that it opens, so a link to the folder is better.
+    by_folder = _HARMLESS_PATH.fullmatch(f"{'x' * 110}/{path.name}")
+    link = comm.bcast(home / f"tfch-{secrets.token_hex(12)}")
+    try:
+        with together(comm), suppress(FileExistsError):
+            link.symlink_to((path.parent if by_folder else path).absolute())
+        yield link / path.name if by_folder else link
+    finally:
+        link.unlink(missing_ok=True)

@@ -1,0 +1,51 @@
+"""Halving a distributed mesh's cells, with each rank at work on its own."""
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.geometry import Geometry, cell_corners, mesh_with_positions
+from tfch_fem.fem.domain.nodes import basis_at, reference_nodes
+from tfch_fem.meshing.cells import Indices
+
+_CHUNK = 20_000  # cells
+
+
+def refined(
+    coarse: fd.MeshGeometry, geometry: Geometry, times: int, straighten: bool
+) -> fd.MeshGeometry:
+    """`coarse` is without its `geometry`. If `straighten`, only new vertices follow its curves."""
+    hierarchy = fd.MeshHierarchy(coarse, times)
+    if geometry.is_plain:
+        return hierarchy[-1]
+    space, positions = geometry.positions_on(coarse)
+    for level in range(1, times + 1):
+        is_straight = straighten and level == times
+        element = geometry.element(coarse, is_straight)
+        finer = fd.VectorFunctionSpace(hierarchy[level], element)
+        parents = hierarchy.fine_to_coarse_cells[level][: hierarchy[level].cell_set.size, 0]
+        space, positions = finer, _inherited(space, positions, finer, parents)
+    return mesh_with_positions(space, positions)
+
+
+def _inherited(
+    coarse: fd.FunctionSpace, positions: Array, fine: fd.FunctionSpace, parents: Indices
+) -> Array:
+    """The positions of the nodes of each of this rank's own fine cells.
+
+    PETSc has put each new vertex halfway between old ones, even across a seam. That tells where in
+    its parent it is.
+    """
+    linear = coarse.mesh().coordinates.function_space()
+    halves = reference_nodes(fd.FunctionSpace(coarse.mesh(), "CG", 2))
+    to_halves, to_nodes = basis_at(linear, halves), basis_at(linear, reference_nodes(fine))
+    old, new = cell_corners(coarse.mesh()), cell_corners(fine.mesh())
+    result = np.empty((len(parents), len(to_nodes), positions.shape[-1]))
+    for start in range(0, len(parents), _CHUNK):
+        cells = np.arange(start, min(start + _CHUNK, len(parents)))
+        gaps = new[cells, :, None] - (to_halves @ old[parents[cells]])[:, None]
+        places = np.square(gaps).sum(axis=-1).argmin(axis=-1)
+        kinds, kind_of = np.unique(places, axis=0, return_inverse=True)
+        weights = np.array([basis_at(coarse, to_nodes @ halves[kind]) for kind in kinds])
+        result[cells] = weights[kind_of.ravel()] @ positions[parents[cells]]
+    return result
