@@ -5,8 +5,10 @@ RUN := scripts/with-env
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
 
-test:
-	$(RUN) pytest -q -n 2 --dist worksteal
+test: ## Plain pytest runs them all too, but starts MPI anew for each parallel test
+	$(RUN) pytest -q -n 2 --dist worksteal -m 'not (parallel[2] or parallel[3])'
+	for ranks in 2 3; do $(RUN) mpiexec --timeout 900 -n $$ranks --mca mpi_yield_when_idle 1 \
+	    python -m pytest -q -x -p no:cacheprovider -m "parallel[$$ranks]" || exit; done
 
 lint:
 	$(RUN) ruff check .

@@ -1,4 +1,5 @@
 import ctypes
+import gc
 import os
 import subprocess
 import sys
@@ -16,7 +17,12 @@ os.environ.update(
     OMPI_MCA_mpi_yield_when_idle="1",
     OMPI_MCA_hwloc_base_binding_policy="none",
     PRTE_MCA_hwloc_default_binding_policy="none",
+    # They are all on this machine, and a search for networks takes half a second.
+    OMPI_MCA_pml="ob1",
+    OMPI_MCA_btl="self,vader",
+    OMPI_MCA_ess_singleton_isolated="1",
 )
+gc.set_threshold(50_000)  # as the command does: generating kernels makes many objects
 
 SMALL_CASE = """\
 [model]

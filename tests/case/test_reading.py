@@ -69,7 +69,7 @@ def test_windows_paths(typed, case_file):
         ("epsilon = 0.06", "epsilon = 0.06\nkappa = 1", "model.epsilon or model.kappa"),
         ("mobility = 0.5", "mobility = -1", "model.mobility.*positive"),
         ("[16, 12]", "[16, 12, 3]", "domain.cells needs an entry"),
-        ("[16, 12]", "[100000, 100000]", "domain.cells.*limit"),
+        ("[16, 12]", "[100000, 100000]", "domain.cells gives 10,000,200,001 nodes.*are free"),
         ("[16, 12]", "[44000, 44000]", "domain.cells.*GB"),
         ("[16, 12]", '[16, 12]\nfile = "a.msh"', "domain.cells goes with"),
         ("tolerance = 1e-2", "dt = 1e-3", 'time.dt goes with time.stepping = "uniform"'),

@@ -98,7 +98,8 @@ def test_mass_and_the_energy_bound_hold_for_a_varying_mobility(alpha, mobility):
 def test_nothing_moves_where_the_mobility_vanishes():
     phi = rough(box(40))
     (x,) = fd.SpatialCoordinate(phi.function_space().mesh())
-    solver = tf.FEMSolver(tf.CahnHilliard(0.7, 0.05, fd.conditional(x < 0.25, 1.0, 0.0)), phi)
+    model = tf.CahnHilliard(0.7, 0.05, fd.conditional(x < 0.25, 1.0, 0.0))
+    solver = tf.FEMSolver(model, phi, {"snes_rtol": 1e-11})
     finish(solver, tf.GradedSteps(0.1, 10, 3))
     change = (solver.phi - phi) ** 2
     near, far = (

@@ -64,7 +64,7 @@ def test_the_papers_studies(study, method, count, settings, script, tmp_path):
 @pytest.mark.parametrize(
     ("name", "ranks", "settings"),
     [
-        ("plate", 1, ["time.end=0.05"]),
+        ("plate", 1, ["space.degree=1", "time.end=0.05"]),
         ("sphere", 1, ["domain.h=0.1", "model.epsilon=0.08", "time.end=1"]),
         ("bracket", 2, ["space.degree=1", "model.epsilon=0.04", "time.end=0.5"]),
     ],

@@ -37,6 +37,8 @@ class WeakForm:
         mesh, degree = space.mesh(), int(np.max(space.ufl_element().degree()))
         self.extrapolated = fd.Function(space)
         """φ*, or for a scheme that is always implicit, the first guess of φ."""
+        self.lag = fd.Constant(0.0)
+        """At 1, such a scheme takes the mobility at that guess."""
         self._centring, self._implicitness = fd.Constant(0.0), fd.Constant(0.0)
         self.past = fd.Function(space)
         """The past's share of the derivative, over a."""
@@ -76,7 +78,8 @@ class WeakForm:
     def residual(self, phi: Expr, mu: Expr, q: Expr, v: Expr) -> Form:
         """The whole step. q tests the first equation, and v the second."""
         transport = (phi - self.old + self.past) * q * self.dx
-        mobility = self.mobility.at(phi if self.always_implicit else self.extrapolated)
+        lagged = (1 - self.lag) * phi + self.lag * self.extrapolated
+        mobility = self.mobility.at(lagged if self.always_implicit else self.extrapolated)
         transport += self.flux_term(self.inverse_weight * mobility, mu, q)
         if self.model.source:
             transport -= self.inverse_weight * self.source * q * self._rich_dx

@@ -62,8 +62,9 @@ def disc(radius: float, h: float, curved: bool) -> MeshData:
     positions = np.concatenate(
         [[0], *(k * np.exp(2j * pi * np.arange(6 * k) / (6 * k)) for k in range(1, rings + 1))]
     )
-    points = np.c_[positions.real, positions.imag] * radius / rings
-    cells = Delaunay(points).simplices.astype(np.int64)
+    points = np.c_[positions.real, positions.imag]
+    cells = Delaunay(points / rings).simplices.astype(np.int64)  # ties must not depend on the unit
+    points = points * radius / rings
     wall = outer_facets(cells, "triangle")
     edges = _curved_onto_sphere(points, wall, radius) if curved else None
     return MeshData(
@@ -85,8 +86,9 @@ def sphere(radius: float, h: float, curved: bool) -> MeshData:
     for face, corners in enumerate(ConvexHull(vertices).simplices):
         weights[face][:, corners] = shares
     points = np.unique(weights.reshape(-1, 12), axis=0) @ vertices
-    points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
+    points *= 1 / np.linalg.norm(points, axis=1, keepdims=True)
     cells = ConvexHull(points).simplices.astype(np.int64)
+    points *= radius
     edges = _curved_onto_sphere(points, facets_of(cells, "triangle"), radius) if curved else None
     return MeshData(points, cells, "triangle", curved_edges=edges)
 

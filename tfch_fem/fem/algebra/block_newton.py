@@ -35,6 +35,7 @@ _DEFAULTS = {
 _OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
 _TOLERANCE = 1e-6  # of the step's jump
 _CHEAP_ITERATIONS = 5
+_NEAR = 0.03  # of the unknowns
 _REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
 
 
@@ -116,7 +117,9 @@ class BlockNewton:
 
     def _linearise(self, snes: PETSc.SNES, unknowns: PETSc.Vec, *_: PETSc.Mat) -> None:
         self._set_tolerances(snes, unknowns)
-        self._system.linearise(unknowns.array_r, snes.getIterationNumber() < _CHEAP_ITERATIONS)
+        is_early = snes.getIterationNumber() < _CHEAP_ITERATIONS
+        is_near = snes.getFunctionNorm() < _NEAR * self._system.norm(unknowns.array_r)
+        self._system.linearise(unknowns.array_r, is_early, is_near)
 
     def _set_tolerances(self, snes: PETSc.SNES, unknowns: PETSc.Vec) -> None:
         system, given, error = self._system, self._options.parameters, snes.getFunctionNorm()

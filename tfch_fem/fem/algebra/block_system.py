@@ -81,8 +81,12 @@ class BlockSystem:
             both += self._step_share(self._flux.loads(self._mu + self._change_of_mu(unknowns)))
         self._preconditioner.solve(unknowns, both, second, out)
 
-    def linearise(self, unknowns: Array, may_approximate: bool) -> None:
-        """At the unknowns of the latest `residual`."""
+    def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
+        """At the unknowns of the latest `residual`.
+
+        Until they are near the solution, a mobility's own derivative would lead them astray.
+        """
+        self._is_near = is_near
         model, phi = self.weak.model, self.phi_of(unknowns)
         if may_approximate and isinstance(model.potential, DoubleWell) and not model.contact_angles:
             self._exact_slope = None
@@ -104,7 +108,7 @@ class BlockSystem:
             second = -self._scale * self._ordering.apply(product)
         both = second
         if self._flux:
-            changes = self.change_of_phi(direction), self._change_of_mu(direction)
+            changes = self._is_near * self.change_of_phi(direction), self._change_of_mu(direction)
             both = second + self._step_share(self._flux.derivative(*changes))
         self._preconditioner.solve(direction, both, second, out)
 

@@ -14,6 +14,8 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.fem.algebra.petsc_calls import weakly
 from tfch_fem.fem.forms import WeakForm
 
+_REDUCTION = 1e-11  # the usual 1e-8 leaves errors of 1e-5 after rough data
+_TINY = 1e-300
 _ACTIVE_SET = {
     "snes_type": "vinewtonrsls",
     "snes_linesearch_type": "basic",
@@ -87,8 +89,7 @@ class PlainNewton:
             fd.Constant, (self._phi_unit, self._mu_unit, 1 / volume)
         )
         (phi, mu), (q, v) = fd.split(state), fd.TestFunctions(state.function_space())
-        # Rough data give a first residual so large that the usual 1e-8 leaves errors of 1e-5.
-        parameters = {"snes_rtol": 1e-11, **parameters}
+        parameters = {"snes_rtol": _REDUCTION, **parameters}
         self._limits = None
         if rests_at_limits:
             q, v = v, -q  # a limit takes the place of μ's equation at its node
@@ -104,6 +105,14 @@ class PlainNewton:
             options_prefix=prefix,
         )
         self.snes = self._solver.snes
+        is_newton, self._first_residual = "newton" in self.snes.getType(), 0.0
+        if (
+            is_newton
+            and self.snes.rtol == _REDUCTION
+            and "snes_atol" not in self._solver.parameters
+        ):
+            self.snes.rtol = 0.0
+            self.snes.setUpdate(weakly(self._set_tolerance))
         if weak.bounds and not rests_at_limits:
             self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
 
@@ -119,6 +128,20 @@ class PlainNewton:
         self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
     ) -> Solution:
         """From guesses of the jump and of μ. The form holds the source already."""
+        weak = self._weak
+        if not (weak.always_implicit and weak.mobility.follows_phi):
+            return self._solve_from(jump, mu)
+        with suppress(StepFailure):
+            return self._solve_from(jump, mu)
+        # Far from the solution, a mobility's own derivative leads Newton's method astray.
+        weak.lag.assign(1.0)
+        try:
+            near = self._solve_from(jump, mu)
+        finally:
+            weak.lag.assign(0.0)
+        return near.followed_by(self._solve_from(near.jump, near.mu))
+
+    def _solve_from(self, jump: Array, mu: Array) -> Solution:
         old, bounds = self._weak.old.dat.data_ro, self._weak.bounds
         phi_data, mu_data = self._state.dat.data
         phi_data[:], mu_data[:] = (old + jump) / self._phi_unit, mu / self._mu_unit
@@ -127,9 +150,18 @@ class PlainNewton:
                 limit.dat.data[0][:] = (values / self._phi_unit).clip(
                     PETSc.NINFINITY, PETSc.INFINITY
                 )
+        if self._first_residual:
+            self.snes.atol = _TINY
         solve_or_fail(self._solver, self._limits)
         phi_data, mu_data = self._state.dat.data_ro
         return Solution.of(self.snes, self._phi_unit * phi_data - old, self._mu_unit * mu_data)
+
+    def _set_tolerance(self, snes: PETSc.SNES, iteration: int) -> None:
+        """On a fine mesh, rough data's first residual is nearly all linear, and hides the rest."""
+        if iteration == 0:
+            self._first_residual = snes.getFunctionNorm()
+        elif iteration == 1:
+            snes.atol = min(_REDUCTION * self._first_residual, 1e-5 * snes.getFunctionNorm())
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         phi, change = (self._phi_unit * v.array_r[: v.local_size // 2] for v in (unknowns, descent))

@@ -1,0 +1,60 @@
+"""Potentials that are defined on an interval, from a start that presses against its ends."""
+
+import firedrake as fd
+import mpmath as mp
+import numpy as np
+import pytest
+from problems import box, field
+
+import tfch_fem as tf
+
+FLORY_HUGGINS = tf.CahnHilliard(0.8, kappa=5e-4, mobility=4, potential=tf.FloryHuggins(1, 1.5))
+BINODAL = float(mp.findroot(lambda p: mp.tanh(1.5 * p) - p, 0.86))
+
+
+def regular_solution(**options):
+    def entropy(c):
+        return c * fd.ln(c) + (1 - c) * fd.ln(1 - c)
+
+    return tf.SplitPotential(entropy, lambda c: 3 * c * (1 - c), (0.07072, 0.92928), **options)
+
+
+def assert_relaxes(solver, controller, bounds, phases):
+    mass = solver.mass()
+    extremes = np.array([solver.extremes() for _ in tf.evolve(solver, controller)])
+    assert bounds[0] < extremes.min() < bounds[0] + 1e-5 and extremes.max() < bounds[1]
+    assert extremes[-1] == pytest.approx(phases, abs=3e-4)
+    assert solver.mass() == pytest.approx(mass, abs=1e-13) and solver.steps < 150
+
+
+@pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
+@pytest.mark.parametrize("controller", [tf.AdaptiveSteps(10, 3e-3), tf.GradedSteps(10, 60, 7)])
+def test_nearly_pure_layers_reach_their_phases_spectrally(scheme, controller):
+    phi = np.repeat([-0.998, 0.998], 50)
+    solver = tf.SpectralSolver(FLORY_HUGGINS, phi, [1], "neumann", scheme=scheme)
+    assert_relaxes(solver, controller, (-1, 1), (-BINODAL, BINODAL))
+
+
+@pytest.mark.parallel([1, 2])
+def test_nearly_pure_layers_reach_their_phases_by_finite_elements():
+    phi = field(box(100), lambda x: fd.conditional(x < 0.5, -0.998, 0.998))
+    solver = tf.FEMSolver(FLORY_HUGGINS, phi)
+    assert_relaxes(solver, tf.AdaptiveSteps(10, 1e-2), (-1, 1), (-BINODAL, BINODAL))
+
+
+def test_a_custom_potential_need_not_state_its_bounds():
+    phi = field(box(100), lambda x: fd.conditional(x < 0.5, 0.001, 0.999))
+    model = tf.CahnHilliard(0.8, kappa=0.002, potential=regular_solution())
+    solver = tf.FEMSolver(model, phi, scheme="bdf")
+    assert_relaxes(solver, tf.AdaptiveSteps(10, 1e-2), (0, 1), (0.07072, 0.92928))
+
+
+def test_bounds_are_found_or_stated():
+    found = regular_solution().domain()
+    assert (found.low, found.high) == pytest.approx((0, 1), abs=1e-15)
+    assert regular_solution(bounds=(0.01, 0.99)).domain().low == 0.01
+    assert tf.SplitPotential(lambda p: fd.cosh(p), lambda p: -(p**2)).domain() is None
+    one_sided = tf.SplitPotential(lambda p: (p + 2) ** 2.5, lambda p: -(p**2)).domain()
+    assert (one_sided.low, one_sided.high) == pytest.approx((-2, np.inf))
+    with pytest.raises(tf.InputError, match="either side of the phases"):
+        regular_solution(bounds=(0.1, 1))
