@@ -11,9 +11,11 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from problems import MODEL, MUMPS, box, finish, rough
 
 import tfch_fem as tf
+from tfch_fem.fem.domain.garbage import free_dropped_objects
 
 
 @pytest.mark.parametrize("options", [{}, MUMPS])
@@ -82,3 +84,13 @@ def test_an_interrupt_at_any_call_leaves_the_last_whole_step(make, number):
         assert signal.signal(number, previous) is signal.default_int_handler
     assert interrupts > 5 and solver.steps == unbroken.steps
     np.testing.assert_array_equal(values(), expected())
+
+
+@pytest.mark.parallel(2)
+def test_ranks_may_drop_their_last_petsc_object_at_different_times():
+    comm = fd.COMM_WORLD.Dup()
+    free_dropped_objects(comm)
+    last = PETSc.Comm(comm).duplicate()
+    if comm.rank == 0:
+        last.destroy()
+    assert PETSc.Vec().createMPI((1, PETSc.DETERMINE), comm=comm).size == 2
