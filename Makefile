@@ -25,8 +25,9 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) tfch run demos/sphere.toml --force
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
-bench: ## Speed and scale: about 25 minutes, on an idle machine with 10 GB free
-	for script in speed scaling iterations messages; do $(RUN) python benchmarks/$$script.py || exit; done
+bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
+	for script in speed mobilities scaling size iterations messages resolution; \
+	    do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-accuracy: ## Seconds against error, and against the first release: about 40 minutes
 	$(RUN) python benchmarks/seconds_to_error.py

@@ -1,4 +1,6 @@
-"""Time to an equal error, beside the first release. Arguments: the methods; by default, both.
+"""Time to an equal error, beside the first release.
+
+Arguments: the methods, by default both, and words that a problem's name must have, such as "film".
 
 The release runs at one tolerance. L1+ takes 8, 3 or 1 times that, to come within 10% of its error.
 BDF's is halved until its error is at most 1e-3 and at most the release's.
@@ -20,6 +22,9 @@ PROBLEMS = {
     for cells in (128, 96)
     for alpha in (0.35, 0.7, 1)
 } | {"thin film": ("thin_film", "time.end=0.03")}
+METHODS = [word for word in sys.argv[1:] if word in TOLERANCES] or list(TOLERANCES)
+if WORDS := set(sys.argv[1:]) - set(TOLERANCES):
+    PROBLEMS = {name: keys for name, keys in PROBLEMS.items() if any(w in name for w in WORDS)}
 
 
 def run(method, problem, tolerance, *settings, **options):
@@ -62,5 +67,5 @@ def measure(method: str, release: Path) -> None:
 with TemporaryDirectory() as folder:
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    for method in sys.argv[1:] or ["spectral", "fem"]:
+    for method in METHODS:
         measure(method, Path(folder))

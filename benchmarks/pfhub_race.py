@@ -48,7 +48,8 @@ ours("fem", 8, 2, 0.3)  # these fill the caches
 rival("dolfinx", 4, 2, 0.3)
 heading("PFHub 1b", "code", "settings", "seconds", "steps", *(f"t = {t}" for t in TIMES))
 for code, description, (seconds, steps, energies) in [
-    ("tfch, finite elements", "48² Q2, tolerance 0.01", ours("fem", 48, 2, 0.01)),
+    ("tfch, finite elements", "48² Q2, tolerance 0.005", ours("fem", 48, 2, 0.005)),
+    ("tfch, finite elements", "72² Q2, tolerance 0.01", ours("fem", 72, 2, 0.01)),
     ("tfch, spectral", "100², tolerance 0.02", ours("spectral", 100, 1, 0.02)),
     ("DOLFINx", "48² Q2, tolerance 0.05", rival("dolfinx", 48, 2, 0.05)),
     ("FiPy", "200², tolerance 0.03", rival("fipy", 200, 0.03)),

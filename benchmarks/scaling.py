@@ -13,7 +13,7 @@ heading(
 )
 timed_run(steps(3), *CUBE, "domain.cells=4", "model.epsilon=0.3")  # fills the cache
 libraries = timed_run(steps(3), "domain.cells=8", "model.epsilon=0.2").peak_bytes
-for dimension, sizes, parallel in [(2, (128, 512, 1024), 512), (3, (24, 64, 96), 64)]:
+for dimension, sizes, parallel in [(2, (128, 512, 1024), 512), (3, (24, 64), 64)]:
     for cells in sizes:
         settings = steps(6), f"domain.cells={cells}", *(CUBE if dimension == 3 else ())
         one, unknowns = timed_run(*settings), 2 * (cells + 1) ** dimension

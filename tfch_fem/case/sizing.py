@@ -11,12 +11,13 @@ from tfch_fem.resources import format_bytes, memory_shortfall
 
 _HISTORY_BYTES = 8 * 150  # a node: the modes, twice while their number changes
 _SPECTRAL_BYTES = 600
-_NODE_BYTES, _ENTRY_BYTES = 700, 100  # the solver's, for each node and each entry of a matrix
-_CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 2500}
-_LAYER_BYTES = 800  # an extruded cell's, in the snapshots
+_NODE_BYTES, _ENTRY_BYTES = 700, 60  # the solver's, for each node and each entry of a matrix
+_CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 1800}
+_LAYER_BYTES = 500  # an extruded cell's, in the snapshots
 _PICTURE_BYTES = {1: 300, 2: 600, 3: 1500}  # a node's, while rank 0 draws the summary
 _ROW_BYTES = 1700  # a step's diagnostics, while they are read for that summary
 _LIBRARY_BYTES = 100e6  # what is still to be loaded
+_LOADED_BYTES = {"fem": 280e6, "spectral": 70e6}
 
 
 def size_of_shape(case: schema.Case) -> MeshSize | None:
@@ -50,7 +51,8 @@ def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> flo
 
 
 def expected_total(case: schema.Case, size: MeshSize, comm: Communicator) -> str:
-    return format_bytes(sum(comm.allgather(expected_bytes(case, size, comm))))
+    loaded = _LOADED_BYTES[case.space.method]
+    return format_bytes(sum(comm.allgather(loaded + expected_bytes(case, size, comm))))
 
 
 def size_keys(case: schema.Case) -> str:
