@@ -61,6 +61,7 @@ def doctor() -> None:
     for what, code, remedy in (
         ("Firedrake assembles a form", trial, "reinstall Firedrake"),
         ("Gmsh, which reads .msh files", "import gmsh", f"{python} -m pip install gmsh"),
+        ("VTK, which reads its formats", "import vtkmodules", f"{python} -m pip install vtk"),
     ):
         result = subprocess.run(
             [python, "-c", code], env=variables, capture_output=True, text=True, check=False
@@ -88,7 +89,7 @@ def _install_requirements(prefix: Path) -> None:
     try:
         listed = metadata.requires("tfch-fem") or []
         wanted = [line for line in listed if not re.search(r"extra == .(dev|firedrake)", line)]
-        wanted = [re.sub(r"(;| and) *extra == .mesh.", "", line) for line in wanted]
+        wanted = [re.sub(r"(;| and) *extra == .(mesh|images).", "", line) for line in wanted]
     except metadata.PackageNotFoundError:
         wanted = [str(_PACKAGE.parent / "setup.cfg")]
     script = _PACKAGE / "toolchain" / "dependencies.py"

@@ -5,6 +5,8 @@ from math import factorial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 Indices = NDArray[np.int64]
 Points = NDArray[np.float64]
@@ -98,3 +100,9 @@ def simplex_measures(points: Points, simplices: Indices) -> Points:
         return np.abs(np.linalg.det(edges)) / factorial(dimension)
     spanned = edges[:, 0] if dimension == 1 else np.cross(edges[:, 0], edges[:, 1])
     return np.linalg.norm(spanned, axis=1) / dimension
+
+
+def labelled_components(count: int, pairs: Indices) -> Indices:
+    """For each of `count` points, the number of the set that these links join it to."""
+    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

@@ -6,6 +6,9 @@ import numpy as np
 
 from tfch_fem.meshing.cells import Indices, Points
 
+Block = tuple[str, Indices]
+"""A cell type, and rows of corners."""
+
 
 @dataclass
 class Group:
@@ -13,14 +16,14 @@ class Group:
 
     marker: int
     name: str | None
-    members: list[tuple[str, Indices]]
+    members: list[Block]
 
 
 @dataclass
-class CurvedEdges:
-    """Curved edges: each one's two ends, and how far its middle lies from its chord's."""
+class Bulges:
+    """Edges or quadrilaterals: each one's corners, and how far its middle is from their mean."""
 
-    ends: Indices
+    corners: Indices
     offsets: Points
 
 
@@ -29,9 +32,11 @@ class RawMesh:
     """May hold unused points, repeated cells, and cells of several types and dimensions."""
 
     points: Points
-    blocks: list[tuple[str, Indices]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
-    curved_edges: list[CurvedEdges] = field(default_factory=list)
+    """Several may have one marker."""
+    curved_edges: list[Bulges] = field(default_factory=list)
+    curved_faces: list[Bulges] = field(default_factory=list)
     periodic_pairs: Indices = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
     notices: list[str] = field(default_factory=list)
 
@@ -49,7 +54,8 @@ class MeshData:
     """For each marker, cell numbers."""
     boundary_names: dict[str, int] = field(default_factory=dict)
     region_names: dict[str, int] = field(default_factory=dict)
-    curved_edges: CurvedEdges | None = None
+    curved_edges: Bulges | None = None
+    curved_faces: Bulges | None = None
     masters: Indices | None = None
     """On a periodic mesh, the point that each point is identified with."""
     notices: list[str] = field(default_factory=list)

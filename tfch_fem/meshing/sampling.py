@@ -1,10 +1,10 @@
 """A piecewise linear field's values at points of another mesh."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points, to_simplices
+from tfch_fem.meshing.nearby import PointTree
 
 _CANDIDATES = (4, 32, 256)
 
@@ -15,12 +15,12 @@ def sample(points: Points, cells: Indices, cell_type: str, values: Points, at: P
     at = np.pad(at, [(0, 0), (0, points.shape[1] - at.shape[1])])
     if simplices.shape[1] == 3 and not points[:, 2].any() and at[:, 2].any():
         raise InputError("it is a 2D run, and this domain is not")
-    tree = KDTree(points[simplices].mean(axis=1))
+    tree = PointTree(points[simplices].mean(axis=1))
     result, gaps = np.zeros(len(at)), np.full(len(at), np.inf)
     for count in _CANDIDATES:
         (pending,) = np.nonzero(gaps > 1e-9)
         for chunk in np.array_split(pending, 1 + len(pending) * count // 200_000):
-            _, nearby = tree.query(at[chunk], k=range(1, min(count, len(simplices)) + 1))
+            nearby = tree.nearest(at[chunk], min(count, len(simplices)))
             weights, gap = _locate(points[simplices[nearby]], at[chunk, None])
             best = np.arange(len(chunk)), gap.argmin(axis=1)
             result[chunk] = np.sum(weights[best] * values[simplices[nearby[best]]], axis=1)

@@ -5,7 +5,6 @@ from itertools import product
 from math import ceil, pi
 
 import numpy as np
-from scipy.spatial import ConvexHull, Delaunay
 
 from tfch_fem.meshing.cells import (
     SIMPLICES,
@@ -16,7 +15,7 @@ from tfch_fem.meshing.cells import (
     lattice_cells,
     outer_facets,
 )
-from tfch_fem.meshing.data import CurvedEdges, MeshData
+from tfch_fem.meshing.data import Bulges, MeshData
 
 _SIDES = {1: "left right", 2: "left right bottom top", 3: "left right front back bottom top"}
 # As in Firedrake's RectangleMesh and BoxMesh, so that results can be set beside a script's.
@@ -58,6 +57,8 @@ def box(
 
 def disc(radius: float, h: float, curved: bool) -> MeshData:
     """Centred at the origin: rings of 6, 12, 18, … points. Its boundary is the "wall"."""
+    from scipy.spatial import Delaunay  # slow to import
+
     rings = ceil(radius / h - 1e-9)
     positions = np.concatenate(
         [[0], *(k * np.exp(2j * pi * np.arange(6 * k) / (6 * k)) for k in range(1, rings + 1))]
@@ -74,6 +75,8 @@ def disc(radius: float, h: float, curved: bool) -> MeshData:
 
 def sphere(radius: float, h: float, curved: bool) -> MeshData:
     """The surface, centred at the origin: an icosahedron with divided faces."""
+    from scipy.spatial import ConvexHull  # slow to import
+
     golden = (1 + 5**0.5) / 2
     vertices = np.array(
         [np.roll([0, a, b * golden], k) for a, b, k in product((-1, 1), (-1, 1), range(3))]
@@ -93,8 +96,6 @@ def sphere(radius: float, h: float, curved: bool) -> MeshData:
     return MeshData(points, cells, "triangle", curved_edges=edges)
 
 
-def _curved_onto_sphere(points: Points, edges: Indices, radius: float) -> CurvedEdges:
+def _curved_onto_sphere(points: Points, edges: Indices, radius: float) -> Bulges:
     middles = points[edges].mean(axis=1)
-    return CurvedEdges(
-        edges, middles * (radius / np.linalg.norm(middles, axis=1, keepdims=True) - 1)
-    )
+    return Bulges(edges, middles * (radius / np.linalg.norm(middles, axis=1, keepdims=True) - 1))

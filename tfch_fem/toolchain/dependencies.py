@@ -16,7 +16,8 @@ def checkout_requirements(path: str) -> list[str]:
     config = configparser.ConfigParser()
     config.read(path, encoding="utf-8")
     extras = config["options.extras_require"]
-    listed = "\n".join([config["options"]["install_requires"], extras["mesh"], extras["dev"]])
+    wanted = (extras[name] for name in ("mesh", "images", "dev"))
+    listed = "\n".join([config["options"]["install_requires"], *wanted])
     return [line for line in listed.splitlines() if line]
 
 

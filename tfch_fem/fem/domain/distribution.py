@@ -34,7 +34,7 @@ def load_mesh(
     refine: int = 0,
     comm: Communicator = fd.COMM_WORLD,
 ) -> fd.MeshGeometry:
-    """Read, check and distribute a .msh, .inp, .vtu, .vtk, .xdmf, .mesh or .stl file.
+    """Read, check and distribute a file of Gmsh, Abaqus, VTK, XDMF, Medit or STL.
 
     The result's `boundary_names` and `region_names` map physical names to the markers that
     `ds` and `dx` take.

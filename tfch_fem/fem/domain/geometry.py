@@ -8,21 +8,38 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.nodes import basis_at, reference_nodes
-from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.data import Bulges, MeshData
+from tfch_fem.meshing.nearby import PointTree
 
 Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class _Offsets:
+    """Of curved edges' or faces' middles, from the means of their corners."""
+
+    means: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, bulges: Bulges | None, points: Array) -> "_Offsets | None":
+        return cls(points[bulges.corners].mean(axis=1), bulges.offsets) if bulges else None
+
+    def at(self, means: Array, otherwise: Array | float) -> Array:
+        found = PointTree(self.means).matches(means, 1e-13 * np.abs(means).max(initial=1e-300))
+        offsets = self.offsets[found.clip(max=len(self.offsets) - 1)]
+        return np.where(found[..., None] < len(self.offsets), offsets, otherwise)
 
 
 @dataclass(frozen=True)
 class Geometry:
     seam_cells: dict[frozenset[Point], dict[Point, Array]]
     """For each cell that wraps round, where its vertices really are."""
-    chord_middles: Array
-    midpoint_offsets: Array
+    edges: _Offsets | None
+    faces: _Offsets | None
 
     @classmethod
     def of(cls, data: MeshData) -> "Geometry":
@@ -31,22 +48,23 @@ class Geometry:
             for cell in data.cells[(data.masters[data.cells] != data.cells).any(axis=1)]:
                 wrapped = list(map(tuple, data.points[data.masters[cell]].tolist()))
                 seam_cells[frozenset(wrapped)] = dict(zip(wrapped, data.points[cell], strict=True))
-        if data.curved_edges is None:
-            return cls(seam_cells, np.empty(0), np.empty(0))
-        return cls(
-            seam_cells, data.points[data.curved_edges.ends].mean(axis=1), data.curved_edges.offsets
-        )
+        edges, faces = (_Offsets.of(b, data.points) for b in (data.curved_edges, data.curved_faces))
+        return cls(seam_cells, edges, faces)
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.edges or self.faces)
 
     @property
     def is_plain(self) -> bool:
-        return not (self.seam_cells or len(self.midpoint_offsets))
+        return not (self.seam_cells or self.is_curved)
 
     def applied_to(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
         return mesh if self.is_plain else mesh_with_positions(*self.positions_on(mesh))
 
     def element(self, mesh: fd.MeshGeometry, is_straight: bool = False) -> fd.FiniteElement:
         """Of the coordinates."""
-        cell, degree = mesh.ufl_cell(), 2 if len(self.midpoint_offsets) and not is_straight else 1
+        cell, degree = mesh.ufl_cell(), 2 if self.is_curved and not is_straight else 1
         family = ("DG" if cell.is_simplex else "DQ") if self.seam_cells else "CG"
         return fd.FiniteElement(family, cell, degree, variant="equispaced")
 
@@ -58,8 +76,8 @@ class Geometry:
         space = fd.VectorFunctionSpace(mesh, self.element(mesh))
         weights = basis_at(mesh.coordinates.function_space(), reference_nodes(space))
         positions = weights @ corners
-        if len(self.midpoint_offsets):
-            self._curve_edges(positions, weights, corners)
+        if self.is_curved:
+            self._curve(positions, weights)
         return space, positions
 
     def _unwrap(self, corners: Array) -> None:
@@ -69,17 +87,21 @@ class Geometry:
             if true_positions := self.seam_cells.get(frozenset(wrapped)):
                 corners[cell] = [true_positions[point] for point in wrapped]
 
-    def _curve_edges(self, positions: Array, weights: Array, corners: Array) -> None:
-        """Add each edge's offset, times the serendipity function of the edge's middle."""
-        tree = KDTree(self.chord_middles)
-        offsets = np.r_[self.midpoint_offsets, np.zeros_like(self.midpoint_offsets[:1])]
-        rounding = 1e-13 * np.abs(self.chord_middles).max()
-        for row in weights[np.count_nonzero(weights, axis=1) == 2]:
-            ends = np.flatnonzero(row)
-            _, found = tree.query(corners[:, ends].mean(axis=1), distance_upper_bound=rounding)
-            a, b = weights[:, ends].T
-            bubble = 4 * a * b / np.maximum(a + b, 1e-300)
-            positions += bubble[:, None] * offsets[found][:, None]
+    def _curve(self, positions: Array, weights: Array) -> None:
+        """Move the middles of the edges, then of the faces. The nodes further in follow them."""
+        straight, supports = positions.copy(), np.count_nonzero(weights, axis=1)
+        if self.edges:
+            (middles,) = np.nonzero(supports == 2)
+            offsets = self.edges.at(straight[:, middles], 0.0)
+            for index, node in enumerate(middles):
+                a, b = weights[:, np.flatnonzero(weights[node])].T
+                serendipity = 4 * a * b / np.maximum(a + b, 1e-300)
+                positions += serendipity[:, None] * offsets[:, index, None]
+        if self.faces:
+            so_far = (positions - straight)[:, supports == 4]
+            surplus = self.faces.at(straight[:, supports == 4], so_far) - so_far
+            positions[:, supports == 4] += surplus
+            positions[:, supports == 8] += surplus.sum(axis=1, keepdims=True) / 2
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> Array:

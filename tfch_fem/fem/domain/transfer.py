@@ -5,11 +5,12 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions
+from tfch_fem.meshing.cells import Indices
+from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.parallel import together
 
 _OTHER_MESH = "it was saved on another mesh than the one given, or than the model's: use the same"
@@ -46,14 +47,13 @@ def moved_to(
     return moved, move
 
 
-def _matches(given: Array, wanted: Array) -> Array:
+def _matches(given: Array, wanted: Array) -> Indices:
     """For each wanted point, the number of the given one at the same place."""
     if given.shape != wanted.shape:
         raise InputError(_OTHER_MESH)
-    # Away from zero, where KDTree needs the subnormal numbers that Firedrake's kernels flush.
-    low, extent = given.min(axis=0), np.ptp(given, axis=0).max()
-    distances, matches = KDTree(1 + (given - low) / extent).query(1 + (wanted - low) / extent)
-    if distances.max() > 1e-9:
+    tree = PointTree(given)
+    matches = tree.matches(wanted, 1e-9 * tree.extent)
+    if matches.max() == len(given):
         raise InputError(_OTHER_MESH)
     if len(np.unique(matches)) < len(matches):
         raise InputError(

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tfch_fem.errors import InputError
-from tfch_fem.meshing.cells import Indices, dimension_of
+from tfch_fem.meshing.cells import CORNERS, Indices, dimension_of
 from tfch_fem.meshing.data import Group, RawMesh
 from tfch_fem.meshing.elements import add_elements
 
@@ -20,7 +21,7 @@ _TYPES = {
 }
 
 
-def read_gmsh(path: Path, surface: bool) -> RawMesh:
+def read_gmsh4(path: Path, surface: bool) -> RawMesh:
     """`path` has a checked header and no .opt file beside it: Gmsh would run either as a script."""
     with _scratch_model() as gmsh:
         gmsh.merge(str(path))
@@ -37,10 +38,9 @@ def read_gmsh(path: Path, surface: bool) -> RawMesh:
         for dimension, entity in model.getEntities():
             blocks = []
             for code, _, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
-                title, _, degree, count, *_ = model.mesh.getElementProperties(code)
-                name = _TYPES.get(title.split()[0], title.split()[0].lower())
+                cell_type, degree, count = _element_type(gmsh, code)
                 rows = numbers(nodes).reshape(-1, count)
-                blocks.append(add_elements(mesh, name, rows, gmsh_numbering=True, order=degree))
+                blocks.append(add_elements(mesh, cell_type, rows, degree))
             if not _is_between_partitions(model, dimension, entity):
                 for marker in np.abs(model.getPhysicalGroupsForEntity(dimension, entity)).tolist():
                     new = Group(marker, model.getPhysicalName(dimension, marker) or None, [])
@@ -52,6 +52,21 @@ def read_gmsh(path: Path, surface: bool) -> RawMesh:
         if groups and mesh.blocks:
             _check_interior_was_saved(model, mesh, surface)
     return mesh
+
+
+@cache
+def element_type(code: int) -> tuple[str, int, int]:
+    """The cell's type, its order and its number of nodes."""
+    with _scratch_model() as gmsh:
+        return _element_type(gmsh, code)
+
+
+def _element_type(gmsh: Any, code: int) -> tuple[str, int, int]:
+    title, _, order, count, *_ = gmsh.model.mesh.getElementProperties(code)
+    cell_type = _TYPES.get(title.split()[0], title.split()[0].lower())
+    if cell_type not in CORNERS:
+        raise InputError(f"its cells of type '{title}' are not supported: mesh it with simplices")
+    return cell_type, max(order, 1), count
 
 
 def _is_between_partitions(model: Any, dimension: int, entity: int) -> bool:

@@ -1,0 +1,1 @@
+"""A reader for each format. Each gives a `RawMesh`, or says truly why it cannot."""

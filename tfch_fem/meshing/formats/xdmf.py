@@ -1,0 +1,149 @@
+"""XDMF, as FEniCS, PETSc, ParaView and meshio write it: a mesh, its tags, and perhaps a series."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.errors import InputError
+from tfch_fem.meshing.cells import CORNERS, Indices, Points, dimension_of
+from tfch_fem.meshing.data import RawMesh
+from tfch_fem.meshing.elements import add_elements
+from tfch_fem.meshing.formats.xdmf_items import Document, setting
+from tfch_fem.meshing.joining import side_by_side, welded
+from tfch_fem.meshing.markers import groups_of, marker_array
+
+_PREFIXES = {
+    "polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle", "quad": "quad",
+    "tet": "tetra", "pyr": "pyramid", "wedge": "wedge", "hex": "hexahedron",
+}  # fmt: skip
+_MIXED = {
+    4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6),
+    9: ("hexahedron", 8), 34: ("line", 3), 35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8),
+    38: ("tetra", 10), 39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18),
+    48: ("hexahedron", 20), 49: ("hexahedron", 24), 50: ("hexahedron", 27),
+}  # fmt: skip
+_COUNTED = {(1, 1): "vertex", (2, 2): "line", (3, 3): "triangle", (3, 4): "quad"}
+
+
+def read_xdmf(path: Path, content: bytes) -> RawMesh:
+    document = Document(path, content)
+    pieces = [
+        (_piece(document, grid, "temporal" in around), "spatial" in around)
+        for grid, around in _grids(document, document.domain, ())
+    ]
+    if not pieces:
+        raise InputError("it has no Grid: export it again")
+    (first, _), others = pieces[0], [piece for piece, _ in pieces[1:]]
+    if all(np.array_equal(piece.points, first.points) for piece in others):
+        for piece in others:
+            first.blocks += piece.blocks
+            first.groups += piece.groups
+            first.curved_edges += piece.curved_edges
+            first.curved_faces += piece.curved_faces
+            first.notices += piece.notices
+        return first
+    whole = welded(side_by_side([first, *others]))
+    top = max(_dimension(piece) for piece, _ in pieces)
+    separate = [piece for piece, is_part in pieces if _dimension(piece) == top and not is_part]
+    if any(len(welded(piece).points) < len(whole.points) for piece in separate[1:]):
+        raise InputError("it holds several different meshes: export the one that you want alone")
+    return whole
+
+
+def _dimension(mesh: RawMesh) -> int:
+    return max((dimension_of(cell_type) for cell_type, _ in mesh.blocks), default=0)
+
+
+def _grids(
+    document: Document, parent: Element, around: tuple[str, ...]
+) -> Iterator[tuple[Element, tuple[str, ...]]]:
+    """Each plain grid, with the kinds of the collections that it is in. Of a series, the first."""
+    grids = document.children(parent, "Grid")
+    for grid in grids[: 1 if around[-1:] == ("temporal",) else None]:
+        if setting(grid, "GridType") in ("collection", "tree"):
+            kind = setting(grid, "CollectionType", default="spatial")
+            yield from _grids(document, grid, (*around, kind))
+        else:
+            yield grid, around
+
+
+def _piece(document: Document, grid: Element, is_in_series: bool) -> RawMesh:
+    topologies, geometries = (document.children(grid, tag) for tag in ("Topology", "Geometry"))
+    if not (topologies and geometries):
+        raise InputError("a Grid has no Topology or no Geometry: export it again")
+    blocks = list(_blocks(document, topologies[0]))
+    mesh, count = RawMesh(_points(document, geometries[0])), sum(len(cells) for *_, cells in blocks)
+    arrays: dict[str, NDArray] = {}
+    for attribute in [] if is_in_series else document.children(grid, "Attribute"):
+        items = document.children(attribute, "DataItem")
+        is_plain = len(items) == 1 and setting(items[0], "ItemType") in ("", "uniform")
+        if setting(attribute, "Center") == "cell" and is_plain:
+            values = document.array(items[0]).ravel()
+            arrays |= {attribute.get("Name", ""): values} if len(values) == count else {}
+    # FEniCS names its tags as their grid, and does not say that they are whole numbers.
+    tags = arrays.get(grid.get("Name", ""))
+    is_tagged = tags is not None and bool(np.all(tags % 1 == 0))
+    markers = tags if is_tagged else marker_array(arrays, mesh.notices)
+    for cell_type, nodes, cells in blocks:
+        block = add_elements(mesh, cell_type, nodes)
+        mesh.groups += [] if markers is None else groups_of(block, markers[cells], 1 - is_tagged)
+    return mesh
+
+
+def _points(document: Document, geometry: Element) -> Points:
+    kind = setting(geometry, "GeometryType", "Type", default="xyz")
+    arrays = [document.array(item).ravel() for item in document.children(geometry, "DataItem")]
+    if kind in ("x", "xy", "xyz"):
+        points = arrays[0].reshape(-1, len(kind))
+    elif kind in ("x_y", "x_y_z"):
+        points = np.stack(arrays, axis=1)
+    else:
+        raise InputError(f"its geometry of type {kind.upper()} is not supported: export a .vtu")
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _blocks(document: Document, topology: Element) -> Iterator[tuple[str, Indices, Indices]]:
+    """For each type: the cells' nodes, and their numbers."""
+    kind = setting(topology, "TopologyType", "Type")
+    cell_type = next((name for prefix, name in _PREFIXES.items() if kind.startswith(prefix)), None)
+    if not (cell_type or kind == "mixed"):
+        raise InputError(f"its topology of type {kind} is not supported: export a .vtu")
+    listed = document.array(document.children(topology, "DataItem")[0]).astype(np.int64)
+    base = int(topology.get("BaseOffset", 0))
+    if cell_type is None:
+        for (name, _), (cells, rows) in _mixed(listed.ravel().tolist()).items():
+            yield name, np.array(rows) - base, np.array(cells)
+        return
+    width = topology.get("NodesPerElement") or kind.partition("_")[2] or CORNERS[cell_type]
+    nodes = (
+        listed
+        if listed.ndim == 2 and listed.shape[1] >= int(width)
+        else listed.reshape(-1, int(width))
+    )
+    if kind == "polyline":
+        owners = np.repeat(np.arange(len(nodes)), nodes.shape[1] - 1)
+        yield cell_type, np.stack([nodes[:, :-1], nodes[:, 1:]], -1).reshape(-1, 2) - base, owners
+    else:
+        yield cell_type, nodes - base, np.arange(len(nodes))
+
+
+def _mixed(numbers: list[int]) -> dict[tuple[str, int], tuple[list[int], list[list[int]]]]:
+    blocks: dict[tuple[str, int], tuple[list[int], list[list[int]]]] = defaultdict(lambda: ([], []))
+    start = cell = 0
+    while start < len(numbers):
+        code, start = numbers[start], start + 1
+        if code in _MIXED:
+            cell_type, count = _MIXED[code]
+        elif (code, numbers[start]) in _COUNTED:
+            cell_type, count, start = _COUNTED[code, numbers[start]], numbers[start], start + 1
+        else:
+            raise InputError(f"its cells of XDMF's type {code} are not supported: export a .vtu")
+        cells, rows = blocks[cell_type, count]
+        cells.append(cell)
+        rows.append(numbers[start : start + count])
+        start, cell = start + count, cell + 1
+    return blocks
