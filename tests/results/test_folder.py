@@ -21,6 +21,15 @@ def stored(tmp_path):
     return shutil.copytree(STORED / "format-1-spectral", tmp_path / "a")
 
 
+def test_diagnostics_that_a_spreadsheet_saved_again_load(stored):
+    before, path = tf.load_run(stored).diagnostics, stored / "diagnostics.csv"
+    rows = [line.replace(",", ";").replace(".", ",") for line in path.read_text().splitlines()]
+    lines = ["Anneal at 300 K;;", ";;", *(f'"note";{row};' for row in rows), ";;"]
+    path.write_bytes("\r\n".join(lines).encode("utf-16"))
+    after = tf.load_run(stored).diagnostics
+    assert {k: v.tolist() for k, v in after.items()} == {k: v.tolist() for k, v in before.items()}
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_random_sequences_of_runs_kills_and_a_users_files(seed, tmp_path):
     script = Path(__file__).with_name("random_sequence.py")

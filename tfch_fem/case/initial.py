@@ -17,6 +17,9 @@ from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results.layout import CHECKPOINT, INDEX
 from tfch_fem.results.run import load_run
 
+# In gaps between the phases: a standard deviation, and a distance from their middle.
+_UNIFORM, _FAR = 0.02, 2.0
+
 
 def initial_values(
     case: schema.Case, model: CahnHilliard, nodes: Array, bounds: Array, comm: Communicator
@@ -34,13 +37,30 @@ def initial_values(
             values = in_space(
                 expression, nodes.T, epsilon=model.epsilon, random=random, data=values
             )
-        values = values + table.noise * random
+        without_noise, values = values, values + table.noise * random
         low, high = model.potential.bounds or (-1e50, 1e50)
         for index in np.flatnonzero(~((low < values) & (values < high)))[:1]:
             place = ", ".join(f"{x:.4g}" for x in nodes[index])
             inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
             raise InputError(f"it is {values[index]:.4g} at ({place}), but must be finite{inside}")
+    if table.file:
+        _warn_if_useless(np.broadcast_to(without_noise, len(nodes)), table.file, model, comm)
     return values
+
+
+def _warn_if_useless(values: Array, path: Path, model: CahnHilliard, comm: Communicator) -> None:
+    low, high = model.potential.wells
+    shares = (values - low) / (high - low)
+    count, total = np.sum(comm.allgather([len(shares), shares.sum()]), axis=0)
+    squares = comm.allgather(np.square(shares - total / count).sum())
+    phases = f"the phases, {low:.4g} and {high:.4g}"
+    advice = "initial.grey_levels says which of its values are the two phases"
+    if max(comm.allgather(np.abs(shares - 0.5).max(initial=0.0))) > _FAR:
+        notify(comm, f"the initial field from {path} reaches far beyond {phases}. {advice}")
+    elif sum(squares) / count < _UNIFORM**2:
+        mean = low + (high - low) * total / count
+        uniform = f"is almost uniform, near {mean:.4g}, beside {phases}"
+        notify(comm, f"the initial field from {path} {uniform}. {advice}")
 
 
 def _from_file(
@@ -52,6 +72,8 @@ def _from_file(
     comm: Communicator,
 ) -> Array:
     if path.is_dir() or path.name in (INDEX, CHECKPOINT):
+        if case.initial.channel or case.initial.grey_levels:
+            raise InputError(f"{path} is a run: remove initial.channel and initial.grey_levels")
         with together(comm):
             run = load_run(path if path.is_dir() else path.parent)
             last = run.snapshot(-1)
@@ -61,7 +83,9 @@ def _from_file(
             comm, f"starting from the field at t = {run.times[-1]:.6g} of {path}, with no memory"
         )
         return values
-    raster = on_root(comm, lambda: read_raster(path))
+    given = case.initial.grey_levels
+    levels = (given[0], given[1]) if given else None
+    raster = on_root(comm, lambda: read_raster(path, case.initial.channel, levels))
     dimension = nodes.shape[1]
     if raster.ndim != dimension:
         raster = raster.squeeze()
@@ -71,7 +95,7 @@ def _from_file(
             f"{dimension} axes, of at least 2 values each"
         )
     pixels = path.suffix.lower() in IMAGE_SUFFIXES
-    if pixels:
+    if pixels or levels:
         low, high = model.potential.wells
         raster = low + (high - low) * raster
     axes = []

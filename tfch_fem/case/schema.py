@@ -168,11 +168,18 @@ class Space(Table):
 class Initial(Table):
     expression: Annotated[str, _formula(INITIAL_NAMES, MAX_DEPTH)] | None = None
     file: Path | None = None
+    channel: Annotated[Whole, Field(ge=1)] | None = None
+    grey_levels: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     noise: Annotated[Number, Field(ge=0)] = 0.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
 
     @model_validator(mode="after")
     def _data_is_used(self) -> Self:
+        for key in ("channel", "grey_levels"):
+            if getattr(self, key) and not self.file:
+                raise ValueError(f"initial.{key} goes with initial.file: remove it, or add that")
+        if self.grey_levels and self.grey_levels[0] == self.grey_levels[1]:
+            raise ValueError("initial.grey_levels must be two different values, one for each phase")
         if self.expression is None:
             if self.file is None and not self.noise:
                 raise ValueError("give initial.expression, initial.file or initial.noise")

@@ -21,6 +21,7 @@ _COLUMNS = (
     *("step", "time", "dt", "energy", "mass", "min", "max", "newton_iterations"),
     *("linear_iterations", "wall_seconds", "interface_area", "characteristic_length"),
 )
+_STEP = re.compile(r"\d[\d.,e+ ]*")
 
 
 def measure(
@@ -93,15 +94,45 @@ def read_diagnostics(path: Path) -> dict[str, Array]:
 
 
 def _parsed(path: Path, text: str) -> dict[str, Array]:
+    """Also as a spreadsheet saves it again, with a title, notes or columns of the user's."""
     lines = text.lower().split("\n")
-    delimiter = next((mark for mark in ";\t" if mark in lines[0]), ",")
+    start = next((i for i, line in enumerate(lines) if "wall" in line and "energy" in line), 0)
+    delimiter = next((mark for mark in ";\t|" if mark in lines[start]), ",")
     try:
-        filled = (line for line in lines if line.strip(" \t,;"))
-        header, *rows = csv.reader(filled, delimiter=delimiter)
-        cells = dict(zip(map(str.strip, header), zip(*rows, strict=True), strict=True))
-        names = [*_COLUMNS, *cells.keys() & {"modified_energy"}]
-        return {name: np.char.replace(cells[name], ",", ".").astype(float) for name in names}
-    except (KeyError, ValueError, csv.Error):
-        raise InputError(
-            f"{path} is not the table of numbers that tfch run writes: restore it"
-        ) from None
+        header, *rows = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
+    except csv.Error:
+        header, rows = [], []
+    names = [re.sub(r"[\s-]+", "_", name.strip()) for name in header]
+    wanted = [*_COLUMNS, *{"modified_energy"} & {*names}]
+    for name in wanted:
+        if names.count(name) != 1:
+            raise InputError(
+                f"{path} must have one column '{name}', as a run writes it: restore it"
+            )
+    places, table = [names.index(name) for name in wanted], []
+    for number, row in enumerate(rows, start + 2):
+        cells = [row[place].strip() if place < len(row) else "" for place in places]
+        if not _STEP.fullmatch(cells[0]) and not any(map(_STEP.match, cells[1:3])):
+            continue  # empty, or a note, units or the header again
+        try:
+            if any(cell.strip() for cell in row[len(header) :]):
+                raise ValueError("it has more cells than the header")
+            table.append(list(map(_number, cells)))
+        except ValueError as error:
+            raise InputError(f"{path}, line {number}: {error}. Mend or restore it") from None
+    if not table:
+        raise InputError(f"{path} has no rows of numbers: restore it")
+    columns = np.array(table)
+    if not np.all(np.diff(np.sort(columns[:, 0])) >= 1) or np.any(columns[:, 0] % 1):
+        raise InputError(f"{path} does not have one row for each of its steps: restore it")
+    return dict(zip(wanted, columns[np.argsort(columns[:, 0])].T.copy(), strict=True))
+
+
+def _number(cell: str) -> float:
+    plain = re.sub(r"[\s']", "", cell).replace("−", "-").replace("∞", "inf")
+    if plain.count(",") + plain.count(".") > 1:  # the last mark is the decimal one
+        plain = re.sub(r"[.,](?=.*[.,])", "", plain)
+    try:
+        return float(plain.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{cell!r:.30} is not a number") from None

@@ -1,0 +1,116 @@
+"""A grid of numbers in text, as spreadsheets and scripts save it."""
+
+import csv
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+
+_COMMENT = re.compile(r'\s*#(?![^\s,;]+[,;\t] *[-+.\d"#]|\S+[!?]$|N/A$)|"?sep=')  # but not #DIV/0!
+_VALUE = re.compile(r"[-+−]?[.,]?\d\S*|#\S+")  # or a spreadsheet's error
+
+
+def read_table(text: str, tell: Callable[[str], None]) -> Array:
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not _COMMENT.match(line)
+    ]
+    for end in (0, -1):  # a spreadsheet's empty rows; one in between is missing data
+        while lines and not lines[end][1].strip(' \t,;"'):
+            del lines[end]
+    if titles := _title_count([line for _, line in lines]):
+        tell(f"its lines up to line {lines[titles - 1][0]} are taken for a title, and skipped")
+        lines = lines[titles:]
+    body = "\n".join(line for _, line in lines)
+    delimiter = _delimiter(body)
+    try:
+        rows = [
+            [cell.strip() for cell in row]
+            for row in (
+                csv.reader(body.split("\n"), delimiter=delimiter, skipinitialspace=True)
+                if delimiter
+                else (line.split() for _, line in lines)
+            )
+        ]
+    except csv.Error:
+        rows = []
+    if not lines or len(rows) != len(lines):
+        raise InputError("it is empty, or not a table of numbers: save it as CSV")
+    while all(len(row) > 1 and not row[-1] for row in rows):
+        tell("its last column is empty, and is left out")
+        rows = [row[:-1] for row in rows]
+    if _is_header(rows[0]) and len(rows) > 1:
+        header, *rows = rows
+        if len(header) > 1 and "x" in map(str.lower, header):
+            raise InputError("it lists points with their coordinates: save a grid of values alone")
+        labelled = not header[0] or len(header) < len(rows[0])
+        tell(f"its first row{' and column' * labelled} are taken for labels")
+        rows, lines = [row[labelled:] for row in rows], lines[1:]
+    for (number, _), row in zip(lines, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"line {number} has {len(row)} values and the first has {len(rows[0])}: "
+                "make them equal, and write decimal points, not commas"
+            )
+    return np.array(
+        [[_number(cell, n) for cell in row] for (n, _), row in zip(lines, rows, strict=True)]
+    )
+
+
+def _title_count(lines: list[str]) -> int:
+    """The lines above the numbers, but for a last one with a word for each column."""
+    first = next((i for i, line in enumerate(lines) if not _is_wordy(line)), 0)
+    if not first:
+        return 0
+    delimiter = _delimiter("\n".join(lines[first:]))
+    width = len(_cells(lines[-1], delimiter))
+    for index, line in enumerate(lines[:first]):
+        cells = _cells(line, delimiter)
+        # A row of data with a mistake in it is not to be skipped.
+        if len(cells) == width and 2 * sum(map(bool, map(_VALUE.fullmatch, cells))) >= width:
+            return index
+    # R leaves the column of the rows' numbers out of its header.
+    starts = [(_cells(line, delimiter) or [""])[0] for line in lines[first:]]
+    is_numbered = any(starts == [str(k + i) for i in range(len(starts))] for k in (0, 1))
+    cells = _cells(lines[first - 1], delimiter)
+    return first - (len(cells) in (width, width - is_numbered) and _is_header(cells or ["1"]))
+
+
+def _is_wordy(line: str) -> bool:
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[\d.])[eE](?=[-+]?\d)", "", line))
+    return any(word.lower() not in ("nan", "inf") for word in words) or not re.search(r"\d", line)
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Those that are not empty."""
+    cells = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def _delimiter(body: str) -> str | None:
+    """None for spaces. Where commas do not separate, they are decimal commas."""
+    if ";" in body or "|" in body:
+        return ";" if ";" in body else "|"
+    if "," in body and not re.search(r"\d[ \t]+[-+−]?\d", body):
+        if re.search(r"(?m)(^|,)-?0\d|(^|,)-0,", body) and "." not in body and '"' not in body:
+            raise InputError("it seems to have decimal commas: write points, or separate with ;")
+        return ","
+    return "\t" if "\t" in body and not re.search(r"\d +[-+]?\d", body) else None
+
+
+def _is_header(row: list[str]) -> bool:
+    counting = len(row) > 2 and row == [str(index) for index in range(len(row))]  # from pandas
+    words = all(re.match(r"(?!nan$|inf$)[^\W\d]", cell, flags=re.IGNORECASE) for cell in row)
+    index_corner = not row[0] and all(re.fullmatch(r"\d+|[^\W\d].*", cell) for cell in row[1:])
+    return counting or words or index_corner
+
+
+def _number(cell: str, line: int) -> float:
+    try:
+        return float(cell.replace("−", "-").replace(",", "."))
+    except ValueError:
+        raise InputError(f"line {line} has {cell[:30]!r}, which is not a number: mend it") from None
