@@ -18,8 +18,6 @@ from tfch_fem.parallel import world
 
 WAYS = {
     "tetrahedra": ["domain.cells=64"],
-    "tetrahedra, refined twice": ["domain.cells=16", "domain.refine=2"],
-    "hexahedra": ["domain.cells=64", "domain.cell_shape=tensor"],
     "hexahedra, extruded": ["domain.cells=64", "domain.cell_shape=extruded"],
 }
 
@@ -31,14 +29,19 @@ def seconds(action) -> float:
     return max(world().allgather(time.perf_counter() - began))
 
 
+def step(*settings: str) -> float:
+    solver = build_solver(load_case(TEXTBOOK, [*CUBE, *settings]), world())
+    return float(np.median([seconds(lambda: solver.advance(1e-4)) for _ in range(8)]))
+
+
 def checkpoints(*settings: str) -> list[float]:
     """Seconds of a step, of the first and a later checkpoint, and the bytes of that."""
     solver = build_solver(load_case(TEXTBOOK, [*CUBE, *settings]), world())
-    step = np.median([seconds(lambda: solver.advance(1e-4)) for _ in range(12)])
+    one = np.median([seconds(lambda: solver.advance(1e-4)) for _ in range(12)])
     with TemporaryDirectory() as folder:
         path = Path(folder, "checkpoint.h5")
         saves = [seconds(lambda: tf.save_checkpoint(solver, path)) for _ in range(2)]
-        return [step, *saves, path.stat().st_size]
+        return [one, *saves, path.stat().st_size]
 
 
 def peaks(*settings: str) -> list[float]:
@@ -53,12 +56,24 @@ def bandwidth() -> float:
     return world().size * 3 * a.nbytes / quickest
 
 
+def arithmetic() -> float:
+    """Operations a second that all ranks together do on a matrix that stays in the cache."""
+    a = np.ones((150, 150))
+    return (
+        world().size
+        * 2000
+        * 2
+        * len(a) ** 3
+        / seconds(lambda: sum((a @ a)[0, 0] for _ in range(2000)))
+    )
+
+
 def in_new_processes(ranks: int, *words: str):
     command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, *words]
     return json.loads(subprocess.check_output(command))
 
 
-def main() -> None:
+def starts_and_checkpoints() -> None:
     heading(
         "64³", "mesh", "to the end of step 1", "a step", "first checkpoint", "later ones", "size"
     )
@@ -67,21 +82,38 @@ def main() -> None:
         start = timed_run(steps(1), *CUBE, *settings).start_up
         *times, size = in_new_processes(1, "checkpoints", *settings)
         row(name, *(f"{each:.2f} s" for each in (start, *times)), f"{size / 1e6:.0f} MB")
+
+
+def memory() -> None:
     heading("Each rank's peak at 48³, in GB", "ranks", "48 cells", "12 cells, refined twice")
     for ranks in (1, 2, 4):
         ways = ["domain.cells=48"], ["domain.cells=12", "domain.refine=2"]
         results = (in_new_processes(ranks, "peaks", *settings) for settings in ways)
         row(ranks, *(", ".join(f"{peak / 1e9:.2f}" for peak in each) for each in results))
-    heading("Memory bandwidth", "processes", "GB/s")
-    for ranks in (1, 2):
-        row(ranks, f"{in_new_processes(ranks, 'bandwidth') / 1e9:.1f}")
 
 
-if len(sys.argv) == 1:
-    main()
-else:
-    task, *arguments = sys.argv[1:]
-    del sys.argv[1:]
-    result = {"checkpoints": checkpoints, "peaks": peaks, "bandwidth": bandwidth}[task](*arguments)
+def second_core() -> None:
+    heading("Two processes against one", "memory, GB/s", "arithmetic", "a step at 64³, extruded")
+    for _ in range(2):
+        (slow, fast), sums = (
+            [in_new_processes(n, task) for n in (1, 2)] for task in ("bandwidth", "arithmetic")
+        )
+        one, two = (in_new_processes(n, "step", *WAYS["hexahedra, extruded"]) for n in (1, 2))
+        row(
+            f"{slow / 1e9:.0f} to {fast / 1e9:.0f}",
+            f"{sums[1] / sums[0]:.2f}×",
+            f"{one / two:.2f}×",
+        )
+
+
+TABLES = {table.__name__: table for table in (starts_and_checkpoints, memory, second_core)}
+TASKS = {task.__name__: task for task in (step, checkpoints, peaks, bandwidth, arithmetic)}
+words = sys.argv[1:]
+del sys.argv[1:]  # PETSc would take them for its own
+if words and words[0] in TASKS:
+    result = TASKS[words[0]](*words[1:])
     if world().rank == 0:
         print(json.dumps(result))
+else:
+    for name in words or TABLES:
+        TABLES[name]()

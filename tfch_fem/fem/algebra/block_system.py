@@ -84,9 +84,10 @@ class BlockSystem:
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
         """At the unknowns of the latest `residual`.
 
-        Until they are near the solution, a mobility's own derivative would lead them astray.
+        Until they are near the solution, a mobility's own derivative would lead them astray. Once
+        they are, the mobility at the first guess is a good approximation that needs no assembly.
         """
-        self._is_near = is_near
+        self._is_near, self._lags_mobility = is_near, is_near and may_approximate
         model, phi = self.weak.model, self.phi_of(unknowns)
         if may_approximate and isinstance(model.potential, DoubleWell) and not model.contact_angles:
             self._exact_slope = None
@@ -107,7 +108,7 @@ class BlockSystem:
             product = self.operators.apply(self._exact_slope, self.change_of_phi(direction))
             second = -self._scale * self._ordering.apply(product)
         both = second
-        if self._flux:
+        if self._flux and not self._lags_mobility:
             changes = self._is_near * self.change_of_phi(direction), self._change_of_mu(direction)
             both = second + self._step_share(self._flux.derivative(*changes))
         self._preconditioner.solve(direction, both, second, out)
