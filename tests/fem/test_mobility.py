@@ -48,9 +48,9 @@ def test_a_constants_new_value_counts_at_the_next_step():
         changing.advance(1e-4)
         fixed.advance(1e-4 * factor)
     assert fd.errornorm(changing.phi, fixed.phi) < 1e-10
-    mobility.assign(-1)
-    with pytest.raises(tf.InputError, match="mobility must be a positive number"):
-        changing.advance(1e-4)
+    mobility.assign(0)
+    changing.advance(1e-4)
+    assert fd.errornorm(changing.phi, fixed.phi) < 1e-10
 
 
 def test_a_jump_of_a_thousand_at_most_doubles_the_iterations():

@@ -31,14 +31,15 @@ class Mobility:
         self.is_uniform = not shape and all(isinstance(each, constant) for each in terminals)
         """Whether it is a scalar that is the same everywhere."""
         self.follows_phi = any(each is phi for each in terminals)
+        self._is_number = bool(model.constant_mobility)
         if self.is_uniform:
-            self.uniform_value()
+            require_positive(mobility=self.uniform_value())
         else:
             self._check()
 
     def at(self, phi: Expr) -> Expr:
         """Never negative, as 1 − φ² is where φ overshoots a well."""
-        if self.is_uniform:
+        if self._is_number:
             return self._at_phi
         mobility = self._unclipped(phi)
         if mobility.ufl_shape:
@@ -51,8 +52,9 @@ class Mobility:
     def uniform_value(self) -> float:
         """From the present values of its Constants."""
         value = float(np.real(self._at_phi.evaluate((), {}, (), StackDict())))
-        require_positive(mobility=value)
-        return value
+        if not np.isfinite(value):
+            raise InputError(f"mobility must be finite, not {value}")
+        return max(value, 0.0)
 
     def mean(self) -> float:
         """Over the domain: at present if it is uniform, and otherwise at the start."""

@@ -16,7 +16,7 @@ def represent(phi: fd.Function, reference: Callable[[Array], Array]) -> None:
     Above degree 1 the nodes weigh unequally, so interpolation would turn grid-scale noise into
     the long waves that grow. Projection does not.
     """
-    space, degree = phi.function_space(), phi.ufl_element().degree()
+    space, degree = phi.function_space(), int(np.max(phi.ufl_element().degree()))
     samples = phi if degree == 1 else lagrange_function(space.mesh(), degree + 2)
     samples.dat.data[:] = reference(node_positions(samples.function_space()))
     if samples is not phi:
@@ -29,7 +29,7 @@ def gap_to(phi: fd.Function, reference: Callable[[Array], Array]) -> tuple[float
     The reference is taken two degrees higher, since at the nodes alone φ looks better than it is.
     """
     mesh = phi.function_space().mesh()
-    gap = lagrange_function(mesh, phi.ufl_element().degree() + 2).interpolate(phi)
+    gap = lagrange_function(mesh, int(np.max(phi.ufl_element().degree())) + 2).interpolate(phi)
     gap.dat.data[:] -= reference(node_positions(gap.function_space()))
     largest = float(np.abs(gap.dat.data_ro).max(initial=0.0))
     return float(fd.norm(gap)), max(mesh.comm.allgather(largest))

@@ -12,10 +12,9 @@ from tfch_fem.meshing.elements import add_elements, numbered
 from tfch_fem.meshing.formats.abaqus_cards import Card, fields, read_cards
 from tfch_fem.meshing.formats.abaqus_parts import Part, read_part
 from tfch_fem.meshing.formats.abaqus_sets import Instance, Sets
-from tfch_fem.meshing.formats.words import ends_early, reals, require_whole_last_number
+from tfch_fem.meshing.formats.words import ends_early, reals, require_points_used, require_whole_last_number
 from tfch_fem.text import decode
 
-_FEW = 8  # unused nodes, such as reference points and the centres of arcs
 
 
 def read_abaqus(path: Path, content: bytes) -> RawMesh:
@@ -92,8 +91,4 @@ def _check_the_end(mesh: RawMesh, part: Part, unused: int, text: str) -> None:
         return
     last_cell = numbered(part.labels, part.elements[-1].nodes[-1])
     require_whole_last_number(mesh.points, part.labels, last_cell, text)
-    if unused > _FEW:
-        raise InputError(
-            f"it ends in its elements, and {unused} nodes are in none of them, so it seems to be "
-            "cut short: copy or export it again. If it is whole, end it with a line of **"
-        )
+    require_points_used(unused, "**")

@@ -59,7 +59,9 @@ class Sets:
                 self._extend("elset", instance, name, [(instance.name.lower(), labels)])
                 self._listed.append((1, instance, name, [block]))
         for card in instance.cards:
-            if card.keyword == "node" and (name := card.parameters.get("nset", "")):
+            if card.keyword == "element":  # a set of masses or springs is empty, but defined
+                self._extend("elset", instance, card.parameters.get("elset", ""), [])
+            elif card.keyword == "node" and (name := card.parameters.get("nset", "")):
                 labels = np.array([line.partition(",")[0] for line in card.lines], dtype=np.int64)
                 self._extend("nset", instance, name, [(instance.name.lower(), labels)])
             elif card.keyword == "elset" or (card.keyword == "nset" and self._has_node_surfaces):

@@ -12,7 +12,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import CORNERS, Points
 from tfch_fem.meshing.data import RawMesh
 from tfch_fem.meshing.elements import add_elements
-from tfch_fem.meshing.formats.words import ends_early, reals
+from tfch_fem.meshing.formats.words import ends_early, reals, require_points_used
 from tfch_fem.meshing.markers import groups_of
 from tfch_fem.text import decode
 
@@ -49,6 +49,7 @@ def read_medit(_: Path, content: bytes) -> RawMesh:
     if vertices.shape[1] not in (dimension, dimension + 1):
         raise InputError(f"its Vertices do not have {dimension} coordinates each: export it again")
     mesh = RawMesh(np.pad(vertices[:, :dimension], [(0, 0), (0, 3 - dimension)]))
+    unused = np.ones(len(vertices), dtype=bool)
     for keyword, body in sections:
         kind = re.fullmatch(rf"({'|'.join(_TYPES)})(?:[pq](\d))?", keyword)
         if keyword in ("polygons", "polyhedra", "boundarypolygonheaders"):
@@ -58,9 +59,12 @@ def read_medit(_: Path, content: bytes) -> RawMesh:
             if table.shape[1] <= CORNERS[cell_type]:
                 raise ends_early(keyword.title())
             block = add_elements(mesh, cell_type, table[:, :-1] - 1, int(kind[2] or 0) or None)
+            unused[table[:, :-1] - 1] = False
             mesh.groups += groups_of(block, table[:, -1])
             if not is_closed and body is last[1] and body[-1].isdigit():
                 _require_whole_last_reference(table[:, -1].tolist())
+    if not is_closed:
+        require_points_used(int(unused.sum()), "End")
     return mesh
 
 

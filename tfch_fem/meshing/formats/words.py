@@ -7,6 +7,8 @@ import numpy as np
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points
 
+_FEW = 8  # unused points, such as reference points and the centres of arcs
+
 
 def ends_early(where: str = "") -> InputError:
     return InputError(f"the file ends early{where and ', in ' + where}: copy or export it again")
@@ -34,4 +36,13 @@ def require_whole_last_number(points: Points, labels: Indices, cell: Indices, te
         raise InputError(
             "its last line has no line break, and its last number seems to be cut short: copy or "
             "export it again. If it is whole, add a line break"
+        )
+
+
+def require_points_used(unused: int, closing: str) -> None:
+    """For a file that ends in its cells, with no `closing` line."""
+    if unused > _FEW:
+        raise InputError(
+            f"it ends in its cells, and {unused} points are in none of them, so it seems to be cut "
+            f"short: copy or export it again. If it is whole, end it with a line of {closing}"
         )
