@@ -44,7 +44,7 @@ parser.add_argument("--dolfinx", required=True, help="a Python that has DOLFINx 
 parser.add_argument("--limit", type=float, default=120, help="seconds before a rival is stopped")
 options = parser.parse_args()
 
-ours("fem", 8, 2, 0.3)  # these fill the caches
+ours("fem", 24, 2, 0.1)  # these fill the caches
 rival("dolfinx", 4, 2, 0.3)
 heading("PFHub 1b", "code", "settings", "seconds", "steps", *(f"t = {t}" for t in TIMES))
 for code, description, (seconds, steps, energies) in [

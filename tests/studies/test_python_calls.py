@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import tomllib
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +18,17 @@ import tfch_fem as tf
 from tfch_fem.meshing.cells import simplex_measures, to_simplices
 
 GRID = {"time.stepping": "graded", "time.steps": 8, "output.times": []}
+
+
+def test_a_mesh_file_converges_by_refinement(tmp_path):
+    case = {
+        "model": {"alpha": 1, "epsilon": 5},
+        "domain": {"file": str(Path(__file__).parents[2] / "meshes" / "tee.msh")},
+        "initial": {"expression": "0.5*cos(x/9)*cos(y/7)"},
+        "time": {"end": 1, "stepping": "uniform", "dt": 1},
+    }
+    table = tf.converge(case, tmp_path, refine="space", levels=2, progress=False)
+    assert table["order"][-1] == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parallel([1, 2])
