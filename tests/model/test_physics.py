@@ -125,3 +125,18 @@ def test_the_walls_energy_obeys_youngs_law():
 def test_unusable_physics_is_refused(extras, words):
     with pytest.raises(tf.InputError, match=words):
         tf.FEMSolver(tf.CahnHilliard(0.5, 0.05, **extras), rough(box(4, 4)))
+
+
+def test_constants_and_numpy_scalars_serve_as_numbers_and_are_not_frozen_in_silence():
+    phi, epsilon = tf.noise(fd.FunctionSpace(box(40), "CG", 1), seed=np.int64(3)), fd.Constant(0.05)
+    source = fd.Function(phi.function_space()).assign(2)
+    model = tf.CahnHilliard(np.float32(1), epsilon, np.array(0.5), source=source)
+    solver = tf.FEMSolver(model, phi)
+    mass = solver.mass()
+    finish(solver, tf.UniformSteps(fd.Constant(2e-4), fd.Constant(1e-4)))
+    source.assign(-1)
+    solver.advance(1e-4)
+    assert solver.mass() - mass == pytest.approx(3e-4)
+    epsilon.assign(0.1)
+    with pytest.raises(tf.InputError, match="epsilon has changed"):
+        solver.advance(1e-4)

@@ -1,6 +1,7 @@
 """The past of one unknown, as the Caputo derivative needs it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import lru_cache
 from math import fsum
 from typing import Any, Literal, get_args
@@ -52,6 +53,14 @@ class History:
         # Blocks are added and never moved, so a long direct history is not copied as it grows.
         self._blocks: list[Array] = []
         self._block_rows = _DIRECT_BLOCK if kind == "direct" else _FOLD_BATCH + MAX_DEGREE
+
+    def for_order(self, alpha: float) -> "History":
+        """A view for the next step. The rows are the same for every order below 1."""
+        if alpha == 1:
+            return History(1.0, self.size)
+        view = copy(self)
+        view.alpha = alpha
+        return view
 
     @property
     def rows(self) -> list[Array]:

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import sqrt
-from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from tfch_fem.errors import InputError, require_order, require_positive
-from tfch_fem.model.algebra import Value
+from tfch_fem.model.algebra import Value, is_symbolic
 from tfch_fem.model.potentials import DoubleWell, Potential
+from tfch_fem.scalars import Fixed, number
 
 
 @dataclass(frozen=True, init=False)
@@ -25,7 +26,7 @@ class CahnHilliard:
         potential: F. The default is ¼(φ² − 1)².
         contact_angles: in degrees, measured through the upper phase, for each boundary's name
             or marker. Other boundaries meet the interface at 90°.
-        source: f, as a function of (x, t).
+        source: f, as a number, a UFL expression, or a function of (x, t).
     """
 
     alpha: float
@@ -44,19 +45,21 @@ class CahnHilliard:
         kappa: float | None = None,
         potential: Potential | None = None,
         contact_angles: Mapping[str | int, float] | None = None,
-        source: Callable[[Value, Value], Value] | None = None,
+        source: Value | Callable[[Value, Value], Value] | None = None,
     ) -> None:
-        require_order(float(alpha))
+        fixed = Fixed()
+        require_order(alpha := fixed.take("alpha", alpha))
         if kappa is not None and epsilon is None:
-            require_positive(kappa=kappa)
+            require_positive(kappa=(kappa := fixed.take("kappa", kappa)))
             epsilon = sqrt(kappa)
         elif epsilon is None or kappa is not None:
             raise InputError("give either epsilon or kappa, which is epsilon squared")
-        require_positive(epsilon=epsilon)
-        if isinstance(mobility, Real):
-            mobility = float(mobility)
-            require_positive(mobility=mobility)
-        for boundary, angle in (contact_angles or {}).items():
+        require_positive(epsilon=(epsilon := fixed.take("epsilon", epsilon)))
+        if not (callable(mobility) or np.ndim(np.array(mobility, dtype=object))):
+            require_positive(mobility=(mobility := fixed.take("mobility", mobility)))
+        given = (contact_angles or {}).items()
+        angles = {name: fixed.take(f"the contact angle on {name!r}", a) for name, a in given}
+        for boundary, angle in angles.items():
             if not 0 < angle < 180:
                 raise InputError(
                     f"the contact angle on {boundary!r} must be between 0 and 180°, not {angle}"
@@ -66,9 +69,15 @@ class CahnHilliard:
             epsilon=float(epsilon),
             mobility=mobility,
             potential=potential or DoubleWell(),
-            contact_angles=dict(contact_angles or {}),
-            source=source,
+            contact_angles=angles,
+            source=_as_function(source),
+            _fixed=fixed,
         )
+
+    def require_unchanged(self) -> None:
+        """Refuse a new value of a Constant that was taken as a number."""
+        for holder in (self, self.potential):
+            getattr(holder, "_fixed", Fixed()).require_unchanged()
 
     @property
     def constant_mobility(self) -> float | None:
@@ -97,3 +106,11 @@ class CahnHilliard:
         if not height.max() > 0:
             raise InputError(f"the potential has no barrier between its phases {low} and {high}")
         return weights * (high - low) / 2, np.maximum(height, 0)
+
+
+def _as_function(source: Any) -> Callable[[Value, Value], Value] | None:
+    """UFL's own expressions can be called too, but not with x and t."""
+    if source is None or (callable(source) and not is_symbolic(source)):
+        return source
+    value = source if is_symbolic(source) else number("source", source)
+    return lambda x, t: value

@@ -12,6 +12,7 @@ from math import atanh, sqrt
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.algebra import Value, less, log, polynomial, where
 from tfch_fem.model.bounds import Bounds, domain_of
+from tfch_fem.scalars import Fixed
 
 
 class Potential(ABC):
@@ -41,6 +42,10 @@ class Potential(ABC):
     @abstractmethod
     def concave_derivative(self, phi: Value) -> Value:
         """The concave part's derivative."""
+
+    def _take_as_numbers(self, *names: str) -> None:
+        fixed = Fixed()
+        vars(self).update({n: fixed.take(n, getattr(self, n)) for n in names}, _fixed=fixed)
 
     def domain(self) -> Bounds | None:
         """Where F is defined, unless that is everywhere."""
@@ -74,6 +79,7 @@ class DoubleWell(Potential):
     polynomial_degree = 4
 
     def __post_init__(self) -> None:
+        self._take_as_numbers("low", "high", "barrier")
         require_positive(barrier=self.barrier, **{"high − low": self.high - self.low})
 
     @property
@@ -122,6 +128,7 @@ class FloryHuggins(Potential):
     bounds = (-1.0, 1.0)
 
     def __post_init__(self) -> None:
+        self._take_as_numbers("theta", "theta_c")
         require_positive(theta=self.theta, theta_c=self.theta_c)
         if not 0.1 * self.theta_c <= self.theta < self.theta_c:
             raise InputError(

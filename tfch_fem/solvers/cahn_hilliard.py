@@ -22,7 +22,7 @@ from tfch_fem.solvers.discretisation import (
     StepProblem,
 )
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
-from tfch_fem.stepping.protocol import Trial
+from tfch_fem.stepping.protocol import ErrorControl, Trial
 
 _LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
 
@@ -35,8 +35,8 @@ class CahnHilliardSolver(TimeIntegrator):
     ) -> None:
         self.discretisation, self.volume = discretisation, discretisation.volume
         self.model = model = discretisation.model
-        self._history = History(model.alpha, self._nodal_phi.size, history, discretisation.halo)
-        super().__init__(discretisation.comm, scheme, [self._history], discretisation.forcing)
+        past = History(model.alpha, self._nodal_phi.size, history, discretisation.halo)
+        super().__init__(discretisation.comm, scheme, past, discretisation.forcing)
         self.extrapolation = scheme.options.get("extrapolation", "variable")
         self.energy_rate = 0.0
         """(Eⁿ − Eⁿ⁻¹) / τₙ."""
@@ -172,6 +172,9 @@ class CahnHilliardSolver(TimeIntegrator):
     def _relative_norms(self, trial: Trial) -> Norms:
         spread = self._spread(self._nodal_phi + trial.jump)
         return lambda rows: np.sqrt([self.discretisation.norm_squared(r) for r in rows]) / spread
+
+    def _prepare(self, control: ErrorControl | None) -> None:
+        self.model.require_unchanged()
 
     def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
         """L1+ takes a source at one point of the step, so a jump in it does no lasting harm."""

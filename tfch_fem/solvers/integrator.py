@@ -1,7 +1,6 @@
-"""A clock, a scheme and histories: what every solver keeps."""
+"""A clock, a scheme and a history: what every solver keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import isclose
@@ -57,20 +56,20 @@ class TimeIntegrator(ABC):
         self,
         comm: Communicator,
         scheme: Scheme,
-        histories: Sequence[History],
+        history: History,
         forcing: Forcing | None,
     ) -> None:
         self.comm = comm
         self.t = self.dt = 0.0
         self.steps = 0
         self.controller_state: dict[str, float] = {}
-        self._scheme, self._histories, self._forcing = scheme, histories, forcing
+        self._scheme, self._history, self._forcing = scheme, history, forcing
         self._pending: _Pending | None = None
         self._switching_times: dict[float, dict[float, bool]] = {}
 
     @property
     def lowest_order(self) -> float:
-        return min(history.alpha for history in self._histories)
+        return self._history.alpha
 
     @property
     def is_starting(self) -> bool:
@@ -95,8 +94,7 @@ class TimeIntegrator(ABC):
         pending = self._pending_of(trial)
         with uninterrupted(self.comm):
             scheme = pending.scheme
-            for history in self._histories:
-                history.append(trial.dt, trial.jump, scheme.profile(trial.dt))
+            self._history.append(trial.dt, trial.jump, scheme.profile(trial.dt))
             if not pending.is_sudden:  # no later polynomial should pass through a jump
                 scheme.accept(trial.dt, trial.jump, partial(self.error_estimate, trial))
             self._pending, self._scheme = None, scheme
@@ -196,8 +194,8 @@ class TimeIntegrator(ABC):
         return replace(estimate, size=max(estimate.size, effect))
 
     def _require_room(self, steps: int, error: type[Exception]) -> None:
-        if any(history.kind == "direct" for history in self._histories):
-            wanted = steps * sum(history.bytes_per_step for history in self._histories)
+        if self._history.kind == "direct":
+            wanted = steps * self._history.bytes_per_step
             if shortfall := memory_shortfall(self.comm, wanted):
                 raise error(
                     f"the direct history of {steps:,} more steps needs {shortfall}. "

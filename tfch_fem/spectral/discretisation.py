@@ -14,6 +14,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import lattice_cells
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.model.algebra import is_symbolic
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.parallel import SERIAL
@@ -142,7 +143,11 @@ class Collocation(Discretisation):
 
 
 def _source(source: Callable[..., Any], nodes: Array, time: float) -> list[Array]:
-    return [np.broadcast_to(source(nodes, time), nodes.shape[1:]).astype(float).ravel()]
+    if is_symbolic(values := source(nodes, time)):
+        raise InputError(
+            "the spectral solver cannot take a source in UFL: give a function of (x, t)"
+        )
+    return [np.broadcast_to(values, nodes.shape[1:]).astype(float).ravel()]
 
 
 def stored_arrays(path: Path) -> Generator[Array, None, None]:

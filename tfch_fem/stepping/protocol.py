@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from math import ceil, inf
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.parallel import Communicator
+from tfch_fem.scalars import number
 
 INSTANT = 1e-11
 """The shortest step, as a share of the time so far."""
@@ -92,6 +93,10 @@ class Controller(ABC):
     snapshots: Sequence[float] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
+        for each in fields(self):
+            if each.type in (float, int):
+                vars(self)[each.name] = number(each.name, getattr(self, each.name))
+        vars(self)["snapshots"] = [number("a snapshot's time", time) for time in self.snapshots]
         require_positive(end=self.end)
         for time in self.snapshots:
             if not 0 <= time <= self.end * (1 + 1e-12):

@@ -95,7 +95,8 @@ def test_the_energy_rule_and_a_failed_step():
         (lambda u: tf.Caputo(tf.Caputo(u, 0.5), 0.5), "nested"),
         (lambda u: tf.Caputo(u.copy(deepcopy=True), 0.5), "unknown u alone"),
         (lambda u: tf.Caputo(fd.Constant(2) * u, 0.5), "unknown u alone"),
-        (lambda u: tf.Caputo(u, 1.5), "at most 1"),
+        (lambda u: tf.Caputo(u, 1.5), r"at most 1.*Caputo\(w, 0.5\)"),
+        (lambda u: tf.Caputo(u, 0.5 + u / 9), "not in space"),
         (lambda u: tf.Caputo(fd.TrialFunction(u.function_space()), 0.5), "trial function"),
         (lambda u: tf.Caputo(u, 0.5) * fd.TrialFunction(u.function_space()), "one test function"),
     ],
@@ -104,3 +105,53 @@ def test_a_form_that_cannot_be_treated_is_refused_with_the_reason(term, reason):
     u = fd.Function(fd.FunctionSpace(box(2), "CG", 1))
     with pytest.raises(tf.InputError, match=reason):
         tf.FractionalStepper(term(u) * fd.TestFunction(u.function_space()) * dx, u)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("l1plus", 2), ("bdf", 2.5)])
+def test_an_order_that_varies_is_taken_at_the_present_time(scheme, order):
+    """u = 1 + t³, while α rises to 1."""
+    space, t, load, errors = fd.FunctionSpace(box(2), "CG", 1), fd.Constant(0), fd.Constant(0), []
+
+    def update(time):
+        alpha = 0.3 + 0.7 * time
+        load.assign(6 * time ** (3 - alpha) / gamma(4 - alpha) + 1 + time**3)
+
+    for steps in (32, 64):
+        u = fd.Function(space).assign(1)
+        F = (tf.Caputo(u, 0.3 + 0.7 * t.assign(0)) + u - load) * fd.TestFunction(space) * dx
+        stepper = tf.FractionalStepper(F, u, t=t, update=update, scheme=scheme)
+        finish(stepper, tf.GradedSteps(1.0, steps, 1.5))
+        errors.append(abs(u.dat.data_ro[0] - 2))
+    assert orders(errors) > order - 0.15
+
+
+def test_firedrakes_own_arguments_are_passed_on():
+    space = fd.FunctionSpace(box(2), "CG", 1)
+    u, v, calls = fd.Function(space).assign(1), fd.TestFunction(space), []
+    F = (tf.Caputo(u, 0.5) + u + 5) * v * dx
+    bounds = [fd.Function(space).assign(value) for value in (0.25, 2)]
+    options = {
+        "J": fd.derivative(F, u),
+        "appctx": {},
+        "post_jacobian_callback": lambda *_: calls.append(1),
+    }
+    steps = list(
+        tf.evolve(tf.FractionalStepper(F, u, bounds=bounds, **options), tf.GradedSteps(1, 9, 4))
+    )
+    assert steps[0].newton_iterations == 1 <= len(calls)
+    np.testing.assert_allclose(u.dat.data_ro, 0.25)
+    with pytest.raises(tf.InputError, match="Did you mean 'appctx'"):
+        tf.FractionalStepper(F, u, app_ctx={})
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_multiplier_in_a_real_space():
+    mesh = box(16)
+    state = fd.Function(fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "R", 0))
+    mode = cos(pi * fd.SpatialCoordinate(mesh)[0])
+    state.sub(0).interpolate(1 + mode)
+    (u, mean), (v, q) = fd.split(state), fd.TestFunctions(state.function_space())
+    F = ((tf.Caputo(u, 0.6) + u - mean) * v + inner(grad(u), grad(v)) + (mean - u) * q) * dx
+    finish(tf.FractionalStepper(F, state), tf.GradedSteps(1, 40, 2 / 0.6))
+    assert 2 * fd.assemble(u * mode * dx) == pytest.approx(relaxation(0.6, pi**2 + 1), rel=2e-3)
+    assert float(state.sub(1)) == pytest.approx(1)

@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 from pyop2 import op2
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.model.noise import noise_at
+from tfch_fem.scalars import number
 
 SKEW = np.array([1.0, 0.7548776662, 0.5698402910])
 """A direction along which no two periodic images of a point are level."""
@@ -20,8 +22,11 @@ def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.
         amplitude: the nodal values are uniform between minus and plus this.
         seed: chooses the field.
     """
-    field = fd.Function(space)
-    field.dat.data[:] = amplitude * noise_at(node_positions(space), seed, space.comm)
+    field, seed = fd.Function(space), number("seed", seed)
+    if seed != int(seed):
+        raise InputError(f"seed must be a whole number, not {seed}")
+    values = noise_at(node_positions(space), int(seed), space.comm)
+    field.dat.data[:] = number("amplitude", amplitude) * values
     return field
 
 

@@ -1,12 +1,18 @@
 """The Caputo derivative as a term of a UFL form."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_unique_domain
 
 from tfch_fem.errors import InputError, require_order
+from tfch_fem.scalars import number
 
 
 class Caputo(ufl.Coefficient):
@@ -14,11 +20,17 @@ class Caputo(ufl.Coefficient):
 
     Args:
         u: the unknown, a part of `split(u)`, or a linear expression of it such as `grad(u)`.
-        alpha: the order.
+        alpha: the order: a number, or UFL in Constants such as the time. Its present value counts.
     """
 
-    def __init__(self, u: Expr, alpha: float) -> None:
-        require_order(float(alpha))
+    def __init__(self, u: Expr, alpha: float | Expr) -> None:
+        self.order = alpha if isinstance(alpha, Expr) else float(number("alpha", alpha))
+        if isinstance(alpha, Expr) and not _is_uniform(alpha):
+            raise InputError(
+                "alpha may vary in time, but not in space: for regions of different orders, add a "
+                "Caputo term for each, with that region's measure"
+            )
+        _require_order(float(self.order))
         coefficients = extract_coefficients(u) if isinstance(u, Expr) else ()
         if any(isinstance(coefficient, Caputo) for coefficient in coefficients):
             raise InputError("Caputo derivatives cannot be nested: add the inner one as a field")
@@ -29,7 +41,13 @@ class Caputo(ufl.Coefficient):
         element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), 1)
         shaped = fd.TensorElement(element, shape=u.ufl_shape) if u.ufl_shape else element
         super().__init__(ufl.FunctionSpace(mesh, shaped))
-        self.operand, self.alpha = u, float(alpha)
+        self.operand = u
+
+    @property
+    def alpha(self) -> float:
+        """The order at present."""
+        _require_order(alpha := float(self.order))
+        return alpha
 
     def __new__(cls, *_: object, **__: object) -> "Caputo":
         return object.__new__(cls)
@@ -39,6 +57,17 @@ class Caputo(ufl.Coefficient):
         direction = fd.Function(u.function_space())
         linear = expand_derivatives(ufl.derivative(self.operand, u, direction))
         return ufl.replace(linear, {direction: rate})
+
+
+def with_rates(form: ufl.Form, u: fd.Function, rate_of: Callable[[Caputo], Expr]) -> ufl.Form:
+    """Also inside a `derivative`, which `ufl.replace` would work out first, and without them."""
+
+    def substituted(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Caputo):
+            return node.along(u, rate_of(node))
+        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+    return map_integrands(lambda integrand: map_expr_dag(substituted, integrand), form)
 
 
 def caputo_terms(form: ufl.Form, u: fd.Function) -> list[Caputo]:
@@ -85,3 +114,17 @@ def _require_linear_operand(term: Caputo, u: fd.Function) -> None:
             "Caputo must act on an expression that is linear in u, since it has no chain rule: "
             "add that expression as a field"
         )
+
+
+def _is_uniform(order: Expr) -> bool:
+    in_space = [c for c in extract_coefficients(order) if c.ufl_element().family() != "Real"]
+    return not (order.ufl_shape or in_space or extract_type(order, GeometricQuantity))
+
+
+def _require_order(alpha: float) -> None:
+    if 1 < alpha < 2:
+        raise InputError(
+            f"alpha must be at most 1, not {alpha:g}. Add the rate w as a field, with the equation "
+            f"Caputo(u, 1) − w = 0, and write Caputo(w, {alpha - 1:g}) for this derivative"
+        )
+    require_order(alpha)

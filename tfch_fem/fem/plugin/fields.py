@@ -3,6 +3,10 @@
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
+from ufl import Measure
+from ufl.algorithms import extract_type
+from ufl.classes import GeometricFacetQuantity, Restricted
+from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.plugin.caputo import Caputo
@@ -94,7 +98,7 @@ class DifferentiatedFields:
 def _differentiated_components(u: fd.Function, terms: list[Caputo]) -> list[list[Entries]]:
     """For each field, the entries of each of its components that some term can see."""
     probe = fd.Function(u.function_space())
-    seen = sum(fd.inner(image, image) for image in (term.along(u, probe) for term in terms)) * fd.dx
+    seen = sum(fd.inner(i, i) * _measure_for(i) for i in (term.along(u, probe) for term in terms))
     blocks = [(read(part).size, part.function_space().block_size) for part in u.subfunctions]
     values = np.random.default_rng(0).uniform(1, 2, sum(size for size, _ in blocks))
     fields, start = [], 0
@@ -111,3 +115,9 @@ def _differentiated_components(u: fd.Function, terms: list[Caputo]) -> list[list
         fields += [visible] if visible else []
         start += size
     return fields
+
+
+def _measure_for(image: Expr) -> Measure:
+    if extract_type(image, Restricted):
+        return fd.dS
+    return fd.ds if extract_type(image, GeometricFacetQuantity) else fd.dx

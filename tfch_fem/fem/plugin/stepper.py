@@ -1,25 +1,28 @@
 """Time stepping for a user's own form."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from inspect import signature
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.fem.algebra.newton import solve_or_fail
 from tfch_fem.fem.algebra.operators import reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options, weakly
-from tfch_fem.fem.plugin.caputo import caputo_terms
+from tfch_fem.fem.plugin.caputo import Caputo, caputo_terms, with_rates
 from tfch_fem.fem.plugin.fields import DifferentiatedFields, read, write
 from tfch_fem.fem.switches import time_switches
 from tfch_fem.fractional.history import History, HistoryKind
+from tfch_fem.scalars import number
 from tfch_fem.schemes.bdf import BDF
 from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.l1plus import L1Plus
@@ -28,6 +31,7 @@ from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
 from tfch_fem.stepping.protocol import INSTANT, ErrorControl, Trial
 from tfch_fem.stepping.retrying import SHORTEST_STEP
+from tfch_fem.text import nearest
 
 _SHORTENING = 64.0  # of dt^α. A single mode then counts as ringing if a step keeps some 85% of it.
 
@@ -36,6 +40,15 @@ _SHORTENING = 64.0  # of dt^α. A single mode then counts as ringing if a step k
 class _StepperTrial(Trial):
     stage_value: Array
     boundary_values: Array
+
+
+@dataclass(frozen=True)
+class _Rate:
+    """∂ₜᵅu = weight (u − u_old) + past, for all the terms of one order."""
+
+    term: Caputo
+    weight: fd.Constant
+    past: fd.Function
 
 
 class FractionalStepper(TimeIntegrator):
@@ -56,7 +69,11 @@ class FractionalStepper(TimeIntegrator):
         scheme: "l1plus" or "bdf".
         max_order: for "bdf", from 1 to 5.
         history: "fast" has a constant cost, "direct" keeps every jump, and "auto" is "fast".
-        solver_parameters, options_prefix, nullspace: as for Firedrake's own solver.
+        bounds: two Functions that u stays between. L1+ would bound only its midpoint values, so
+            BDF of order 2 takes its place.
+        solver_parameters, options_prefix, nullspace, options: as for Firedrake's own
+            `NonlinearVariationalProblem` and its solver. `J` and `Jp` may be `derivative`s of
+            forms with `Caputo` terms.
     """
 
     may_jump = True
@@ -77,6 +94,8 @@ class FractionalStepper(TimeIntegrator):
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: Any = None,
+        bounds: Sequence[fd.Function] | None = None,
+        **options: Any,
     ) -> None:
         terms, space = caputo_terms(F, u), u.function_space()
         self._bcs: list[fd.DirichletBC] = (
@@ -87,38 +106,46 @@ class FractionalStepper(TimeIntegrator):
         if t is not None and float(t) != 0:
             raise InputError(f"t must start at 0, where the memory begins, not at {float(t)}")
         self.u, self._clock, self._update, self._energy_form = u, t, update, energy
-        initial, orders = read(u), sorted({term.alpha for term in terms})
+        initial, self._bounds = read(u), bounds
         if scale is not None:
-            require_positive(scale=scale)
+            require_positive(scale=(scale := number("scale", scale)))
 
         # SNES solves for the value at the scheme's stage, in u itself.
         self._old, self._boundary_values = fd.Function(space), fd.Function(space)
-        self._weights = {alpha: fd.Constant(1.0) for alpha in orders}
-        self._memories = {alpha: fd.Function(space) for alpha in orders}
-        rates = {a: self._weights[a] * (u - self._old) + self._memories[a] for a in orders}
-        self._residual = ufl.replace(F, {term: term.along(u, rates[term.alpha]) for term in terms})
+        self._rates: dict[object, _Rate] = {}
+        self._residual = with_rates(F, u, self._rate_of)
+        for key in options.keys() & {"J", "Jp"}:
+            if isinstance(options[key], ufl.Form):
+                options[key] = with_rates(options[key], u, self._rate_of)
         stage_bcs = [
             fd.DirichletBC(
                 bc.function_space(), _constrained_part(self._boundary_values, bc), bc.sub_domain
             )
             for bc in self._bcs
         ]
-        with explaining_options():
-            self._solver = fd.NonlinearVariationalSolver(
-                fd.NonlinearVariationalProblem(self._residual, u, bcs=stage_bcs),
-                solver_parameters=dict(solver_parameters or {}),
-                options_prefix=options_prefix,
-                nullspace=nullspace,
-            )
+        parameters = ({"snes_type": "vinewtonrsls"} if bounds else {}) | dict(
+            solver_parameters or {}
+        )
+        options |= {
+            "solver_parameters": parameters,
+            "options_prefix": options_prefix,
+            "nullspace": nullspace,
+        }
+        self._solver = _newton(self._residual, u, stage_bcs, options)
+        if bounds and not self._solver.snes.getType().startswith("vi"):
+            raise InputError('bounds need an snes_type that keeps them, such as "vinewtonrsls"')
         forcing = None
         if t is not None or update:
             data = [integral.integrand() for integral in F.integrals()]
+            data += [term.order for term in terms]
             switches = time_switches([*data, *(bc._original_arg for bc in self._bcs)], t)
             forcing = Forcing(weakly(self._data), switches, space.comm)
-        histories = [History(alpha, initial.size, history) for alpha in orders]
-        super().__init__(
-            space.comm, make_scheme(initial.size, scheme, max_order), histories, forcing
-        )
+        # Any order below 1 keeps the rows that all of them need.
+        has_memory = any(isinstance(term.order, Expr) or term.order < 1 for term in terms)
+        past = History(0.5 if has_memory else 1.0, initial.size, history)
+        super().__init__(space.comm, make_scheme(initial.size, scheme, max_order), past, forcing)
+        if bounds:
+            self._scheme = self._scheme_for_a_jump()
         self._fields = DifferentiatedFields(u, terms, scale)
         self._stage_value = initial
         self.energy_rate = None if energy is None else 0.0
@@ -126,9 +153,19 @@ class FractionalStepper(TimeIntegrator):
 
     @property
     def history(self) -> list[fd.Function]:
-        """Copies of the stored modes and jumps, for each order from the lowest."""
-        rows = [row for history in self._histories for row in history.rows]
-        return [write(fd.Function(self.u.function_space()), row) for row in rows]
+        """Copies of the stored modes and jumps, which all orders share."""
+        return [write(fd.Function(self.u.function_space()), row) for row in self._history.rows]
+
+    @property
+    def lowest_order(self) -> float:
+        return min(rate.term.alpha for rate in self._rates.values())
+
+    def _rate_of(self, term: Caputo) -> Expr:
+        key = id(term.order) if isinstance(term.order, Expr) else term.order
+        if key not in self._rates:
+            self._rates[key] = _Rate(term, fd.Constant(1.0), fd.Function(self.u.function_space()))
+        rate = self._rates[key]
+        return rate.weight * (self.u - self._old) + rate.past
 
     def _prepare(self, control: ErrorControl | None) -> None:
         if control and self._fields.needs_foresight:
@@ -138,18 +175,20 @@ class FractionalStepper(TimeIntegrator):
         dt, stage = attempt.dt, attempt.scheme.stage
         old, differentiated = read(self.u), self._fields.mask
         write(self._old, old)
-        for history in self._histories:
-            weight, past = attempt.scheme.derivative(history, dt)
-            self._weights[history.alpha].assign(weight / stage)
-            write(self._memories[history.alpha], past)
         try:
             at_stage = at_end = self._dirichlet_data(attempt.end_time)
             if attempt.stage_time != attempt.end_time:
                 at_stage = self._dirichlet_data(attempt.stage_time)
+            for rate in self._rates.values():  # the clock stands at the stage
+                weight, past = attempt.scheme.derivative(
+                    self._history.for_order(rate.term.alpha), dt
+                )
+                rate.weight.assign(weight / stage)
+                write(rate.past, past)
             on_the_way = (1 - stage) * old + stage * at_end
             write(self._boundary_values, np.where(differentiated, on_the_way, at_stage))
             with explaining_options():
-                solve_or_fail(self._solver)
+                solve_or_fail(self._solver, self._bounds)
             value = read(self.u)
         finally:
             write(self.u, old)
@@ -220,7 +259,8 @@ class FractionalStepper(TimeIntegrator):
     def _data(self, time: float) -> list[Array]:
         try:
             boundary_values = self._dirichlet_data(time)[self._constrained]
-            return [read(self._assemble_residual()), boundary_values]
+            orders = np.array([float(rate.term.order) for rate in self._rates.values()])
+            return [read(self._assemble_residual()), boundary_values, orders]
         finally:
             self._set_time(self.t)
 
@@ -247,6 +287,21 @@ class FractionalStepper(TimeIntegrator):
         for bc in self._bcs:
             bc.apply(self._boundary_values)
         return read(self._boundary_values)
+
+
+def _newton(
+    residual: ufl.Form, u: fd.Function, bcs: list[fd.DirichletBC], options: dict[str, Any]
+) -> fd.NonlinearVariationalSolver:
+    classes = fd.NonlinearVariationalProblem, fd.NonlinearVariationalSolver
+    of_problem, of_solver = (signature(each.__init__).parameters.keys() for each in classes)
+    known = (of_problem | of_solver) - {"self", "problem", "F", "u", "bcs"}
+    for key in sorted(options.keys() - known):
+        raise InputError(f"FractionalStepper has no argument '{key}'. {nearest(key, known)}")
+    with explaining_options():
+        problem = classes[0](
+            residual, u, bcs, **{k: options[k] for k in options.keys() & of_problem}
+        )
+        return classes[1](problem, **{key: options[key] for key in options.keys() - of_problem})
 
 
 def _constrained_part(function: fd.Function, bc: fd.DirichletBC) -> fd.Function:

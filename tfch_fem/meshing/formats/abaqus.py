@@ -12,9 +12,13 @@ from tfch_fem.meshing.elements import add_elements, numbered
 from tfch_fem.meshing.formats.abaqus_cards import Card, fields, read_cards
 from tfch_fem.meshing.formats.abaqus_parts import Part, read_part
 from tfch_fem.meshing.formats.abaqus_sets import Instance, Sets
-from tfch_fem.meshing.formats.words import ends_early, reals, require_points_used, require_whole_last_number
+from tfch_fem.meshing.formats.words import (
+    ends_early,
+    reals,
+    require_points_used,
+    require_whole_last_number,
+)
 from tfch_fem.text import decode
-
 
 
 def read_abaqus(path: Path, content: bytes) -> RawMesh:

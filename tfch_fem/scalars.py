@@ -1,0 +1,40 @@
+"""Numbers, as NumPy and Firedrake also write them."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from tfch_fem.errors import InputError
+
+
+def number(name: str, value: Any) -> Any:
+    """As a Python int or float. A Constant gives its present value."""
+    if isinstance(value, Integral):
+        return int(value)
+    try:
+        if not isinstance(value, str):
+            return float(value)
+    except (TypeError, ValueError, IndexError, ArithmeticError):
+        pass
+    raise InputError(f"{name} must be one number, the same everywhere, not {value!s:.60}")
+
+
+@dataclass
+class Fixed:
+    """Numbers that were read once, and whose Constants must keep their values."""
+
+    _constants: list[tuple[str, Any, float]] = field(default_factory=list)
+
+    def take(self, name: str, value: Any) -> float:
+        taken = float(number(name, value))
+        if hasattr(value, "ufl_shape"):
+            self._constants.append((name, value, taken))
+        return taken
+
+    def require_unchanged(self) -> None:
+        for name, constant, taken in self._constants:
+            if float(constant) != taken:
+                raise InputError(
+                    f"{name} has changed from {taken:g} to {float(constant):g}, but it is fixed "
+                    "when the model is made: make a new model and a new solver"
+                )
