@@ -22,6 +22,7 @@ os.environ.update(
     OMPI_MCA_btl="self,vader",
     OMPI_MCA_ess_singleton_isolated="1",
 )
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # most kernels take longer to optimise than to run
 gc.set_threshold(50_000)  # as the command does: generating kernels makes many objects
 
 SMALL_CASE = """\
@@ -59,6 +60,13 @@ def forget_mpi_variables():
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     forget_mpi_variables()
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks would wait for ever for one that has failed."""
+    if report.failed and int(os.environ.get("OMPI_COMM_WORLD_SIZE", 1)) > 1:
+        print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
+        os._exit(1)
 
 
 @pytest.fixture(autouse=True)

@@ -89,8 +89,10 @@ WAYS = {
 
 @pytest.mark.parallel([1, 2])
 def test_each_way_of_saving_gives_the_same_domain(shared_path):
+    # Rank 0 alone reads, so more ranks need only the ways that give other cells or markers.
+    ways = list(WAYS.items())[0 if fd.COMM_WORLD.size == 1 else -3 :]
     for shape, (dimension, size, boundary) in SHAPES.items():
-        for way, options in WAYS.items():
+        for way, options in ways:
             if shape == "block" and "SubdivisionAlgorithm" in options:
                 options = {"SubdivisionAlgorithm": 2, "size": 1}
             path = shared_path / f"{shape} {way}.msh"

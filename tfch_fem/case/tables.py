@@ -45,7 +45,7 @@ def read_table(text: str, tell: Callable[[str], None]) -> Array:
         rows = [row[:-1] for row in rows]
     if _is_header(rows[0]) and len(rows) > 1:
         header, *rows = rows
-        if len(header) > 1 and "x" in map(str.lower, header):
+        if _has_x(header):
             raise InputError("it lists points with their coordinates: save a grid of values alone")
         labelled = not header[0] or len(header) < len(rows[0])
         tell(f"its first row{' and column' * labelled} are taken for labels")
@@ -70,14 +70,24 @@ def _title_count(lines: list[str]) -> int:
     width = len(_cells(lines[-1], delimiter))
     for index, line in enumerate(lines[:first]):
         cells = _cells(line, delimiter)
-        # A row of data with a mistake in it is not to be skipped.
-        if len(cells) == width and 2 * sum(map(bool, map(_VALUE.fullmatch, cells))) >= width:
+        values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells)
+        # Neither data with a mistake in them nor the header of a list of points may be skipped.
+        if (values > 1 and 2 * values >= max(width, len(cells))) or (
+            len(cells) == width and (values or _has_x(cells))
+        ):
             return index
-    # R leaves the column of the rows' numbers out of its header.
+    # A column of the rows' labels has no label itself.
     starts = [(_cells(line, delimiter) or [""])[0] for line in lines[first:]]
-    is_numbered = any(starts == [str(k + i) for i in range(len(starts))] for k in (0, 1))
+    is_numbered = all(map(str.isdigit, starts)) and bool(
+        np.all(np.diff(list(map(int, starts))) > 0)
+    )
+    is_labelled = is_numbered or lines[first - 1].lstrip('"').startswith(delimiter or "\t")
     cells = _cells(lines[first - 1], delimiter)
-    return first - (len(cells) in (width, width - is_numbered) and _is_header(cells or ["1"]))
+    return first - (len(cells) in (width, width - is_labelled) and _is_header(cells or ["1"]))
+
+
+def _has_x(header: list[str]) -> bool:
+    return len(header) > 1 and "x" in map(str.lower, header)
 
 
 def _is_wordy(line: str) -> bool:

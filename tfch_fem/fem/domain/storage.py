@@ -100,9 +100,10 @@ def _numbered(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> Iterator[Any]:
     stored = field.function_space().dof_dset.layout_vec.duplicate()
     own = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
     wanted = PETSc.IS().createGeneral(numbers, PETSc.COMM_SELF)
-    scatter, rows = PETSc.Scatter().create(stored, wanted, own, None), file.h5pyfile[_ARRAYS]
-    for index in range(len(rows)):
-        stored.array[:] = rows[index, slice(*stored.getOwnershipRange())]
+    scatter = PETSc.Scatter().create(stored, wanted, own, None)
+    # A dataset that a name holds may outlive this call on one rank, and keep the file from closing.
+    for index in range(len(file.h5pyfile[_ARRAYS])):
+        stored.array[:] = file.h5pyfile[_ARRAYS][index, slice(*stored.getOwnershipRange())]
         scatter(stored, own)
         if index == 0:
             field.dat.data[:] = own.array_r
