@@ -1,14 +1,17 @@
 RUN := scripts/with-env
 
-.PHONY: demo test lint demos bench bench-accuracy bench-long bench-rivals meshes
+.PHONY: demo test test-long lint demos bench bench-accuracy bench-long bench-rivals meshes
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
 
 test: ## Plain pytest runs them all too, but starts MPI anew for each parallel test
-	$(RUN) pytest -q -n 2 --dist worksteal -m 'not (parallel[2] or parallel[3])'
+	$(RUN) pytest -q -n 2 --dist worksteal -m 'not (long or parallel[2] or parallel[3])'
 	for ranks in 2 3; do $(RUN) mpiexec --timeout 900 -n $$ranks --mca mpi_yield_when_idle 1 \
 	    python -m pytest -q -x -p no:cacheprovider -m "parallel[$$ranks]" || exit; done
+
+test-long: ## The slow demos and repeats that `make test` leaves out
+	$(RUN) pytest -q -n 2 -m long
 
 lint:
 	$(RUN) ruff check .

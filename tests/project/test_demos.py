@@ -45,7 +45,7 @@ def test_flower(script, tmp_path):
     ("study", "method", "count", "settings"),
     [
         ("coarsening", "spectral", 3, COARSE),
-        ("means", "spectral", 5, COARSE),
+        pytest.param("means", "spectral", 5, COARSE, marks=pytest.mark.long),
         ("varying_mean", "spectral", 3, ["domain.cells=[64, 32]", "model.epsilon=0.03"]),
         ("thin_film", "fem", 1, ["domain.cells=[96, 32]", "model.epsilon=0.015"]),
     ],
@@ -65,7 +65,12 @@ def test_the_papers_studies(study, method, count, settings, script, tmp_path):
     ("name", "ranks", "settings"),
     [
         ("plate", 1, ["space.degree=1", "time.end=0.05"]),
-        ("sphere", 1, ["domain.h=0.1", "model.epsilon=0.08", "time.end=1"]),
+        pytest.param(
+            "sphere",
+            1,
+            ["domain.h=0.1", "model.epsilon=0.08", "time.end=1"],
+            marks=pytest.mark.long,
+        ),
         ("bracket", 2, ["space.degree=1", "model.epsilon=0.04", "time.end=0.5"]),
     ],
 )
@@ -87,7 +92,10 @@ def test_pfhub_1b_is_within_one_percent(script, tmp_path):
     [
         ("1a", ["domain.cells=40"], "energy", 319.04),
         ("1c", [], "energy", 31.88),
-        ("1d", ["domain.h=8"], "mass", 4e4 * np.pi * (0.5 + 0.05 / 4)),  # the squared term's mean
+        # A quarter is the squared term's mean.
+        pytest.param(
+            "1d", ["domain.h=8"], "mass", 4e4 * np.pi * (0.5 + 0.05 / 4), marks=pytest.mark.long
+        ),
     ],
 )
 def test_the_other_pfhub_cases_start_right_and_fall(
@@ -99,6 +107,7 @@ def test_the_other_pfhub_cases_start_right_and_fall(
     assert np.all(np.diff(diagnostics["energy"]) < 0)
 
 
+@pytest.mark.long
 def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):
     script(
         "decay.py",
@@ -119,7 +128,9 @@ def test_a_drop_settles_to_its_contact_angle(script, tmp_path):
     np.testing.assert_allclose(angles["measured"], [60, 120], atol=2)
 
 
-@pytest.mark.parametrize("name", ["subdiffusion.py", "allen_cahn.py"])
+@pytest.mark.parametrize(
+    "name", ["subdiffusion.py", pytest.param("allen_cahn.py", marks=pytest.mark.long)]
+)
 def test_caputo_demos_are_of_order_two(name, script):
     orders = re.findall(r"order (\d\S+)", script(name))
     assert list(map(float, orders)) == pytest.approx([2, 2, 2], abs=0.05)

@@ -85,7 +85,9 @@ def test_resuming_on_other_ranks_without_the_mesh_file(tfch, case_file):
     assert_same_run(tfch.folder / "a", tfch.folder / "unbroken", 1e-5)
 
 
-@pytest.mark.parametrize(("method", "kills"), [("spectral", 5), ("fem", 2)])
+@pytest.mark.parametrize(
+    ("method", "kills"), [pytest.param("spectral", 5, marks=pytest.mark.long), ("fem", 2)]
+)
 def test_kill_at_random_moments(method, kills, tfch, case_file):
     options = [*SLOW, f"--set=space.method={method}"]
     tfch("run", case_file, "-o", "unbroken", *options)

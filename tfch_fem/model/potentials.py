@@ -203,9 +203,12 @@ class SplitPotential(Potential):
     bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
+        fixed = Fixed()
+        phases = tuple(fixed.take("phases", phase) for phase in self.phases)
+        vars(self).update(phases=phases, _fixed=fixed)
         require_positive(**{"phases[1] − phases[0]": self.phases[1] - self.phases[0]})
         if self.bounds is not None:
-            low, high = map(float, self.bounds)
+            low, high = (fixed.take("bounds", bound) for bound in self.bounds)
             if not (low < self.phases[0] and self.phases[1] < high):
                 raise InputError(f"bounds must lie on either side of the phases, {self.phases}")
             object.__setattr__(self, "bounds", (low, high))
