@@ -7,6 +7,7 @@ set -euo pipefail
 
 firedrake=2026.10.0 petsc=3.26.0 fiat=2026.10 ufl=2026.2
 python=/usr/bin/python3
+cores=$(env -u OMP_NUM_THREADS nproc) # nproc obeys that variable
 instructions=https://www.firedrakeproject.org/install.html
 
 # A new release of the system brings another Python and other libraries.
@@ -66,7 +67,7 @@ stage_petsc() {
     local hdf5
     hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
     PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-cuda=0 --with-cudac=0
-        --with-make-np=$(nproc) COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 --with-zlib=1
+        --with-make-np=$cores COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 --with-zlib=1
         --with-hdf5-include=/usr/include/hdf5/openmpi
         --with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]
         --with-scalapack-lib=-lscalapack-openmpi
