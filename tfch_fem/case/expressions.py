@@ -40,13 +40,14 @@ _FUNCTIONS = {
         for name in "sin cos tan asin acos atan sinh cosh tanh exp log sqrt sign".split()  # noqa: SIM905
     },
     "abs": _Operation(abs, "n"),
+    "floor": _Operation(algebra.floor, "n"),
+    "mod": _Operation(algebra.mod, "nn"),
     "atan2": _Operation(algebra.atan2, "nn"),
     "hypot": _Operation(lambda a, b: algebra.sqrt(a * a + b * b), "nn"),
     "min": _Operation(algebra.minimum, "nn"),
     "max": _Operation(algebra.maximum, "nn"),
     "where": _Operation(algebra.where, "cnn"),
 }
-_TURNING = [_FUNCTIONS[name] for name in ("abs", "sign", "cosh", "tanh", "min", "max")]
 _BOTH, _EITHER = _Operation(algebra.both, "cc", "c"), _Operation(algebra.either, "cc", "c")
 _OPERATORS: dict[type, _Operation] = {
     ast.Add: _Operation(operator.add, "nn"),
@@ -83,32 +84,12 @@ class Expression:
         self(**{name: np.empty(0) for name in self.names})  # finds misused conditions
 
     def __call__(self, **values: Value) -> Value:
-        return self._evaluate(values, lambda operation, operands: None)
-
-    def switches(self, **values: float) -> list[bool]:
-        """On which side of each of its jumps, kinks and peaks it is, where `values` decide that."""
-        sides = []
-
-        def watch(operation: _Operation, operands: list[Value]) -> None:
-            if operation is _OPERATORS[ast.Pow] and operands[1] == 2:
-                operation, operands = _FUNCTIONS["abs"], operands[:1]
-            if not np.isnan(operands).any():
-                if operation.takes == "nn" and operation.gives == "c":
-                    sides.append(bool(operation.function(*operands)))
-                elif operation in _TURNING:
-                    sides.append(bool(operands[0] < (*operands, 0)[1]))
-
-        self._evaluate(dict.fromkeys(self.names, np.nan) | values, watch)
-        return sides
-
-    def _evaluate(self, values: dict[str, Value], watch: Callable[..., None]) -> Value:
         stack: list[tuple[Value, str]] = []
         with np.errstate(all="ignore"):
             for item in self._program:
                 if isinstance(item, _Operation):
                     operands = stack[-len(item.takes) :]
                     del stack[-len(item.takes) :]
-                    watch(item, [value for value, _ in operands])
                     stack.append((_apply(item, operands), item.gives))
                 else:
                     stack.append((values[item] if isinstance(item, str) else item, "n"))
@@ -192,8 +173,7 @@ def _apply(operation: _Operation, operands: list[tuple[Value, str]]) -> Value:
     ]
     if not algebra.is_symbolic(*values):
         # NumPy's numbers overflow to infinity, where Python's raise, or grow without end.
-        result = operation.function(*map(np.asarray, values))
-        return result.item() if np.ndim(result) == 0 else result
+        return _plain(operation.function(*(np.asarray(v) if np.isscalar(v) else v for v in values)))
     try:
         if all(algebra.is_symbolic(value) or isfinite(value) for value in values):
             return operation.function(*values)
@@ -207,5 +187,9 @@ def _converted(value: Value, kind: str, wanted: str) -> Value:
         return value
     if wanted == "c":
         raise InputError("a condition must be a comparison, as in (x > 0) and (y < 1)")
-    number = algebra.where(value, 1.0, 0.0)
-    return number if algebra.is_symbolic(number) or np.ndim(number) else float(number)
+    return _plain(algebra.where(value, 1.0, 0.0))
+
+
+def _plain(value: Value) -> Value:
+    """NumPy's scalars as Python's, which UFL takes."""
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value

@@ -74,14 +74,6 @@ class _Formula:
         with blame(f"model.{self._key}"):
             return in_space(self._entries, named.pop("x"), epsilon=self._epsilon, **named)
 
-    def switches(self, t: float) -> list[bool]:
-        """As `Forcing.switches`."""
-        if isinstance(self._entries, list):
-            return [side for entry in self._entries for side in entry.switches(t)]
-        if "t" not in self._entries.names:
-            return []
-        return self._entries.switches(t=t, epsilon=self._epsilon)
-
 
 def in_space(expression: Expression, x: Value, **others: Value) -> Value:
     """`x` has an entry for each axis."""

@@ -1,6 +1,6 @@
 """Continuous Lagrange elements for φ and μ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from petsctools import OptionsManager
-from ufl.algorithms import extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
@@ -18,13 +18,16 @@ from tfch_fem.fem.algebra.block_newton import BlockNewton, steering_options
 from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.fallback import Fallback
+from tfch_fem.fem.algebra.linearisation import ElementLinearisation
 from tfch_fem.fem.algebra.newton import PlainNewton
 from tfch_fem.fem.algebra.operators import Operators, reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options
+from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
 from tfch_fem.fem.algebra.supply import FollowingTerms, forcing_of
+from tfch_fem.fem.algebra.transport import transport_of
 from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.measures import Measures
-from tfch_fem.fem.domain.nodes import values_in
+from tfch_fem.fem.domain.nodes import bounding_box, values_in
 from tfch_fem.fem.domain.storage import Storage
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.forms import WeakForm
@@ -68,6 +71,7 @@ class FiniteElements(Discretisation):
         )
         self._operators = operators = Operators(space, measures)
         self.volume = float(operators.components.volumes.sum())
+        self.extent = float(np.ptp(bounding_box(space.mesh()), axis=0).max())
         self._bulk, self._storage = BulkTerm(weak), Storage(space)
         self._variation = get_assembler(weak.total_variation(self.phi)).assemble
         q = fd.TestFunction(space)
@@ -88,9 +92,8 @@ class FiniteElements(Discretisation):
             if wants_matrix := _wants_matrix(options.parameters):
                 self.newton: BlockNewton | PlainNewton = PlainNewton(weak, parameters, prefix)
             else:
-                self.newton = BlockNewton(
-                    BlockSystem(weak, operators, self._bulk, self._following), options
-                )
+                parts = operators, self._bulk, self._following, self._preconditioner
+                self.newton = BlockNewton(BlockSystem(weak, *parts), options)
         may_fall_back = bool(self.bounds) or (is_default and not wants_matrix)
         self._fallback = Fallback(self.newton, weak, may_fall_back)
 
@@ -183,6 +186,23 @@ class FiniteElements(Discretisation):
     def mean_mobility(self) -> float:
         return self._weak.mobility.mean()
 
+    def greatest_mobility(self) -> float:
+        if self._weak.mobility.is_uniform:
+            return self.mean_mobility()
+        (transport := self._preconditioner.transport).update()
+        return transport.greatest
+
+    def linearised(self, phi: Array, threshold: float) -> ElementLinearisation:
+        self._preconditioner.transport.update()
+        return self._linearisation.at(phi, threshold)
+
+    def mean_gain(self, phi: Array) -> float:
+        if not self.model.reaction:
+            return 0.0
+        field, assemble = self._reaction_slope
+        field.dat.data_wo[:] = phi
+        return float(np.nan_to_num(assemble(), posinf=0, neginf=0)) / self.volume
+
     def describe(self) -> str:
         return self.newton.describe()
 
@@ -211,6 +231,21 @@ class FiniteElements(Discretisation):
 
     def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
         return {"fem": self._storage.save(path, arrays) | {"axisymmetric": self.axisymmetric}}
+
+    @cached_property
+    def _preconditioner(self) -> BlockPreconditioner:
+        """Each of its users sets it up for itself."""
+        return BlockPreconditioner(self._operators, transport_of(self._weak, self._operators))
+
+    @cached_property
+    def _linearisation(self) -> ElementLinearisation:
+        return ElementLinearisation(self._weak, self._operators, self._bulk, self._preconditioner)
+
+    @cached_property
+    def _reaction_slope(self) -> tuple[fd.Function, Callable[[], float]]:
+        field = fd.Function(self.phi.function_space())
+        form = expand_derivatives(self._weak.terms.reaction_slope(field))
+        return field, (lambda: 0.0) if form.empty() else get_assembler(form).assemble
 
     @cached_property
     def _subdivision(self) -> Subdivision:

@@ -1,67 +1,88 @@
-"""The places in UFL where data switch, or peak, at a time that does not depend on the position."""
+"""UFL as the terms whose switches can be found."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import firedrake as fd
-import ufl
+import numpy as np
+from scipy import special
 from ufl import classes
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
-from ufl.utils.stacks import StackDict
+from ufl.corealg.traversal import unique_post_traversal
 
-_COMPARING = classes.LT, classes.GT, classes.LE, classes.GE, classes.EQ, classes.NE
-_CHOOSING = classes.MinValue, classes.MaxValue
-_TURNING_AT_ZERO = classes.Abs, classes.Cosh, classes.Tanh
+from tfch_fem.fem.domain.nodes import bounding_box
+from tfch_fem.model.floor import Floor
+from tfch_fem.switches.search import Switches
+from tfch_fem.switches.terms import Number, Term, Variable
 
-
-def time_switches(expressions: Iterable[object], t: Expr | None) -> Callable[[float], list[bool]]:
-    """As `Forcing.switches`. `t` itself is never moved."""
-    clock = fd.Constant(0.0)
-
-    def follows_the_clock(condition: Expr) -> bool:
-        terminals = list(traverse_unique_terminals(condition))
-        constant = classes.ConstantValue, classes.MultiIndex, fd.Constant
-        return any(each is t for each in terminals) and all(
-            each is t or isinstance(each, constant) for each in terminals
-        )
-
-    found = (c for each in expressions if isinstance(each, Expr) for c in _conditions(each))
-    conditions = [
-        ufl.replace(c, {t: clock}) for c in dict.fromkeys(filter(follows_the_clock, found))
-    ]
-
-    def outcome(condition: Expr) -> bool:
-        try:
-            return bool(condition.evaluate((), {}, (), StackDict()))
-        except (ArithmeticError, ValueError, TypeError):
-            return False  # in a branch that is not taken at this time
-
-    def outcomes(time: float) -> list[bool]:
-        clock.assign(time)
-        return list(map(outcome, conditions))
-
-    return outcomes
-
-
-def _conditions(expression: Expr) -> Iterator[Expr]:
-    for node in unique_pre_traversal(expression):
-        operands = node.ufl_operands
-        if any(
-            each.ufl_shape or each.ufl_free_indices
-            for each in operands
-            if not isinstance(each, classes.MultiIndex | classes.Label)
-        ):
-            continue
-        if isinstance(node, _COMPARING):
-            yield node
-        elif isinstance(node, _CHOOSING):
-            yield ufl.lt(*operands)
-        elif isinstance(node, _TURNING_AT_ZERO) or _is_square(node):
-            yield ufl.lt(operands[0], 0)
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.absolute,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Erf: special.erf,
+    classes.BesselJ: special.jv,
+    classes.BesselY: special.yv,
+    classes.BesselI: special.iv,
+    classes.BesselK: special.kv,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Conditional: np.where,
+    Floor: np.floor,
+}
 
 
-def _is_square(node: Expr) -> bool:
-    """As in the exponent of a Gaussian."""
-    if isinstance(node, classes.Power):
-        return isinstance(power := node.ufl_operands[1], classes.RealValue) and float(power) == 2
-    return isinstance(node, classes.Product) and node.ufl_operands[0] is node.ufl_operands[1]
+def switches_of(
+    expressions: Iterable[object], mesh: fd.MeshGeometry, variables: Mapping[Any, Variable]
+) -> Switches:
+    """`variables` has the Constant that is the time, and any field whose range is known."""
+    position = [Variable.between(*ends) for ends in bounding_box(mesh).T]
+    terms: dict[Expr, Term] = dict(variables)
+    translate = partial(_translated, terms=terms, position=position)
+    for expression in expressions:
+        if isinstance(expression, Expr):
+            for node in unique_post_traversal(expression):
+                if node not in terms:
+                    terms[node] = translate(node)
+    return Switches(terms.values())
+
+
+def _translated(node: Expr, terms: Mapping[Expr, Term], position: list[Variable]) -> Term:
+    if node.ufl_operands and type(node) in _FUNCTIONS:
+        return Term(_FUNCTIONS[type(node)], *(terms[operand] for operand in node.ufl_operands))
+    if isinstance(node, classes.Variable | classes.Conj | classes.Real):
+        return terms[node.ufl_operands[0]]
+    if isinstance(node, classes.ConstantValue | fd.Constant) and not node.ufl_shape:
+        return Number(node if isinstance(node, fd.Constant) else float(node))
+    if isinstance(node, classes.Indexed):
+        whole, (index, *_) = node.ufl_operands
+        if isinstance(index, classes.FixedIndex) and not node.ufl_free_indices:
+            if isinstance(whole, classes.SpatialCoordinate):
+                return position[int(index)]
+            if isinstance(whole, fd.Constant):
+                return Number(node)
+    return Term()

@@ -67,15 +67,23 @@ class DrivingTerms:
     def following(self, phi: Expr, q: Expr) -> Form:
         """The terms with φ."""
         form = Form([])
-        if reaction := self._model.reaction:
-            rate = _scalar("reaction", reaction(phi, self._x, self._time))
-            form += production(rate, q, self._dx)
+        if self._model.reaction:
+            form += production(self._reaction(phi), q, self._dx)
         if self._velocity is not None:
             form += advection(self._velocity, phi, q, self._dx)
         for name, ds in self._walls.items():
             if name in self._following:
                 form += inflow(self._flux(name, phi), q, ds)
         return form
+
+    def reaction_slope(self, phi: fd.Function) -> Form:
+        """∫ r′(φ)."""
+        variable = fd.variable(phi)
+        return fd.diff(self._reaction(variable), variable) * self._dx
+
+    def _reaction(self, phi: Expr) -> Expr:
+        assert self._model.reaction
+        return _scalar("reaction", self._model.reaction(phi, self._x, self._time))
 
     def _flux(self, name: str | int, phi: Expr) -> Expr:
         flux = self._model.boundary_flux[name](phi, self._x, self._time)

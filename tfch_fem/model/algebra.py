@@ -42,6 +42,19 @@ both, either = _either(np.logical_and, "And"), _either(np.logical_or, "Or")
 negation = _either(np.logical_not, "Not")
 
 
+def floor(value: Value) -> Value:
+    if not is_symbolic(value):
+        return np.floor(value)
+    from tfch_fem.model.floor import Floor
+
+    return Floor(value)
+
+
+def mod(value: Value, period: Value) -> Value:
+    """With the sign of the period, as in Python and in spreadsheets."""
+    return value - period * floor(value / period)
+
+
 def where(condition: Value, if_true: Value, if_false: Value) -> Value:
     if not is_symbolic(condition, if_true, if_false):
         return np.where(condition, if_true, if_false)

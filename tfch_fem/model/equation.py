@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import sqrt
 
 import numpy as np
@@ -123,6 +124,12 @@ class CahnHilliard:
         """The jump in φ across a flat interface over its steepest slope; 2√2 ε for the quartic."""
         low, high = self.potential.wells
         return self.epsilon * (high - low) / sqrt(2 * self._barrier_profile()[1].max())
+
+    @cached_property
+    def hump_curvature(self) -> float:
+        """−F″ midway between the phases, were F a quartic with the same tension and width."""
+        low, high = self.potential.wells
+        return 12 * self.surface_tension / self.interface_width / (high - low) ** 2
 
     def _barrier_profile(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss weights between the wells, and there F's height above the common tangent."""

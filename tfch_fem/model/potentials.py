@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import atanh, sqrt
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.algebra import Value, less, log, polynomial, where
 from tfch_fem.model.bounds import Bounds, domain_of
@@ -62,6 +63,11 @@ class Potential(ABC):
     def curvature(self, phi: Value) -> Value:
         """F″(φ)."""
         return 2 * self.secant_slope(phi, phi) + self.concave_curvature(phi)
+
+    def softness(self, phi: Array) -> Array:
+        """1 midway between the phases, where a disturbance costs least, and nearly 0 in them."""
+        low, high = self.wells
+        return (4 * (phi - low) * (high - phi) / (high - low) ** 2).clip(min=0.01)
 
 
 @dataclass(frozen=True)

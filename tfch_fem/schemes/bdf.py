@@ -97,6 +97,10 @@ class BDF(Scheme):
         next_order = best + int(rises)
         return _Estimate(error(order), expected, next_order, _MAX_RATIO[next_order], derivatives)
 
+    def reach(self, error: float) -> float:
+        """A mode that stands out from the noise is smooth, and soon has the highest order."""
+        return ((self._max_order + 1) * error) ** (1 / self._max_order)
+
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
         outcome = estimate()
         assert isinstance(outcome, _Estimate)

@@ -1,5 +1,6 @@
 """The L1+ scheme of Zhang, Zhao and Wang (arXiv:2006.02061)."""
 
+from math import sqrt
 from typing import Any, Literal
 
 import numpy as np
@@ -49,6 +50,9 @@ class L1Plus(Scheme):
         """How far the step ends from the line through the last two values."""
         size = float(norms((jump - self.recent.combined(self._step_ratio(dt)))[None])[0])
         return ErrorEstimate(size, next_size=size, next_order=1)
+
+    def reach(self, error: float) -> float:
+        return sqrt(12 * error)
 
     def explicit_jump(self, dt: float) -> Array:
         """φ* − φ_old, where φ* is the explicit guess of φ at the step's midpoint."""

@@ -84,6 +84,10 @@ class Scheme(ABC):
     @abstractmethod
     def error_estimate(self, dt: float, jump: Array, norms: Norms) -> ErrorEstimate: ...
 
+    @abstractmethod
+    def reach(self, error: float) -> float:
+        """The growth times that a step may span, for this relative error in a mode's rate."""
+
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
         self.recent.append(dt, jump)
 

@@ -23,11 +23,17 @@ from tfch_fem.solvers.discretisation import (
     FormOfMu,
     StepProblem,
 )
+from tfch_fem.solvers.instability import InstabilityGuard
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
 from tfch_fem.solvers.storage import ArrayStorage
 from tfch_fem.stepping.protocol import ErrorControl, Trial
 
 _LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
+_RATE_ERROR = 3.0  # tolerances: the relative error allowed in a growing mode's rate
+_LONGEST_REACH = 0.6  # growth times in a step
+_HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
+_DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
+_DRIFT_SHARE = 0.1  # of a step's predicted jump, that may be a false drift
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
 
@@ -55,10 +61,9 @@ class CahnHilliardSolver(TimeIntegrator):
                 )
             raise InputError(f"the initial field's energy is not finite: {advice}")
         barrier = model.surface_tension / model.interface_width
-        low, high = model.potential.wells
-        curvature = 12 * barrier / (high - low) ** 2  # at the hump, were F a quartic
-        self._spinodal_rate = (curvature / model.epsilon) ** 2 / 4
+        self._spinodal_rate = (model.hump_curvature / model.epsilon) ** 2 / 4
         """The fastest mode grows like the Mittag-Leffler function of this times M t^α."""
+        self._instability = InstabilityGuard(discretisation, self._spinodal_rate)
         self.energy_rounding = 1e-12 * barrier * self.volume
         self._energy_bound, self._version = self._bound_on_the_energy(), discretisation.version
         self._first_mass, self._is_open = self.mass(), model.is_open
@@ -126,6 +131,13 @@ class CahnHilliardSolver(TimeIntegrator):
         """∫|∇φ| over the gap between the phases: the mean area of φ's level sets."""
         low, high = self.model.potential.wells
         return self.discretisation.total_variation() / (high - low)
+
+    def longest_step(self, trial: Trial, control: ErrorControl) -> float:
+        error = _RATE_ERROR * self.model.alpha * control.tolerance
+        reach = self._scheme.reach(error)
+        return self._instability.longest_step(
+            trial, self.t, control, min(reach, _LONGEST_REACH), self.controller_state
+        )
 
     def describe(self) -> str:
         return self.discretisation.describe()
@@ -222,6 +234,10 @@ class CahnHilliardSolver(TimeIntegrator):
     def _prepare(self, control: ErrorControl | None) -> None:
         self.discretisation.require_unchanged()
 
+    def _check_a_fixed_step(self, trial: Trial) -> None:
+        super()._check_a_fixed_step(trial)
+        self._instability.warn_of_a_long_step(trial, self.t)
+
     def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
         """L1+ takes a source at one point of the step, so a jump in it does no lasting harm."""
         return not isinstance(self._scheme, L1Plus) and super()._is_sudden(trial, attempt)
@@ -242,12 +258,7 @@ class CahnHilliardSolver(TimeIntegrator):
         if isinstance(scheme, L1Plus):
             extrapolated = phi + scheme.explicit_jump(dt)
         if attempt.tolerance:
-            accuracy = (
-                scheme.solve_share
-                * attempt.tolerance
-                * self._spread(phi, self.mass())
-                / sqrt(self.volume)
-            )
+            accuracy = self._accuracy(scheme.solve_share * attempt.tolerance, weight, guess)
         return self.discretisation.solve(
             StepProblem(
                 dt,
@@ -262,6 +273,21 @@ class CahnHilliardSolver(TimeIntegrator):
                 self._is_open,
             )
         )
+
+    def _accuracy(self, share: float, weight: float, guess: Array) -> float:
+        """The root-mean-square residual that may be left, which is `share` of the field at most."""
+        space, model = self.discretisation, self.model
+        usual = share * self._spread(self._values(), self.mass()) / sqrt(self.volume)
+        if self._instability.follows_a_hidden_mode(self.controller_state):
+            usual *= _HIDDEN_SHARE
+        # Over a long step, hardly anything holds a drop in its place. Its drift then shows in the
+        # residual only by this factor, and the predictor would keep a false one going for ever.
+        resistance = model.epsilon * space.extent * weight
+        stiffness = space.mean_mobility() * model.hump_curvature**1.5
+        if resistance > _DRIFT * stiffness:
+            return usual
+        motion = max(sqrt(space.norm_squared(guess) / self.volume), usual)
+        return min(usual, _DRIFT_SHARE * resistance / stiffness * motion)
 
     def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
         """Under error control, L1+ leaves the paper's form once steps near the spinodal time.

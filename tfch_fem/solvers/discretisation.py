@@ -13,6 +13,7 @@ from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import Communicator
 from tfch_fem.schemes.recent import RecentSteps
 from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.growth import Linearisation
 from tfch_fem.solvers.storage import ArrayStorage
 from tfch_fem.stepping.protocol import Trial
 
@@ -50,6 +51,8 @@ class Discretisation(ArrayStorage, ABC):
     phi: Any
     mu: Any
     volume: float
+    extent: float
+    """The longest side of the bounding box."""
     halo = 0
     """Spare entries that a field needs after this rank's own."""
     forcing: Forcing | None = None
@@ -114,6 +117,17 @@ class Discretisation(ArrayStorage, ABC):
 
     @abstractmethod
     def mean_mobility(self) -> float: ...
+
+    def greatest_mobility(self) -> float:
+        return self.mean_mobility()
+
+    @abstractmethod
+    def linearised(self, phi: Array, threshold: float) -> Linearisation:
+        """For a search for modes whose σ is above `threshold`, with the latest step's mobility."""
+
+    @abstractmethod
+    def mean_gain(self, phi: Array) -> float:
+        """The mean of the reaction's derivative by φ, at the latest step's time."""
 
     @abstractmethod
     def describe(self) -> str:

@@ -1,16 +1,18 @@
 """What a step does not see of the equation's data: a jump, or a pulse between its samples."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.parallel import Communicator
+from tfch_fem.stepping.protocol import INSTANT
+from tfch_fem.switches.search import Switches
 
 _ROUNDING = 1e-11  # of the data's size
-_SCAN = 256  # intervals in which the switches are looked at
+_STOPS = 64  # switches at which the size of the data is looked at
 _BISECTIONS = 20
 
 
@@ -20,32 +22,24 @@ class Forcing:
 
     values: Callable[[float], Sequence[Array]]
     """This rank's share of the data at a time, in blocks that may differ in their units."""
-    switches: Callable[[float], Sequence[bool]]
-    """The outcomes of the comparisons in the data that depend on the time alone."""
+    switches: Switches
     comm: Communicator
+    _jumps_at: dict[float, bool] = field(default_factory=dict)
 
-    def switching_times(self, end: float) -> dict[float, bool]:
-        """For each change of a switch, the last time before it, and whether the data jump there."""
-        times = np.union1d(np.linspace(0, end, _SCAN + 1), np.geomspace(1e-12 * end, end, 25))
-        if not self.switches(end):
-            return {}
-        states, found = [tuple(self.switches(time)) for time in times], []
-        pending = list(zip(times[:-1], times[1:], states[:-1], states[1:], strict=True))
-        while pending:
-            early, late, before, after = pending.pop()
-            if before == after:
-                continue
-            if late - early <= 1e-14 * late or late < 1e-14 * end:
-                found.append(float(early))
-                continue
-            state = tuple(self.switches(middle := (early + late) / 2))
-            pending += [(early, middle, before, state), (middle, late, state, after)]
-        return {t: self.jumps(t * (1 - 1e-8), t * (1 + 1e-8)) for t in sorted(found) if t > 0}
+    def switches_between(self, start: float, end: float) -> Array:
+        times = self.switches.up_to(end)
+        return times[times.searchsorted(start) : times.searchsorted(end, side="right")]
+
+    def jumps_at(self, switch: float) -> bool:
+        """Collective."""
+        if switch not in self._jumps_at:
+            self._jumps_at[switch] = self.jumps(switch * (1 - 1e-8), switch * (1 + 1e-8))
+        return self._jumps_at[switch]
 
     def furthest_times(self, end: float) -> list[float]:
         """For each block of the data that changes, when it is furthest from its first value."""
         start = 1e-6 * end  # data may be singular at 0
-        stops = np.array([start, *self.switching_times(end), end])
+        stops = np.array([start, *self.switches_between(start, end)[:_STOPS], end])
         times = np.r_[np.linspace(start, end, 33), stops, (stops[1:] + stops[:-1]) / 2]
         first = self.values(start)
         changes = np.array(
@@ -69,6 +63,23 @@ class Forcing:
             if roughness > excess * smooth:
                 worst, excess = float(times[changes.argmax()]), roughness / smooth
         return worst
+
+    def hidden_pulse(self, start: float, end: float) -> float | None:
+        """The time of a pulse that is shorter than this step, and lies within it."""
+        margin = INSTANT * end
+        times = self.switches_between(start - margin, end + margin)[:_STOPS]
+        inner = times[(start + margin < times) & (times < end - margin)]
+        if not len(inner):
+            return None
+        if len(jumps := list(filter(self.jumps_at, times))) > 1:
+            return float(jumps[0] + jumps[1]) / 2
+        # Not at the start itself, where data may be singular.
+        looks = np.r_[start + (inner[0] - start) / 1000, end, inner, (inner[1:] + inner[:-1]) / 2]
+        for samples in map(np.array, zip(*map(self.values, looks), strict=True)):
+            sizes = self._norms(samples)
+            if sizes.max() > 3 * sizes[:2].max():
+                return float(looks[sizes.argmax()])
+        return None
 
     def jumps(self, start: float, end: float) -> bool:
         """Whether much of the data's change over this time comes in an instant."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from math import isclose
+from math import inf, isclose
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from tfch_fem.errors import InputError, RunError, require_positive
 from tfch_fem.fractional.history import History
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.parallel import Communicator
+from tfch_fem.parallel import Communicator, notify
 from tfch_fem.resources import memory_shortfall
 from tfch_fem.scalars import number
 from tfch_fem.schemes.scheme import Norms, Scheme
@@ -76,7 +76,7 @@ class TimeIntegrator(ABC):
         self._scheme, self._history, self._forcing = scheme, history, forcing
         self._pending: _Pending | None = None
         self._watch = FieldWatch(comm, self._values())
-        self._switching_times: dict[float, dict[float, bool]] = {}
+        self._has_missed_a_pulse = False
 
     @property
     def lowest_order(self) -> float:
@@ -113,6 +113,8 @@ class TimeIntegrator(ABC):
             self._pending = pending = self._solve_step(float(dt), control)
             if control and not pending.is_sudden:
                 pending.estimate = self._estimate_error(pending, control)
+            if not control:
+                self._check_a_fixed_step(pending.trial)
         return pending.trial
 
     def accept(self, trial: Trial, time: float | None = None) -> None:
@@ -136,11 +138,22 @@ class TimeIntegrator(ABC):
             pending.estimate = pending.scheme.error_estimate(trial.dt, trial.jump, norms)
         return pending.estimate
 
-    def switching_times(self, end: float) -> dict[float, bool]:
-        if self._forcing and end not in self._switching_times:
-            with uninterrupted(self.comm):
-                self._switching_times = {end: self._forcing.switching_times(end)}
-        return self._switching_times.get(end, {})
+    def longest_step(self, trial: Trial, control: ErrorControl) -> float:
+        return inf
+
+    def next_switch(self, end: float) -> float:
+        after = self.t * (1 + INSTANT / 10)
+        times = self._forcing.switches_between(after, end) if self._forcing else ()
+        return float(times[0]) if len(times) else inf
+
+    def stands_at_a_jump(self, end: float) -> bool:
+        if self._forcing is None:
+            return False
+        times = self._forcing.switches_between(self.t * (1 - INSTANT / 10), end)[:2]
+        if not len(times := times[times <= self.t * (1 + INSTANT / 10)]):
+            return False
+        with uninterrupted(self.comm):
+            return any(map(self._forcing.jumps_at, times))
 
     def reserve(self, steps: int) -> None:
         self._require_room(steps, InputError)
@@ -277,7 +290,7 @@ class TimeIntegrator(ABC):
         if attempt.tolerance or not (self._forcing and self._scheme.recent):
             return False
         forcing, scheme, before = self._forcing, self._scheme, self.t * (1 - INSTANT / 10)
-        if forcing.switches(before) == forcing.switches(attempt.end_time):
+        if not len(forcing.switches_between(before, attempt.end_time)):
             miss = scheme.miss(trial.dt, trial.jump)
             surprise, change = self._relative_norms(trial)(np.array([miss, trial.jump]))
             if surprise <= _SURPRISE * change:
@@ -289,7 +302,7 @@ class TimeIntegrator(ABC):
         if self._forcing:
             # Data that switch at the step's very end belong to the next step.
             before = max(end * (1 - INSTANT / 10), self.t + 0.75 * dt)
-            if self._forcing.switches(before) != self._forcing.switches(end):
+            if len(self._forcing.switches_between(before, end)):
                 end = before
         stage, tolerance = min(self.t + scheme.stage * dt, end), control and control.tolerance
         form = None
@@ -328,6 +341,18 @@ class TimeIntegrator(ABC):
         other = self._solve(replace(attempt, stage_time=time, end_time=time))
         effect = float(self._relative_norms(trial)((other.jump - trial.jump)[None])[0])
         return replace(estimate, size=max(estimate.size, effect))
+
+    def _check_a_fixed_step(self, trial: Trial) -> None:
+        """Warn of what error control would have answered by a shorter step."""
+        if self._forcing is None or self._has_missed_a_pulse:
+            return
+        if (time := self._forcing.hidden_pulse(self.t, self.t + trial.dt)) is not None:
+            self._has_missed_a_pulse = True
+            notify(
+                self.comm,
+                f"near t = {time:.6g} the data have a pulse that is shorter than the step, "
+                f"{trial.dt:.3g}, so its dose is wrong. Use shorter steps, or adaptive ones",
+            )
 
     def _require_room(self, steps: int, error: type[Exception]) -> None:
         if self._history.kind == "direct":

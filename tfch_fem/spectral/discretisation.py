@@ -20,6 +20,7 @@ from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.spectral.equations import StepEquations
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.linearisation import SpectralLinearisation
 from tfch_fem.spectral.terms import DrivingTerms
 from tfch_fem.stepping.protocol import Trial
 
@@ -45,9 +46,10 @@ class Collocation(Discretisation):
         self.grid, self.phi, self.volume = grid, phi, prod(grid.size)
         self._mean, self._coefficients = float(phi.mean()), grid.forward(phi)
         self._mu: Array | None = None
+        self._time, self.extent = 0.0, max(grid.size)
         self._last_split: tuple[Array, Array] | None = None
         if model.is_driven:
-            self.forcing = Forcing(terms.data, terms.switches, SERIAL)
+            self.forcing = Forcing(terms.data, terms.switches(), SERIAL)
 
     @property
     def mu(self) -> Array:  # type: ignore[override]
@@ -69,6 +71,15 @@ class Collocation(Discretisation):
     def mean_mobility(self) -> float:
         return self._mobility
 
+    def linearised(self, phi: Array, threshold: float) -> SpectralLinearisation:
+        field = phi.reshape(self.grid.shape)
+        return SpectralLinearisation(self.model, self.grid, field, self.bounds, threshold)
+
+    def mean_gain(self, phi: Array) -> float:
+        if not self.model.reaction:
+            return 0.0
+        return float(self._terms.reaction_slope(phi.reshape(self.grid.shape), self._time).mean())
+
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
 
@@ -85,7 +96,7 @@ class Collocation(Discretisation):
         return Piece(points, *lattice_cells(grid.shape), values, nodes.ravel())
 
     def solve(self, problem: StepProblem) -> Trial:
-        past, mean = problem.past, self._mean
+        past, mean, self._time = problem.past, self._mean, problem.time
         if self.model.source:
             past = past - self._terms.source(problem.time).ravel()
         if problem.is_open:

@@ -1,5 +1,6 @@
 """A model's source, reaction and velocity at a grid's nodes."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from tfch_fem.model.algebra import is_symbolic
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.switches.search import Switches
+from tfch_fem.switches.terms import TIME, Variable, traced
 
 
 class DrivingTerms:
@@ -56,10 +59,12 @@ class DrivingTerms:
         blocks += [self.reaction(self.phi, time)] if self._model.reaction else []
         return [block.ravel() for block in (*blocks, *self.velocity(time))]
 
-    def switches(self, time: float) -> list[bool]:
-        """Only a case's formulas tell of theirs."""
-        terms = self._model.source, self._model.reaction, self._model.velocity
-        return [side for term in terms for side in getattr(term, "switches", lambda _: [])(time)]
+    def switches(self) -> Switches:
+        model, x = self._model, [Variable.between(0.0, side) for side in self._grid.size]
+        terms = [traced(data, x, TIME) for data in (model.source, model.velocity) if data]
+        if model.reaction:
+            terms.append(traced(model.reaction, Variable.between(*model.potential.wells), x, TIME))
+        return Switches(chain.from_iterable(terms))
 
     def _at_nodes(self, name: str, values: Any) -> Array:
         if is_symbolic(values):

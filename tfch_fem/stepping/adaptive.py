@@ -4,7 +4,14 @@ from dataclasses import dataclass
 from math import inf
 
 from tfch_fem.errors import require_positive
-from tfch_fem.stepping.protocol import INSTANT, ErrorControl, ErrorEstimate, Solver, Trial
+from tfch_fem.stepping.protocol import (
+    INSTANT,
+    STEP_SLACK,
+    ErrorControl,
+    ErrorEstimate,
+    Solver,
+    Trial,
+)
 from tfch_fem.stepping.retrying import SHORTEST_STEP, Retrying, require_ratio
 
 _SAFETY = 0.85
@@ -36,25 +43,24 @@ class AdaptiveSteps(Retrying):
 
     def next_time(self, solver: Solver) -> float:
         t, state = solver.t, solver.controller_state
-        if self._stands_at_a_jump(solver):
+        if solver.stands_at_a_jump(self.end):
             return self._towards_next_snapshot(t, INSTANT * t, spread=1)
         # Not from the end, so that a run which is extended later starts as an unbroken one does.
         first_guess = 1e-6 * next(time for time in self.snapshots if time > 0)
         dt = min(state.get("dt", solver.dt or first_guess), self.dt_max)
         if not solver.is_starting:
             dt = min(dt, self.max_ratio * solver.dt)
-        later = (time for time in solver.switching_times(self.end) if time > t * (1 + INSTANT / 10))
-        switch = next(later, inf)
+        switch = solver.next_switch(self.end)
         return self._towards_next_snapshot(t, max(dt, INSTANT * t), stop=switch)
 
     def error_control(self, solver: Solver) -> ErrorControl:
-        is_sudden = "sudden" in solver.controller_state or self._stands_at_a_jump(solver)
+        is_sudden = "sudden" in solver.controller_state or solver.stands_at_a_jump(self.end)
         return ErrorControl(self.tolerance, self.end, is_sudden)
 
     def approves(self, solver: Solver, trial: Trial) -> bool:
         state = solver.controller_state
         state.pop("failures", None)
-        if self.error_control(solver).is_sudden:
+        if (control := self.error_control(solver)).is_sudden:
             state.pop("sudden", None)
             state.setdefault("instants", 0)
             return True
@@ -63,8 +69,10 @@ class AdaptiveSteps(Retrying):
         if error <= 1:
             for key in ("instants", "plateau_dt", "plateau_error"):
                 state.pop(key, None)
-            state["dt"] = trial.dt * (1 if solver.is_starting else self._growth(estimate))
-            return True
+            longest = max(solver.longest_step(trial, control), INSTANT * solver.t)
+            growth = 1 if solver.is_starting else self._growth(estimate)
+            state["dt"] = min(trial.dt * growth, longest)
+            return trial.dt <= STEP_SLACK * longest
         if trial.dt < 1.5 * INSTANT * solver.t:
             return self._approves_instant(solver, trial.dt)
         if solver.is_starting:
@@ -77,12 +85,6 @@ class AdaptiveSteps(Retrying):
     def _growth(self, estimate: ErrorEstimate) -> float:
         error = max(estimate.next_size / self.tolerance, 1e-10)
         return min(_SAFETY / error ** (1 / (estimate.next_order + 1)), estimate.max_ratio)
-
-    def _stands_at_a_jump(self, solver: Solver) -> bool:
-        switches = solver.switching_times(self.end).items()
-        return any(
-            jumps and abs(time - solver.t) <= INSTANT / 10 * time for time, jumps in switches
-        )
 
     def _approves_instant(self, solver: Solver, dt: float) -> bool:
         """No shorter step can be told from none. The first such step is solved again, as a jump."""

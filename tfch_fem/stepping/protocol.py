@@ -16,6 +16,8 @@ from tfch_fem.scalars import Fixed, number
 
 INSTANT = 1e-11
 """The shortest step, as a share of the time so far."""
+STEP_SLACK = 1.3
+"""A step that is solved already is taken if it is at most so many times its `longest_step`."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,11 @@ class Solver(Protocol):
     def is_starting(self) -> bool:
         """Whether no step has been taken since the start, or since the last sudden one."""
 
-    def switching_times(self, end: float) -> dict[float, bool]:
-        """In order, the known times up to `end` at which the data turn, and whether they jump."""
+    def next_switch(self, end: float) -> float:
+        """The next known time at which the data jump or turn, or infinity if that is after `end`."""
+
+    def stands_at_a_jump(self, end: float) -> bool:
+        """Whether the data are known to jump just after the present time."""
 
     def attempt(self, dt: float, control: ErrorControl | None = None) -> Trial:
         """Solve a step and change nothing, or raise `StepFailure`."""
@@ -82,6 +87,9 @@ class Solver(Protocol):
 
     def error_estimate(self, trial: Trial) -> ErrorEstimate:
         """Of the latest trial."""
+
+    def longest_step(self, trial: Trial, control: ErrorControl) -> float:
+        """That follows the fastest growing mode. The trial is the latest, and accurate enough."""
 
     def reserve(self, steps: int) -> None:
         """Raise `InputError` if that many more steps will not fit in memory."""

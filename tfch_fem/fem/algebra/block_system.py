@@ -22,7 +22,7 @@ from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.operators import Operators
 from tfch_fem.fem.algebra.preconditioner import BlockPreconditioner
 from tfch_fem.fem.algebra.supply import FollowingTerms
-from tfch_fem.fem.algebra.transport import ImplicitFlux, Transport, VaryingTransport
+from tfch_fem.fem.algebra.transport import ImplicitFlux
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
 
@@ -31,15 +31,19 @@ _ROUNDING = 2e-14  # of the fields
 
 class BlockSystem:
     def __init__(
-        self, weak: WeakForm, operators: Operators, bulk: BulkTerm, following: FollowingTerms | None
+        self,
+        weak: WeakForm,
+        operators: Operators,
+        bulk: BulkTerm,
+        following: FollowingTerms | None,
+        preconditioner: BlockPreconditioner,
     ) -> None:
         self._following, self._damping = following, 1.0
         self.weak, self.operators, self._bulk = weak, operators, bulk
         self._ordering, mobility = operators.ordering, weak.mobility
-        self._transport = (Transport if mobility.is_uniform else VaryingTransport)(weak, operators)
+        self._preconditioner, self._transport = preconditioner, preconditioner.transport
         is_implicit = weak.always_implicit and mobility.follows_phi
         self._flux = ImplicitFlux(weak, bulk.phi) if is_implicit else None
-        self._preconditioner = BlockPreconditioner(operators, self._transport)
         self._slope_integrals: dict[str, Callable[[], float]] = {}
         self.size = operators.mass.rows
 

@@ -38,8 +38,12 @@ class ConnectedComponents:
 
         For one component it has one entry.
         """
-        shifts = (masses - self.masses(values)) / self.volumes
-        return shifts if self.count == 1 else shifts[self._labels]
+        return self.spread(masses - self.masses(values))
+
+    def spread(self, masses: Array) -> Array:
+        """The field, constant on each component, that has these masses; as `shift` gives it."""
+        means = masses / self.volumes
+        return means if self.count == 1 else means[self._labels]
 
 
 def _label_components(matrix: PETSc.Mat) -> tuple[int, NDArray[np.int32]]:

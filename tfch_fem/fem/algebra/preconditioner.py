@@ -29,7 +29,7 @@ class BlockPreconditioner:
     """Arrays are in the operators' ordering."""
 
     def __init__(self, operators: Operators, transport: Transport) -> None:
-        self._operators, self._transport = operators, transport
+        self._operators, self.transport = operators, transport
         self._first = Helmholtz(transport.levels)
         self._second = Helmholtz(operators.hierarchy.levels)
         self._load, self._gradient, self._work = np.empty((3, operators.mass.rows))
@@ -37,7 +37,7 @@ class BlockPreconditioner:
 
     def update(self, delta: float, e: float, mean_slope: float) -> None:
         """`delta` multiplies the transport's matrix."""
-        transport = self._transport
+        transport = self.transport
         least, greatest = delta * transport.least, delta * transport.greatest
         unnoticed = 1 / (e * self._operators.diagonal_ratio)
         largest = _root(greatest, e, mean_slope) or unnoticed
@@ -58,7 +58,7 @@ class BlockPreconditioner:
         gradient = self._operators.stiffness.multiply(u, self._gradient, self._gamma2)
         mass.multiply(np.add(u, v, out=work), load, offset=both)
         load -= gradient
-        self._transport.matrix.multiply(v, load, self._gamma1, load)
+        self.transport.matrix.multiply(v, load, self._gamma1, load)
         self._first.solve(load, y)
         gradient -= second
         mass.multiply(np.subtract(y, v, out=work), load, offset=gradient)

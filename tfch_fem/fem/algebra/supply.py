@@ -11,8 +11,9 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.components import ConnectedComponents
 from tfch_fem.fem.algebra.operators import reassembler
 from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.switches import time_switches
+from tfch_fem.fem.switches import switches_of
 from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.switches.terms import TIME, Variable
 
 
 class FollowingTerms:
@@ -79,4 +80,5 @@ def forcing_of(weak: WeakForm) -> Forcing | None:
         return [assemble().dat.data_ro.copy() for assemble in assemblers]
 
     integrands = [integral.integrand() for form in forms for integral in form.integrals()]
-    return Forcing(values, time_switches(integrands, time), space.mesh().comm)
+    variables = {time: TIME, weak.old: Variable.between(*weak.model.potential.wells)}
+    return Forcing(values, switches_of(integrands, space.mesh(), variables), space.mesh().comm)

@@ -57,6 +57,10 @@ class VaryingTransport(Transport):
         self.least, self.greatest = local_means.min()[1], local_means.max()[1]
 
 
+def transport_of(weak: WeakForm, operators: Operators) -> Transport:
+    return (Transport if weak.mobility.is_uniform else VaryingTransport)(weak, operators)
+
+
 class ImplicitFlux:
     """What a mobility at the new φ adds to the flux at φ*, for a fully implicit scheme."""
 

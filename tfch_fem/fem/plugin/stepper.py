@@ -24,7 +24,7 @@ from tfch_fem.fem.plugin.stage import StageProblem, StepData
 from tfch_fem.fem.plugin.storage import PointStorage
 from tfch_fem.fem.plugin.taping import Taping
 from tfch_fem.fem.plugin.trajectory import TapedStep, Trajectory
-from tfch_fem.fem.switches import time_switches
+from tfch_fem.fem.switches import switches_of
 from tfch_fem.fractional.history import History, HistoryKind
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.meshing.piece import Piece
@@ -37,6 +37,7 @@ from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
 from tfch_fem.stepping.protocol import INSTANT, ErrorControl, Trial
 from tfch_fem.stepping.retrying import SHORTEST_STEP
+from tfch_fem.switches.terms import TIME
 
 _SHORTENING = 64.0  # of dt^α. A single mode then counts as ringing if a step keeps some 85% of it.
 
@@ -120,7 +121,8 @@ class FractionalStepper(TimeIntegrator):
         if t is not None or update:
             data = [integral.integrand() for integral in F.integrals()]
             data += [term.order for term in terms]
-            switches = time_switches([*data, *(bc._original_arg for bc in conditions)], t)
+            data += [bc._original_arg for bc in conditions]
+            switches = switches_of(data, space.mesh(), {} if t is None else {t: TIME})
             forcing = Forcing(weakly(self._data), switches, space.comm)
         # Any order below 1 keeps the rows that all of them need.
         has_memory = any(isinstance(term.order, Expr) or term.order < 1 for term in terms)
@@ -174,8 +176,8 @@ class FractionalStepper(TimeIntegrator):
         super().set_field(field, remember=remember)
 
     @no_annotations
-    def switching_times(self, end: float) -> dict[float, bool]:
-        return super().switching_times(end)
+    def stands_at_a_jump(self, end: float) -> bool:
+        return super().stands_at_a_jump(end)
 
     def describe(self) -> str:
         return describe_newton(self._problem.solver.snes)

@@ -1,0 +1,189 @@
+"""Keeps a step from passing over a small disturbance that should grow.
+
+An implicit step that is longer than a mode's growth time damps that mode, and while the mode is
+small no error estimate shows it. So the fastest growth is looked for now and then, and limits the
+step. A look costs a few steps' work. It starts afresh each time, so that all that is kept from step
+to step is a few numbers.
+"""
+
+from dataclasses import asdict, dataclass, fields
+from math import inf, log, sqrt
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.parallel import notify
+from tfch_fem.solvers.discretisation import Discretisation
+from tfch_fem.solvers.growth import fastest_growth
+from tfch_fem.stepping.protocol import STEP_SLACK, ErrorControl, Trial
+
+_FORESIGHT = 4.0  # a look vouches for steps so many times as long as the present one
+# Root-mean-square changes of φ, as shares of the gap between the phases:
+_MOVED = 0.01  # one that outdates a look
+_STILL = 1e-6  # one so small that the next look can vouch for the rest of the run
+_BUSY = 0.05  # one, while the time grows e-fold, that leaves no disturbance small
+_ROUNDING = 1e-15
+_ITERATIONS, _BUSY_ITERATIONS = 300, 8
+_BUSY_INTERVAL = 50  # steps between looks at a busy pattern
+_REFRESH = 3.0  # growth times between looks at a growing mode
+_PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
+_LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
+_PREFIX = "instability_"
+
+
+@dataclass
+class _Memory:
+    rate: float = 0.0
+    """One over the fastest mode's growth time."""
+    vouched: float = 0.0
+    """The longest step that the last look was made for."""
+    is_hidden: float = 0.0
+    """1 if that look found a growing mode in a quiet pattern."""
+    steps: float = 0.0
+    moved: float = 0.0
+    growth: float = 0.0
+    """These three count from that look: steps, the change of φ, and growth times."""
+    waited: float = 0.0
+    """Growth times since the pattern last changed visibly."""
+    stirred: float = 0.0
+    """The pattern's change since then."""
+
+    @classmethod
+    def within(cls, state: dict[str, float]) -> "_Memory":
+        return cls(*(state.get(_PREFIX + each.name, 0.0) for each in fields(cls)))
+
+    def keep_in(self, state: dict[str, float]) -> None:
+        state.update({_PREFIX + name: float(value) for name, value in asdict(self).items()})
+
+
+class InstabilityGuard:
+    """All methods are collective."""
+
+    def __init__(self, space: Discretisation, spinodal_rate: float) -> None:
+        """No mode's σ is much above `spinodal_rate` times the mobility."""
+        self._space, self._spinodal_rate, self._alpha = space, spinodal_rate, space.model.alpha
+        low, high = space.model.potential.wells
+        self._gap = high - low
+        self._on_fixed_grid: _Memory | None = _Memory()
+
+    @staticmethod
+    def follows_a_hidden_mode(state: dict[str, float]) -> bool:
+        """Whether a mode is growing that may be far smaller than the tolerance."""
+        return bool(state.get(_PREFIX + "is_hidden"))
+
+    def longest_step(
+        self, trial: Trial, t: float, control: ErrorControl, reach: float, state: dict[str, float]
+    ) -> float:
+        """For a trial from `t` that error control approves of.
+
+        Args:
+            reach: the growth times that one step may span.
+            state: the controller's, which is saved with the run. It is kept up to date, unless
+                the trial is too long to be taken.
+        """
+        memory = _Memory.within(state)
+        move, stir = self._changes(trial.jump)
+        memory.stirred += stir
+        if memory.stirred > _MOVED:
+            memory.waited = memory.stirred = 0.0
+        if memory.waited < _PATIENCE:
+            self._update(memory, trial, t, control.end, reach, (move, stir))
+        longest = reach / memory.rate if memory.rate else inf
+        growth = memory.rate * trial.dt
+        is_at_rest = stir < _ROUNDING and growth > reach / _FORESIGHT
+        if is_at_rest or (growth and memory.waited >= _PATIENCE - 1):
+            self._tell_of_an_idle_mode(t, memory.rate)
+            memory, longest = _Memory(waited=_PATIENCE), inf
+        elif trial.dt <= STEP_SLACK * longest:
+            memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
+        elif move > _MOVED:  # the field at the end of a shorter step may still be stable
+            return max(longest, trial.dt / 4)
+        memory.keep_in(state)
+        return longest
+
+    def warn_of_a_long_step(self, trial: Trial, t: float) -> None:
+        """Once, for a grid that does not follow the error."""
+        if (memory := self._on_fixed_grid) is None or self._is_short(trial.dt, _LONGEST_FIXED):
+            return
+        changes = self._changes(trial.jump)
+        if changes[1] < _ROUNDING:
+            return
+        memory.growth = 0.0
+        self._update(memory, trial, t, t + _FORESIGHT * trial.dt, _LONGEST_FIXED, changes)
+        if memory.rate * trial.dt > _LONGEST_FIXED:
+            self._on_fixed_grid = None
+            notify(
+                self._space.comm,
+                f"near t = {t:.6g} a disturbance grows e-fold in {1 / memory.rate:.2g}, which a "
+                f"step of {trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of "
+                f"at most {0.25 / memory.rate:.2g} there, or adaptive ones",
+            )
+
+    def _update(
+        self,
+        memory: _Memory,
+        trial: Trial,
+        t: float,
+        end: float,
+        reach: float,
+        changes: tuple[float, float],
+    ) -> None:
+        """Count the trial in, and look at its end if the last look no longer holds."""
+        (move, stir), dt = changes, trial.dt
+        memory.steps += 1
+        memory.moved += move
+        is_busy = t > 0 and stir > _BUSY * log(1 + dt / t)
+        is_outdated = memory.moved > _MOVED
+        is_due = dt > memory.vouched or (memory.is_hidden and memory.growth > _REFRESH)
+        if is_outdated and not is_due:
+            is_due = not is_busy or memory.steps > _BUSY_INTERVAL
+            memory.rate = memory.is_hidden = 0.0
+        if not is_due or self._is_short(dt, reach):
+            return
+        is_still = memory.vouched and memory.moved < _STILL
+        vouched = max(_FORESIGHT * dt, end if is_still else 0, memory.vouched if is_busy else 0)
+        iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
+        # A step that moves far may pass right through the unstable states.
+        shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
+        threshold = (reach / vouched) ** self._alpha
+        sigma = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
+        memory.rate = _power(sigma, 1 / self._alpha)
+        memory.is_hidden = float(sigma > threshold / 2 and not is_busy)
+        memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
+
+    def _look(self, jump: Array, threshold: float, iterations: int) -> float:
+        """σ after that jump. A reaction counts by its mean slope."""
+        phi = self._space.values() + jump
+        gain = self._space.mean_gain(phi)
+        threshold = max(threshold - gain, threshold / 100)
+        problem = self._space.linearised(phi, threshold)
+        return max(fastest_growth(problem, threshold, iterations) + gain, 0.0)
+
+    def _is_short(self, dt: float, reach: float) -> bool:
+        """Whether not even a uniform field at the top of the hump is too fast for it."""
+        if self._space.model.reaction:
+            return False
+        fastest = self._spinodal_rate * self._space.greatest_mobility()
+        return fastest < (reach / dt) ** self._alpha
+
+    def _changes(self, jump: Array) -> tuple[float, float]:
+        """The size of a jump, and of its part that is not uniform."""
+        space = self._space
+        mean = space.integral(jump) / space.volume
+        stir = space.norm_squared(jump - mean) / space.volume
+        return sqrt(stir + mean * mean) / self._gap, sqrt(max(stir, 0.0)) / self._gap
+
+    def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
+        if not (self._space.model.velocity or self._space.model.reaction):  # they may hold it back
+            notify(
+                self._space.comm,
+                f"at t = {t:.6g} the field is unstable: a disturbance would grow e-fold in "
+                f"{1 / rate:.2g}, but none has shown. To see it grow, add noise to the initial "
+                "field",
+            )
+
+
+def _power(base: float, exponent: float) -> float:
+    """A small α would overflow."""
+    with np.errstate(over="ignore"):
+        return float(min(np.power(base, exponent), 1e250))

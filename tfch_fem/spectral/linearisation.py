@@ -1,0 +1,47 @@
+"""The equation linearised about a field, in transform space."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.arrays import Array
+from tfch_fem.model.bounds import Bounds
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.solvers.growth import Linearisation
+from tfch_fem.spectral.grid import Grid
+
+
+class SpectralLinearisation(Linearisation):
+    """A disturbance is the real and imaginary parts of its coefficients, scaled so that B = I."""
+
+    def __init__(
+        self, model: CahnHilliard, grid: Grid, phi: Array, bounds: Bounds | None, threshold: float
+    ) -> None:
+        self._grid, self._curvature = grid, model.potential.curvature(phi)
+        self._scales = np.sqrt(grid.multiplicity)
+        self._gradient = model.epsilon**2 * grid.eigenvalues
+        self._dual = grid.inverse_eigenvalues / model.mobility
+        usual = model.potential.curvature(bounds.typical(phi)) if bounds else self._curvature
+        diagonal = self._gradient + threshold * self._dual + np.abs(usual).mean()
+        diagonal.flat[0] = np.inf  # the mass is fixed
+        self._inverse, self.rounding = 1 / diagonal, 1e-9 * float(np.abs(usual).mean())
+        self._noise = grid.forward(
+            np.random.default_rng(0).uniform(-1, 1, grid.shape) * model.potential.softness(phi)
+        )
+
+    def noise(self) -> Array:
+        return _flat(self._scales * self._noise)
+
+    def images(self, v: Array) -> list[Array]:
+        grid, scaled = self._grid, self._shaped(v)
+        bulk = grid.forward(self._curvature * grid.inverse(scaled / self._scales))
+        return [_flat(self._gradient * scaled + self._scales * bulk), _flat(self._dual * scaled), v]
+
+    def precondition(self, load: Array) -> Array:
+        return _flat(self._inverse * self._shaped(load))
+
+    def _shaped(self, flat: Array) -> NDArray:
+        return flat.view(self._noise.dtype).reshape(self._noise.shape)
+
+
+def _flat(coefficients: NDArray) -> Array:
+    return np.ascontiguousarray(coefficients).ravel().view(float)

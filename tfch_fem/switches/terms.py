@@ -1,0 +1,84 @@
+"""A formula as a tree of NumPy's functions.
+
+A `Term` takes part in arithmetic as an array does, and records what is done to it. So calling a
+case's formula, or a user's function of arrays, with terms gives its tree.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, SupportsFloat
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class Term(NDArrayOperatorsMixin):
+    """A function of other terms, or a leaf. A plain leaf is a value that is not known."""
+
+    def __init__(self, function: Callable[..., Any] | None = None, *operands: Any) -> None:
+        self.function, self.operands = function, tuple(map(as_term, operands))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        is_plain = method == "__call__" and options.keys() <= {"out"} and ufunc.nout == 1
+        return Term(ufunc, *inputs) if is_plain else NotImplemented
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+        if function is np.where:
+            return Term(np.where, *arguments)
+        if function is np.clip and not options:
+            return np.minimum(np.maximum(arguments[0], arguments[1]), arguments[2])
+        return Term() if function in (np.zeros_like, np.ones_like) else NotImplemented
+
+    def __bool__(self) -> bool:
+        raise TypeError("a branch on the time cannot be recorded")
+
+
+class Number(Term):
+    """It may be a Constant, whose value is read each time that it is needed."""
+
+    def __init__(self, value: SupportsFloat) -> None:
+        super().__init__()
+        self.value = value
+
+
+class Variable(Term):
+    """The time, or a position or a field that is looked at in a few `samples` of its range."""
+
+    def __init__(self, *samples: float) -> None:
+        super().__init__()
+        self.samples = samples
+
+    @classmethod
+    def between(cls, low: float, high: float) -> "Variable":
+        return cls(low, 0.53 * low + 0.47 * high, high)
+
+
+def as_term(value: Any) -> Term:
+    if isinstance(value, Term):
+        return value
+    return Number(float(value)) if np.ndim(value) == 0 else Term()
+
+
+TIME = Variable()
+
+
+def operands_first(roots: Iterable[Term]) -> Iterator[Term]:
+    """Each term once. A loop, since long sums would overflow Python's stack."""
+    seen: set[int] = set()
+    waiting = [(root, False) for root in roots]
+    while waiting:
+        term, is_ready = waiting.pop()
+        if is_ready:
+            yield term
+        elif id(term) not in seen:
+            seen.add(id(term))
+            waiting += [(term, True), *((operand, False) for operand in term.operands)]
+
+
+def traced(function: Callable[..., Any], *arguments: Any) -> list[Term]:
+    """The components of a function's result, or none if it needs real numbers."""
+    try:
+        result = function(*arguments)
+    except Exception:  # a real fault shows when the function is called with arrays
+        return []
+    components = result if isinstance(result, list | tuple) else [result]
+    return [component for component in components if isinstance(component, Term)]
