@@ -109,6 +109,6 @@ def _potential(model: schema.ModelTable) -> Potential:
     if isinstance(table, schema.FloryHugginsTable):
         return FloryHuggins(table.theta, table.theta_c)
     convex, concave = (Expression(text, ["phi"]) for text in (table.convex, table.concave))
-    phases = table.phases[0], table.phases[1]
+    phases = (table.phases[0], table.phases[1]) if table.phases else None
     bounds = (table.bounds[0], table.bounds[1]) if table.bounds else None
     return SplitPotential(lambda phi: convex(phi=phi), lambda phi: concave(phi=phi), phases, bounds)

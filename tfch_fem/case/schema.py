@@ -80,7 +80,7 @@ class CustomTable(Table):
     kind: Literal["custom"]
     convex: Annotated[str, _formula(("phi",))]
     concave: Annotated[str, _formula(("phi",))]
-    phases: Annotated[list[Number], Field(min_length=2, max_length=2)] = [-1.0, 1.0]
+    phases: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     bounds: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +32,13 @@ from tfch_fem.fem.domain.nodes import bounding_box, values_in
 from tfch_fem.fem.domain.storage import Storage
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.forms import WeakForm
+from tfch_fem.fem.saturation import Saturation
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.scalars import Fixed
 from tfch_fem.schemes.recent import RecentSteps
 from tfch_fem.schemes.scheme import Scheme
-from tfch_fem.solvers.discretisation import Discretisation, StepProblem
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem, Waves
 from tfch_fem.stepping.protocol import Trial
 
 
@@ -44,6 +46,7 @@ from tfch_fem.stepping.protocol import Trial
 class _Trial(Trial):
     mu: Array
     masses: Array
+    time: float
 
 
 class FiniteElements(Discretisation):
@@ -90,22 +93,23 @@ class FiniteElements(Discretisation):
             options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
             is_default = not steering_options(options.parameters)
             if wants_matrix := _wants_matrix(options.parameters):
-                self.newton: BlockNewton | PlainNewton = PlainNewton(weak, parameters, prefix)
+                self.newton: BlockNewton | PlainNewton = PlainNewton(self._bulk, parameters, prefix)
             else:
                 parts = operators, self._bulk, self._following, self._preconditioner
                 self.newton = BlockNewton(BlockSystem(weak, *parts), options)
         may_fall_back = bool(self.bounds) or (is_default and not wants_matrix)
-        self._fallback = Fallback(self.newton, weak, may_fall_back)
+        self._fallback = Fallback(self.newton, self._bulk, may_fall_back)
 
     def solve(self, problem: StepProblem) -> Trial:
         weak, components = self._weak, self._operators.components
+        guess = problem.first_guess * self._bulk.defined_share(self.values(), problem.first_guess)
         weak.inverse_weight.assign(1 / problem.weight)
         weak.time.assign(problem.time)
         weak.past.dat.data_wo[:] = past = problem.past / problem.weight
         if problem.extrapolated is not None:
             weak.extrapolated.dat.data_wo[:] = problem.extrapolated
         elif weak.mobility.follows_phi:
-            weak.extrapolated.dat.data_wo[:] = self.values() + problem.first_guess
+            weak.extrapolated.dat.data_wo[:] = self.values() + guess
         weak.choose(problem.form)
         source: Any = 0.0
         masses = self._masses
@@ -123,10 +127,10 @@ class FiniteElements(Discretisation):
                 masses / components.volumes, self._masses / components.volumes
             )
         if self._following:
-            self._following.prepare(self.values() + problem.first_guess)
+            self._following.prepare(self.values() + guess)
         mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
         with explaining_options():
-            solution = self._fallback.solve(problem.first_guess, mu, source, problem.accuracy)
+            solution = self._fallback.solve(guess, mu, source, problem.accuracy)
         # An inexact solve leaks mass.
         new = self.values() + solution.jump
         if self._following:
@@ -136,7 +140,24 @@ class FiniteElements(Discretisation):
         else:
             shift = components.shift(new, masses)
         effort = solution.newton_iterations, solution.linear_iterations
-        return _Trial(problem.dt, solution.jump + shift, *effort, solution.mu, masses)
+        return _Trial(problem.dt, solution.jump + shift, *effort, solution.mu, masses, problem.time)
+
+    def blocked_supply(self, trial: Trial) -> str | None:
+        assert isinstance(trial, _Trial)
+        if not self.model.is_open:
+            return None
+        self._weak.time.assign(trial.time)
+        return self._saturation.blocked_supply(self.values() + trial.jump)
+
+    def waves(self, time: float) -> Waves:
+        self._weak.time.assign(time)
+        assemble, volumes = self._cell_speeds
+        speed = max(self.comm.allgather((assemble().dat.data_ro / volumes).max(initial=0.0)))
+        if self._weak.mobility.follows_phi:  # as a step is about to take it
+            self._weak.extrapolated.dat.data_wo[:] = self.values()
+        (transport := self._preconditioner.transport).update()
+        wavenumber = 2 * sqrt(self._operators.diagonal_ratio)
+        return Waves(float(speed), wavenumber, transport.factor * transport.least)
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
@@ -246,6 +267,19 @@ class FiniteElements(Discretisation):
         field = fd.Function(self.phi.function_space())
         form = expand_derivatives(self._weak.terms.reaction_slope(field))
         return field, (lambda: 0.0) if form.empty() else get_assembler(form).assemble
+
+    @cached_property
+    def _cell_speeds(self) -> tuple[Callable[[], fd.Cofunction], Array]:
+        """What integrates the flow's speed over each cell, and the cells' volumes."""
+        cell, dx = (
+            fd.TestFunction(fd.FunctionSpace(self._weak.measures.mesh, "DG", 0)),
+            self._weak.dx,
+        )
+        return reassembler(self._weak.terms.speed * cell * dx), fd.assemble(cell * dx).dat.data_ro
+
+    @cached_property
+    def _saturation(self) -> Saturation:
+        return Saturation(self._weak)
 
     @cached_property
     def _subdivision(self) -> Subdivision:

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from tfch_fem.errors import blame
-from tfch_fem.fem.domain.boundaries import boundary_measure
+from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.measures import Measures
 from tfch_fem.fem.mobility import Mobility, given_mobility
 from tfch_fem.fem.terms import DrivingTerms
@@ -59,13 +59,11 @@ class WeakForm:
             self.bulk_dx = measures.weighted(fd.dx, 2, scheme="KMV")
         self._slope_dx = measures.weighted(fd.dx, 2 * degree - (2 if measures.is_affine else 0))
         with blame("contact_angles"):
-            self._walls = [
-                (
-                    fd.Constant(model.surface_tension * cos(radians(angle))),
-                    boundary_measure(measures, boundary),
-                )
-                for boundary, angle in model.contact_angles.items()
-            ]
+            walls = boundary_measures(measures, model.contact_angles)
+        self._walls = [
+            (fd.Constant(model.surface_tension * cos(radians(angle))), walls[boundary])
+            for boundary, angle in model.contact_angles.items()
+        ]
         self.terms = DrivingTerms(model, old, self.time, measures)
         self.mobility = Mobility(model, old, measures.rich_dx)
 

@@ -1,5 +1,6 @@
 """The finite-element solver."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -86,12 +87,26 @@ def _refuse_taping() -> None:
         )
 
 
+def _require_nodal(variant: str | None, space: fd.FunctionSpace) -> None:
+    nodal = {"", "spectral", "equispaced", "gll", "chebyshev"}
+    if space.mesh().ufl_cell().is_simplex:
+        nodal |= {"iso", "alfeld", "worsey-farin", "powell-sabin"}
+    if not set(re.sub(r"\(\d+\)| ", "", (variant or "").lower()).split(",")) <= nodal:
+        raise InputError(
+            f"phi0's element has the variant {variant!r}, which the solver cannot take on these "
+            "cells: interpolate it into a space with the default variant"
+        )
+
+
 def _lagrange_space(phi0: fd.Function) -> fd.FunctionSpace:
     if isinstance(phi0, fd.Function) and phi0.ufl_shape == ():
         element = phi0.ufl_element()
         factors = getattr(element, "factor_elements", [element])
         if all(factor.family() in ("Lagrange", "Q") for factor in factors):
-            return fd.FunctionSpace(phi0.function_space().mesh(), element)
+            space = fd.FunctionSpace(phi0.function_space().mesh(), element)
+            for factor in factors:
+                _require_nodal(factor.variant(), space)
+            return space
     raise InputError(
         'phi0 must be a scalar Function in a space such as FunctionSpace(mesh, "CG", 1)'
     )

@@ -3,6 +3,9 @@
 ∂ₜᵅφ − ∇·(M∇μ) = f + r(φ) − ∇·(uφ),    with (M∇μ − uφ)·n = g on the boundary.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +17,7 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError, blame
-from tfch_fem.fem.domain.boundaries import boundary_measure, whole_boundary
+from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.equation import CahnHilliard
@@ -36,6 +39,15 @@ def advection(velocity: Expr, phi: Expr, q: Expr, dx: WeightedMeasure) -> Form:
     return inner(velocity * phi, grad(q)) * dx
 
 
+@dataclass(frozen=True)
+class Supply:
+    """A term that brings mass, as a function of φ."""
+
+    name: str
+    rate: Callable[[Expr], Expr]
+    measure: WeightedMeasure
+
+
 class DrivingTerms:
     """A model's source, reaction, velocity and boundary fluxes on one mesh."""
 
@@ -48,7 +60,7 @@ class DrivingTerms:
         self._source = _scalar("source", model.source(x, time)) if model.source else None
         self._velocity = _vector(model.velocity(x, time), len(x)) if model.velocity else None
         with blame("boundary_flux"):
-            self._walls = {name: boundary_measure(measures, name) for name in model.boundary_flux}
+            self._walls = boundary_measures(measures, model.boundary_flux)
         self._following = {
             name for name in self._walls if phi in extract_coefficients(self._flux(name, phi))
         }
@@ -75,6 +87,25 @@ class DrivingTerms:
             if name in self._following:
                 form += inflow(self._flux(name, phi), q, ds)
         return form
+
+    def supplies(self, in_bulk: bool) -> list[Supply]:
+        """The boundary fluxes, and if `in_bulk`, the sum of the source and the reaction."""
+        model = self._model
+
+        def made(phi: Expr) -> Expr:
+            source = 0.0 if self._source is None else self._source
+            return source + self._reaction(phi) if model.reaction else source
+
+        supplies = [
+            Supply(f"boundary_flux on {name!r}", partial(self._flux, name), ds)
+            for name, ds in self._walls.items()
+        ]
+        names = [name for name in ("source", "reaction") if in_bulk and getattr(model, name)]
+        return [*supplies, Supply(" and ".join(names), made, self._dx)] if names else supplies
+
+    @property
+    def speed(self) -> Expr:
+        return fd.sqrt(inner(self._velocity, self._velocity))
 
     def reaction_slope(self, phi: fd.Function) -> Form:
         """∫ r′(φ)."""

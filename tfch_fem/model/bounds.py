@@ -5,7 +5,6 @@ closer to the bound than floating-point numbers can tell. So φ has limits just 
 and a node that reaches one rests there for as long as the equation presses it outwards.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, isfinite
@@ -14,6 +13,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
+from tfch_fem.model.phases import real_valued
 from tfch_fem.parallel import Communicator
 
 _MARGIN = 1e-6  # of the gap between the phases
@@ -89,12 +89,10 @@ class Bounds:
 def domain_of(function: Callable[[float], object], wells: tuple[float, float]) -> Bounds | None:
     """Where `function` stops being a real number, within a few gaps on either side of the wells."""
 
+    density = real_valued(function)
+
     def is_defined(phi: float) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return isfinite(float(function(phi)))  # type: ignore[arg-type]
-        except (ArithmeticError, ValueError, TypeError):
-            return False
+        return isfinite(density(phi))
 
     def edge(well: float, gap: float) -> float:
         probes = (well + gap * 2.0**power for power in range(-8, 3))

@@ -12,15 +12,15 @@ def noise_at(points: NDArray[np.float64], seed: int, comm: Communicator = SERIAL
     # round extents away from a change of scale.
     extent = max(comm.allgather(float(np.abs(points).max(initial=0.0))))
     scale = 2.0 ** (24 - np.frexp(1.37 * extent)[1])
-    state = _scramble(np.full(len(points), seed % 2**64, dtype=np.uint64))
+    state = scramble(np.full(len(points), seed % 2**64, dtype=np.uint64))
     for coordinates in points.T:
-        state = _scramble(
+        state = scramble(
             state ^ np.floor(coordinates * scale + 0.5137).astype(np.int64).view(np.uint64)
         )
     return ((state >> np.uint64(12)) + 0.5) / 2.0**51 - 1
 
 
-def _scramble(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def scramble(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """SplitMix64's mixing function (Steele, Lea and Flood, 2014)."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -4,16 +4,21 @@ Every formula here takes NumPy arrays and UFL expressions alike, except `SplitPo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import atanh, sqrt
+
+import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.algebra import Value, less, log, polynomial, where
 from tfch_fem.model.bounds import Bounds, domain_of
+from tfch_fem.model.phases import phases_near, real_valued
 from tfch_fem.scalars import Fixed
+
+_OFF = 0.01  # of the gap: given phases that are further from the true ones are reported
 
 
 class Potential(ABC):
@@ -22,6 +27,8 @@ class Potential(ABC):
     bounds: tuple[float, float] | None = None
     """The open interval outside which F is undefined."""
     polynomial_degree: int | None = None
+    true_phases: tuple[float, float] | None = None
+    """Those of the common tangent, if `wells` were given and are not those."""
 
     @property
     @abstractmethod
@@ -199,32 +206,52 @@ class SplitPotential(Potential):
 
     Args:
         convex, concave: the two parts.
-        phases: the two equilibrium values. They scale the interface area and the wall energy.
+        phases: the two equilibrium values. They scale the interface area and the wall energy. By
+            default they are found by the common tangent.
         bounds: the open interval that φ must stay in. By default, that in which F is a number.
     """
 
     convex: Callable[[Value], Value]
     concave: Callable[[Value], Value]
-    phases: tuple[float, float] = (-1.0, 1.0)
+    phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         fixed = Fixed()
-        phases = tuple(fixed.take("phases", phase) for phase in self.phases)
-        vars(self).update(phases=phases, _fixed=fixed)
-        require_positive(**{"phases[1] − phases[0]": self.phases[1] - self.phases[0]})
-        if self.bounds is not None:
-            low, high = (fixed.take("bounds", bound) for bound in self.bounds)
-            if not (low < self.phases[0] and self.phases[1] < high):
-                raise InputError(f"bounds must lie on either side of the phases, {self.phases}")
-            object.__setattr__(self, "bounds", (low, high))
+        given = _pair(fixed, "phases", self.phases)
+        bounds = _pair(fixed, "bounds", self.bounds)
+        phases = given or (-1.0, 1.0)
+        require_positive(**{"phases[1] − phases[0]": phases[1] - phases[0]})
+        self._require_phi_alone(phases[0])
+        found = phases_near(real_valued(self.density, bounds), phases, bounds)
+        if found and not given:
+            phases = found
+        if bounds and not (bounds[0] < phases[0] and phases[1] < bounds[1]):
+            raise InputError(f"bounds must lie on either side of the phases, {phases}")
+        is_off = found and np.abs(np.subtract(found, phases)).max() > _OFF * (found[1] - found[0])
+        vars(self).update(
+            phases=phases, bounds=bounds, true_phases=found if is_off else None, _fixed=fixed
+        )
 
     def domain(self) -> Bounds | None:
-        return super().domain() or domain_of(self.density, self.phases)
+        return super().domain() or domain_of(self.density, self.wells)
 
     @property
     def wells(self) -> tuple[float, float]:
+        assert self.phases
         return self.phases
+
+    def _require_phi_alone(self, phi: float) -> None:
+        import ufl
+
+        # A variable keeps UFL from working out a logarithm, or dropping a term that is zero there.
+        if not ufl.domain.extract_domains(ufl.as_ufl(self.density(ufl.variable(phi)))):
+            return
+        raise InputError(
+            "a potential may depend on phi and Constants alone, but this one holds a Function or "
+            "the position: put that part into a source or a reaction, or write the equation with "
+            "Caputo and FractionalStepper"
+        )
 
     def density(self, phi: Value) -> Value:
         return self.convex(phi) + self.concave(phi)
@@ -253,6 +280,14 @@ class SplitPotential(Potential):
 
     def curvature(self, phi: Value) -> Value:
         return _derivative(self.derivative, phi)
+
+
+def _pair(fixed: Fixed, name: str, given: Sequence[float] | None) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    if len(given) != 2:
+        raise InputError(f"{name} must be two numbers, the lower first")
+    return fixed.take(name, given[0]), fixed.take(name, given[1])
 
 
 def _derivative(function: Callable[[Value], Value], at: Value) -> Value:

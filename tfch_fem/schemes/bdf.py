@@ -10,6 +10,7 @@ from math import exp, inf, log
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.fractional.profiles import (
@@ -19,6 +20,7 @@ from tfch_fem.fractional.profiles import (
 )
 from tfch_fem.schemes.recent import RecentSteps
 from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.schemes.stability import highest_stable_order
 from tfch_fem.stepping.protocol import ErrorEstimate
 
 # For each order, the growth of the step up to which the formula stays stable in practice.
@@ -49,7 +51,7 @@ class BDF(Scheme):
 
     def __init__(self, size: int, max_order: int = MAX_DEGREE) -> None:
         self.recent, self._max_order = RecentSteps(max_order, size), max_order
-        self._order = 1
+        self._order, self._stable_order = 1, max_order
         self._derivatives: Sequence[float] = ()
         self._latest: _Polynomial | None = None
 
@@ -62,6 +64,12 @@ class BDF(Scheme):
 
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None
+
+    def keep_stable(self, alpha: float, scaled_rates: Callable[[], NDArray]) -> None:
+        if self._max_order > 2:
+            order = highest_stable_order(alpha, scaled_rates(), self._max_order)
+            if order != self._stable_order:
+                self._stable_order, self._latest = order, None
 
     def profile(self, dt: float) -> Array:
         return self._polynomial(dt).profile
@@ -79,7 +87,8 @@ class BDF(Scheme):
         sizes = norms(rows)
         if len(sizes) == 1:
             return _Estimate(float(sizes[0]), float(sizes[0]), next_order=1)
-        best = 1 + int(np.argmin(sizes[1:] / _GAIN ** np.arange(1, len(sizes))))
+        merits = sizes[1:] / _GAIN ** np.arange(1, len(sizes))
+        best = 1 + int(np.argmin(merits[: self._stable_order]))
         # Just after a start, the order rises without an estimate, for as long as each rise helps.
         rises = best == order == len(self.recent) < self._max_order and (
             sizes[best] < sizes[best - 1] / 2
@@ -98,8 +107,9 @@ class BDF(Scheme):
         return _Estimate(error(order), expected, next_order, _MAX_RATIO[next_order], derivatives)
 
     def reach(self, error: float) -> float:
-        """A mode that stands out from the noise is smooth, and soon has the highest order."""
-        return ((self._max_order + 1) * error) ** (1 / self._max_order)
+        """A mode that stands out from the noise is smooth, and gets order 3 at least."""
+        order = min(self._stable_order, 3)
+        return ((order + 1) * error) ** (1 / order)
 
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
         outcome = estimate()
@@ -119,7 +129,7 @@ class BDF(Scheme):
 
     def _polynomial(self, dt: float) -> _Polynomial:
         if self._latest is None or self._latest.dt != dt:
-            lengths, order = [dt, *self.recent.lengths], self._order
+            lengths, order = [dt, *self.recent.lengths], min(self._order, self._stable_order)
             # A fixed grid may grow faster than the order allows.
             while order > 1 and dt > 1.001 * _MAX_RATIO[order] * lengths[1]:
                 order -= 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.fractional.history import History
@@ -65,6 +66,9 @@ class Scheme(ABC):
 
     def prefer_order(self, order: int) -> None:  # noqa: B027
         """For the next step, if the scheme has a choice."""
+
+    def keep_stable(self, alpha: float, scaled_rates: Callable[[], NDArray]) -> None:  # noqa: B027
+        """Take the next step by a formula that is stable for modes with these λ dtᵅ."""
 
     @abstractmethod
     def profile(self, dt: float) -> Array:

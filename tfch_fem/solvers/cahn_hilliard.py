@@ -1,14 +1,16 @@
 """A time scheme and a discretisation, joined into a solver of the Cahn–Hilliard equation."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from math import hypot, sqrt
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, RunError
 from tfch_fem.fractional.history import History, HistoryKind
 from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.meshing.piece import Piece
@@ -34,6 +36,7 @@ _LONGEST_REACH = 0.6  # growth times in a step
 _HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
 _DRIFT_SHARE = 0.1  # of a step's predicted jump, that may be a false drift
+_FAR = 0.25  # of the gap between the phases
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
 
@@ -49,6 +52,7 @@ class CahnHilliardSolver(TimeIntegrator):
         super().__init__(discretisation.comm, scheme, past, discretisation.forcing)
         self.extrapolation = scheme.options.get("extrapolation", "variable")
         self._last_form = ""
+        self._last_checked: tuple[Trial | None, str | None] = None, None
         self.energy_rate = 0.0
         """(Eⁿ − Eⁿ⁻¹) / τₙ."""
         self._energy = discretisation.energy()
@@ -63,6 +67,19 @@ class CahnHilliardSolver(TimeIntegrator):
         barrier = model.surface_tension / model.interface_width
         self._spinodal_rate = (model.hump_curvature / model.epsilon) ** 2 / 4
         """The fastest mode grows like the Mittag-Leffler function of this times M t^α."""
+        (lower, upper), (low, high) = model.potential.wells, self.extremes()
+        margin = _FAR * (upper - lower)
+        self._usual_range: tuple[float, float] | None = (
+            min(lower - margin, low - margin / 4),
+            max(upper + margin, high + margin / 4),
+        )
+        if true_phases := model.potential.true_phases:
+            notify(
+                self.comm,
+                f"the potential's phases are given as {lower:.6g} and {upper:.6g}, but its common "
+                f"tangent touches it at {true_phases[0]:.6g} and {true_phases[1]:.6g}. The "
+                "interface area and any contact angles depend on them: remove or mend phases",
+            )
         self._instability = InstabilityGuard(discretisation, self._spinodal_rate)
         self.energy_rounding = 1e-12 * barrier * self.volume
         self._energy_bound, self._version = self._bound_on_the_energy(), discretisation.version
@@ -133,6 +150,8 @@ class CahnHilliardSolver(TimeIntegrator):
         return self.discretisation.total_variation() / (high - low)
 
     def longest_step(self, trial: Trial, control: ErrorControl) -> float:
+        if trial.dt > 2 * control.tolerance * self.t > 0 and self._blocked_supply(trial):
+            return trial.dt / 2  # so that the run stops when it happens, and not a long step sooner
         error = _RATE_ERROR * self.model.alpha * control.tolerance
         reach = self._scheme.reach(error)
         return self._instability.longest_step(
@@ -244,6 +263,8 @@ class CahnHilliardSolver(TimeIntegrator):
 
     def _solve(self, attempt: Attempt) -> Trial:
         scheme, dt, phi = attempt.scheme, attempt.dt, self._values()
+        if self.model.velocity and attempt.form is None:
+            scheme.keep_stable(self.model.alpha, partial(self._wave_rates, attempt))
         predictor = scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
         guess = scheme.recent.combined(predictor)
         if bounds := self.discretisation.bounds:
@@ -273,6 +294,14 @@ class CahnHilliardSolver(TimeIntegrator):
                 self._is_open,
             )
         )
+
+    def _wave_rates(self, attempt: Attempt) -> NDArray:
+        """λ dtᵅ for waves of all lengths and speeds, where F″ = 0 leaves them the least damping."""
+        waves, model = self.discretisation.waves(attempt.end_time), self.model
+        k = np.geomspace(np.pi / self.discretisation.extent, waves.wavenumber, 48)
+        speeds = waves.speed * np.geomspace(1, 1e-4, 40)[:, None]
+        rates = 1j * speeds * k - waves.mobility * model.epsilon**2 * k**4
+        return rates * attempt.dt**model.alpha
 
     def _accuracy(self, share: float, weight: float, guess: Array) -> float:
         """The root-mean-square residual that may be left, which is `share` of the field at most."""
@@ -309,8 +338,37 @@ class CahnHilliardSolver(TimeIntegrator):
                 return "implicit"
         return "midpoint"
 
+    def _blocked_supply(self, trial: Trial) -> str | None:
+        if self._last_checked[0] is not trial:
+            self._last_checked = trial, self.discretisation.blocked_supply(trial)
+        return self._last_checked[1]
+
+    def _require_a_solution(self, trial: Trial) -> None:
+        if supply := self._blocked_supply(trial):
+            raise RunError(
+                f"between t = {self.t:.6g} and {self.t + trial.dt:.6g}, the {supply} fills a place "
+                "at which the mobility then vanishes. Nothing more can enter there, so the "
+                "equation has no later solution. End the run sooner, or let the supply die away, "
+                "as a factor of 1 − φ² does"
+            )
+
+    def _warn_beyond_the_phases(self) -> None:
+        if self._usual_range is None:
+            return
+        (low, high), (lowest, highest) = self.extremes(), self._usual_range
+        if low < lowest or high > highest:
+            self._usual_range, (lower, upper) = None, self.model.potential.wells
+            driven = ", and whether the driving terms are meant to pile φ up"
+            notify(
+                self.comm,
+                f"at t = {self.t:.6g} φ ranges from {low:.4g} to {high:.4g}, far beyond its "
+                f"phases, {lower:.4g} and {upper:.4g}. Check the result on shorter steps and a "
+                f"finer mesh{driven if self.model.is_driven else ''}",
+            )
+
     def _take(self, trial: Trial) -> None:
         self.discretisation.accept(trial)
+        self._warn_beyond_the_phases()
         previous, self._energy = self._energy, self.discretisation.energy()
         self.energy_rate = (self._energy - previous) / trial.dt
         self._version = self.discretisation.version

@@ -43,6 +43,17 @@ class StepProblem:
     """Whether the mass can change. If not, the mean of `past` is a rounding error."""
 
 
+@dataclass(frozen=True)
+class Waves:
+    """What bounds the frequency of a wave that the flow carries, and its damping."""
+
+    speed: float
+    wavenumber: float
+    """The greatest of each."""
+    mobility: float
+    """The least."""
+
+
 class Discretisation(ArrayStorage, ABC):
     """Holds φ and μ, solves a step's problem, and measures. Arrays hold this rank's own nodes."""
 
@@ -72,6 +83,14 @@ class Discretisation(ArrayStorage, ABC):
     @abstractmethod
     def solve(self, problem: StepProblem) -> Trial:
         """Change nothing, and raise `StepFailure` if there is no solution."""
+
+    def blocked_supply(self, trial: Trial) -> str | None:
+        """The name of a term that drives φ into a place that is full, after the latest trial."""
+        return None
+
+    @abstractmethod
+    def waves(self, time: float) -> Waves:
+        """For a model with a velocity."""
 
     @abstractmethod
     def accept(self, trial: Trial) -> None:

@@ -4,7 +4,7 @@ Let H be the energy's second derivative at the field, G the matrix of the inner 
 (v, (−∇·M∇)⁻¹ v), and B that of L². A disturbance v of zero mass obeys G ∂ₜᵅv = −Hv, so the fastest
 one grows like the Mittag-Leffler function of σtᵅ, where σ is the largest value of −(v, Hv)/(v, Gv).
 
-σ is above a threshold s exactly if H + sG has a negative direction. LOBPCG (Knyazev, 2001) looks for
+σ is above a threshold s exactly if H + sG has a negative direction. LOBPCG (Knyazev, 2001) seeks
 the lowest one against B, which stays well scaled where the mobility vanishes. Once it has one, s is
 raised to that direction's quotient, and so converges to σ from below.
 """

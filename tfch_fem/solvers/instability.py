@@ -17,7 +17,8 @@ from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.growth import fastest_growth
 from tfch_fem.stepping.protocol import STEP_SLACK, ErrorControl, Trial
 
-_FORESIGHT = 4.0  # a look vouches for steps so many times as long as the present one
+_FORESIGHT = 4.0  # a look vouches for steps whose dtᵅ is so many times the present one's
+_EARLY = 16.0  # modes so much slower are sought too, since a loose solve would disturb them
 # Root-mean-square changes of φ, as shares of the gap between the phases:
 _MOVED = 0.01  # one that outdates a look
 _STILL = 1e-6  # one so small that the next look can vouch for the rest of the run
@@ -140,15 +141,18 @@ class InstabilityGuard:
             memory.rate = memory.is_hidden = 0.0
         if not is_due or self._is_short(dt, reach):
             return
-        is_still = memory.vouched and memory.moved < _STILL
-        vouched = max(_FORESIGHT * dt, end if is_still else 0, memory.vouched if is_busy else 0)
+        vouched = dt * _power(_FORESIGHT, 1 / self._alpha)
+        if is_busy:
+            vouched = max(vouched, memory.vouched)
+        elif memory.vouched and memory.moved < _STILL:
+            vouched = max(vouched, end)
+        threshold = (reach / vouched) ** self._alpha / (1 if is_busy else _EARLY)
         iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
         # A step that moves far may pass right through the unstable states.
         shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
-        threshold = (reach / vouched) ** self._alpha
         sigma = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
         memory.rate = _power(sigma, 1 / self._alpha)
-        memory.is_hidden = float(sigma > threshold / 2 and not is_busy)
+        memory.is_hidden = float(sigma > threshold and not is_busy)
         memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
 
     def _look(self, jump: Array, threshold: float, iterations: int) -> float:
@@ -186,4 +190,4 @@ class InstabilityGuard:
 def _power(base: float, exponent: float) -> float:
     """A small α would overflow."""
     with np.errstate(over="ignore"):
-        return float(min(np.power(base, exponent), 1e250))
+        return float(min(np.power(base, exponent), 1e100))

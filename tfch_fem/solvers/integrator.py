@@ -120,6 +120,7 @@ class TimeIntegrator(ABC):
     def accept(self, trial: Trial, time: float | None = None) -> None:
         pending = self._pending_of(trial)
         with uninterrupted(self.comm):
+            self._require_a_solution(trial)
             scheme = pending.scheme
             self._history.append(trial.dt, trial.jump, profile := scheme.profile(trial.dt))
             self._last_order = len(profile)
@@ -281,6 +282,9 @@ class TimeIntegrator(ABC):
 
     def _prepare(self, control: ErrorControl | None) -> None:  # noqa: B027
         """Called before each attempt."""
+
+    def _require_a_solution(self, trial: Trial) -> None:  # noqa: B027
+        """Raise `RunError` if the equation itself ends within this step."""
 
     def _scheme_for_a_jump(self) -> Scheme:
         return self._scheme.restarted()

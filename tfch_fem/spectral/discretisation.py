@@ -16,7 +16,7 @@ from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.parallel import SERIAL
-from tfch_fem.solvers.discretisation import Discretisation, StepProblem
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem, Waves
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.spectral.equations import StepEquations
 from tfch_fem.spectral.grid import Grid
@@ -114,6 +114,10 @@ class Collocation(Discretisation):
         if problem.form == "midpoint":
             concave_at = self.phi + jump / 2
         return _Trial(problem.dt, jump.ravel(), nonlinear, linear, mean, concave_at)
+
+    def waves(self, time: float) -> Waves:
+        speed = np.sqrt(np.square(self._terms.velocity(time)).sum(axis=0).max())
+        return Waves(float(speed), float(np.sqrt(self.grid.eigenvalues.max())), self._mobility)
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)

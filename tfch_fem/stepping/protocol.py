@@ -74,7 +74,7 @@ class Solver(Protocol):
         """Whether no step has been taken since the start, or since the last sudden one."""
 
     def next_switch(self, end: float) -> float:
-        """The next known time at which the data jump or turn, or infinity if that is after `end`."""
+        """The next known time up to `end` at which the data jump or turn, or else infinity."""
 
     def stands_at_a_jump(self, end: float) -> bool:
         """Whether the data are known to jump just after the present time."""

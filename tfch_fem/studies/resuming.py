@@ -86,6 +86,9 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
     wanted, tables = dict(_flattened(case.tables())), load_tables(folder / CASE)
     with blame(folder / CASE):
         found = dict(_flattened(_complete(tables)))
+    phases = "model.potential.phases"
+    if phases not in wanted and found.get(phases) == [-1, 1]:
+        del found[phases]  # a folder may hold these in the place of a default
     is_extended = found["time.end"] < case.time.end and case.time.stepping not in (
         "graded",
         "points",

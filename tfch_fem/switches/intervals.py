@@ -30,7 +30,7 @@ def _spanning(*values: Any) -> Interval:
 
 def _monotone(function: Callable[..., Any], *operands: Interval) -> Interval:
     """For a function that rises with all its operands, or falls with all of them."""
-    return _spanning(*map(lambda ends: function(*ends), zip(*operands, strict=True)))
+    return _spanning(*(function(*ends) for ends in zip(*operands, strict=True)))
 
 
 def _within(low: float, high: float, function: Callable[..., Any], a: Interval) -> Interval:

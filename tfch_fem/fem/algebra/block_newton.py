@@ -100,7 +100,7 @@ class BlockNewton:
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         system = self._system
         phi, change = system.phi_of(unknowns.array_r), -system.change_of_phi(descent.array_r)
-        return shorten(descent, system.weak, phi, change)
+        return shorten(descent, system.bulk, phi, change)
 
     def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
         self._unknowns.array[:] = guess

@@ -39,7 +39,7 @@ class BlockSystem:
         preconditioner: BlockPreconditioner,
     ) -> None:
         self._following, self._damping = following, 1.0
-        self.weak, self.operators, self._bulk = weak, operators, bulk
+        self.weak, self.operators, self.bulk = weak, operators, bulk
         self._ordering, mobility = operators.ordering, weak.mobility
         self._preconditioner, self._transport = preconditioner, preconditioner.transport
         is_implicit = weak.always_implicit and mobility.follows_phi
@@ -90,7 +90,7 @@ class BlockSystem:
         return self.change_of_phi(unknowns).copy(), self._mu + self._change_of_mu(unknowns)
 
     def residual(self, unknowns: Array, out: Array) -> None:
-        second = self._ordering.apply(self._bulk.loads(self.phi_of(unknowns))) * -self._scale
+        second = self._ordering.apply(self.bulk.loads(self.phi_of(unknowns))) * -self._scale
         second += self._known_g
         both = second + self._known_f
         if self._flux:
@@ -112,7 +112,7 @@ class BlockSystem:
             slope = -self._scale / 2 * self.weak.slope(phi, self._old)
             self._nodal_slope = self._ordering.apply(slope)
         else:
-            self._bulk.phi.dat.data_wo[:] = phi
+            self.bulk.phi.dat.data_wo[:] = phi
             self._exact_slope = self._assemble_slope()
 
     def apply_jacobian(self, direction: Array, out: Array) -> None:
@@ -149,14 +149,14 @@ class BlockSystem:
 
     @cached_property
     def _assemble_slope(self) -> Callable[[], PETSc.Mat]:
-        assembler = get_assembler(fd.derivative(self._bulk.form, self._bulk.phi), mat_type="aij")
+        assembler = get_assembler(fd.derivative(self.bulk.form, self.bulk.phi), mat_type="aij")
         matrix = assembler.allocate()
         return lambda: assembler.assemble(tensor=matrix).petscmat
 
     def _integrate_slope(self) -> float:
         weak = self.weak
         if weak.form not in self._slope_integrals:
-            slope = weak.slope(self._bulk.phi, weak.old)
+            slope = weak.slope(self.bulk.phi, weak.old)
             self._slope_integrals[weak.form] = get_assembler(slope * weak.bulk_dx).assemble
         return self._slope_integrals[weak.form]()
 
@@ -164,7 +164,7 @@ class BlockSystem:
         components, bounds = self.operators.components, self.weak.bounds
         phi = bounds.typical(phi) if bounds else phi
         if isinstance(self.weak.model.potential, SplitPotential):
-            self._bulk.phi.dat.data_wo[:] = phi
+            self.bulk.phi.dat.data_wo[:] = phi
             total = self._integrate_slope()
         else:
             total = components.masses(self.weak.slope(phi, self._old)).sum()

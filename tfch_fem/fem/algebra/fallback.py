@@ -5,8 +5,8 @@ from functools import cached_property
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.algebra.block_newton import BlockNewton, StepTooLong
+from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.newton import PlainNewton, Solution
-from tfch_fem.fem.forms import WeakForm
 from tfch_fem.parallel import notify
 
 _LARGEST = {1: 10**8, 2: 600_000, 3: 60_000}  # nodes, whose factors take a few GB
@@ -17,8 +17,9 @@ _LONGEST_SPELL = 32  # attempts
 class Fallback:
     """After each rescue the direct solver goes on for a spell, twice as long as the last one."""
 
-    def __init__(self, usual: BlockNewton | PlainNewton, weak: WeakForm, is_allowed: bool) -> None:
-        self._usual, self._weak, self._space = usual, weak, weak.old.function_space()
+    def __init__(self, usual: BlockNewton | PlainNewton, bulk: BulkTerm, is_allowed: bool) -> None:
+        self._usual, self._bulk = usual, bulk
+        self._weak, self._space = bulk.weak, bulk.phi.function_space()
         is_small = self._space.dim() <= _LARGEST[self._space.mesh().topological_dimension]
         self._is_allowed, self._has_told = is_allowed and is_small, False
         self._failures = self._spell = self._remaining = 0
@@ -59,4 +60,4 @@ class Fallback:
 
     @cached_property
     def _direct(self) -> PlainNewton:
-        return PlainNewton(self._weak, {}, None, rests_at_limits=bool(self._weak.bounds))
+        return PlainNewton(self._bulk, {}, None, rests_at_limits=bool(self._weak.bounds))

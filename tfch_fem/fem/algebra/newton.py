@@ -11,8 +11,8 @@ from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
+from tfch_fem.fem.algebra.bulk import BulkTerm
 from tfch_fem.fem.algebra.petsc_calls import weakly
-from tfch_fem.fem.forms import WeakForm
 
 _REDUCTION = 1e-11  # the usual 1e-8 leaves errors of 1e-5 after rough data
 _TINY = 1e-300
@@ -41,10 +41,11 @@ class Solution:
         return Solution(rest.jump, rest.mu, newton, self.linear_iterations + rest.linear_iterations)
 
 
-def shorten(descent: PETSc.Vec, weak: WeakForm, phi: Array, change: Array) -> bool:
+def shorten(descent: PETSc.Vec, bulk: BulkTerm, phi: Array, change: Array) -> bool:
     """As a line search's pre-check: keep φ in bounds, or make SNES stop if it is blocked."""
-    assert weak.bounds
-    share = weak.bounds.share(phi, change, weak.old.function_space().comm)
+    assert bulk.weak.bounds
+    share = bulk.weak.bounds.share(phi, change, bulk.phi.function_space().comm)
+    share *= bulk.defined_share(phi, share * change)
     descent.scale(share or nan)
     return share < 1
 
@@ -78,12 +79,13 @@ class PlainNewton:
 
     def __init__(
         self,
-        weak: WeakForm,
+        bulk: BulkTerm,
         parameters: Mapping[str, Any],
         prefix: str | None,
         rests_at_limits: bool = False,
     ) -> None:
         """With `rests_at_limits`, it solves the variational inequality of model/bounds.py."""
+        self._bulk, weak = bulk, bulk.weak
         space, self._weak, model = weak.old.function_space(), weak, weak.model
         self._state = state = fd.Function(space * space)
         # PETSc adds up both fields in its norms, and its test for a zero pivot is absolute.
@@ -166,7 +168,7 @@ class PlainNewton:
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         phi, change = (self._phi_unit * v.array_r[: v.local_size // 2] for v in (unknowns, descent))
-        return shorten(descent, self._weak, phi, -change)
+        return shorten(descent, self._bulk, phi, -change)
 
 
 def _unit(size: float) -> float:

@@ -6,7 +6,7 @@ on a uniform lattice a whole matrix stays in the cache.
 """
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.compiled import LANES
 from tfch_fem.meshing.cells import Indices
+from tfch_fem.model.noise import scramble
 
 _DIGITS = 2.0**40  # values that agree this far, relative to their row's largest, are the same
 
@@ -49,20 +50,30 @@ class Slices:
         del self._places
         if not len(self._sources):
             return list(tables)
-        keys = np.zeros(len(self._sources), dtype=np.int64)
-        factors = np.random.default_rng(0).integers(2**63, size=(len(tables), 2, LANES))
-        widths = np.diff(self._starts)
-        for table, (of_values, of_sizes) in zip(tables, factors, strict=True):
-            largest = np.maximum.reduceat(np.abs(table), self._starts[:-1][widths > 0])
-            _, exponents = np.frexp(1.37 * largest)  # round sizes lie within a binade
-            units = np.repeat(np.ldexp(_DIGITS, -exponents), widths[widths > 0], axis=0)
-            keys += np.rint(table * units).astype(np.int64) @ of_values
-            keys += np.repeat(exponents @ of_sizes, widths[widths > 0])
-        _, kept, value_rows = np.unique(keys, return_index=True, return_inverse=True)
+        keys = np.zeros(len(self._sources), dtype=np.uint64)
+        for column in self._rounded_columns(tables):
+            keys = scramble(keys ^ column)
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        # Groups that only share their hash keep values of their own.
+        models, is_equal = first[kinds], np.ones(len(keys), dtype=bool)
+        for column in self._rounded_columns(tables):
+            is_equal &= column == column[models]
+        models = np.where(is_equal, models, np.arange(len(keys)))
+        kept, value_rows = np.unique(models, return_inverse=True)
         if len(kept) > len(keys) / 2:
             return list(tables)
         self._value_rows = value_rows.astype(np.int32)
         return [table[kept] for table in tables]
+
+    def _rounded_columns(self, tables: Sequence[Array]) -> Iterator[NDArray[np.uint64]]:
+        """The bits of each lane's values, without the digits in which equal entries differ."""
+        widths = np.diff(self._starts)
+        for table in tables:
+            largest = np.maximum.reduceat(np.abs(table), self._starts[:-1][widths > 0])
+            _, exponents = np.frexp(1.37 * largest)  # round sizes lie within a binade
+            for values, units in zip(table.T, np.ldexp(_DIGITS, -exponents).T, strict=True):
+                units = np.repeat(units, widths[widths > 0])
+                yield (np.rint(values * units) / units + 0.0).view(np.uint64)
 
     def struct(self, values: Array) -> Array:
         """The Matrix of sliced.c."""

@@ -1,18 +1,52 @@
 """Boundaries by name or number."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations
+
 import firedrake as fd
+import numpy as np
+from ufl import Measure
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.text import nearest
 
+Name = str | int
 
-def boundary_measure(measures: Measures, boundary: str | int) -> WeightedMeasure:
+
+def boundary_measures(measures: Measures, names: Iterable[Name]) -> dict[Name, WeightedMeasure]:
+    """No two overlap: "on_boundary" stands for all that the other names leave."""
     mesh = measures.mesh
-    base = mesh._base_mesh if mesh.extruded else mesh
+    plain = {name: _named_measure(mesh, name) for name in names}
+    weighted = {name: _weighted(measures, name, measure) for name, measure in plain.items()}
+    defaults = [name for name in plain if str(name).lower() == "on_boundary"]
+    sides = [name for name in plain if name not in defaults]
+    for first, second in (*combinations(defaults, 2), *combinations(sides, 2)):
+        if _share_a_facet(mesh, plain[first], plain[second]):
+            raise InputError(
+                f"{first!r} and {second!r} share facets, which can take only one value: leave "
+                "one out"
+            )
+    for name in defaults:
+        left_out = tuple(weighted[side].measure for side in sides)
+        weighted[name] = replace(weighted[name], left_out=left_out)
+    return weighted
+
+
+def whole_boundary(measures: Measures) -> list[WeightedMeasure]:
+    mesh = measures.mesh
+    ends = [] if not mesh.extruded or mesh.extruded_periodic else [fd.ds_b, fd.ds_t]
+    sides = [fd.ds_v if mesh.extruded else fd.ds, *ends]
+    return [measures.weighted(side, 4 * measures.degree) for side in sides]
+
+
+def _named_measure(mesh: fd.MeshGeometry, boundary: Name) -> Measure:
     sides = fd.ds_v if mesh.extruded else fd.ds
-    known = {str(marker): sides(int(marker)) for marker in base.exterior_facets.unique_markers}
+    known = {
+        str(marker): sides(int(marker)) for marker in _base(mesh).exterior_facets.unique_markers
+    }
     names = getattr(mesh, "boundary_names", {})
     if mesh.extruded and not mesh.extruded_periodic:
         known |= {"bottom": fd.ds_b, "top": fd.ds_t}
@@ -23,6 +57,11 @@ def boundary_measure(measures: Measures, boundary: str | int) -> WeightedMeasure
     if measure is None or (measure is sides and mesh.extruded):
         advice = nearest(str(boundary), known) if known else "It has no marked boundary: mark one"
         raise InputError(f"the mesh has no boundary '{boundary}'. {advice}")
+    return measure
+
+
+def _weighted(measures: Measures, boundary: Name, measure: Measure) -> WeightedMeasure:
+    mesh = measures.mesh
     one, weighted = fd.Constant(1.0), measures.weighted(measure, 4 * measures.degree)
     if not (size := fd.assemble(one * measure(domain=mesh))):
         raise InputError(f"'{boundary}' is inside the domain, or on a periodic seam")
@@ -34,8 +73,16 @@ def boundary_measure(measures: Measures, boundary: str | int) -> WeightedMeasure
     return weighted
 
 
-def whole_boundary(measures: Measures) -> list[WeightedMeasure]:
-    mesh = measures.mesh
-    ends = [] if not mesh.extruded or mesh.extruded_periodic else [fd.ds_b, fd.ds_t]
-    sides = [fd.ds_v if mesh.extruded else fd.ds, *ends]
-    return [measures.weighted(side, 4 * measures.degree) for side in sides]
+def _share_a_facet(mesh: fd.MeshGeometry, first: Measure, second: Measure) -> bool:
+    """Collective."""
+    if first.integral_type() != second.integral_type():
+        return False
+    if first.subdomain_id() == second.subdomain_id():
+        return True
+    facets = _base(mesh).exterior_facets
+    both = np.intersect1d(*(facets.subset(each.subdomain_id()).indices for each in (first, second)))
+    return any(mesh.comm.allgather(len(both) > 0))
+
+
+def _base(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    return mesh._base_mesh if mesh.extruded else mesh

@@ -18,9 +18,15 @@ class WeightedMeasure:
 
     measure: Measure
     weight: Expr | None
+    left_out: tuple[Measure, ...] = ()
+    """Parts of `measure` that do not overlap."""
 
     def __rmul__(self, integrand: Expr) -> Form:
-        return (integrand if self.weight is None else integrand * self.weight) * self.measure
+        integrand = integrand if self.weight is None else integrand * self.weight
+        form = integrand * self.measure
+        for part in self.left_out:
+            form -= integrand * part
+        return form
 
 
 class Measures:

@@ -2,9 +2,12 @@
 
 import firedrake as fd
 import numpy as np
+from finat.element_factory import create_element
+from finat.finiteelementbase import FiniteElementBase
 from numpy.typing import NDArray
 from pyadjoint import no_annotations
 from pyop2 import op2
+from scipy.special import eval_legendre
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
@@ -85,34 +88,55 @@ def has_affine_cells(mesh: fd.MeshGeometry) -> bool:
     return all(mesh.comm.allgather(is_flat))
 
 
+def is_macro(space: fd.FunctionSpace) -> bool:
+    """Whether its functions are polynomials only on the parts of a cell that is split."""
+    element = _scalar_element(space)
+    return bool(element.complex.is_macrocell())
+
+
 def reference_nodes(space: fd.FunctionSpace) -> Array:
     """The nodes' positions in the reference cell."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    if not space.mesh().ufl_cell().is_simplex:
-        return np.array(element.dual_basis[1].points)
-    functionals = element.fiat_equivalent.dual_basis()
-    return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
+    return _nodes_of(_scalar_element(space), space.mesh().ufl_cell().is_simplex)
 
 
 def lattice_indices(space: fd.FunctionSpace) -> NDArray[np.int64]:
-    """Each node's place in the reference cell, counted in nodes along each axis."""
-    nodes, degree = reference_nodes(space), space.ufl_element().degree()
+    """Each node's place in the reference cell, counted in nodes along each axis.
+
+    Nodes crowd towards a cell's sides. Equally spaced ones of the same degree are numbered alike.
+    """
+    element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
+    even = create_element(element.reconstruct(variant="equispaced"))
+    nodes, degree = _nodes_of(even, space.mesh().ufl_cell().is_simplex), element.degree()
     if isinstance(degree, tuple):  # of an extruded mesh's base, and of its layers
         degree = [degree[0]] * (nodes.shape[1] - 1) + [degree[1]]
     return np.rint(nodes * degree).astype(np.int64)
 
 
 def basis_at(space: fd.FunctionSpace, points: Array) -> Array:
-    """Entry (p, i) is basis function i at point p of the reference cell.
-
-    FInAT cannot tabulate on hexahedra. The lattice's indices are the space's exponents.
-    """
-    exponents = lattice_indices(space)
-    at_nodes, at_points = (
-        np.prod(x[:, None] ** exponents, axis=-1) for x in (reference_nodes(space), points)
-    )
-    values = np.linalg.solve(at_nodes.T, at_points.T).T
+    """Entry (p, i) is basis function i at point p of the reference cell."""
+    if space.mesh().ufl_cell().is_simplex:
+        table = _scalar_element(space).fiat_equivalent.tabulate(0, points)
+        values = table[(0,) * points.shape[1]].T
+    else:
+        # FInAT cannot tabulate on hexahedra. The lattice's indices are the space's degrees.
+        degrees = lattice_indices(space)
+        at_nodes, at_points = (
+            np.prod(eval_legendre(degrees, 2 * x[:, None] - 1), axis=-1)
+            for x in (reference_nodes(space), points)
+        )
+        values = np.linalg.solve(at_nodes.T, at_points.T).T
     return np.where(np.abs(values) < 1e-13, 0.0, values)
+
+
+def _scalar_element(space: fd.FunctionSpace) -> FiniteElementBase:
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def _nodes_of(element: FiniteElementBase, is_simplex: bool) -> Array:
+    if not is_simplex:
+        return np.array(element.dual_basis[1].points)
+    functionals = element.fiat_equivalent.dual_basis()
+    return np.array([next(iter(functional.get_point_dict())) for functional in functionals])
 
 
 def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Function:

@@ -3,9 +3,11 @@
 import firedrake as fd
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.nodes import (
     SKEW,
     basis_at,
+    is_macro,
     lattice_indices,
     own_cell_nodes,
     reference_nodes,
@@ -57,8 +59,22 @@ class Subdivision:
         return Piece(self._points, self._cells, self._cell_type, values, self._numbers)
 
 
+def _between(nodes: Array) -> tuple[Indices, str]:
+    """Simplices that fill the reference one, for nodes that form no lattice."""
+    from scipy.spatial import Delaunay  # slow to import
+
+    if (dimension := nodes.shape[1]) == 1:
+        order = np.argsort(nodes[:, 0])
+        return np.c_[order[:-1], order[1:]], SIMPLICES[1]
+    cells = Delaunay(nodes).simplices.astype(np.int64)
+    volumes = np.abs(np.linalg.det(nodes[cells[:, 1:]] - nodes[cells[:, :1]]))
+    return cells[volumes > 1e-12], SIMPLICES[dimension]
+
+
 def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:
     """The small cells, as rows of a cell's own node numbers."""
+    if is_macro(space):
+        return _between(reference_nodes(space))
     lattice = lattice_indices(space)
     degrees, dimension = lattice.max(axis=0), lattice.shape[1]
     cells, cell_type = lattice_cells(degrees)

@@ -1,0 +1,119 @@
+"""The two phases of a potential, which share a tangent, from its values alone."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import pairwise
+from math import floor, inf, isfinite, log10
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+
+Density = Callable[[float], float]
+Pair = tuple[float, float]
+
+_SAMPLES = 129
+_DECADES = 12  # on either side of 1, in which phases are looked for
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def real_valued(function: Callable[[float], object], bounds: Pair | None = None) -> Density:
+    """The same function, but infinite where it is not a real number or is out of bounds."""
+
+    def value(phi: float) -> float:
+        if bounds is None or bounds[0] < phi < bounds[1]:
+            with suppress(ArithmeticError, ValueError, TypeError):
+                with warnings.catch_warnings(action="ignore"):
+                    result = float(function(float(phi)))  # type: ignore[arg-type]
+                return result if isfinite(result) else inf
+        return inf
+
+    return value
+
+
+def phases_near(density: Density, guess: Pair, bounds: Pair | None) -> Pair | None:
+    """The common tangent's points: those beside `guess` if there are any, or else any that are."""
+    if found := _polished(density, guess, (guess[1] - guess[0]) / 8):
+        return found
+    for low, high in _windows(guess, bounds):
+        points = np.linspace(low, high, _SAMPLES)
+        bridge = _widest_bridge(points, np.array(list(map(density, points))))
+        if bridge and (found := _polished(density, bridge, 2 * (points[1] - points[0]))):
+            return found
+    return None
+
+
+def _windows(guess: Pair, bounds: Pair | None) -> Iterator[Pair]:
+    if bounds:
+        yield bounds
+    gap = guess[1] - guess[0]
+    yield guess[0] - gap, guess[1] + gap
+    for power in sorted(range(-2 * _DECADES, 2 * _DECADES + 1), key=abs):
+        yield -(10 ** (power / 2)), 10 ** (power / 2)
+
+
+def _widest_bridge(points: Array, values: Array) -> Pair | None:
+    """The ends of the longest edge of the lower convex hull that the values rise above."""
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    if len(points) < 3:
+        return None
+    hull: list[int] = []
+    for index in range(len(points)):
+        while len(hull) > 1:
+            ends = [hull[-2], index]
+            if values[hull[-1]] < np.interp(points[hull[-1]], points[ends], values[ends]):
+                break
+            hull.pop()
+        hull.append(index)
+    lowest = np.interp(points, points[hull], values[hull])
+    is_above = values - lowest > 1e-12 * np.abs(lowest)
+    bridges = [(a, b) for a, b in pairwise(hull) if is_above[a:b].any()]
+    if not bridges:
+        return None
+    first, last = max(bridges, key=lambda ends: ends[1] - ends[0])
+    return float(points[first]), float(points[last])
+
+
+def _polished(density: Density, guess: Pair, reach: float) -> Pair | None:
+    """Each point moves to the minimum of F less the chord between them, within `reach` of it."""
+    low, high = guess
+    for _ in range(4):
+        if not isfinite(slope := (density(high) - density(low)) / (high - low)):
+            return None
+        low, high = (_minimum(density, slope, start, reach) for start in guess)
+        if not low < high:
+            return None
+    gap = high - low
+    # At the end of its reach, or against a bound, F has no minimum.
+    for phase, start in zip((low, high), guess, strict=True):
+        if abs(phase - start) > 0.999 * reach or not _is_inside(density, phase, 1e-12 * gap):
+            return None
+    if not density((low + high) / 2 - gap / 9) > density(low) + slope * gap * (1 / 2 - 1 / 9):
+        return None
+    return _rounded(density, low, gap), _rounded(density, high, gap)
+
+
+def _minimum(density: Density, slope: float, centre: float, reach: float) -> float:
+    """By golden sections, which an infinite value does not upset. F is finite at the centre."""
+    low, best, high = centre - reach, centre, centre + reach
+    least = density(best)
+    for _ in range(60):
+        far = low if best - low > high - best else high
+        trial = far + _GOLDEN * (best - far)
+        if (value := density(trial) - slope * (trial - centre)) < least:
+            low, high = (low, best) if trial < best else (best, high)
+            best, least = trial, value
+        else:
+            low, high = (trial, high) if trial < best else (low, trial)
+    return best
+
+
+def _is_inside(density: Density, phase: float, margin: float) -> bool:
+    return isfinite(density(phase - margin) + density(phase + margin))
+
+
+def _rounded(density: Density, phase: float, gap: float) -> float:
+    """To the digits that a minimum can be found to, so that 2 is 2."""
+    short = round(phase, 6 - floor(log10(gap))) + 0.0
+    return short if _is_inside(density, short, 1e-4 * gap) else phase
