@@ -1,6 +1,6 @@
 RUN := scripts/with-env
 
-.PHONY: demo test test-long lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes
+.PHONY: demo test test-long test-released cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -16,6 +16,12 @@ test-on-%-ranks:
 
 test-long: ## The slow demos and repeats that `make test` leaves out
 	$(RUN) pytest -q -n 2 -m long
+
+test-released: ## Each release's tests, demos and examples, on today's code
+	$(RUN) python -m checks.released
+
+cross-check: ## 500 random cases that check each other, or others: make cross-check SEEDS=500..599
+	$(RUN) python -m checks.cross $(SEEDS)
 
 lint:
 	$(RUN) ruff check .

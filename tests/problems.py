@@ -4,6 +4,9 @@ import firedrake as fd
 import numpy as np
 
 import tfch_fem as tf
+from tfch_fem.case.build import build_solver
+from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import load_case
 from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.meshing import shapes
 
@@ -31,6 +34,12 @@ def finish(solver, controller):
     for _ in tf.evolve(solver, controller):
         pass
     return solver
+
+
+def built(**tables):
+    """A case's solver and its controller."""
+    case = load_case(tables)
+    return build_solver(case, fd.COMM_WORLD), build_controller(case)
 
 
 def orders(errors):

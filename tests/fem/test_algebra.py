@@ -3,12 +3,16 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from problems import MUMPS, box, field, finish, rough
+from scipy.sparse import diags_array
 
 import tfch_fem as tf
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.algebra.multigrid import Helmholtz
 from tfch_fem.fem.algebra.operators import Operators
+from tfch_fem.fem.algebra.ordering import Ordering
+from tfch_fem.fem.algebra.sliced import load_products, sliced
 from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.fem.domain.measures import Measures
 from tfch_fem.meshing import shapes
@@ -73,3 +77,14 @@ def test_a_source_of_zero_is_none():
     models = (tf.CahnHilliard(1, 0.05, source=source) for source in (None, lambda x, t: 0))
     without, zero = (finish(tf.FEMSolver(m, phi), tf.AdaptiveSteps(1e-3, 1e-2)) for m in models)
     assert fd.errornorm(without.phi, zero.phi) < 1e-12
+
+
+@pytest.mark.parametrize("hash_is_useless", [False, True])
+def test_slices_share_their_values_only_if_those_are_equal(hash_is_useless, monkeypatch):
+    if hash_is_useless:
+        monkeypatch.setattr("tfch_fem.fem.algebra.slices.scramble", np.zeros_like)
+    band = np.tile([3, 0, 0, 0, -1, -1, -1, 4, 0, -1, -1, -1, 4, 4, 4, 0.0], 4)
+    plain = diags_array([np.full(64, 4.0), band], offsets=[0, 8], shape=(64, 72)).tocsr()
+    matrix = PETSc.Mat().createAIJ(plain.shape, csr=(plain.indptr, plain.indices, plain.data))
+    product = sliced(matrix, load_products(fd.COMM_WORLD), Ordering(), Ordering()).multiply
+    np.testing.assert_array_equal(product(np.arange(72.0)), plain @ np.arange(72.0))

@@ -58,3 +58,13 @@ def test_bounds_are_found_or_stated():
     assert (one_sided.low, one_sided.high) == pytest.approx((-2, np.inf))
     with pytest.raises(tf.InputError, match="either side of the phases"):
         regular_solution(bounds=(0.1, 1))
+
+
+@pytest.mark.parallel([1, 2])
+def test_quadratic_elements_stay_within_the_bounds_between_their_nodes():
+    """The energy is that of release 658ac10, whose first guess was the last field."""
+    space = fd.FunctionSpace(fd.UnitSquareMesh(12, 12), "CG", 2)
+    model = tf.CahnHilliard(0.4, kappa=0.0064, mobility=0.2, potential=tf.FloryHuggins(0.7, 1))
+    solver = tf.FEMSolver(model, tf.noise(space, 0.3, 4), extrapolation="fixed")
+    energies = [solver.energy() for _ in tf.evolve(solver, tf.GradedSteps(0.02, 12, 2))]
+    assert energies[1] == pytest.approx(0.20193943, abs=1e-7) and np.isfinite(energies).all()

@@ -93,7 +93,7 @@ class DrivingTerms:
         model = self._model
 
         def made(phi: Expr) -> Expr:
-            source = 0.0 if self._source is None else self._source
+            source: Any = 0.0 if self._source is None else self._source
             return source + self._reaction(phi) if model.reaction else source
 
         supplies = [

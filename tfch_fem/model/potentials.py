@@ -259,7 +259,7 @@ class SplitPotential(Potential):
     def convex_secant(self, new: Value, old: Value) -> Value:
         # The quotient cancels for a small jump; Gauss's rule for the mean of F′ does not.
         jump, middle = new - old, (new + old) / 2
-        small = less(abs(jump), 5e-3 * (self.phases[1] - self.phases[0]))
+        small = less(abs(jump), 5e-3 * (self.wells[1] - self.wells[0]))
         gauss = sum(
             weight / 18 * _derivative(self.convex, middle + offset * sqrt(0.15) * jump)
             for weight, offset in ((5, -1), (8, 0), (5, 1))

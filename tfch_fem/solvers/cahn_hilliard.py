@@ -27,6 +27,7 @@ from tfch_fem.solvers.discretisation import (
 )
 from tfch_fem.solvers.instability import InstabilityGuard
 from tfch_fem.solvers.integrator import Attempt, TimeIntegrator
+from tfch_fem.solvers.phase_guard import PhaseGuard
 from tfch_fem.solvers.storage import ArrayStorage
 from tfch_fem.stepping.protocol import ErrorControl, Trial
 
@@ -36,7 +37,6 @@ _LONGEST_REACH = 0.6  # growth times in a step
 _HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
 _DRIFT_SHARE = 0.1  # of a step's predicted jump, that may be a false drift
-_FAR = 0.25  # of the gap between the phases
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
 
@@ -67,19 +67,7 @@ class CahnHilliardSolver(TimeIntegrator):
         barrier = model.surface_tension / model.interface_width
         self._spinodal_rate = (model.hump_curvature / model.epsilon) ** 2 / 4
         """The fastest mode grows like the Mittag-Leffler function of this times M t^α."""
-        (lower, upper), (low, high) = model.potential.wells, self.extremes()
-        margin = _FAR * (upper - lower)
-        self._usual_range: tuple[float, float] | None = (
-            min(lower - margin, low - margin / 4),
-            max(upper + margin, high + margin / 4),
-        )
-        if true_phases := model.potential.true_phases:
-            notify(
-                self.comm,
-                f"the potential's phases are given as {lower:.6g} and {upper:.6g}, but its common "
-                f"tangent touches it at {true_phases[0]:.6g} and {true_phases[1]:.6g}. The "
-                "interface area and any contact angles depend on them: remove or mend phases",
-            )
+        self._phases = PhaseGuard(model, self.comm, self.extremes())
         self._instability = InstabilityGuard(discretisation, self._spinodal_rate)
         self.energy_rounding = 1e-12 * barrier * self.volume
         self._energy_bound, self._version = self._bound_on_the_energy(), discretisation.version
@@ -352,23 +340,9 @@ class CahnHilliardSolver(TimeIntegrator):
                 "as a factor of 1 − φ² does"
             )
 
-    def _warn_beyond_the_phases(self) -> None:
-        if self._usual_range is None:
-            return
-        (low, high), (lowest, highest) = self.extremes(), self._usual_range
-        if low < lowest or high > highest:
-            self._usual_range, (lower, upper) = None, self.model.potential.wells
-            driven = ", and whether the driving terms are meant to pile φ up"
-            notify(
-                self.comm,
-                f"at t = {self.t:.6g} φ ranges from {low:.4g} to {high:.4g}, far beyond its "
-                f"phases, {lower:.4g} and {upper:.4g}. Check the result on shorter steps and a "
-                f"finer mesh{driven if self.model.is_driven else ''}",
-            )
-
     def _take(self, trial: Trial) -> None:
         self.discretisation.accept(trial)
-        self._warn_beyond_the_phases()
+        self._phases.check(self.t, self.extremes)
         previous, self._energy = self._energy, self.discretisation.energy()
         self.energy_rate = (self._energy - previous) / trial.dt
         self._version = self.discretisation.version

@@ -113,11 +113,13 @@ class InstabilityGuard:
         self._update(memory, trial, t, t + _FORESIGHT * trial.dt, _LONGEST_FIXED, changes)
         if memory.rate * trial.dt > _LONGEST_FIXED:
             self._on_fixed_grid = None
+            at_start = self._look(0 * trial.jump, memory.rate**self._alpha, _ITERATIONS)
+            rate = max(memory.rate, _power(at_start, 1 / self._alpha))
             notify(
                 self._space.comm,
-                f"near t = {t:.6g} a disturbance grows e-fold in {1 / memory.rate:.2g}, which a "
+                f"near t = {t:.6g} a disturbance grows e-fold in {1 / rate:.2g}, which a "
                 f"step of {trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of "
-                f"at most {0.25 / memory.rate:.2g} there, or adaptive ones",
+                f"at most {0.25 / rate:.2g} there, or adaptive ones",
             )
 
     def _update(

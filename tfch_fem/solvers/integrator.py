@@ -144,7 +144,7 @@ class TimeIntegrator(ABC):
 
     def next_switch(self, end: float) -> float:
         after = self.t * (1 + INSTANT / 10)
-        times = self._forcing.switches_between(after, end) if self._forcing else ()
+        times = self._forcing.switches_between(after, end) if self._forcing else np.empty(0)
         return float(times[0]) if len(times) else inf
 
     def stands_at_a_jump(self, end: float) -> bool:

@@ -1,5 +1,7 @@
 """The equation linearised about a field, in transform space."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +21,7 @@ class SpectralLinearisation(Linearisation):
         self._grid, self._curvature = grid, model.potential.curvature(phi)
         self._scales = np.sqrt(grid.multiplicity)
         self._gradient = model.epsilon**2 * grid.eigenvalues
-        self._dual = grid.inverse_eigenvalues / model.mobility
+        self._dual = grid.inverse_eigenvalues / cast(float, model.constant_mobility)
         usual = model.potential.curvature(bounds.typical(phi)) if bounds else self._curvature
         diagonal = self._gradient + threshold * self._dual + np.abs(usual).mean()
         diagonal.flat[0] = np.inf  # the mass is fixed

@@ -1,0 +1,1 @@
+"""Checks that take longer than the tests: against past releases, and on random cases."""

@@ -1,0 +1,1 @@
+"""Random cases, each solved by routes that must agree."""

@@ -1,0 +1,305 @@
+"""A recipe as a case's tables.
+
+Bare numbers are in natural units, in which an interface is about 2.8 wide, the phases are at ±1,
+and the fastest mode of a uniform mixture has σ = 1/4.
+"""
+
+from dataclasses import dataclass, replace
+from math import pi, sqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from checks.cross import files
+from checks.cross.recipes import Recipe
+
+Tables = dict[str, Any]
+
+# Length, time and energy density. Noise is the same in units that differ by powers of 2.
+UNITS = {
+    "ordinary": (2.0**-4, 1.0, 1.0),
+    "tiny": (2.0**-30, 2.0**-20, 2.0**26),
+    "huge": (2.0**10, 2.0**30, 2.0**-16),
+}
+# The middle between the phases, half their gap, and −F″ there.
+_POTENTIALS = {
+    "default": (0.0, 1.0, 1.0),
+    "double_well": (0.5, 0.2, 0.8),
+    "flory_huggins": (0.0, 0.8286, 0.3),
+    "sextic": (0.0, 1.0, 1.0),
+    "logarithmic": (0.5, 0.3552, 1.0),
+}
+_SIDES = {"interval": [24], "rectangle": [24, 12], "brick": [12, 6, 6]}
+_SPACINGS = {"interval": 1 / 2, "rectangle": 1.0, "brick": 1.0}
+_RADII = {"disc": 8, "sphere": 4}
+_DOSE = 0.1  # about what each supply adds to the mean
+PULSES = ((0.1, 0.12), (0.4, 0.42), (0.7, 0.72))
+"""Their starts and ends, as shares of the run."""
+
+
+@dataclass(frozen=True)
+class Case:
+    recipe: Recipe
+    stretch: float = 1.0
+    """Multiplies ε, for a twin that shows how sensitive the case is."""
+
+    def with_choices(self, **choices: Any) -> "Case":
+        return replace(self, recipe=replace(self.recipe, **choices))
+
+    @property
+    def length(self) -> float:
+        return UNITS[self.recipe.units][0]
+
+    @property
+    def middle(self) -> float:
+        return _POTENTIALS[self.recipe.potential][0]
+
+    @property
+    def half_gap(self) -> float:
+        return _POTENTIALS[self.recipe.potential][1]
+
+    @property
+    def curvature(self) -> float:
+        return _POTENTIALS[self.recipe.potential][2] * UNITS[self.recipe.units][2]
+
+    @property
+    def sides(self) -> list[float]:
+        return [side * self.length for side in _SIDES[self.recipe.shape]]
+
+    @property
+    def steps(self) -> int:
+        """Of a fixed grid."""
+        return 100 if self.recipe.flow == "strong" else {"brief": 20}.get(self.recipe.span, 60)
+
+    @property
+    def end(self) -> float:
+        """So many growth times: of the mixture, or of the difference between two drops."""
+        count, sigma = {"brief": (3, 1 / 4), "longer": (12, 1 / 4), "ripening": (30, 1 / 1000)}[
+            self.recipe.span
+        ]
+        return _rounded(count / sigma ** (1 / self.recipe.alpha)) * UNITS[self.recipe.units][1]
+
+    @property
+    def rate(self) -> float:
+        """One that changes φ by about 1 over the run."""
+        return self.end**-self.recipe.alpha
+
+    @property
+    def supply(self) -> float:
+        return _DOSE * self.half_gap * self.rate
+
+    def tables(self) -> Tables:
+        recipe = self.recipe
+        return {
+            "model": self._model(),
+            "domain": self._domain()
+            | {"refine": recipe.refine, "axisymmetric": recipe.axisymmetric},
+            "space": {"method": recipe.method, "degree": recipe.degree},
+            "initial": self._initial(),
+            "time": self._time(),
+            "output": self._output(),
+        }
+
+    def write(self, folder: Path, tables: Tables | None = None) -> Path:
+        """The case file, with the files that it names."""
+        tables = tables or self.tables()
+        folder.mkdir(parents=True, exist_ok=True)
+        for table in ("domain", "initial"):
+            if name := tables[table].get("file"):
+                files.write(folder / name, self.recipe)
+        (path := folder / "case.toml").write_text(tomli_w.dumps(tables))
+        return path
+
+    def _domain(self) -> Tables:
+        recipe = self.recipe
+        coarsening = recipe.degree * 2**recipe.refine
+        if recipe.shape in _RADII:
+            radius, h = _RADII[recipe.shape], min(1.2 * coarsening, 4)
+            return {
+                "shape": recipe.shape,
+                "radius": radius * self.length,
+                "h": h * self.length,
+                "boundary": "neumann",
+            }
+        if not recipe.is_box:
+            is_surface = recipe.shape == "shell"
+            name = "shell.stl" if is_surface else "plate.vtu"
+            return {"file": name, "scale": self.length, "surface": is_surface}
+        spacing = _SPACINGS[recipe.shape] * coarsening
+        wraps = [recipe.periodic != "no"] + [recipe.periodic == "all"] * (recipe.dimension - 1)
+        return {
+            "shape": "box",
+            "size": self.sides,
+            "cells": [max(round(side / spacing), 3) for side in _SIDES[recipe.shape]],
+            "boundary": ["periodic" if axis_wraps else "neumann" for axis_wraps in wraps],
+            "cell_shape": recipe.cell_shape,
+        }
+
+    def _model(self) -> Tables:
+        recipe, u = self.recipe, self._scaled_phi
+        epsilon = self.stretch * self.length * sqrt(self.curvature)
+        model = {
+            "alpha": recipe.alpha,
+            recipe.gradient_key: epsilon if recipe.gradient_key == "epsilon" else epsilon**2,
+            "mobility": self._mobility(),
+            "potential": self._potential(),
+            "source": self._source(),
+            "reaction": f"-{self.rate}*(phi - {self.middle})" if recipe.reaction else None,
+            "velocity": self._velocity(),
+        }
+        wall = "right" if recipe.is_box else "wall" if recipe.shape == "disc" else "on_boundary"
+        if recipe.is_box and recipe.periodic != "no":
+            wall = "top"
+        if recipe.wetting != "no":
+            everywhere = recipe.wetting == "all" and recipe.cell_shape != "extruded"
+            model["contact_angles"] = ({"on_boundary": 110} if everywhere else {}) | {wall: 70}
+        if recipe.flux != "no":
+            flux = self.supply * self.length
+            model["boundary_flux"] = {wall: f"{flux}" + f"*(1 - {u}^2)" * (recipe.flux == "of phi")}
+        return {key: value for key, value in model.items() if value is not None}
+
+    @property
+    def _scaled_phi(self) -> str:
+        return f"((phi - {self.middle})/{self.half_gap})"
+
+    def _potential(self) -> Tables | None:
+        kind, energy = self.recipe.potential, UNITS[self.recipe.units][2]
+        if kind == "default":
+            return None if energy == 1 else {"barrier": energy / 4}
+        if kind == "double_well":
+            return {"kind": kind, "low": 0.3, "high": 0.7, "barrier": 5 * energy}
+        if kind == "flory_huggins":
+            return {"kind": kind, "theta": 0.7 * energy, "theta_c": energy}
+        if kind == "sextic":
+            parts = {"convex": f"{energy}*phi^6/6", "concave": f"-{energy}*phi^2/2"}
+            return {"kind": "custom", **parts, "phases": [-1, 1]}
+        convex = f"{energy}*(phi*log(phi) + (1 - phi)*log(1 - phi))"
+        parts = {"convex": convex, "concave": f"{2.5 * energy}*phi*(1 - phi)"}
+        return {"kind": "custom", **parts, "bounds": [0, 1], "phases": [0.144794, 0.855206]}
+
+    def _mobility(self) -> Any:
+        recipe, u = self.recipe, self._scaled_phi
+        size = self.length**2 / self.curvature / UNITS[recipe.units][1] ** recipe.alpha
+        size *= 1e-3 if recipe.flow == "strong" else 1
+        return {
+            "constant": size,
+            "of place": f"{size}*(1 + 0.5*{self._wave('cos', 'x', 24)})",
+            "of phi": f"{size}*(1 - 0.5*tanh({u}^2))",
+            "degenerate": f"{size}*(1 - {u}^2)",
+            "tensor": [[size, 0.2 * size], [0.2 * size, 0.5 * size]],
+        }[recipe.mobility]
+
+    def _source(self) -> str | None:
+        share, (first, second) = f"t/{self.end}", PULSES[:2]
+        pulses = (
+            f"(mod({share} + {second[0] - 2 * first[0]:.3g}, {second[0] - first[0]:.3g}) < 0.02)"
+        )
+        return {
+            "no": None,
+            "constant": f"{self.supply}",
+            "ramp": f"{self.supply}*{share}",
+            "pulses": f"{10 * self.supply}*{pulses}*({share} < 0.9)",
+        }[self.recipe.source]
+
+    def _velocity(self) -> list[str] | None:
+        """It crosses no wall. A strong one has a Courant number of about 2/3 on a fixed grid."""
+        recipe = self.recipe
+        if recipe.flow == "no":
+            return None
+        speed = 3 * self.length * self.rate
+        if recipe.flow == "strong":
+            spacing = _SPACINGS.get(recipe.shape, 1) * self.length
+            speed = 2 / 3 * spacing * self.steps**recipe.alpha * self.rate
+        if recipe.periodic != "no":
+            along = [f"{speed}"]
+        elif recipe.is_box:
+            along = [
+                f"{speed}*{self._wave('sin', 'x', 24)}*{self._wave('cos', 'y', 24)}",
+                f"-{speed}*{self._wave('cos', 'x', 24)}*{self._wave('sin', 'y', 24)}",
+            ]
+        else:
+            along = [f"-{speed / 8 / self.length}*y", f"{speed / 8 / self.length}*x"]
+        return (along + ["0"] * 2)[: recipe.dimension]
+
+    def _wave(self, function: str, axis: str, wavelength: float) -> str:
+        return f"{function}({2 * pi / (wavelength * self.length)}*{axis})"
+
+    def _initial(self) -> Tables:
+        recipe, axes = self.recipe, "xyz"[: self.recipe.dimension]
+        across = "".join(f"*{self._wave('cos', a, 12 if a == 'y' else 6)}" for a in axes[1:])
+        longest = _SIDES.get(recipe.shape, [24])[0]
+        waves = (
+            f"(0.6*{self._wave('cos', 'x', 12)} + 0.4*{self._wave('sin', 'x', longest)}{across})"
+        )
+        x, y = (f"{axis}/{self.length}" for axis in "xy")
+        centre = [side / 2 for side in _SIDES[recipe.shape]] if recipe.is_box else [2, 2, 2]
+        squares = [f"({a}/{self.length} - {c})^2" for a, c in zip(axes[:2], centre, strict=False)]
+        distance = f"sqrt({' + '.join(squares)})"
+        drops = (
+            f"tanh((9.00001 - hypot({x}, {y}))/sqrt(2)) + tanh((9 - hypot({x} - 24, {y}))/sqrt(2))"
+        )
+        shape, noise = {
+            "smooth": (f"0.1 + 0.4*{waves}", 0),
+            "noisy": (f"0.1 + 0.05*{waves}", 0.05),
+            "rough": (f"0.1*{waves} + 0.3*random", 0),
+            "sharp": (f"where({distance} < 4.4, 0.8, -0.8)", 0),
+            "drop": (f"tanh((4.4 - {distance})/sqrt(2))", 0),
+            "unstable": (f"0.1 + 1e-4*{waves}", 0),
+            "stable": (f"-0.95 + 1e-4*{waves}", 0),
+            "twins": (f"1 + {drops}", 0),
+            "image": (None, 0),
+            "array": ("0.5*data", 0),
+        }[recipe.start]
+        if recipe.span == "ripening" and recipe.start != "twins":
+            noise = noise or 1e-3  # a mode that symmetry excludes would grow from rounding errors
+        if shape is None:
+            return {"file": "picture.png", "channel": 2, "grey_levels": [0, 250]}
+        return {
+            "expression": f"{self.middle} + {self.half_gap}*({shape})",
+            "noise": noise * self.half_gap,
+            "seed": recipe.seed,
+        } | ({"file": "array.npy"} if recipe.start == "array" else {})
+
+    def _time(self) -> Tables:
+        recipe, end, steps = self.recipe, self.end, self.steps
+        uneven = np.cumsum(np.random.default_rng(recipe.seed).uniform(0.6, 1, steps))
+        energy = self.curvature * self.half_gap**2 * (8 * self.length) ** recipe.dimension
+        energy *= self.length ** (recipe.axisymmetric - (recipe.shape in ("sphere", "shell")))
+        usual, tuned = {
+            "adaptive": ({"tolerance": 3e-3}, {"dt_max": end / 3, "max_ratio": 1.5}),
+            "uniform": ({"dt": end / steps}, {}),
+            "graded": ({"steps": 2 * steps}, {"grading": 3}),
+            "points": ({"points": (uneven / uneven[-1] * end).tolist()}, {}),
+            "energy": (
+                {
+                    "dt_min": end / steps / 4,
+                    "dt_max": end / steps,
+                    "beta": (30 * end / energy) ** 2,
+                    "warmup_steps": 5,
+                },
+                {"max_ratio": 1.5},
+            ),
+        }[recipe.stepping]
+        table = {"end": end, "stepping": recipe.stepping, "history": recipe.history}
+        table |= {"scheme": recipe.scheme, "extrapolation": recipe.extrapolation}
+        table |= {"max_order": recipe.max_order} if recipe.max_order else {}
+        return table | usual | (tuned if recipe.tuned_steps else {})
+
+    def _output(self) -> Tables:
+        recipe = self.recipe
+        if not recipe.more_output:
+            return {}
+        is_plain = recipe.potential in ("default", "double_well", "flory_huggins")
+        is_plain &= recipe.mobility == "constant" and not recipe.is_driven
+        return {
+            "times": [0.37 * self.end],
+            "every": 50,
+            "checkpoint_interval": 1.0,
+            "modified_energy": is_plain and recipe.scheme == "l1plus" and recipe.span == "brief",
+        }
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")

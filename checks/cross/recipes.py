@@ -1,0 +1,128 @@
+"""The choices that make a case, and how a seed draws them."""
+
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Each default is the plainest choice, towards which a failing case is shrunk."""
+
+    shape: str = "interval"
+    periodic: str = "no"
+    cell_shape: str = "simplex"
+    refine: int = 0
+    axisymmetric: bool = False
+    method: str = "fem"
+    degree: int = 1
+    alpha: float = 1.0
+    gradient_key: str = "epsilon"
+    potential: str = "default"
+    mobility: str = "constant"
+    wetting: str = "no"
+    source: str = "no"
+    reaction: bool = False
+    flux: str = "no"
+    flow: str = "no"
+    start: str = "smooth"
+    seed: int = 0
+    span: str = "brief"
+    scheme: str = "l1plus"
+    max_order: int | None = None
+    extrapolation: str = "variable"
+    history: str = "auto"
+    stepping: str = "adaptive"
+    tuned_steps: bool = False
+    more_output: bool = False
+    units: str = "ordinary"
+
+    @property
+    def dimension(self) -> int:
+        """Of the space around the domain."""
+        return {"interval": 1, "rectangle": 2, "disc": 2, "plate": 2}.get(self.shape, 3)
+
+    @property
+    def is_box(self) -> bool:
+        return self.shape in ("interval", "rectangle", "brick")
+
+    @property
+    def has_walls(self) -> bool:
+        wraps_all = self.periodic == "all" or (self.periodic == "x" and self.shape == "interval")
+        return not wraps_all and self.shape not in ("sphere", "shell")
+
+    @property
+    def is_driven(self) -> bool:
+        return self.reaction or (self.source, self.flux, self.flow) != ("no",) * 3
+
+    @property
+    def suits_spectral(self) -> bool:
+        return (
+            self.is_box
+            and not self.axisymmetric
+            and self.potential in ("default", "double_well", "flory_huggins")
+            and self.mobility == "constant"
+            and self.wetting == self.flux == "no"
+        )
+
+
+def draw(seed: int) -> Recipe:
+    """Nearly all choices go together. A few spectral cases do not, and must be refused."""
+    random = Random(seed)
+    made: dict[str, Any] = {"seed": random.randrange(10)}
+
+    def pick(name: str, weights: dict[Any, float], applies: bool = True) -> Any:
+        """One that does not apply uses up its random number too, so that later ones stay."""
+        choice = random.choices(list(weights), list(weights.values()))[0]
+        made[name] = choice if applies else getattr(Recipe, name)
+        return made[name]
+
+    def chance(name: str, probability: float, applies: bool = True) -> bool:
+        return pick(name, {True: probability, False: 1 - probability}, applies)
+
+    shapes = {"interval": 8, "rectangle": 12, "brick": 2, "disc": 2, "sphere": 1, "plate": 2}
+    shape = pick("shape", shapes | {"shell": 1})
+    is_box = Recipe(shape).is_box
+    is_fem = pick("method", {"fem": 3, "spectral": 1}, is_box) == "fem"
+    is_free = random.random() < 0.05 or is_fem
+    wraps = pick("periodic", {"no": 3, "x": 1, "all": 1}, is_box) != "no"
+    cells = {"simplex": 1, "tensor": 1, "extruded": shape == "brick"}
+    pick("cell_shape", cells, is_box and is_fem)
+    pick("degree", {1: 5, 2: 3, 3: shape != "brick"}, is_fem)
+    pick("refine", {0: 5, 1: 1})
+    may_turn = shape in ("interval", "rectangle", "plate") and not wraps
+    axisymmetric = chance("axisymmetric", 0.25, may_turn and is_free)
+
+    pick("alpha", {1.0: 3, 0.9: 1, 0.7: 2, 0.4: 2})
+    pick("gradient_key", {"epsilon": 3, "kappa": 1})
+    potentials = {"default": 4, "double_well": 2, "flory_huggins": 3}
+    pick("potential", potentials | {"sextic": is_free, "logarithmic": is_free})
+    mobilities = {"constant": 7, "of place": 1, "of phi": 1, "degenerate": 1}
+    pick("mobility", mobilities | {"tensor": shape in ("rectangle", "disc", "plate")}, is_free)
+    has_walls = Recipe(**made).has_walls and is_free
+    pick("wetting", {"no": 8, "one": 1, "all": 1}, has_walls)
+
+    starts = {"smooth": 4, "noisy": 3, "rough": 3, "sharp": 2, "drop": 3, "unstable": 2}
+    starts |= {"stable": 1, "image": Recipe(shape).dimension == 2, "array": 1}
+    start = pick("start", starts | {"twins": 6 * (shape == "rectangle" and not wraps)})
+    may_drive = start != "twins"
+    pick("source", {"no": 15, "constant": 1, "ramp": 1, "pulses": 1}, may_drive)
+    chance("reaction", 0.1, may_drive)
+    pick("flux", {"no": 10, "constant": 1, "of phi": 1}, has_walls and may_drive)
+    may_flow = (
+        may_drive and not axisymmetric and (wraps or shape in ("rectangle", "disc", "sphere"))
+    )
+    flow = pick("flow", {"no": 6, "gentle": 1, "strong": 4 * wraps}, may_flow)
+
+    grids = {"adaptive": 6, "uniform": 2 + 8 * (flow == "strong"), "graded": 2, "points": 1}
+    is_adaptive = pick("stepping", grids | {"energy": 1}, start != "twins") == "adaptive"
+    spans = {"brief": 3, "longer": 3, "ripening": is_adaptive and not Recipe(**made).is_driven}
+    pick("span", {"ripening": 1} if start == "twins" else spans)
+    is_bdf = pick("scheme", {"l1plus": 1, "bdf": 1}) == "bdf"
+    pick("max_order", {None: 8, 1: 1, 2: 1, 3: 1, 4: 1}, is_bdf)
+    pick("extrapolation", {"variable": 3, "fixed": 1}, not is_bdf)
+    pick("history", {"auto": 4, "fast": 1, "direct": 1})
+    chance("tuned_steps", 0.25)
+    chance("more_output", 0.2)
+    pick("units", {"ordinary": 4, "tiny": 1, "huge": 1})
+    return Recipe(**made)

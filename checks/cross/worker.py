@@ -1,0 +1,82 @@
+"""A process that runs case files with whichever tfch_fem is on its path, so that it starts once.
+
+Each rank has a connection of its own, on which it sleeps between jobs.
+"""
+
+import gc
+import logging
+import signal
+import sys
+import traceback
+from contextlib import ExitStack
+from multiprocessing.connection import Client
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import tfch_fem as tf
+
+
+class Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.texts: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.texts.append(record.getMessage())
+
+
+def stopped_and_resumed(path: Path, folder: Path, step: int) -> None:
+    from tfch_fem.results.folder import RunFolder
+
+    append = RunFolder.append_row
+
+    def append_and_signal(self: RunFolder, row: dict[str, Any]) -> None:
+        append(self, row)
+        if row["step"] == step:
+            signal.raise_signal(signal.SIGTERM)
+
+    try:
+        with patch.object(RunFolder, "append_row", append_and_signal):
+            tf.run_case(path, folder, progress=False)
+    except tf.RunError as error:
+        if "interrupted" not in str(error):
+            raise
+        tf.resume_run(folder, progress=False)
+    else:
+        raise AssertionError("the signal did not stop the run")
+
+
+def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) -> Any:
+    folder = path.parent / "run"
+    with ExitStack() as patches:
+        if not draws:  # a picture takes longer than most of these runs
+            refusal = tf.InputError("none is wanted")
+            patches.enter_context(patch("tfch_fem.plots.figures.plot_summary", side_effect=refusal))
+            patches.enter_context(patch("tfch_fem.results.reports.write_picture"))
+        if action == "compare":
+            return tf.compare(path, folder, progress=False)
+        if action == "resume":
+            return stopped_and_resumed(path, folder, step)
+        tf.run_case(path, folder, progress=False)
+    return None
+
+
+def serve(address: str) -> None:
+    gc.set_threshold(50_000)
+    logging.getLogger("tfch_fem").addHandler(notices := Notices())
+    with Client(address) as connection:
+        while job := connection.recv():
+            notices.texts, figures, message = [], None, ""
+            try:
+                status, figures = "done", work(**job)
+            except (tf.InputError, tf.RunError) as error:
+                status = "refused" if isinstance(error, tf.InputError) else "stopped"
+                message = str(error)
+            except Exception:
+                status, message = "crashed", traceback.format_exc()
+            connection.send((status, message, notices.texts, figures))
+
+
+if __name__ == "__main__":
+    serve(sys.argv.pop())

@@ -1,0 +1,102 @@
+"""Worker processes, and what comes of a run in one."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from multiprocessing.connection import Connection, Listener
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tfch_fem as tf
+
+_PATIENCE = 240  # seconds, for a run that should take a few
+_JOBS_IN_A_LIFE = 300  # Firedrake keeps every kernel that it has loaded
+_ENVIRONMENT = {
+    "PYOP2_CFLAGS": "-O0",  # these kernels take longer to optimise than to run
+    "PYTHONWARNINGS": "ignore:::loopy.isl_helpers",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_ess_singleton_isolated": "1",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: Path
+    status: str
+    """"done", "refused", "stopped", "crashed" or "hung"."""
+    message: str
+    notices: list[str]
+    figures: Any = None
+
+    @cached_property
+    def run(self) -> tf.Run:
+        return tf.load_run(self.folder / "run")
+
+    def field(self, index: int = -1) -> np.ndarray:
+        """φ at each place, in an order that does not depend on the ranks or the units."""
+        piece = self.run.snapshot(index)
+        places = np.floor(piece.points / np.abs(piece.points).max() * 1e5 + 0.4137)
+        return piece.values["phi"][np.unique(places, axis=0, return_index=True)[1]]
+
+
+class Worker:
+    """It runs the package under `root`, and starts anew after a crash or a hang."""
+
+    def __init__(self, root: Path, ranks: int = 1) -> None:
+        self._root, self._ranks = root, ranks
+        self._process: subprocess.Popen | None = None
+        self._connections: list[Connection] = []
+        self._jobs = 0
+
+    def __call__(self, path: Path, **job: Any) -> Outcome:
+        if self._process is None:
+            self._start()
+        try:
+            for connection in self._connections:
+                connection.send({"path": path, **job})
+            answers = [each.recv() for each in self._connections if each.poll(_PATIENCE)]
+        except (EOFError, OSError):
+            answers = [("crashed", "the process died", [])] * self._ranks
+        if len(answers) < self._ranks:
+            answers = [("hung", f"there was no answer in {_PATIENCE} seconds", [])]
+        outcome = Outcome(path.parent, *max(answers, key=lambda answer: len(answer[2])))
+        self._jobs += 1
+        if outcome.status in ("crashed", "hung") or self._jobs >= _JOBS_IN_A_LIFE:
+            self.close()
+        return outcome
+
+    def _start(self) -> None:
+        launcher = ["mpiexec", "-n", str(self._ranks), "--bind-to", "none"] * (self._ranks > 1)
+        script = [sys.executable, "-P", str(Path(__file__).with_name("worker.py"))]
+        with tempfile.TemporaryDirectory() as folder, Listener(f"{folder}/socket") as listener:
+            self._process = subprocess.Popen(
+                [*launcher, *script, listener.address],
+                env=os.environ | _ENVIRONMENT | {"PYTHONPATH": str(self._root)},
+                stdin=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            self._connections = [listener.accept() for _ in range(self._ranks)]
+        self._jobs = 0
+
+    def close(self) -> None:
+        if (process := self._process) is None:
+            return
+        for connection in self._connections:
+            with suppress(OSError):
+                connection.send(None)
+        for stop in (signal.SIGTERM, signal.SIGKILL):
+            try:
+                process.wait(10)
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, stop)
+        process.wait()
+        self._process = None

@@ -1,0 +1,1 @@
+"""Each release's own tests, demos and examples, run on today's code."""

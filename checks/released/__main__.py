@@ -1,0 +1,60 @@
+"""python -m checks.released [--release COMMIT] [PYTEST OPTION...]"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from checks.releases import RELEASES, unpack
+
+_HERE = Path(__file__).parent
+_PRIVATE_IMPORT = re.compile(r"(?m)^( *from )tfch_fem\.[\w.]+( import )")
+_NO_TESTS = 5  # pytest's status if a selection is empty
+
+
+def prepare(commit: str, folder: Path) -> Path:
+    """The release's tree without its package, so that nothing can fall back on the old code."""
+    tree = unpack(commit, folder / commit)
+    shutil.rmtree(tree / "tfch_fem")
+    for path in tree.glob("tests/**/test_installing.py"):
+        path.unlink()  # it builds a wheel of that package
+    for path in tree.glob("tests/**/*.py"):
+        path.write_text(_PRIVATE_IMPORT.sub(r"\1checks.released.private\2", path.read_text()))
+    shutil.copy(_HERE / "manual.py", tree / "tests" / "test_other_examples.py")
+    for difference in tomllib.loads((_HERE / "differences.toml").read_text()).get(commit, []):
+        path = tree / difference["file"]
+        if difference["was"] not in (text := path.read_text()):
+            raise SystemExit(f"{commit} has no {difference['was']!r} in {difference['file']}")
+        path.write_text(text.replace(difference["was"], difference["now"]))
+        print(f"{commit}, {difference['file']}: {difference['reason']}", flush=True)
+    return tree
+
+
+def passes(tree: Path, options: list[str]) -> bool:
+    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "checks.released.private", *options]
+    lines = [[*pytest, "-n", "2", "--dist", "worksteal", "-m", "not (parallel[2] or parallel[3])"]]
+    for ranks in "23":
+        launcher = ["mpiexec", "--timeout", "1500", "-n", ranks, "--bind-to", "none"]
+        launcher += ["--mca", "mpi_yield_when_idle", "1"]
+        lines.append([*launcher, *pytest, "-p", "no:cacheprovider", "-m", f"parallel[{ranks}]"])
+    statuses = {subprocess.run(line, cwd=tree).returncode for line in lines}
+    return statuses - {_NO_TESTS} == {0}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--release", action="append", choices=RELEASES)
+    arguments, options = parser.parse_known_args()
+    with tempfile.TemporaryDirectory() as folder:
+        trees = [prepare(commit, Path(folder)) for commit in arguments.release or RELEASES]
+        broken = [tree.name for tree in trees if not passes(tree, options)]
+    print(f"Today's code breaks with {' and '.join(broken)}." if broken else "The promise holds.")
+    return bool(broken)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
