@@ -24,7 +24,6 @@ _ENVIRONMENT = {
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",
-    "OMPI_MCA_ess_singleton_isolated": "1",
 }
 
 

@@ -1,10 +1,13 @@
 """Any Lagrange element has Firedrake's own energy, and can be drawn."""
 
+from math import factorial
+
 import firedrake as fd
 import numpy as np
 import pytest
 
 import tfch_fem as tf
+from tfch_fem.meshing.cells import to_simplices
 
 
 def square(**options):
@@ -39,6 +42,10 @@ def test_the_energy_and_the_picture_are_right(mesh, degree, variant):
     solver.set_field(x - 2 * y)
     piece = solver.piece()
     np.testing.assert_allclose(piece.values["phi"], piece.points @ [1, -2, 0], atol=1e-10)
+    simplices = to_simplices(piece.cells, piece.cell_type)
+    dimension = simplices.shape[1] - 1
+    edges = (piece.points[simplices[:, 1:]] - piece.points[simplices[:, :1]])[..., :dimension]
+    assert np.abs(np.linalg.det(edges)).sum() == pytest.approx(factorial(dimension))
 
 
 def test_an_element_whose_unknowns_are_not_values_is_refused():

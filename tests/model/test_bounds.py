@@ -68,3 +68,14 @@ def test_quadratic_elements_stay_within_the_bounds_between_their_nodes():
     solver = tf.FEMSolver(model, tf.noise(space, 0.3, 4), extrapolation="fixed")
     energies = [solver.energy() for _ in tf.evolve(solver, tf.GradedSteps(0.02, 12, 2))]
     assert energies[1] == pytest.approx(0.20193943, abs=1e-7) and np.isfinite(energies).all()
+
+
+@pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
+def test_a_spectral_node_that_a_flow_presses_against_a_bound_rests_there(scheme):
+    x = np.arange(32) / 32
+    velocity, potential = lambda x, t: [np.sin(2 * np.pi * x[0])], tf.FloryHuggins(0.7, 1)
+    model = tf.CahnHilliard(1, 0.03, 1e-3, potential=potential, velocity=velocity)
+    solver = tf.SpectralSolver(model, 0.5 + 0.1 * np.cos(2 * np.pi * x), (1,), scheme=scheme)
+    for step in tf.evolve(solver, tf.AdaptiveSteps(0.5, 3e-3)):
+        assert step.step < 300
+    assert 1 - 1e-5 < solver.extremes()[1] < 1 and solver.mass() == pytest.approx(0.5, abs=1e-13)

@@ -63,6 +63,7 @@ def assert_is_on_time(tables, scheme, **time):
     right = time_of_the_event(
         tables, scheme="bdf", tolerance=3e-5, end=2 * found, dt_max=found / 200
     )
+    print(f"the event comes at {found:.5g}, and should at {right:.5g}: {found / right - 1:+.1%}")
     assert found == pytest.approx(right, rel=0.05)
 
 

@@ -1,7 +1,6 @@
 """UFL as the terms whose switches can be found."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +9,7 @@ from scipy import special
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
+from ufl.domain import extract_unique_domain
 
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.model.floor import Floor
@@ -56,22 +56,18 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-def switches_of(
-    expressions: Iterable[object], mesh: fd.MeshGeometry, variables: Mapping[Any, Variable]
-) -> Switches:
+def switches_of(expressions: Iterable[object], variables: Mapping[Any, Variable]) -> Switches:
     """`variables` has the Constant that is the time, and any field whose range is known."""
-    position = [Variable.between(*ends) for ends in bounding_box(mesh).T]
     terms: dict[Expr, Term] = dict(variables)
-    translate = partial(_translated, terms=terms, position=position)
     for expression in expressions:
         if isinstance(expression, Expr):
             for node in unique_post_traversal(expression):
                 if node not in terms:
-                    terms[node] = translate(node)
+                    terms[node] = _translated(node, terms)
     return Switches(terms.values())
 
 
-def _translated(node: Expr, terms: Mapping[Expr, Term], position: list[Variable]) -> Term:
+def _translated(node: Expr, terms: Mapping[Expr, Term]) -> Term:
     if node.ufl_operands and type(node) in _FUNCTIONS:
         return Term(_FUNCTIONS[type(node)], *(terms[operand] for operand in node.ufl_operands))
     if isinstance(node, classes.Variable | classes.Conj | classes.Real):
@@ -82,7 +78,7 @@ def _translated(node: Expr, terms: Mapping[Expr, Term], position: list[Variable]
         whole, (index, *_) = node.ufl_operands
         if isinstance(index, classes.FixedIndex) and not node.ufl_free_indices:
             if isinstance(whole, classes.SpatialCoordinate):
-                return position[int(index)]
+                return Variable.between(*bounding_box(extract_unique_domain(whole))[:, int(index)])
             if isinstance(whole, fd.Constant):
                 return Number(node)
     return Term()

@@ -1,6 +1,7 @@
 """A step with a reaction or a velocity. Its Jacobian is not symmetric, so Newton uses GMRES."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import isfinite
 
 import numpy as np
@@ -37,11 +38,36 @@ class DrivenStep:
         self, jump: Array, bounds: Bounds | None, tolerance: float, allowed: float, rounding: float
     ) -> Solution:
         """To `tolerance` times the jump's norm, plus `allowed`."""
+        accuracy = tolerance, allowed, rounding
+        if bounds is None:
+            return self._newton(jump, None, False, *accuracy)
+        with suppress(StepFailure):
+            solution = self._newton(jump, bounds, False, *accuracy)
+            bounds.require_within_limits(self._system.old, solution[0], SERIAL)
+            return solution
+        return self._newton(jump, bounds, True, *accuracy)
+
+    def _newton(
+        self,
+        unknown: Array,
+        bounds: Bounds | None,
+        rests_at_limits: bool,
+        tolerance: float,
+        allowed: float,
+        rounding: float,
+    ) -> Solution:
+        """The unknown is the jump. Where a node rests at a limit, its excess stands for the force."""
         grid, old = self._grid, self._system.old
+        lowest, highest = bounds.limits(old) if bounds and rests_at_limits else (-np.inf, np.inf)
         counts: list[float] = []
         for newton_iterations in range(_MAX_NEWTON):
-            inverse, jacobian = self._linearised(jump, bounds)
-            residual = grid.inverse(inverse * self._residual(jump))
+            jump, coefficients = unknown, 0.0
+            if rests_at_limits:
+                jump = unknown.clip(lowest - old, highest - old)
+                coefficients = self._forces * grid.forward(unknown - jump)
+            resting = unknown != jump if rests_at_limits else None
+            inverse, jacobian = self._linearised(jump, bounds, resting)
+            residual = grid.inverse(inverse * (self._residual(jump) + coefficients))
             if not isfinite(error := float(np.linalg.norm(residual))):
                 raise StepFailure("Newton's method met a value that is not finite")
             if newton_iterations == 0:
@@ -60,11 +86,19 @@ class DrivenStep:
                 callback=counts.append,
                 callback_type="pr_norm",
             )
-            change = change.reshape(old.shape)
-            if not (share := bounds.share(old + jump, change, SERIAL) if bounds else 1.0):
+            change, share = change.reshape(old.shape), 1.0
+            if bounds and not rests_at_limits:
+                share = bounds.share(old + jump, change, SERIAL)
+            if not share:
                 raise StepFailure("φ has reached a bound of the potential")
-            jump = jump + share * change
+            unknown = unknown + share * change
         raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
+
+    @property
+    def _forces(self) -> Array:
+        """A force acts through μ. It is scaled to have about the effect of a jump at its node."""
+        eigenvalues = self._grid.eigenvalues
+        return eigenvalues * (self._diagonal.mean() / eigenvalues.mean())
 
     def _residual(self, jump: Array) -> Array:
         system, grid = self._system, self._grid
@@ -75,7 +109,7 @@ class DrivenStep:
         return linear + bulk - grid.forward(supply) / self._problem.weight
 
     def _linearised(
-        self, jump: Array, bounds: Bounds | None
+        self, jump: Array, bounds: Bounds | None, resting: Array | None
     ) -> tuple[Array, Callable[[Array], Array]]:
         """The preconditioner's factors, and the preconditioned Jacobian."""
         system, grid, share = self._system, self._grid, self._stage / self._problem.weight
@@ -88,10 +122,13 @@ class DrivenStep:
         inverse = 1 / (factors + share * grid.drift([u.mean() for u in self._velocity]))
 
         def jacobian(flat: Array) -> Array:
-            direction = flat.reshape(new.shape)
+            direction, forces = flat.reshape(new.shape), 0.0
+            if resting is not None:
+                forces = self._forces * grid.forward(resting * direction)
+                direction = np.where(resting, 0.0, direction)
             supply = rate * direction - self._divergence(direction)
             image = self._diagonal * grid.forward(direction) - share * grid.forward(supply)
-            image += gains * grid.forward(slope * direction)
+            image += gains * grid.forward(slope * direction) + forces
             return grid.inverse(inverse * image).ravel()
 
         return inverse, jacobian

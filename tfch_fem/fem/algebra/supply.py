@@ -81,4 +81,4 @@ def forcing_of(weak: WeakForm) -> Forcing | None:
 
     integrands = [integral.integrand() for form in forms for integral in form.integrals()]
     variables = {time: TIME, weak.old: Variable.between(*weak.model.potential.wells)}
-    return Forcing(values, switches_of(integrands, space.mesh(), variables), space.mesh().comm)
+    return Forcing(values, switches_of(integrands, variables), space.mesh().comm)

@@ -100,15 +100,17 @@ def reference_nodes(space: fd.FunctionSpace) -> Array:
 
 
 def lattice_indices(space: fd.FunctionSpace) -> NDArray[np.int64]:
-    """Each node's place in the reference cell, counted in nodes along each axis.
-
-    Nodes crowd towards a cell's sides. Equally spaced ones of the same degree are numbered alike.
-    """
+    """Each node's place in the reference cell, counted in nodes along each axis."""
     element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
-    even = create_element(element.reconstruct(variant="equispaced"))
-    nodes, degree = _nodes_of(even, space.mesh().ufl_cell().is_simplex), element.degree()
+    nodes, degree = reference_nodes(space), element.degree()
     if isinstance(degree, tuple):  # of an extruded mesh's base, and of its layers
         degree = [degree[0]] * (nodes.shape[1] - 1) + [degree[1]]
+    if np.max(degree) > 3:  # nodes crowd so far towards the sides that rounding would mislead
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        even = create_element(element.reconstruct(variant="equispaced"))
+        places = _nodes_of(even, space.mesh().ufl_cell().is_simplex)
+        nodes = places[linear_sum_assignment(np.square(nodes[:, None] - places).sum(axis=-1))[1]]
     return np.rint(nodes * degree).astype(np.int64)
 
 

@@ -122,7 +122,7 @@ class FractionalStepper(TimeIntegrator):
             data = [integral.integrand() for integral in F.integrals()]
             data += [term.order for term in terms]
             data += [bc._original_arg for bc in conditions]
-            switches = switches_of(data, space.mesh(), {} if t is None else {t: TIME})
+            switches = switches_of(data, {} if t is None else {t: TIME})
             forcing = Forcing(weakly(self._data), switches, space.comm)
         # Any order below 1 keeps the rows that all of them need.
         has_memory = any(isinstance(term.order, Expr) or term.order < 1 for term in terms)
