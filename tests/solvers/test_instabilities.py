@@ -46,7 +46,7 @@ def thread(difference, **model):
 
 def time_of_the_event(tables, **time):
     """When the interface has lost a fifth of its area."""
-    solver, controller = built(**tables, time={"end": 1e30} | time)
+    solver, controller = built(**tables, time={"end": 1e9} | time)
     first = solver.interface_area()
     before = 0.0, 1.0
     for step in tf.evolve(solver, controller):
@@ -59,7 +59,7 @@ def time_of_the_event(tables, **time):
 def assert_is_on_time(tables, scheme, **time):
     """Steps of a 200th of the whole cannot pass over a mode, with or without the guard."""
     found = time_of_the_event(tables, scheme=scheme, tolerance=3e-3, **time)
-    assert found < 1e30
+    assert found < np.inf
     right = time_of_the_event(
         tables, scheme="bdf", tolerance=3e-5, end=2 * found, dt_max=found / 200
     )
@@ -104,8 +104,18 @@ def test_so_it_does_with_other_physics(model, scheme):
 
 
 @pytest.mark.long
-def test_so_it_does_with_the_fixed_extrapolation():
-    assert_is_on_time(two_drops(1e-6, "spectral"), "l1plus", extrapolation="fixed")
+@pytest.mark.parametrize(("alpha", "difference"), [(1, 1e-6), (1, 1e-2), (0.5, 1e-4)])
+def test_so_it_does_with_the_fixed_extrapolation(alpha, difference):
+    tables = two_drops(difference, "spectral", alpha=alpha)
+    assert_is_on_time(tables, "l1plus", extrapolation="fixed")
+
+
+def test_a_fixed_grid_warns_if_extrapolation_holds_a_slow_mode_back(caplog):
+    """These steps are a seventh of the growth time, which would do for BDF."""
+    for scheme, warnings in (("bdf", 0), ("l1plus", 1)):
+        solver = finish(*built(**two_drops(1e-4, "spectral"), time={"end": 1e3, "scheme": scheme}))
+        finish(solver, tf.UniformSteps(3e3, 200))
+        assert caplog.text.count("Use steps of at most") == warnings
 
 
 @pytest.mark.parallel(2)

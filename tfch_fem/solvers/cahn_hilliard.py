@@ -141,9 +141,9 @@ class CahnHilliardSolver(TimeIntegrator):
         if trial.dt > 2 * control.tolerance * self.t > 0 and self._blocked_supply(trial):
             return trial.dt / 2  # so that the run stops when it happens, and not a long step sooner
         error = _RATE_ERROR * self.model.alpha * control.tolerance
-        reach = self._scheme.reach(error)
+        reach = min(self._scheme.reach(error), _LONGEST_REACH)
         return self._instability.longest_step(
-            trial, self.t, control, min(reach, _LONGEST_REACH), self.controller_state
+            trial, self.t, control, reach, self.extrapolation == "fixed", self.controller_state
         )
 
     def describe(self) -> str:
@@ -243,7 +243,7 @@ class CahnHilliardSolver(TimeIntegrator):
 
     def _check_a_fixed_step(self, trial: Trial) -> None:
         super()._check_a_fixed_step(trial)
-        self._instability.warn_of_a_long_step(trial, self.t)
+        self._instability.warn_of_a_long_step(trial, self.t, self._last_form == "split")
 
     def _is_sudden(self, trial: Trial, attempt: Attempt) -> bool:
         """L1+ takes a source at one point of the step, so a jump in it does no lasting harm."""

@@ -10,6 +10,7 @@ raised to that direction's quotient, and so converges to σ from below.
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,8 +47,14 @@ class Linearisation(ABC):
         return sums
 
 
-def fastest_growth(problem: Linearisation, threshold: float, iterations: int) -> float:
-    """σ if it is above `threshold`, and otherwise a lower bound that is at least 0."""
+class Growth(NamedTuple):
+    sigma: float
+    drive: float
+    """−(v, Hv)/(v, Bv) for that mode."""
+
+
+def fastest_growth(problem: Linearisation, threshold: float, iterations: int) -> Growth:
+    """σ is right if it is above `threshold`, and otherwise a lower bound that is at least 0."""
     direction = problem.precondition(problem.noise())
     # Indexed [iterate, new direction or last update; v, Hv, Gv or Bv; entry].
     space = np.zeros((3, 4, len(direction)))
@@ -72,7 +79,8 @@ def fastest_growth(problem: Linearisation, threshold: float, iterations: int) ->
         direction = problem.precondition(
             np.array([1.0, shift, problem.rounding - lowest]) @ space[0, 1:]
         )
-    return float(rate and rate * dual_norm / problem.dual_norm_squared(space[0, 0], dual_norm))
+    drive = float(rate * dual_norm)
+    return Growth(drive and drive / problem.dual_norm_squared(space[0, 0], dual_norm), drive)
 
 
 def _lowest_mixture(matrix: Array, masses: Array) -> tuple[float, Array]:

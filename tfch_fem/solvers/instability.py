@@ -14,7 +14,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.growth import fastest_growth
+from tfch_fem.solvers.growth import Growth, fastest_growth
 from tfch_fem.stepping.protocol import STEP_SLACK, ErrorControl, Trial
 
 _FORESIGHT = 4.0  # a look vouches for steps whose dtᵅ is so many times the present one's
@@ -29,6 +29,7 @@ _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
 _LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
+_SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _PREFIX = "instability_"
 
 
@@ -48,6 +49,8 @@ class _Memory:
     """Growth times since the pattern last changed visibly."""
     stirred: float = 0.0
     """The pattern's change since then."""
+    inertia: float = 0.0
+    """The relative error that extrapolation makes in the rate, for a step of one growth time."""
 
     @classmethod
     def within(cls, state: dict[str, float]) -> "_Memory":
@@ -65,6 +68,7 @@ class InstabilityGuard:
         self._space, self._spinodal_rate, self._alpha = space, spinodal_rate, space.model.alpha
         low, high = space.model.potential.wells
         self._gap = high - low
+        self._concavity = abs(float(space.model.potential.concave_curvature((low + high) / 2)))
         self._on_fixed_grid: _Memory | None = _Memory()
 
     @staticmethod
@@ -73,12 +77,19 @@ class InstabilityGuard:
         return bool(state.get(_PREFIX + "is_hidden"))
 
     def longest_step(
-        self, trial: Trial, t: float, control: ErrorControl, reach: float, state: dict[str, float]
+        self,
+        trial: Trial,
+        t: float,
+        control: ErrorControl,
+        reach: float,
+        extrapolates: bool,
+        state: dict[str, float],
     ) -> float:
         """For a trial from `t` that error control approves of.
 
         Args:
             reach: the growth times that one step may span.
+            extrapolates: the step takes the concave part from earlier steps, as the paper's does.
             state: the controller's, which is saved with the run. It is kept up to date, unless
                 the trial is too long to be taken.
         """
@@ -88,7 +99,11 @@ class InstabilityGuard:
         if memory.stirred > _MOVED:
             memory.waited = memory.stirred = 0.0
         if memory.waited < _PATIENCE:
-            self._update(memory, trial, t, control.end, reach, (move, stir))
+            # Extrapolation slows a visible motion too, and error control does not see that.
+            is_busy = _is_busy(stir, t, trial.dt) and not extrapolates
+            self._update(memory, trial, control.end, reach, move, is_busy)
+        if extrapolates:  # the midpoint rule's own error is a 12th
+            reach /= sqrt(1 + 12 * memory.inertia)
         longest = reach / memory.rate if memory.rate else inf
         growth = memory.rate * trial.dt
         is_at_rest = stir < _ROUNDING and growth > reach / _FORESIGHT
@@ -102,40 +117,40 @@ class InstabilityGuard:
         memory.keep_in(state)
         return longest
 
-    def warn_of_a_long_step(self, trial: Trial, t: float) -> None:
+    def warn_of_a_long_step(self, trial: Trial, t: float, extrapolates: bool) -> None:
         """Once, for a grid that does not follow the error."""
         if (memory := self._on_fixed_grid) is None or self._is_short(trial.dt, _LONGEST_FIXED):
             return
-        changes = self._changes(trial.jump)
-        if changes[1] < _ROUNDING:
+        move, stir = self._changes(trial.jump)
+        if stir < _ROUNDING:
             return
         memory.growth = 0.0
-        self._update(memory, trial, t, t + _FORESIGHT * trial.dt, _LONGEST_FIXED, changes)
-        if memory.rate * trial.dt > _LONGEST_FIXED:
+        end, is_busy = t + _FORESIGHT * trial.dt, _is_busy(stir, t, trial.dt)
+        self._update(memory, trial, end, _LONGEST_FIXED, move, is_busy)
+
+        def longest(rate: float, inertia: float) -> float:
+            slowing = sqrt(max(1.0, extrapolates * inertia / _SLOWED))
+            return _LONGEST_FIXED / (rate * slowing) if rate else inf
+
+        if trial.dt > (limit := longest(memory.rate, memory.inertia)):
             self._on_fixed_grid = None
             at_start = self._look(0 * trial.jump, memory.rate**self._alpha, _ITERATIONS)
-            rate = max(memory.rate, _power(at_start, 1 / self._alpha))
+            rate = _power(at_start.sigma, 1 / self._alpha)
+            limit, rate = min(limit, longest(rate, self._inertia(at_start))), max(rate, memory.rate)
             notify(
                 self._space.comm,
-                f"near t = {t:.6g} a disturbance grows e-fold in {1 / rate:.2g}, which a "
-                f"step of {trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of "
-                f"at most {0.25 / rate:.2g} there, or adaptive ones",
+                f"near t = {t:.6g} a disturbance grows e-fold in {1 / rate:.2g}, which a step of "
+                f"{trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of at most "
+                f"{limit / 4:.2g} there, or adaptive ones",
             )
 
     def _update(
-        self,
-        memory: _Memory,
-        trial: Trial,
-        t: float,
-        end: float,
-        reach: float,
-        changes: tuple[float, float],
+        self, memory: _Memory, trial: Trial, end: float, reach: float, move: float, is_busy: bool
     ) -> None:
         """Count the trial in, and look at its end if the last look no longer holds."""
-        (move, stir), dt = changes, trial.dt
+        dt = trial.dt
         memory.steps += 1
         memory.moved += move
-        is_busy = t > 0 and stir > _BUSY * log(1 + dt / t)
         is_outdated = memory.moved > _MOVED
         is_due = dt > memory.vouched or (memory.is_hidden and memory.growth > _REFRESH)
         if is_outdated and not is_due:
@@ -152,18 +167,24 @@ class InstabilityGuard:
         iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
         # A step that moves far may pass right through the unstable states.
         shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
-        sigma = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
-        memory.rate = _power(sigma, 1 / self._alpha)
-        memory.is_hidden = float(sigma > threshold and not is_busy)
+        fastest = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
+        memory.rate = _power(fastest.sigma, 1 / self._alpha)
+        memory.inertia = self._inertia(fastest)
+        memory.is_hidden = float(fastest.sigma > threshold and not is_busy)
         memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
 
-    def _look(self, jump: Array, threshold: float, iterations: int) -> float:
-        """σ after that jump. A reaction counts by its mean slope."""
+    def _look(self, jump: Array, threshold: float, iterations: int) -> Growth:
+        """After that jump. A reaction counts by its mean slope."""
         phi = self._space.values() + jump
         gain = self._space.mean_gain(phi)
         threshold = max(threshold - gain, threshold / 100)
         problem = self._space.linearised(phi, threshold)
-        return max(fastest_growth(problem, threshold, iterations) + gain, 0.0)
+        sigma, drive = fastest_growth(problem, threshold, iterations)
+        return Growth(max(sigma + gain, 0.0), drive if sigma > gain else inf)
+
+    def _inertia(self, growth: Growth) -> float:
+        """Extrapolation misses half a second difference. A slow mode's drive is far below F₋″."""
+        return self._concavity / (2 * growth.drive) if growth.drive else 0.0
 
     def _is_short(self, dt: float, reach: float) -> bool:
         """Whether not even a uniform field at the top of the hump is too fast for it."""
@@ -187,6 +208,10 @@ class InstabilityGuard:
                 f"{1 / rate:.2g}, but none has shown. To see it grow, add noise to the initial "
                 "field",
             )
+
+
+def _is_busy(stir: float, t: float, dt: float) -> bool:
+    return t > 0 and stir > _BUSY * log(1 + dt / t)
 
 
 def _power(base: float, exponent: float) -> float:

@@ -56,7 +56,7 @@ class DrivenStep:
         allowed: float,
         rounding: float,
     ) -> Solution:
-        """The unknown is the jump. Where a node rests at a limit, its excess stands for the force."""
+        """The unknown is the jump. At a node that rests, its excess stands for the force."""
         grid, old = self._grid, self._system.old
         lowest, highest = bounds.limits(old) if bounds and rests_at_limits else (-np.inf, np.inf)
         counts: list[float] = []
