@@ -17,6 +17,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 
 _SETTLED_RATE = 0.01  # a relative rise of σ over the last few iterations that ends the search
+_OUT_OF_TUNE = 2.0
 _SETTLED_MARGIN = 0.1  # the same, for the fall of a quotient that is still positive
 
 
@@ -38,6 +39,10 @@ class Linearisation(ABC):
     def precondition(self, load: Array) -> Array:
         """A disturbance of zero mass that is roughly (H + sG)⁻¹ load, were H positive."""
 
+    @abstractmethod
+    def tune(self, shift: float) -> None:
+        """Set the s of `precondition`."""
+
     def dual_norm_squared(self, v: Array, estimate: float) -> float:
         """(v, Gv), where `images` gives only an `estimate`."""
         return estimate
@@ -55,6 +60,7 @@ class Growth(NamedTuple):
 
 def fastest_growth(problem: Linearisation, threshold: float, iterations: int) -> Growth:
     """σ is right if it is above `threshold`, and otherwise a lower bound that is at least 0."""
+    problem.tune(tuned := threshold)
     direction = problem.precondition(problem.noise())
     # Indexed [iterate, new direction or last update; v, Hv, Gv or Bv; entry].
     space = np.zeros((3, 4, len(direction)))
@@ -76,6 +82,8 @@ def fastest_growth(problem: Linearisation, threshold: float, iterations: int) ->
         progress.append((rate, lowest))
         if _has_settled(progress, threshold) or iteration + 1 == iterations:
             break
+        if rate > _OUT_OF_TUNE * tuned:
+            problem.tune(tuned := rate)
         direction = problem.precondition(
             np.array([1.0, shift, problem.rounding - lowest]) @ space[0, 1:]
         )

@@ -6,7 +6,7 @@ step. A look costs a few steps' work. It starts afresh each time, so that all th
 to step is a few numbers.
 """
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from math import inf, log, sqrt
 
 import numpy as np
@@ -57,7 +57,7 @@ class _Memory:
         return cls(*(state.get(_PREFIX + each.name, 0.0) for each in fields(cls)))
 
     def keep_in(self, state: dict[str, float]) -> None:
-        state.update({_PREFIX + name: float(value) for name, value in asdict(self).items()})
+        state.update({_PREFIX + name: float(value) for name, value in vars(self).items()})
 
 
 class InstabilityGuard:

@@ -73,7 +73,7 @@ class Collocation(Discretisation):
 
     def linearised(self, phi: Array, threshold: float) -> SpectralLinearisation:
         field = phi.reshape(self.grid.shape)
-        return SpectralLinearisation(self.model, self.grid, field, self.bounds, threshold)
+        return SpectralLinearisation(self.model, self.grid, field, self.bounds)
 
     def mean_gain(self, phi: Array) -> float:
         if not self.model.reaction:

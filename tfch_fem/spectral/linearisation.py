@@ -15,20 +15,22 @@ from tfch_fem.spectral.grid import Grid
 class SpectralLinearisation(Linearisation):
     """A disturbance is the real and imaginary parts of its coefficients, scaled so that B = I."""
 
-    def __init__(
-        self, model: CahnHilliard, grid: Grid, phi: Array, bounds: Bounds | None, threshold: float
-    ) -> None:
+    def __init__(self, model: CahnHilliard, grid: Grid, phi: Array, bounds: Bounds | None) -> None:
         self._grid, self._curvature = grid, model.potential.curvature(phi)
         self._scales = np.sqrt(grid.multiplicity)
         self._gradient = model.epsilon**2 * grid.eigenvalues
         self._dual = grid.inverse_eigenvalues / cast(float, model.constant_mobility)
         usual = model.potential.curvature(bounds.typical(phi)) if bounds else self._curvature
-        diagonal = self._gradient + threshold * self._dual + np.abs(usual).mean()
-        diagonal.flat[0] = np.inf  # the mass is fixed
-        self._inverse, self.rounding = 1 / diagonal, 1e-9 * float(np.abs(usual).mean())
+        self._slope = float(np.abs(usual).mean())
+        self.rounding = 1e-9 * self._slope
         self._noise = grid.forward(
             np.random.default_rng(0).uniform(-1, 1, grid.shape) * model.potential.softness(phi)
         )
+
+    def tune(self, shift: float) -> None:
+        diagonal = self._gradient + shift * self._dual + self._slope
+        diagonal.flat[0] = np.inf  # the mass is fixed
+        self._inverse = 1 / diagonal
 
     def noise(self) -> Array:
         return _flat(self._scales * self._noise)

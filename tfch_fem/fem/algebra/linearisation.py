@@ -54,13 +54,17 @@ class ElementLinearisation(Linearisation):
         total = self._components.totals(np.nan_to_num(np.abs(slopes))).sum()
         slope = max(float(total / self._components.volumes.sum()), model.hump_curvature)
         self.rounding = 1e-14 * (high - low) / self._difference * slope
-        self._preconditioner.update(transport.factor / threshold, model.epsilon**2, slope)
+        self._slope = slope
         self._gamma = min(
             transport.factor * model.hump_curvature / (_LEAK * threshold),
             _STIFFEST / (transport.greatest * self._operators.diagonal_ratio),
         )
         self._poisson.update(self._gamma)
         return self
+
+    def tune(self, shift: float) -> None:
+        delta, epsilon = self._transport.factor / shift, self._weak.model.epsilon
+        self._preconditioner.update(delta, epsilon**2, self._slope)
 
     def noise(self) -> Array:
         softness = self._weak.model.potential.softness(self._phi)
@@ -76,11 +80,11 @@ class ElementLinearisation(Linearisation):
         return [curvature, operators.mass.multiply(potential, factor=scale), mass]
 
     def precondition(self, load: Array) -> Array:
-        ordering, result = self._ordering, np.empty(2 * len(load))
+        ordering = self._ordering
         means = self._components.spread(self._components.totals(ordering.undo(load)))
         load = load - self._weights * (means if len(means) == 1 else ordering.apply(means))
-        self._preconditioner.solve(np.zeros_like(result), load, load, result)
-        return ordering.apply(self._operators.fluctuation(ordering.undo(result[: len(load)])))
+        response = self._preconditioner.response(load)
+        return ordering.apply(self._operators.fluctuation(ordering.undo(response)))
 
     def dual_norm_squared(self, v: Array, estimate: float) -> float:
         """By conjugate gradients, each of whose steps adds to the norm."""

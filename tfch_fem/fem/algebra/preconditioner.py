@@ -65,6 +65,13 @@ class BlockPreconditioner:
         self._second.solve(load, x)
         y += np.multiply(x, self._coupling, out=work)
 
+    def response(self, load: Array) -> Array:
+        """−x for f = 0 and g = `load`. Bz − g cancels for long waves, so −γ₁Kz stands for it."""
+        self._first.solve(load, self._work)
+        self.transport.matrix.multiply(self._work, self._load, self._gamma1)
+        self._second.solve(self._load, x := np.empty_like(load))
+        return x
+
 
 def _root(delta: float, e: float, mean_slope: float) -> float:
     if not delta > 0:
