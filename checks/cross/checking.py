@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 from checks.cross.cases import Case
-from checks.cross.recipes import Recipe
+from checks.cross.recipes import Recipe, is_possible
 from checks.cross.routes import FOR_ANY_ENDING, ROUTES, Crew, Disagreement, Trial
 
 Route = Callable[[Trial], str]
@@ -40,8 +40,8 @@ def shrink(recipe: Recipe, route: Route, crew: Crew, folder: Path) -> Recipe:
         before = recipe
         for choice in fields(Recipe):
             plainer = replace(recipe, **{choice.name: choice.default})
-            if plainer != recipe and check(plainer, crew, folder, [route]).failed:
-                recipe = plainer
+            if plainer != recipe and is_possible(plainer):
+                recipe = plainer if check(plainer, crew, folder, [route]).failed else recipe
         if recipe == before:
             shutil.rmtree(folder, ignore_errors=True)
             return recipe

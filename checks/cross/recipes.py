@@ -125,4 +125,24 @@ def draw(seed: int) -> Recipe:
     chance("tuned_steps", 0.25)
     chance("more_output", 0.2)
     pick("units", {"ordinary": 4, "tiny": 1, "huge": 1})
+
+    # Faults gather near a scheme's limits, so some cases are pushed there.
+    if flow == "strong":
+        pick("alpha", {1.0: 4, 0.9: 1, 0.7: 1})
+        pick("start", {"drop": 4, "smooth": 2, "sharp": 1})
+    elif made["potential"] in ("flory_huggins", "logarithmic") and made["degree"] > 1 and may_drive:
+        pick("start", {start: 1, "rough": 1})
     return Recipe(**made)
+
+
+def is_possible(recipe: Recipe) -> bool:
+    """Whether a drawn recipe still makes sense after one of its choices was made plain."""
+    if recipe.dimension == 1 and (
+        recipe.start in ("twins", "image")
+        or recipe.mobility == "tensor"
+        or recipe.cell_shape == "extruded"
+    ):
+        return False
+    may_flow = recipe.periodic != "no" or recipe.shape in ("rectangle", "disc", "sphere")
+    has_no_wall_terms = recipe.wetting == recipe.flux == "no"
+    return (recipe.flow == "no" or may_flow) and (recipe.has_walls or has_no_wall_terms)

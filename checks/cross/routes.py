@@ -24,6 +24,9 @@ _STEP_ERROR = 0.03  # what error control may leave: ten tolerances
 _LATENESS = 0.05  # of an event
 _MARGIN = 3.0  # over a measured sensitivity
 _ADVISES_SHORTER_STEPS = re.compile(r"Use (smaller|shorter) steps|Use steps of|on shorter steps")
+_NAMES_A_LIMIT = re.compile(
+    "equation has no later solution|bound of the potential between the nodes"
+)
 
 
 class Disagreement(Exception):
@@ -58,8 +61,8 @@ class Trial:
         reason = message.partition("case.toml: ")[2]
         if status == "refused" and any(re.search(w.replace("_", "."), reason) for w in words):
             return "refused by name"
-        if status == "stopped" and "equation has no later solution" in message:
-            return "stopped, as the equation does"
+        if status == "stopped" and _NAMES_A_LIMIT.search(message):
+            return "stopped at a limit that it names"
         raise Disagreement(f"it {status}: {message}")
 
     def mass_balance(self) -> str:
@@ -122,10 +125,10 @@ class Trial:
         before = self._attempt(self._case, worker=self._crew.release)
         if before.status != "done":
             return "new"
-        if self.outcome.status == "refused":
-            raise Disagreement(f"the release ran it, and now: {self.outcome.message}")
-        if self.outcome.status == "stopped":
+        if "no later solution" in self.outcome.message:
             return "corrected"
+        if self.outcome.status != "done":
+            raise Disagreement(f"the release ran it, and now: {self.outcome.message}")
         try:
             return self._same(before)
         except Disagreement:

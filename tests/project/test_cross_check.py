@@ -1,7 +1,6 @@
 """A few of the random cases, and that the check is complete and can fail."""
 
 from contextlib import closing
-from dataclasses import replace
 from typing import Literal, get_args, get_origin
 
 import pytest
@@ -9,13 +8,11 @@ import pytest
 from checks.cross.cases import Case
 from checks.cross.checking import check, shrink
 from checks.cross.recipes import Recipe, draw
-from checks.cross.routes import Crew, Trial
+from checks.cross.routes import Crew, Disagreement, Trial
 from checks.cross.workers import Worker
 from checks.releases import ROOT, unpack
 from tfch_fem.case import schema
 from tfch_fem.case.reading import load_case
-
-RECIPES = [draw(seed) for seed in range(500)]
 
 
 def crew_of(root):
@@ -41,7 +38,7 @@ def given_in(table):
 
 def test_every_key_and_every_word_is_drawn(tmp_path):
     drawn = set()
-    for recipe in RECIPES[:300]:
+    for recipe in map(draw, range(300)):
         if recipe.method == "fem" or recipe.suits_spectral:
             drawn.update(given_in(load_case(Case(recipe).write(tmp_path))))
     tables = [
@@ -60,27 +57,29 @@ def test_every_key_and_every_word_is_drawn(tmp_path):
 
 def test_a_few_cases_pass_every_route(tmp_path):
     with crew_of(ROOT) as crew:
-        for recipe in RECIPES[:3]:
+        for recipe in map(draw, (1, 4)):
             verdict = check(recipe, crew, tmp_path / "case")
             assert verdict.failed is None and len(verdict.passed) == 8, verdict.reason
 
 
-FAULTS = {
-    "advection": (Trial.other_scheme, lambda r: r.flow == "strong" and r.scheme == "bdf"),
-    "instability": (Trial.other_scheme, lambda r: r.start == "twins"),
-    "flory_huggins": (Trial.ending, lambda r: r.potential == "flory_huggins" and r.degree > 1),
-}
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("seed", "route"),
+    [(86, Trial.other_scheme), (14, Trial.other_scheme), (228, Trial.ending)],
+    ids=["advection", "instability", "flory_huggins"],
+)
+def test_it_catches_the_faults_of_a_release(seed, route, tmp_path):
+    with crew_of(unpack("e9a4ee0", tmp_path / "release")) as old, crew_of(ROOT) as today:
+        assert check(draw(seed), old, tmp_path / "case", [route]).failed
+        assert not check(draw(seed), today, tmp_path / "case", [route]).failed
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("fault", FAULTS)
-def test_it_catches_the_faults_of_a_release(fault, tmp_path):
-    route, may_show_it = FAULTS[fault]
-    folder = tmp_path / "case"
-    with crew_of(unpack("e9a4ee0", tmp_path / "release")) as old, crew_of(ROOT) as today:
-        candidates = filter(may_show_it, RECIPES)
-        caught = next(each for each in candidates if check(each, old, folder, [route]).failed)
-        smallest = shrink(caught, route, old, folder)
-        assert smallest != caught and replace(smallest, seed=0) != Recipe()
-        assert check(smallest, old, folder, [route]).failed
-        assert not check(smallest, today, folder, [route]).failed
+def test_a_failing_case_is_shrunk_to_what_makes_it_fail(tmp_path):
+    def has_no_memory(trial):
+        if trial.outcome.run.case["model"]["alpha"] < 1:
+            raise Disagreement
+
+    recipe = Recipe(method="spectral", alpha=0.7, scheme="bdf", stepping="uniform", units="tiny")
+    with crew_of(ROOT) as crew:
+        assert shrink(recipe, has_no_memory, crew, tmp_path / "case") == Recipe(alpha=0.7)

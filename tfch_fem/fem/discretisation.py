@@ -14,7 +14,7 @@ from petsctools import OptionsManager
 from ufl.algorithms import expand_derivatives, extract_type
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.fem.algebra.block_newton import BlockNewton, steering_options
 from tfch_fem.fem.algebra.block_system import BlockSystem
 from tfch_fem.fem.algebra.bulk import BulkTerm
@@ -102,7 +102,8 @@ class FiniteElements(Discretisation):
 
     def solve(self, problem: StepProblem) -> Trial:
         weak, components = self._weak, self._operators.components
-        guess = problem.first_guess * self._bulk.defined_share(self.values(), problem.first_guess)
+        defined_share = self._bulk.defined_share(self.values(), problem.first_guess)
+        guess = problem.first_guess * defined_share
         weak.inverse_weight.assign(1 / problem.weight)
         weak.time.assign(problem.time)
         weak.past.dat.data_wo[:] = past = problem.past / problem.weight
@@ -129,8 +130,16 @@ class FiniteElements(Discretisation):
         if self._following:
             self._following.prepare(self.values() + guess)
         mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
-        with explaining_options():
-            solution = self._fallback.solve(guess, mu, source, problem.accuracy)
+        try:
+            with explaining_options():
+                solution = self._fallback.solve(guess, mu, source, problem.accuracy)
+        except StepFailure as failure:
+            if defined_share == 1:
+                raise
+            raise StepFailure(
+                f"{failure}. φ is heading past a bound of the potential between the nodes, where "
+                "elements above degree 1 overshoot: use degree 1, or a finer mesh"
+            ) from None
         # An inexact solve leaks mass.
         new = self.values() + solution.jump
         if self._following:
