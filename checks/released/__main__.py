@@ -35,7 +35,16 @@ def prepare(commit: str, folder: Path) -> Path:
 
 
 def passes(tree: Path, options: list[str]) -> bool:
-    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "checks.released.private", *options]
+    pytest = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--color=no",
+        "-p",
+        "checks.released.private",
+        *options,
+    ]
     lines = [[*pytest, "-n", "2", "--dist", "worksteal", "-m", "not (parallel[2] or parallel[3])"]]
     for ranks in "23":
         launcher = ["mpiexec", "--timeout", "1500", "-n", ranks, "--bind-to", "none"]

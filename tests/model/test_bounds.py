@@ -82,7 +82,11 @@ def test_a_spectral_node_that_a_flow_presses_against_a_bound_rests_there(scheme)
 
 
 def test_an_overshoot_between_the_nodes_is_named():
-    start = field(box(12, periodic=[True]), lambda x: 0.7 * fd.sign(0.2 - abs(x - 0.5)), degree=2)
-    model = tf.CahnHilliard(1, 0.02, 1e-7, potential=tf.FloryHuggins(0.7, 1), velocity=[1])
+    start = field(
+        box(6, 6, periodic=[True, True]),
+        lambda x, y: 0.66 * fd.sign(0.1 - (x - 0.5) ** 2 - (y - 0.5) ** 2),
+        degree=2,
+    )
+    model = tf.CahnHilliard(1, 0.04, 1e-5, potential=tf.FloryHuggins(0.7, 1), velocity=[1, 0])
     with pytest.raises(tf.StepFailure, match=r"between the nodes.*use degree 1"):
         list(tf.evolve(tf.FEMSolver(model, start, scheme="bdf"), tf.UniformSteps(1, 1e-3)))
