@@ -127,7 +127,8 @@ def basis_at(space: fd.FunctionSpace, points: Array) -> Array:
             for x in (reference_nodes(space), points)
         )
         values = np.linalg.solve(at_nodes.T, at_points.T).T
-    return np.where(np.abs(values) < 1e-13, 0.0, values)
+    whole = np.rint(values)  # so that vertices keep their coordinates exactly
+    return np.where(np.abs(values - whole) < 1e-13, whole, values)
 
 
 def _scalar_element(space: fd.FunctionSpace) -> FiniteElementBase:
