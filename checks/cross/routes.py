@@ -133,9 +133,15 @@ class Trial:
             return self._same(before)
         except Disagreement:
             old, new = (self._gap(each, self._reference) for each in (before, self.outcome))
-            if new > max(old, _STEP_ERROR):
+            if new <= max(old, _STEP_ERROR):
+                return "corrected"
+            if self._recipe.scheme != "bdf" or self._recipe.flow == "no":
                 raise
-        return "corrected"
+            # An order that is unstable for the flow may be the more accurate for a while.
+            stable = self._finished(self._case.with_choices(max_order=2), worker=self._crew.release)
+            if new > self._gap(stable, self._reference) + _STEP_ERROR:
+                raise
+            return "agreed at a stable order"
 
     @cached_property
     def _has_warned(self) -> bool:
