@@ -68,11 +68,12 @@ def test_a_stepper_gets_the_pulses_of_its_form():
 
 
 @pytest.mark.parametrize("method", ["fem", "spectral"])
-def test_a_fixed_grid_warns_once_of_pulses_that_it_cannot_see(method, caplog):
+@pytest.mark.parametrize("train", ["mod(t, 0.7) < 0.001", "0.1*(mod(t, 3) < 0.3)"])
+def test_a_fixed_grid_warns_once_of_pulses_that_it_cannot_see(train, method, caplog):
     dose("0.1*(mod(t, 2) < 1)", method, stepping="uniform", dt=0.25)
     assert "pulse" not in caplog.text
-    dose("mod(t, 0.7) < 0.001", method, stepping="uniform", dt=0.25)
-    assert caplog.text.count("pulse that is shorter than the step") == 1
+    dose(train, method, stepping="uniform", dt=0.25)
+    assert caplog.text.count("do not resolve") == 1
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

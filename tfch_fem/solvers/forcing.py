@@ -14,6 +14,7 @@ from tfch_fem.switches.search import Switches
 _ROUNDING = 1e-11  # of the data's size
 _STOPS = 64  # switches at which the size of the data is looked at
 _BISECTIONS = 20
+_BRIEF = 10  # steps; a grid rounds a longer pulse by a few percent at most
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,16 @@ class Forcing:
         return worst
 
     def hidden_pulse(self, start: float, end: float) -> float | None:
-        """The time of a pulse that is shorter than this step, and lies within it."""
+        """The time of a brief pulse that starts or ends within this step."""
         margin = INSTANT * end
-        times = self.switches_between(start - margin, end + margin)[:_STOPS]
-        inner = times[(start + margin < times) & (times < end - margin)]
+        inner = self.switches_between(start + margin, end - margin)[:_STOPS]
         if not len(inner):
             return None
-        if len(jumps := list(filter(self.jumps_at, times))) > 1:
-            return float(jumps[0] + jumps[1]) / 2
+        reach = _BRIEF * (end - start)
+        for jump in filter(self.jumps_at, inner):
+            near = self.switches_between(jump - reach, jump + reach)[:_STOPS]
+            if any(map(self.jumps_at, near[np.abs(near - jump) > margin])):
+                return float(jump)
         # Not at the start itself, where data may be singular.
         looks = np.r_[start + (inner[0] - start) / 1000, end, inner, (inner[1:] + inner[:-1]) / 2]
         for samples in map(np.array, zip(*map(self.values, looks), strict=True)):

@@ -354,8 +354,8 @@ class TimeIntegrator(ABC):
             self._has_missed_a_pulse = True
             notify(
                 self.comm,
-                f"near t = {time:.6g} the data have a pulse that is shorter than the step, "
-                f"{trial.dt:.3g}, so its dose is wrong. Use shorter steps, or adaptive ones",
+                f"near t = {time:.6g} the data have a pulse that steps of {trial.dt:.3g} do not "
+                "resolve, so its dose may be wrong. Use shorter steps, or adaptive ones",
             )
 
     def _require_room(self, steps: int, error: type[Exception]) -> None:

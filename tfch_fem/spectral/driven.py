@@ -91,7 +91,9 @@ class DrivenStep:
                 share = bounds.share(old + jump, change, SERIAL)
             if not share:
                 raise StepFailure("φ has reached a bound of the potential")
-            unknown = unknown + share * change
+            excess, unknown = unknown - jump, unknown + share * change
+            if rests_at_limits:  # a node that is set free starts from its limit, or it would cycle
+                unknown = np.where(excess * (unknown - jump) < 0, jump, unknown)
         raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
 
     @property
