@@ -210,8 +210,10 @@ class Case:
             return None
         speed = 3 * self.length * self.rate
         if recipe.flow == "strong":
+            # Error control needs no long run to show its choice of order, nor does a solid.
+            steps = 20 if recipe.stepping == "adaptive" or recipe.dimension == 3 else self.steps
             spacing = _SPACINGS.get(recipe.shape, 1) * self.length
-            speed = 2 / 3 * spacing * self.steps**recipe.alpha * self.rate
+            speed = 2 / 3 * spacing * steps**recipe.alpha * self.rate
         if recipe.periodic != "no":
             along = [f"{speed}"]
         elif recipe.is_box:

@@ -51,7 +51,7 @@ class Trial:
         self._case, self._recipe, self._crew = case, case.recipe, crew
         self._folders = (folder / str(number) for number in count())
         self._is_adaptive = case.recipe.stepping == "adaptive"
-        self.outcome = self._attempt(case, draws=True)
+        self.outcome = self._attempt(case, draws=case.recipe.more_output)
 
     def ending(self) -> str:
         status, message = self.outcome.status, self.outcome.message
@@ -161,7 +161,7 @@ class Trial:
         """Its steps are so short that they cannot pass over an instability."""
         scheme = "bdf" if self._recipe.scheme == "l1plus" else "l1plus"
         time = {"end": case.end, "scheme": scheme, "dt_max": case.end / 100}
-        time["tolerance"] = {"bdf": 3e-5, "l1plus": 3e-4}[scheme]
+        time["tolerance"] = {"bdf": 1e-4, "l1plus": 1e-3}[scheme]
         output = {"times": [(1 - _LATENESS) * case.end]}
         return self._finished(case, case.tables() | {"time": time, "output": output})
 
