@@ -1,6 +1,7 @@
 """Draw cases by their seeds, and check each by routes that need no known answer."""
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -55,11 +56,14 @@ def main() -> int:
     options, waiting = parse(), SimpleQueue[int | None]()
     for seed in [seed for seeds in options.seeds for seed in seeds] + [None] * options.jobs:
         waiting.put(seed)
+    cores = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as scratch:
         tree = unpack(options.on or RELEASES[-1], Path(scratch, "tree"))
         code, release = (tree, None) if options.on else (ROOT, tree)
 
-        def work(_: int) -> list[Verdict]:
+        def work(lane: int) -> list[Verdict]:
+            # A rank that waits then yields to its partner, and not to another lane's whole run.
+            os.sched_setaffinity(0, {cores[lane % len(cores)]})
             with closing(Crew(Worker(code), Worker(code, 2), release and Worker(release))) as crew:
                 return [check_and_tell(seed, crew, options) for seed in iter(waiting.get, None)]
 
