@@ -90,6 +90,12 @@ def test_too_many_switches_are_refused():
         dose("sin(1e7*t) > 0")
 
 
+@pytest.mark.parametrize("method", ["fem", "spectral"])
+def test_a_source_that_is_no_number_is_named(method):
+    with pytest.raises(tf.StepFailure, match=r"source.* is not finite"):
+        dose("mod(t, t - t)", method, stepping="uniform", dt=1)
+
+
 def test_mod_has_the_sign_of_its_divisor_in_both_methods():
     for method in ("fem", "spectral"):
         found = dose("0.01*(mod(-0.25 + 0*t, 1) + floor(-0.5 + 0*x))", method, end=1)

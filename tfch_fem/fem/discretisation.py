@@ -117,6 +117,8 @@ class FiniteElements(Discretisation):
         if self._assemble_known:
             source = self._assemble_known().dat.data_ro / problem.weight
             masses = masses + components.totals(source)
+            if not np.isfinite(masses).all():
+                raise StepFailure("the source or a boundary flux is not finite: check its formula")
         if problem.is_open:
             masses = masses - components.masses(past)
         if (

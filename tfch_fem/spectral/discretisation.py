@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.meshing.cells import lattice_cells
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
@@ -98,7 +98,9 @@ class Collocation(Discretisation):
     def solve(self, problem: StepProblem) -> Trial:
         past, mean, self._time = problem.past, self._mean, problem.time
         if self.model.source:
-            past = past - self._terms.source(problem.time).ravel()
+            if not np.isfinite(source := self._terms.source(problem.time)).all():
+                raise StepFailure("the source is not finite: check its formula")
+            past = past - source.ravel()
         if problem.is_open:
             mean -= float(past.mean()) / problem.weight
         if self.bounds and self.model.source and not self.model.reaction:
