@@ -76,3 +76,22 @@ def test_a_jump_of_a_thousand_at_most_doubles_the_iterations():
 def test_an_unusable_tensor_is_refused(mobility, words):
     with pytest.raises(tf.InputError, match=words):
         tf.FEMSolver(tf.CahnHilliard(0.5, 0.05, mobility), rough(box(4, 4)))
+
+
+@pytest.mark.parametrize("wave", [0, 0.3])
+def test_a_run_whose_mobility_has_died_away_can_be_resumed(wave, tmp_path):
+    model = tf.CahnHilliard(1, 0.05, lambda x, phi: 1 - phi**2, source=1.0)
+    solver = tf.FEMSolver(model, field(box(16), lambda x: 0.9 + wave * fd.cos(fd.pi * x)))
+    finish(solver, tf.UniformSteps(0.2, 0.01))
+    tf.save_checkpoint(solver, tmp_path / "saved.h5")
+    again = tf.load_checkpoint(tmp_path / "saved.h5", model=model)
+    for each in (solver, again):
+        finish(each, tf.UniformSteps(0.3, 0.01))
+    assert again.mass() == pytest.approx(1.2) and again.energy() == pytest.approx(solver.energy())
+
+
+def test_a_mobility_that_is_negative_in_one_phase_is_refused():
+    with pytest.raises(tf.InputError, match="not negative"):
+        tf.FEMSolver(
+            tf.CahnHilliard(1, 0.05, lambda x, phi: phi + 0.1), field(box(4), lambda x: -x)
+        )

@@ -36,7 +36,7 @@ class Mobility:
         if self.is_uniform:
             require_positive(mobility=self.uniform_value())
         else:
-            self._check()
+            self._check(model.potential.wells)
 
     def at(self, phi: Expr) -> Expr:
         """Never negative, as 1 − φ² is where φ overshoots a well."""
@@ -63,14 +63,17 @@ class Mobility:
         """Over the domain: at present if it is uniform, and otherwise at the start."""
         return self.uniform_value() if self.is_uniform else self._first_mean
 
-    def _check(self) -> None:
+    def _check(self, wells: tuple[float, float]) -> None:
         """Refuse one that is mostly negative, or a tensor that is unsymmetric or indefinite."""
-        mobility = self._at_phi
-        scalar: Any = fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility
-        total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))
-        if not (0 < size < np.inf and total > 0.9 * size):
+        mobility, mean = self._at_phi, self._mean_if_usable(self._phi)
+        if mean == 0 and self.follows_phi:
+            # A run may be resumed with φ beyond its phases, so the formula is judged between them.
+            field = fd.Function(self._phi.function_space())
+            values = np.interp([0.05, 0.5, 0.95], [0, 1], wells)
+            mean = np.min([self._mean_if_usable(field.assign(float(phi))) for phi in values])
+        if not 0 < mean < np.inf:
             raise InputError("mobility must be finite and not negative, and somewhere positive")
-        self._first_mean = float(total / fd.assemble(fd.Constant(1.0) * self._dx))
+        self._first_mean = float(mean)
         if not mobility.ufl_shape:
             return
         cells = fd.TensorFunctionSpace(self._mesh, "DG", 0)
@@ -81,6 +84,15 @@ class Mobility:
         is_bad = (skew > rounding) | (np.linalg.eigvalsh(tensors)[:, 0] < -rounding)
         if any(self._mesh.comm.allgather(bool(is_bad.any()))):
             raise InputError("a tensor mobility must be symmetric, with no negative eigenvalue")
+
+    def _mean_if_usable(self, phi: fd.Function) -> float:
+        """It is 0 if much of the mobility is negative, and nan if any is not finite."""
+        mobility = self._unclipped(phi)
+        scalar: Any = fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility
+        total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))
+        if not np.isfinite(size):
+            return np.nan
+        return total / fd.assemble(fd.Constant(1.0) * self._dx) if total > 0.9 * size else 0.0
 
 
 def given_mobility(given: Any, mesh: fd.MeshGeometry, phi: Expr) -> Expr:
