@@ -37,6 +37,7 @@ _LONGEST_REACH = 0.6  # growth times in a step
 _HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
 _DRIFT_SHARE = 0.1  # of a step's predicted jump, that may be a false drift
+_REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
 
@@ -304,7 +305,9 @@ class CahnHilliardSolver(TimeIntegrator):
         if resistance > _DRIFT * stiffness:
             return usual
         motion = max(sqrt(space.norm_squared(guess) / self.volume), usual)
-        return min(usual, _DRIFT_SHARE * resistance / stiffness * motion)
+        low, high = model.potential.wells
+        steady = max(_DRIFT_SHARE * resistance / stiffness * motion, _REACHABLE * (high - low))
+        return min(usual, steady)
 
     def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
         """Under error control, L1+ leaves the paper's form once steps near the spinodal time.
