@@ -120,6 +120,7 @@ def test_a_fixed_grid_warns_if_extrapolation_holds_a_slow_mode_back(caplog):
 
 @pytest.mark.parallel(2)
 def test_two_ranks_see_the_growing_mode():
+    """They solve by multigrid, whose errors lack the drops' symmetry."""
     assert_is_on_time(two_drops(1e-6), "bdf")
 
 

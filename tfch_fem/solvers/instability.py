@@ -170,7 +170,9 @@ class InstabilityGuard:
         fastest = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
         memory.rate = _power(fastest.sigma, 1 / self._alpha)
         memory.inertia = self._inertia(fastest)
-        memory.is_hidden = float(fastest.sigma > threshold and not is_busy)
+        # A loose solve would seed a mode long before it limits the step.
+        will_grow = fastest.sigma > threshold or memory.rate * end > 1
+        memory.is_hidden = float(will_grow and not is_busy)
         memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
 
     def _look(self, jump: Array, threshold: float, iterations: int) -> Growth:
