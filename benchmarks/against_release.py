@@ -7,7 +7,6 @@ BDF's is halved until its error is at most 1e-3 and at most the release's.
 Errors are from BDF at a tolerance of 1e-6.
 """
 
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,6 +14,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import DEMOS, HERE, heading, row, timed_run
+
+from checks.releases import unpack
 
 RELEASE, TOLERANCES = "658ac10", {"spectral": 7e-5, "fem": 2e-4}
 PROBLEMS = {
@@ -65,7 +66,6 @@ def measure(method: str, release: Path) -> None:
 
 
 with TemporaryDirectory() as folder:
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    release = unpack(RELEASE, Path(folder) / RELEASE)
     for method in METHODS:
-        measure(method, Path(folder))
+        measure(method, release)

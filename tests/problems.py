@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 import tfch_fem as tf
+from tfch_fem.case import schema
 from tfch_fem.case.build import build_solver
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import load_case
@@ -12,6 +13,7 @@ from tfch_fem.meshing import shapes
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MODEL = tf.CahnHilliard(alpha=0.6, epsilon=0.05, mobility=0.5)
+TABLES = [t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, schema.Table)]
 
 
 def box(*counts, periodic=None, simplices=True, comm=fd.COMM_WORLD):

@@ -192,10 +192,8 @@ class Case:
         }[recipe.mobility]
 
     def _source(self) -> str | None:
-        share, (first, second) = f"t/{self.end}", PULSES[:2]
-        pulses = (
-            f"(mod({share} + {second[0] - 2 * first[0]:.3g}, {second[0] - first[0]:.3g}) < 0.02)"
-        )
+        share, ((on, off), (next_on, _)) = f"t/{self.end}", PULSES[:2]
+        pulses = f"(mod({share} + {next_on - 2 * on:.3g}, {next_on - on:.3g}) < {off - on:.3g})"
         return {
             "no": None,
             "constant": f"{self.supply}",

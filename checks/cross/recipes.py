@@ -47,6 +47,10 @@ class Recipe:
         return self.shape in ("interval", "rectangle", "brick")
 
     @property
+    def has_room_for_a_flow(self) -> bool:
+        return self.periodic != "no" or self.shape in ("rectangle", "disc", "sphere")
+
+    @property
     def has_walls(self) -> bool:
         wraps_all = self.periodic == "all" or (self.periodic == "x" and self.shape == "interval")
         return not wraps_all and self.shape not in ("sphere", "shell")
@@ -109,9 +113,7 @@ def draw(seed: int) -> Recipe:
     pick("source", {"no": 15, "constant": 1, "ramp": 1, "pulses": 1}, may_drive)
     chance("reaction", 0.1, may_drive)
     pick("flux", {"no": 10, "constant": 1, "of phi": 1}, has_walls and may_drive)
-    may_flow = (
-        may_drive and not axisymmetric and (wraps or shape in ("rectangle", "disc", "sphere"))
-    )
+    may_flow = may_drive and not axisymmetric and Recipe(**made).has_room_for_a_flow
     flow = pick("flow", {"no": 6, "gentle": 1, "strong": 4 * wraps}, may_flow)
 
     grids = {"adaptive": 6, "uniform": 2 + 8 * (flow == "strong"), "graded": 2, "points": 1}
@@ -143,6 +145,6 @@ def is_possible(recipe: Recipe) -> bool:
         or recipe.cell_shape == "extruded"
     ):
         return False
-    may_flow = recipe.periodic != "no" or recipe.shape in ("rectangle", "disc", "sphere")
+    may_flow = recipe.has_room_for_a_flow
     has_no_wall_terms = recipe.wetting == recipe.flux == "no"
     return (recipe.flow == "no" or may_flow) and (recipe.has_walls or has_no_wall_terms)

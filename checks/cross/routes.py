@@ -59,7 +59,8 @@ class Trial:
             return "finished"
         words = {key for table in self._case.tables().values() for key in table} | {"initial"}
         reason = message.partition("case.toml: ")[2]
-        if status == "refused" and any(re.search(w.replace("_", "."), reason) for w in words):
+        keys = "|".join(word.replace("_", ".") for word in words)
+        if status == "refused" and re.search(rf"\b({keys})\b", reason):
             return "refused by name"
         if status == "stopped" and _NAMES_A_LIMIT.search(message):
             return "stopped at a limit that it names"
@@ -80,7 +81,8 @@ class Trial:
     def other_scheme(self) -> str:
         if self._has_warned:
             return "warned"
-        return _judge(self._gap(self.outcome, self._reference), _STEP_ERROR, self._step_allowance)
+        gap = self._gap(self.outcome, self._reference)
+        return _judge(gap, _STEP_ERROR, lambda: self._step_allowance)
 
     def spectral_method(self) -> str:
         """The difference is the meshes' error, so it is small, or falls with the cells' size."""
@@ -165,6 +167,7 @@ class Trial:
         output = {"times": [(1 - _LATENESS) * case.end]}
         return self._finished(case, case.tables() | {"time": time, "output": output})
 
+    @cached_property
     def _step_allowance(self) -> float:
         """What a slightly different time or ε does, or a robust scheme's error on the same grid."""
         reference = self._reference
@@ -180,13 +183,13 @@ class Trial:
         """Adaptive steps follow a solve's last digits, and so agree only as far as they err."""
         gap = self._gap(other, self.outcome, case)
         if self._is_adaptive:
-            return _judge(gap, _STEP_ERROR, self._step_allowance)
+            return _judge(gap, _STEP_ERROR, lambda: self._step_allowance)
+        return _judge(gap, _SOLVER_ERROR, lambda: self._solver_allowance)
 
-        def allowance() -> float:
-            twin = self._finished(replace(self._case, stretch=1 + _SOLVER_ERROR / 10))
-            return _SOLVER_ERROR + _MARGIN * self._gap(twin, self.outcome)
-
-        return _judge(gap, _SOLVER_ERROR, allowance)
+    @cached_property
+    def _solver_allowance(self) -> float:
+        twin = self._finished(replace(self._case, stretch=1 + _SOLVER_ERROR / 10))
+        return _SOLVER_ERROR + _MARGIN * self._gap(twin, self.outcome)
 
     def _gap(self, outcome: Outcome, right: Outcome, case: Case | None = None) -> float:
         """In the last field and its energy. `case` is the first run's, if that has other units."""

@@ -81,6 +81,15 @@ def test_a_spectral_node_that_a_flow_presses_against_a_bound_rests_there(scheme)
     assert 1 - 1e-5 < solver.extremes()[1] < 1 and solver.mass() == pytest.approx(0.5, abs=1e-13)
 
 
+def test_nodes_that_rest_and_are_set_free_on_a_fixed_grid_do_not_cycle():
+    x = np.arange(16) / 16
+    velocity, potential = lambda x, t: [3 * np.sin(2 * np.pi * x[0])], tf.FloryHuggins(0.7, 1)
+    model = tf.CahnHilliard(1, 0.03, 1e-3, potential=potential, velocity=velocity)
+    solver = tf.SpectralSolver(model, 0.5 + 0.1 * np.cos(2 * np.pi * x), (1,), scheme="bdf")
+    assert len(list(tf.evolve(solver, tf.UniformSteps(0.5, 0.02)))) == 25
+    assert solver.mass() == pytest.approx(0.5, abs=1e-13)
+
+
 def test_an_overshoot_between_the_nodes_is_named():
     start = field(
         box(6, 6, periodic=[True, True]),

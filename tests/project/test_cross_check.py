@@ -4,6 +4,7 @@ from contextlib import closing
 from typing import Literal, get_args, get_origin
 
 import pytest
+from problems import TABLES
 
 from checks.cross.cases import Case
 from checks.cross.checking import check, shrink
@@ -41,16 +42,13 @@ def test_every_key_and_every_word_is_drawn(tmp_path):
     for recipe in map(draw, range(300)):
         if recipe.method == "fem" or recipe.suits_spectral:
             drawn.update(given_in(load_case(Case(recipe).write(tmp_path))))
-    tables = [
-        t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, schema.Table)
-    ]
     missing = [
         (table.__name__, key, word)
-        for table in tables
+        for table in TABLES
         for key, entry in table.model_fields.items()
         for word in (None, *words_of(entry.annotation))
         if not any(issubclass(kind, table) and (k, w) == (key, word) for kind, k, w in drawn)
-        and not any(key in base.model_fields for base in tables if base in table.__bases__)
+        and not any(key in base.model_fields for base in TABLES if base in table.__bases__)
     ]
     assert missing == []
 

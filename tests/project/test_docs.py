@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from problems import TABLES
 
 import tfch_fem as tf
-from tfch_fem.case import schema
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,10 +49,7 @@ def test_the_readmes_example_lowers_the_energy(tmp_path):
 def test_every_public_name_and_case_key_is_documented():
     api, keys = ((ROOT / "docs" / name).read_text() for name in ("api.md", "case-file.md"))
     assert [name for name in tf.__all__ if f"`{name}" not in api or not getattr(tf, name)] == []
-    tables = [
-        t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, schema.Table)
-    ]
-    fields = {key for table in tables for key in table.model_fields}
+    fields = {key for table in TABLES for key in table.model_fields}
     assert [key for key in fields if not re.search(rf"[`\[.]{key}[`\] ]", keys)] == []
 
 

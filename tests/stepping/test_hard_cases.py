@@ -4,12 +4,9 @@ from math import gamma
 
 import numpy as np
 import pytest
+from problems import built
 
 import tfch_fem as tf
-from tfch_fem.case.build import build_solver
-from tfch_fem.case.physics import build_controller
-from tfch_fem.case.reading import load_case
-from tfch_fem.parallel import world
 
 pytestmark = [
     pytest.mark.parametrize("scheme", ["l1plus", "bdf"]),
@@ -19,12 +16,10 @@ pytestmark = [
 
 def solve(method, scheme, model, size, cells, initial, **time):
     tables = {"model": model, "domain": {"size": size, "cells": cells}, "space": {"method": method}}
-    case = load_case(
-        tables | {"initial": {"expression": initial}, "time": time | {"scheme": scheme}}
-    )
-    solver = build_solver(case, world())
+    tables |= {"initial": {"expression": initial}, "time": time | {"scheme": scheme}}
+    solver, controller = built(**tables)
     energies = [solver.energy()]
-    for step in tf.evolve(solver, build_controller(case)):
+    for step in tf.evolve(solver, controller):
         energies.append(solver.energy())
         assert step.step < 400
     return solver, np.array(energies)
@@ -60,9 +55,8 @@ def test_a_late_pulse_is_not_stepped_over(method, scheme, alpha, source, dose):
     model = {"alpha": alpha, "epsilon": 0.05, "source": source}
     tables = {"model": model, "domain": {"size": [1], "cells": 8}, "space": {"method": method}}
     time = {"end": 20, "scheme": scheme, "tolerance": 1e-2}
-    case = load_case(tables | {"initial": {"expression": "-0.9 + 0.01*cos(pi*x)"}, "time": time})
-    solver = build_solver(case, world())
-    steps = list(tf.evolve(solver, build_controller(case)))
+    solver, controller = built(**tables, initial={"expression": "-0.9 + 0.01*cos(pi*x)"}, time=time)
+    steps = list(tf.evolve(solver, controller))
     assert solver.mass() + 0.9 == pytest.approx(dose, rel=3e-3), len(steps)
 
 

@@ -1,6 +1,7 @@
 """UFL as the terms whose switches can be found."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 from ufl.domain import extract_unique_domain
 
+from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.model.floor import Floor
 from tfch_fem.switches.search import Switches
@@ -59,15 +61,16 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
 def switches_of(expressions: Iterable[object], variables: Mapping[Any, Variable]) -> Switches:
     """`variables` has the Constant that is the time, and any field whose range is known."""
     terms: dict[Expr, Term] = dict(variables)
+    box_of = cache(bounding_box)
     for expression in expressions:
         if isinstance(expression, Expr):
             for node in unique_post_traversal(expression):
                 if node not in terms:
-                    terms[node] = _translated(node, terms)
+                    terms[node] = _translated(node, terms, box_of)
     return Switches(terms.values())
 
 
-def _translated(node: Expr, terms: Mapping[Expr, Term]) -> Term:
+def _translated(node: Expr, terms: Mapping[Expr, Term], box_of: Callable[[Any], Array]) -> Term:
     if node.ufl_operands and type(node) in _FUNCTIONS:
         return Term(_FUNCTIONS[type(node)], *(terms[operand] for operand in node.ufl_operands))
     if isinstance(node, classes.Variable | classes.Conj | classes.Real):
@@ -78,7 +81,7 @@ def _translated(node: Expr, terms: Mapping[Expr, Term]) -> Term:
         whole, (index, *_) = node.ufl_operands
         if isinstance(index, classes.FixedIndex) and not node.ufl_free_indices:
             if isinstance(whole, classes.SpatialCoordinate):
-                return Variable.between(*bounding_box(extract_unique_domain(whole))[:, int(index)])
+                return Variable.between(*box_of(extract_unique_domain(whole))[:, int(index)])
             if isinstance(whole, fd.Constant):
                 return Number(node)
     return Term()

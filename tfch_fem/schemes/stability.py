@@ -20,17 +20,17 @@ from tfch_fem.fractional.profiles import (
 )
 
 _ANGLES = np.pi * np.linspace(0, 1, 201)[1:] ** 2
-_LOSS = 0.5
+_KEPT = 0.5  # the share of a wave's decay that an order must keep
 _SLACK = 1e-6  # radians, and so about the growth that is let pass while a wave turns by one
 
 
 def highest_stable_order(alpha: float, scaled_rates: NDArray, max_order: int) -> int:
     """Up to which every order is stable for all these λ dtᵅ, which have no positive real part.
 
-    A wave decays by as much as its angle is beyond απ/2. An order must keep most of that decay.
+    A wave decays by as much as its angle is beyond απ/2.
     """
     sizes, neutral = np.abs(scaled_rates), alpha * np.pi / 2
-    angles = neutral + _LOSS * (np.abs(np.angle(scaled_rates)) - neutral)
+    angles = neutral + _KEPT * (np.abs(np.angle(scaled_rates)) - neutral)
     for order in range(3, max_order + 1):
         radii, edge = _locus(alpha, order)
         if np.any((sizes > 0) & (angles < np.interp(sizes, radii, edge, 0.0, 0.0) - _SLACK)):

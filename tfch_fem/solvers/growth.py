@@ -17,8 +17,8 @@ import numpy as np
 from tfch_fem.arrays import Array
 
 _SETTLED_RATE = 0.01  # a relative rise of σ over the last few iterations that ends the search
-_OUT_OF_TUNE = 2.0
 _SETTLED_MARGIN = 0.1  # the same, for the fall of a quotient that is still positive
+_OUT_OF_TUNE = 2.0  # a factor by which σ may outgrow the preconditioner's shift
 
 
 class Linearisation(ABC):

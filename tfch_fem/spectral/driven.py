@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from math import isfinite
 
 import numpy as np
@@ -58,14 +59,13 @@ class DrivenStep:
     ) -> Solution:
         """The unknown is the jump. At a node that rests, its excess stands for the force."""
         grid, old = self._grid, self._system.old
-        lowest, highest = bounds.limits(old) if bounds and rests_at_limits else (-np.inf, np.inf)
+        limits = [limit - old for limit in bounds.limits(old)] if bounds and rests_at_limits else []
         counts: list[float] = []
         for newton_iterations in range(_MAX_NEWTON):
-            jump, coefficients = unknown, 0.0
-            if rests_at_limits:
-                jump = unknown.clip(lowest - old, highest - old)
-                coefficients = self._forces * grid.forward(unknown - jump)
-            resting = unknown != jump if rests_at_limits else None
+            jump, coefficients, resting = unknown, 0.0, None
+            if limits:
+                jump = unknown.clip(*limits)
+                coefficients, resting = self._forces * grid.forward(unknown - jump), unknown != jump
             inverse, jacobian = self._linearised(jump, bounds, resting)
             residual = grid.inverse(inverse * (self._residual(jump) + coefficients))
             if not isfinite(error := float(np.linalg.norm(residual))):
@@ -86,17 +86,17 @@ class DrivenStep:
                 callback=counts.append,
                 callback_type="pr_norm",
             )
-            change, share = change.reshape(old.shape), 1.0
-            if bounds and not rests_at_limits:
-                share = bounds.share(old + jump, change, SERIAL)
-            if not share:
+            change = change.reshape(old.shape)
+            if limits:  # a node that is set free starts from its limit, or it would cycle
+                is_freed = (unknown - jump) * (unknown + change - jump) < 0
+                unknown = np.where(is_freed, jump, unknown + change)
+            elif share := bounds.share(old + jump, change, SERIAL) if bounds else 1.0:
+                unknown = unknown + share * change
+            else:
                 raise StepFailure("φ has reached a bound of the potential")
-            excess, unknown = unknown - jump, unknown + share * change
-            if rests_at_limits:  # a node that is set free starts from its limit, or it would cycle
-                unknown = np.where(excess * (unknown - jump) < 0, jump, unknown)
         raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
 
-    @property
+    @cached_property
     def _forces(self) -> Array:
         """A force acts through μ. It is scaled to have about the effect of a jump at its node."""
         eigenvalues = self._grid.eigenvalues
