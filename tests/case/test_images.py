@@ -1,5 +1,8 @@
 """One picture, as cameras, microscopes and programs store it."""
 
+import logging
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import tifffile
@@ -111,3 +114,23 @@ def test_a_useless_field_draws_a_warning(scale, settings, warning, spectral_file
     start = {"initial.file": str(path), "initial.expression": "data"}
     build_solver(load_case(spectral_file, start | settings), SERIAL)
     assert warning in caplog.text and bool(warning) == ("initial field" in caplog.text)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"imagej": True}, {"imagej": True, "truncate": True}, {"truncate": True}, {"ome": True}, None],
+)
+def test_a_stack_that_is_cut_is_refused_though_nothing_is_logged(options, tmp_path, monkeypatch):
+    monkeypatch.setattr(logging.Logger, "isEnabledFor", lambda *_: False)
+    stack, path = np.random.default_rng(0).integers(0, 256, (6, 8, 8), "u1"), tmp_path / "a.tif"
+    if options is None:
+        first, *others = (Image.fromarray(page).convert("RGB") for page in stack)
+        first.save(path, save_all=True, append_images=others, compression="tiff_adobe_deflate")
+    else:
+        tifffile.imwrite(path, stack, metadata={"axes": "ZYX"}, **options)
+    whole, content = read_raster(path), path.read_bytes()
+    assert whole.shape == (8, 8, 6)
+    for size in range(9, len(content), 7):
+        path.write_bytes(content[:size])
+        with suppress(tf.InputError):
+            np.testing.assert_array_equal(read_raster(path), whole, f"at {size}")

@@ -203,6 +203,56 @@ def test_abaqus_sets_named_twice_and_quadratic_lines(tmp_path):
     assert (measure(data), named(data)) == (1.5, {"bottom": 2, "floor": 2})
 
 
+STRIP = "".join(f"{1 + i + 7 * j}, {i + 1}, {j}\n" for j in (0, 1) for i in range(7))
+CELLS = [f"{i}, {i}, {i + 1}, {i + 8}, {i + 7}\n" for i in range(1, 7)]
+
+
+def test_abaqus_abbreviations_and_the_nodes_of_an_element_set(tmp_path):
+    text = f"""*NOD, SYS=C\n{STRIP}*ELEMENT, TYPE=CPS4\n{"".join(CELLS[:3])}*ELEM, TY=CPS4
+    {"".join(CELLS[3:])}*ELS, ELS=ROW, GEN\n1, 6, 1\n*ELSET, ELSET=END,\nGENERATE\n1, 2
+    *SURF, NA=BOTTOM, TYPE=ELEM\nROW, S1\n*NSET, NSET=N, ELSET=END\n*SURFACE, NAME=CAP, TYPE=NO\nN
+    *NODE OUTPUT, VARIABLE=ALL\nU\n*EL PRINT\nS\n"""
+    data, angle = read_text(tmp_path / "a.inp", text), np.radians(1)
+    assert measure(data) == pytest.approx(24 * np.sin(angle))
+    assert named(data) == pytest.approx({"BOTTOM": 6, "CAP": 4 + 2 * np.sin(angle / 2)})
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e6])
+@pytest.mark.parametrize("counts", [[4], [4, 3], [4, 3, 3]])
+@pytest.mark.parametrize("simplices", [True, False])
+def test_a_point_that_is_moved_past_its_neighbour_tangles(size, counts, simplices, tmp_path):
+    box = shapes.box([size * n for n in counts], counts, [False] * len(counts), simplices)
+    cells, points = box.cells.copy(), np.pad(box.points, [(0, 0), (0, 3 - len(counts))])
+    cells[::2] = cells[::2, ::-1] if box.cell_type != "hexahedron" else np.roll(cells[::2], 4, 1)
+    moved = np.linalg.norm(box.points - size, axis=1).argmin()
+    points[moved, 0] = 1.2 * size
+    meshio.write_points_cells(path := tmp_path / "a.vtu", points, [(box.cell_type, cells)])
+    assert len(read_mesh(path).cells) == len(cells)
+    points[moved, 0] = 2.3 * size
+    if len(counts) == 2:  # as a surface
+        points[:, 2] = points[:, 0]
+    meshio.write_points_cells(path, points, [(box.cell_type, cells)])
+    with pytest.raises(tf.InputError, match="tangled"):
+        read_mesh(path)
+
+
+def test_an_edge_that_bulges_through_its_cell_tangles(tmp_path):
+    text = (
+        "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,.5,{}\n5,.5,.5\n6,0,.5\n*ELEMENT,TYPE=CPS6\n1,1,2,3,4,5,6\n"
+    )
+    assert read_text(tmp_path / "a.inp", text.format(0.24)).curved_edges
+    with pytest.raises(tf.InputError, match=r"tangled.*HighOrderOptimize"):
+        read_text(tmp_path / "a.inp", text.format(0.26))
+
+
+def test_a_vtk_grid_keeps_double_precision(tmp_path):
+    image, writer = vtk.vtkImageData(), vtk.vtkXMLImageDataWriter()
+    image.SetDimensions(11, 3, 1), image.SetOrigin(5e5, 0, 0), image.SetSpacing(0.1, 0.1, 1)
+    writer.SetFileName(str(tmp_path / "a.vti")), writer.SetInputData(image), writer.Write()
+    widths = np.diff(np.unique(read_mesh(tmp_path / "a.vti").points[:, 0]))
+    np.testing.assert_allclose(widths, [0.1] * 10, rtol=1e-8)
+
+
 def test_medit_without_its_end_and_with_mmgs_keywords(tmp_path):
     data = read_text(
         tmp_path / "a.mesh",
@@ -329,6 +379,48 @@ def test_xdmf_with_tags_and_a_time_series(writer, tmp_path):
         read_mesh(tmp_path / "a.xdmf")
 
 
+GRID = "".join(f"{i / 2} {j / 2} " for j in range(3) for i in range(3))
+POINTS = f'<Geometry GeometryType="XY"><DataItem Dimensions="9 2">{GRID}</DataItem></Geometry>'
+
+
+def quads(settings="", corners=(0, 1, 4, 3), shape="4 4", item=""):
+    listed = " ".join(str(first + corner) for first in (0, 1, 3, 4) for corner in corners)
+    data = f'<DataItem Dimensions="{shape}" NumberType="Int" {item}>{listed}</DataItem>'
+    return f'<Topology TopologyType="Quadrilateral" {settings}>{data}</Topology>'
+
+
+def xdmf(*grids):
+    text = "".join(grid if grid.startswith("<Grid") else f"<Grid>{grid}</Grid>" for grid in grids)
+    return f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{text}</Domain></Xdmf>'
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [
+        [quads('Order="0 1 3 2"', (0, 1, 3, 4)) + POINTS],
+        [quads('Order="2 0 3 1"', (1, 3, 0, 4)) + POINTS],
+        [quads('Offset="1"', (1, 2, 5, 4)) + POINTS],
+        [quads('NumberOfElements="4"', shape="2 8") + POINTS],
+        [POINTS, quads() + '<xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>'],
+        [POINTS, quads() + '<xi:include xpointer="element(/1/1/1/1)"/>'],
+        [quads(), POINTS + '<Topology Reference="/Xdmf/Domain/Grid/Topology"/>'],
+    ],
+)
+def test_xdmfs_ways_to_list_and_to_share(grids, tmp_path):
+    data = read_text(tmp_path / "a.xdmf", xdmf(*grids))
+    assert data.cells.tolist() == [[0, 1, 4, 3], [1, 2, 5, 4], [3, 4, 7, 6], [4, 5, 8, 7]]
+
+
+def test_legacy_dolfins_tags_refer_to_every_grids_geometry(tmp_path):
+    tags = """<Topology NumberOfElements="2" TopologyType="PolyLine" NodesPerElement="2">
+      <DataItem Dimensions="2 2" NumberType="UInt" Format="XML">0 1 1 2</DataItem></Topology>
+    <Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>
+    <Attribute Name="f" AttributeType="Scalar" Center="Cell">
+      <DataItem Dimensions="2 1" NumberType="UInt" Format="XML">7 7</DataItem></Attribute>"""
+    data = read_text(tmp_path / "a.xdmf", xdmf(quads() + POINTS, tags, tags))
+    assert measure(data) == pytest.approx(1) and set(data.boundaries[7].ravel()) == {0, 1, 2}
+
+
 @pytest.mark.parametrize(
     ("name", "text", "words"),
     [
@@ -338,6 +430,17 @@ def test_xdmf_with_tags_and_a_time_series(writer, tmp_path):
         ("a.inp", "*Node\n1,0,0\n*Ngen\n1,9\n", r"\*NGEN"),
         ("a.inp", "*Include, input=a.inp\n", "includes itself"),
         ("a.inp", "*Node\n1,0,0\n*Element, type=U1\n1,1\n", "type 'U1'"),
+        ("a.inp", "*Node\n1,0,0\n*Element, type=SC8R, offset=9\n", r"\*ELEMENT, offset is not"),
+        ("a.inp", "*Node, system=T\n1,0,0\n", "system=T is not"),
+        ("a.inp", "*Node\n1,0,0\n*El\n", "may mean ELEMENT or ELSET"),
+        ("a.inp", "*Node\n1,0,0\n*Nge\n1,9\n", r"\*NGEN"),
+        ("a.xdmf", xdmf(quads(item='Major="Column"') + POINTS), 'Major="Column"'),
+        ("a.xdmf", xdmf(quads(item='Format="Binary" Compression="Zlib"') + POINTS), "Zlib"),
+        ("a.xdmf", xdmf(quads('Order="0 1 1 2"') + POINTS), "Order="),
+        ("a.xdmf", xdmf(quads('NumberOfElements="3"') + POINTS), "announces 3 cells"),
+        ("a.xdmf", xdmf(quads() + POINTS.replace('"XY"', '"XY" Origin="1 0"')), "Origin="),
+        ("a.xdmf", xdmf(quads() + POINTS, '<Grid GridType="Subset"/>'), "Subset"),
+        ("a.xdmf", xdmf(quads(corners=(0, 1, 3, 4)) + POINTS), "4 tangled cell"),
         ("a.vtu", '<VTKFile type="vtkMultiBlockDataSet"></VTKFile>', "Merge Blocks"),
     ],
 )

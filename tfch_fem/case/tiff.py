@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
+from struct import iter_unpack, unpack_from
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tfch_fem.errors import InputError
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _JPEG, _ORIENTATION = (6, 7), 274
+_TAG_SIZES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4, 0, 0, 8, 8, 8), 1))  # by type
 
 
 def is_tiff(content: bytes) -> bool:
@@ -26,13 +28,12 @@ def read_tiff(content: bytes, tell: Tell) -> Samples:
 
     try:
         with _complaints() as complaints, tifffile.TiffFile(io.BytesIO(content)) as file:
-            for page in file.pages:
-                ends = np.add(page.dataoffsets, page.databytecounts)
-                complaints += ["a page's data are missing"] * bool(np.any(ends > len(content)))
+            _require_whole_pages(file, content)
             series = [] if complaints else _main_series(file, tell)
             stacks = [_stack(each, tell) for each in series]
             if complaints:
                 raise ValueError(complaints[0])
+            _require_all_planes(file)
             return _samples(np.concatenate(stacks), series[0].keyframe)
     except (InputError, MemoryError):
         raise
@@ -44,9 +45,37 @@ def read_tiff(content: bytes, tell: Tell) -> Samples:
         ) from None
 
 
+def _require_whole_pages(file: Any, content: bytes) -> None:
+    """Of a file that is cut short, tifffile gives what there is."""
+    layout, following = file.tiff, 0
+    for page in file.pages:
+        (count,) = unpack_from(layout.tagnoformat, content, page.offset)
+        start = page.offset + layout.tagnosize
+        end = start + count * layout.tagsize
+        ends = list(np.add(page.dataoffsets, page.databytecounts))
+        for _, kind, length, value in iter_unpack(layout.tagheaderformat, content[start:end]):
+            if (size := length * _TAG_SIZES.get(kind, 0)) > len(value):
+                ends.append(unpack_from(layout.offsetformat, value)[0] + size)
+        if max(ends, default=0) > len(content):
+            raise ValueError("a page's data are missing")
+        following = int.from_bytes(content[end : end + layout.offsetsize])
+    if following:
+        raise ValueError(f"it ends after {len(file.pages)} page(s), but points to another")
+
+
+def _require_all_planes(file: Any) -> None:
+    """A large stack may describe only its first page, and state how many follow it."""
+    pixels = sum(series.size for series in file.series)
+    stated = [prod(each.get("shape", [0])) for each in file.shaped_metadata or ()]
+    if planes := (file.imagej_metadata or {}).get("images"):
+        stated = [planes * file.pages[0].imagelength * file.pages[0].imagewidth]
+    if pixels < sum(stated) or any(page is None for series in file.series for page in series):
+        raise ValueError("it has fewer planes than it announces")
+
+
 @contextmanager
 def _complaints() -> Iterator[list[str]]:
-    """Of a file that is cut short, tifffile gives what there is, and only logs the rest."""
+    """tifffile only logs other damage, and goes on."""
     found: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
@@ -55,11 +84,14 @@ def _complaints() -> Iterator[list[str]]:
             found.append(message.rpartition("> ")[2])
         return False
 
-    logging.getLogger("tifffile").addFilter(note)
+    loggers = [logging.getLogger(name) for name in ("tifffile", "tifffile.tifffile")]
+    for logger in loggers:
+        logger.addFilter(note)
     try:
         yield found
     finally:
-        logging.getLogger("tifffile").removeFilter(note)
+        for logger in loggers:
+            logger.removeFilter(note)
 
 
 def _main_series(file: Any, tell: Tell) -> list[Any]:

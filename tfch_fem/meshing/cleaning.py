@@ -16,6 +16,7 @@ from tfch_fem.meshing.cells import (
     to_simplices,
 )
 from tfch_fem.meshing.data import Block, Bulges, Group, MeshData, RawMesh
+from tfch_fem.meshing.tangles import refuse_tangled_cells
 
 
 def clean(raw: RawMesh) -> MeshData:
@@ -74,6 +75,7 @@ def clean(raw: RawMesh) -> MeshData:
     if len(first) < len(used):
         mesh.masters = first[inverse]
     _check_connections(mesh)
+    refuse_tangled_cells(mesh)
     return mesh
 
 

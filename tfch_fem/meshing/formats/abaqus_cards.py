@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tfch_fem.errors import InputError
+from tfch_fem.meshing.formats.abaqus_names import spelled_out
 from tfch_fem.text import decode, read_bytes
 
 _WITH_INPUT = ("node", "element", "elset", "nset")
@@ -14,7 +15,7 @@ _WITH_INPUT = ("node", "element", "elset", "nset")
 @dataclass
 class Card:
     keyword: str
-    """In lower case and without spaces, as the parameters' names are."""
+    """In full, in lower case and without spaces, as the parameters' names are."""
     parameters: dict[str, str]
     lines: list[str] = field(default_factory=list)
 
@@ -40,18 +41,15 @@ def read_cards(path: Path, text: str) -> list[Card]:
 
 def _card(line: str) -> Card:
     keyword, *parameters = fields(line[1:])
-    pairs = (parameter.partition("=")[::2] for parameter in parameters)
-    return Card(_squeezed(keyword), {_squeezed(name): value.strip() for name, value in pairs})
-
-
-def _squeezed(name: str) -> str:
-    return "".join(name.lower().split())
+    pairs = [parameter.partition("=")[::2] for parameter in parameters if parameter]
+    return Card(*spelled_out(keyword, pairs))
 
 
 def _lines(text: str, folder: Path, around: tuple[Path, ...]) -> Iterator[str]:
     """Without comments, and with those of the files that it includes."""
     # A keyword's line goes on after a comma, unless numbers or the next keyword follow.
-    text = re.sub(r"(?m)^([ \t]*\*\w.*,)[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=)", r"\1", text)
+    parameter = r"[a-z][\w ]*=|(?:generate|internal|unsorted)[ \t]*(?:,|$)"
+    text = re.sub(rf"(?im)^([ \t]*\*\w.*,)[ \t]*\n(?=[ \t]*(?:{parameter}))", r"\1", text)
     for line in map(str.strip, text.split("\n")):
         if not line or line.startswith("**"):
             continue

@@ -8,6 +8,7 @@ import numpy as np
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points
 from tfch_fem.meshing.formats.abaqus_cards import Card
+from tfch_fem.meshing.formats.abaqus_names import GENERATORS
 from tfch_fem.meshing.formats.words import reals
 
 _SHAPES = {
@@ -23,7 +24,6 @@ _FAMILIES = {
     3: r"[DAE]?C3D|EMC3D|DCC3D|Q3D|COH3D|SC|CSS|HEX|TETRA",
 }
 _WITHOUT_EXTENT = r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|GAP|JOINT"
-_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
 
 @dataclass
@@ -45,10 +45,10 @@ class Part:
 def read_part(cards: list[Card]) -> Part:
     tables = [np.empty((0, 4))]
     for card in cards:
-        if card.keyword in _GENERATORS or (card.keyword == "system" and card.lines):
+        if card.keyword in GENERATORS or (card.keyword == "system" and card.lines):
             raise InputError(
-                f"it makes nodes or elements with *{card.keyword.upper()}, which is not supported: "
-                "import it into Abaqus/CAE, and write the input file again"
+                f"it makes or moves nodes or elements with *{card.keyword.upper()}, which is not "
+                "supported: import it into Abaqus/CAE, and write the input file again"
             )
         tables += [_nodes(card)] if card.keyword == "node" and card.lines else []
     table = np.concatenate(tables)
@@ -66,9 +66,9 @@ def _nodes(card: Card) -> Points:
     rows = ((line.split(",") if "," in line else line.split())[:4] for line in card.lines)
     words = (word.strip() or "0" for row in rows for word in (*row, "", "", "")[:4])
     table = reals(" ".join(words)).reshape(-1, 4)
-    if (system := card.parameters.get("system", "R").upper()) in ("C", "S"):
+    if (system := card.parameters.get("system")) in ("cylindrical", "spherical"):
         radius, (angle, height) = table[:, 1].copy(), np.radians(table[:, 2:]).T
-        if system == "S":
+        if system == "spherical":
             radius, table[:, 3] = radius * np.cos(height), radius * np.sin(height)
         table[:, 1], table[:, 2] = radius * np.cos(angle), radius * np.sin(angle)
     return table

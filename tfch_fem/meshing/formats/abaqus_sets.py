@@ -90,10 +90,21 @@ class Sets:
 
     def _members(self, card: Card, instance: Instance) -> Members:
         owner = card.parameters.get("instance", instance.name).lower()
+        if card.keyword == "nset" and "elset" in card.parameters:
+            return self._nodes_of(self._named("elset", owner, [card.parameters["elset"]]))
         if "generate" in card.parameters:
             ranges = ([int(word) for word in fields(line) if word] for line in card.lines)
             return [(owner, np.arange(a, b + 1, *step)) for a, b, *step in ranges]
         return self._named(card.keyword, owner, card.words())
+
+    def _nodes_of(self, elements: Members) -> Members:
+        """Only their corners, which are all that a surface needs."""
+        nodes = []
+        for owner, labels in elements:
+            for _, cells in self._cells([(owner, labels)]):
+                instance = self._instances[owner]
+                nodes.append((owner, instance.node_labels[np.isin(instance.node_numbers, cells)]))
+        return nodes
 
     def _named(self, kind: str, owner: str, words: list[str]) -> Members:
         labels: dict[str, list[int]] = defaultdict(list)
@@ -147,7 +158,7 @@ class Sets:
         return facets
 
     def _combined(self, card: Card, owner: str) -> list[Block]:
-        operation, parts = card.parameters["combine"].lower(), []
+        operation, parts = card.parameters["combine"], []
         for name in card.words():
             if (part := self._surfaces.get(_key(owner, name))) is None:
                 raise InputError(f"it uses the surface '{name}', but does not define it first")
@@ -157,7 +168,7 @@ class Sets:
             for facet_type, facets in (block for part in parts for block in part):
                 union.append((facet_type, facets[~_among(facets, union)]))
             return union
-        if operation not in ("intersection", "difference") or len(parts) != 2:
+        if len(parts) != 2:
             raise InputError(
                 f"the surface '{card.parameters['name']}' must be a UNION, or the INTERSECTION or "
                 "DIFFERENCE of two surfaces"
@@ -207,7 +218,7 @@ def _among(facets: Indices, blocks: list[Block]) -> NDArray[np.bool_]:
 
 
 def _surface_type(card: Card) -> str:
-    return card.parameters.get("type", "element").lower()
+    return card.parameters.get("type", "element")
 
 
 def _key(instance: str, name: str) -> str:

@@ -73,6 +73,7 @@ def _unstructured(dataset: Any) -> Any:
     if dataset.IsA("vtkUnstructuredGrid"):
         return dataset
     conversion = vtkAppendFilter()
+    conversion.SetOutputPointsPrecision(vtkAppendFilter.DOUBLE_PRECISION)
     conversion.AddInputData(dataset)
     conversion.Update()
     return conversion.GetOutput()

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -12,7 +13,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import CORNERS, Indices, Points, dimension_of
 from tfch_fem.meshing.data import RawMesh
 from tfch_fem.meshing.elements import add_elements
-from tfch_fem.meshing.formats.xdmf_items import Document, setting
+from tfch_fem.meshing.formats.xdmf_items import Document, require_one_of, setting, unsupported
 from tfch_fem.meshing.joining import add_cells, side_by_side, welded
 from tfch_fem.meshing.markers import groups_of, marker_array
 
@@ -31,12 +32,14 @@ _COUNTED = {(1, 1): "vertex", (2, 2): "line", (3, 3): "triangle", (3, 4): "quad"
 
 def read_xdmf(path: Path, content: bytes) -> RawMesh:
     document = Document(path, content)
+    grids = [each for domain in document.domains for each in _grids(document, domain, ())]
     pieces = [
         (_piece(document, grid, "temporal" in around), "spatial" in around)
-        for grid, around in _grids(document, document.domain, ())
+        for grid, around in grids
+        if not _only_lends(document, grid, [other for other, _ in grids if other is not grid])
     ]
     if not pieces:
-        raise InputError("it has no Grid: export it again")
+        raise InputError("it has no Grid with a Topology and a Geometry: export it again")
     (first, _), others = pieces[0], [piece for piece, _ in pieces[1:]]
     if all(np.array_equal(piece.points, first.points) for piece in others):
         for piece in others:
@@ -60,11 +63,22 @@ def _grids(
     """Each plain grid, with the kinds of the collections that it is in. Of a series, the first."""
     grids = document.children(parent, "Grid")
     for grid in grids[: 1 if around[-1:] == ("temporal",) else None]:
-        if setting(grid, "GridType") in ("collection", "tree"):
+        for name in ("GridType", "Type"):
+            require_one_of(grid, name, "Uniform", "Collection", "Tree")
+        if setting(grid, "GridType", "Type") in ("collection", "tree"):
+            require_one_of(grid, "CollectionType", "Spatial", "Temporal", "None")
             kind = setting(grid, "CollectionType", default="spatial")
             yield from _grids(document, grid, (*around, kind))
         else:
             yield grid, around
+
+
+def _only_lends(document: Document, grid: Element, others: list[Element]) -> bool:
+    """Whether it is no mesh, but holds points or cells for the others to refer to."""
+    topologies, geometries = (document.children(grid, tag) for tag in ("Topology", "Geometry"))
+    if not topologies:
+        return bool(geometries)
+    return not geometries and any(topologies[0] in document.children(g, "Topology") for g in others)
 
 
 def _piece(document: Document, grid: Element, is_in_series: bool) -> RawMesh:
@@ -73,6 +87,8 @@ def _piece(document: Document, grid: Element, is_in_series: bool) -> RawMesh:
         raise InputError("a Grid has no Topology or no Geometry: export it again")
     blocks = list(_blocks(document, topologies[0]))
     mesh, count = RawMesh(_points(document, geometries[0])), sum(len(cells) for *_, cells in blocks)
+    if document.children(grid, "Set"):
+        mesh.notices.append("its Set elements mark nothing here: give markers as a cell array")
     arrays: dict[str, NDArray] = {}
     for attribute in [] if is_in_series else document.children(grid, "Attribute"):
         items = document.children(attribute, "DataItem")
@@ -91,6 +107,9 @@ def _piece(document: Document, grid: Element, is_in_series: bool) -> RawMesh:
 
 
 def _points(document: Document, geometry: Element) -> Points:
+    for name in ("Origin", "Offset"):  # XDMF's own readers disagree on these
+        if any(map(float, geometry.get(name, "").split())):
+            raise unsupported(geometry, name)
     kind = setting(geometry, "GeometryType", "Type", default="xyz")
     arrays = [document.array(item).ravel() for item in document.children(geometry, "DataItem")]
     if kind in ("x", "xy", "xyz"):
@@ -106,25 +125,45 @@ def _blocks(document: Document, topology: Element) -> Iterator[tuple[str, Indice
     """For each type: the cells' nodes, and their numbers."""
     kind = setting(topology, "TopologyType", "Type")
     cell_type = next((name for prefix, name in _PREFIXES.items() if kind.startswith(prefix)), None)
-    if not (cell_type or kind == "mixed"):
+    stated_width = topology.get("NodesPerElement") or kind.partition("_")[2] or "0"
+    if not ((cell_type or kind == "mixed") and stated_width.strip().isdigit()):
         raise InputError(f"its topology of type {kind} is not supported: export a .vtu")
-    listed = document.array(document.children(topology, "DataItem")[0]).astype(np.int64)
-    base = int(topology.get("BaseOffset", 0))
+    base, items = (
+        int(setting(topology, "BaseOffset", "Offset") or 0),
+        document.children(topology, "DataItem"),
+    )
     if cell_type is None:
-        for (name, _), (cells, rows) in _mixed(listed.ravel().tolist()).items():
+        require_one_of(topology, "Order")
+        blocks = _mixed(document.array(items[0]).astype(np.int64).ravel().tolist())
+        for (name, _), (cells, rows) in blocks.items():
             yield name, np.array(rows) - base, np.array(cells)
         return
-    width = topology.get("NodesPerElement") or kind.partition("_")[2] or CORNERS[cell_type]
-    nodes = (
-        listed
-        if listed.ndim == 2 and listed.shape[1] >= int(width)
-        else listed.reshape(-1, int(width))
-    )
+    listed = document.array(items[0]).astype(np.int64) - base if items else None
+    nodes = _rows(topology, listed, int(stated_width) or CORNERS[cell_type])
     if kind == "polyline":
         owners = np.repeat(np.arange(len(nodes)), nodes.shape[1] - 1)
-        yield cell_type, np.stack([nodes[:, :-1], nodes[:, 1:]], -1).reshape(-1, 2) - base, owners
+        yield cell_type, np.stack([nodes[:, :-1], nodes[:, 1:]], -1).reshape(-1, 2), owners
     else:
-        yield cell_type, nodes - base, np.arange(len(nodes))
+        yield cell_type, nodes, np.arange(len(nodes))
+
+
+def _rows(topology: Element, listed: Indices | None, width: int) -> Indices:
+    """A row for each cell. Without a list, the points are taken in turn."""
+    stated = [int(n) for n in setting(topology, "NumberOfElements", "Dimensions").split()]
+    if listed is None:
+        listed = np.arange(prod(stated) * width)
+    # Some writers give cells of order 2 the name of those of order 1.
+    is_wider = listed.ndim == 2 and listed.shape[1] > width and stated[:1] in ([], [len(listed)])
+    nodes = listed if is_wider else listed.reshape(-1, width)
+    if stated and len(nodes) not in (stated[0], prod(stated)):
+        raise InputError(
+            f"a Topology announces {stated[0]} cells, but lists {len(nodes)}: export it again"
+        )
+    if order := [int(n) for n in topology.get("Order", "").split()]:
+        if sorted(order) != list(range(nodes.shape[1])):
+            raise unsupported(topology, "Order")
+        return nodes[:, order]
+    return nodes
 
 
 def _mixed(numbers: list[int]) -> dict[tuple[str, int], tuple[list[int], list[list[int]]]]:

@@ -1,6 +1,7 @@
 """XDMF's XML: its inclusions, its references, and the arrays that they lead to."""
 
 import re
+from functools import reduce
 from math import prod
 from pathlib import Path
 from xml.etree import ElementTree
@@ -22,9 +23,11 @@ class Document:
     def __init__(self, path: Path, content: bytes) -> None:
         self._folder, self._top = path.parent, _parsed(content)
         self._arrays: dict[Element, NDArray] = {}
-        if (domain := self._top.find("Xdmf/Domain")) is None:
+        root = self._top[0]
+        self.domains = self.children(root, "Domain") if root.tag == "Xdmf" else []
+        if not self.domains:
             raise InputError("it has no Xdmf element with a Domain: export it again")
-        self.domain = domain
+        require_one_of(root, "WorkingDirectory", ".")
 
     def children(self, parent: Element, tag: str, depth: int = 0) -> list[Element]:
         """Included and referenced ones too."""
@@ -47,21 +50,32 @@ class Document:
 
     def _targets(self, link: Element) -> list[Element]:
         top, path = self._top, link.get("xpointer") or link.get("Reference", "")
+        require_one_of(link, "parse", "xml")
         if name := link.get("href"):
             top = _parsed(read_bytes(self._folder / name))
         path = (link.text or "" if path.upper() == "XML" else path).strip()
         path = re.sub(r"^xpointer\((.*)\)$", r"\1", path) or "/*"
+        if places := re.fullmatch(r"element\(((?:/\d+)+)\)", path):
+            return [reduce(lambda parent, n: parent[int(n) - 1], places[1].split("/")[1:], top)]
         # ElementTree knows only the plainest of XPath.
         path, *alternatives = re.split(r"\[(?=self::)", path)
         tags = re.findall(r"self::(\w+)", "".join(alternatives))
         targets = [each for each in top.findall(f".{path}") if not tags or each.tag in tags]
+        targets = [each for each in targets if each is not link]
         if not targets:
             raise InputError(f"it refers to {path}, which it does not have: export it again")
-        return targets
+        return targets[:1] if link.get("Reference") else targets  # an inclusion takes them all
 
     def _read(self, item: Element) -> NDArray:
         if (kind := setting(item, "ItemType", "Type", default="uniform")) != "uniform":
             raise InputError(f"its mesh is in a DataItem of type {kind}: export plain arrays")
+        require_one_of(item, "Format", "XML", "HDF", "HDF5", "Binary")
+        require_one_of(item, "Major", "Row")
+        require_one_of(item, "Endian", "Native", "Big", "Little")
+        for name in ("NumberType", "DataType"):
+            require_one_of(item, name, "Float", "Int", "UInt", "Char", "UChar")
+        for child in item:
+            require_one_of(child, "parse", "xml")
         shape, text = (
             [int(n) for n in item.get("Dimensions", "").split()],
             (item.text or "").strip(),
@@ -70,6 +84,7 @@ class Document:
         if (storage := setting(item, "Format", default="xml")) == "xml":
             values: NDArray = reals(text).astype(float if letter == "f" else np.int64)
         elif storage == "binary":
+            require_one_of(item, "Compression", "Raw")
             order = {"big": ">", "little": "<"}.get(setting(item, "Endian"), "=")
             size = 1 if "char" in number_type else int(item.get("Precision", 4))
             content = read_bytes(self._folder / text)[int(item.get("Seek", 0)) :]
@@ -99,6 +114,19 @@ class Document:
 def setting(element: Element, *names: str, default: str = "") -> str:
     """The first of these attributes that it has, in lower case."""
     return next(filter(None, map(element.get, names)), default).lower()
+
+
+def require_one_of(element: Element, name: str, *honoured: str) -> None:
+    """If the element has this attribute at all."""
+    if setting(element, name) not in ("", *map(str.lower, honoured)):
+        raise unsupported(element, name)
+
+
+def unsupported(element: Element, name: str) -> InputError:
+    tag = element.tag.rpartition("}")[2]
+    return InputError(
+        f'its {tag} has {name}="{element.get(name)}", which is not supported: export a .vtu'
+    )
 
 
 def _parsed(content: bytes) -> Element:

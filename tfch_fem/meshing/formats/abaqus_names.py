@@ -1,0 +1,71 @@
+"""The names that shape a mesh in Abaqus, which lets any of them be cut short if it stays clear."""
+
+from collections.abc import Collection
+
+from tfch_fem.errors import InputError
+
+GENERATORS = (
+    *("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy"),
+    *("import", "imperfection", "symmetricmodelgeneration"),
+)
+# Those of each keyword that are honoured, or that only matter to Abaqus's own analysis.
+_PARAMETERS = {
+    "node": "input nset system",
+    "element": "type elset input",
+    "elset": "elset generate instance internal unsorted input",
+    "nset": "nset elset generate instance internal unsorted input",
+    "surface": "name type combine crop internal trim property filletradius regiontype maxratio "
+    "nooffset nothick scalethick definition",
+    "include": "input",
+    "part": "name",
+    "instance": "name part",
+}
+_KEYWORDS = (
+    *_PARAMETERS,
+    *("endpart", "endinstance", "assembly", "endassembly", "system", "tie"),
+    *GENERATORS,
+)
+_VALUES = {
+    ("node", "system"): "rectangular cylindrical spherical",
+    ("surface", "type"): "element node segments cylinder revolution cuttingsurface user "
+    "eulerianmaterial",
+    ("surface", "combine"): "union intersection difference",
+}
+
+
+def spelled_out(keyword: str, given: list[tuple[str, str]]) -> tuple[str, dict[str, str]]:
+    """A keyword and its parameters, with every name in full, in lower case and without spaces."""
+    keyword = _completed(keyword, _KEYWORDS, "*") or _squeezed(keyword)
+    if keyword not in _PARAMETERS:
+        return keyword, {}
+    parameters, place = {}, f"*{keyword.upper()}, "
+    for short_name, value in given:
+        if not (name := _completed(short_name, _PARAMETERS[keyword].split(), place)):
+            raise _unsupported(place + short_name)
+        parameters[name] = value.strip()
+        if values := _VALUES.get((keyword, name)):
+            if not (full := _completed(value, values.split(), f"{place}{name.upper()}=")):
+                raise _unsupported(f"{place}{short_name}={value}")
+            parameters[name] = full
+    return keyword, parameters
+
+
+def _completed(word: str, names: Collection[str], place: str) -> str | None:
+    start = _squeezed(word)
+    matches = [name for name in names if start and name.startswith(start)]
+    if len(matches) > 1 and start not in matches:
+        raise InputError(
+            f"its {place}{word.strip()} may mean {' or '.join(map(str.upper, matches))}: spell it out"
+        )
+    return min(matches, key=len, default=None)
+
+
+def _squeezed(name: str) -> str:
+    return "".join(name.lower().split())
+
+
+def _unsupported(text: str) -> InputError:
+    return InputError(
+        f"its {text.strip()} is not supported: import it into Abaqus/CAE, and write the input "
+        "file again"
+    )
