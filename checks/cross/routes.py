@@ -134,6 +134,9 @@ class Trial:
         try:
             return self._same(before)
         except Disagreement:
+            if self._recipe.wetting == "all":  # the release added two angles that a wall was given
+                case = self._case.with_choices(wetting="one")
+                return Trial(case, self._crew, next(self._folders)).last_release()
             old, new = (self._gap(each, self._reference) for each in (before, self.outcome))
             if new <= max(old, _STEP_ERROR):
                 return "corrected"
