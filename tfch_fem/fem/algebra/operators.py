@@ -93,7 +93,7 @@ def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc
     return ksp
 
 
-def reassembler(form: Form) -> Callable[[], fd.Cofunction]:
+def reassembler(form: Form, parameters: dict | None = None) -> Callable[[], fd.Cofunction]:
     """Assembles a 1-form into one reused Cofunction, without analysing the form again."""
-    assembler = get_assembler(form)
+    assembler = get_assembler(form, form_compiler_parameters=parameters)
     return partial(assembler.assemble, tensor=assembler.allocate())

@@ -12,14 +12,23 @@ from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.newton import solve_or_fail
-from tfch_fem.fem.algebra.operators import reassembler
 from tfch_fem.fem.plugin.fields import read, write
-from tfch_fem.fem.plugin.stage import StageProblem, constrained_part, newton_solver
+from tfch_fem.fem.plugin.options import newton_solver
+from tfch_fem.fem.plugin.stage import StageProblem, constrained_part, present_data
 from tfch_fem.fem.plugin.trajectory import TapedStep
 from tfch_fem.fractional.adjoint import AdjointHistory
 from tfch_fem.fractional.profiles import MAX_DEGREE
 
-_TOLERANCE = 1e-10  # no Newton iteration follows to mend what a Krylov method leaves
+_TOLERANCE = 1e-10  # of a Krylov method
+# Newton's method on a linear problem only checks the residual, and refines if need be.
+_REFINEMENT = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_rtol": 100 * _TOLERANCE,
+    "snes_stol": 100 * _TOLERANCE,
+    "snes_max_it": 1000,
+    "snes_lag_jacobian": 1001,
+}
 
 
 @dataclass
@@ -103,7 +112,8 @@ class AdjointStage:
         """By a coefficient of the form, after `undo`. The result is overwritten by the next."""
         if id(coefficient) not in self._assemblers:
             form = expand_derivatives(fd.derivative(self._lagrangian, coefficient))
-            self._assemblers[id(coefficient)] = None if form.empty() else reassembler(form)
+            assemble = None if form.empty() else self._problem.assembler_of(form)
+            self._assemblers[id(coefficient)] = assemble
         assemble = self._assemblers[id(coefficient)]
         return assemble() if assemble else None
 
@@ -114,8 +124,7 @@ class AdjointStage:
         write(self._nodal, by_data)
         gradients = []
         for bc in reversed(bcs):  # where two meet, the later one counts
-            data = bc._original_arg
-            data = fd.as_tensor(data) if isinstance(data, list | tuple) else data
+            data = present_data(bc)
             inside = extract_coefficients(data) if isinstance(data, Expr) else ()
             if found := [each for each in wanted if any(each is c for c in inside)]:
                 space = fd.FunctionSpace(
@@ -160,12 +169,15 @@ def _transposed_options(problem: StageProblem) -> dict[str, Any]:
         key: value for key, value in parameters.items() if not key.startswith(("snes", "npc"))
     }
     tolerance = min(float(linear.get("ksp_rtol", 1.0)), _TOLERANCE)
-    options = {key: given[key] for key in given.keys() & {"appctx", "form_compiler_parameters"}}
+    is_direct = linear.get("pc_type") in ("lu", "cholesky") and given.get("Jp") is None
+    if linear.get("ksp_type") == "preonly" and not is_direct:
+        linear["ksp_type"] = "fgmres"
+    kept = given.keys() & {"appctx", "form_compiler_parameters", "restrict"}
+    options = {key: given[key] for key in kept}
     if given.get("Jp") is not None:
         options["Jp"] = fd.adjoint(expand_derivatives(given["Jp"]))
     return options | {
-        "solver_parameters": linear
-        | {"snes_type": "ksponly", "ksp_rtol": tolerance, "ksp_atol": 0},
+        "solver_parameters": linear | _REFINEMENT | {"ksp_rtol": tolerance, "ksp_atol": 0},
         "nullspace": given.get("transpose_nullspace") or given["nullspace"],
         "transpose_nullspace": given["nullspace"],
         "near_nullspace": given.get("near_nullspace"),

@@ -1,9 +1,8 @@
 """One step of a user's form: the nonlinear problem for u at the scheme's stage."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from inspect import signature
 from typing import Any
 
 import firedrake as fd
@@ -13,13 +12,17 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.fem.algebra.newton import solve_or_fail
 from tfch_fem.fem.algebra.operators import reassembler
 from tfch_fem.fem.algebra.petsc_calls import explaining_options
 from tfch_fem.fem.plugin.caputo import Caputo, with_rates
 from tfch_fem.fem.plugin.fields import read, write
-from tfch_fem.text import nearest
+from tfch_fem.fem.plugin.inputs import terminals_of
+from tfch_fem.fem.plugin.options import CallbackWatch, newton_solver
+
+_DAMPED_SOLVES = 100
+_SHAKE = 1e-7  # a relative change of u, whose residual stands for what no solve could remove
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,22 @@ class StageProblem:
         self._rates: dict[object, Rate] = {}
         self.residual = with_rates(F, u, self._rate_of)
         self.options = options = dict(options)
-        for key in options.keys() & {"J", "Jp"}:
+        for key in options.keys() & {"J", "Jp", "objective"}:
             if isinstance(options[key], ufl.Form):
                 options[key] = with_rates(options[key], u, self._rate_of)
         self.rates = list(self._rates.values())
-        stage_bcs = [
-            fd.DirichletBC(bc.function_space(), constrained_part(self._boundary, bc), bc.sub_domain)
-            for bc in bcs
-        ]
-        self.solver = newton_solver(self.residual, u, stage_bcs, options)
+        orders = [rate.term.order for rate in self.rates]
+        self.data = [each for each in terminals_of([F, *orders]) if each is not u]
+        self.callbacks = CallbackWatch(self.data)
+        if (is_restricted := bcs and options.get("restrict")) and bounds:
+            raise InputError("bounds are on u's whole space, so restrict must be False")
+        stage_bcs = []
+        for bc in bcs:
+            values = constrained_part(self._boundary, bc)
+            # To restrict it, Firedrake copies a Function once, but keeps evaluating an expression.
+            values = ufl.variable(values) if is_restricted else values
+            stage_bcs.append(fd.DirichletBC(bc.function_space(), values, bc.sub_domain))
+        self.solver = newton_solver(self.residual, u, stage_bcs, self.callbacks.around(options))
         if bounds and not self.solver.snes.getType().startswith("vi"):
             raise InputError('bounds need an snes_type that keeps them, such as "vinewtonrsls"')
 
@@ -86,17 +96,54 @@ class StageProblem:
             rate.weight.assign(weight / stage)
             write(rate.past, past)
 
-    def solve(self, data: StepData) -> Array:
+    def solve(self, data: StepData, guess: Array | None = None) -> Array:
         """The stage's value. u must hold the old one, and holds it again afterwards."""
         self.pose(data.old, data.stage, data.derivatives)
         on_the_way = (1 - data.stage) * data.old + data.stage * data.at_end
         write(self._boundary, np.where(self.differentiated, on_the_way, data.at_stage))
         try:
+            if guess is not None:
+                write(self.u, guess)
             with explaining_options():
                 solve_or_fail(self.solver, self.bounds)
             return read(self.u)
         finally:
             write(self.u, data.old)
+
+    def solve_with_damping(self, data: StepData) -> Array:
+        """For a step that cannot be shortened, by pseudo-transient continuation.
+
+        Each solve is held near the last by a heavier time derivative, until the extra weight is 0.
+        """
+        value, damping = data.old, 1.0
+        for _ in range(_DAMPED_SOLVES):
+            pull = damping / data.stage * (value - data.old)
+            heavier = [((1 + damping) * w, past - w * pull) for w, past in data.derivatives]
+            try:
+                value = self.solve(replace(data, derivatives=heavier), value)
+            except StepFailure:
+                damping = max(4 * damping, 1.0)
+                continue
+            if not damping:
+                return value
+            damping = damping / 2 if damping > 0.1 else 0.0
+        return self.solve(data, value)
+
+    def unsolved_share(self, old: Array, value: Array) -> float:
+        """The posed problem's residual at `value`, over what it is for a step that goes nowhere."""
+
+        def residual(field: Array) -> Array:
+            write(self.u, field)
+            return np.where(self.constrained, 0.0, read(self.assemble_residual()))
+
+        still, left = residual(np.where(self.constrained, value, old)), residual(value)
+        shaken = value * (1 + _SHAKE * np.cos(np.arange(len(value)) ** 2))
+        squares = [each @ each for each in (left, still, residual(shaken) - left)]
+        write(self.u, value)
+        at_value, at_start, rounding = np.sqrt(
+            self.u.function_space().comm.allreduce(np.array(squares))
+        )
+        return float(at_value / (at_start + rounding)) if at_value else 0.0
 
     def jump(self, data: StepData, value: Array, last_value: Array, onwards: float) -> Array:
         """A field under no derivative is extrapolated from its last two stages."""
@@ -108,9 +155,13 @@ class StageProblem:
     def end_value(self, old: Array, jump: Array, at_end: Array) -> Array:
         return np.where(self.constrained, at_end, old + jump)
 
+    def assembler_of(self, form: ufl.Form) -> Callable[[], fd.Cofunction]:
+        """With the quadrature that the solver uses."""
+        return reassembler(form, self.options.get("form_compiler_parameters"))
+
     @cached_property
     def assemble_residual(self) -> Callable[[], fd.Cofunction]:
-        return reassembler(self.residual)
+        return self.assembler_of(self.residual)
 
     @cached_property
     def constrained(self) -> NDArray[np.bool_]:
@@ -128,19 +179,12 @@ class StageProblem:
         return rate.weight * (self.u - self._old) + rate.past
 
 
-def newton_solver(
-    residual: ufl.Form, u: fd.Function, bcs: list[fd.DirichletBC], options: dict[str, Any]
-) -> fd.NonlinearVariationalSolver:
-    classes = fd.NonlinearVariationalProblem, fd.NonlinearVariationalSolver
-    of_problem, of_solver = (signature(each.__init__).parameters.keys() for each in classes)
-    known = (of_problem | of_solver) - {"self", "problem", "F", "u", "bcs"}
-    for key in sorted(options.keys() - known):
-        raise InputError(f"FractionalStepper has no argument '{key}'. {nearest(key, known)}")
-    with explaining_options():
-        problem = classes[0](
-            residual, u, bcs, **{k: options[k] for k in options.keys() & of_problem}
-        )
-        return classes[1](problem, **{key: options[key] for key in options.keys() - of_problem})
+def present_data(bc: fd.DirichletBC) -> Any:
+    """What the condition's values come from now, however that was set."""
+    if (update := getattr(bc, "_function_arg_update", None)) is None:
+        return bc._function_arg
+    maker = getattr(update, "func", update).__self__  # an interpolator or a projector
+    return maker.operand if hasattr(maker, "operand") else maker.source
 
 
 def constrained_part(function: fd.Function, bc: fd.DirichletBC) -> fd.Function:

@@ -20,7 +20,7 @@ from tfch_fem.fem.domain.nodes import values_in
 from tfch_fem.fem.plugin.caputo import caputo_terms, uniform_value
 from tfch_fem.fem.plugin.fields import DifferentiatedFields, read, write
 from tfch_fem.fem.plugin.output import FieldOutput
-from tfch_fem.fem.plugin.stage import StageProblem, StepData
+from tfch_fem.fem.plugin.stage import StageProblem, StepData, present_data
 from tfch_fem.fem.plugin.storage import PointStorage
 from tfch_fem.fem.plugin.taping import Taping
 from tfch_fem.fem.plugin.trajectory import TapedStep, Trajectory
@@ -121,7 +121,7 @@ class FractionalStepper(TimeIntegrator):
         if t is not None or update:
             data = [integral.integrand() for integral in F.integrals()]
             data += [term.order for term in terms]
-            data += [bc._original_arg for bc in conditions]
+            data += list(map(present_data, conditions))
             switches = switches_of(data, {} if t is None else {t: TIME})
             forcing = Forcing(weakly(self._data), switches, space.comm)
         # Any order below 1 keeps the rows that all of them need.
@@ -274,10 +274,12 @@ class FractionalStepper(TimeIntegrator):
             start = Trajectory(self._history, self._scheme.recent, self._stage_value)
             self._taping = Taping(self._problem, start, self.steps)
         attempt = trial.attempt
-        step = TapedStep(attempt.scheme.formula(trial.dt), trial.onwards)
+        step = TapedStep(
+            attempt.scheme.formula(trial.dt), trial.onwards, trial.stage_value, trial.jump
+        )
         times = dict.fromkeys([attempt.end_time, attempt.stage_time])
         set_times = [partial(self._set_time, time) for time in times]
-        return self._taping.add(step, trial.stage_value, trial.jump, set_times)
+        return self._taping.add(step, set_times)
 
     def _prepare(self, control: ErrorControl | None) -> None:
         self._fixed.require_unchanged()

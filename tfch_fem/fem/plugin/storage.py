@@ -52,14 +52,14 @@ class PointStorage:
             points = comm.gather(part.points)
             with together(comm):
                 if comm.rank == 0:
-                    with h5py.File(path, "a" if index else "w") as file:
+                    with h5py.File(path, "a" if index else "w", locking=False) as file:
                         file[f"{_POINTS}/{index}"] = np.concatenate(points)
         for index, array in enumerate(arrays):
             ranks = comm.gather(np.split(array, self._ends[:-1]))
             with together(comm):
                 if comm.rank == 0:
                     row = np.concatenate([a for part in zip(*ranks, strict=True) for a in part])
-                    with h5py.File(path, "a") as file:
+                    with h5py.File(path, "a", locking=False) as file:
                         file.require_dataset(_ARRAYS, (len(arrays), len(row)), float)[index] = row
         return {"stepper": {"elements": self._elements}}
 

@@ -1,13 +1,15 @@
 """A stepper on the tape of firedrake.adjoint: one block for each accepted step.
 
-Besides u, each block passes a link to the next. It stands for the history, and its adjoint value
-is the history's adjoint. A replay keeps the steps and the formulas that were taped.
+Besides u, each block passes a link to the next. It stands for the history: its saved value is the
+`TapedStep`, and its adjoint value is the history's adjoint. A replay keeps the steps and the
+formulas that were taped.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
@@ -18,15 +20,19 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.fem.plugin.adjoint import AdjointStage, Memory, real_cofunction
-from tfch_fem.fem.plugin.caputo import Caputo, uniform_value
+from tfch_fem.fem.plugin.caputo import uniform_value
 from tfch_fem.fem.plugin.fields import read, write
-from tfch_fem.fem.plugin.stage import StageProblem, StepData
-from tfch_fem.fem.plugin.trajectory import TapedStep, Trajectory
+from tfch_fem.fem.plugin.inputs import Dependencies, Inputs, loaded, note_values, terminals_of
+from tfch_fem.fem.plugin.rehearsal import Rehearsal
+from tfch_fem.fem.plugin.stage import StageProblem, StepData, present_data
+from tfch_fem.fem.plugin.trajectory import Derivative, TapedStep, Trajectory
+from tfch_fem.parallel import notify
 
-Inputs = list[BlockVariable]
-"""Of Functions and Constants, as they were at some time."""
+_REPEATED = 1e-4  # of a step's change, unless the solver's own tolerance is looser
+_ROUNDING = 1e-8  # of u
+_UNSOLVED = 1e-2  # of a step's residual
 
 
 class Taping:
@@ -39,92 +45,101 @@ class Taping:
         if tape._checkpoint_manager:
             raise InputError("a stepper cannot be taped with a checkpointing schedule: remove that")
         self.problem, self.trajectory, self._first_step = problem, trajectory, first_step
+        self.comm = problem.u.function_space().comm
         orders = [rate.term.order for rate in problem.rates]
-        self.may_vary = [isinstance(o, Expr) and bool(extract_coefficients(o)) for o in orders]
-        self._data = [each for each in _terminals([problem.form, *orders]) if each is not problem.u]
-        self._last: tuple[int, _StepBlock] | None = None
-        self._seen: set[BlockVariable] = set()
+        self._may_vary = [isinstance(o, Expr) and bool(extract_coefficients(o)) for o in orders]
+        self._blocks: list[_StepBlock] = []
+        self._last_place = 0
         self._copies: dict[tuple[int, int], fd.DirichletBC] = {}
+        self.rehearsal = Rehearsal(tape, self.comm)
+        self._has_warned = False
 
     @property
     def is_current(self) -> bool:
         """Whether its tape is the working one, and has not been cleared."""
-        index, block = self._last or (0, None)
-        blocks = self._tape.get_blocks()
-        return self._tape is get_working_tape() and (
-            block is None or (index < len(blocks) and blocks[index] is block) or block in blocks
+        blocks, last = self._tape.get_blocks(), self._blocks[-1:]
+        return self._tape is get_working_tape() and all(
+            (self._last_place < len(blocks) and blocks[self._last_place] is block)
+            or block in blocks
+            for block in last
         )
 
     def require_unbroken(self, steps: int, was_edited: bool) -> None:
-        if steps != self._first_step + len(self.trajectory.steps):
+        if steps != self._first_step + len(self._blocks):
             raise InputError(
                 "some of the stepper's steps were not taped: tape all, or clear the tape"
             )
-        if self._last and (was_edited or self._last[1].new is not self.problem.u.block_variable):
+        if self._blocks and (
+            was_edited or self._blocks[-1].new is not self.problem.u.block_variable
+        ):
             raise InputError(
                 "u cannot be changed between two taped steps: add a source to the form"
             )
 
-    def add(
-        self, step: TapedStep, value: Array, jump: Array, set_times: Iterable[Callable[[], None]]
-    ) -> "_StepBlock":
+    def add(self, step: TapedStep, set_times: Iterable[Callable[[], None]]) -> "_StepBlock":
         """u still holds the old value. `set_times` take the data to the step's end and stage."""
-        block = _StepBlock(self, len(self.trajectory.steps))
-        (block.old,) = self._depend(block, [self.problem.u])
+        block = _StepBlock(self, len(self._blocks))
+        dependencies = Dependencies(block, self.comm)
+        (block.old,) = dependencies.add([self.problem.u])
         block.add_dependency(self.problem.u.function_space().mesh().unique())
-        if self._last:
-            block.link = self._last[1].get_outputs()[1]
+        if self._blocks:
+            block.link = self._blocks[-1].get_outputs()[1]
             block.add_dependency(block.link.output)
         for set_time in set_times:
             start = len(self._tape.get_blocks())
             set_time()
             _refuse_moving_constants(self._tape.get_blocks()[start:])
             bcs = self._present_conditions()
-            given = (bc._original_arg for bc in bcs)
-            block.boundaries.append((bcs, self._depend(block, _terminals(given))))
-        block.data = self._depend(block, self._data)
-        self.trajectory.steps.append(step)
-        self.begin(block.index)
-        self.trajectory.finish(block.index, value, jump)
-        self._last = self._tape.add_block(block), block
+            block.boundaries.append((bcs, dependencies.add(terminals_of(map(present_data, bcs)))))
+        block.data = dependencies.add(self.problem.data)
+        derivatives = self.derivatives(block.index, step)
+        block.taped = self.trajectory.append(replace(step, derivatives=derivatives))
+        block.mixed = block.taped if dependencies.follows_a_replay else None
+        self._blocks.append(block)
+        self._last_place = self._tape.add_block(block)
         return block
 
-    def begin(self, index: int) -> None:
+    def derivatives(self, index: int, step: TapedStep) -> list[Derivative]:
+        """From the steps before it, as the tape now holds them."""
+        if self.trajectory.last is not (self._blocks[index - 1].step if index else None):
+            self.trajectory.retrace(block.step for block in self._blocks[:index])
         orders = [rate.term.alpha for rate in self.problem.rates]
-        self.trajectory.begin(index, orders, self.may_vary)
+        return self.trajectory.derivatives(step.formula, orders, self._may_vary)
 
     @cached_property
     def adjoint(self) -> AdjointStage:
         return AdjointStage(self.problem)
 
-    def _depend(self, block: Block, terminals: Iterable[Any]) -> Inputs:
-        inputs = []
-        for each in terminals:
-            variable = each.block_variable
-            # Data that were written behind the tape's back would be replayed with stale values.
-            if variable.checkpoint is not None and not self._is_as_saved(variable):
-                if variable in self._seen:
-                    each.create_block_variable()
-                else:
-                    variable.save_output()
-            block.add_dependency(each)
-            inputs.append(block.get_dependencies()[-1])
-        self._seen.update(inputs)
-        return inputs
+    def require_same(self, index: int, taped: TapedStep, value: Array) -> None:
+        change = np.abs(taped.jump).max(initial=0.0), np.abs(taped.value).max(initial=0.0)
+        gap = np.abs(value - taped.value).max(initial=0.0)
+        gap, jump, size = np.max(self.comm.allgather((gap, *change)), axis=0)
+        if not gap <= max(_REPEATED, 10 * self.problem.solver.snes.rtol) * jump + _ROUNDING * size:
+            raise InputError(
+                f"a replay does not repeat step {self._first_step + index + 1}: it misses u by "
+                f"{gap:.2g}, where the step changed it by {jump:.2g}. Change whatever the form's "
+                "data are made from only by operations that Firedrake tapes, such as assign"
+            )
 
-    @no_annotations
-    def _is_as_saved(self, variable: BlockVariable) -> bool:
-        pairs = zip(_arrays(variable.output), _arrays(variable.saved_output), strict=True)
-        is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
-        return all(self.problem.u.function_space().comm.allgather(is_same))
+    def warn_if_unsolved(self, index: int, old: Array, step: TapedStep) -> None:
+        """With that step posed."""
+        if (
+            not self._has_warned
+            and (share := self.problem.unsolved_share(old, step.value)) > _UNSOLVED
+        ):
+            self._has_warned = True
+            notify(
+                self.comm,
+                f"the solver left {share:.0%} of the residual of taped step {index + 1}. The "
+                "gradient assumes that each step is solved, so it is inexact: iterate further",
+            )
 
     @no_annotations
     def _present_conditions(self) -> list[fd.DirichletBC]:
-        """Copies, which a later `set_value` leaves alone."""
+        """Copies, which later changes of the data leave alone."""
         copies = []
         for bc in self.problem.bcs:
-            is_zero = isinstance(bc._function_arg, ufl.classes.Zero)
-            data = 0 if is_zero else bc._original_arg
+            data = present_data(bc)
             if (key := (id(bc), id(data))) not in self._copies:
                 self._copies[key] = fd.DirichletBC(bc.function_space(), data, bc.sub_domain)
             copies.append(self._copies[key])
@@ -140,6 +155,9 @@ class _StepBlock(Block):
         self.data: Inputs = []
         self.boundaries: list[tuple[list[fd.DirichletBC], Inputs]] = []
         """At the step's end, and then at its stage if that is another time."""
+        self.taped: TapedStep
+        self.mixed: TapedStep | None = None
+        """The taped step, if the blocks before it held a replay's values by then."""
 
     def __str__(self) -> str:
         return "FractionalStepper step"
@@ -148,29 +166,51 @@ class _StepBlock(Block):
     def new(self) -> BlockVariable:
         return self.get_outputs()[0]
 
+    @property
+    def step(self) -> TapedStep:
+        return self.get_outputs()[1].checkpoint
+
     def close(self) -> None:
         """u holds the new value."""
         self.add_output(self._taping.problem.u.create_block_variable())
         self.add_output(AdjFloat(0.0).create_block_variable())
         self.new.save_output()
+        self.get_outputs()[1].checkpoint = self.taped
+        note_values(self.new)
+        self._taping.rehearsal.note_blocks_up_to(self)
 
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
-        problem, trajectory = self._taping.problem, self._taping.trajectory
-        step, dirichlet = trajectory.steps[self.index], []
+        taping, problem, taped = self._taping, self._taping.problem, self.taped
+        taping.rehearsal.run_once(only_marked=False)
+        dirichlet = []
         for bcs, inputs in self.boundaries:
-            with _loaded(inputs):
+            with loaded(inputs):
                 dirichlet.append(problem.dirichlet_data(bcs))
-        with _loaded([self.old, *self.data]):
-            self._taping.begin(self.index)
-            derivatives = [(each.own[0], each.past) for each in step.derivatives]
-            old, stage = read(problem.u), step.formula.stage
-            data = StepData(old, stage, derivatives, dirichlet[-1], dirichlet[0])
-            value = problem.solve(data)
-        jump = problem.jump(data, value, trajectory.value_before(self.index), step.onwards)
-        trajectory.finish(self.index, value, jump)
+        with loaded([self.old, *self.data]):
+            derivatives = taping.derivatives(self.index, taped)
+            old, weights = read(problem.u), [(each.own[0], each.past) for each in derivatives]
+            data = StepData(old, taped.formula.stage, weights, dirichlet[-1], dirichlet[0])
+            value = self._solve(data)
+        if taping.rehearsal.is_running:
+            taping.require_same(self.index, taped, value)
+            value = taped.value  # so that rounding errors cannot grow from step to step
+        jump = problem.jump(data, value, taping.trajectory.last_value, taped.onwards)
+        step = replace(taped, value=value, jump=jump, derivatives=derivatives)
+        self.get_outputs()[1].checkpoint = taping.trajectory.append(step)
         new = fd.Function(problem.u.function_space())
         self.new.checkpoint = write(new, problem.end_value(old, jump, data.at_end))
+
+    def _solve(self, data: StepData) -> Array:
+        with suppress(StepFailure):
+            return self._taping.problem.solve(data)
+        try:
+            return self._taping.problem.solve_with_damping(data)
+        except StepFailure as failure:
+            raise StepFailure(
+                f"a replay cannot solve taped step {self.index + 1} at these values, even with "
+                f"damping ({failure}): narrow the controls' bounds, or tape shorter steps"
+            ) from None
 
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -182,12 +222,15 @@ class _StepBlock(Block):
             _refuse_unfit_controls(wanted)
         wanted = [variable for variable in wanted if isinstance(variable.output, fd.Function)]
         problem, adjoint = self._taping.problem, self._taping.adjoint
-        step = self._taping.trajectory.steps[self.index]
+        step = self.step
+        self._require_a_gradient(markings)
         memory = memory or Memory.after(step)
-        with _loaded([self.old, *self.data]):
+        with loaded([self.old, *self.data]):
             old = read(problem.u)
             by_new = np.zeros_like(old) if by_new is None else read(by_new)
             by = adjoint.undo(step, old, by_new, memory)
+            if step is self.taped:
+                self._taping.warn_if_unsolved(self.index, old, step)
             for variable in (each for each in self.data if each in wanted):
                 if (gradient := adjoint.gradient(variable.output)) is not None:
                     variable.add_adj_output(gradient.copy(deepcopy=True))
@@ -197,7 +240,7 @@ class _StepBlock(Block):
         )
         for (bcs, inputs), by_values in zip(self.boundaries, by_data, strict=True):
             if variables := {id(each.output): each for each in inputs if each in wanted}:
-                with _loaded(inputs):
+                with loaded(inputs):
                     controls = [variable.output for variable in variables.values()]
                     for control, gradient in adjoint.boundary_gradients(bcs, by_values, controls):
                         variables[id(control)].add_adj_output(gradient)
@@ -213,6 +256,20 @@ class _StepBlock(Block):
         if any(variable.hessian_value is not None for variable in self.get_outputs()):
             _refuse_other_derivatives()
 
+    def _require_a_gradient(self, markings: bool) -> None:
+        taping = self._taping
+        for name in sorted(set().union(*taping.comm.allgather(taping.problem.callbacks.culprits))):
+            raise InputError(
+                f"{name} changes the equation, and a gradient cannot follow that: write that part "
+                "in the form"
+            )
+        if self.step is self.mixed:
+            raise InputError(
+                "steps were taped after a replay at other values, so the tape holds both: call the "
+                "functional at the values that you want, and then its derivative"
+            )
+        taping.rehearsal.run_once(only_marked=markings)
+
     def _add_through_orders(self, variable: BlockVariable, by_orders: list[float]) -> None:
         control = variable.output
         for rate, by_order in zip(self._taping.problem.rates, by_orders, strict=True):
@@ -220,41 +277,6 @@ class _StepBlock(Block):
             if isinstance(order, Expr) and any(c is control for c in extract_coefficients(order)):
                 slope = expand_derivatives(ufl.derivative(order, control, fd.Constant(1.0)))
                 variable.add_adj_output(real_cofunction(control, by_order * uniform_value(slope)))
-
-
-def _terminals(expressions: Iterable[Any]) -> list[Any]:
-    """The Functions and the Constants, in an order that all ranks share."""
-    found: dict[int, Any] = {}
-    for each in expressions:
-        if isinstance(each, list | tuple):
-            found |= {id(terminal): terminal for terminal in _terminals(each)}
-        elif isinstance(each, Expr | ufl.Form):
-            constants = sorted(extract_type(each, fd.Constant), key=lambda c: c.count())
-            functions = (c for c in extract_coefficients(each) if not isinstance(c, Caputo))
-            found |= {id(terminal): terminal for terminal in (*functions, *constants)}
-    return list(found.values())
-
-
-def _arrays(terminal: Any) -> list[Array]:
-    return [dat.data_ro for dat in terminal.dat]
-
-
-@contextmanager
-def _loaded(inputs: Inputs) -> Iterator[None]:
-    """The user's own objects hold the tape's values for a while, so no form is rebuilt."""
-
-    def fill(terminal: Any, arrays: list[Array]) -> None:
-        for dat, values in zip(terminal.dat, arrays, strict=True):
-            dat.data[...] = values
-
-    present = [[values.copy() for values in _arrays(variable.output)] for variable in inputs]
-    try:
-        for variable in inputs:
-            fill(variable.output, _arrays(variable.saved_output))
-        yield
-    finally:
-        for variable, arrays in zip(inputs, present, strict=True):
-            fill(variable.output, arrays)
 
 
 def _refuse_moving_constants(blocks: list[Block]) -> None:

@@ -3,9 +3,9 @@
 A step keeps a few fields and the weights that it gave to the history's rows, but no modes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,19 +30,23 @@ class Derivative:
     """The derivatives by α of the first weight and of the past."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class TapedStep:
+    """A replay makes a new one, so that the tape can go back to an earlier one."""
+
     formula: Formula
     onwards: float
-    derivatives: Sequence[Derivative] = ()
-    value: Array = field(default_factory=lambda: np.empty(0))
+    value: Array
     """At the stage."""
-    jump: Array = field(default_factory=lambda: np.empty(0))
+    jump: Array
+    derivatives: Sequence[Derivative] = ()
     fold: Fold | None = None
     rows_after: int = 0
 
 
 class Trajectory:
+    """The history after any sequence of taped steps."""
+
     def __init__(self, history: History, recent: RecentSteps, stage_value: Array) -> None:
         """From the stepper's state before the first taped step, which counts as a constant."""
         deep = RecentSteps(MAX_DEGREE, recent.size)
@@ -50,32 +54,30 @@ class Trajectory:
             deep.append(dt, jump)
         self._start, self._first_value = (deepcopy(history), deep), stage_value
         self._history, self._recent = deepcopy(self._start)
-        self._position = 0
-        self.steps: list[TapedStep] = []
+        self.last: TapedStep | None = None
 
-    def value_before(self, index: int) -> Array:
-        return self.steps[index - 1].value if index else self._first_value
+    @property
+    def last_value(self) -> Array:
+        return self.last.value if self.last else self._first_value
 
-    def begin(self, index: int, orders: Sequence[float], may_vary: Sequence[bool]) -> None:
-        """Work out a step's derivatives from the steps before it, as they now are."""
-        if self._position != index:
-            (self._history, self._recent), self._position = deepcopy(self._start), 0
-            for earlier in range(index):
-                self._append(self.steps[earlier])
-        step = self.steps[index]
-        step.derivatives = [
-            self._derivative(step.formula, *pair) for pair in zip(orders, may_vary, strict=True)
-        ]
+    def retrace(self, steps: Iterable[TapedStep]) -> None:
+        (self._history, self._recent), self.last = deepcopy(self._start), None
+        for step in steps:
+            self.append(step)
+            self.last = step
 
-    def finish(self, index: int, value: Array, jump: Array) -> None:
-        step = self.steps[index]
-        step.value, step.jump = value, jump
-        self._append(step)
+    def derivatives(
+        self, formula: Formula, orders: Sequence[float], may_vary: Sequence[bool]
+    ) -> list[Derivative]:
+        """On the next step."""
+        return [self._derivative(formula, *pair) for pair in zip(orders, may_vary, strict=True)]
 
-    def _append(self, step: TapedStep) -> None:
-        step.fold = self._history.append(step.formula.dt, step.jump, step.formula.profile)
+    def append(self, step: TapedStep) -> TapedStep:
+        """Returns it with what the history has done to make room for it."""
+        fold = self._history.append(step.formula.dt, step.jump, step.formula.profile)
         self._recent.append(step.formula.dt, step.jump)
-        step.rows_after, self._position = self._history.row_count, self._position + 1
+        self.last = replace(step, fold=fold, rows_after=self._history.row_count)
+        return self.last
 
     def _derivative(self, formula: Formula, alpha: float, may_vary: bool) -> Derivative:
         own, rows = self._weights(formula, alpha)
