@@ -1,6 +1,7 @@
 RUN := scripts/with-env
+PYTHON := python3
 
-.PHONY: demo test test-long test-released cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes
+.PHONY: demo test test-long test-released test-oldest cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -19,6 +20,9 @@ test-long: ## The slow demos and repeats that `make test` leaves out
 
 test-released: ## Each release's tests, demos and examples, on today's code
 	$(RUN) python -m checks.released
+
+test-oldest: ## The tests that need no Firedrake, at the lowest declared versions
+	$(PYTHON) -m checks.oldest
 
 cross-check: ## 500 random cases that check each other, or others: make cross-check SEEDS=500..599
 	$(RUN) python -m checks.cross $(SEEDS)

@@ -1,6 +1,5 @@
-"""Meshes, fields and runs that several test files use."""
+"""Meshes, fields and runs that several test files use. Only those that need Firedrake import it."""
 
-import firedrake as fd
 import numpy as np
 
 import tfch_fem as tf
@@ -8,25 +7,35 @@ from tfch_fem.case import schema
 from tfch_fem.case.build import build_solver
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import load_case
-from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.meshing import shapes
+from tfch_fem.parallel import SERIAL, world
+from tfch_fem.versions import has_firedrake
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MODEL = tf.CahnHilliard(alpha=0.6, epsilon=0.05, mobility=0.5)
 TABLES = [t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, schema.Table)]
 
 
-def box(*counts, periodic=None, simplices=True, comm=fd.COMM_WORLD):
+def box(*counts, periodic=None, simplices=True, comm=None):
+    from tfch_fem.fem.domain.distribution import distribute
+
     wraps = periodic or [False] * len(counts)
-    return distribute(lambda: shapes.box([1.0] * len(counts), counts, wraps, simplices), comm)
+    return distribute(
+        lambda: shapes.box([1.0] * len(counts), counts, wraps, simplices),
+        world() if comm is None else comm,
+    )
 
 
 def field(mesh, formula, degree=1):
+    import firedrake as fd
+
     space = fd.FunctionSpace(mesh, "CG", degree)
     return fd.Function(space).interpolate(formula(*fd.SpatialCoordinate(mesh)))
 
 
 def rough(mesh, degree=1, mean=0.1, amplitude=0.5):
+    import firedrake as fd
+
     phi = tf.noise(fd.FunctionSpace(mesh, "CG", degree), amplitude, seed=3)
     phi.dat.data[:] += mean
     return phi
@@ -41,7 +50,7 @@ def finish(solver, controller):
 def built(**tables):
     """A case's solver and its controller."""
     case = load_case(tables)
-    return build_solver(case, fd.COMM_WORLD), build_controller(case)
+    return build_solver(case, world() if has_firedrake() else SERIAL), build_controller(case)
 
 
 def orders(errors):

@@ -58,7 +58,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Scotch's threads race, so that its partitions, and with them the last digits, would not repeat.
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "errors": ["InputError", "RunError", "StepFailure"],

@@ -20,8 +20,11 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = "Free some space" if full else "Check the path, and the folder's permissions"
+        advice = "Choose another place"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            advice = "Free some space"
+        elif error.errno in (errno.EACCES, errno.EPERM, errno.ENOENT, errno.ENOTDIR):
+            advice = "Check the path, and the folder's permissions"
         raise RunError(f"cannot write {path}: {reason}. {advice}") from None
 
 
@@ -50,7 +53,7 @@ def delete_drafts(folder: Path) -> None:
 
 
 def publish(draft: Path, path: Path) -> None:
-    """The data reach the disk before the name does."""
-    with draft.open("rb") as file:
+    """The data reach the disk before the name does. Windows syncs only a writable file."""
+    with draft.open("r+b") as file:
         os.fsync(file.fileno())
     draft.replace(path)

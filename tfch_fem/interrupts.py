@@ -13,8 +13,14 @@ from typing import Any
 from tfch_fem.errors import Interrupted, RunError
 from tfch_fem.parallel import SERIAL, Communicator, together
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-_MAY_RAISE = (*STOP_SIGNALS, signal.SIGALRM, signal.SIGHUP, signal.SIGUSR2, signal.SIGVTALRM)
+
+def _signals(*names: str) -> tuple[int, ...]:
+    """Those that this system has."""
+    return tuple(getattr(signal, name) for name in names if hasattr(signal, name))
+
+
+STOP_SIGNALS = _signals("SIGINT", "SIGTERM", "SIGUSR1")
+_MAY_RAISE = (*STOP_SIGNALS, *_signals("SIGALRM", "SIGHUP", "SIGUSR2", "SIGVTALRM"))
 _PATIENCE = 5.0  # seconds, after which a repeated signal is not held back
 
 _this_thread = threading.local()

@@ -94,7 +94,9 @@ def use_mpi_alone() -> None:
         # Such processes would all share one scratch folder, and the first to end would delete it.
         name, stem = "OMPI_MCA_orte_top_session_dir", f"{tempfile.gettempdir()}/tfch-mpi-"
         if os.environ.get(name, stem).startswith(stem):
-            os.environ[name] = f"{stem}{os.getuid()}-{os.getpid()}"
+            os.environ[name] = f"{stem}{os.getpid()}-{os.urandom(4).hex()}"
+        if os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1":
+            os.environ.pop("SLURM_STEP_ID", None)  # or it would look for srun's PMI, and abort
 
 
 def launcher_rank_and_size() -> tuple[int, int]:

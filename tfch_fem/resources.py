@@ -1,10 +1,12 @@
-"""How much memory is left: on the machine, in its control groups, and under `ulimit`."""
+"""The memory and the cores that are left: on the machine, in control groups, and under `ulimit`."""
 
+import os
 import socket
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 import psutil
@@ -54,7 +56,7 @@ def format_bytes(count: float) -> str:
 def cgroup_pools(process: Path = Path("/proc/self")) -> Iterator[Pool]:
     """The process's own control group, and every one around it that has a limit."""
     with suppress(OSError, ValueError):
-        for kind, folder in _cgroups(process):
+        for kind, folder in _cgroups(process, "memory"):
             limit, use, caches = _CGROUP_FILES[kind]
             with suppress(OSError, ValueError):  # a group without a limit
                 free = int((folder / limit).read_text()) - int((folder / use).read_text())
@@ -63,16 +65,31 @@ def cgroup_pools(process: Path = Path("/proc/self")) -> Iterator[Pool]:
                 yield Pool("under the container's or the job's limit", free, folder)
 
 
-def _cgroups(process: Path) -> Iterator[tuple[str, Path]]:
+def usable_cores(process: Path = Path("/proc/self")) -> int:
+    """Those that the process may run on, or fewer if a control group rations their time."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    counts = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    with suppress(OSError, ValueError):
+        for kind, folder in _cgroups(process, "cpu"):
+            names = ["cpu.max"] if kind == "cgroup2" else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+            with suppress(OSError, ValueError):  # a group without a quota
+                quota, period = (
+                    int(n) for name in names for n in (folder / name).read_text().split()
+                )
+                counts.append(ceil(quota / period))
+    return min(count for count in counts if count > 0)
+
+
+def _cgroups(process: Path, controller: str) -> Iterator[tuple[str, Path]]:
     groups = {}
     for line in (process / "cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in (process / "mountinfo").read_text().splitlines():
         mount, _, system = (part.split() for part in line.partition(" - "))
         kind, root, point = system[0], Path(mount[3]), Path(mount[4])
-        if kind in groups and (kind == "cgroup2" or "memory" in system[-1].split(",")):
+        if kind in groups and (kind == "cgroup2" or controller in system[-1].split(",")):
             group = groups[kind]
             inner = group.relative_to(root) if group.is_relative_to(root) else Path()
             yield from ((kind, point / folder) for folder in (inner, *inner.parents))

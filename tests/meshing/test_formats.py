@@ -2,7 +2,6 @@
 
 from itertools import product
 
-import firedrake as fd
 import gmsh
 import h5py
 import meshio
@@ -22,6 +21,12 @@ PLATE = shapes.box([2, 1], [7, 5], [False, False])
 
 def measure(data, cells=slice(None)):
     return simplex_measures(data.points, to_simplices(data.cells[cells], data.cell_type)).sum()
+
+
+def volume_of(mesh):
+    import firedrake as fd
+
+    return fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh, degree=4))
 
 
 def lengths(data):
@@ -74,7 +79,7 @@ def test_gmshs_second_order_cells_in_each_of_its_formats(shape, mesher, tmp_path
         mesher.mesh.setOrder(2)
         gmsh.write(str(tmp_path / name))
         mesh = tf.load_mesh(tmp_path / name)
-        volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh, degree=4))
+        volume = volume_of(mesh)
         assert volume == pytest.approx(0.75 * np.pi, rel=1e-4), (is_incomplete, name)
 
 
@@ -88,7 +93,7 @@ def test_a_bulging_face_is_kept_however_the_nodes_are_listed(seed, tmp_path):
     points[(points == [0.5, 0.5, 1]).all(axis=1), 2] = 1.25
     meshio.write_points_cells(tmp_path / "a.vtu", points, [("hexahedron27", [range(27)])])
     mesh = tf.load_mesh(tmp_path / "a.vtu")
-    assert fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh, degree=4)) == pytest.approx(10 / 9)
+    assert volume_of(mesh) == pytest.approx(10 / 9)
 
 
 def test_many_points_at_zero_after_a_kernel_has_been_loaded(tmp_path):
@@ -102,7 +107,7 @@ def test_many_points_at_zero_after_a_kernel_has_been_loaded(tmp_path):
         tmp_path / "a.vtu", points, [("triangle6", np.r_[cells, cells + len(flat)])]
     )
     for _ in range(2):
-        area = fd.assemble(fd.Constant(1.0) * fd.dx(domain=tf.load_mesh(tmp_path / "a.vtu")))
+        area = volume_of(tf.load_mesh(tmp_path / "a.vtu"))
         assert area == pytest.approx(2 * np.pi, rel=3e-3)
 
 

@@ -1,16 +1,22 @@
 """Sweeps: what they run, what they leave alone, and what they conclude."""
 
 import csv
+import hashlib
 import operator
 import os
 import signal
+import threading
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tfch_fem as tf
+from tfch_fem.case.fingerprints import Fingerprints
+from tfch_fem.case.reading import load_case
+from tfch_fem.results.folder import read_fingerprints
 from tfch_fem.studies.sweeps.exponents import ensemble
 from tfch_fem.studies.sweeps.sweeping import read_variations
 from tfch_fem.studies.workers import Workers
@@ -97,6 +103,69 @@ def test_a_worker_that_is_killed_takes_only_its_own_task():
 class Killer:
     def __reduce__(self):
         return os._exit, (9,)
+
+
+def test_a_task_that_cannot_pass_between_processes_fails_alone():
+    pool, lock = Workers(1), threading.Lock()
+    outcomes = pool.run([Unreadable(), lambda *_: lock, lambda *_: 7], lambda *_: None)
+    pool.close()
+    assert ["cannot pass between" in str(each.error) for each in outcomes] == [True, True, False]
+    assert outcomes[2].value == 7
+
+
+class Unreadable:
+    def __reduce__(self):
+        return int, ("no number",)
+
+
+def test_runs_are_reused_in_any_order_of_keys_but_not_after_their_file_has_changed(tmp_path):
+    np.save(start := tmp_path / "start.npy", np.linspace(-0.3, 0.3, 16))
+    case = CASE | {"initial": {"file": start}}
+    sweep = partial(tf.sweep, case, tmp_path / "out", jobs=1, progress=False)
+    first = sweep(vary={"model.alpha": [0.5], "model.epsilon": [0.1]})
+    start.write_bytes(start.read_bytes())
+    again = sweep(vary={"model.epsilon": [0.1], "model.alpha": [0.5]})
+    assert (again["folder"], again["wall_seconds"]) == (first["folder"], first["wall_seconds"])
+    np.save(start, np.linspace(-0.3, 0.5, 16))
+    with pytest.raises(
+        tf.InputError, match=r"from before initial\.file, .*start\.npy, was changed"
+    ):
+        sweep(vary={"model.alpha": [0.5], "model.epsilon": [0.1]})
+    forced = sweep(vary={"model.alpha": [0.5], "model.epsilon": [0.1]}, force=True)
+    assert forced["mass"] == pytest.approx(0.1)
+
+
+def test_a_meshs_fingerprint_covers_the_files_that_it_includes(tmp_path):
+    (tmp_path / "a.inp").write_text("*NODE, INPUT=nodes\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n")
+    case = load_case(CASE | {"domain": {"file": tmp_path / "a.inp"}, "space": {}})
+    found = []
+    for height in ("1", "1.0", "2"):
+        (tmp_path / "nodes").write_text(f"1, 0, 0\n2, 1, 0\n3, 0, {height}\n")
+        found.append(Fingerprints().of(case)["domain.file"])
+    assert found[0] == found[1] != found[2]
+
+
+def test_stored_fingerprints_of_format_1_are_read():
+    stored = Path(__file__).parents[1] / "stored" / "inputs-format-1"
+    assert read_fingerprints(stored) == {"initial.file": hashlib.sha256(b"").hexdigest()}
+
+
+def test_an_entry_of_a_list_can_be_varied():
+    domain = {"size": [1, 1], "cells": 8, "boundary": "periodic"}
+    case = CASE | {"domain": domain, "model": CASE["model"] | {"velocity": [1, 2]}}
+    runs = read_variations(case, None, ["model.velocity.0=3,4"])
+    assert [run.name for run in runs] == ["velocity.0=3", "velocity.0=4"]
+    assert [list(map(float, run.case.model.velocity)) for run in runs] == [[3, 2], [4, 2]]
+    with pytest.raises(tf.InputError, match="no list with that entry"):
+        read_variations(case, None, ["model.velocity.2=3,4"])
+
+
+def test_a_window_past_the_end_is_refused_or_warned_of(tmp_path, caplog):
+    sweep = partial(tf.sweep, CASE, tmp_path, jobs=1, progress=False)
+    with pytest.raises(tf.InputError, match=r"window starts at 1, but time\.end is 0\.004"):
+        sweep(vary=["model.alpha=0.5"], window=(1, 2))
+    sweep(vary=["time.end=0.002,0.004"], window=(0.003, 0.004))
+    assert "end=0.002 has no coarsening exponent" in caplog.text and "end=0.004" not in caplog.text
 
 
 @pytest.mark.parallel(3)

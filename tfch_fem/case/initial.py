@@ -54,7 +54,7 @@ def _warn_if_useless(values: Array, path: Path, model: CahnHilliard, comm: Commu
     count, total = np.sum(comm.allgather([len(shares), shares.sum()]), axis=0)
     squares = comm.allgather(np.square(shares - total / count).sum())
     phases = f"the phases, {low:.4g} and {high:.4g}"
-    advice = ". initial.grey_levels says which of its values are those" * (not _is_run(path))
+    advice = ". initial.grey_levels says which of its values are those" * (not is_run(path))
     if max(comm.allgather(np.abs(shares - 0.5).max(initial=0.0))) > _FAR:
         notify(comm, f"the initial field from {path} reaches far beyond {phases}{advice}")
     elif sum(squares) / count < _UNIFORM**2:
@@ -63,7 +63,7 @@ def _warn_if_useless(values: Array, path: Path, model: CahnHilliard, comm: Commu
         notify(comm, f"the initial field from {path} {uniform}{advice}")
 
 
-def _is_run(path: Path) -> bool:
+def is_run(path: Path) -> bool:
     return path.is_dir() or path.name in (INDEX, CHECKPOINT)
 
 
@@ -75,7 +75,7 @@ def _from_file(
     bounds: Array,
     comm: Communicator,
 ) -> Array:
-    if _is_run(path):
+    if is_run(path):
         if case.initial.channel or case.initial.grey_levels:
             raise InputError(f"{path} is a run: remove initial.channel and initial.grey_levels")
         with together(comm):

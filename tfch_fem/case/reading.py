@@ -114,7 +114,7 @@ def _locate(name: str, folder: Path) -> str:
     name = name.replace("\\", "/")
     if "\0" in name or len(name) > 1000 or max(map(len, name.split("/"))) > 255:
         raise InputError(f"file = {name[:70]!r} is not a usable path")
-    if re.match("[A-Za-z]:/", name):
+    if re.match("[A-Za-z]:/", name) and not Path(name).exists():
         parts = name.split("/")[1:]
         for start in range(len(parts)):
             if (found := Path(_locate("/".join(parts[start:]), folder))).exists():
@@ -172,15 +172,39 @@ def _parse_setting(setting: str) -> tuple[str, Any]:
         return key, re.split(r"\s*,\s*", text.strip("[] ")) if text.startswith("[") else text
 
 
+def list_places(key: str) -> list[int]:
+    """Those that end a key such as model.velocity.0. A boundary's number is no such place."""
+    found = re.fullmatch(r"(\w+\..*?)((?:\.\d+)+)", key, re.ASCII)
+    if not found or any(name in key for name in _BY_BOUNDARY):
+        return []
+    return [int(place) for place in found[2].split(".")[1:]]
+
+
+def _with_entry(entries: Any, places: list[int], value: Any, key: str) -> Any:
+    if not places:
+        return value
+    if not (isinstance(entries, list) and places[0] < len(entries)):
+        raise InputError(
+            f"{key} cannot be set, since the case has no list with that entry: give the whole "
+            "list. Entries count from 0"
+        )
+    entry = _with_entry(entries[places[0]], places[1:], value, key)
+    return [*entries[: places[0]], entry, *entries[places[0] + 1 :]]
+
+
 def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
     """New values displace those keys of the file that cannot stand beside them."""
     for key, value in values.items():
-        name, _, last = key.rpartition(".")
+        places = list_places(key)
+        name, _, last = key.rsplit(".", len(places))[0].rpartition(".")
         table = tables
         for part in name.split("."):
             table = table.setdefault(part, {})
             if not isinstance(table, dict):
                 raise InputError(f"{key} cannot be set, since {part} is not a table")
+        if places:
+            table[last] = _with_entry(table.get(last), places, value, key)
+            continue
         if value is None:
             table.pop(last, None)
             continue

@@ -72,7 +72,7 @@ def doctor() -> None:
     print(f"ok       {launcher}" if launcher else "missing  mpiexec: add MPI's bin folder to PATH")
     if os.environ["OMP_NUM_THREADS"] != "1":
         print("note     OMP_NUM_THREADS is not 1, which slows runs under MPI")
-    if os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ:
+    if hasattr(os, "geteuid") and os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ:
         print("note     as root, Open MPI needs: mpiexec --allow-run-as-root")
 
 

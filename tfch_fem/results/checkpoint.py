@@ -43,7 +43,7 @@ def write_checkpoint(solver: TimeIntegrator, path: Path, case: dict[str, Any] | 
 
     def finish() -> None:
         with writing(path):
-            with h5py.File(draft, "a") as file:
+            with h5py.File(draft, "a", locking=False) as file:
                 file.attrs["tfch_format"] = FORMAT
                 file["tfch/metadata"] = json.dumps(metadata)
             publish(draft, path)

@@ -46,7 +46,7 @@ def append_row(path: Path, row: Row) -> None:
 
 
 def sync(path: Path) -> None:
-    with writing(path), path.open("rb") as file:
+    with writing(path), path.open("r+b") as file:
         os.fsync(file.fileno())
 
 

@@ -4,6 +4,7 @@ A kill at any moment loses little: a step's row and snapshot are written before 
 that step, and going on from a checkpoint drops whatever came after it.
 """
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -12,19 +13,21 @@ from typing import Any
 
 import tomli_w
 
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.files import delete_drafts, draft_of, publish, replacing, writing
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results import diagnostics, layout, snapshots
 from tfch_fem.results.checkpoint import write_checkpoint
-from tfch_fem.results.layout import CASE, CHECKPOINT, DIAGNOSTICS, FIELDS, INDEX, step_of
+from tfch_fem.results.layout import CASE, CHECKPOINT, DIAGNOSTICS, FIELDS, INDEX, INPUTS, step_of
 from tfch_fem.results.locking import claimed
 from tfch_fem.results.manifest import Manifest
 from tfch_fem.solvers.integrator import TimeIntegrator
+from tfch_fem.text import decode, read_bytes
 from tfch_fem.versions import versions
 
 _HEADING = "# Written by tfch-fem, with every default filled in.\n"
+_INPUTS_FORMAT = 1
 
 
 def earlier_results(folder: Path) -> InputError:
@@ -32,6 +35,20 @@ def earlier_results(folder: Path) -> InputError:
         f"{folder} holds earlier results: choose another folder, or replace them with --force "
         "(in Python, force=True)"
     )
+
+
+def read_fingerprints(folder: Path) -> dict[str, str] | None:
+    """Of the files that its run was started from, if they were noted."""
+    if not (path := folder / INPUTS).exists():
+        return None
+    with blame(path):
+        try:
+            noted = json.loads(decode(read_bytes(path)))
+            version, fingerprints = noted["format"], dict(noted["sha256"])
+        except (ValueError, LookupError, TypeError):
+            raise InputError("it is damaged: delete it") from None
+        require_readable_format(version, _INPUTS_FORMAT)
+    return fingerprints
 
 
 @contextmanager
@@ -46,6 +63,8 @@ class RunFolder:
 
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm
+        self.fingerprints: dict[str, str] = {}
+        """Of the files that the case names, for `start` to note."""
         self._index: list[snapshots.Entry] = []
         self._manifest: Manifest
         on_root(comm, self._read_manifest)
@@ -77,6 +96,9 @@ class RunFolder:
             self._manifest.delete(lambda _: True)
             self._manifest.add((name, None) for name in layout.CHANGING_FILES)
             self._index = []
+            if self.fingerprints:
+                noted = json.dumps({"format": _INPUTS_FORMAT, "sha256": self.fingerprints})
+                self._write_once(INPUTS, lambda draft: draft.write_text(noted))
             self._prepare(tables)
 
         on_root(self._comm, clear)
@@ -183,7 +205,7 @@ class RunFolder:
                 )
         return free
 
-    def _write_once(self, name: str, write: Callable[[Path], None]) -> None:
+    def _write_once(self, name: str, write: Callable[[Path], object]) -> None:
         with replacing(self.path / name) as draft:
             write(draft)
             self._manifest.add([(name, draft.stat().st_size)])

@@ -1,6 +1,7 @@
 """The runs that a fit has made, one to a line, so that it can be interrupted and started again.
 
-The first line has the format's version, and a digest of what is being fitted.
+The first line has the format's version, a digest of what is being fitted, and the fingerprints of
+the case's files.
 """
 
 import json
@@ -19,8 +20,8 @@ FORMAT = 1
 class Journal:
     """For rank 0 alone. Nothing is written, or replaced, before the first entry."""
 
-    def __init__(self, path: Path, digest: str, force: bool) -> None:
-        self._path, self._header = path, {"format": FORMAT, "digest": digest}
+    def __init__(self, path: Path, digest: str, files: dict[str, str], force: bool) -> None:
+        self._path, self._header = path, {"format": FORMAT, "digest": digest, "files": files}
         self.entries: dict[str, Any] = {}
         if force or not path.exists():
             return
@@ -31,7 +32,7 @@ class Journal:
         header = lines[0] if lines and isinstance(lines[0], dict) else {}
         with blame(path):
             require_readable_format(header.get("format", FORMAT), FORMAT)
-        if header.get("digest") != digest:
+        if header.get("digest") != digest or header.get("files", files) != files:
             raise earlier_results(path.parent)
         self.entries = dict(line for line in lines[1:] if isinstance(line, list) and len(line) == 2)
 

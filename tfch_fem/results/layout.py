@@ -5,7 +5,7 @@ import re
 FOLDER_FORMAT = 2
 CASE, DIAGNOSTICS, CHECKPOINT = "case.toml", "diagnostics.csv", "checkpoint.h5"
 INDEX, FIELDS, SUMMARY = "fields.pvd", "fields", "summary.png"
-MANIFEST = ".tfch-manifest"
+MANIFEST, LOCK, INPUTS = ".tfch-manifest", ".tfch-lock", "tfch-inputs.json"
 
 CHANGING_FILES = (CASE, CHECKPOINT, DIAGNOSTICS, INDEX)
 """A run writes these again and again, and the others once."""

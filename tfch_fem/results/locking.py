@@ -1,13 +1,30 @@
-"""A folder that one run at a time may write to."""
+"""A folder that one run at a time may write to.
 
-import fcntl
+The system's lock on a file ends with its process, but some cluster file systems have no locks, and
+on others they do not reach beyond one node. So the file also names its holder, who keeps touching
+it.
+"""
+
+import json
 import os
+import socket
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+import psutil
+from filelock import lock_descriptor
 
 from tfch_fem.errors import InputError
+from tfch_fem.files import writing
 from tfch_fem.parallel import Communicator, on_root
+from tfch_fem.results.layout import LOCK
+
+_HEARTBEAT = 5.0  # seconds between touches
+_SILENCE = 120.0  # seconds without one, after which a holder on another machine counts as dead
 
 
 @contextmanager
@@ -33,21 +50,58 @@ def make_folder(folder: Path) -> list[Path]:
 
 
 def _claim(folder: Path, release: ExitStack) -> None:
-    new = make_folder(folder)
-    busy = InputError(f"another run is writing to {folder}: stop it, or wait")
+    release.callback(_remove_if_empty, make_folder(folder))
+    path, busy = folder / LOCK, f"another run is writing to {folder}: stop it, or wait"
     try:
-        handle = os.open(folder, os.O_RDONLY)
+        file = release.enter_context(path.open("a+b", buffering=0))
     except OSError as error:
-        raise InputError(f"cannot open {folder}: {error.strerror}. Choose another") from None
-    release.callback(os.close, handle)
-    with suppress(OSError):  # some cluster file systems have no locks
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise busy from None
-        if not (folder.is_dir() and os.path.samestat(os.fstat(handle), folder.stat())):
-            raise busy  # the run that held it has just removed it
-    release.callback(_remove_if_empty, new)
+        raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another") from None
+    is_locked = False
+    with suppress(OSError):  # the file system has no locks
+        if not (is_locked := lock_descriptor(file.fileno(), blocking=False)):
+            raise InputError(busy)
+    if not (path.exists() and os.path.samestat(os.fstat(file.fileno()), path.stat())):
+        raise InputError(busy)  # the run that held it has just removed it
+    if host := _living_holder(file, folder, is_locked):
+        raise InputError(f"{busy}. It is on {host}; if it was killed, delete {path}")
+    release.callback(_delete, file, path)
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "folder": folder.resolve().name}
+    with writing(path):
+        file.truncate(0)
+        file.write(json.dumps(holder).encode())
+        os.fsync(file.fileno())
+    is_over = threading.Event()
+    threading.Thread(target=_keep_touching, args=(path.absolute(), is_over), daemon=True).start()
+    release.callback(is_over.set)
+
+
+def _living_holder(file: IO[bytes], folder: Path, is_locked: bool) -> str | None:
+    """Its machine's name. A file that was copied here with its folder has no holder."""
+    file.seek(0)
+    with suppress(ValueError, LookupError, TypeError):
+        holder = json.loads(file.read())
+        is_recent = time.time() - os.fstat(file.fileno()).st_mtime < _SILENCE
+        if not is_recent or holder["folder"] != folder.resolve().name:
+            return None
+        is_here = holder["host"] == socket.gethostname()
+        if not is_here or (not is_locked and psutil.pid_exists(holder["pid"])):
+            return holder["host"]
+    return None
+
+
+def _keep_touching(path: Path, is_over: threading.Event) -> None:
+    while not is_over.wait(_HEARTBEAT):
+        with suppress(OSError):
+            os.utime(path)
+
+
+def _delete(file: IO[bytes], path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError:  # Windows deletes no file that is open
+        file.close()
+        with suppress(OSError):
+            path.unlink()
 
 
 def _remove_if_empty(folders: list[Path]) -> None:

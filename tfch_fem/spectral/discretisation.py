@@ -169,7 +169,7 @@ class Collocation(Discretisation):
 
     def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
         grid = self.grid
-        with h5py.File(path, "w") as file:
+        with h5py.File(path, "w", locking=False) as file:
             rows = file.create_dataset(_DATASET, (len(arrays), self.phi.size), float)
             for index, array in enumerate(arrays):
                 rows[index] = array

@@ -1,7 +1,6 @@
 """Independent runs, side by side: in this process, in workers, or in groups of MPI ranks."""
 
 import logging
-import os
 import signal
 import time
 from abc import ABC, abstractmethod
@@ -14,6 +13,7 @@ from typing import Any
 from tfch_fem.errors import InputError, Interrupted, RunError, require_whole
 from tfch_fem.interrupts import interruption, noting_stop_signals
 from tfch_fem.parallel import SERIAL, Communicator
+from tfch_fem.resources import usable_cores
 
 Task = Callable[[Communicator, Callable[[float], None]], Any]
 """Takes its ranks, and a function to tell the share that is done. It must be picklable."""
@@ -42,7 +42,7 @@ class Pool(ABC):
 def cores_for(jobs: int | None, comm: Communicator) -> int:
     """How many runs may go side by side."""
     if jobs is None:
-        return comm.size if comm.size > 1 else len(os.sched_getaffinity(0))
+        return comm.size if comm.size > 1 else usable_cores()
     require_whole(1, jobs=jobs)
     if 1 < comm.size < jobs:
         raise InputError(f"jobs is {jobs}, but there are only {comm.size} ranks: lower it")

@@ -1,6 +1,6 @@
 """A case into a run's folder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -26,6 +26,8 @@ class NamedCase:
     case: Case
     name: str
     stem: str
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    """Of the files that it names, to be noted in the run's folder."""
 
     def folder(self, given: Folder | None, suffix: str = "") -> Path:
         return _folder(given, self.stem + suffix)
@@ -92,6 +94,7 @@ def run_into(
 ) -> Run:
     case, report = named.case, Reporter(comm, progress)
     folder.check_for_new_run(force)
+    folder.fingerprints = named.fingerprints
     with blame(named.name):
         controller = build_controller(case)
         solver = build_solver(case, comm, report, petsc_options)

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from tfch_fem.arrays import Array
 from tfch_fem.fem.algebra.compiled import load_library
 from tfch_fem.fem.algebra.ordering import Ordering
-from tfch_fem.fem.algebra.slices import Slices
+from tfch_fem.fem.algebra.slices import Slices, require_countable
 from tfch_fem.meshing.cells import Indices
 from tfch_fem.parallel import Communicator
 
@@ -43,6 +43,7 @@ class Pattern:
         self, matrix: PETSc.Mat, library: ctypes.CDLL, of_rows: Ordering, of_columns: Ordering
     ) -> None:
         starts, columns, _ = matrix.getValuesCSR()
+        require_countable(max(matrix.comm.tompi4py().allgather(len(columns))))
         self.library, self.shape = library, matrix.local_size
         first, last = matrix.getOwnershipRangeColumn()
         self._own, self.border = slice(None), None

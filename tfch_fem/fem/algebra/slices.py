@@ -12,11 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.fem.algebra.compiled import LANES
 from tfch_fem.meshing.cells import Indices
 from tfch_fem.model.noise import scramble
 
 _DIGITS = 2.0**40  # values that agree this far, relative to their row's largest, are the same
+
+
+def require_countable(entries: float) -> None:
+    """The loops number a rank's entries with 32 bits, whatever PETSc's own indices are."""
+    if entries > (limit := np.iinfo(np.int32).max - LANES):
+        raise InputError(
+            f"a rank would hold {entries:,.0f} entries of a matrix, and can count {limit:,} at "
+            "most: use more ranks, or a coarser mesh"
+        )
 
 
 class Slices:

@@ -52,7 +52,7 @@ class Storage:
             if comm.rank == 0:
                 path.write_bytes(mesh_file)
         self._mesh_file = mesh_file
-        driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {}
+        driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
         with harmless(path, comm) as name, h5py.File(name, "r+", **driver) as file:
             rows = file.create_dataset(_ARRAYS, (len(arrays), self._space.dim()), float)
             for index, array in enumerate(arrays):

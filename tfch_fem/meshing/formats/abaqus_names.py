@@ -54,9 +54,8 @@ def _completed(word: str, names: Collection[str], place: str) -> str | None:
     start = _squeezed(word)
     matches = [name for name in names if start and name.startswith(start)]
     if len(matches) > 1 and start not in matches:
-        raise InputError(
-            f"its {place}{word.strip()} may mean {' or '.join(map(str.upper, matches))}: spell it out"
-        )
+        meanings = " or ".join(map(str.upper, matches))
+        raise InputError(f"its {place}{word.strip()} may mean {meanings}: spell it out")
     return min(matches, key=len, default=None)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tfch_fem.case import schema, sizing
 from tfch_fem.case.build import PetscOptions
+from tfch_fem.case.fingerprints import Fingerprints, named_files
 from tfch_fem.case.measurements import Curve, read_measurements
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.errors import InputError, Interrupted, blame, require_whole
@@ -165,19 +166,15 @@ def _open_journal(
 
     def open_it() -> None:
         case = experiment.case
-        files = [getattr(case.domain, "file", None), case.initial.file]
-        stamps = [
-            (file.stat().st_size, file.stat().st_mtime_ns)
-            for file in files
-            if file and file.exists()
-        ]
+        files = [file.stat() for file in named_files(case).values() if file.exists()]
+        stamps = [(file.st_size, file.st_mtime_ns) for file in files]
         # Without the defaults, so that a key which a later release adds changes nothing.
         tables = case.model_dump(mode="json", exclude_defaults=True)
         identity = [tables, keys, experiment.columns, experiment.phase, stamps, values]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         if not (force or (path / _JOURNAL).exists()):
             reports.require_absent(path, NAMES)
-        opened.append(Journal(path / _JOURNAL, digest, force))
+        opened.append(Journal(path / _JOURNAL, digest, Fingerprints().of(case), force))
 
     on_root(comm, open_it)
     return opened[0] if opened else None

@@ -13,14 +13,17 @@ from numpy.typing import NDArray
 
 from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
+from tfch_fem.case.fingerprints import Fingerprints, named_files
 from tfch_fem.case.physics import build_model
 from tfch_fem.case.reading import Settings, Source, load_tables, name_of, setting_values
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError, Interrupted, blame
-from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
+from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
 from tfch_fem.plots.figures import evenly_spread, plot_labelled_snapshots
 from tfch_fem.plots.sweeps import draw_sweep, exponent_text
 from tfch_fem.results import reports
+from tfch_fem.results.folder import read_fingerprints
+from tfch_fem.results.layout import CASE
 from tfch_fem.results.locking import claimed
 from tfch_fem.results.run import Run, load_run
 from tfch_fem.studies.pools import Outcome, cores_for
@@ -29,7 +32,7 @@ from tfch_fem.studies.ranks import require_firedrake
 from tfch_fem.studies.resuming import resume_run, stage_of_run
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, run_case
 from tfch_fem.studies.sweeps.exponents import ensemble
-from tfch_fem.studies.sweeps.variations import SEED, Variation, Vary, variations
+from tfch_fem.studies.sweeps.variations import SEED, Variation, Vary, in_their_folders, variations
 from tfch_fem.studies.workers import open_pool
 from tfch_fem.text import decode, read_bytes
 
@@ -75,8 +78,12 @@ def sweep(
     path, report = default_folder(case, folder, "-sweep"), Reporter(comm, progress)
     if window is not None and not (len(window) == 2 and 0 <= window[0] < window[1]):
         raise InputError(f"window must be two times, the earlier first, not {window}")
-    runs = on_root(comm, lambda: read_variations(case, settings, vary))
+    runs = on_root(comm, lambda: in_their_folders(read_variations(case, settings, vary), path))
     cases = [run.case for run in runs if isinstance(run.case, Case)]
+    if window is not None and window[0] >= (end := max(each.time.end for each in cases)):
+        raise InputError(
+            f"window starts at {window[0]:g}, but time.end is {end:g}: start it sooner"
+        )
     if uses_firedrake := any(each.space.method == "fem" for each in cases):
         require_firedrake()
     with claimed(path, comm):
@@ -123,14 +130,28 @@ def _missing(
 ) -> dict[str, _RunTask]:
     if not (force or _has_a_sweeps_table(path)):
         reports.require_absent(path, (_TABLE, _EXPONENTS, _CURVES, _SNAPSHOTS))
-    tasks = {}
+    tasks, fingerprints = {}, Fingerprints()
     for run in runs:
         if isinstance(run.case, Case):
             stage = "new" if force else stage_of_run(path / run.name, run.case)
+            named = NamedCase(run.case, name, run.name, fingerprints.of(run.case))
+            if stage != "new":
+                _require_the_same_files(path / run.name, named)
             if stage != "done":
-                named = NamedCase(run.case, name, run.name)
                 tasks[run.name] = _RunTask(named, path / run.name, stage == "begun", petsc_options)
     return tasks
+
+
+def _require_the_same_files(folder: Path, named: NamedCase) -> None:
+    noted, files = read_fingerprints(folder), named_files(named.case)
+    advice = "choose another folder, or replace the runs with --force (in Python, force=True)"
+    for key, fingerprint in named.fingerprints.items():
+        if noted is not None and noted.get(key) != fingerprint:
+            raise InputError(
+                f"{folder} holds a run from before {key}, {files[key]}, was changed: {advice}"
+            )
+        if noted is None and files[key].stat().st_mtime > (folder / CASE).stat().st_mtime:
+            notify(SERIAL, f"{key}, {files[key]}, is newer than {folder}. If it differs, {advice}")
 
 
 def _has_a_sweeps_table(path: Path) -> bool:
@@ -201,6 +222,12 @@ def _compare_groups(
             row |= {f"{name}_exponent": value, f"{name}_standard_error": error}
         for name, value in row.items():
             table[name].append(value)
+        if window is not None and not np.isfinite(each.coarsening[0]):
+            notify(
+                SERIAL,
+                f"{label or 'the sweep'} has no coarsening exponent in the window. Its steps end "
+                f"between t = {each.times[0]:.3g} and {each.times[-1]:.3g}",
+            )
         if np.isfinite(each.coarsening[0]):
             report(
                 f"{label or 'all seeds'}: coarsening exponent {exponent_text(each.coarsening)}, "

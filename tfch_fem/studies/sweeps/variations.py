@@ -2,14 +2,16 @@
 
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any
 
-from tfch_fem.case.reading import overridden, setting_values
+from tfch_fem.case.reading import list_places, overridden, setting_values
 from tfch_fem.case.schema import Case
 from tfch_fem.case.validation import Tables, validate
 from tfch_fem.errors import InputError
@@ -50,14 +52,31 @@ def variations(tables: Tables, vary: Vary) -> list[Variation]:
             case: Case | InputError = validate(overridden(deepcopy(tables), values))
         except InputError as error:
             case = error
-        name = "_".join(f"{_as_name(k)}={_as_name(v)}" for k, v in _short(values).items())
-        found.append(Variation(values, case, name))
+        found.append(Variation(values, case, "_".join(_name_parts(values))))
     cases = [each.case for each in found if isinstance(each.case, Case)]
     if not cases:
         raise InputError(str(found[0].case))
     if len(lists.get(SEED, [])) > 1 and not any(case.initial.is_random for case in cases):
         raise InputError(f"{SEED} is varied, but nothing is random: give initial.noise")
     return found
+
+
+def in_their_folders(runs: list[Variation], home: Path) -> list[Variation]:
+    """An earlier sweep may have varied the same keys in another order, and named its runs so."""
+    folders = defaultdict(list)
+    for folder in sorted(home.glob("*=*")):
+        folders[tuple(sorted(folder.name.split("_")))].append(folder.name)
+
+    def name_of(run: Variation) -> str:
+        parts, alike = _name_parts(run.values), folders[tuple(sorted(run.name.split("_")))]
+        same = [name for name in alike if all(f"_{part}_" in f"_{name}_" for part in parts)]
+        return same[0] if same and run.name not in same else run.name
+
+    return [replace(run, name=name_of(run)) for run in runs]
+
+
+def _name_parts(values: dict[str, Any]) -> list[str]:
+    return [f"{_as_name(key)}={_as_name(value)}" for key, value in _short(values).items()]
 
 
 def _value_lists(vary: Vary) -> dict[str, list[Any]]:
@@ -107,7 +126,7 @@ def _split(text: str) -> list[str]:
 
 def _short(values: dict[str, Any]) -> dict[str, Any]:
     """Without the tables' names, where the keys can be told apart."""
-    lasts = [key.rpartition(".")[2] for key in values]
+    lasts = [".".join(key.split(".")[-1 - len(list_places(key)) :]) for key in values]
     pairs = zip(lasts, values.items(), strict=True)
     return {last if lasts.count(last) == 1 else key: value for last, (key, value) in pairs}
 

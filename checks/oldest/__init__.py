@@ -1,0 +1,1 @@
+"""The tests that need no Firedrake, at the lowest declared versions."""

@@ -1,0 +1,39 @@
+"""What this package assumes of Firedrake and of the PETSc under it."""
+
+import firedrake  # noqa: F401  (it must be the one to start PETSc)
+import numpy as np
+from firedrake.petsc import PETSc
+
+from tfch_fem.errors import InputError
+from tfch_fem.parallel import notify, world
+from tfch_fem.versions import versions
+
+TESTED_FIREDRAKE = "2026.10"
+
+
+def check_installation() -> None:
+    require_real_doubles(PETSc.ScalarType)
+    found = versions("firedrake").get("firedrake", TESTED_FIREDRAKE)
+    if not f"{found}.".startswith(f"{TESTED_FIREDRAKE}."):
+        notify(
+            world(),
+            f"this is Firedrake {found}, but tfch-fem is tested with {TESTED_FIREDRAKE} alone, and "
+            "uses parts of it that may change. If it fails, install that release",
+        )
+
+
+def require_real_doubles(scalar: type) -> None:
+    """The compiled loops take every array for one of real doubles."""
+    if (kind := np.dtype(scalar)) != np.float64:
+        numbers, option = (
+            ("complex", "--with-scalar-type=real")
+            if kind.kind == "c"
+            else (
+                "single-precision" if kind.itemsize < 8 else "extended",
+                "--with-precision=double",
+            )
+        )
+        raise InputError(
+            f"this PETSc computes with {numbers} numbers, and tfch-fem needs real ones in double "
+            f"precision: use a Firedrake whose PETSc is configured {option}"
+        )
