@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from tfch_fem import __version__
 
 NEEDS_SETUP = (
-    "finite elements need Firedrake. Build it once, in about a quarter of an hour, with: tfch setup"
+    "finite elements need Firedrake. Build it once, in about ten minutes, with: tfch setup"
 )
 
 
