@@ -125,3 +125,11 @@ def test_what_a_stepper_cannot_honour_is_refused():
     ):
         with pytest.raises(tf.InputError, match=words):
             tf.FractionalStepper(F, u, bc, **options)
+
+
+def test_a_restriction_that_would_hold_another_field_is_refused():
+    space = fd.FunctionSpace(box(4), "CG", 1)
+    u = fd.Function(space * space)
+    bc = fd.DirichletBC(u.function_space().sub(0), 1, 1)
+    with pytest.raises(tf.InputError, match="values that have no condition"):
+        tf.FractionalStepper(inner(tf.Caputo(u, 0.5), v_of(u)) * dx, u, bc, restrict=True)

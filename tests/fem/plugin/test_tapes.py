@@ -166,7 +166,7 @@ def test_what_a_replay_would_not_repeat_is_refused(heat):
 
 
 def test_a_result_that_was_written_to_has_a_gradient_but_no_replay(heat):
-    load = fd.Function(heat.space).assign(1)
+    load = fd.Function(heat.space).assign(1.0)
     load.dat.data[:] += 4
     functional = heat.taped(lambda k: heat.run(k, load=load))
     assert [functional.functional, slope(functional)] == heat.right(partial(heat.run, load=5), 0.5)

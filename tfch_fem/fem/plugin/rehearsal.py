@@ -45,7 +45,7 @@ class Rehearsal:
         """
         if self.is_running or self._has_run & {only_marked, False}:
             return
-        needed = _leading_up_to(self._steps[-1], self._tape.get_blocks())
+        needed = _leading_up_to(self._steps, self._tape.get_blocks())
         blocks = [block for block in needed if not only_marked or _is_marked(block)]
         variables = chain.from_iterable((*b.get_dependencies(), *b.get_outputs()) for b in needed)
         before = {variable: (variable.checkpoint, variable.is_control) for variable in variables}
@@ -88,8 +88,8 @@ def _is_marked(block: Block) -> bool:
     return any(variable.is_control_dependent for variable in block.get_dependencies())
 
 
-def _leading_up_to(last: Block, blocks: Sequence[Block]) -> list[Block]:
-    found, needed = [], set(last.get_outputs())
+def _leading_up_to(steps: Sequence[Block], blocks: Sequence[Block]) -> list[Block]:
+    found, needed = [], {step.get_outputs()[0] for step in steps}
     for block in reversed(blocks):
         if not needed.isdisjoint(block.get_outputs()):
             found.append(block)

@@ -81,6 +81,8 @@ class StageProblem:
             values = ufl.variable(values) if is_restricted else values
             stage_bcs.append(fd.DirichletBC(bc.function_space(), values, bc.sub_domain))
         self.solver = newton_solver(self.residual, u, stage_bcs, self.callbacks.around(options))
+        if is_restricted:
+            self._require_all_unknowns()
         if bounds and not self.solver.snes.getType().startswith("vi"):
             raise InputError('bounds need an snes_type that keeps them, such as "vinewtonrsls"')
 
@@ -170,6 +172,15 @@ class StageProblem:
         for bc in self.bcs:
             bc.zero(marks)
         return read(marks) == 0
+
+    def _require_all_unknowns(self) -> None:
+        """Firedrake takes one field's conditions for those of any other in an equal space."""
+        free = self.u.function_space().comm.allreduce(np.count_nonzero(~self.constrained))
+        if self.solver.snes.getFunction()[0].size < free:
+            raise InputError(
+                "with restrict, Firedrake would hold at 0 some values that have no condition: "
+                "remove restrict"
+            )
 
     def _rate_of(self, term: Caputo) -> Expr:
         key = id(term.order) if isinstance(term.order, Expr) else term.order
