@@ -9,7 +9,7 @@ import venv
 from checks.releases import ROOT
 
 _HOME = ROOT / "build" / "oldest"
-_FOR_TESTS = ("hypothesis", "mpmath", "pymittagleffler", "pytest", "pytest-xdist")
+_FOR_TESTS = ("hypothesis", "mpmath", "pytest", "pytest-xdist")
 
 
 def lowest_requirements() -> list[str]:
@@ -25,13 +25,13 @@ def main() -> int:
         raise SystemExit("the oldest libraries need the oldest Python: give make PYTHON=python3.11")
     if not (python := _HOME / "bin" / "python").exists():
         venv.create(_HOME, with_pip=True)
-    install = [python, "-m", "pip", "install", "-q", *lowest_requirements(), *_FOR_TESTS]
+    install = [python, "-m", "pip", "install", "-q"]
+    subprocess.run([*install, *lowest_requirements(), *_FOR_TESTS], check=True)
+    subprocess.run([*install, "--no-deps", "pymittagleffler"], check=True)  # it asks for NumPy 2
     # An empty cache, so that the command finds no Firedrake to enter.
     variables = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(_HOME / "cache")}
     pytest = [python, "-m", "pytest", "-q", "-n", "2", "-p", "checks.oldest.selection"]
-    return subprocess.call(install) or subprocess.call(
-        [*pytest, *sys.argv[1:]], cwd=ROOT, env=variables
-    )
+    return subprocess.call([*pytest, *sys.argv[1:]], cwd=ROOT, env=variables)
 
 
 if __name__ == "__main__":

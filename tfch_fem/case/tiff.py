@@ -48,14 +48,16 @@ def read_tiff(content: bytes, tell: Tell) -> Samples:
 def _require_whole_pages(file: Any, content: bytes) -> None:
     """Of a file that is cut short, tifffile gives what there is."""
     layout, following = file.tiff, 0
+    order: Any = "big" if layout.byteorder == ">" else "little"
+    entry = layout.byteorder + ("HHQ8s" if file.is_bigtiff else "HHI4s")
     for page in file.pages:
         (count,) = unpack_from(layout.tagnoformat, content, page.offset)
         start = page.offset + layout.tagnosize
         end = start + count * layout.tagsize
         ends = list(np.add(page.dataoffsets, page.databytecounts))
-        for _, kind, length, value in iter_unpack(layout.tagheaderformat, content[start:end]):
+        for _, kind, length, value in iter_unpack(entry, content[start:end]):
             if (size := length * _TAG_SIZES.get(kind, 0)) > len(value):
-                ends.append(unpack_from(layout.offsetformat, value)[0] + size)
+                ends.append(int.from_bytes(value, order) + size)
         if max(ends, default=0) > len(content):
             raise ValueError("a page's data are missing")
         following = int.from_bytes(content[end : end + layout.offsetsize])
