@@ -1,11 +1,13 @@
 """The wheel outside the checkout, and a second checkout."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -88,3 +90,21 @@ def test_a_second_checkout_runs_its_own_code(tmp_path):
     source.write_text(source.read_text().replace(tf.__version__, "9.9.9"))
     line = [second / "scripts" / "with-env", "tfch", "--version"]
     assert subprocess.check_output(line, cwd=ROOT, text=True) == "tfch-fem 9.9.9\n"
+
+
+def test_a_failed_stage_ends_the_other_lane_and_the_build_resumes_from_it(tmp_path):
+    script = f"""set -euo pipefail
+    prefix=$PWD jobs=2 megabytes=8000; mkdir -p stages logs
+    source {shlex.quote(str(INSTALLER.with_name("running.sh")))}
+    stage_first() {{ echo first >>done; }}
+    stage_slow() {{ touch began; [[ -e mended ]] || sleep 1000; echo slow >>done; }}
+    stage_fragile() {{ until [[ -e began ]]; do sleep 0.1; done; cat mended; echo fragile >>done; }}
+    lock_the_build; show_progress; run first; run_beside slow; run fragile; wait_for_the_others
+    """
+    build = partial(subprocess.run, ["bash", "-c", script], cwd=tmp_path, capture_output=True)
+    failed = build(timeout=100)  # it returns once all that hold its streams have ended
+    assert failed.returncode == 1 and b"stage 'fragile' failed" in failed.stderr
+    assert b"cat: mended" in failed.stderr
+    (tmp_path / "mended").touch()
+    assert build(timeout=100).returncode == 0
+    assert sorted((tmp_path / "done").read_text().split()) == ["first", "fragile", "slow"]

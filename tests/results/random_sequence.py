@@ -31,7 +31,8 @@ DONE, REFUSED, FAILED, KILLED = 0, 2, 1, -signal.SIGKILL
 
 
 def contents(folder):
-    paths = (path for path in folder.rglob("*") if path.is_file())
+    """Without the lock, which a kill leaves and the next command clears."""
+    paths = (path for path in folder.rglob("*") if path.is_file() and path.name != ".tfch-lock")
     return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
