@@ -46,8 +46,11 @@ say "building Firedrake $firedrake, once, with $jobs job(s). It takes 5 to 10 mi
 say "The logs are in $prefix/logs"
 show_progress
 run packages python
-run_beside libraries h5py
-run petsc petsc4py
+run_beside libraries # PETSc's configuration uses one core
+run petsc
+wait_for_the_others
+run_beside h5py # and so does each of these
+run petsc4py
 wait_for_the_others
 run firedrake check
 say "$(clock) Firedrake is ready."

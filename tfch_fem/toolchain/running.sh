@@ -39,14 +39,14 @@ run() {
     done
 }
 
-# On the cores that the other stages leave idle. Two of Cython's runs need 4 GB together.
+# While the caller runs another stage. Two of Cython's runs need 4 GB together.
 run_beside() {
     if ((jobs < 2 || megabytes < 4000)); then
         run "$@"
         return
     fi
     set -m # a group of its own, which can be ended whole
-    (renice -n 19 $BASHPID >/dev/null 2>&1 || true; run "$@") </dev/null >&2 &
+    (run "$@") </dev/null >&2 &
     others=$!
     set +m
 }
