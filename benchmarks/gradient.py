@@ -25,8 +25,8 @@ def forward(alpha: fd.Function, diffusivity: fd.Function, scheme: str, cubic: fl
     return fd.assemble(u**2 * dx)
 
 
-def seconds(cells: int, scheme: str, cubic: float) -> tuple[float, float, float]:
-    """Of a plain run, a taped one, and the sweep backwards."""
+def seconds(cells: int, scheme: str, cubic: float) -> tuple[float, ...]:
+    """Of a plain run, a taped one, the first derivative, and one after a replay."""
     mesh = fd.UnitSquareMesh(cells, cells)
     alpha = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=0.6)
     diffusivity = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(0.5)
@@ -39,16 +39,21 @@ def seconds(cells: int, scheme: str, cubic: float) -> tuple[float, float, float]
     pause_annotation()
     taped = time.perf_counter()
     functional.derivative()
+    first = time.perf_counter()
+    functional([alpha, diffusivity])
+    replayed = time.perf_counter()
+    functional.derivative()
     backwards = time.perf_counter()
     get_working_tape().clear_tape()
-    return plain - began, taped - plain, backwards - taped
+    return plain - began, taped - plain, first - taped, backwards - replayed
 
 
-print("| problem | scheme | a plain run, s | taped | backwards | both |\n|---|---|---|---|---|---|")
+print("| problem | scheme | a plain run, s | taped | first derivative | a later one |")
+print("|---" * 6 + "|")
 for name, cubic in (("linear", 0.0), ("cubic", 1.0)):
     seconds(4, "bdf", cubic)  # compiles
     for cells in (16, 96):
         for scheme in ("l1plus", "bdf"):
-            plain, taped, backwards = seconds(cells, scheme, cubic)
-            ratios = " | ".join(f"{s / plain:.1f}" for s in (taped, backwards, taped + backwards))
+            plain, *others = seconds(cells, scheme, cubic)
+            ratios = " | ".join(f"{s / plain:.1f}" for s in others)
             print(f"| {cells}², {name} | {scheme} | {plain:.2f} | {ratios} |", flush=True)
