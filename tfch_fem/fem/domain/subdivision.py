@@ -77,7 +77,7 @@ def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:
         return _between(reference_nodes(space))
     lattice = lattice_indices(space)
     degrees, dimension = lattice.max(axis=0), lattice.shape[1]
-    cells, cell_type = lattice_cells(degrees)
+    cells, cell_type = lattice_cells(degrees.tolist())
     if space.mesh().ufl_cell().is_simplex:
         # In running sums of its coordinates, a simplex is one of the d! that make up a cube.
         lattice = lattice.cumsum(axis=1)

@@ -72,10 +72,10 @@ class DifferentiatedFields:
         """The root mean square. The last axis of `values` becomes that of the fields."""
         sums = [np.square(values[..., entries]).sum(axis=-1) for entries in self._entries]
         counts = [len(entries) for entries in self._entries]
-        sums, counts = (
+        all_sums, all_counts = (
             np.sum(each, axis=0) for each in zip(*self._comm.allgather((sums, counts)), strict=True)
         )
-        return np.sqrt(np.moveaxis(sums, 0, -1) / counts)
+        return np.sqrt(np.moveaxis(all_sums, 0, -1) / all_counts)
 
     def _peak(self, values: Array) -> Array:
         peaks = [np.abs(values[entries]).max(initial=0.0) for entries in self._entries]

@@ -107,7 +107,7 @@ def _piece(document: Document, grid: Element, is_in_series: bool) -> RawMesh:
 
 
 def _points(document: Document, geometry: Element) -> Points:
-    for name in ("Origin", "Offset"):  # XDMF's own readers disagree on these
+    for name in ("Origin", "Offset"):
         if any(map(float, geometry.get(name, "").split())):
             raise unsupported(geometry, name)
     kind = setting(geometry, "GeometryType", "Type", default="xyz")
