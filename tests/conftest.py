@@ -89,7 +89,7 @@ class Command:
             self.line(*words, ranks=ranks),
             cwd=self.folder,
             capture_output=True,
-            text=True,
+            encoding="utf-8",  # a library may have changed this process's locale
             timeout=400,
             **options,
         )
@@ -99,7 +99,7 @@ class Command:
 
     def start(self, *words, ranks=1):
         line = self.line(*words, ranks=ranks)
-        return subprocess.Popen(line, cwd=self.folder, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(line, cwd=self.folder, stderr=subprocess.PIPE, encoding="utf-8")
 
 
 @pytest.fixture
