@@ -53,7 +53,11 @@ def delete_drafts(folder: Path) -> None:
 
 
 def publish(draft: Path, path: Path) -> None:
-    """The data reach the disk before the name does. Windows syncs only a writable file."""
-    with draft.open("r+b") as file:
-        os.fsync(file.fileno())
+    """The data reach the disk before the name does."""
+    sync(draft)
     draft.replace(path)
+
+
+def sync(path: Path) -> None:
+    with path.open("r+b") as file:  # Windows syncs only a writable file
+        os.fsync(file.fileno())

@@ -1,23 +1,20 @@
 """python -m checks.oldest [PYTEST OPTION...]"""
 
-import configparser
 import os
 import subprocess
 import sys
 import venv
 
 from checks.releases import ROOT
+from tfch_fem.toolchain.dependencies import checkout_requirements
 
 _HOME = ROOT / "build" / "oldest"
 _FOR_TESTS = ("hypothesis", "mpmath", "pytest", "pytest-xdist")
 
 
 def lowest_requirements() -> list[str]:
-    config = configparser.ConfigParser()
-    config.read(ROOT / "setup.cfg", encoding="utf-8")
-    extras = config["options.extras_require"]
-    listed = "\n".join([config["options"]["install_requires"], extras["mesh"], extras["images"]])
-    return [line.replace(">=", "==") for line in listed.splitlines() if line]
+    declared = checkout_requirements(ROOT / "setup.cfg", ("mesh", "images"))
+    return [line.replace(">=", "==") for line in declared]
 
 
 def main() -> int:

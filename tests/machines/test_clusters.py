@@ -110,3 +110,12 @@ def test_a_petsc_of_other_numbers_is_refused_and_so_is_a_rank_too_large_to_count
     require_countable(2e9)
     with pytest.raises(tf.InputError, match="use more ranks"):
         require_countable(2**31)
+
+
+@pytest.mark.parametrize(("tested", "is_told"), [("2026.10", False), ("2026.1", True)])
+def test_another_firedrake_than_the_tested_one_is_named(tested, is_told, monkeypatch, caplog):
+    from tfch_fem.fem import installation
+
+    monkeypatch.setattr(installation, "TESTED_FIREDRAKE", tested)
+    installation.check_installation()
+    assert (f"tested with {tested} alone" in caplog.text) == is_told

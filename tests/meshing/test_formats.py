@@ -394,6 +394,10 @@ def quads(settings="", corners=(0, 1, 4, 3), shape="4 4", item=""):
     return f'<Topology TopologyType="Quadrilateral" {settings}>{data}</Topology>'
 
 
+MIXED = """<Topology TopologyType="Mixed" NumberOfElements="2">
+    <DataItem Dimensions="5" NumberType="Int">5 0 1 4 3</DataItem></Topology>"""
+
+
 def xdmf(*grids):
     text = "".join(grid if grid.startswith("<Grid") else f"<Grid>{grid}</Grid>" for grid in grids)
     return f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{text}</Domain></Xdmf>'
@@ -443,6 +447,7 @@ def test_legacy_dolfins_tags_refer_to_every_grids_geometry(tmp_path):
         ("a.xdmf", xdmf(quads(item='Format="Binary" Compression="Zlib"') + POINTS), "Zlib"),
         ("a.xdmf", xdmf(quads('Order="0 1 1 2"') + POINTS), "Order="),
         ("a.xdmf", xdmf(quads('NumberOfElements="3"') + POINTS), "announces 3 cells"),
+        ("a.xdmf", xdmf(MIXED + POINTS), "announces 2 cells, but lists 1"),
         ("a.xdmf", xdmf(quads() + POINTS.replace('"XY"', '"XY" Origin="1 0"')), "Origin="),
         ("a.xdmf", xdmf(quads() + POINTS, '<Grid GridType="Subset"/>'), "Subset"),
         ("a.xdmf", xdmf(quads(corners=(0, 1, 3, 4)) + POINTS), "4 tangled cell"),

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,18 @@ def test_a_stored_fit_is_taken_up_again(tmp_path):
     result = tf.fit(MODE, home, data=home / "data.csv", vary=BOTH[:1], progress=False)
     assert values(result) == pytest.approx(values(stored), rel=1e-4)
     assert stored.keys() <= result.keys() and (home / "runs.jsonl").read_text().startswith(journal)
+
+
+def test_a_fit_goes_on_after_its_file_was_saved_again_but_not_after_it_changed(tmp_path):
+    np.save(start := tmp_path / "start.npy", field := 1e-4 * np.cos(np.arange(8) * np.pi / 4))
+    case, data = MODE | {"initial": {"file": start}}, exact_decay(tmp_path / "a.csv")
+    fit = partial(tf.fit, case, tmp_path / "fit", data=data, vary=BOTH[:1], jobs=1)
+    first = fit()
+    np.save(start, field)
+    assert fit() == first
+    np.save(start, 2 * field)
+    with pytest.raises(tf.InputError, match="holds earlier results"):
+        fit()
 
 
 @pytest.mark.parallel(2)

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import tfch_fem as tf
@@ -103,6 +104,21 @@ def test_a_worker_that_is_killed_takes_only_its_own_task():
 class Killer:
     def __reduce__(self):
         return os._exit, (9,)
+
+
+def test_a_worker_that_will_not_stop_is_killed_when_the_signal_is_repeated(monkeypatch):
+    def deaf(comm, tell):
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        os.kill(os.getppid(), signal.SIGTERM)
+        time.sleep(1)
+        os.kill(os.getppid(), signal.SIGTERM)
+        time.sleep(1000)
+
+    monkeypatch.setattr("tfch_fem.studies.workers._PATIENCE", 0)
+    before = set(psutil.Process().children())
+    with pytest.raises(tf.RunError, match="interrupted"):
+        Workers(1).run([deaf], lambda *_: None)
+    assert set(psutil.Process().children()) <= before
 
 
 def test_a_task_that_cannot_pass_between_processes_fails_alone():

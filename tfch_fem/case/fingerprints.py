@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.case.initial import is_run
+from tfch_fem.case.initial import is_run, run_at
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.reading import read_mesh
-from tfch_fem.results.run import load_run
 from tfch_fem.text import read_bytes
 
 
@@ -54,7 +53,7 @@ def _of_mesh(path: Path) -> str:
 def _of_field(path: Path) -> str:
     if not is_run(path):
         return hashlib.sha256(read_bytes(path)).hexdigest()
-    last = load_run(path if path.is_dir() else path.parent).snapshot(-1)
+    last = run_at(path).snapshot(-1)
     return _digest([last.points, last.values["phi"]])
 
 

@@ -15,7 +15,7 @@ from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.noise import noise_at
 from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results.layout import CHECKPOINT, INDEX
-from tfch_fem.results.run import load_run
+from tfch_fem.results.run import Run, load_run
 
 # In gaps between the phases: a standard deviation, and a distance from their middle.
 _UNIFORM, _FAR = 0.02, 2.0
@@ -67,6 +67,11 @@ def is_run(path: Path) -> bool:
     return path.is_dir() or path.name in (INDEX, CHECKPOINT)
 
 
+def run_at(path: Path) -> Run:
+    """`path` is its folder, or a file in that."""
+    return load_run(path if path.is_dir() else path.parent)
+
+
 def _from_file(
     path: Path,
     case: schema.Case,
@@ -79,7 +84,7 @@ def _from_file(
         if case.initial.channel or case.initial.grey_levels:
             raise InputError(f"{path} is a run: remove initial.channel and initial.grey_levels")
         with together(comm):
-            run = load_run(path if path.is_dir() else path.parent)
+            run = run_at(path)
             last = run.snapshot(-1)
             with blame(path):
                 values = sample(last.points, last.cells, last.cell_type, last.values["phi"], nodes)

@@ -24,16 +24,13 @@ def check_installation() -> None:
 
 def require_real_doubles(scalar: type) -> None:
     """The compiled loops take every array for one of real doubles."""
-    if (kind := np.dtype(scalar)) != np.float64:
-        numbers, option = (
-            ("complex", "--with-scalar-type=real")
-            if kind.kind == "c"
-            else (
-                "single-precision" if kind.itemsize < 8 else "extended",
-                "--with-precision=double",
-            )
-        )
-        raise InputError(
-            f"this PETSc computes with {numbers} numbers, and tfch-fem needs real ones in double "
-            f"precision: use a Firedrake whose PETSc is configured {option}"
-        )
+    if (kind := np.dtype(scalar)) == np.float64:
+        return
+    numbers = "single-precision" if kind.itemsize < 8 else "extended"
+    option = "--with-precision=double"
+    if kind.kind == "c":
+        numbers, option = "complex", "--with-scalar-type=real"
+    raise InputError(
+        f"this PETSc computes with {numbers} numbers, and tfch-fem needs real ones in double "
+        f"precision: use a Firedrake whose PETSc is configured {option}"
+    )

@@ -16,6 +16,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.files import draft_of, publish, writing
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.parallel import Communicator, on_root
 from tfch_fem.solvers.integrator import TimeIntegrator
 
@@ -43,7 +44,7 @@ def write_checkpoint(solver: TimeIntegrator, path: Path, case: dict[str, Any] | 
 
     def finish() -> None:
         with writing(path):
-            with h5py.File(draft, "a", locking=False) as file:
+            with open_hdf5(draft, "a") as file:
                 file.attrs["tfch_format"] = FORMAT
                 file["tfch/metadata"] = json.dumps(metadata)
             publish(draft, path)
@@ -62,7 +63,7 @@ def read_metadata(path: Path) -> Metadata:
         if path.stat().st_size > 8 and not h5py.is_hdf5(path):
             raise InputError("it does not start as an HDF5 file does: check the path")
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 if "tfch_format" not in file.attrs:
                     raise InputError("it is an HDF5 file, but not a checkpoint of tfch-fem")
                 require_readable_format(int(file.attrs["tfch_format"]), FORMAT)
@@ -102,7 +103,7 @@ def _unreadable(path: Path, error: Exception) -> InputError:
             item[()]
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             file.visititems(read)
             json.loads(file["tfch/metadata"][()])
     except (OSError, KeyError, RuntimeError, ValueError) as failure:

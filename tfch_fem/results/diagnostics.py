@@ -45,11 +45,6 @@ def append_row(path: Path, row: Row) -> None:
         writer.writerow(row)
 
 
-def sync(path: Path) -> None:
-    with writing(path), path.open("r+b") as file:
-        os.fsync(file.fileno())
-
-
 def row_count(path: Path) -> int:
     return read_bytes(path).count(b"\n") - 1
 

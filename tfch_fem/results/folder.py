@@ -14,7 +14,7 @@ from typing import Any
 import tomli_w
 
 from tfch_fem.errors import InputError, blame, require_readable_format
-from tfch_fem.files import delete_drafts, draft_of, publish, replacing, writing
+from tfch_fem.files import delete_drafts, draft_of, publish, replacing, sync, writing
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results import diagnostics, layout, snapshots
@@ -63,8 +63,6 @@ class RunFolder:
 
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm
-        self.fingerprints: dict[str, str] = {}
-        """Of the files that the case names, for `start` to note."""
         self._index: list[snapshots.Entry] = []
         self._manifest: Manifest
         on_root(comm, self._read_manifest)
@@ -88,16 +86,16 @@ class RunFolder:
 
         return on_root(self._comm, look)
 
-    def start(self, tables: dict[str, Any], force: bool) -> None:
-        """Delete the earlier run's files, if there are any, and write the case."""
+    def start(self, tables: dict[str, Any], force: bool, fingerprints: dict[str, str]) -> None:
+        """Delete any earlier run's files. Write the case, and the fingerprints of its files."""
 
         def clear() -> None:
             self._check_for_new_run(force)  # again, for file systems without locks
             self._manifest.delete(lambda _: True)
             self._manifest.add((name, None) for name in layout.CHANGING_FILES)
             self._index = []
-            if self.fingerprints:
-                noted = json.dumps({"format": _INPUTS_FORMAT, "sha256": self.fingerprints})
+            if fingerprints:
+                noted = json.dumps({"format": _INPUTS_FORMAT, "sha256": fingerprints})
                 self._write_once(INPUTS, lambda draft: draft.write_text(noted))
             self._prepare(tables)
 
@@ -152,7 +150,9 @@ class RunFolder:
         on_root(comm, list_it)
 
     def write_checkpoint(self, solver: TimeIntegrator, tables: dict[str, Any]) -> None:
-        on_root(self._comm, lambda: diagnostics.sync(self.path / DIAGNOSTICS))
+        with together(self._comm), writing(self.path / DIAGNOSTICS):
+            if self._comm.rank == 0:
+                sync(self.path / DIAGNOSTICS)
         write_checkpoint(solver, self.path / CHECKPOINT, tables)
 
     def write_summary(self, draw: Callable[[Path], None]) -> Path:

@@ -20,7 +20,10 @@ FORMAT = 1
 class Journal:
     """For rank 0 alone. Nothing is written, or replaced, before the first entry."""
 
-    def __init__(self, path: Path, digest: str, files: dict[str, str], force: bool) -> None:
+    def __init__(
+        self, path: Path, digest: str, files: dict[str, str], stamped: str, force: bool
+    ) -> None:
+        """A journal with no fingerprints has the `stamped` digest, of the files' dates too."""
         self._path, self._header = path, {"format": FORMAT, "digest": digest, "files": files}
         self.entries: dict[str, Any] = {}
         if force or not path.exists():
@@ -32,7 +35,7 @@ class Journal:
         header = lines[0] if lines and isinstance(lines[0], dict) else {}
         with blame(path):
             require_readable_format(header.get("format", FORMAT), FORMAT)
-        if header.get("digest") != digest or header.get("files", files) != files:
+        if header != self._header and header != {"format": FORMAT, "digest": stamped}:
             raise earlier_results(path.parent)
         self.entries = dict(line for line in lines[1:] if isinstance(line, list) and len(line) == 2)
 

@@ -6,11 +6,11 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.meshing.cells import lattice_cells
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
@@ -169,7 +169,7 @@ class Collocation(Discretisation):
 
     def store(self, path: Path, arrays: Sequence[Array]) -> dict[str, Any]:
         grid = self.grid
-        with h5py.File(path, "w", locking=False) as file:
+        with open_hdf5(path, "w") as file:
             rows = file.create_dataset(_DATASET, (len(arrays), self.phi.size), float)
             for index, array in enumerate(arrays):
                 rows[index] = array
@@ -178,7 +178,7 @@ class Collocation(Discretisation):
 
 def stored_arrays(path: Path) -> Generator[Array, None, None]:
     """What `Collocation.store` wrote."""
-    with h5py.File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         yield from file[_DATASET]
 
 

@@ -42,14 +42,14 @@ class Recorder:
         self._saved_step: int | None = None
         report(f"solver: {solver.describe()}")
 
-    def run(self, force: bool) -> Run:
+    def run(self, force: bool, fingerprints: dict[str, str]) -> Run:
         """A new run. An earlier one in the folder stays until the first step has succeeded."""
         solver, folder = self._solver, self._folder
         start = solver.steps, solver.t, solver.piece()
         with noting_stop_signals() as signals:
             steps = evolve(solver, self._controller)
             first = self._first_step(steps, signals) if folder.check_for_new_run(force) else []
-            folder.start(self._tables, force)
+            folder.start(self._tables, force, fingerprints)
             folder.append_row(self._first_row)
             folder.write_snapshot(*start)
             if not first:

@@ -68,7 +68,7 @@ def record(
         if not goes_on:
             target.check_for_new_run(force)
         recorder = Recorder(solver, controller, target, tables, Reporter(solver.comm, progress))
-        return recorder.resume() if goes_on else recorder.run(force)
+        return recorder.resume() if goes_on else recorder.run(force, fingerprints={})
 
 
 def _equation_tables(solver: TimeIntegrator) -> dict[str, Any]:

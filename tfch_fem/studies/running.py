@@ -94,9 +94,8 @@ def run_into(
 ) -> Run:
     case, report = named.case, Reporter(comm, progress)
     folder.check_for_new_run(force)
-    folder.fingerprints = named.fingerprints
     with blame(named.name):
         controller = build_controller(case)
         solver = build_solver(case, comm, report, petsc_options)
         recorder = Recorder(solver, controller, folder, case.tables(), report)
-    return recorder.run(force)
+    return recorder.run(force, named.fingerprints)

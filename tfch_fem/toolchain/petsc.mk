@@ -1,6 +1,7 @@
 # How hard each part of PETSc is optimised. Its make reads this file through MAKEFILES.
 # The loops of a solve keep -O2, and those that set up a mesh or a preconditioner get -O1. The rest
-# only calls these, or is not used by Firedrake. The longest pattern that matches a file decides.
+# only calls these, or is not used by Firedrake. A file gets the flags of every pattern that
+# matches it, the longest last, and the compiler obeys the last.
 solving := vec/vec mat/impls/aij mat/impls/baij mat/impls/sbaij mat/impls/dense
 setting_up := sys/utils sys/objects sys/memory vec/is mat/interface mat/utils mat/graphops \
     dm/interface dm/label dm/impls/plex ksp/pc/impls/gamg ksp/pc/impls/patch \

@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.garbage import free_dropped_meshes, free_dropped_objects
 from tfch_fem.fem.domain.paths import harmless
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.parallel import Communicator, together
 
 _NUMBERS, _ARRAYS = "node_numbers", "tfch/arrays"
@@ -74,7 +75,7 @@ class Storage:
         packed = io.BytesIO()
         with together(comm):
             if comm.rank == 0:
-                with h5py.File(path, "r", locking=False) as loose, h5py.File(packed, "w") as tight:
+                with open_hdf5(path) as loose, h5py.File(packed, "w") as tight:
                     _copy_compressed(loose, tight)
         return packed.getvalue()
 

@@ -84,9 +84,7 @@ def terminals_of(expressions: Iterable[Any]) -> list[Any]:
     """The Functions and the Constants, in an order that all ranks share."""
     found: dict[int, Any] = {}
     for each in expressions:
-        if isinstance(each, list | tuple):
-            found |= {id(terminal): terminal for terminal in terminals_of(each)}
-        elif isinstance(each, Expr | ufl.Form):
+        if isinstance(each, Expr | ufl.Form):
             constants = sorted(extract_type(each, fd.Constant), key=lambda c: c.count())
             functions = (c for c in extract_coefficients(each) if not isinstance(c, Caputo))
             found |= {id(terminal): terminal for terminal in (*functions, *constants)}

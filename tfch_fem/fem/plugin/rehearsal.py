@@ -21,7 +21,7 @@ class Rehearsal:
         self._saved: dict[BlockVariable, Any] = {}
         self._held: dict[BlockVariable, tuple[Any, bool]] = {}
         """Where the object held another value: that, and whether a replay may be the reason."""
-        self._has_run: set[bool] = set()
+        self._has_run_marked = self._has_run_all = False
         self.is_running = False
 
     @no_annotations
@@ -33,7 +33,8 @@ class Rehearsal:
             for variable in block.get_dependencies():
                 if variable not in self._saved and variable not in from_a_step:
                     self._note(variable)
-        self._blocks_seen, self._has_run = len(blocks), set()
+        self._blocks_seen = len(blocks)
+        self._has_run_marked = self._has_run_all = False
         self._steps.append(step)
 
     @no_annotations
@@ -43,7 +44,7 @@ class Rehearsal:
         Args:
             only_marked: leave out the blocks that no control reaches, as a derivative does.
         """
-        if self.is_running or self._has_run & {only_marked, False}:
+        if self.is_running or self._has_run_all or (only_marked and self._has_run_marked):
             return
         needed = _leading_up_to(self._steps, self._tape.get_blocks())
         blocks = [block for block in needed if not only_marked or _is_marked(block)]
@@ -67,7 +68,7 @@ class Rehearsal:
             self.is_running = False
             for variable, (checkpoint, is_control) in before.items():
                 _put(variable, checkpoint, is_control)
-        self._has_run.add(len(blocks) < len(needed))
+        self._has_run_marked, self._has_run_all = True, len(blocks) == len(needed)
 
     def _note(self, variable: BlockVariable) -> None:
         self._saved[variable], present = variable.checkpoint, variable.output

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import h5py
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
 
@@ -18,6 +17,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions
 from tfch_fem.fem.domain.transfer import matching_points
 from tfch_fem.fem.plugin.fields import read, write
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.parallel import together
 
 _ARRAYS, _POINTS = "tfch/arrays", "tfch/points"
@@ -52,14 +52,14 @@ class PointStorage:
             points = comm.gather(part.points)
             with together(comm):
                 if comm.rank == 0:
-                    with h5py.File(path, "a" if index else "w", locking=False) as file:
+                    with open_hdf5(path, "a" if index else "w") as file:
                         file[f"{_POINTS}/{index}"] = np.concatenate(points)
         for index, array in enumerate(arrays):
             ranks = comm.gather(np.split(array, self._ends[:-1]))
             with together(comm):
                 if comm.rank == 0:
                     row = np.concatenate([a for part in zip(*ranks, strict=True) for a in part])
-                    with h5py.File(path, "a", locking=False) as file:
+                    with open_hdf5(path, "a") as file:
                         file.require_dataset(_ARRAYS, (len(arrays), len(row)), float)[index] = row
         return {"stepper": {"elements": self._elements}}
 
@@ -76,7 +76,7 @@ class PointStorage:
             shares = None
             with together(comm):
                 if comm.rank == 0:
-                    with h5py.File(path, "r", locking=False) as file:
+                    with open_hdf5(path) as file:
                         row = file[_ARRAYS][index]
                     shares = [row[each] for each in places]
             yield comm.scatter(shares)
@@ -84,7 +84,7 @@ class PointStorage:
     def _places(self, path: Path, wanted: list[list[Array]]) -> list[Any]:
         """For each rank, where its entries are in a stored row."""
         by_part, start = [], 0
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             for index, (part, ranks) in enumerate(zip(self._parts, wanted, strict=True)):
                 nodes = matching_points(file[f"{_POINTS}/{index}"][()], np.concatenate(ranks))
                 entries = start + part.width * nodes[:, None] + np.arange(part.width)

@@ -94,7 +94,7 @@ class Taping:
         block.data = dependencies.add(self.problem.data)
         derivatives = self.derivatives(block.index, step)
         block.taped = self.trajectory.append(replace(step, derivatives=derivatives))
-        block.mixed = block.taped if dependencies.follows_a_replay else None
+        block.follows_a_replay = dependencies.follows_a_replay
         self._blocks.append(block)
         self._last_place = self._tape.add_block(block)
         return block
@@ -156,8 +156,8 @@ class _StepBlock(Block):
         self.boundaries: list[tuple[list[fd.DirichletBC], Inputs]] = []
         """At the step's end, and then at its stage if that is another time."""
         self.taped: TapedStep
-        self.mixed: TapedStep | None = None
-        """The taped step, if the blocks before it held a replay's values by then."""
+        self.follows_a_replay = False
+        """Whether the blocks before it held a replay's values when it was taped."""
 
     def __str__(self) -> str:
         return "FractionalStepper step"
@@ -263,7 +263,7 @@ class _StepBlock(Block):
                 f"{name} changes the equation, and a gradient cannot follow that: write that part "
                 "in the form"
             )
-        if self.step is self.mixed:
+        if self.follows_a_replay and self.step is self.taped:
             raise InputError(
                 "steps were taped after a replay at other values, so the tape holds both: call the "
                 "functional at the values that you want, and then its derivative"

@@ -1,7 +1,7 @@
 """XDMF, as FEniCS, PETSc, ParaView and meshio write it: a mesh, its tags, and perhaps a series."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import prod
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -36,7 +36,7 @@ def read_xdmf(path: Path, content: bytes) -> RawMesh:
     pieces = [
         (_piece(document, grid, "temporal" in around), "spatial" in around)
         for grid, around in grids
-        if not _only_lends(document, grid, [other for other, _ in grids if other is not grid])
+        if not _only_lends(document, grid, (other for other, _ in grids if other is not grid))
     ]
     if not pieces:
         raise InputError("it has no Grid with a Topology and a Geometry: export it again")
@@ -73,7 +73,7 @@ def _grids(
             yield grid, around
 
 
-def _only_lends(document: Document, grid: Element, others: list[Element]) -> bool:
+def _only_lends(document: Document, grid: Element, others: Iterable[Element]) -> bool:
     """Whether it is no mesh, but holds points or cells for the others to refer to."""
     topologies, geometries = (document.children(grid, tag) for tag in ("Topology", "Geometry"))
     if not topologies:
@@ -134,7 +134,9 @@ def _blocks(document: Document, topology: Element) -> Iterator[tuple[str, Indice
     )
     if cell_type is None:
         require_one_of(topology, "Order")
-        blocks = _mixed(document.array(items[0]).astype(np.int64).ravel().tolist())
+        blocks = _mixed(numbers := document.array(items[0]).astype(np.int64).ravel().tolist())
+        if _announced(topology) != [len(numbers)]:  # some writers state the list's length
+            _require_as_announced(topology, sum(len(cells) for cells, _ in blocks.values()))
         for (name, _), (cells, rows) in blocks.items():
             yield name, np.array(rows) - base, np.array(cells)
         return
@@ -149,21 +151,29 @@ def _blocks(document: Document, topology: Element) -> Iterator[tuple[str, Indice
 
 def _rows(topology: Element, listed: Indices | None, width: int) -> Indices:
     """A row for each cell. Without a list, the points are taken in turn."""
-    stated = [int(n) for n in setting(topology, "NumberOfElements", "Dimensions").split()]
+    stated = _announced(topology)
     if listed is None:
         listed = np.arange(prod(stated) * width)
     # Some writers give cells of order 2 the name of those of order 1.
     is_wider = listed.ndim == 2 and listed.shape[1] > width and stated[:1] in ([], [len(listed)])
     nodes = listed if is_wider else listed.reshape(-1, width)
-    if stated and len(nodes) not in (stated[0], prod(stated)):
-        raise InputError(
-            f"a Topology announces {stated[0]} cells, but lists {len(nodes)}: export it again"
-        )
+    _require_as_announced(topology, len(nodes))
     if order := [int(n) for n in topology.get("Order", "").split()]:
         if sorted(order) != list(range(nodes.shape[1])):
             raise unsupported(topology, "Order")
         return nodes[:, order]
     return nodes
+
+
+def _announced(topology: Element) -> list[int]:
+    return [int(n) for n in setting(topology, "NumberOfElements", "Dimensions").split()]
+
+
+def _require_as_announced(topology: Element, count: int) -> None:
+    if (stated := _announced(topology)) and count not in (stated[0], prod(stated)):
+        raise InputError(
+            f"a Topology announces {stated[0]} cells, but lists {count}: export it again"
+        )
 
 
 def _mixed(numbers: list[int]) -> dict[tuple[str, int], tuple[list[int], list[list[int]]]]:

@@ -7,11 +7,11 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.meshing.formats.words import ends_early, reals
 from tfch_fem.text import decode, read_bytes
 
@@ -103,7 +103,7 @@ class Document:
         if not path.is_file():
             raise InputError(f"its data are in {name}, which is not beside it: copy that file too")
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 return file[inner.strip()][()]
         except (OSError, KeyError) as error:
             raise InputError(

@@ -20,7 +20,7 @@ from tfch_fem.results import reports
 from tfch_fem.results.journal import Journal
 from tfch_fem.results.locking import claimed
 from tfch_fem.studies.fits.misfit import Residuals, Search
-from tfch_fem.studies.fits.parameters import Parameter, parameters_of, with_values
+from tfch_fem.studies.fits.parameters import Parameter, parameters_of
 from tfch_fem.studies.fits.predictions import COLUMNS, Experiment, Predictor
 from tfch_fem.studies.fits.reporting import (
     NAMES,
@@ -120,7 +120,7 @@ def fit(
         except (Interrupted, KeyboardInterrupt) as stop:
             raise type(stop)("interrupted. Start the same fit again to go on from here") from None
         result = fit_result(parameters, residuals, optimum, secants)
-        fitted = with_values(named.case, search.values(optimum.unknowns))
+        fitted = changed(named.case, search.values(optimum.unknowns))
         on_root(comm, lambda: write_fit(path, result, fitted, residuals, optimum))
     for warning in (*predict.first_warnings, *result["warnings"]):
         notify(comm, warning)
@@ -166,15 +166,18 @@ def _open_journal(
 
     def open_it() -> None:
         case = experiment.case
-        files = [file.stat() for file in named_files(case).values() if file.exists()]
-        stamps = [(file.st_size, file.st_mtime_ns) for file in files]
         # Without the defaults, so that a key which a later release adds changes nothing.
         tables = case.model_dump(mode="json", exclude_defaults=True)
-        identity = [tables, keys, experiment.columns, experiment.phase, stamps, values]
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+        def digest(stamps: list[tuple[int, int]]) -> str:
+            identity = [tables, keys, experiment.columns, experiment.phase, stamps, values]
+            return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+        files = [file.stat() for file in named_files(case).values() if file.exists()]
+        stamped = digest([(file.st_size, file.st_mtime_ns) for file in files])
         if not (force or (path / _JOURNAL).exists()):
             reports.require_absent(path, NAMES)
-        opened.append(Journal(path / _JOURNAL, digest, Fingerprints().of(case), force))
+        opened.append(Journal(path / _JOURNAL, digest([]), Fingerprints().of(case), stamped, force))
 
     on_root(comm, open_it)
     return opened[0] if opened else None

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from math import exp, inf
-from typing import Any
 
 from tfch_fem.case.expressions import Expression
 from tfch_fem.case.schema import Case
-from tfch_fem.case.validation import Tables, validate
 from tfch_fem.errors import InputError
 from tfch_fem.text import nearest
 
@@ -77,19 +75,6 @@ def numeric_keys(case: Case) -> dict[str, float]:
             with suppress(InputError):  # a word, or a formula with a variable
                 found[key] = float(Expression(str(value), ())())
     return found
-
-
-def with_values(case: Case, values: dict[str, Any]) -> Case:
-    tables: Tables = case.tables()
-    for key, value in values.items():
-        *path, last = (
-            key.split(".", 2) if "contact_angles" in key or "flux" in key else key.split(".")
-        )
-        holder: Any = tables
-        for name in path:
-            holder = holder[int(name) if isinstance(holder, list) else name]
-        holder[int(last) if isinstance(holder, list) else last] = value
-    return validate(tables)
 
 
 def _parameter(key: str, start: float, numbers: dict[str, float]) -> Parameter:

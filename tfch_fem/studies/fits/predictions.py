@@ -11,6 +11,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.case.build import PetscOptions, build_solver
 from tfch_fem.case.physics import build_controller
+from tfch_fem.case.reading import changed
 from tfch_fem.case.schema import Case
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import SERIAL, Communicator, on_root, world
@@ -20,7 +21,6 @@ from tfch_fem.results.journal import Journal
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
-from tfch_fem.studies.fits.parameters import with_values
 from tfch_fem.studies.pools import Pool
 
 DIAGNOSTICS = ("energy", "mass", "min", "max", "interface_area", "characteristic_length")
@@ -125,7 +125,7 @@ class _RunTask:
 
     def __call__(self, comm: Communicator, tell: Callable[[float], None]) -> dict[str, Any]:
         experiment = self.experiment
-        case, times = with_values(experiment.case, self.values), experiment.times
+        case, times = changed(experiment.case, self.values), experiment.times
         comm = world() if case.space.method == "fem" and comm is SERIAL else comm
         solver = build_solver(case, comm, petsc_options=experiment.petsc_options)
         controller = FrozenSteps(self.steps) if self.steps else build_controller(case)
