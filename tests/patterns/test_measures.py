@@ -13,7 +13,7 @@ from scipy.special import j0
 import tfch_fem as tf
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.patterns.drops import drop_volumes
+from tfch_fem.patterns.drops import drop_volumes, drops_of
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.structure import spectrum
 
@@ -82,6 +82,23 @@ def test_a_mode_of_any_mesh_has_its_wave_number(mesh, mode, wavenumber, axisymme
     assert modes.length() == pytest.approx(2 * np.pi / wavenumber, rel=0.01)
     k, factor = modes.radial_average()
     assert abs(k[factor.argmax()] - wavenumber) <= k[0]
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_graded_mesh_has_the_wave_number_of_a_uniform_one(power):
+    mesh = shapes.box([1, 1], [96, 48], [False] * 2)
+    x, y = mesh.points.T
+    graded = replace(mesh, points=np.c_[x**power, y])
+    modes = spectrum(on(graded, lambda x, y: np.cos(3 * np.pi * x) * np.cos(4 * np.pi * y)))
+    assert modes.length() == pytest.approx(2 / 5, rel=3e-3)
+
+
+def test_a_drop_on_a_neutral_wall_is_half_of_one():
+    def corner_and_wall(x, y):
+        return 0.2 - np.minimum(np.hypot(x, y), np.hypot(x - 1, y - 0.6))
+
+    found = drops_of(on(shapes.box([1, 1], [64, 64], [False] * 2), corner_and_wall), 0, 1)
+    assert (found.mean_radius(), found.density()) == pytest.approx((0.2, 0.75), rel=3e-3)
 
 
 def test_discs_across_seams_on_a_lattice_and_on_any_mesh():

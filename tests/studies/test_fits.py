@@ -11,8 +11,8 @@ import tomli_w
 from pymittagleffler import mittag_leffler
 
 import tfch_fem as tf
-from tfch_fem.case.measurements import read_measurements
-from tfch_fem.studies.fits.predictions import COLUMNS
+from tfch_fem.studies.fits.misfit import Search
+from tfch_fem.studies.fits.reporting import with_error
 from tfch_fem.studies.fits.uncertainty import uncertainty
 
 COARSENING = {
@@ -48,6 +48,10 @@ def values(result):
     return [entry["value"] for entry in result["parameters"].values()]
 
 
+def errors(result):
+    return [entry["standard_error"] for entry in result["parameters"].values()]
+
+
 def test_alpha_and_the_mobility_from_the_other_schemes_coarsening(tmp_path):
     times = np.geomspace(0.005, 0.5, 12)
     settings = {"output.times": times, "time.tolerance": 3e-4}
@@ -56,9 +60,12 @@ def test_alpha_and_the_mobility_from_the_other_schemes_coarsening(tmp_path):
     lengths = tf.measure(run).table["structure_length"][1:]
     data = write(tmp_path / "a.csv", time=times, energy=energies, structure_length=lengths)
     start = {"model.alpha": 0.8, "model.mobility": 0.2, "time.scheme": "bdf"}
-    result = tf.fit(COARSENING, tmp_path / "fit", start, data=data, vary=BOTH, jobs=1)
+    result = tf.fit(
+        COARSENING, tmp_path / "fit", start, data=data, vary=BOTH, jobs=1, same_seed=True
+    )
     assert values(result) == [pytest.approx(0.6, abs=0.005), pytest.approx(0.1, rel=0.03)]
     assert result["converged"] and not result["warnings"]
+    assert result["scatter_seeds"] == 1 and errors(result)[0] < 0.005
 
 
 @pytest.mark.long
@@ -116,6 +123,65 @@ def test_a_fit_goes_on_after_its_file_was_saved_again_but_not_after_it_changed(t
         fit()
 
 
+LATE = MODE | {"time": {"end": 1, "scheme": "bdf", "tolerance": 1e-3}}
+
+
+def late_decay(path, alpha, offset):
+    times, rate = np.geomspace(0.02, 0.5, 10), 0.005 * 4 * np.pi**2 * (np.pi**2 - 1)
+    amplitudes = 1e-4 * mittag_leffler(-rate * (times + offset) ** alpha, alpha, 1.0).real
+    return write(path, **{"time (min)": times, "max": amplitudes})
+
+
+def test_a_late_clock_is_fitted_or_given_or_else_named(tmp_path):
+    fit = partial(tf.fit, LATE, tmp_path / "fit", force=True, jobs=1)
+    start, data = {"model.mobility": 0.01}, late_decay(tmp_path / "a.csv", 1.0, 0.1)
+    assert "α = 1 fits as well" in fit(start, data=data, vary=BOTH)["warnings"][0]
+    data = late_decay(tmp_path / "a.csv", 0.6, 0.1)
+    result = fit(start, data=data, vary=[*BOTH, "time.offset"])
+    assert values(result) == pytest.approx([0.6, 0.005, 0.1], rel=0.05)
+    assert result["units"] == {"time": "min"}
+    result = fit(start | {"time.offset": 0.1}, data=data, vary=BOTH)
+    assert values(result) == pytest.approx([0.6, 0.005], rel=0.01) and not result["warnings"]
+    with pytest.raises(tf.InputError, match="give it to `tfch fit`"):
+        tf.run_case(LATE, tmp_path / "run", {"time.offset": 0.1})
+
+
+def test_one_seeds_error_includes_the_scatter_between_seeds(tmp_path):
+    """The noise leaves one mode, whose size differs between seeds, and passes for a mobility."""
+    case = LATE | {"initial": {"expression": "1e-4*cos(2*pi*x)", "noise": 1e-5}}
+    data = late_decay(tmp_path / "a.csv", 0.8, 0)
+    fit = partial(tf.fit, case, tmp_path / "fit", force=True, data=data, vary=BOTH[1:], jobs=1)
+    start = {"model.mobility": 0.005}
+    found = [values(fit(start | {"initial.seed": s}, same_seed=True))[0] for s in range(20, 26)]
+    result = fit(start)
+    assert result["scatter_seeds"] == 10
+    assert 0.7 < errors(result)[0] / np.std(found, ddof=1) < 3  # both sides scatter: √2
+
+
+def test_an_interrupted_fit_gives_its_best_values(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Search, "_secants", interrupt)
+    data = exact_decay(tmp_path / "a.csv")
+    with pytest.raises(KeyboardInterrupt, match=r"so far are model.alpha 0\.(6|59)"):
+        tf.fit(MODE, tmp_path / "fit", data=data, vary=BOTH, jobs=1)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.6, 0.012, "0.600 ± 0.012"),
+        (0.59998, 0.0996, "0.60 ± 0.10"),
+        (-13.14, 28.0, "-13 ± 28"),
+        (1.2345e-9, 5.1e-11, "(1.234 ± 0.051)e-9"),
+        (98765.0, 4321.0, "(9.88 ± 0.43)e4"),
+    ],
+)
+def test_a_value_and_its_error_end_at_one_digit(value, error, text):
+    assert with_error(value, error) == text
+
+
 @pytest.mark.parallel(2)
 def test_keys_that_make_up_for_each_other_or_do_nothing_are_named(shared_path):
     from mpi4py import MPI
@@ -125,9 +191,10 @@ def test_keys_that_make_up_for_each_other_or_do_nothing_are_named(shared_path):
     keys = [*BOTH, "model.epsilon", "model.source"]
     start = {"model.source": 1e-20, "time.steps": 12}
     result = tf.fit(MODE, shared_path / "fit", start, data=shared_path / "a.csv", vary=keys)
-    errors = [entry["standard_error"] for entry in result["parameters"].values()]
-    assert errors[1:] == [None] * 3
-    assert 0.5 < abs(values(result)[0] - 0.6) / errors[0] < 1.5  # twelve steps are far too few
+    assert errors(result)[1:] == [None] * 3
+    assert (
+        0.5 < abs(values(result)[0] - 0.6) / errors(result)[0] < 1.5
+    )  # twelve steps are far too few
     said = "\n".join(result["warnings"])
     assert "model.mobility and model.epsilon cannot be told apart" in said
     assert "model.source has no effect" in said and "comes from the time steps" in said
@@ -147,25 +214,6 @@ def test_two_errors_in_three_are_within_one_standard_error(kind):
         )
         ratios.append(fitted / found.errors)
     assert np.mean(np.abs(ratios) < 1) == pytest.approx(0.68, abs=0.05)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "time,energy,energy_error\n0.5,1234.5,2\n2,0.25,0.1\n",
-        "\ufeffAnneal at 300 K\r\n\r\nTime (s);Energy [J];Error;Note\r\n"
-        "2;0,25;0,1;\r\n;;;\r\n0,5;1.234,5;2;ok\r\n",
-        "# t  energy  sigma_energy\n 5e-1  1.2345E3  2\n 1  nan  nan\n 2  .25  0.1\n",
-        ',time,energy,energy_std\n,s,J,J\n0,0.5,"1,234.5",2\n1,2,0.25,0.1\n',
-    ],
-)
-def test_data_as_they_are_saved(text, tmp_path):
-    (tmp_path / "a.csv").write_text(text, "utf-8")
-    ((name, curve),) = read_measurements(tmp_path / "a.csv", COLUMNS, None).items()
-    assert name == "energy"
-    np.testing.assert_array_equal(
-        [curve.times, curve.values, curve.errors], [[0.5, 2], [1234.5, 0.25], [2, 0.1]]
-    )
 
 
 @pytest.mark.parametrize(

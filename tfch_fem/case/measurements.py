@@ -1,211 +1,247 @@
-"""Measured curves in a CSV file, as a spreadsheet saves it."""
+"""Measured curves: which column of a sheet is which, and its rows within a window of times."""
 
-import csv
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from math import isinf, nan
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.case.headings import plain_name
+from tfch_fem.case.sheets import Sheet, read_sheet
 from tfch_fem.errors import InputError, blame
 from tfch_fem.parallel import SERIAL, notify
-from tfch_fem.text import decode, nearest, read_bytes
+from tfch_fem.scalars import number
+from tfch_fem.text import nearest, read_bytes
 
+Columns = str | Sequence[str] | Mapping[str, str | int] | None
+"""Such as ["energy", "time=Zeit"], or {"energy": "total_energy"}."""
+Window = Sequence[float] | None
+
+LENGTHS = ("structure_length", "mean_drop_radius", "characteristic_length")
 _MAX_BYTES = 100e6
 _BOOKKEEPING = ("step", "dt", "newton_iterations", "linear_iterations", "wall_seconds", "index")
-_UNCERTAINTY = re.compile(r"(.+?)_(?:error|err|sigma|std|sd|uncertainty)|(?:sigma|error)_(.+)")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf")
-_LIKE_A_NUMBER = re.compile(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)?")  # with either decimal mark
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
-
-Line = tuple[int, list[str]]
+_ERRORS = "error|err|sigma|std|sd|uncertainty"
+_UNCERTAINTY = re.compile(rf"(.+?)_(?:{_ERRORS})|(?:sigma|error)_(.+)")
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One column, without its empty cells."""
+    """One column, without its empty cells. A unit is empty if the file states none."""
 
     times: Array
     values: Array
     errors: Array | None
+    time_unit: str = ""
+    unit: str = ""
 
 
 def read_measurements(
-    path: Path, known: Collection[str], chosen: Sequence[str] | None
+    path: Path, known: Collection[str], chosen: Columns, window: Window = None
 ) -> dict[str, Curve]:
     """The `chosen` columns, or all. One that is not `known` is never passed over in silence."""
-    content = read_bytes(path, _MAX_BYTES)
+    content, named = read_bytes(path, _MAX_BYTES), column_names(chosen)
     with blame(path):
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError("it is a workbook or an archive: save the sheet as CSV")
-        header, lines, delimiter = _split(decode(content))
-        names = _names(header)
-        lines = _data_lines(path, lines, names)
-        wanted = _wanted(path, names, lines, known, chosen)
-        places = [
-            names.index("time"),
-            *(i for pair in wanted.values() for i in pair if i is not None),
-        ]
-        mark = _decimal_mark([(n, row[i]) for n, row in lines for i in places], delimiter)
-
-        def column(index: int) -> Array:
-            return np.array([_number(row[index], mark, n, names[index]) for n, row in lines])
-
-        times, numbers, curves = column(places[0]), np.array([n for n, _ in lines]), {}
-        for name, (at_value, at_error) in wanted.items():
-            values = column(at_value)
-            given = np.isfinite(values)
-            errors = None if at_error is None else column(at_error)[given]
-            for line in numbers[given][~(times[given] >= 0) | np.isinf(times[given])][:1]:
-                raise InputError(f"line {line} needs a time, counted from the run's start at 0")
-            if errors is not None:
-                for line in numbers[given][~((errors > 0) & np.isfinite(errors))][:1]:
-                    raise InputError(f"line {line} needs a positive uncertainty for its {name}")
-            if not given.any():
-                raise InputError(f"its column '{name}' has no numbers: fill it in, or remove it")
-            order = np.lexsort((values[given], times[given]))
-            ordered = None if errors is None else errors[order]
-            curves[name] = Curve(times[given][order], values[given][order], ordered)
+        sheet = read_sheet(path, content, named.get("time", "time"))
+        at_time = _require(sheet, "time", named)
+        places = _named_places(sheet, known, named) or _known_places(path, sheet, known, at_time)
+        curves = _curves(sheet, at_time, places, named, window, earliest=0.0)
+    if units := units_of(curves):
+        listed = ", ".join(f"{name} is in {unit}" for name, unit in units.items())
+        notify(SERIAL, f"{path}: {listed}. Nothing is converted, so the case must use these units")
     return curves
 
 
-def _split(text: str) -> tuple[list[str], list[Line], str]:
-    """The header is the first line with a cell that says "time"."""
-    lines = text.split("\n")
-    for start, line in enumerate(lines):
-        line = line.lstrip("# ")
-        for delimiter in ";\t,| ":
-            try:
-                header = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if len(header) < 2 or "time" not in _names(header):
-                    continue
-                if delimiter == " " and not re.match(
-                    r"\s*[-+.\d]", "".join(lines[start + 1 :][:2])
-                ):
-                    continue  # a title
-                rest = (each.strip() if delimiter == " " else each for each in lines[start + 1 :])
-                reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
-                rows = [(start + 1 + reader.line_num, list(map(str.strip, row))) for row in reader]
-            except csv.Error as error:
-                raise InputError(f"it is not a table ({error}): save it as CSV") from None
-            return header, rows, delimiter
-    raise InputError("it needs a header with the column 'time' and another, such as time,energy")
+def units_of(curves: dict[str, Curve]) -> dict[str, str]:
+    """Those that the file states."""
+    units = {"time": next(iter(curves.values())).time_unit}
+    units |= {name: curve.unit for name, curve in curves.items()}
+    return {name: unit for name, unit in units.items() if unit}
 
 
-def _names(header: list[str]) -> list[str]:
-    """Without units in brackets."""
-    plain = (re.sub(r"\s*[(\[].*", "", cell).strip().lower() for cell in header)
-    names = [re.sub(r"[\s-]+", "_", name) for name in plain]
-    return ["time" if name == "t" and "time" not in names else name for name in names]
+def read_length(path: Path, chosen: Columns, window: Window) -> tuple[str, Curve]:
+    """A curve, and its kind: one of LENGTHS, or "length" if the file does not say."""
+    content, named = read_bytes(path, _MAX_BYTES), column_names(chosen)
+    with blame(path):
+        sheet = read_sheet(path, content, named.get("time", "time"))
+        if "time" not in named and sheet.place_of("time") is None:
+            named |= _likely_time(path, sheet)
+        at_time, kinds = _require(sheet, "time", named), ("length", *LENGTHS)
+        for name in [name for name in named if name not in (*kinds, "time")]:
+            if plain_name(named[name]) == name and "length" not in named:  # --column radius
+                named["length"] = named.pop(name)
+        places = _named_places(sheet, kinds, named) or _any_length(sheet, kinds, at_time)
+        if len(places) > 1:
+            raise InputError(f"{' and '.join(places)} are both named: choose one length")
+        return _curves(sheet, at_time, places, named, window, earliest=-np.inf).popitem()
 
 
-def _data_lines(path: Path, lines: list[Line], names: list[str]) -> list[Line]:
-    data, skipped, at_time = [], [], names.index("time")
-    for number, row in lines:
-        is_comment = row[:1] and row[0].startswith("#") and not re.match(r"#[A-Z]\S*$", row[0])
-        if not any(row) or is_comment or _names(row)[: len(names)] == names:
-            continue
-        if any(row[len(names) :]):
-            raise InputError(
-                f"line {number} has more cells than the header. If it has decimal commas, write "
-                "points, or separate with ;"
-            )
-        row = row + [""] * (len(names) - len(row))
-        is_words = bool(re.match(r"[^\W\d]|[(\[]", row[at_time])) or not row[at_time]
-        has_values = any(map(_LIKE_A_NUMBER.fullmatch, row))
-        is_total = any(re.fullmatch(r"total|sum|mean|average", cell.lower()) for cell in row)
-        if is_words and (is_total or not has_values):
-            skipped.append(number)
-        else:
-            data.append((number, row))
-    if not data:
-        raise InputError("it has no rows of numbers below its header")
-    for number in skipped:
-        notify(SERIAL, f"{path}: line {number} is taken for units, a note or a total, and skipped")
-    return data
+def column_names(chosen: Columns) -> dict[str, str]:
+    """For each of our names, the file's own."""
+    if isinstance(chosen, Mapping):
+        chosen = [f"{ours}={theirs}" for ours, theirs in chosen.items()]
+    named: dict[str, str] = {}
+    for entry in [chosen] if isinstance(chosen, str) else chosen or ():
+        ours, _, theirs = str(entry).partition("=")
+        if (name := plain_name(ours)) in named and named[name] != (theirs or ours):
+            raise InputError(f"the column for {name} is named twice: name it once")
+        named[name] = theirs or ours
+    return named
 
 
-def _wanted(
-    path: Path,
-    names: list[str],
-    lines: list[Line],
-    known: Collection[str],
-    chosen: Sequence[str] | None,
-) -> dict[str, tuple[int, int | None]]:
-    """For each curve, the places of its values and of its uncertainties."""
-    values, errors, unused = {}, {}, []
-    for index, name in enumerate(names):
-        cells = [row[index] for _, row in lines]
-        owner = (
-            next(filter(None, found.groups())) if (found := _UNCERTAINTY.fullmatch(name)) else ""
+def _likely_time(path: Path, sheet: Sheet) -> dict[str, str]:
+    """The one column in a unit of time, or the first of two."""
+    numeric = [place for place in range(len(sheet.headings)) if sheet.has_numbers(place)]
+    timed = [place for place in numeric if sheet.headings[place].is_in_time]
+    if len(timed) != 1 and len(numeric) != 2:
+        return {}
+    count = (timed or numeric)[0] + 1
+    notify(SERIAL, f"{path}: no column is called time, so column {count} is taken for that")
+    return {"time": str(count)}
+
+
+def _require(sheet: Sheet, name: str, named: dict[str, str]) -> int:
+    if (place := sheet.place_of(named.get(name, name))) is None:
+        raise InputError(
+            f"it has no column '{named.get(name, name)}': say which it is, with --column "
+            f"{name}=HEADING. {sheet.listing()}"
         )
-        if name in ("error", "sigma", "std", "uncertainty") and index and names[index - 1] in known:
-            owner = names[index - 1]
-        if name in values or (name == "time" and names.count(name) > 1) or owner in errors:
+    return place
+
+
+def _named_places(sheet: Sheet, known: Collection[str], named: dict[str, str]) -> dict[str, int]:
+    for name in named:
+        if name != "time" and name.removesuffix("_error") not in known:
+            raise InputError(
+                f"'{name}' is not one of the quantities that can be fitted. Say which it is, as in "
+                f"--column {_likeliest(name, known)}={named[name]}. {sheet.listing()}, and those "
+                f"that can be fitted are {', '.join(known)}"
+            )
+    return {name: _require(sheet, name, named) for name in known if name in named}
+
+
+def _likeliest(name: str, known: Collection[str]) -> str:
+    return get_close_matches(name, list(known), n=1, cutoff=0)[0]
+
+
+def _known_places(path: Path, sheet: Sheet, known: Collection[str], at_time: int) -> dict[str, int]:
+    places, unused = {}, []
+    for place, heading in enumerate(sheet.headings):
+        name = heading.name
+        if place == at_time or (sheet.is_empty(place) and name not in known):
+            continue
+        if name in places:
             raise InputError(f"it has two columns for '{name}': keep one")
         if name in known:
-            values[name] = index
-        elif owner in known and owner in names:
-            errors[owner] = index
-        elif name != "time" and any(cells) and not chosen:
-            is_numbers = any(map(_LIKE_A_NUMBER.fullmatch, cells))
-            if is_numbers and name not in _BOOKKEEPING and (name or index):
+            places[name] = place
+        elif (owner := _owner(sheet, place)) is None or sheet.headings[owner].name not in known:
+            if sheet.has_numbers(place) and name not in _BOOKKEEPING and (name or place):
                 raise InputError(
-                    f"its column '{name or index + 1}' is not one that a run measures: rename it, "
-                    f"or name the others with --column. {nearest(name, known)}"
+                    f"its column '{heading.text or place + 1}' is not one that a run measures. "
+                    f"{sheet.listing()}: name those to fit, with --column QUANTITY=HEADING. "
+                    + nearest(name, known)
                 )
             unused.append(name or "the first")
-    for name in chosen or ():
-        if name not in values:
-            raise InputError(f"it has no measured column '{name}'. {nearest(name, values)}")
-    if not values:
-        raise InputError(f"it needs a column that a run measures: {', '.join(known)}")
+    if not places:
+        raise InputError(f"it needs one of the columns {', '.join(known)}. {sheet.listing()}")
     if unused:
-        notify(
-            SERIAL,
-            f"{path}: these columns hold no measurement, and are left out: {', '.join(unused)}",
-        )
-    return {name: (values[name], errors.get(name)) for name in known if name in (chosen or values)}
+        left_out = ", ".join(unused)
+        notify(SERIAL, f"{path}: these columns hold no measurement, and are left out: {left_out}")
+    return {name: places[name] for name in known if name in places}
 
 
-def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """One for the whole file. The other mark can only stand between thousands."""
-    marks, unclear = set(), []
-    for line, cell in cells:
-        if found := re.findall(r"[.,]", cell):
-            other = ",."[found[-1] == ","]
-            if re.fullmatch(_GROUPED.format(re.escape(found[-1])), cell):
-                marks |= {other} if len(found) > 1 else set()
-                unclear.append((line, cell, found[-1]))
-            else:
-                marks.add(found[-1])
-    if len(marks) > 1:
-        raise InputError("it has both decimal points and decimal commas: write points")
-    if not marks:
-        for line, cell, mark in unclear:
-            if mark == "," or delimiter == ";":
-                raise InputError(
-                    f"line {line} has {cell}, whose mark may be a decimal one or stand between "
-                    "thousands: write it with an exponent, or with no mark"
-                )
-    return marks.pop() if marks else "."
-
-
-def _number(cell: str, mark: str, line: int, name: str) -> float:
-    text = cell.lower().replace("−", "-").replace("∞", "inf").lstrip("'")
-    if text in _MISSING:
-        return nan
-    whole, point, rest = text.partition(mark)
-    if re.fullmatch(_GROUPED.format(r"[., '’\u202f]"), whole):
-        whole = re.sub(r"[^-+\d]", "", whole)
-    if not _NUMBER.fullmatch(text := whole + "." * bool(point) + rest) or (
-        mark == "," and "." in whole
-    ):
+def _any_length(sheet: Sheet, kinds: Sequence[str], at_time: int) -> dict[str, int]:
+    for kind in kinds:
+        if (place := sheet.place_of(kind)) is not None:
+            return {kind: place}
+    others = [
+        place
+        for place, heading in enumerate(sheet.headings)
+        if place != at_time and sheet.has_numbers(place) and _owner(sheet, place) is None
+        if heading.name not in _BOOKKEEPING and (heading.name or place or at_time == 0)
+    ]
+    if len(others) != 1:
         raise InputError(
-            f"line {line} has {cell[:30]!r} for {name}, which is not a number: mend it"
+            f"say which is the length, with --column length=HEADING. {sheet.listing()}"
         )
-    return nan if isinf(value := float(text)) and name != "time" else value
+    return {"length": others[0]}
+
+
+def _owner(sheet: Sheet, place: int) -> int | None:
+    """The place of the column whose uncertainties this one holds, if it does."""
+    names = [heading.name for heading in sheet.headings]
+    if re.fullmatch(f"{_ERRORS}|±", names[place]) and place:
+        return place - 1
+    found = _UNCERTAINTY.fullmatch(names[place])
+    owner = next(filter(None, found.groups())) if found else None
+    return names.index(owner) if owner in names else None
+
+
+def _error_places(sheet: Sheet, places: dict[str, int], named: dict[str, str]) -> dict[str, int]:
+    errors = {}
+    for name in (name.removesuffix("_error") for name in named if name.endswith("_error")):
+        owner = next(iter(places)) if name == "length" else name
+        if owner not in places:
+            raise InputError(f"{name}_error is named, but {name} is not fitted: name that too")
+        errors[owner] = _require(sheet, f"{name}_error", named)
+    for name in places.keys() - errors.keys():
+        found = [p for p in range(len(sheet.headings)) if _owner(sheet, p) == places[name]]
+        if len(found) > 1:
+            raise InputError(f"it has two columns for the uncertainty of '{name}': keep one")
+        errors |= dict.fromkeys([name], found[0]) if found else {}
+    return errors
+
+
+def _curves(
+    sheet: Sheet,
+    at_time: int,
+    places: dict[str, int],
+    named: dict[str, str],
+    window: Window,
+    earliest: float,
+) -> dict[str, Curve]:
+    at_errors = _error_places(sheet, places, named)
+    if len(set(used := [at_time, *places.values(), *at_errors.values()])) < len(used):
+        raise InputError(f"one column is named for two quantities. {sheet.listing()}")
+    _require_equal_units(sheet, places, at_errors)
+    columns, lines = sheet.numbers(used), np.array([line for line, _ in sheet.lines])
+    (start, end), times, curves = _ends_of(window), columns[at_time], {}
+    for name, place in places.items():
+        values = columns[place]
+        if not np.isfinite(values).any():
+            raise InputError(f"its column '{name}' has no numbers: fill it in, or remove it")
+        given = np.isfinite(values) & ~((times < start) | (times > end))
+        if not given.any():
+            raise InputError(
+                f"its times run from {np.nanmin(times):g} to {np.nanmax(times):g}, and no {name} "
+                f"is in the window from {start:g} to {end:g}: widen that"
+            )
+        for line in lines[given & ~((times >= earliest) & np.isfinite(times))][:1]:
+            raise InputError(f"line {line} needs a time" + " of 0 or more" * (earliest == 0))
+        (rows,) = np.nonzero(given)
+        rows, errors = rows[np.lexsort((values[rows], times[rows]))], None
+        if name in at_errors:
+            errors = columns[at_errors[name]][rows]
+            for line in lines[rows][~((errors > 0) & np.isfinite(errors))][:1]:
+                raise InputError(f"line {line} needs a positive uncertainty for its {name}")
+        units = sheet.headings[at_time].unit, sheet.headings[place].unit
+        curves[name] = Curve(times[rows], values[rows], errors, *units)
+    return curves
+
+
+def _require_equal_units(sheet: Sheet, places: dict[str, int], errors: dict[str, int]) -> None:
+    alike = [[places[name], place] for name, place in errors.items()]
+    for group in (*alike, [place for name, place in places.items() if name in LENGTHS]):
+        stated = {each.unit: each.name for each in (sheet.headings[p] for p in group) if each.unit}
+        if len(stated) > 1 or "%" in stated:
+            listed = " and ".join(f"{name} is in {unit}" for unit, name in stated.items())
+            raise InputError(f"{listed}, but units are not converted: give them in the same one")
+
+
+def _ends_of(window: Window) -> tuple[float, float]:
+    ends = (-np.inf, np.inf) if window is None else [number("window", end) for end in window]
+    if not (len(ends) == 2 and ends[0] < ends[1]):
+        raise InputError(f"window must be two times, the earlier first, not {window}")
+    return ends[0], ends[1]

@@ -23,10 +23,12 @@ def read_raster(
     channel: int | None = None,
     levels: tuple[float, float] | None = None,
     is_quiet: bool = False,
+    is_series: bool = False,
 ) -> Array:
     """An image, or any grid with `levels`, comes as 0 for the lower phase and 1 for the upper.
 
     If it `is_quiet`, the caller scales the values itself, and nothing is said of their range.
+    If it `is_series`, the caller takes a stack's pages for times, and not for slices.
     """
     content, suffix = read_bytes(path, _MAX_BYTES), path.suffix.lower()
 
@@ -36,7 +38,11 @@ def read_raster(
 
     with blame(path):
         if suffix in IMAGE_SUFFIXES:
-            samples = read_tiff(content, tell) if is_tiff(content) else read_with_pillow(content)
+            samples = (
+                read_tiff(content, tell, is_series)
+                if is_tiff(content)
+                else read_with_pillow(content)
+            )
             values = np.stack(list(map(_upright, grey_values(samples, channel, levels, tell))), -1)
         elif suffix in (".npy", *_TABLE_SUFFIXES):
             if channel:

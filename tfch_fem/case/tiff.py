@@ -23,14 +23,14 @@ def is_tiff(content: bytes) -> bool:
     return content[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read_tiff(content: bytes, tell: Tell) -> Samples:
+def read_tiff(content: bytes, tell: Tell, is_series: bool) -> Samples:
     import tifffile
 
     try:
         with _complaints() as complaints, tifffile.TiffFile(io.BytesIO(content)) as file:
             _require_whole_pages(file, content)
             series = [] if complaints else _main_series(file, tell)
-            stacks = [_stack(each, tell) for each in series]
+            stacks = [_stack(each, tell, is_series) for each in series]
             if complaints:
                 raise ValueError(complaints[0])
             _require_all_planes(file)
@@ -113,7 +113,7 @@ def _main_series(file: Any, tell: Tell) -> list[Any]:
     return main
 
 
-def _stack(series: Any, tell: Tell) -> NDArray:
+def _stack(series: Any, tell: Tell, is_series: bool) -> NDArray:
     """Indexed [page, row, column, channel]."""
     values, axes = series.asarray(), series.axes
     sizes = dict(zip(axes, values.shape, strict=True))
@@ -121,7 +121,9 @@ def _stack(series: Any, tell: Tell) -> NDArray:
     if sum(values.shape[i] > 1 for i in deep) > 1:
         named = " × ".join(f"{size} {axis}" for axis, size in zip(axes, values.shape, strict=True))
         raise InputError(f"it is {named}, with more than one axis of pages: save one stack in z")
-    if sizes.get("T", 1) > 1:
+    if is_series and sizes.get("Z", 1) > 1:
+        tell("its slices in z are taken for frames in time")
+    elif not is_series and sizes.get("T", 1) > 1:
         tell("its frames in time are taken for slices in z")
     channels = [axes.index(axis) for axis in "CS" if axis in axes]
     values = values.transpose(*deep, axes.index("Y"), axes.index("X"), *channels)

@@ -82,6 +82,8 @@ def _check_keys(name: str, table: Any) -> None:
         if key not in _keys_of(name):
             homes = [home for home in _SCHEMAS if home and key in _keys_of(home)]
             advice = f"It belongs under [{homes[0]}]" if homes else nearest(key, _keys_of(name))
+            if full == "time.offset":
+                advice = "It belongs to measurements: give it to `tfch fit`, with --set or --vary"
             raise InputError(f"unknown key {full}. {advice}")
         if full in _SCHEMAS:
             _check_keys(full, value)

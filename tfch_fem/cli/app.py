@@ -39,6 +39,17 @@ Force = Annotated[bool, Option("--force", help="Replace earlier results.")]
 Jobs = Annotated[
     int | None, Option(min=1, help="Runs side by side. By default, one on each core or rank.")
 ]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="NAME[=HEADING]",
+        help="Fit only to this, or say which column it is, as in time=Zeit. Repeatable.",
+    ),
+]
+Window = Annotated[
+    tuple[float, float] | None, Option(metavar="START END", help="The times that are fitted.")
+]
 Phase = Annotated[str, Option(help="Whose drops count: upper, lower or minority.")]
 
 
@@ -190,13 +201,17 @@ def sweep(
 def fit(
     case: CaseFile,
     data: Annotated[Path, Option(metavar="FILE.csv", help="Has 'time', and measured columns.")],
-    vary: Annotated[list[str], Option(metavar="KEY", help="As in model.alpha. Repeatable.")],
+    vary: Annotated[
+        list[str], Option(metavar="KEY", help="As in model.alpha or time.offset. Repeatable.")
+    ],
     output: Output = None,
     settings: Settings = None,
-    columns: Annotated[
-        list[str] | None, Option("--column", metavar="NAME", help="Fit only to this. Repeatable.")
-    ] = None,
+    columns: Columns = None,
+    window: Window = None,
     seeds: Annotated[int, Option(min=1, help="Fit the mean of so many runs.")] = 1,
+    same_seed: Annotated[
+        bool, Option("--same-seed", help="The data grew from the case's initial.seed.")
+    ] = False,
     phase: Phase = "minority",
     jobs: Jobs = None,
     force: Force = False,
@@ -209,18 +224,61 @@ def fit(
     from tfch_fem.studies.fits import fitting
     from tfch_fem.studies.running import read_case
 
-    named = read_case(case, settings, comm := launch.all_ranks())
+    comm = launch.all_ranks()
+    of_the_case, offset = fitting.without_offset(settings)
+    named = read_case(case, of_the_case, comm)
     comm = launch.ranks_for_many({named.case.space.method}, comm)
     with _interruption_as_failure():
         fitting.fit(
             named,
             output,
-            force=force,
+            {"time.offset": offset},
+            force,
             data=data,
             vary=vary,
             columns=columns,
+            window=window,
             seeds=seeds,
+            same_seed=same_seed,
             phase=phase,
+            jobs=jobs,
+            comm=comm,
+        )
+
+
+@app.command()
+def alpha(
+    data: Annotated[Path, Argument(metavar="DATA.csv", help="A time and a length, in any units.")],
+    output: Output = None,
+    fraction: Annotated[float, Option(help="The minority phase's share.")] = 0.5,
+    dimension: Annotated[int, Option(min=2, max=3, help="2 for a film, or 3.")] = 2,
+    columns: Columns = None,
+    window: Window = None,
+    offset: Annotated[
+        float | None, Option(help="The time since the quench at the clock's 0, if it is known.")
+    ] = None,
+    field_of_view: Annotated[
+        float | None, Option(help="The side of the measured region, in the data's unit.")
+    ] = None,
+    jobs: Jobs = None,
+    force: Force = False,
+) -> None:
+    """Find α from a length against time, with no case."""
+    from tfch_fem.cli import launch
+    from tfch_fem.studies.alpha import fitting
+
+    comm = launch.ranks_for_many({"spectral"}, launch.all_ranks())
+    with _interruption_as_failure():
+        fitting.alpha(
+            data,
+            output,
+            force,
+            fraction=fraction,
+            dimension=dimension,
+            columns=columns,
+            window=window,
+            offset=offset,
+            field_of_view=field_of_view,
             jobs=jobs,
             comm=comm,
         )
@@ -235,7 +293,16 @@ def measure(
     ] = None,
     phase: Phase = "minority",
     times: Annotated[str | None, Option(metavar="A,B,…", help="Those of the images.")] = None,
-    pixel_size: Annotated[float | None, Option(help="In the case's unit of length.")] = None,
+    pixel_size: Annotated[float | None, Option(help="In your unit of length.")] = None,
+    time_unit: Annotated[str, Option(help="Such as s, for the tables and the axes.")] = "",
+    length_unit: Annotated[str, Option(help="Such as um.")] = "",
+    crop: Annotated[
+        str | None, Option(metavar="LEFT,TOP,WIDTH,HEIGHT", help="The pixels to measure.")
+    ] = None,
+    background: Annotated[
+        int | None,
+        Option(metavar="DEGREE", help="Of the polynomial that evens the lighting. By default 4."),
+    ] = None,
     smoothing: Annotated[float, Option(help="The width of a blur against noise, in pixels.")] = 0.0,
     channel: Annotated[int | None, Option(min=1, help="For images with several.")] = None,
     force: Force = False,
@@ -247,11 +314,15 @@ def measure(
         moments = None if times is None else [float(time) for time in times.split(",")]
     except ValueError:
         raise InputError(f"--times {times} must look like --times 0.1,0.2,0.5") from None
+    try:
+        part = None if crop is None else [int(count) for count in crop.split(",")]
+    except ValueError:
+        raise InputError(f"--crop {crop} must look like --crop 0,0,1024,700") from None
     is_run = len(sources) == 1 and sources[0].is_dir()
     target = output or Path(f"{sources[0].resolve()}-measures" if is_run else "measures")
     if launcher_rank_and_size()[0] == 0:
         source = sources[0] if is_run else sources
-        measuring.measure(
+        measures = measuring.measure(
             source,
             target,
             force,
@@ -260,8 +331,14 @@ def measure(
             pixel_size=pixel_size,
             smoothing=smoothing,
             channel=channel,
+            crop=part,
+            background=background,
+            time_unit=time_unit,
+            length_unit=length_unit,
             comm=SERIAL,
         )
+        for name, time in zip(measures.files, measures.table["time"], strict=False):
+            print(f"t = {time:g} {time_unit}".rstrip() + f": {name}")
         print(f"See {target / 'measures.csv'} and {target / 'measures.png'}")
 
 

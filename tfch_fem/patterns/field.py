@@ -1,6 +1,6 @@
 """A snapshot as one connected field: its pieces joined, and its periodic seams closed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi
@@ -25,8 +25,14 @@ class Lattice:
 class MeshField:
     """Linear on each simplex."""
 
-    def __init__(self, piece: Piece, axisymmetric: bool, periodic: Sequence[bool] = ()) -> None:
-        """`periodic` names a box's seams, for a piece that does not number its nodes."""
+    def __init__(
+        self, piece: Piece, axisymmetric: bool, periodic: Sequence[bool] = (), wets: bool = False
+    ) -> None:
+        """`periodic` names a box's seams, for a piece that does not number its nodes.
+
+        If a wall `wets`, a drop on it is a cap, and not half of a ball.
+        """
+        self._wets = wets
         self.points, self.axisymmetric = piece.points, axisymmetric
         self.point_values = next(iter(piece.values.values()))
         self.simplices = to_simplices(piece.cells, piece.cell_type)
@@ -50,14 +56,30 @@ class MeshField:
     def extent(self) -> float:
         return float((np.ptp(self.points, axis=0) * [1 + self.axisymmetric, 1, 1]).max())
 
-    def as_lattice(self) -> Lattice | None:
+    def mirrors(self) -> Iterator[Indices]:
+        """For each axis along which a box has neutral walls, the nodes on them."""
+        if self._box is None or self._wets:
+            return
+        for shares in self._box[1].T:
+            near, far = self.nodes[shares < 1e-9], self.nodes[shares > 1 - 1e-9]
+            if not np.isin(near, far).all():  # or it is a seam
+                yield np.r_[near, far]
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array] | None:
+        """If the mesh fills one: its sides, and the points as shares of those."""
         sides = np.ptp(self.points, axis=0)
         (axes,) = np.nonzero(sides > 1e-9 * sides.max())
         if len(axes) != self.dimension or self.axisymmetric:
             return None
         if abs(self.volumes.sum() / sides[axes].prod() - 1) > 1e-9:
             return None
-        shares = (self.points - self.points.min(axis=0))[:, axes] / sides[axes]
+        return sides[axes], (self.points - self.points.min(axis=0))[:, axes] / sides[axes]
+
+    def as_lattice(self) -> Lattice | None:
+        if self._box is None:
+            return None
+        sides, shares = self._box
         cells = np.count_nonzero(np.diff(np.sort(shares, axis=0), axis=0) > 1e-9, axis=0)
         indices = np.rint(shares * cells).astype(np.int64)
         if np.prod(cells + 1.0) > len(shares) or np.abs(shares * cells - indices).max() > 1e-6:
@@ -65,13 +87,13 @@ class MeshField:
         nodes = np.full(cells + 1, -1)
         nodes[tuple(indices.T)] = self.nodes
         ends = []
-        for axis in range(len(axes)):
+        for axis in range(len(sides)):
             wraps = np.array_equal(nodes.take(0, axis), nodes.take(-1, axis))
             nodes = np.delete(nodes, -1, axis) if wraps else nodes
             ends.append("periodic" if wraps else "nodes")
         if nodes.min() < 0 or nodes.size != len(self.values):
             return None
-        return Lattice(self.values[nodes], (sides[axes] / cells).tolist(), ends)
+        return Lattice(self.values[nodes], (sides / cells).tolist(), ends)
 
     def _by_position(self, periodic: Sequence[bool]) -> Indices:
         low, sides = self.points.min(axis=0), np.ptp(self.points, axis=0)

@@ -2,18 +2,40 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from math import nan
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.patterns.drops import drop_volumes, equivalent_radii, upper_share
+from tfch_fem.patterns.drops import drops_of, upper_share
 from tfch_fem.patterns.field import Lattice, MeshField
 from tfch_fem.patterns.structure import spectrum
 
-COLUMNS = ("structure_length", "drop_count", "mean_drop_radius")
+COLUMNS = ("structure_length", "drop_count", "mean_drop_radius", "drop_density")
 PHASES = {"upper": 1.0, "lower": -1.0, "minority": 0.0}
+
+
+@dataclass(frozen=True)
+class Micrograph:
+    path: Path
+    page: int | None
+    """From 1, if the file is a stack."""
+    time: float
+    greys: NDArray[np.float32]
+    field: Lattice
+    """−1 and 1 in the phases."""
+    is_foreign: NDArray[np.bool_]
+    """Where dust or lettering was filled in."""
+    shading: float
+    """How far the threshold varies over the image, in gaps between the phases' greys."""
+    specks: float
+    """The share of its islands that were too small to count."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.path.name}, page {self.page}" if self.page else self.path.name
 
 
 @dataclass(frozen=True)
@@ -26,6 +48,7 @@ class Measures:
         drop_volumes: lengths, areas or volumes, from the largest down.
         dimension: of the pattern.
         phase: "upper" or "lower", whose drops were counted.
+        files: the images' names; for a run, none.
     """
 
     table: dict[str, Array]
@@ -34,6 +57,7 @@ class Measures:
     drop_volumes: list[Array] = field(repr=False)
     dimension: int
     phase: str
+    files: Sequence[str] = ()
 
 
 def require_phase(phase: str) -> None:
@@ -53,12 +77,11 @@ def measured(
     """The phases meet at `level`."""
     rows, curves, drops, dimension = [], [], [], 0
     for each in fields:
-        modes, volumes = spectrum(each), drop_volumes(each, level, PHASES[phase])
+        modes, found = spectrum(each), drops_of(each, level, PHASES[phase])
         dimension = modes.dimension
-        radius = float(equivalent_radii(volumes, dimension).mean()) if len(volumes) else nan
-        rows.append((modes.length(), len(volumes), radius))
+        rows.append((modes.length(), len(found.volumes), found.mean_radius(), found.density()))
         curves.append(modes.radial_average())
-        drops.append(volumes)
+        drops.append(np.sort(found.volumes)[::-1])
     columns = dict(zip(COLUMNS, map(np.array, zip(*rows, strict=True)), strict=True))
     wavenumbers, factors = map(list, zip(*curves, strict=True))
     return Measures(

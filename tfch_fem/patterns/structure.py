@@ -1,23 +1,20 @@
 """The radially averaged structure factor S(k), and its first moment.
 
 A field's variance is shared out among the eigenfunctions of −Δ on its domain, whose eigenvalues are
-k². In a periodic box these are Fourier's modes, and between walls cosines, so that an edge adds
-nothing of its own. On any other mesh, Lanczos's method finds the shares without the eigenfunctions.
+k². In a periodic box these are Fourier's modes, and between walls cosines. An image has no walls,
+so it is faded towards its edges first.
 """
 
-from dataclasses import dataclass
-from math import ceil, gamma, nan, pi
+from dataclasses import dataclass, replace
+from math import gamma, nan, pi
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import eigh_tridiagonal
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
 
 from tfch_fem.arrays import Array
 from tfch_fem.patterns.field import Lattice, MeshField
+from tfch_fem.patterns.lanczos import Laplacian
 
-_MAX_ITERATIONS = 2000
 _ROUNDING = 1e-13  # of the field's size
 
 
@@ -35,7 +32,7 @@ class Spectrum:
     """Whether it lists every mode."""
 
     def length(self) -> float:
-        """2π/k₁, where k₁ = ∫kS dk / ∫S dk. For stripes this is their period."""
+        """2π/k₁, where k₁ = ∫kS dk / ∫S dk. For a sinusoid of many periods, this is one."""
         weights = self.shares * (self.wavenumbers / self.bin_width) ** (1 - self.dimension)
         return (
             float(2 * pi * weights.sum() / (weights @ self.wavenumbers)) if weights.any() else nan
@@ -58,9 +55,23 @@ class Spectrum:
         return k, sums / shells
 
 
+def has_a_peak(factors: Array) -> bool:
+    """Whether S(k) rises from its longest waves, and falls again towards its shortest."""
+    top = int(factors.argmax())
+    low, high = factors[: (top + 1) // 2], factors[max(2 * top, len(factors) // 2) :]
+    around = factors[max(top - 1, 0) : top + 2].mean()
+    return bool(
+        len(low) and len(high) and factors[top] > 2 * low.mean() and around > 4 * high.mean()
+    )
+
+
 def spectrum(field: MeshField | Lattice) -> Spectrum:
     if isinstance(field, Lattice):
-        return _by_transforms(field)
+        modes = _by_transforms(field)
+        if "pixels" in field.ends and modes.shares.any():
+            for _ in range(2):  # the first length is too long by what has leaked
+                modes = _by_transforms(_tapered(field, modes.length()))
+        return modes
     lattice = field.as_lattice()
     return _by_lanczos(field) if lattice is None else _by_transforms(lattice)
 
@@ -85,54 +96,28 @@ def _by_transforms(lattice: Lattice) -> Spectrum:
     return Spectrum(wavenumbers[1:], shares, len(axes), volume, *resolution, is_complete=True)
 
 
-def _by_lanczos(field: MeshField) -> Spectrum:
-    stiffness, mass, weights = _matrices(field)
-    _, parts = connected_components(mass, directed=False)
-    roots, volume = np.sqrt(weights), float(weights.sum())
+def _tapered(image: Lattice, length: float) -> Lattice:
+    """Faded towards its edges, if it holds enough of a pattern of that length to spare them.
 
-    def without_means(vector: Array) -> Array:
-        return (
-            vector
-            - roots * (np.bincount(parts, roots * vector) / np.bincount(parts, weights))[parts]
+    Cosines continue an image by its mirror image, whose kink would leak into the longest waves.
+    """
+    window = np.ones(image.values.shape)
+    for axis, (h, count) in enumerate(zip(image.spacing, image.values.shape, strict=True)):
+        side, centres = h * count, h * (np.arange(count) + 0.5)
+        depths = np.minimum(centres, centres[::-1]) / min(2 * length, side / 2)
+        strength = np.clip(side / length - 2, 0, 1)
+        np.moveaxis(window, axis, -1)[...] *= (
+            1 - strength * np.cos(pi / 2 * depths.clip(max=1)) ** 2
         )
+    values = image.values - np.average(image.values, weights=window)
+    return replace(image, values=values * window / np.sqrt(np.mean(window**2)))
 
-    def corrected(vector: Array) -> Array:
-        """Lumped and consistent masses err in opposite ways, so this goes half way between them."""
-        return 1.25 * vector - 0.25 * (mass @ (vector / roots)) / roots
 
-    vector = without_means(roots * field.values)
-    variance, width = float(vector @ vector) / volume, 2 * pi / field.extent
-    spacing = float(np.sqrt(np.median(2 * field.dimension * weights / stiffness.diagonal())))
-    described = field.dimension, volume, width, pi / spacing, False
-    if not variance > (_ROUNDING * np.abs(field.values).max()) ** 2:
+def _by_lanczos(field: MeshField) -> Spectrum:
+    laplacian, width = Laplacian(field), 2 * pi / field.extent
+    described = field.dimension, laplacian.volume, width, pi / laplacian.spacing, False
+    if not laplacian.variance > (_ROUNDING * np.abs(field.values).max()) ** 2:
         return Spectrum(np.ones(1), np.zeros(1), *described)
-
-    fastest = np.sqrt(2 * (stiffness.diagonal() / weights).max())
-    vector, previous = vector / np.linalg.norm(vector), np.zeros_like(vector)
-    diagonal, beside = [], [0.0]
-    for _ in range(min(ceil(6 * fastest / width), _MAX_ITERATIONS, len(vector) - 1)):
-        image = corrected(stiffness @ (corrected(vector) / roots) / roots) - beside[-1] * previous
-        diagonal.append(float(image @ vector))
-        image = without_means(image - diagonal[-1] * vector)
-        beside.append(float(np.linalg.norm(image)))
-        if beside[-1] < 1e-12 * fastest**2:
-            break
-        previous, vector = vector, image / beside[-1]
-    eigenvalues, eigenvectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    eigenvalues, shares = laplacian.shares(width)
     kept = eigenvalues > (1e-3 * width) ** 2
-    return Spectrum(np.sqrt(eigenvalues[kept]), variance * eigenvectors[0, kept] ** 2, *described)
-
-
-def _matrices(field: MeshField) -> tuple[csr_array, csr_array, Array]:
-    """The stiffness, the mass and the lumped mass of linear elements."""
-    corners, volumes = field.points[field.simplices], field.volumes[:, None, None]
-    edges, count = corners[:, 1:] - corners[:, :1], corners.shape[1]
-    differences = np.c_[-np.ones(count - 1), np.eye(count - 1)]
-    local = differences.T @ np.linalg.inv(edges @ edges.swapaxes(1, 2)) @ differences
-    nodes, shape = field.nodes[field.simplices], (len(field.values),) * 2
-    places = np.repeat(nodes, count, axis=1).ravel(), np.tile(nodes, count).ravel()
-    stiffness, mass = (
-        coo_array(((volumes * each).ravel(), places), shape=shape).tocsr()
-        for each in (local, (1 + np.eye(count)) / (count * (count + 1)))
-    )
-    return stiffness, mass, mass.sum(axis=1)
+    return Spectrum(np.sqrt(eigenvalues[kept]), laplacian.variance * shares[kept], *described)

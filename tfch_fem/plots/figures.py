@@ -51,7 +51,7 @@ def plot_snapshots(*runs: Folder, times: Sequence[float] | None = None, cut: str
 
 def plot_labelled_snapshots(runs: Sequence[Run], labels: Sequence[str]) -> Figure:
     figure = Figure(layout="constrained")
-    plain = [label.replace("$", r"\$").replace(", ", "\n") for label in labels]
+    plain = [plain_text(label).replace(", ", "\n") for label in labels]
     figure.set_size_inches(_draw_snapshots(figure, runs, None, "z", plain))
     return figure
 
@@ -132,6 +132,11 @@ def _require_a_solid(runs: Sequence[Run], cut: str) -> None:
         raise InputError(f"the slice '{cut}' is for a solid, and no run is one: leave it out")
 
 
+def plain_text(text: str) -> str:
+    """A user's words, which Matplotlib must not take for a formula."""
+    return text.replace("$", r"\$")
+
+
 def evenly_spread(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
@@ -161,7 +166,7 @@ def run_labels(runs: Sequence[Run]) -> list[str]:
             return [f"{symbol} = {value}" for value in values]
     names = [run.folder.resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
-    return [name.replace("$", r"\$") for name in names]
+    return list(map(plain_text, names))
 
 
 def _draw_snapshots(

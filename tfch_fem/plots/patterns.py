@@ -1,37 +1,54 @@
 """The picture of a pattern's measures."""
 
 from collections.abc import Sequence
-from math import pi
+from math import ceil, pi
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from tfch_fem.patterns.series import Measures
-from tfch_fem.plots.figures import evenly_spread, plain_log_axes
+from tfch_fem.patterns.series import Measures, Micrograph
+from tfch_fem.plots.figures import evenly_spread, plain_log_axes, plain_text
+from tfch_fem.units import Units, labelled
 
-_MAX_CURVES = 8
+_MAX_CURVES, _MAX_IMAGES, _IMAGES_IN_A_ROW = 8, 48, 6
+_WIDTH, _ROW = 13, 3.2  # inches
+_SHOWN_PIXELS = 600  # along a side
 
 
-def plot_measures(series: Sequence[Measures], labels: Sequence[str]) -> Figure:
+def plot_measures(
+    series: Sequence[Measures],
+    labels: Sequence[str],
+    micrographs: Sequence[Micrograph] = (),
+    units: Units | None = None,
+) -> Figure:
     """A row for each: S(k), its scaling collapse, the two lengths, and the number of drops."""
-    figure = Figure((13, 3.2 * len(series)), layout="constrained")
-    grid = figure.subplots(len(series), 4, squeeze=False)
+    units, height = units or Units(), _ROW * len(series)
+    figure = Figure((_WIDTH, height), layout="constrained")
+    below: FigureBase = figure
+    if shown := [micrographs[index] for index in evenly_spread(len(micrographs), _MAX_IMAGES)]:
+        rows, (across, up, *_) = ceil(len(shown) / _IMAGES_IN_A_ROW), (*shown[0].greys.shape, 0)
+        gallery = rows * (0.8 + 1.75 * float(np.clip(up / across, 0.5, 1.5))) + 0.4
+        figure.set_size_inches(_WIDTH, height + gallery)
+        above, below = figure.subfigures(2, 1, squeeze=False, height_ratios=[gallery, height])[:, 0]
+        _draw_gallery(above, rows, shown, units, len(micrographs))
+    grid = below.subplots(len(series), 4, squeeze=False)
     for (plain, scaled, lengths, counts), measures, label in zip(grid, series, labels, strict=True):
-        _draw_structure(plain, scaled, measures)
+        _draw_structure(plain, scaled, measures, units)
         plain.set_title(label, loc="left", fontsize=10)
         table = measures.table
         later = table["time"] > 0 if np.count_nonzero(table["time"]) > 1 else slice(None)
         times = table["time"][later]
         lengths.plot(times, table["structure_length"][later], "o-", ms=3, label="2π/k₁")
         lengths.plot(times, table["mean_drop_radius"][later], "s-", ms=3, label="mean drop radius")
-        lengths.set(xlabel="t", ylabel="length")
+        lengths.set_ylabel(_label("length", units.length))
         lengths.legend(frameon=False, fontsize=8)
         counts.plot(times, table["drop_count"][later], "o-", ms=3)
-        counts.set(xlabel="t", ylabel=f"drops of the {measures.phase} phase")
+        counts.set_ylabel(f"drops of the {measures.phase} phase")
         for axes in (lengths, counts):
+            axes.set_xlabel(_label("t", units.time))
             plain_log_axes(axes)
         if not table["drop_count"].max() > 30:
             counts.set(yscale="linear", ylim=(0, 1.05 * table["drop_count"][later].max() + 0.5))
@@ -39,7 +56,49 @@ def plot_measures(series: Sequence[Measures], labels: Sequence[str]) -> Figure:
     return figure
 
 
-def _draw_structure(plain: Axes, scaled: Axes, measures: Measures) -> None:
+def _label(name: str, unit: str) -> str:
+    return plain_text(labelled(name, unit))
+
+
+def _draw_gallery(
+    figure: FigureBase, rows: int, shown: Sequence[Micrograph], units: Units, total: int
+) -> None:
+    panels = figure.subplots(rows, min(len(shown), _IMAGES_IN_A_ROW), squeeze=False).ravel()
+    for axes, each in zip(panels, shown, strict=False):
+        _draw_micrograph(axes, each)
+        name = each.name if len(each.name) < 30 else f"…{each.name[-28:]}"
+        axes.set_title(plain_text(f"{name}\nt = {each.time:g} {units.time}"), fontsize=8)
+        axes.set_xlabel(_label("x", units.length), fontsize=7, labelpad=1)
+        axes.tick_params(labelsize=7)
+    for axes in panels[len(shown) :]:
+        axes.set_axis_off()
+    title = "The threshold's outline is orange, and what is taken for dust or lettering is blue"
+    if len(shown) < total:
+        title += f". These are {len(shown)} of {total} images"
+    figure.suptitle(title, fontsize=9)
+
+
+def _draw_micrograph(axes: Axes, image: Micrograph) -> None:
+    """Of a solid, its middle slice."""
+    stride, size = ceil(max(image.greys.shape[:2]) / _SHOWN_PIXELS), image.field.spacing[0]
+    every = slice(None, None, stride)
+    part = (every, every, image.greys.shape[-1] // 2)[: image.greys.ndim]
+    greys, phases = image.greys[part].T, image.field.values[part].T
+    is_foreign = image.is_foreign[part].T
+    if greys.ndim == 1:
+        x = size * stride * (np.arange(len(greys)) + 0.5)
+        axes.plot(x, greys, "k", lw=0.8)
+        axes.plot(x, np.where(phases > 0, greys, np.nan), "C1", lw=0.8)
+        return
+    box = (0, size * image.greys.shape[0], 0, size * image.greys.shape[1])
+    low, high = np.percentile(greys[~is_foreign] if not is_foreign.all() else greys, [0.5, 99.5])
+    axes.imshow(greys, cmap="gray", vmin=low, vmax=high, origin="lower", extent=box)
+    for values, colour in ((phases, "C1"), (is_foreign - 0.5, "deepskyblue")):
+        if values.min() < 0 < values.max() and min(values.shape) > 1:
+            axes.contour(values, [0], colors=colour, linewidths=0.5, origin="lower", extent=box)
+
+
+def _draw_structure(plain: Axes, scaled: Axes, measures: Measures, units: Units) -> None:
     """If the pattern only grows, k₁ᵈ S over the variance is one curve of k/k₁."""
     times, lengths, d = (
         measures.table["time"],
@@ -55,11 +114,19 @@ def _draw_structure(plain: Axes, scaled: Axes, measures: Measures) -> None:
         style = {"color": colormaps["viridis"](0.9 * rank / max(len(shown) - 1, 1)), "lw": 1.2}
         visible = np.where(factor > 1e-7 * factor.max(), factor, np.nan)
         ratios = k * lengths[index] / (2 * pi)
-        plain.loglog(k, visible, ".-", ms=3, label=f"t = {times[index]:.4g}", **style)
+        plain.loglog(
+            k,
+            visible,
+            ".-",
+            ms=3,
+            label=plain_text(f"t = {times[index]:.4g} {units.time}"),
+            **style,
+        )
         total = np.sum(factor * ratios ** (d - 1)) * ratios[0]
         scaled.loglog(ratios, visible / total, ".-", ms=3, **style)
-    plain.set(xlabel="k", ylabel="S(k)")
+    plain.set_xlabel(_label("k", units.of("wavenumber", d)))
+    plain.set_ylabel(_label("S(k)", units.of("structure_factor", d)))
     scaled.set(xlabel="k/k₁", ylabel=f"k₁{['', '²', '³'][d - 1]} S, normalised")
     if plain.lines:
-        plain.legend(frameon=False, fontsize=8)
+        plain.legend(frameon=False, fontsize=7, loc="upper right", handlelength=1)
         scaled.set(xlim=(0.1, 10), ylim=(1e-5, 10))

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tfch_fem.arrays import Array
-from tfch_fem.plots.figures import plain_log_axes
+from tfch_fem.plots.figures import plain_log_axes, plain_text
 
 _MAX_LABELS = 12
 
@@ -22,6 +22,8 @@ class Ensemble:
     times: Array
     energies: Array
     lengths: Array
+    begun: int
+    """The first of the `times` at which there is something to see."""
     formed: int
     """The first of the `times` from which there are two phases, and the length has a meaning."""
     window: tuple[float, float]
@@ -40,8 +42,8 @@ def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
     figure = Figure((11, 4.4), layout="constrained")
     energy, length = figure.subplots(1, 2)
     for index, each in enumerate(ensembles):
-        colour, label = f"C{index % 10}", each.label.replace("$", r"\$") or "all seeds"
-        first = _first_change(each.energies.mean(axis=0))
+        colour, label = f"C{index % 10}", plain_text(each.label) or "all seeds"
+        first = each.begun
         formed = max(first, each.formed) if each.formed < len(each.times) else first
         for axes, curves, exponent, start in (
             (energy, each.energies, each.decay, first),
@@ -74,8 +76,3 @@ def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
     if any(len(each.energies) > 1 for each in ensembles):
         energy.set_title("means over the seeds, ± one standard deviation", loc="left", fontsize=9)
     figure.savefig(path, dpi=130)
-
-
-def _first_change(energy: Array) -> int:
-    """A run starts with many decades of tiny steps, in which there is nothing to see."""
-    return int(np.argmax(np.abs(energy - energy[0]) > 3e-3 * np.ptp(energy)))

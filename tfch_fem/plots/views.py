@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import TriMesh
+from matplotlib.collections import LineCollection, TriMesh
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
+from scipy.ndimage import binary_erosion
 
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import (
@@ -25,6 +26,7 @@ from tfch_fem.plots.pixels import rasterise
 # Rows: to the right, up, and towards the eye.
 _CAMERA = np.array([[0.866, 0.5, 0.0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
 _LIGHT = np.array([-0.3, 0.4, 0.866])
+_OUTLINE = (0.25, 0.25, 0.25, 1.0)
 
 
 def colour_scale(low: float, high: float, colours: str = "RdBu_r") -> ScalarMappable:
@@ -77,9 +79,17 @@ class View:
         if self._is_flat and not self._is_solid:
             mesh, colours = Triangulation(x, y, self._cells), scale.to_rgba(self.values)
             axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
+            # Beneath the field, which then hides the edges between two ranks' cells.
+            edges = self._points[outer_facets(self._cells, "triangle"), :2]
+            outline = LineCollection(list(edges), colors=_OUTLINE, linewidths=1.6, capstyle="round")
+            outline.set(zorder=0, clip_on=False)
+            axes.add_collection(outline, autolim=False)
         else:
-            box = x.min(), x.max(), y.min(), y.max()
-            axes.imshow(self._picture(scale), origin="lower", extent=box)
+            box, picture = (x.min(), x.max(), y.min(), y.max()), self._picture(scale)
+            is_shown = picture[..., 3] > 0
+            is_rim = is_shown & ~binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)
+            picture[is_rim] = _OUTLINE
+            axes.imshow(picture, origin="lower", extent=box)
         axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
         axes.set_axis_off()
 

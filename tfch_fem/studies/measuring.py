@@ -1,25 +1,30 @@
 """Structure factors and drops, of a run's snapshots or of micrographs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import isfinite
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from tfch_fem.case.micrographs import read_micrographs
-from tfch_fem.errors import InputError, require_positive, require_whole
+from tfch_fem.case.headings import plain_unit
+from tfch_fem.case.micrographs import Preparation, read_micrographs
+from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
 from tfch_fem.patterns.drops import equivalent_radii
 from tfch_fem.patterns.field import MeshField
-from tfch_fem.patterns.series import Measures, chosen_phase, measured, require_phase
+from tfch_fem.patterns.series import Measures, Micrograph, chosen_phase, measured, require_phase
+from tfch_fem.patterns.structure import has_a_peak
 from tfch_fem.plots.figures import evenly_spread
 from tfch_fem.plots.patterns import plot_measures
 from tfch_fem.results import reports
 from tfch_fem.results.run import Run, is_axisymmetric, load_run
 from tfch_fem.scalars import number
 from tfch_fem.studies.running import Folder
+from tfch_fem.units import Units, labelled
 
 _TABLE, _FACTORS, _DROPS, _PICTURE = NAMES = (
     "measures.csv",
@@ -27,7 +32,9 @@ _TABLE, _FACTORS, _DROPS, _PICTURE = NAMES = (
     "drops.csv",
     "measures.png",
 )
-_SPECK = 2  # pixels
+_IMAGES = "images.csv"
+_BACKGROUND = 4  # the degree that follows a vignette
+_FALL = 0.9  # of an earlier length. Less than that is more than a field of view's scatter
 
 
 def measure(
@@ -40,6 +47,10 @@ def measure(
     pixel_size: float | None = None,
     smoothing: float = 0.0,
     channel: int | None = None,
+    crop: Sequence[int] | None = None,
+    background: int | None = None,
+    time_unit: str = "",
+    length_unit: str = "",
     comm: Communicator | None = None,
 ) -> Measures:
     """Measure a run's snapshots or a series of images, as `tfch measure` does.
@@ -50,38 +61,57 @@ def measure(
         force: replace earlier measures there.
         phase: whose drops are counted: "upper" (bright), "lower", or the last field's "minority".
         times: those of the images.
-        pixel_size: the side of their pixels, in the case's unit of length.
+        pixel_size: the side of their pixels, in your unit of length.
         smoothing: the width of a Gaussian blur against their noise, in pixels.
         channel: for images with several, counted from 1.
+        crop: the left, top, width and height of the part to measure, in pixels.
+        background: the degree of the polynomial that evens out their lighting; by default, 4.
+        time_unit, length_unit: such as "s" and "µm", for the tables' headers and the axes.
         comm: the ranks that call it; by default, all. The first does the work.
     """
     require_phase(phase)
 
-    def work() -> Measures:
-        if isinstance(source, Run):
-            run = source
-        elif isinstance(source, str | PathLike) and Path(source).is_dir():
-            run = load_run(source)
-        else:
-            paths = [source] if isinstance(source, str | PathLike) else source
-            return _measure_images(
-                list(map(Path, paths)), phase, times, pixel_size, smoothing, channel
-            )
-        given = {"times": times, "pixel_size": pixel_size, "channel": channel}
-        for name, value in (given | {"smoothing": smoothing or None}).items():
-            if value is not None:
-                raise InputError(f"{name} is for images, and a run knows its own: leave it out")
-        return measure_run(run, phase)
+    units = Units(plain_unit(time_unit), plain_unit(length_unit))
+    of_images = {
+        "times": times,
+        "pixel_size": pixel_size,
+        "smoothing": smoothing or None,
+        "channel": channel,
+        "crop": crop,
+        "background": background,
+    }
+    given: Any = source
+    is_run = isinstance(given, Run) or (isinstance(given, str | PathLike) and Path(given).is_dir())
 
-    def work_and_write(path: Path) -> Measures:
-        with reports.reserved(path, NAMES, force, SERIAL):
-            _write(measures := work(), path)
+    def work() -> tuple[Measures, list[Micrograph]]:
+        if is_run:
+            for name in (name for name, value in of_images.items() if value is not None):
+                raise InputError(f"{name} is for images, and a run knows its own: leave it out")
+            return measure_run(given if isinstance(given, Run) else load_run(given), phase), []
+        paths = list(map(Path, [given] if isinstance(given, str | PathLike) else given))
+        for path in (path for path in paths if not path.is_file()):
+            raise InputError(f"{path} is not a file: give one run's folder, or images")
+        if times is None or pixel_size is None:
+            raise InputError(
+                "images need their times and their pixels' size: give --times and --pixel-size"
+            )
+        moments = [float(number("a time", time)) for time in times]
+        if not (moments and all(isfinite(time) and time >= 0 for time in moments)):
+            raise InputError("times must be numbers that are not negative")
+        degree = _BACKGROUND if background is None else background
+        how = Preparation(number("pixel_size", pixel_size), smoothing, channel, crop, degree)
+        micrographs = read_micrographs(paths, moments, how)
+        return _measure_images(micrographs, phase), micrographs
+
+    def work_and_write() -> Measures:
+        if folder is None:
+            return work()[0]
+        with reports.reserved(Path(folder), NAMES if is_run else (*NAMES, _IMAGES), force, SERIAL):
+            measures, micrographs = work()
+            _write(measures, micrographs, units, Path(folder))
         return measures
 
-    return on_root(
-        default_ranks() if comm is None else comm,
-        work if folder is None else partial(work_and_write, Path(folder)),
-    )
+    return on_root(default_ranks() if comm is None else comm, work_and_write)
 
 
 def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> Measures:
@@ -93,7 +123,10 @@ def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> M
         )
     boundary = domain.get("boundary", [])
     periodic = [kind == "periodic" for kind in boundary] if isinstance(boundary, list) else []
-    field = partial(MeshField, axisymmetric=is_axisymmetric(run), periodic=periodic)
+    wets = any(
+        angle != 90 for angle in run.case.get("model", {}).get("contact_angles", {}).values()
+    )
+    field = partial(MeshField, axisymmetric=is_axisymmetric(run), periodic=periodic, wets=wets)
     level = _level_between_phases(run)
     indices = evenly_spread(len(run.times), most or len(run.times))
     fields = (field(run.snapshot(index)) for index in indices)
@@ -113,53 +146,53 @@ def _level_between_phases(run: Run) -> float:
     return sum(potential.get("phases", [potential.get("low", 0), potential.get("high", 0)])) / 2
 
 
-def _measure_images(
-    paths: list[Path],
-    phase: str,
-    times: Sequence[float] | None,
-    pixel_size: float | None,
-    smoothing: float,
-    channel: int | None,
-) -> Measures:
-    for path in paths:
-        if not path.is_file():
-            raise InputError(f"{path} is not a file: give one run's folder, or images")
-    if times is None or pixel_size is None:
-        raise InputError(
-            "images need their times and their pixels' size: give --times and --pixel-size"
-        )
-    moments = [float(number("a time", time)) for time in times]
-    require_positive(pixel_size=(pixel_size := number("pixel_size", pixel_size)))
-    if not (moments and all(isfinite(value) and value >= 0 for value in (*moments, smoothing))):
-        raise InputError("times and smoothing must be numbers that are not negative")
-    if channel is not None:
-        require_whole(1, channel=channel)
-    images = read_micrographs(paths, len(moments), pixel_size, smoothing, channel)
-    order = np.argsort(moments, kind="stable")
-    fields = [images[index] for index in order]
-    measures = measured(sorted(moments), fields, 0.0, chosen_phase(phase, fields[-1], 0.0))
-    volumes = np.concatenate(measures.drop_volumes) / pixel_size**measures.dimension
-    if len(volumes) and np.mean(volumes < _SPECK + 0.5) > 0.2:
+def _measure_images(micrographs: list[Micrograph], phase: str) -> Measures:
+    fields, names = [each.field for each in micrographs], [each.name for each in micrographs]
+    times = [each.time for each in micrographs]
+    measures = measured(times, fields, 0.0, chosen_phase(phase, fields[-1], 0.0))
+    if flat := [
+        n for n, s in zip(names, measures.structure_factors, strict=True) if not has_a_peak(s)
+    ]:
         notify(
-            SERIAL, "many drops are only a pixel or two. If they are noise, give --smoothing 1.5"
+            SERIAL,
+            f"S(k) has no peak in {len(flat)} image(s), first in {flat[0]}, so structure_length "
+            "is not a pattern's spacing there. Check the lighting, and that the field of view "
+            "holds several lengths",
         )
-    return measures
+    lengths = measures.table["structure_length"]
+    for index in np.flatnonzero(lengths < _FALL * np.fmax.accumulate(lengths))[:1]:
+        longest = int(np.nanargmax(lengths[:index]))
+        notify(
+            SERIAL,
+            f"the length falls with time, from {lengths[longest]:.3g} in {names[longest]} to "
+            f"{lengths[index]:.3g} in {names[index]}. Check the files' order and their outlines",
+        )
+    return replace(measures, files=names)
 
 
-def _write(measures: Measures, folder: Path) -> None:
+def _write(measures: Measures, micrographs: list[Micrograph], units: Units, folder: Path) -> None:
     times, volumes = measures.table["time"], np.concatenate(measures.drop_volumes)
-    factors = {
+    tables: dict[str, dict[str, Any]] = {_TABLE: measures.table}
+    tables[_FACTORS] = {
         "time": np.repeat(times, list(map(len, measures.wavenumbers))),
         "wavenumber": np.concatenate(measures.wavenumbers),
         "structure_factor": np.concatenate(measures.structure_factors),
     }
-    drops = {
+    tables[_DROPS] = {
         "time": np.repeat(times, list(map(len, measures.drop_volumes))),
         "volume": volumes,
         "radius": equivalent_radii(volumes, measures.dimension),
     }
-    for name, columns in ((_TABLE, measures.table), (_FACTORS, factors), (_DROPS, drops)):
-        reports.write_table(folder / name, columns)
-    reports.write_picture(
-        folder / _PICTURE, partial(plot_measures([measures], [""]).savefig, dpi=110)
-    )
+    if micrographs:
+        tables[_IMAGES] = {
+            "time": times,
+            "file": [each.path for each in micrographs],
+            "page": [each.page or 1 for each in micrographs],
+            "shading": [each.shading for each in micrographs],
+            "filled_in": [each.is_foreign.mean() for each in micrographs],
+        }
+    for name, columns in tables.items():
+        headed = {labelled(key, units.of(key, measures.dimension)): v for key, v in columns.items()}
+        reports.write_table(folder / name, headed)
+    figure = plot_measures([measures], [""], micrographs, units)
+    reports.write_picture(folder / _PICTURE, partial(figure.savefig, dpi=110))

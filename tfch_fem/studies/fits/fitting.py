@@ -2,31 +2,37 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tfch_fem.case import schema, sizing
+from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
-from tfch_fem.case.measurements import Curve, read_measurements
-from tfch_fem.case.reading import Settings, Source, changed
+from tfch_fem.case.measurements import Columns, Window
+from tfch_fem.case.reading import Settings, Source, setting_values
 from tfch_fem.errors import InputError, Interrupted, blame, require_whole
-from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
+from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
 from tfch_fem.patterns.series import require_phase
 from tfch_fem.results import reports
 from tfch_fem.results.journal import Journal
 from tfch_fem.results.locking import claimed
+from tfch_fem.scalars import number
+from tfch_fem.studies.fits.classical import classical_warning
+from tfch_fem.studies.fits.data import curves_to_fit
 from tfch_fem.studies.fits.misfit import Residuals, Search
-from tfch_fem.studies.fits.parameters import Parameter, parameters_of
-from tfch_fem.studies.fits.predictions import COLUMNS, Experiment, Predictor
+from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, offset_parameter, parameters_of
+from tfch_fem.studies.fits.predictions import Experiment, Predictor
 from tfch_fem.studies.fits.reporting import (
     NAMES,
     PICTURE,
     RESULT,
     fit_result,
+    fitted_curves,
     result_lines,
     write_fit,
 )
@@ -37,6 +43,7 @@ from tfch_fem.studies.running import Folder, NamedCase, read_case
 from tfch_fem.studies.workers import open_pool
 
 _JOURNAL = "runs.jsonl"
+_SCATTER_SEEDS = 10  # the fewest whose scatter is taken for that of the data
 
 
 def fit(
@@ -47,8 +54,10 @@ def fit(
     *,
     data: Folder,
     vary: Sequence[str],
-    columns: Sequence[str] | None = None,
+    columns: Columns = None,
+    window: Window = None,
     seeds: int = 1,
+    same_seed: bool = False,
     phase: str = "minority",
     jobs: int | None = None,
     solver_parameters: PetscOptions = None,
@@ -65,9 +74,12 @@ def fit(
         settings: new values for the case's keys, such as {"model.alpha": 0.7}.
         force: replace an earlier fit in the folder.
         data: a CSV file with the column "time", and any of the diagnostics or of the measures.
-        vary: the keys to fit, such as ["model.alpha", "model.mobility"].
-        columns: those to fit to; by default, all.
+        vary: the keys to fit, such as ["model.alpha", "model.mobility"]. "time.offset" is the
+            run's time when the data's clock reads 0, and `settings` may give it a value too.
+        columns: those to fit to; by default, all. {"energy": "total_energy"} says which is which.
+        window: the first and the last time to fit to.
         seeds: fit the mean of so many runs, from `initial.seed` on.
+        same_seed: the data grew from `initial.seed`, so the errors need no scatter between seeds.
         phase: whose drops the data count, as for `measure`.
         jobs: how many runs go side by side. By default, one on each core, or on each rank.
         solver_parameters: PETSc options, as for `FEMSolver`.
@@ -79,26 +91,33 @@ def fit(
     if not isinstance(data, str | Path):
         raise InputError(f"data must be a CSV file's path, not a {type(data).__name__}")
     comm = default_ranks() if comm is None else comm
+    settings, offset = without_offset(settings)
     named, report = read_case(case, settings, comm), Reporter(comm, progress)
     path, keys = named.folder(folder, "-fit"), [vary] if isinstance(vary, str) else list(vary)
-    chosen = [columns] if isinstance(columns, str) else columns
+    start = named.case
     with blame(named.name):
-        parameters = parameters_of(named.case, keys)
-    curves = on_root(comm, lambda: _curves(Path(data), chosen, named.case, parameters))
+        parameters_of(start, keys, partial(offset_parameter, 0.0, [1.0], np.inf))  # fails early
+        if seeds > 1 and not start.initial.is_random:
+            raise InputError("seeds is above 1, but nothing is random: give initial.noise")
+    if seeds > 1 and same_seed:
+        raise InputError("same_seed says that the data are of one seed: leave out seeds")
+    curves = on_root(comm, lambda: curves_to_fit(Path(data), columns, window, start, keys))
     times = np.unique(np.concatenate([curve.times for curve in curves.values()])).tolist()
     with blame(data):
         residuals = Residuals(curves, times)
-    with blame(named.name):
-        if seeds > 1 and not named.case.initial.is_random:
-            raise InputError("seeds is above 1, but nothing is random: give initial.noise")
-        scheduled = _scheduled(named.case, times)
-    first = scheduled.initial.seed
+    first, needs_scatter = start.initial.seed, start.initial.is_random and not same_seed
+    others = range(first + seeds, first + _SCATTER_SEEDS) if needs_scatter else range(0)
     experiment = Experiment(
-        scheduled, times, list(curves), range(first, first + seeds), phase, solver_parameters
+        start, times, offset, list(curves), range(first, first + seeds), phase, solver_parameters
     )
-    if uses_firedrake := scheduled.space.method == "fem":
+    with blame(named.name):
+        experiment.scheduled({})
+        clock = partial(offset_parameter, offset, times, experiment.latest)
+        parameters = parameters_of(start, keys, clock)
+    if uses_firedrake := start.space.method == "fem":
         require_firedrake()
-    width = sizing.runs_that_fit([scheduled], min(cores_for(jobs, comm), seeds * len(keys)), comm)
+    most_runs = max(seeds * len(keys), len(others))
+    width = sizing.runs_that_fit([start], min(cores_for(jobs, comm), most_runs), comm)
 
     measured = np.concatenate([curve.values for curve in curves.values()]).tolist()
     with claimed(path, comm), open_pool(comm, width, uses_firedrake) as pool:
@@ -107,50 +126,69 @@ def fit(
         report(
             f"fitting {sum(residuals.sizes)} values of {', '.join(curves)}, up to t = {times[-1]:g}"
         )
-
-        def show(values: dict[str, float], misfit: float) -> None:
-            listed = "  ".join(f"{key} {value:.6g}" for key, value in values.items())
-            report(f"{predict.runs:5d} runs  misfit {misfit:.3e}  {listed}")
-
+        show = _Progress(report, lambda: predict.runs)
         search = Search(parameters, residuals, predict, show)
         try:
             with blame(named.name):
                 optimum = search.run()
-                secants = search.secants(optimum)
+                show.best = values = search.values(optimum.minimum.unknowns)
+                if others:
+                    report(f"running {len(others)} more seeds, for their scatter")
+                by_other_seeds = search.by_other_seeds(optimum.minimum.unknowns, others)
+            result, slack = fit_result(parameters, residuals, optimum, by_other_seeds)
+            if failed := len(others) - len(by_other_seeds):
+                result["warnings"].append(
+                    f"the runs of {failed} of {len(others)} other seeds fail, so the standard "
+                    "errors may lack some of the scatter between seeds"
+                )
+            if _claims_memory(result) and OFFSET not in values:
+                report("trying α = 1 with a late clock")
+                most = optimum.minimum.squares + slack
+                if warning := classical_warning(experiment, values, residuals, predict, most):
+                    result["warnings"].insert(0, warning)
         except (Interrupted, KeyboardInterrupt) as stop:
-            raise type(stop)("interrupted. Start the same fit again to go on from here") from None
-        result = fit_result(parameters, residuals, optimum, secants)
-        fitted = changed(named.case, search.values(optimum.unknowns))
-        on_root(comm, lambda: write_fit(path, result, fitted, residuals, optimum))
+            best = f" The best values so far are {_listed(show.best, ', ')}." if show.best else ""
+            message = f"interrupted.{best} Start the same fit again to go on from here"
+            raise type(stop)(message) from None
+        tables, shown = experiment.with_values(values).tables(), fitted_curves(residuals, optimum)
+        on_root(comm, lambda: write_fit(path, result, tables, shown, result_lines(result)))
     for warning in (*predict.first_warnings, *result["warnings"]):
         notify(comm, warning)
-    report("\n".join(result_lines(result)) + f"\nSee {path / RESULT} and {path / PICTURE}")
+    report("\n".join(result_lines(result)))
+    if result["seed_share"] > 0.5:
+        report("The errors are mostly the scatter between seeds, which a larger box narrows")
+    report(f"See {path / RESULT} and {path / PICTURE}")
     return result
 
 
-def _curves(
-    path: Path, chosen: Sequence[str] | None, case: schema.Case, parameters: list[Parameter]
-) -> dict[str, Curve]:
-    curves, model = read_measurements(path, COLUMNS, chosen), case.model
-    moves_mass = model.source or model.reaction or model.boundary_flux
-    moves_start = any(each.key.startswith("initial.") for each in parameters)
-    if "mass" in curves and len(curves) > 1 and not (moves_mass or moves_start):
-        notify(SERIAL, f"{path}: the column 'mass' is left out, since the model keeps it constant")
-        del curves["mass"]
-    if (count := sum(len(curve.values) for curve in curves.values())) <= len(parameters):
-        raise InputError(f"{path} has {count} value(s): give more than there are keys to fit")
-    if not max(curve.times.max() for curve in curves.values()) > 0:
-        raise InputError(f"{path} has no time after 0: add later measurements")
-    return curves
+def without_offset(settings: Settings) -> tuple[dict[str, Any], float]:
+    """The settings of the case, and the offset that is among them."""
+    values = setting_values(settings)
+    if not isfinite(offset := float(number(OFFSET, values.pop(OFFSET, None) or 0))):
+        raise InputError(f"{OFFSET} must be finite")
+    return values, offset
 
 
-def _scheduled(case: schema.Case, times: list[float]) -> schema.Case:
-    """With a step that ends at each measured time. A graded or given grid keeps its own end."""
-    keeps_end = isinstance(case.time, schema.Graded | schema.Given)
-    if keeps_end and case.time.end < times[-1] * (1 - 1e-12):
-        raise InputError(f"the data go on to t = {times[-1]:g}: let the time grid reach that")
-    end = case.time.end if keeps_end else times[-1]
-    return changed(case, {"time.end": end, "output.times": times, "output.modified_energy": False})
+class _Progress:
+    """Prints each better set of values, and keeps it."""
+
+    def __init__(self, report: Reporter, runs: Callable[[], int]) -> None:
+        self._report, self._runs = report, runs
+        self.best: dict[str, float] = {}
+
+    def __call__(self, values: dict[str, float], misfit: float) -> None:
+        self.best = values
+        self._report(f"{self._runs():5d} runs  misfit {misfit:.3e}  {_listed(values, '  ')}")
+
+
+def _listed(values: dict[str, float], separator: str) -> str:
+    return separator.join(f"{key} {value:.6g}" for key, value in values.items())
+
+
+def _claims_memory(result: dict[str, Any]) -> bool:
+    """Whether α is below 1 by more than its error, if that is known."""
+    entry = result["parameters"].get(ALPHA)
+    return bool(entry) and entry["value"] + (entry["standard_error"] or 0) < 0.999
 
 
 def _open_journal(
@@ -165,7 +203,7 @@ def _open_journal(
     opened = []
 
     def open_it() -> None:
-        case = experiment.case
+        case = experiment.scheduled({})
         # Without the defaults, so that a key which a later release adds changes nothing.
         tables = case.model_dump(mode="json", exclude_defaults=True)
 

@@ -5,21 +5,22 @@ them with wide differences, and then freezes the steps of its best run and conve
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import OptimizeResult, least_squares
+from scipy.optimize import least_squares
 
 from tfch_fem.arrays import Array
 from tfch_fem.case.measurements import Curve
 from tfch_fem.errors import InputError, Interrupted, RunError
 from tfch_fem.stepping.protocol import INSTANT
-from tfch_fem.studies.fits.parameters import Parameter
+from tfch_fem.studies.fits.parameters import OFFSET, Parameter
 from tfch_fem.studies.fits.predictions import Prediction, Predictor, Request, Steps
 
 _SECANT, _WIDE, _NARROW = 0.2, 0.03, 1e-4  # differences in the unknowns
 _FAR = 0.1  # a move after which the frozen steps may no longer suit
-_MAX_EVALUATIONS, _MAX_FREEZES, _MAX_HALVINGS = 40, 3, 2
+_SETTLED = 0.2  # of a standard error
+_MAX_EVALUATIONS, _MAX_FREEZES, _MAX_HALVINGS, _MAX_LEAPS = 40, 3, 2, 3
 
 
 class Residuals:
@@ -58,13 +59,28 @@ def _scales(name: str, curve: Curve) -> Array:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Minimum:
     unknowns: Array
+    residuals: Array
     jacobian: Array
+    has_converged: bool = True
+
+    @property
+    def squares(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    minimum: Minimum
     prediction: Prediction
-    has_converged: bool
     step_error: Array
     """The change in the residuals if every step is halved."""
+    secants: Array | None = None
+
+
+class _Settled(Exception):
+    """Carries a minimum out of SciPy's loop."""
 
 
 class Search:
@@ -83,50 +99,101 @@ class Search:
     def values(self, unknowns: Array) -> dict[str, float]:
         return {p.key: p.value(float(x)) for p, x in zip(self._parameters, unknowns, strict=True)}
 
+    def roughly(self) -> Minimum:
+        """On the steps that each run chooses."""
+        self._require(start := np.ones(len(self._parameters)))
+        return self._minimise(start, _WIDE, 3e-3)
+
     def run(self) -> Optimum:
-        start = np.ones(len(self._parameters))
-        self._require(start)
-        rough = self._minimise(start, _WIDE, 3e-3)
-        prediction = self._require(rough.x)
+        rough, secants = self._out_of_dips(self.roughly())
+        optimum = Optimum(rough, self._require(rough.unknowns), np.nan * rough.residuals)
         for halvings in range(_MAX_HALVINGS + 1):
             try:
-                return self._on_frozen_steps(rough.x, halvings)
+                optimum = self._on_frozen_steps(rough, halvings)
+                break
             except Interrupted:
                 raise
             except RunError:  # a drop may now vanish in a step that was chosen for a quiet time
                 continue
-        return Optimum(rough.x, rough.jac, prediction, rough.status > 0, np.nan * rough.fun)
+        if np.abs(optimum.minimum.unknowns - rough.unknowns).max() > _FAR:
+            secants = self._secants(optimum.minimum)
+        return replace(optimum, secants=secants)
 
-    def secants(self, optimum: Optimum) -> Array | None:
+    def by_other_seeds(self, unknowns: Array, seeds: Sequence[int]) -> Array:
+        """A row of residuals for each seed whose run succeeds."""
+        runs = self._predict([Request(self.values(unknowns), seeds=[seed]) for seed in seeds])
+        rows = [self._residuals.by_seed(run)[0] for run in runs if isinstance(run, Prediction)]
+        finite = [row for row in rows if np.isfinite(row).all()]
+        return np.reshape(finite, (-1, sum(self._residuals.sizes)))
+
+    def _out_of_dips(self, found: Minimum) -> tuple[Minimum, Array | None]:
+        """A rough misfit has small dips, which a step along its trend leaves."""
+        secants = self._secants(found)
+        for _ in range(_MAX_LEAPS):
+            if secants is None:
+                break
+            move = np.linalg.lstsq(secants, -found.residuals, rcond=None)[0]
+            if np.linalg.norm(secants @ move) < self._noise(found):
+                break
+            ends = (
+                found.unknowns + np.outer([1, 0.5], move / max(np.abs(move).max() / 2, 1))
+            ).clip(*self._bounds)
+            squares = np.nan_to_num([each @ each for each in self._evaluate(ends)], nan=np.inf)
+            if not squares.min() < found.squares:
+                break
+            found = self._minimise(ends[squares.argmin()], _WIDE, 3e-3)
+            secants = self._secants(found)
+        return found, secants
+
+    def _secants(self, minimum: Minimum) -> Array | None:
         """The Jacobian over a long way in each of its principal directions, if those runs succeed.
 
         One drop that is about to vanish makes the residuals steep, but only for a short way.
         """
-        self._steps, directions = None, np.linalg.svd(optimum.jacobian, full_matrices=False)[2]
-        ends = optimum.unknowns + _SECANT * np.concatenate([directions, -directions])
+        self._steps, directions = None, np.linalg.svd(minimum.jacobian, full_matrices=False)[2]
+        ends = minimum.unknowns + _SECANT * np.concatenate([directions, -directions])
         ends = ends.clip(*self._bounds)
         changes = np.subtract(*np.split(np.array(self._evaluate(ends)), 2))
         if not np.isfinite(changes).all():
             return None
         return np.linalg.lstsq(np.subtract(*np.split(ends, 2)), changes, rcond=None)[0].T
 
-    def _on_frozen_steps(self, unknowns: Array, halvings: int) -> Optimum:
+    def _on_frozen_steps(self, found: Minimum, halvings: int) -> Optimum:
+        # Steps that end at the measured times cannot stay as they are while the offset moves.
+        may_polish = all(each.key != OFFSET for each in self._parameters)
         for _ in range(_MAX_FREEZES):
-            self._steps = None
-            self._steps = self._require(unknowns).steps
+            self._steps, start = None, found.unknowns
+            frozen = self._require(start).steps
             for _ in range(halvings):
-                self._steps = list(map(_halved, self._steps))
-            self._require(unknowns)
-            result = self._minimise(unknowns, _NARROW, 1e-4)
-            unknowns, move = result.x, np.abs(result.x - unknowns).max()
-            if move < _FAR:
+                frozen = list(map(_halved, frozen))
+            self._steps = list(map(_halved, frozen))
+            (finer,) = self._evaluate([start])
+            self._steps = frozen
+            change = finer - self._residuals.by_seed(self._require(start)).mean(axis=0)
+            if not may_polish or np.linalg.norm(change) < _SETTLED * self._noise(found):
                 break
-        prediction, frozen = self._require(unknowns), self._steps or []
-        self._steps = list(map(_halved, frozen))
-        change = self._evaluate([unknowns])[0] - result.fun
-        return Optimum(unknowns, result.jac, prediction, result.status > 0, change)
+            found = self._minimise(start, _NARROW, 1e-4)
+            if np.abs(found.unknowns - start).max() < _FAR:
+                break
+        return Optimum(found, self._require(found.unknowns), change)
 
-    def _minimise(self, start: Array, difference: float, tolerance: float) -> OptimizeResult:
+    def _noise(self, found: Minimum) -> float:
+        """A move that changes the residuals by this much, in norm, is one standard error."""
+        scatter = np.sqrt(found.squares / (len(found.residuals) - len(found.unknowns)))
+        return float(max(scatter, 1.0) if self._residuals.has_errors else scatter)
+
+    def _minimise(self, start: Array, difference: float, tolerance: float) -> Minimum:
+        reached: list[Minimum] = []
+
+        def residuals(unknowns: Array) -> Array:
+            (there,) = self._evaluate([unknowns])
+            for best in reached[-1:]:
+                change = np.linalg.norm(best.jacobian @ (unknowns - best.unknowns))
+                if change < _SETTLED * self._noise(best):
+                    moved = replace(best, unknowns=unknowns, residuals=there)
+                    raise _Settled(moved if moved.squares < best.squares else best)
+            return there
+
         def jacobian(unknowns: Array) -> Array:
             (here,) = self._evaluate([unknowns])
             self._show(self.values(unknowns), float(np.sqrt(np.mean(here**2))))
@@ -142,18 +209,15 @@ class Search:
                     f"the runs fail on both sides of {self._parameters[int(index)].key} near "
                     f"{self.values(unknowns)}: start elsewhere, or lower time.tolerance"
                 )
+            reached.append(Minimum(unknowns.copy(), here, columns.T))
             return columns.T
 
-        return least_squares(
-            lambda unknowns: self._evaluate([unknowns])[0],
-            start,
-            jacobian,
-            self._bounds,
-            ftol=tolerance,
-            xtol=tolerance,
-            gtol=1e-14,
-            max_nfev=_MAX_EVALUATIONS,
-        )
+        limits = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-14, "max_nfev": _MAX_EVALUATIONS}
+        try:
+            result = least_squares(residuals, start, jacobian, self._bounds, **limits)
+        except _Settled as settled:
+            return settled.args[0]
+        return Minimum(result.x, result.fun, result.jac, result.status > 0)
 
     def _evaluate(self, points: Sequence[Array] | Array) -> list[Array]:
         """Not a number where a run fails, which makes the optimiser draw back."""

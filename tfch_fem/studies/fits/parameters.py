@@ -1,15 +1,18 @@
 """A case's numeric keys as the optimiser's unknowns, each of order 1."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from math import exp, inf
+from math import exp, inf, log
 
 from tfch_fem.case.expressions import Expression
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError
 from tfch_fem.text import nearest
 
+ALPHA = "model.alpha"
+OFFSET = "time.offset"
+"""The run's time when the measurements' clock reads 0. It is a fit's key, and not a case's."""
 LOWEST_ORDER = 0.05  # below it, a first step may underflow
 _POSITIVE = ("mobility", "epsilon", "kappa", "barrier", "theta", "theta_c", "noise")
 _FAR = 50.0  # in the logarithm
@@ -22,26 +25,45 @@ class Parameter:
     unit: float | None
     """What a change of 1 in the unknown adds to the value. None if it multiplies it by e."""
     limits: tuple[float, float] = (-inf, inf)
+    origin: float = 0.0
+    """What a value that is multiplied is measured from."""
 
     def value(self, unknown: float) -> float:
         """The unknown is 1 at the start, since the optimiser sizes its first step by that."""
         if self.unit is None:
-            return self.start * exp(unknown - 1)
-        return min(max(self.start + self.unit * (unknown - 1), self.limits[0]), self.limits[1])
+            value = self.origin + (self.start - self.origin) * exp(unknown - 1)
+        else:
+            value = self.start + self.unit * (unknown - 1)
+        return min(max(value, self.limits[0]), self.limits[1])
 
     def slope(self, unknown: float) -> float:
-        return self.value(unknown) if self.unit is None else self.unit
+        return self.value(unknown) - self.origin if self.unit is None else self.unit
 
     @property
     def bounds(self) -> tuple[float, float]:
         if self.unit is None:
-            return 1 - _FAR, 1 + _FAR
-        low, high = (1 + (limit - self.start) / self.unit for limit in self.limits)
+            ratios = ((limit - self.origin) / (self.start - self.origin) for limit in self.limits)
+            low, high = (1 + log(min(max(each, exp(-_FAR)), exp(_FAR))) for each in ratios)
+        else:
+            low, high = (1 + (limit - self.start) / self.unit for limit in self.limits)
         return low, high
 
 
-def parameters_of(case: Case, keys: Sequence[str]) -> list[Parameter]:
-    numbers = numeric_keys(case)
+def offset_parameter(start: float, times: Sequence[float], end: float) -> Parameter:
+    """Its unknown is the logarithm of an early measurement's age. The runs cannot pass `end`."""
+    early = max(min(time for time in times if time > 0), 1e-3 * times[-1])
+    low = min(-0.99 * times[0], start)
+    high = min(end - times[-1], 10 * max(times[-1], start))
+    if not high > max(low, start):
+        raise InputError(f"{OFFSET} needs room after the last measurement: let the time grid go on")
+    return Parameter(OFFSET, start, None, (low, high), -early)
+
+
+def parameters_of(
+    case: Case, keys: Sequence[str], offset: Callable[[], Parameter]
+) -> list[Parameter]:
+    """`offset` makes that parameter, if it is among the `keys`."""
+    numbers = numeric_keys(case) | {OFFSET: 0.0}
     by_lower_case = {key.lower(): key for key in numbers}
     parameters: list[Parameter] = []
     for given in keys:
@@ -55,7 +77,7 @@ def parameters_of(case: Case, keys: Sequence[str]) -> list[Parameter]:
             )
         if key in (each.key for each in parameters):
             raise InputError(f"{key} is varied twice: name it once")
-        parameters.append(_parameter(key, numbers[key], numbers))
+        parameters.append(offset() if key == OFFSET else _parameter(key, numbers[key], numbers))
     if not parameters:
         raise InputError("give at least one key to fit, as in --vary model.alpha")
     return parameters
@@ -79,7 +101,7 @@ def numeric_keys(case: Case) -> dict[str, float]:
 
 def _parameter(key: str, start: float, numbers: dict[str, float]) -> Parameter:
     path = key.split(".")
-    if key == "model.alpha":
+    if key == ALPHA:
         return Parameter(key, start, 0.2, (min(LOWEST_ORDER, start), 1.0))
     if path[1] == "contact_angles":
         return Parameter(key, start, 30.0, (min(1.0, start), max(179.0, start)))

@@ -4,6 +4,8 @@ import json
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,18 @@ from tfch_fem.arrays import Array
 from tfch_fem.case.build import PetscOptions, build_solver
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import changed
-from tfch_fem.case.schema import Case
+from tfch_fem.case.schema import Case, Given, Graded
+from tfch_fem.errors import InputError
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import SERIAL, Communicator, on_root, world
 from tfch_fem.patterns import series
 from tfch_fem.patterns.field import MeshField
+from tfch_fem.patterns.structure import spectrum
 from tfch_fem.results.journal import Journal
 from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
+from tfch_fem.studies.fits.parameters import OFFSET
 from tfch_fem.studies.pools import Pool
 
 DIAGNOSTICS = ("energy", "mass", "min", "max", "interface_area", "characteristic_length")
@@ -43,22 +48,48 @@ class Request:
     values: dict[str, float]
     steps: list[Steps] | None = None
     """To be taken again exactly, so that the result is smooth in the values."""
+    seeds: Sequence[int] | None = None
+    """In the place of the experiment's."""
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """`case` has a snapshot at each of the `times`."""
-
     case: Case
     times: list[float]
+    """On the measurements' clock."""
+    offset: float
     columns: Sequence[str]
     seeds: Sequence[int]
     phase: str
     petsc_options: PetscOptions
+    label: str = ""
+    """Tells its runs from another experiment's in one journal."""
+
+    @property
+    def latest(self) -> float:
+        """The time that no run can pass."""
+        return self.case.time.end if isinstance(self.case.time, Graded | Given) else inf
+
+    def run_times(self, values: dict[str, Any]) -> list[float]:
+        return [time + values.get(OFFSET, self.offset) for time in self.times]
+
+    def with_values(self, values: dict[str, Any]) -> Case:
+        return changed(self.case, {key: values[key] for key in values if key != OFFSET})
+
+    def scheduled(self, values: dict[str, Any]) -> Case:
+        """With a step that ends at each measured time. A graded or given grid keeps its own end."""
+        times = self.run_times(values)
+        if times[0] < 0 or not times[-1] > 0:
+            raise InputError(f"{OFFSET} puts a measurement before the run's start: raise it")
+        if self.latest < times[-1] * (1 - 1e-12):
+            raise InputError(f"the data go on to t = {times[-1]:g}: let the time grid reach that")
+        end = self.latest if self.latest < inf else times[-1]
+        schedule = {"time.end": end, "output.times": times, "output.modified_energy": False}
+        return self.with_values(values | schedule)
 
 
 class Predictor:
-    """All is collective. A run that is in the journal is not made again."""
+    """Every rank must make each call. A run that is in the journal is not made again."""
 
     def __init__(
         self, experiment: Experiment, pool: Pool, journal: Journal | None, comm: Communicator
@@ -68,13 +99,18 @@ class Predictor:
         self.first_warnings: Sequence[str] = ()
         """Those of the first run. The others would repeat them."""
 
+    def of(self, experiment: Experiment) -> "Predictor":
+        """One for another experiment, with the same workers and journal."""
+        return Predictor(experiment, self._pool, self._journal, self._comm)
+
     def __call__(self, requests: Sequence[Request]) -> list[Prediction | Exception]:
         """A failure is returned, since the optimiser may go round it."""
         experiment, comm = self._experiment, self._comm
+        requests = comm.bcast(requests)
         tasks = [
             _RunTask(experiment, r.values | {"initial.seed": seed}, r.steps and r.steps[index])
-            for r in comm.bcast(requests)
-            for index, seed in enumerate(experiment.seeds)
+            for r in requests
+            for index, seed in enumerate(r.seeds or experiment.seeds)
         ]
         known: dict[str, Any] = self._journal.entries if self._journal else {}
         missing = [
@@ -93,13 +129,9 @@ class Predictor:
                     failures[task.key] = outcome.error
                 else:
                     self._journal.add(task.key, outcome.value)
-            results, count = (
-                [failures.get(t.key) or known[t.key] for t in tasks],
-                len(experiment.seeds),
-            )
-            return [
-                _joined(results[start : start + count]) for start in range(0, len(tasks), count)
-            ]
+            results = (failures.get(task.key) or known[task.key] for task in tasks)
+            counts = (len(each.seeds or experiment.seeds) for each in requests)
+            return [_joined(list(islice(results, count))) for count in counts]
 
         return on_root(comm, collect)
 
@@ -121,11 +153,14 @@ class _RunTask:
     @property
     def key(self) -> str:
         grid = zlib.crc32(json.dumps(self.steps).encode())
-        return " ".join([*map(repr, self.values.values()), f"{grid:08x}"])
+        words = [self.experiment.label, *map(repr, self.values.values()), f"{grid:08x}"]
+        if "mean_drop_radius" in self.experiment.columns:
+            words.append("whole")  # entries without this took a drop on a wall for a small one
+        return " ".join(filter(None, words))
 
     def __call__(self, comm: Communicator, tell: Callable[[float], None]) -> dict[str, Any]:
         experiment = self.experiment
-        case, times = changed(experiment.case, self.values), experiment.times
+        case, times = experiment.scheduled(self.values), experiment.run_times(self.values)
         comm = world() if case.space.method == "fem" and comm is SERIAL else comm
         solver = build_solver(case, comm, petsc_options=experiment.petsc_options)
         controller = FrozenSteps(self.steps) if self.steps else build_controller(case)
@@ -153,9 +188,15 @@ class _RunTask:
         return {"columns": wanted, "steps": [] if self.steps else steps}
 
     def _pattern(self, solver: CahnHilliardSolver, pieces: list[list[Piece]]) -> dict[str, Any]:
-        def field(index: int) -> MeshField:
-            return MeshField(Piece.joined(pieces[index]), solver.discretisation.axisymmetric)
+        wets = any(angle != 90 for angle in solver.model.contact_angles.values())
 
+        def field(index: int) -> MeshField:
+            whole = Piece.joined(pieces[index])
+            return MeshField(whole, solver.discretisation.axisymmetric, wets=wets)
+
+        if set(series.COLUMNS).intersection(self.experiment.columns) == {"structure_length"}:
+            lengths = [spectrum(field(index)).length() for index in range(len(pieces))]
+            return {"structure_length": np.nan_to_num(lengths).tolist()}
         level, times = sum(solver.model.potential.wells) / 2, self.experiment.times
         phase = series.chosen_phase(self.experiment.phase, field(-1), level)
         table = series.measured(times, map(field, range(len(times))), level, phase).table

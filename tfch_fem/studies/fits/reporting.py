@@ -1,5 +1,6 @@
 """A fit's outcome: fit.json, its lines of text, and its other files."""
 
+from collections.abc import Sequence
 from functools import partial
 from math import floor, isfinite, log10
 from pathlib import Path
@@ -8,31 +9,47 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case import schema
-from tfch_fem.plots.fits import FittedCurve, draw_fit
+from tfch_fem.case.measurements import units_of
+from tfch_fem.plots.fits import FittedCurve, Profile, draw_fit
 from tfch_fem.results import reports
 from tfch_fem.studies.fits.misfit import Optimum, Residuals
-from tfch_fem.studies.fits.parameters import Parameter
+from tfch_fem.studies.fits.parameters import OFFSET, Parameter
 from tfch_fem.studies.fits.uncertainty import over_a_long_way, uncertainty
 
-RESULT, _TABLE, PICTURE, _CASE = NAMES = "fit.json", "fit.csv", "fit.png", "fitted.toml"
-_FORMAT = 1
+RESULT, _TABLE, PICTURE, CASE = NAMES = "fit.json", "fit.csv", "fit.png", "fitted.toml"
+FORMAT = 1
 
 
 def fit_result(
-    parameters: list[Parameter], residuals: Residuals, optimum: Optimum, secants: Array | None
-) -> dict[str, Any]:
+    parameters: list[Parameter],
+    residuals: Residuals,
+    optimum: Optimum,
+    by_other_seeds: Array,
+) -> tuple[dict[str, Any], float]:
+    """fit.json, and by how much the sum of squares of an equally good fit may be larger."""
     keys, by_seed = [each.key for each in parameters], residuals.by_seed(optimum.prediction)
     data = np.concatenate([c.values / residuals.scales[n] for n, c in residuals.curves.items()])
-    rest = by_seed, residuals.sizes, data, residuals.has_errors, optimum.step_error
-    found = uncertainty(keys, optimum.jacobian, *rest)
-    if secants is not None and np.isfinite(found.errors).all():
+    unknowns, errors_from = (
+        optimum.minimum.unknowns,
+        partial(
+            uncertainty,
+            keys,
+            by_seed=by_seed,
+            sizes=residuals.sizes,
+            data=data,
+            has_errors=residuals.has_errors,
+            step_error=optimum.step_error,
+            by_other_seeds=by_other_seeds,
+        ),
+    )
+    found = errors_from(optimum.minimum.jacobian)
+    if (secants := optimum.secants) is not None and np.isfinite(found.errors).all():
         shift = np.linalg.lstsq(secants, -by_seed.mean(axis=0), rcond=None)[0]
         bounds = np.transpose([each.bounds for each in parameters])
-        shift = (optimum.unknowns + shift).clip(*bounds) - optimum.unknowns
-        found = over_a_long_way(found, uncertainty(keys, secants, *rest), shift)
+        shift = (unknowns + shift).clip(*bounds) - unknowns
+        found = over_a_long_way(found, errors_from(secants), shift)
     warnings, entries = list(found.warnings), {}
-    for each, unknown, error in zip(parameters, optimum.unknowns, found.errors, strict=True):
+    for each, unknown, error in zip(parameters, unknowns, found.errors, strict=True):
         value, error = each.value(unknown), error * each.slope(unknown)
         entries[each.key] = {
             "value": float(value),
@@ -43,10 +60,10 @@ def fit_result(
             warnings.append(
                 f"{each.key} has reached the end of its range, so its error is one-sided"
             )
-    if not optimum.has_converged:
+    if not optimum.minimum.has_converged:
         warnings.append("the search ran out of iterations: start it again from the values found")
-    return {
-        "format": _FORMAT,
+    result = {
+        "format": FORMAT,
         "parameters": entries,
         "correlations": {
             key: dict(zip(keys, map(_plain, row), strict=True))
@@ -56,9 +73,13 @@ def fit_result(
         "reduced_chi_squared": found.reduced_chi_squared,
         "points": len(data),
         "seeds": len(by_seed),
-        "converged": bool(optimum.has_converged),
+        "converged": bool(optimum.minimum.has_converged),
         "warnings": warnings,
+        "scatter_seeds": len(by_seed) + len(by_other_seeds),
+        "seed_share": round(found.seed_share, 3),
+        "units": units_of(residuals.curves),
     }
+    return result, found.slack
 
 
 def _plain(value: float) -> float | None:
@@ -70,35 +91,54 @@ def result_lines(result: dict[str, Any]) -> list[str]:
     lines = []
     for key, entry in result["parameters"].items():
         value, error = entry["value"], entry["standard_error"]
+        unit = entry.get("unit", result["units"].get("time", "") if key == OFFSET else "")
         if error is None:
-            lines.append(f"{key} = {value:.4g}, not determined")
+            lines.append(f"{key} = {value:.2g} {unit}".rstrip() + ", not determined")
         else:
-            digits = floor(log10(abs(value))) - floor(log10(error)) + 2 if value and error else 4
-            lines.append(f"{key} = {value:#.{min(max(digits, 2), 6)}g} ± {error:.2g}")
+            lines.append(f"{key} = {with_error(value, error)} {unit}".rstrip())
     return lines
 
 
-def write_fit(
-    path: Path, result: dict[str, Any], case: schema.Case, residuals: Residuals, optimum: Optimum
-) -> None:
-    scaled = np.split(
-        residuals.by_seed(optimum.prediction).mean(axis=0), np.cumsum(residuals.sizes)
-    )
-    curves = [
+def with_error(value: float, error: float) -> str:
+    """Both end at the error's second digit."""
+    if not error > 0:
+        return f"{value:.6g} ± 0"
+    last = floor(log10(float(f"{error:.1e}"))) - 1
+    power = floor(log10(max(abs(value), error)))
+    if -4 < power < 5 and last <= 0:
+        return f"{value:.{-last}f} ± {error:.{-last}f}"
+    digits = max(power - last, 0)
+    return f"({value / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f})e{power}"
+
+
+def fitted_curves(residuals: Residuals, optimum: Optimum) -> list[FittedCurve]:
+    mean = residuals.by_seed(optimum.prediction).mean(axis=0)
+    parts = zip(residuals.curves.items(), np.split(mean, np.cumsum(residuals.sizes)), strict=False)
+    return [
         FittedCurve(
-            name, c.times, c.values, c.errors, residuals.at_data(optimum.prediction, name), r
+            name, c.times, c.values, c.errors, residuals.at_data(optimum.prediction, name), scaled
         )
-        for (name, c), r in zip(residuals.curves.items(), scaled, strict=False)
+        for (name, c), scaled in parts
     ]
+
+
+def write_fit(
+    path: Path,
+    result: dict[str, Any],
+    tables: dict[str, Any],
+    curves: Sequence[FittedCurve],
+    headline: Sequence[str],
+    profile: Profile | None = None,
+) -> None:
+    """`tables` are those of the fitted case."""
     table = {
-        "column": np.repeat(list(residuals.curves), residuals.sizes),
+        "column": [curve.name for curve in curves for _ in curve.times],
         "time": np.concatenate([curve.times for curve in curves]),
         "data": np.concatenate([curve.values for curve in curves]),
         "fit": np.concatenate([curve.fitted.mean(axis=0) for curve in curves]),
     }
     reports.write_json(path / RESULT, result)
     reports.write_table(path / _TABLE, table)
-    reports.write_case(path / _CASE, case.tables())
-    reports.write_picture(
-        path / PICTURE, partial(draw_fit, curves, ",   ".join(result_lines(result)))
-    )
+    reports.write_case(path / CASE, tables)
+    draw = partial(draw_fit, curves, result["units"], headline, result["warnings"], profile)
+    reports.write_picture(path / PICTURE, draw)

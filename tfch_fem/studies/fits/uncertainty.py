@@ -14,6 +14,7 @@ _NO_EFFECT = 1e-6  # of the data, for a change of 1 in an unknown
 _LOOSE, _TIED = 0.5, 0.95  # a standard error in the unknowns' units, and a correlation
 _NOTABLE = 0.01  # in the unknowns' units: 0.002 in α, or 1% in a positive parameter
 _ROUGH = 1.5
+_BY_CHANCE = 4.0  # a square over its expected value: two standard deviations
 _EXACT = 1e-3  # a relative misfit that is no more than the error of the runs
 
 
@@ -24,6 +25,10 @@ class Uncertainty:
     correlations: Array
     reduced_chi_squared: float | None
     warnings: list[str]
+    slack: float
+    """By how much another model's sum of squares may be larger, if it fits as well."""
+    seed_share: float
+    """The largest share of a variance that the scatter between seeds has."""
 
 
 def uncertainty(
@@ -34,8 +39,12 @@ def uncertainty(
     data: Array,
     has_errors: bool,
     step_error: Array,
+    by_other_seeds: Array | None = None,
 ) -> Uncertainty:
-    """`by_seed` has each seed's residuals, in curves of `sizes`. `data` are scaled likewise."""
+    """`by_seed` has each fitted seed's residuals, in curves of `sizes`. `data` are scaled likewise.
+
+    The other seeds show only how far one realisation lies from another.
+    """
     residuals, lengths = by_seed.mean(axis=0), np.linalg.norm(jacobian, axis=0)
     is_idle = lengths <= _NO_EFFECT * np.linalg.norm(data)
     warnings = [f"{key} has no effect on the fitted columns" for key in np.array(keys)[is_idle]]
@@ -47,31 +56,38 @@ def uncertainty(
         warnings.append(_cannot_be_told_apart(np.array(keys)[is_free & ~is_idle]))
     influence = right[seen].T / singular[seen] @ left[:, seen].T / lengths[:, None]
 
+    scatter = _scatter(by_seed, by_other_seeds)
+    left_by_seeds = float(np.sum(scatter**2) - np.sum((scatter @ left[:, seen]) ** 2))
+    squares = float(residuals @ residuals)
+    unexplained = max(squares - _BY_CHANCE * left_by_seeds, 0.0)
+
     freedom, reduced = len(residuals) - int(seen.sum()), None
     if has_errors:
-        reduced, variances = float(residuals @ residuals) / freedom, np.ones(len(residuals))
-        if chdtrc(freedom, reduced * freedom) < 0.005:
+        reduced, variances = squares / freedom, np.ones(len(residuals))
+        if chdtrc(freedom, unexplained) < 0.005:
             variances *= reduced
             warnings.append(
                 f"the residuals are {sqrt(reduced):.2g} times the given uncertainties, and the "
                 "standard errors are widened by that"
             )
     else:  # each point's own residual stands for its noise, whatever the weights assume
-        leverage, pooled = np.sum(left[:, seen] ** 2, axis=1), residuals @ residuals / freedom
+        leverage, pooled = np.sum(left[:, seen] ** 2, axis=1), squares / freedom
         variances = residuals**2 / np.maximum(1 - leverage, 1e-3)
         # But the fit all but passes through a point that decides it.
         variances = np.where(leverage > 0.5, np.maximum(variances, pooled), variances)
-    if (widening := _widening_for_trends(residuals, sizes)) > 1:
+    widening = _widening_for_trends(residuals, sizes)
+    slack = _BY_CHANCE * max(variances.mean() * widening**2, min(left_by_seeds, 2 * squares))
+    if widening > 1 and unexplained:
         variances = variances * widening**2
         if np.linalg.norm(residuals) > _EXACT * np.linalg.norm(data):
             warnings.append(
-                "neighbouring residuals move together, as they do when the model misses something "
-                f"or the data come from another seed. The standard errors are {widening:.2g} times "
-                "wider for that, and may still be too small"
+                "neighbouring residuals move together, as they do when the model misses something. "
+                f"The standard errors are {widening:.2g} times wider for that, and may still be "
+                "too small"
             )
     covariance = influence * variances @ influence.T
-    if len(by_seed) > 1:  # the data are one sample, and the fitted mean is of a few others
-        covariance += np.atleast_2d(np.cov(influence @ by_seed.T)) * (1 + 1 / len(by_seed))
+    by_seeds = (influence @ scatter.T) @ (scatter @ influence.T)
+    covariance += by_seeds
 
     # Halving removes three quarters of an error of order 2, and half of one of order 1.
     bias = 2 * influence @ np.nan_to_num(step_error)
@@ -84,14 +100,16 @@ def uncertainty(
     errors = np.sqrt(covariance.diagonal())
     with np.errstate(all="ignore"):
         correlations = covariance / np.outer(errors, errors)
-    is_loose = ~is_free & (errors > _LOOSE)
+    is_loose = ~is_free & (np.sqrt((covariance - by_seeds).diagonal().clip(min=0)) > _LOOSE)
     is_tied = ~is_free & ((np.abs(correlations[is_loose]) > _TIED).any(axis=0))
     if is_tied.sum() > 1:
         warnings.append(_cannot_be_told_apart(np.array(keys)[is_tied]))
     elif is_loose.any():
         warnings.append(f"the data say little of {' and '.join(np.array(keys)[is_loose])}")
     correlations[is_free] = correlations[:, is_free] = np.nan
-    return Uncertainty(np.where(is_free, np.inf, errors), correlations, reduced, warnings)
+    share = float(np.max(by_seeds.diagonal()[errors > 0] / errors[errors > 0] ** 2, initial=0.0))
+    errors = np.where(is_free, np.inf, errors)
+    return Uncertainty(errors, correlations, reduced, warnings, slack, share)
 
 
 def over_a_long_way(local: Uncertainty, wide: Uncertainty, shift: Array) -> Uncertainty:
@@ -106,6 +124,18 @@ def over_a_long_way(local: Uncertainty, wide: Uncertainty, shift: Array) -> Unce
     )
     warnings = list(dict.fromkeys([*local.warnings, *wide.warnings, rough]))
     return replace(wide, errors=np.maximum(errors, local.errors), warnings=warnings)
+
+
+def _scatter(by_seed: Array, by_other_seeds: Array | None) -> Array:
+    """Rows whose outer products add up to the covariance of the data less the fitted mean.
+
+    The data are one realisation, and the mean is of a few others. The variance of Student's t
+    allows for an estimate from few seeds.
+    """
+    samples = by_seed if by_other_seeds is None else np.vstack([by_seed, by_other_seeds])
+    return (samples - samples.mean(axis=0)) * sqrt(
+        (1 + 1 / len(by_seed)) / max(len(samples) - 3, 1)
+    )
 
 
 def _cannot_be_told_apart(keys: Array) -> str:

@@ -36,7 +36,15 @@ def ensemble(
             if np.all((values > 0) & np.isfinite(values)):
                 row[:] = np.polyfit(np.log(even), np.log(values.T), 1)[0]
     exponents = [(float(row.mean()), _standard_error(row)) for row in slopes]
-    return Ensemble(label, times, energies, lengths, formed, (start, end), *exponents)
+    begun = _first_change(energies.mean(axis=0), ranges)
+    return Ensemble(label, times, energies, lengths, begun, formed, (start, end), *exponents)
+
+
+def _first_change(energy: Array, ranges: Array) -> int:
+    """For many decades of tiny steps, a run only smooths its noise, and the range of φ shrinks."""
+    calm = int(ranges.argmin()) if ranges[-1] > 2 * ranges.min() else 0
+    later = energy[calm:]
+    return calm + int(np.argmax(np.abs(later - later[0]) > 3e-3 * np.ptp(later)))
 
 
 def _sampled(tables: Sequence[dict[str, Array]], column: str, times: Array) -> Array:
