@@ -1,7 +1,7 @@
 RUN := scripts/with-env
 PYTHON := python3
 
-.PHONY: demo test test-long test-released test-oldest cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes
+.PHONY: demo test test-long test-released test-oldest cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes curves
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -50,8 +50,9 @@ bench-accuracy: ## Seconds against error, and against the first release: about 4
 	$(RUN) python benchmarks/seconds_to_error.py
 	$(RUN) python benchmarks/against_release.py
 
-bench-fit: ## A fit's time, and its error bars over repeated trials: about 15 minutes
-	$(RUN) python benchmarks/error_bars.py
+bench-fit: ## The error bars of `tfch alpha` and `tfch fit` on 100 data sets: about an hour
+	$(RUN) python benchmarks/error_bars.py alpha
+	$(RUN) python benchmarks/error_bars.py fit
 
 bench-long: ## 20,000 steps, and the work-precision plot
 	$(RUN) python benchmarks/long_run.py
@@ -62,6 +63,10 @@ bench-rivals: build/fipy ## Needs Debian 12's python3-dolfinx
 
 build/fipy:
 	python3 -m venv $@ && $@/bin/pip install fipy || { rm -rf $@; exit 1; }
+
+curves: ## Remake the curves that `tfch alpha` comes with: about an hour
+	rm -f tfch_fem/curves/*.json
+	$(RUN) python -m tfch_fem.studies.alpha
 
 meshes: ## Remake the demos' meshes from their sources
 	for source in meshes/*.geo; do $(RUN) gmsh -3 -v 2 $$source || exit; done

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         UniformSteps as UniformSteps,
     )
     from tfch_fem.stepping.loop import evolve as evolve
+    from tfch_fem.studies.alpha.fitting import alpha as alpha
     from tfch_fem.studies.checkpoints import (
         load_checkpoint as load_checkpoint,
         save_checkpoint as save_checkpoint,
@@ -76,6 +77,7 @@ _EXPORTS = {
     "stepping.energy_rule": ["EnergySteps"],
     "stepping.grids": ["GivenSteps", "GradedSteps", "UniformSteps"],
     "stepping.loop": ["evolve"],
+    "studies.alpha.fitting": ["alpha"],
     "studies.checkpoints": ["load_checkpoint", "save_checkpoint"],
     "studies.comparison": ["compare"],
     "studies.convergence": ["converge"],

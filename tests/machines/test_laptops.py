@@ -34,6 +34,7 @@ def test_spectral_runs_sweeps_measures_and_fits(tfch, spectral_file, tmp_path):
     variables = os.environ | {"PYTHONPATH": paths, "XDG_CACHE_HOME": str(tmp_path)}
     stripes = 128 + 100 * np.cos(np.arange(32) * np.pi / 4) * np.ones((32, 1))
     Image.fromarray(stripes.astype("u1")).save(tmp_path / "a.png")
+    np.savetxt(tmp_path / "lengths.csv", [[t, t**0.2] for t in 2 ** np.arange(9)])
     grid = "--set=time.stepping=uniform", "--set=time.dt=0.005"
     data = "--data", "a/diagnostics.csv"
     commands = [
@@ -41,7 +42,8 @@ def test_spectral_runs_sweeps_measures_and_fits(tfch, spectral_file, tmp_path):
         ("resume", "a", "--set=time.end=0.03"),
         ("measure", "a.png", "--times=1", "--pixel-size=1", "-o", "image"),
         ("sweep", spectral_file, "--vary", "model.alpha=0.6,0.7", *grid),
-        ("fit", spectral_file, *data, "--vary", "model.alpha", "--jobs=1", *grid),
+        ("fit", spectral_file, *data, "--vary", "model.alpha", "--jobs=1", "--same-seed", *grid),
+        ("alpha", "lengths.csv"),
         ("doctor",),
     ]
     for command in commands:

@@ -78,6 +78,16 @@ def test_lighting_and_blemishes_leave_the_measures_alone(spoil, saved):
     assert length == pytest.approx(24, rel=0.05)
 
 
+@pytest.mark.parametrize("radius", [2.5, 9])
+def test_hot_pixels_far_beyond_the_greys_do_not_become_a_phase(radius, tmp_path):
+    grey = 1200 + 100 * drops(radius) + 5 * np.random.default_rng(0).normal(size=X.shape)
+    clean = tmp_path / "clean.tif"
+    tifffile.imwrite(clean, grey.astype(np.uint16))
+    grey[:4, :4] = 65535
+    tifffile.imwrite(tmp_path / "a.tif", grey.astype(np.uint16))
+    assert measures(tmp_path / "a.tif")["drop_count"] == measures(clean)["drop_count"] == 64
+
+
 def test_no_background_is_removed_if_that_is_asked(saved):
     path = saved(128 + 60 * maze(24) + 20 * (2 * X / SIDE - 1))
     assert measures(path, background=0)["structure_length"] > 1.2 * 24

@@ -36,6 +36,17 @@ def test_planes_and_slices_show_the_field_upright(simplices, dimension, cut, rig
     assert np.abs(error[2:-2, 2:-2]).max() < 0.15
 
 
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_white_domain_has_an_outline(dimension):
+    data = shapes.box([1] * dimension, [4] * dimension, [False] * dimension)
+    canvas = FigureCanvasAgg(Figure((4, 4), dpi=100))
+    axes = canvas.figure.add_axes((0.1, 0.1, 0.8, 0.8))
+    View(piece_of(data, [0, 0, 0]), "z").draw(axes, colour_scale(-1, 1))
+    canvas.draw()
+    (dark,) = np.nonzero(np.asarray(canvas.buffer_rgba())[190, :, 0] < 170)
+    assert set(np.round(dark, -1)) == {40, 360}
+
+
 def test_a_surface_shows_its_near_side():
     towards_the_eye = [0.453, -0.785, 0.423]
     view = View(piece_of(shapes.sphere(1, 0.2, False), towards_the_eye))

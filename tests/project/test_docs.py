@@ -23,13 +23,16 @@ def blocks(page, language):
 def test_the_tutorial_does_what_it_says(tmp_path):
     (case,) = blocks("docs/tutorial.md", "toml")
     (tmp_path / "mixture.toml").write_text(case)
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
     (tmp_path / "script.py").write_text("\n".join(blocks("docs/tutorial.md", "python")))
     commands = "\n".join([*blocks("docs/tutorial.md", "sh"), f"{sys.executable} script.py"])
     subprocess.run(["bash", "-ec", commands], cwd=tmp_path, check=True, timeout=500)
     assert tf.load_run(tmp_path / "runs" / "mixture").times[-1] == 0.5
     assert (tmp_path / "plots" / "snapshots.png").exists() and (tmp_path / "curves.pdf").exists()
-    fit = json.loads((tmp_path / "runs" / "mixture-fit" / "fit.json").read_text())
-    assert fit["parameters"]["model.alpha"]["value"] == pytest.approx(0.5, abs=0.01)
+    fit = json.loads((tmp_path / "runs" / "film-alpha" / "fit.json").read_text())
+    low, high = fit["parameters"]["model.alpha"]["interval_95"]
+    assert 0.4 < low < 0.6 < high < 0.8
+    assert fit["conclusion"] in (ROOT / "docs" / "tutorial.md").read_text()
 
 
 @pytest.mark.long

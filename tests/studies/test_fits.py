@@ -11,8 +11,8 @@ import tomli_w
 from pymittagleffler import mittag_leffler
 
 import tfch_fem as tf
-from tfch_fem.studies.fits.misfit import Search
 from tfch_fem.studies.fits.reporting import with_error
+from tfch_fem.studies.fits.search import Search
 from tfch_fem.studies.fits.uncertainty import uncertainty
 
 COARSENING = {

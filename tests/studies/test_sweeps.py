@@ -212,6 +212,14 @@ def test_exponents_and_their_errors_from_known_power_laws():
     assert np.isnan(ensemble("", tables[:1], (1, 10), gap=2).coarsening[1])
 
 
+def test_curves_start_where_the_pattern_grows_and_not_where_its_noise_is_smoothed():
+    t = np.r_[0, np.geomspace(1e-12, 100, 3000)]
+    noise, pattern = 0.1 / (1 + t / 1e-9), t**4 / (1 + t**4)
+    table = {"time": t, "energy": 1 + noise - pattern / 2, "characteristic_length": 1 + t}
+    found = ensemble("", [table | {"min": 0 * t, "max": noise + 2 * pattern}], None, gap=2)
+    assert 0.1 < found.times[found.begun] < 0.5
+
+
 def test_values_with_commas_and_slashes_get_folders_of_their_own():
     vary = ["initial.expression=max(x, 0.5),x/2,x*2", "domain.cells=[8],[16]"]
     runs = read_variations(CASE, None, vary)

@@ -17,7 +17,7 @@ from tfch_fem.arrays import Array
 Mask = NDArray[np.bool_]
 
 _SAMPLES = 20_000  # pixels, which fix the levels to a twentieth of the noise
-_TRIMMED = 3.0  # percent at either end of the greys, which may be dust or lettering
+_TRIMMED = 0, 0.3, 3.0  # percent at either end of the greys, which may be dust or lettering
 _ROUNDS = 8
 _STIFFNESS = 3e-3  # holds the gap level where one phase is absent
 
@@ -107,6 +107,10 @@ class _Levels:
         explained = self.is_bright.var() * max(self.gap[0], 0.0) ** 2
         return float(explained / (explained + np.mean(self._left**2))) if explained else 0.0
 
+    def is_a_pattern(self, least: float) -> bool:
+        """Split in two, noise has a clarity of 0.64, and an even spread of greys one of 0.75."""
+        return self.clarity() > 0.78 and least < self.is_bright.mean() < 1 - least
+
 
 def _simplest_levels(greys: Array, slopes: Array, basis: Array, by_chance: float) -> _Levels:
     """Uniform ones, unless a shading fits notably better; and likewise for the gap.
@@ -131,13 +135,14 @@ def _simplest_levels(greys: Array, slopes: Array, basis: Array, by_chance: float
 def _first_split(greys: Array, basis: Array) -> Mask:
     """The clearest of several. A few extreme pixels, or the shading, can capture any one."""
     best, is_bright = 0.0, np.zeros(len(greys), dtype=bool)
-    for trimmed, count in product((0, _TRIMMED), {1, basis.shape[1]}):
+    for trimmed, count in product(_TRIMMED, {1, basis.shape[1]}):
         low, high = np.percentile(greys, [trimmed, 100 - trimmed])
         kept = (low <= greys) & (greys <= high)
         trend = np.linalg.lstsq(basis[kept, :count], greys[kept], rcond=None)[0]
         left = (greys - basis[:, :count] @ trend)[kept]
         levels = _Levels(greys[kept], basis[kept], left > _otsu(left), may_sort=True)
-        if levels.clarity() > best:
+        is_few = min(share := is_bright.mean(), 1 - share) < trimmed / 100
+        if levels.clarity() > best or (is_few and levels.is_a_pattern(least=0.016 * trimmed)):
             best, is_bright = levels.clarity(), greys > basis @ (levels.dark + levels.gap / 2)
     return is_bright
 

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
+from numpy.typing import NDArray
 
 from tfch_fem.files import replacing
 from tfch_fem.parallel import Communicator, on_root
@@ -42,9 +44,14 @@ def write_table(path: Path, columns: Mapping[str, Any]) -> None:
         )
 
 
-def write_json(path: Path, values: Mapping[str, Any]) -> None:
+def write_array(path: Path, values: NDArray) -> None:
     with replacing(path) as draft:
-        draft.write_text(json.dumps(values, indent=2) + "\n")
+        np.save(draft, values)
+
+
+def write_json(path: Path, values: Mapping[str, Any], indent: int | None = 2) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(values, indent=indent) + "\n")
 
 
 def write_picture(path: Path, draw: Callable[[Path], None], of_a_run: bool = False) -> None:

@@ -6,9 +6,10 @@ from math import gamma, inf, sqrt
 
 from tfch_fem.case.reading import changed
 from tfch_fem.errors import InputError, Interrupted, RunError
-from tfch_fem.studies.fits.misfit import Residuals, Search
 from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, offset_parameter, parameters_of
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
+from tfch_fem.studies.fits.residuals import Residuals
+from tfch_fem.studies.fits.search import Search
 
 _MOBILITY = "model.mobility"
 

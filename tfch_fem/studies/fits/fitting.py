@@ -24,8 +24,13 @@ from tfch_fem.results.locking import claimed
 from tfch_fem.scalars import number
 from tfch_fem.studies.fits.classical import classical_warning
 from tfch_fem.studies.fits.data import curves_to_fit
-from tfch_fem.studies.fits.misfit import Residuals, Search
-from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, offset_parameter, parameters_of
+from tfch_fem.studies.fits.parameters import (
+    ALPHA,
+    OFFSET,
+    offset_parameter,
+    parameters_of,
+    values_of,
+)
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
 from tfch_fem.studies.fits.reporting import (
     NAMES,
@@ -36,6 +41,8 @@ from tfch_fem.studies.fits.reporting import (
     result_lines,
     write_fit,
 )
+from tfch_fem.studies.fits.residuals import Residuals
+from tfch_fem.studies.fits.search import Search
 from tfch_fem.studies.pools import cores_for
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.ranks import require_firedrake
@@ -131,10 +138,10 @@ def fit(
         try:
             with blame(named.name):
                 optimum = search.run()
-                show.best = values = search.values(optimum.minimum.unknowns)
+                show.best = values = values_of(parameters, optimum.minimum.unknowns)
                 if others:
                     report(f"running {len(others)} more seeds, for their scatter")
-                by_other_seeds = search.by_other_seeds(optimum.minimum.unknowns, others)
+                by_other_seeds = search.by_other_seeds(values, others)
             result, slack = fit_result(parameters, residuals, optimum, by_other_seeds)
             if failed := len(others) - len(by_other_seeds):
                 result["warnings"].append(

@@ -5,6 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from math import exp, inf, log
 
+import numpy as np
+
+from tfch_fem.arrays import Array
 from tfch_fem.case.expressions import Expression
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError
@@ -15,6 +18,7 @@ OFFSET = "time.offset"
 """The run's time when the measurements' clock reads 0. It is a fit's key, and not a case's."""
 LOWEST_ORDER = 0.05  # below it, a first step may underflow
 _POSITIVE = ("mobility", "epsilon", "kappa", "barrier", "theta", "theta_c", "noise")
+_ORDER_UNIT = 0.2
 _FAR = 50.0  # in the logarithm
 
 
@@ -49,9 +53,27 @@ class Parameter:
         return low, high
 
 
+def values_of(parameters: Sequence[Parameter], unknowns: Array) -> dict[str, float]:
+    return {each.key: each.value(float(x)) for each, x in zip(parameters, unknowns, strict=True)}
+
+
+def shear(parameters: Sequence[Parameter], times: Sequence[float]) -> Array:
+    """A matrix that lets M follow α, so that M tᵅ stays as it is in the middle of the `times`.
+
+    Otherwise the misfit would have a narrow valley, whose direction depends on the unit of time.
+    """
+    matrix, keys = np.eye(len(parameters)), [each.key for each in parameters]
+    if ALPHA in keys:
+        middle = float(np.median(np.log([time for time in times if time > 0])))
+        for index, each in enumerate(parameters):
+            if each.key.startswith("model.mobility") and each.unit is None:
+                matrix[index, keys.index(ALPHA)] = -_ORDER_UNIT * middle
+    return matrix
+
+
 def offset_parameter(start: float, times: Sequence[float], end: float) -> Parameter:
     """Its unknown is the logarithm of an early measurement's age. The runs cannot pass `end`."""
-    early = max(min(time for time in times if time > 0), 1e-3 * times[-1])
+    early = max(times[len(times) // 4], 1e-3 * times[-1])
     low = min(-0.99 * times[0], start)
     high = min(end - times[-1], 10 * max(times[-1], start))
     if not high > max(low, start):
@@ -102,7 +124,7 @@ def numeric_keys(case: Case) -> dict[str, float]:
 def _parameter(key: str, start: float, numbers: dict[str, float]) -> Parameter:
     path = key.split(".")
     if key == ALPHA:
-        return Parameter(key, start, 0.2, (min(LOWEST_ORDER, start), 1.0))
+        return Parameter(key, start, _ORDER_UNIT, (min(LOWEST_ORDER, start), 1.0))
     if path[1] == "contact_angles":
         return Parameter(key, start, 30.0, (min(1.0, start), max(179.0, start)))
     is_diagonal = path[1] == "mobility" and len(path) == 4 and path[2] == path[3]

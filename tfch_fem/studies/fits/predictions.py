@@ -94,7 +94,7 @@ class Predictor:
     def __init__(
         self, experiment: Experiment, pool: Pool, journal: Journal | None, comm: Communicator
     ) -> None:
-        self._experiment, self._pool, self._journal, self._comm = experiment, pool, journal, comm
+        self.experiment, self._pool, self._journal, self._comm = experiment, pool, journal, comm
         self.runs = 0
         self.first_warnings: Sequence[str] = ()
         """Those of the first run. The others would repeat them."""
@@ -105,7 +105,7 @@ class Predictor:
 
     def __call__(self, requests: Sequence[Request]) -> list[Prediction | Exception]:
         """A failure is returned, since the optimiser may go round it."""
-        experiment, comm = self._experiment, self._comm
+        experiment, comm = self.experiment, self._comm
         requests = comm.bcast(requests)
         tasks = [
             _RunTask(experiment, r.values | {"initial.seed": seed}, r.steps and r.steps[index])

@@ -12,8 +12,9 @@ from tfch_fem.arrays import Array
 from tfch_fem.case.measurements import units_of
 from tfch_fem.plots.fits import FittedCurve, Profile, draw_fit
 from tfch_fem.results import reports
-from tfch_fem.studies.fits.misfit import Optimum, Residuals
 from tfch_fem.studies.fits.parameters import OFFSET, Parameter
+from tfch_fem.studies.fits.residuals import Residuals
+from tfch_fem.studies.fits.search import Optimum
 from tfch_fem.studies.fits.uncertainty import over_a_long_way, uncertainty
 
 RESULT, _TABLE, PICTURE, CASE = NAMES = "fit.json", "fit.csv", "fit.png", "fitted.toml"

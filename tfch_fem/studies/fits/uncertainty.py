@@ -92,7 +92,7 @@ def uncertainty(
     # Halving removes three quarters of an error of order 2, and half of one of order 1.
     bias = 2 * influence @ np.nan_to_num(step_error)
     if not np.isfinite(step_error).all():
-        warnings.append("a run on frozen steps failed, so the errors leave out that of the steps")
+        warnings.append("a run on shorter steps failed, so the errors leave out that of the steps")
     elif np.any(~is_free & (np.abs(bias) > np.maximum(np.sqrt(covariance.diagonal()), _NOTABLE))):
         warnings.append("most of the standard error comes from the time steps: use shorter ones")
     covariance += np.outer(bias, bias)
@@ -113,11 +113,14 @@ def uncertainty(
 
 
 def over_a_long_way(local: Uncertainty, wide: Uncertainty, shift: Array) -> Uncertainty:
-    """`wide` is from secants, by which the minimum is `shift` away. It counts if far larger."""
+    """`wide` is from secants, by which the minimum is `shift` away. The larger errors count."""
     errors = np.hypot(wide.errors, shift)
     is_rough = np.isfinite(local.errors) & (errors > _ROUGH * local.errors) & (errors > _NOTABLE)
     if not is_rough.any():
-        return local
+        return replace(
+            local,
+            errors=np.where(np.isfinite(errors), np.fmax(wide.errors, local.errors), local.errors),
+        )
     rough = (
         "the misfit is rough, as when single drops come and go, so this may be a local minimum. "
         "The standard errors are from its trend. Use more seeds, a larger box, or a smoother column"

@@ -1,4 +1,4 @@
-"""The residuals of a fit, and their minimisation.
+"""The search for the least misfit.
 
 Adaptive steps make the residuals rough at the level of their tolerance. So the search first uses
 them with wide differences, and then freezes the steps of its best run and converges on those.
@@ -11,51 +11,17 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.measurements import Curve
+from tfch_fem.case.schema import Adaptive
 from tfch_fem.errors import InputError, Interrupted, RunError
 from tfch_fem.stepping.protocol import INSTANT
-from tfch_fem.studies.fits.parameters import OFFSET, Parameter
+from tfch_fem.studies.fits.parameters import OFFSET, Parameter, shear, values_of
 from tfch_fem.studies.fits.predictions import Prediction, Predictor, Request, Steps
+from tfch_fem.studies.fits.residuals import Residuals
 
-_SECANT, _WIDE, _NARROW = 0.2, 0.03, 1e-4  # differences in the unknowns
+_SECANT, _WIDE, _NARROW = 0.2, 0.15, 1e-4  # differences in the unknowns
 _FAR = 0.1  # a move after which the frozen steps may no longer suit
 _SETTLED = 0.2  # of a standard error
 _MAX_EVALUATIONS, _MAX_FREEZES, _MAX_HALVINGS, _MAX_LEAPS = 40, 3, 2, 3
-
-
-class Residuals:
-    """Over the uncertainties. Without any, over the values, or over their size."""
-
-    def __init__(self, curves: dict[str, Curve], times: Sequence[float]) -> None:
-        self.curves = curves
-        self._places = {name: np.searchsorted(times, curve.times) for name, curve in curves.items()}
-        self.has_errors = all(curve.errors is not None for curve in curves.values())
-        if not self.has_errors and any(curve.errors is not None for curve in curves.values()):
-            raise InputError("give uncertainties for all of the fitted columns, or for none")
-        self.scales = {name: _scales(name, curve) for name, curve in curves.items()}
-        self.sizes = [len(curve.values) for curve in curves.values()]
-
-    def at_data(self, prediction: Prediction, name: str) -> Array:
-        """Indexed [seed, row]."""
-        return prediction.columns[name][:, self._places[name]]
-
-    def by_seed(self, prediction: Prediction) -> Array:
-        curves = self.curves.items()
-        return np.hstack(
-            [(self.at_data(prediction, n) - c.values) / self.scales[n] for n, c in curves]
-        )
-
-
-def _scales(name: str, curve: Curve) -> Array:
-    if curve.errors is not None:
-        return curve.errors
-    sizes = np.abs(curve.values)
-    if not sizes.max() > 0:
-        raise InputError(
-            f"the column '{name}' is all zero, so it needs uncertainties: add {name}_error"
-        )
-    is_relative = name not in ("mass", "min", "max") and curve.values.min() > 0
-    return sizes if is_relative else np.full(len(sizes), sizes.max())
 
 
 @dataclass(frozen=True)
@@ -75,7 +41,7 @@ class Optimum:
     minimum: Minimum
     prediction: Prediction
     step_error: Array
-    """The change in the residuals if every step is halved."""
+    """The change in the residuals if every step is halved, or the tolerance is quartered."""
     secants: Array | None = None
 
 
@@ -95,9 +61,11 @@ class Search:
         self._parameters, self._residuals, self._predict = parameters, residuals, predict
         self._show, self._bounds = show, np.array([each.bounds for each in parameters]).T
         self._steps: list[Steps] | None = None
+        self._shear = shear(parameters, predict.experiment.run_times({}))
 
-    def values(self, unknowns: Array) -> dict[str, float]:
-        return {p.key: p.value(float(x)) for p, x in zip(self._parameters, unknowns, strict=True)}
+    def values(self, point: Array) -> dict[str, float]:
+        """The search moves among points, which the shear turns into the parameters' unknowns."""
+        return values_of(self._parameters, 1 + self._shear @ (point - 1))
 
     def roughly(self) -> Minimum:
         """On the steps that each run chooses."""
@@ -105,23 +73,43 @@ class Search:
         return self._minimise(start, _WIDE, 3e-3)
 
     def run(self) -> Optimum:
+        """It is given in the parameters' own unknowns."""
         rough, secants = self._out_of_dips(self.roughly())
-        optimum = Optimum(rough, self._require(rough.unknowns), np.nan * rough.residuals)
-        for halvings in range(_MAX_HALVINGS + 1):
-            try:
-                optimum = self._on_frozen_steps(rough, halvings)
-                break
-            except Interrupted:
-                raise
-            except RunError:  # a drop may now vanish in a step that was chosen for a quiet time
-                continue
-        if np.abs(optimum.minimum.unknowns - rough.unknowns).max() > _FAR:
-            secants = self._secants(optimum.minimum)
-        return replace(optimum, secants=secants)
+        optimum = self._polished(rough)
+        found, inverse = optimum.minimum, np.linalg.inv(self._shear)
+        if np.abs(found.unknowns - rough.unknowns).max() > _FAR:
+            secants = self._secants(found)
+        unknowns = 1 + self._shear @ (found.unknowns - 1)
+        found = replace(found, unknowns=unknowns, jacobian=found.jacobian @ inverse)
+        return replace(
+            optimum, minimum=found, secants=None if secants is None else secants @ inverse
+        )
 
-    def by_other_seeds(self, unknowns: Array, seeds: Sequence[int]) -> Array:
+    def _polished(self, rough: Minimum) -> Optimum:
+        time, prediction = self._predict.experiment.case.time, self._require(rough.unknowns)
+        if not (self._moves_the_clock and isinstance(time, Adaptive)):
+            for halvings in range(_MAX_HALVINGS + 1):
+                try:
+                    return self._on_frozen_steps(rough, halvings)
+                except Interrupted:
+                    raise
+                except RunError:  # a drop may now vanish in a step that was chosen for a quiet time
+                    continue
+        self._steps, change = None, np.nan * rough.residuals
+        if isinstance(time, Adaptive):
+            finer = self.values(rough.unknowns) | {"time.tolerance": max(time.tolerance / 4, 1e-10)}
+            if isinstance(run := self._predict([Request(finer)])[0], Prediction):
+                change = self._residuals.by_seed(run).mean(axis=0) - rough.residuals
+        return Optimum(rough, prediction, change)
+
+    @property
+    def _moves_the_clock(self) -> bool:
+        """Then steps that end at the measured times cannot stay as they are."""
+        return any(each.key == OFFSET for each in self._parameters)
+
+    def by_other_seeds(self, values: dict[str, float], seeds: Sequence[int]) -> Array:
         """A row of residuals for each seed whose run succeeds."""
-        runs = self._predict([Request(self.values(unknowns), seeds=[seed]) for seed in seeds])
+        runs = self._predict([Request(values, seeds=[seed]) for seed in seeds])
         rows = [self._residuals.by_seed(run)[0] for run in runs if isinstance(run, Prediction)]
         finite = [row for row in rows if np.isfinite(row).all()]
         return np.reshape(finite, (-1, sum(self._residuals.sizes)))
@@ -159,8 +147,6 @@ class Search:
         return np.linalg.lstsq(np.subtract(*np.split(ends, 2)), changes, rcond=None)[0].T
 
     def _on_frozen_steps(self, found: Minimum, halvings: int) -> Optimum:
-        # Steps that end at the measured times cannot stay as they are while the offset moves.
-        may_polish = all(each.key != OFFSET for each in self._parameters)
         for _ in range(_MAX_FREEZES):
             self._steps, start = None, found.unknowns
             frozen = self._require(start).steps
@@ -170,7 +156,7 @@ class Search:
             (finer,) = self._evaluate([start])
             self._steps = frozen
             change = finer - self._residuals.by_seed(self._require(start)).mean(axis=0)
-            if not may_polish or np.linalg.norm(change) < _SETTLED * self._noise(found):
+            if self._moves_the_clock or np.linalg.norm(change) < _SETTLED * self._noise(found):
                 break
             found = self._minimise(start, _NARROW, 1e-4)
             if np.abs(found.unknowns - start).max() < _FAR:

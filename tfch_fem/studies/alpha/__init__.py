@@ -1,0 +1,1 @@
+"""α from a length against time, with no case."""

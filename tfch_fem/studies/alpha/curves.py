@@ -1,0 +1,73 @@
+"""Λ, a mixture's mean length as a smooth function of the order and of the scaled time."""
+
+import numpy as np
+from numpy.polynomial.legendre import legval, legvander2d
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import RunError
+from tfch_fem.studies.alpha.library import Runs
+from tfch_fem.studies.alpha.mixtures import ORDERS, SPACING, Mixture
+
+_DEGREES = 2, 5  # in α, and in the logarithm of the time
+_LATE = 2.0  # the span in log s, at the runs' end, that sets the later growth
+
+
+class MeanCurve:
+    """Its argument is a share: s over the s at which the runs of that order end.
+
+    After the runs' end, Λ goes on as a + b ∛s, so that its exponent rises smoothly to 1/3.
+    Before the phases have formed, Λ levels off. At orders beyond the runs', it keeps its shape.
+    """
+
+    def __init__(self, mixture: Mixture, runs: Runs, kind: str) -> None:
+        self.mixture, shares = mixture, np.log(mixture.shares)
+        orders = np.array([run["alpha"] for run in runs])
+        values = np.log(np.array([run[kind] for run in runs], dtype=float))
+        means = np.array([values[orders == alpha].mean(axis=0) for alpha in ORDERS])
+        is_growing = (np.diff(means[:, : len(shares) * 2 // 3]) > -0.004).all(axis=0)
+        first = int(np.flatnonzero(np.r_[True, ~is_growing])[-1])
+        if not np.isfinite(values[:, first:]).all():
+            raise RunError(f"the runs for {mixture.name} have no {kind}: fit another length")
+        self.earliest = float(shares[first])
+        """The logarithm of the share from which the pattern coarsens."""
+        values, across = values[:, first:], self._across(shares[first:])
+        x, y = np.broadcast_arrays(self._along(orders)[:, None], across)
+        basis = legvander2d(x, y, _DEGREES).reshape(values.size, -1)
+        fitted = np.linalg.lstsq(basis, values.ravel(), rcond=None)[0]
+        self._coefficients = fitted.reshape(np.add(_DEGREES, 1))
+
+        spacings = np.array([run["structure_length"] for run in runs], dtype=float)[:, first:]
+        self.ratio = float(np.mean(np.exp(values[:, -1]) / spacings[:, -1]))
+        """Of this kind of length to the structure length, late on."""
+        deviations = values - (basis @ fitted).reshape(values.shape)
+        volumes = (spacings / (mixture.cells * SPACING)) ** mixture.dimension
+        self.scatter = float(
+            np.sqrt(np.mean((deviations**2 / volumes)[:, shares[first:] > self.earliest / 2]))
+        )
+        """Of one realisation's log Λ, in a field of view that is one structure length across."""
+
+    def __call__(self, alpha: Array, log_share: Array) -> Array:
+        """log Λ. `alpha` has a last axis of length 1."""
+        series = legval(self._along(alpha), self._coefficients)
+
+        def within(log_share: Array | float) -> Array:
+            return legval(self._across(log_share), series, tensor=False)
+
+        first, last = within(self.earliest), within(0.0)
+        early_slope = np.maximum(within(self.earliest + 0.5) - first, 0) / 0.5
+        rate = np.expm1(within(-_LATE) - last) / np.expm1(-_LATE / 3)
+        before = early_slope * np.expm1(np.minimum(log_share - self.earliest, 0))
+        after = np.log1p(rate * np.expm1(np.maximum(log_share, 0) / 3))
+        return within(np.clip(log_share, self.earliest, 0)) + before + after
+
+    def end(self, alpha: float) -> float:
+        """The s whose share is 1."""
+        return float(self.mixture.end(np.clip(alpha, ORDERS[0], 1)))
+
+    def _across(self, log_share: Array | float) -> Array:
+        """From −1 to 1, and stretched where the curve bends, at its start."""
+        return 2 * np.log1p(log_share - self.earliest) / np.log1p(-self.earliest) - 1
+
+    @staticmethod
+    def _along(alpha: Array) -> Array:
+        return 2 * (np.clip(alpha, ORDERS[0], 1) - ORDERS[0]) / (1 - ORDERS[0]) - 1

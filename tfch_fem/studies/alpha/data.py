@@ -1,0 +1,61 @@
+"""The rows of a table of lengths that a coarsening curve can describe."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case.measurements import Columns, Curve, Window, read_length
+from tfch_fem.errors import InputError, blame
+from tfch_fem.parallel import SERIAL, notify
+
+_FEWEST_TIMES, _MOST_ROWS = 6, 5000
+_FALL = 1.12  # more than noise would make
+
+
+def coarsening_lengths(
+    path: Path, columns: Columns, window: Window, offset: float | None
+) -> tuple[str, Curve]:
+    """Their kind, and their curve."""
+    kind, data = read_length(path, columns, window)
+    with blame(path):
+        if offset is not None and data.times[0] + offset < 0:
+            raise InputError(f"the offset puts t = {data.times[0]:g} before the quench: raise it")
+        if first := _rows_before_the_pattern(data.times, data.values, offset):
+            errors = None if data.errors is None else data.errors[first:]
+            data = replace(
+                data, times=data.times[first:], values=data.values[first:], errors=errors
+            )
+            notify(
+                SERIAL,
+                f"{path}: the {first} row(s) before t = {data.times[0]:g} are left out, since the "
+                "pattern may not have formed by then",
+            )
+        for time in data.times[data.values <= 0][-1:]:
+            raise InputError(
+                f"its length is not positive at t = {time:g}: leave that out, or give a --window"
+            )
+        if (count := len(np.unique(data.times))) < _FEWEST_TIMES:
+            raise InputError(
+                f"it has {count} time(s), which is too little to tell α: four numbers are fitted, "
+                f"so give at least {_FEWEST_TIMES}"
+            )
+        if len(data.times) > _MOST_ROWS:
+            raise InputError(f"it has more than {_MOST_ROWS:,} rows: average neighbouring ones")
+    return kind, data
+
+
+def _rows_before_the_pattern(times: Array, values: Array, offset: float | None) -> int:
+    """Those at the quench, and those after which the length falls and stays lower."""
+    first, start = 0, -(offset or 0)
+    if times[0] == start < times[-1]:
+        first = int(np.searchsorted(times, start, side="right"))
+        if offset is None and values[first] / _FALL**2 < values[0] < values[first] * _FALL:
+            first = 0  # it follows on, so the clock is late
+    early = values[first : first + len(times) // 2 + 2]
+    if len(early) < 3:
+        return first
+    of_pairs = np.maximum(early[:-1], early[1:])
+    least = int(of_pairs.argmin())
+    return first + least if early[: least + 1].max() > _FALL * of_pairs[least] > 0 else first

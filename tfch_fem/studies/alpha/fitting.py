@@ -1,0 +1,172 @@
+"""`tfch alpha`: from a table of lengths to fit.json, and to a case that reproduces the fit."""
+
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.case.measurements import Columns, Curve, Window, units_of
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
+from tfch_fem.plots.fits import FittedCurve, Profile
+from tfch_fem.results import reports
+from tfch_fem.scalars import number
+from tfch_fem.studies.alpha.case import ACROSS, START, fitted_case
+from tfch_fem.studies.alpha.curves import MeanCurve
+from tfch_fem.studies.alpha.data import coarsening_lengths
+from tfch_fem.studies.alpha.library import runs_of
+from tfch_fem.studies.alpha.mixtures import ORDERS, Mixture
+from tfch_fem.studies.alpha.profile import ALPHAS, Misfit, Scales
+from tfch_fem.studies.alpha.verdict import SURE, Estimate, estimate, other_causes, verdict
+from tfch_fem.studies.fits.parameters import ALPHA, OFFSET
+from tfch_fem.studies.fits.reporting import FORMAT, NAMES, PICTURE, RESULT, result_lines, write_fit
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.running import Folder, default_folder
+
+_SCATTERED = 0.1
+_LOOSE = 0.7  # the error of a logarithm: a factor of 2
+
+
+def alpha(
+    data: Folder,
+    folder: Folder | None = None,
+    force: bool = False,
+    *,
+    fraction: float = 0.5,
+    dimension: int = 2,
+    columns: Columns = None,
+    window: Window = None,
+    offset: float | None = None,
+    field_of_view: float | None = None,
+    jobs: int | None = None,
+    comm: Communicator | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Find α from a length against time, as `tfch alpha` does. Returns fit.json.
+
+    Args:
+        data: a CSV file with a time and a length, in any units.
+        folder: where the results go. By default, under runs/.
+        force: replace an earlier fit in the folder.
+        fraction: the minority phase's share.
+        dimension: 2 for a film, or 3.
+        columns: which is which, such as {"time": "Zeit", "mean_drop_radius": "R"}.
+        window: the first and the last time to fit to.
+        offset: the time since the quench when the data's clock reads 0. By default, it is fitted.
+        field_of_view: the side of the region that was measured, in the data's unit of length.
+        jobs: how many runs go side by side, if curves must be made for this fraction.
+        comm: the ranks that call it; by default, all.
+        progress: print the result.
+    """
+    if not isinstance(data, str | Path):
+        raise InputError(f"data must be a CSV file's path, not a {type(data).__name__}")
+    comm, mixture = default_ranks() if comm is None else comm, Mixture.checked(dimension, fraction)
+    if field_of_view is not None:
+        require_positive(field_of_view=(field_of_view := number("field_of_view", field_of_view)))
+    if offset is not None and not isfinite(offset := number("offset", offset)):
+        raise InputError(f"offset must be a time, not {offset}")
+    path, report = default_folder(data, folder, "-alpha"), Reporter(comm, progress)
+    kind, measured = on_root(comm, lambda: coarsening_lengths(Path(data), columns, window, offset))
+    warnings = []
+    if mixture.fraction > round(fraction, 2):
+        warnings.append(
+            f"the curves are for a fraction of {mixture.fraction}, the smallest that they can "
+            "have. That hardly changes α, but ε, M and the case are for that fraction"
+        )
+    has_no_drops = kind == "mean_drop_radius" and not mixture.has_drops
+    if has_no_drops:
+        warnings.append(
+            f"at a fraction of {mixture.fraction} the model makes no separate drops, so the radius "
+            "is fitted as a structure length. Give the sample's --fraction"
+        )
+    modelled = "structure_length" if kind == "length" or has_no_drops else kind
+
+    def fit_and_write(curve: MeanCurve) -> dict[str, Any]:
+        misfit = Misfit(measured, curve, offset, field_of_view)
+        points, misfits = misfit.profile(ALPHAS)
+        found = estimate(ALPHAS, misfits)
+        rivals = misfit.rivals(points[ALPHAS <= 1], misfits[ALPHAS <= 1].min() + SURE)
+        scales = misfit.scales(point := misfit.best_at(found.alpha), rivals)
+        word, sentence = verdict(found, scales.fitted[-1] / scales.fitted[0], misfit.strays(point))
+        last = scales.fitted[-1] / curve.ratio
+        tables, of_the_case = fitted_case(path, mixture, found.alpha, scales, measured.times, last)
+        parameters = _parameters(found, word, scales, measured)
+        if offset is not None:
+            del parameters[OFFSET]
+        rms = float(np.sqrt(np.mean(np.log(scales.fitted / measured.values) ** 2)))
+        result = {
+            "format": FORMAT,
+            "parameters": parameters,
+            "verdict": word,
+            "conclusion": sentence,
+            "other_causes": other_causes(found, word),
+            "rms_residual": rms,
+            "points": len(measured.times),
+            "curves": {"dimension": dimension, "fraction": mixture.fraction, "length": modelled},
+            "warnings": warnings + _warnings(found, word, rms, last, field_of_view) + of_the_case,
+            "units": units_of({kind: measured}),
+        }
+        misses = scales.fitted - measured.values
+        scaled = misses / (measured.values if measured.errors is None else measured.errors)
+        shown = FittedCurve(
+            kind, measured.times, measured.values, measured.errors, scales.fitted[None], scaled
+        )
+        headline = [sentence, *result_lines(result)]
+        write_fit(path, result, tables, [shown], headline, Profile(found.orders, found.misfits))
+        return result
+
+    with reports.reserved(path, (*NAMES, START) if mixture.has_nuclei else NAMES, force, comm):
+        runs = runs_of(mixture, jobs, report, comm)
+        result = on_root(comm, lambda: fit_and_write(MeanCurve(mixture, runs, modelled)))
+    for warning in result["warnings"]:
+        notify(comm, warning)
+    report(f"fitted {result['points']} values as the {modelled} of a {dimension}D mixture")
+    report("\n".join([*result_lines(result), result["conclusion"], result["other_causes"]]))
+    report(f"See {path / RESULT} and {path / PICTURE}")
+    return result
+
+
+def _parameters(found: Estimate, word: str, scales: Scales, data: Curve) -> dict[str, Any]:
+    """An error is None where the data do not determine the value."""
+    is_known = word in ("memory", "classical")
+
+    def entry(value: float, error: float, is_tight: bool, unit: str) -> dict[str, Any]:
+        known = float(error) if is_known and is_tight else None
+        return {"value": value, "standard_error": known, "unit": unit}
+
+    of_epsilon, of_mobility, of_offset = scales.errors
+    per_time = f"{data.unit}²/{data.time_unit}^α" if data.unit and data.time_unit else ""
+    interval = None if word in ("too_fast", "poor_fit") else list(found.interval)
+    return {
+        ALPHA: entry(found.alpha, found.standard_error, True, "") | {"interval_95": interval},
+        "model.epsilon": entry(
+            scales.epsilon, scales.epsilon * of_epsilon, of_epsilon < _LOOSE, data.unit
+        ),
+        "model.mobility": entry(
+            scales.mobility, scales.mobility * of_mobility, of_mobility < _LOOSE, per_time
+        ),
+        OFFSET: entry(scales.offset, of_offset, of_offset < np.ptp(data.times), data.time_unit),
+    }
+
+
+def _warnings(
+    found: Estimate, word: str, rms: float, last: float, field_of_view: float | None
+) -> list[str]:
+    """`last` is the structure length at the last time."""
+    warnings = []
+    if rms > _SCATTERED:
+        warnings.append(
+            f"the data lie {rms:.0%} from the fit: look in {PICTURE} for a wrong row, or for a "
+            "change of magnification"
+        )
+    if word == "memory" and found.alpha < ORDERS[0]:
+        warnings.append(f"the curves go down to α = {ORDERS[0]}, and below it keep their shape")
+    if word == "memory" and found.interval[0] <= ALPHAS[0]:
+        warnings.append(f"α may also be below {ALPHAS[0]}, where the search ends")
+    if field_of_view and field_of_view < ACROSS * last:
+        warnings.append(
+            f"the field of view holds only {field_of_view / last:.1f} lengths at the end, "
+            "which may bend the curve: end the --window sooner"
+        )
+    return warnings

@@ -1,0 +1,89 @@
+"""A mixture's stored runs: those that come with the package, and those that are made and kept."""
+
+import json
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.case.measurements import LENGTHS
+from tfch_fem.errors import InputError, Interrupted, blame, require_readable_format
+from tfch_fem.parallel import Communicator, on_root
+from tfch_fem.resources import memory_shortfall
+from tfch_fem.results import reports
+from tfch_fem.results.locking import claimed
+from tfch_fem.studies.alpha.mixtures import ORDERS, Mixture
+from tfch_fem.studies.pools import cores_for
+from tfch_fem.studies.progress import Reporter
+from tfch_fem.studies.workers import open_pool
+from tfch_fem.text import decode, read_bytes
+
+PACKAGED = Path(__file__).parents[2] / "curves"
+USUAL = (Mixture(2, 0.5), Mixture(2, 0.35), Mixture(2, 0.15), Mixture(3, 0.5), Mixture(3, 0.15))
+_FORMAT = 1
+_NODE_BYTES = 1800
+
+Runs = list[dict[str, Any]]
+"""For each run its "alpha" and "seed", and each of LENGTHS at the mixture's `shares`."""
+
+
+def runs_of(mixture: Mixture, jobs: int | None, report: Reporter, comm: Communicator) -> Runs:
+    if mixture in USUAL:
+        return on_root(comm, lambda: read_runs(PACKAGED / f"{mixture.name}.json", mixture))
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return make_runs(mixture, cache / "tfch-fem" / "curves", jobs, report, comm)
+
+
+def read_runs(path: Path, mixture: Mixture) -> Runs:
+    content = read_bytes(path)
+    with blame(path):
+        try:
+            stored = json.loads(decode(content))
+            require_readable_format(stored["format"], _FORMAT)
+            counts = {len(run[name]) for run in stored["runs"] for name in LENGTHS}
+            if (stored["mixture"], counts) == (mixture.name, {len(mixture.shares)}):
+                return stored["runs"]
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError):
+            pass
+        raise InputError("it is damaged: delete it, and its curves will be made again")
+
+
+def make_runs(
+    mixture: Mixture, folder: Path, jobs: int | None, report: Reporter, comm: Communicator
+) -> Runs:
+    """Makes those that `folder` lacks, and stores them as it goes."""
+    path, tasks = folder / f"{mixture.name}.json", mixture.runs()
+    runs = on_root(comm, lambda: read_runs(path, mixture) if path.exists() else [])
+    if len(runs) >= len(tasks):
+        return runs
+    width, size = cores_for(jobs, comm), _NODE_BYTES * mixture.cells**mixture.dimension
+    while comm.size == 1 and width > 1 and memory_shortfall(comm, width * size):
+        width -= 1
+    usual = " or ".join(str(m.fraction) for m in USUAL if m.dimension == mixture.dimension)
+    report(
+        f"making the curves for a fraction of {mixture.fraction} in {mixture.dimension}D, which "
+        f"takes some minutes, once. They are kept in {path}. Those for {usual} are ready"
+    )
+    first, batch = len(runs), max(2 * len(ORDERS), width)
+    with (
+        claimed(path.with_suffix(""), comm),
+        open_pool(comm, width, uses_firedrake=False) as pool,
+        report.tasks(len(tasks) - first) as watch,
+    ):
+
+        def watch_batch(index: int, share: float) -> None:
+            watch(len(runs) - first + index, share)
+
+        while missing := tasks[len(runs) :][:batch]:
+            try:
+                outcomes = pool.run(missing, watch_batch)
+            except (Interrupted, KeyboardInterrupt) as stop:
+                raise type(stop)("interrupted. Start again to go on making the curves") from None
+            for error in filter(None, (outcome.error for outcome in outcomes)):
+                raise type(error)(f"a run for the curves fails: {error}")
+            runs += [outcome.value for outcome in outcomes]
+            stored = {"format": _FORMAT, "mixture": mixture.name, "runs": runs}
+            on_root(comm, partial(reports.write_json, path, stored, indent=None))
+    return runs

@@ -1,0 +1,142 @@
+"""The runs whose lengths stand for a mixture's: large periodic boxes, with ε = M = 1.
+
+Their time is told by s = tᵅ/Γ(1 + α), in which the curves of all orders nearly coincide.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import gamma, isfinite, nan
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case.measurements import LENGTHS
+from tfch_fem.errors import InputError
+from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.noise import noise_at
+from tfch_fem.parallel import Communicator
+from tfch_fem.patterns.drops import drops_of
+from tfch_fem.patterns.field import Lattice
+from tfch_fem.patterns.structure import spectrum
+from tfch_fem.scalars import number
+from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.solver import SpectralSolver
+from tfch_fem.stepping.adaptive import AdaptiveSteps
+from tfch_fem.stepping.loop import evolve
+
+ORDERS = (0.3, 0.45, 0.6, 0.8, 1.0)
+SPACING, TOLERANCE, NOISE = 1.25, 3e-2, 0.05
+SMALLEST_FRACTION = 0.15  # below it, a box holds too few drops
+_SPINODAL = 0.28  # a mixture with less of one phase separates from noise late, or never
+_CELLS, _SEEDS, _END = {2: 256, 3: 80}, {2: 6, 3: 2}, {2: 8000.0, 3: 700.0}
+_NUCLEUS = {2: 5.0, 3: 6.0}  # the radius that each would have with all of the minority phase
+_FIRST, _TIMES_A_DECADE = 7.0, 10
+
+
+@dataclass(frozen=True)
+class Mixture:
+    dimension: int
+    fraction: float
+    """The minority phase's share."""
+
+    @classmethod
+    def checked(cls, dimension: int, fraction: float) -> "Mixture":
+        if dimension not in (2, 3):
+            raise InputError(f"dimension must be 2, for a film, or 3, not {dimension!r}")
+        share = float(number("fraction", fraction))
+        if not 0 < share <= 0.5:
+            raise InputError(
+                f"fraction is the minority phase's share, above 0 and at most 0.5, not {share:g}"
+                + (f": give {1 - share:.2g}" if 0.5 < share < 1 else "")
+            )
+        return cls(int(dimension), max(round(share, 2), SMALLEST_FRACTION))
+
+    @property
+    def name(self) -> str:
+        return f"{self.dimension}d-{self.fraction:.2f}"
+
+    @property
+    def cells(self) -> int:
+        return _CELLS[self.dimension]
+
+    @property
+    def has_nuclei(self) -> bool:
+        return self.fraction < _SPINODAL
+
+    @property
+    def has_drops(self) -> bool:
+        """Or else its minority phase is connected."""
+        return self.fraction <= 0.4 if self.dimension == 2 else self.has_nuclei
+
+    @property
+    def shares(self) -> Array:
+        """The s at which a run is measured, over its last."""
+        decades = np.log10(self.end(1.0) / _FIRST)
+        return np.logspace(-decades, 0, round(_TIMES_A_DECADE * decades) + 1)
+
+    def end(self, alpha: Any) -> Any:
+        """The last s. Runs of all orders reach about the same length by then."""
+        return _END[self.dimension] * (0.25 + 0.75 * alpha) * (2 if self.has_nuclei else 1)
+
+    def runs(self) -> list["CurveRun"]:
+        """No two share a seed, so that their scatter averages out over the orders too."""
+        count = _SEEDS[self.dimension] * len(ORDERS)
+        return [CurveRun(self, ORDERS[seed % len(ORDERS)], seed) for seed in range(count)]
+
+    def start(self, cells: int, seed: int) -> Array:
+        shape, mean = (cells,) * self.dimension, 2 * self.fraction - 1
+        nodes = Grid(shape, [cells * SPACING] * self.dimension, "periodic").nodes
+        if not self.has_nuclei:
+            return mean + NOISE * noise_at(nodes.reshape(self.dimension, -1).T, seed).reshape(shape)
+        drops = self._nuclei(nodes, cells * SPACING, seed)
+        return drops + (mean - drops.mean()) / (1 - drops).mean() * (1 - drops)
+
+    def _nuclei(self, nodes: Array, side: float, seed: int) -> Array:
+        """Drops of unlike sizes, one at a random place in each cell of a lattice."""
+        from scipy.spatial import KDTree  # slow to import
+
+        d, radius = self.dimension, _NUCLEUS[self.dimension]
+        ball = np.pi ** (d / 2) / gamma(d / 2 + 1) * radius**d
+        count = round(side * (self.fraction / ball) ** (1 / d))
+        sites = np.indices((count,) * d, dtype=float).reshape(d, -1).T + 0.5
+        sizes, *shifts = (noise_at(sites, 4 * seed + index) for index in range(d + 1))
+        centres = (sites + 0.35 * np.transpose(shifts)) * side / count
+        distances, nearest = KDTree(centres, boxsize=side).query(np.moveaxis(nodes, 0, -1))
+        return np.tanh((radius * (0.75 + 0.25 * sizes[nearest]) - distances) / 2**0.5)
+
+
+@dataclass(frozen=True)
+class CurveRun:
+    mixture: Mixture
+    alpha: float
+    seed: int
+
+    def __call__(self, comm: Communicator, tell: Callable[[float], None]) -> dict[str, Any]:
+        mixture = self.mixture
+        scaled = mixture.shares * mixture.end(self.alpha)
+        times = (scaled * gamma(1 + self.alpha)) ** (1 / self.alpha)
+        found = lengths(mixture.start(mixture.cells, self.seed), self.alpha, times, tell)
+        rounded = {
+            name: [float(f"{value:.5g}") if isfinite(value) else None for value in values]
+            for name, values in found.items()
+        }
+        return {"alpha": self.alpha, "seed": self.seed, **rounded}
+
+
+def lengths(
+    start: Array, alpha: float, times: Array, tell: Callable[[float], None]
+) -> dict[str, Array]:
+    """Each of LENGTHS at the `times`, in a run from `start`."""
+    solver = SpectralSolver(
+        CahnHilliard(alpha, 1.0), start, np.multiply(start.shape, SPACING).tolist(), scheme="bdf"
+    )
+    rows = []
+    for step in evolve(solver, AdaptiveSteps(times[-1], TOLERANCE, snapshots=times.tolist())):
+        if step.snapshot:
+            field = Lattice(solver.phi, [SPACING] * start.ndim, ["periodic"] * start.ndim)
+            radius = drops_of(field, 0.0, 1.0).mean_radius() if solver.phi.max() > 0.8 else nan
+            by_area = solver.measures()["characteristic_length"]
+            rows.append((spectrum(field).length(), radius, by_area))
+            tell(len(rows) / len(times))
+    return dict(zip(LENGTHS, np.transpose(rows), strict=True))

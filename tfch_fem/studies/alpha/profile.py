@@ -1,0 +1,174 @@
+"""The least misfit at each α, over the two scales and the clock's offset.
+
+A point of the search is a row: α; the logarithm of the curve's share at the first measurement; and
+the logarithm of the first measurement's age, over the data's span. The unit of length drops out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from math import gamma
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case.measurements import Curve
+from tfch_fem.studies.alpha.curves import MeanCurve
+from tfch_fem.studies.alpha.scatter import Scatter
+
+# Orders above 1 stand for growth that is faster than the model's.
+ALPHAS = np.r_[np.arange(5, 30) / 100, np.arange(15, 51) / 50, 1.05, 1.1, 1.2, 1.35, 1.6, 2, 3]
+_SHARES = np.array([0, 0.3, 0.6, 0.9, 1.2, 1.6, 2, 2.6, 3.3, 4.2, 5.5, 7.5, 12])
+_STARTS, _DIFFERENCE = 3, 1e-5
+_LATEST, _OLDEST = 10.0, 4.0  # by then the curve is a power law, and the data a straight line
+
+
+@dataclass(frozen=True)
+class Scales:
+    values: Array
+    """log ε, log M and the offset."""
+    errors: Array
+    fitted: Array
+    """The lengths at the measured times."""
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.exp(self.values[0]))
+
+    @property
+    def mobility(self) -> float:
+        return float(np.exp(self.values[1]))
+
+    @property
+    def offset(self) -> float:
+        return float(self.values[2])
+
+
+class Misfit:
+    def __init__(
+        self, data: Curve, curve: MeanCurve, offset: float | None, field_of_view: float | None
+    ) -> None:
+        self._data, self._curve, self._logarithms = data, curve, np.log(data.values)
+        self._span = float(np.ptp(data.times))
+        self._times = (data.times - data.times[0]) / self._span
+        ages = np.log(self._times[self._times > 0][0]) - 6, _OLDEST
+        shares = curve.earliest, _LATEST  # a pattern that is measured has formed
+        if offset is not None:
+            ages = (np.log((data.times[0] + offset) / self._span),) * 2
+            shares = curve.earliest - 4, _LATEST
+        self._low, self._high = np.transpose([(0, 9), shares, ages])
+        errors = None if data.errors is None else data.errors / data.values
+        last = np.exp(np.median(self._logarithms[-3:])) / curve.ratio
+        scatter_about = partial(
+            Scatter,
+            errors=errors,
+            amplitude=curve.scatter,
+            dimension=curve.mixture.dimension,
+            across=field_of_view and field_of_view / last,
+        )
+        # The scatter depends on the trend of the lengths, which a first, rough fit gives.
+        low, high = self._logarithms.min(), self._logarithms.max()
+        self._scatter = scatter_about(np.linspace(low, high, len(self._times)))
+        points, misfits = self.profile(ALPHAS[::8])
+        self._scatter = scatter_about(self._predicted(points[[misfits.argmin()]])[0])
+
+    def profile(self, alphas: Array) -> tuple[Array, Array]:
+        """The best point at each order, and its misfit."""
+        # The misfit has several valleys, most of them where the curve bends.
+        shares = np.union1d(self._curve.earliest + _SHARES, self._low[1])
+        ages = np.unique(np.linspace(self._low[2], self._high[2], 20))
+        grid = np.stack(np.meshgrid(alphas, shares, ages, indexing="ij"), axis=-1)
+        starts = np.array([self._best_of(each) for each in grid]).reshape(-1, 3)
+        starts, misfits = self._descend(starts, [2], iterations=4)
+        order = misfits.reshape(len(alphas), -1).argsort(axis=1)[:, :_STARTS, None]
+        starts = np.take_along_axis(starts.reshape(len(alphas), -1, 3), order, axis=1)
+        for _ in range(2):  # the second time, from the neighbours' best
+            ends = self._descend(starts.reshape(-1, 3), [1, 2])[0]
+            best = self._best_of(ends.reshape(starts.shape))
+            starts = np.stack([np.roll(best, shift, axis=0) for shift in (0, -1, 1)], axis=1)
+            starts[..., 0] = alphas[:, None]
+        return best, self(best)
+
+    def best_at(self, alpha: float) -> Array:
+        """Late data fit any thin interface. Of those, this has the thickest, which runs soonest."""
+        (point,), (least,) = self.profile(np.array([alpha]))
+        if point[1] + alpha * np.log1p(np.exp(-point[2])) <= 0:  # it ends within the runs
+            return point
+        earlier = np.tile(point, (20, 1))
+        earlier[:, 1] = np.linspace(self._curve.earliest, point[1], len(earlier))
+        earlier, misfits = self._descend(earlier, [2])
+        return earlier[np.argmax(misfits < least + 1)]
+
+    def rivals(self, points: Array, most: float) -> Array:
+        """Those of `points`, and of their like with far thinner interfaces, within that misfit."""
+        thin = np.c_[points[:, 0], np.full(len(points), _LATEST), points[:, 2]]
+        both = np.r_[points, self._descend(thin, [2])[0]]
+        return both[self(both) < most]
+
+    def strays(self, point: Array) -> bool:
+        return self._scatter.strays(self._logarithms - self._predicted(point[None])[0])
+
+    def scales(self, point: Array, rivals: Array) -> Scales:
+        """`rivals` are points that also fit. Their values are within two errors of this one's."""
+        best = self._linearised(point)
+        others = [self._linearised(each).values for each in rivals]
+        distances = np.abs(np.array([best.values, *others]) - best.values).max(axis=0)
+        return replace(best, errors=np.maximum(best.errors, distances / 2))
+
+    def _linearised(self, point: Array) -> Scales:
+        free = [axis for axis in range(3) if self._low[axis] < self._high[axis]]
+        moved = np.vstack([point, point - _DIFFERENCE * np.eye(3)[free]])
+        predicted = self._predicted(moved)
+        left, slopes = self._logarithms - predicted[0], (predicted[0] - predicted[1:]) / _DIFFERENCE
+        columns = self._scatter.whitened(left, np.c_[slopes.T, np.ones(len(left)), left])
+        jacobian, level = columns[:, :-1], columns[:, -2]
+        log_epsilon = float(level @ columns[:, -1] / (level @ level))
+        covariance = np.linalg.inv(jacobian.T @ jacobian + 1e-6 * np.eye(len(free) + 1))
+
+        values = np.array([self._values(each, log_epsilon) for each in moved])
+        gradients = np.c_[(values[0] - values[1:]).T / _DIFFERENCE, [1, 2, 0]]
+        errors = np.sqrt(np.abs((gradients @ covariance @ gradients.T).diagonal()))
+        return Scales(values[0], errors, np.exp(log_epsilon + predicted[0]))
+
+    def __call__(self, points: Array) -> Array:
+        return self._scatter.misfit(self._modes(points))
+
+    def _best_of(self, groups: Array) -> Array:
+        """From [group, point, axis] to [group, axis]."""
+        misfits = self(groups.reshape(-1, 3)).reshape(groups.shape[:2])
+        return groups[np.arange(len(groups)), misfits.argmin(axis=1)]
+
+    def _values(self, point: Array, log_epsilon: float) -> tuple[float, float, float]:
+        """log ε, log M and the offset, since s = M tᵅ / (ε² Γ(1 + α))."""
+        alpha, log_share, age = point[0], point[1], self._span * np.exp(point[2])
+        scaled = log_share + np.log(self._curve.end(alpha) * gamma(1 + alpha))
+        log_mobility = scaled + 2 * log_epsilon - alpha * np.log(age)
+        return log_epsilon, log_mobility, age - self._data.times[0]
+
+    def _predicted(self, points: Array) -> Array:
+        alpha, log_share, age = points[:, :1], points[:, 1:2], np.exp(points[:, 2:])
+        return self._curve(alpha, log_share + alpha * np.log1p(self._times / age))
+
+    def _modes(self, points: Array) -> Array:
+        return self._scatter.in_modes(self._logarithms - self._predicted(points))
+
+    def _descend(self, points: Array, free: list[int], iterations: int = 12) -> tuple[Array, Array]:
+        """Levenberg and Marquardt's method, for hundreds of points at once."""
+        misfits, damping = self(points), np.full(len(points), 0.1)
+        for _ in range(iterations):
+            modes = self._modes(points)
+            weights, moves = self._scatter.weights(modes), _DIFFERENCE * np.eye(3)[free]
+            slopes = np.array(
+                [(self._modes(points + move) - modes) / _DIFFERENCE for move in moves]
+            )
+            gradient = np.einsum("ikrm,krm->ri", slopes, weights * modes)
+            normal = np.einsum("ikrm,jkrm->rij", slopes * weights, slopes)
+            at = points[:, free]
+            is_held = np.where(gradient > 0, at <= self._low[free], at >= self._high[free])
+            normal += (damping[:, None] + 1e12 * is_held)[..., None] * np.eye(len(free))
+            trial = points.copy()
+            trial[:, free] -= np.linalg.solve(normal, gradient[..., None])[..., 0].clip(-2, 2)
+            trial = trial.clip(self._low, self._high)
+            is_better = (there := self(trial)) < misfits
+            points, misfits = np.where(is_better[:, None], trial, points), np.fmin(there, misfits)
+            damping *= np.where(is_better, 0.3, 8)
+        return points, misfits

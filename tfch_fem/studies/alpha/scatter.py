@@ -1,0 +1,107 @@
+"""How far measured lengths may lie from the mean curve, and the misfit that follows from that.
+
+The logarithm of a length has three errors. One is the noise of each measurement. Another belongs to
+the realisation: it grows as the field of view holds fewer drops, and lasts until the pattern has
+changed. The third is the curve's own. The sizes of the first two are not known, so the likelihood
+is averaged over them, and so it is over the unit of length. The misfit is −2 times its logarithm.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, null_space, solve_triangular
+from scipy.special import logsumexp
+
+from tfch_fem.arrays import Array
+
+_MEMORY = 0.5  # the growth in log L over which a realisation forgets its deviation
+_CURVE_ERROR, _EXPONENT_ERROR = 0.007, 0.03  # walls and the kind of noise change it by so much
+_LENGTHS_ACROSS = np.geomspace(3.5, 20, 5)  # that an unknown field of view holds at the end
+_NOISES = np.geomspace(1e-3, 0.5, 22)
+_UNDERRATED = np.geomspace(1, 16, 9)  # factors on given uncertainties, each less likely
+_STRAY, _STRAY_ODDS = 0.12, 2e-3  # the size of a deviation that the model has no room for
+_MAX_GROUPS = 30  # by time, and as many by length. Denser data are averaged
+
+
+class Scatter:
+    def __init__(
+        self,
+        trend: Array,
+        errors: Array | None,
+        amplitude: float,
+        dimension: int,
+        across: float | None,
+    ) -> None:
+        """
+        Args:
+            trend: the logarithms of the lengths, smoothed.
+            errors: their given uncertainties.
+            amplitude: a realisation's, in a field of view that is one length across.
+            across: how many of the last lengths the field of view holds, if that is known.
+        """
+        averaging = _averaging(trend)
+        noise = averaging**2 @ (np.ones(len(trend)) if errors is None else errors**2)
+        trend, self._averaging = averaging @ trend, averaging / np.sqrt(noise)[:, None]
+        lasting = np.exp(-np.abs(trend[:, None] - trend) / _MEMORY) / np.sqrt(
+            np.outer(noise, noise)
+        )
+        growth = np.exp(dimension / 2 * (trend - trend.max()))
+        fields = _LENGTHS_ACROSS if across is None else [across]
+        sizes = [amplitude * count ** (-dimension / 2) * growth for count in fields]
+        tilt = _EXPONENT_ERROR * (trend - trend.mean()) / np.sqrt(noise)
+        of_the_curve = lasting * _CURVE_ERROR**2 + np.outer(tilt, tilt)
+        kernels = [lasting * np.outer(each, each) + of_the_curve for each in sizes]
+        self._kernels = np.array([*kernels, kernels[0] + lasting * _STRAY**2])
+        odds = np.log([*[1 / len(fields)] * len(fields), _STRAY_ODDS])
+
+        self._level = self._averaging.sum(axis=1)
+        contrasts = null_space(self._level[None])  # which a change of unit leaves alone
+        spectra, vectors = np.linalg.eigh(contrasts.T @ self._kernels @ contrasts)
+        self._modes = np.concatenate(list(contrasts @ vectors), axis=1)
+        self._noises = _NOISES if errors is None else _UNDERRATED
+        self._precisions = 1 / (spectra.clip(min=0)[:, :, None] + self._noises**2)
+        """Indexed [kernel, mode, noise]."""
+        self._priors = odds[:, None] + np.log(self._precisions).sum(axis=1) / 2
+        if errors is not None:
+            self._priors -= 4 * np.log(self._noises)
+
+    def in_modes(self, residuals: Array) -> Array:
+        """From [row, point] to [kernel, row, mode]."""
+        modes = residuals @ self._averaging.T @ self._modes
+        return modes.reshape(len(residuals), *self._precisions.shape[:2]).swapaxes(0, 1)
+
+    def misfit(self, modes: Array) -> Array:
+        return -2 * logsumexp(self._log_likelihoods(modes), axis=(0, 2))
+
+    def weights(self, modes: Array) -> Array:
+        """Of the modes, in the sum of squares that has the misfit's slope."""
+        return self._chances(modes) @ self._precisions.swapaxes(1, 2)
+
+    def strays(self, residuals: Array) -> bool:
+        """Whether they run further from 0, for longer, than the three errors can."""
+        return bool(self._chances(self.in_modes(residuals[None]))[-1].sum() > 0.8)
+
+    def whitened(self, residuals: Array, columns: Array) -> Array:
+        """`columns`, in units of the errors that are likeliest for these `residuals`."""
+        chances = self._chances(self.in_modes(residuals[None]))[:, 0]
+        covariance = np.tensordot(chances.sum(axis=1), self._kernels, axes=1)
+        covariance += chances.sum(axis=0) @ self._noises**2 * np.eye(len(covariance))
+        return solve_triangular(
+            cholesky(covariance, lower=True), self._averaging @ columns, lower=True
+        )
+
+    def _log_likelihoods(self, modes: Array) -> Array:
+        return self._priors[:, None] - modes**2 @ self._precisions / 2
+
+    def _chances(self, modes: Array) -> Array:
+        """Indexed [kernel, row, noise]."""
+        logarithms = self._log_likelihoods(modes)
+        return np.exp(logarithms - logsumexp(logarithms, axis=(0, 2), keepdims=True))
+
+
+def _averaging(trend: Array) -> Array:
+    """A row for each group of neighbouring points."""
+    if len(trend) <= 2 * _MAX_GROUPS:
+        return np.eye(len(trend))
+    progress = np.linspace(0, 1, len(trend)) + (trend - trend[0]) / max(np.ptp(trend), 1e-9)
+    groups = np.floor(_MAX_GROUPS * progress)
+    members = np.unique(groups)[:, None] == groups
+    return members / members.sum(axis=1, keepdims=True)

@@ -1,0 +1,45 @@
+"""How far a prediction is from the data, in the units that a fit weighs them by."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.case.measurements import Curve
+from tfch_fem.errors import InputError
+from tfch_fem.studies.fits.predictions import Prediction
+
+
+class Residuals:
+    """Over the uncertainties. Without any, over the values, or over their size."""
+
+    def __init__(self, curves: dict[str, Curve], times: Sequence[float]) -> None:
+        self.curves = curves
+        self._places = {name: np.searchsorted(times, curve.times) for name, curve in curves.items()}
+        self.has_errors = all(curve.errors is not None for curve in curves.values())
+        if not self.has_errors and any(curve.errors is not None for curve in curves.values()):
+            raise InputError("give uncertainties for all of the fitted columns, or for none")
+        self.scales = {name: _scales(name, curve) for name, curve in curves.items()}
+        self.sizes = [len(curve.values) for curve in curves.values()]
+
+    def at_data(self, prediction: Prediction, name: str) -> Array:
+        """Indexed [seed, row]."""
+        return prediction.columns[name][:, self._places[name]]
+
+    def by_seed(self, prediction: Prediction) -> Array:
+        curves = self.curves.items()
+        return np.hstack(
+            [(self.at_data(prediction, n) - c.values) / self.scales[n] for n, c in curves]
+        )
+
+
+def _scales(name: str, curve: Curve) -> Array:
+    if curve.errors is not None:
+        return curve.errors
+    sizes = np.abs(curve.values)
+    if not sizes.max() > 0:
+        raise InputError(
+            f"the column '{name}' is all zero, so it needs uncertainties: add {name}_error"
+        )
+    is_relative = name not in ("mass", "min", "max") and curve.values.min() > 0
+    return sizes if is_relative else np.full(len(sizes), sizes.max())
