@@ -141,11 +141,11 @@ def fit(
                 show.best = values = values_of(parameters, optimum.minimum.unknowns)
                 if others:
                     report(f"running {len(others)} more seeds, for their scatter")
-                by_other_seeds = search.by_other_seeds(values, others)
-            result, slack = fit_result(parameters, residuals, optimum, by_other_seeds)
-            if failed := len(others) - len(by_other_seeds):
+                among_others = search.among_other_seeds(optimum, others)
+            result, slack = fit_result(parameters, residuals, optimum, among_others)
+            if failed := len(others) - among_others.jacobian_count:
                 result["warnings"].append(
-                    f"the runs of {failed} of {len(others)} other seeds fail, so the standard "
+                    f"some runs of {failed} of {len(others)} other seeds fail, so the standard "
                     "errors may lack some of the scatter between seeds"
                 )
             if _claims_memory(result) and OFFSET not in values:

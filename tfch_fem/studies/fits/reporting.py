@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.arrays import Array
 from tfch_fem.case.measurements import units_of
 from tfch_fem.plots.fits import FittedCurve, Profile, draw_fit
 from tfch_fem.results import reports
 from tfch_fem.studies.fits.parameters import OFFSET, Parameter
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Optimum
-from tfch_fem.studies.fits.uncertainty import over_a_long_way, uncertainty
+from tfch_fem.studies.fits.uncertainty import OtherSeeds, over_a_long_way, uncertainty
 
 RESULT, _TABLE, PICTURE, CASE = NAMES = "fit.json", "fit.csv", "fit.png", "fitted.toml"
 FORMAT = 1
@@ -25,7 +24,7 @@ def fit_result(
     parameters: list[Parameter],
     residuals: Residuals,
     optimum: Optimum,
-    by_other_seeds: Array,
+    others: OtherSeeds,
 ) -> tuple[dict[str, Any], float]:
     """fit.json, and by how much the sum of squares of an equally good fit may be larger."""
     keys, by_seed = [each.key for each in parameters], residuals.by_seed(optimum.prediction)
@@ -40,7 +39,7 @@ def fit_result(
             data=data,
             has_errors=residuals.has_errors,
             step_error=optimum.step_error,
-            by_other_seeds=by_other_seeds,
+            others=others,
         ),
     )
     found = errors_from(optimum.minimum.jacobian)
@@ -76,7 +75,7 @@ def fit_result(
         "seeds": len(by_seed),
         "converged": bool(optimum.minimum.has_converged),
         "warnings": warnings,
-        "scatter_seeds": len(by_seed) + len(by_other_seeds),
+        "scatter_seeds": len(by_seed) + len(others.residuals),
         "seed_share": round(found.seed_share, 3),
         "units": units_of(residuals.curves),
     }

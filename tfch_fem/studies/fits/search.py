@@ -17,8 +17,9 @@ from tfch_fem.stepping.protocol import INSTANT
 from tfch_fem.studies.fits.parameters import OFFSET, Parameter, shear, values_of
 from tfch_fem.studies.fits.predictions import Prediction, Predictor, Request, Steps
 from tfch_fem.studies.fits.residuals import Residuals
+from tfch_fem.studies.fits.uncertainty import OtherSeeds
 
-_SECANT, _WIDE, _NARROW = 0.2, 0.15, 1e-4  # differences in the unknowns
+_BY_SEEDS, _SECANT, _WIDE, _NARROW = 0.3, 0.2, 0.15, 1e-4  # differences in the unknowns
 _FAR = 0.1  # a move after which the frozen steps may no longer suit
 _SETTLED = 0.2  # of a standard error
 _MAX_EVALUATIONS, _MAX_FREEZES, _MAX_HALVINGS, _MAX_LEAPS = 40, 3, 2, 3
@@ -98,8 +99,7 @@ class Search:
         self._steps, change = None, np.nan * rough.residuals
         if isinstance(time, Adaptive):
             finer = self.values(rough.unknowns) | {"time.tolerance": max(time.tolerance / 4, 1e-10)}
-            if isinstance(run := self._predict([Request(finer)])[0], Prediction):
-                change = self._residuals.by_seed(run).mean(axis=0) - rough.residuals
+            change = self._mean_of(self._predict([Request(finer)])[0]) - rough.residuals
         return Optimum(rough, prediction, change)
 
     @property
@@ -107,12 +107,24 @@ class Search:
         """Then steps that end at the measured times cannot stay as they are."""
         return any(each.key == OFFSET for each in self._parameters)
 
-    def by_other_seeds(self, values: dict[str, float], seeds: Sequence[int]) -> Array:
-        """A row of residuals for each seed whose run succeeds."""
-        runs = self._predict([Request(values, seeds=[seed]) for seed in seeds])
-        rows = [self._residuals.by_seed(run)[0] for run in runs if isinstance(run, Prediction)]
-        finite = [row for row in rows if np.isfinite(row).all()]
-        return np.reshape(finite, (-1, sum(self._residuals.sizes)))
+    def among_other_seeds(self, optimum: Optimum, seeds: Sequence[int]) -> OtherSeeds:
+        """Of those whose runs succeed."""
+        found, (low, high) = optimum.minimum, self._bounds
+        signs = np.where(high - found.unknowns < found.unknowns - low, -1, 1)
+        moves = np.clip(found.unknowns + (_BY_SEEDS * signs * self._shear).T, low, high)
+        points = [values_of(self._parameters, each) for each in (found.unknowns, *moves)]
+        runs = self._predict([Request(values, seeds=[seed]) for seed in seeds for values in points])
+        rows = np.reshape(
+            [self._mean_of(run) for run in runs], (-1, len(points), len(found.residuals))
+        )
+        is_finite = np.isfinite(rows).all(axis=2)
+        changes = (rows[:, 1:] - rows[:, :1])[is_finite.all(axis=1)]
+        jacobian = None
+        if len(changes):
+            jacobian = np.linalg.lstsq(moves - found.unknowns, changes.mean(axis=0), rcond=None)[
+                0
+            ].T
+        return OtherSeeds(rows[is_finite[:, 0], 0], jacobian, len(changes))
 
     def _out_of_dips(self, found: Minimum) -> tuple[Minimum, Array | None]:
         """A rough misfit has small dips, which a step along its trend leaves."""
@@ -207,11 +219,13 @@ class Search:
 
     def _evaluate(self, points: Sequence[Array] | Array) -> list[Array]:
         """Not a number where a run fails, which makes the optimiser draw back."""
-        failed = np.full(sum(self._residuals.sizes), np.nan)
-        return [
-            failed if isinstance(each, Exception) else self._residuals.by_seed(each).mean(axis=0)
-            for each in self._predict([Request(self.values(x), self._steps) for x in points])
-        ]
+        runs = self._predict([Request(self.values(x), self._steps) for x in points])
+        return list(map(self._mean_of, runs))
+
+    def _mean_of(self, run: Prediction | Exception) -> Array:
+        if isinstance(run, Exception):
+            return np.full(sum(self._residuals.sizes), np.nan)
+        return self._residuals.by_seed(run).mean(axis=0)
 
     def _require(self, unknowns: Array) -> Prediction:
         values = self.values(unknowns)

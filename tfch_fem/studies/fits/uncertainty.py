@@ -31,6 +31,17 @@ class Uncertainty:
     """The largest share of a variance that the scatter between seeds has."""
 
 
+@dataclass(frozen=True)
+class OtherSeeds:
+    """Runs at the fitted values, which show how far one realisation lies from another."""
+
+    residuals: Array
+    """A row for each."""
+    jacobian: Array | None
+    """Their mean. One seed's follows its own drops, so it seems to know more than data can."""
+    jacobian_count: int
+
+
 def uncertainty(
     keys: Sequence[str],
     jacobian: Array,
@@ -39,12 +50,9 @@ def uncertainty(
     data: Array,
     has_errors: bool,
     step_error: Array,
-    by_other_seeds: Array | None = None,
+    others: OtherSeeds | None = None,
 ) -> Uncertainty:
-    """`by_seed` has each fitted seed's residuals, in curves of `sizes`. `data` are scaled likewise.
-
-    The other seeds show only how far one realisation lies from another.
-    """
+    """`by_seed` has the fitted seeds' residuals, in curves of `sizes`. `data` are scaled alike."""
     residuals, lengths = by_seed.mean(axis=0), np.linalg.norm(jacobian, axis=0)
     is_idle = lengths <= _NO_EFFECT * np.linalg.norm(data)
     warnings = [f"{key} has no effect on the fitted columns" for key in np.array(keys)[is_idle]]
@@ -56,7 +64,7 @@ def uncertainty(
         warnings.append(_cannot_be_told_apart(np.array(keys)[is_free & ~is_idle]))
     influence = right[seen].T / singular[seen] @ left[:, seen].T / lengths[:, None]
 
-    scatter = _scatter(by_seed, by_other_seeds)
+    scatter = _scatter(by_seed, others)
     left_by_seeds = float(np.sum(scatter**2) - np.sum((scatter @ left[:, seen]) ** 2))
     squares = float(residuals @ residuals)
     unexplained = max(squares - _BY_CHANCE * left_by_seeds, 0.0)
@@ -86,7 +94,12 @@ def uncertainty(
                 "too small"
             )
     covariance = influence * variances @ influence.T
-    by_seeds = (influence @ scatter.T) @ (scatter @ influence.T)
+    moves = influence @ scatter.T
+    if others and others.jacobian is not None:
+        weight = others.jacobian_count / (others.jacobian_count + len(by_seed))
+        mean = (weight * others.jacobian + (1 - weight) * jacobian) / lengths @ right[seen].T
+        moves = right[seen].T @ np.linalg.pinv(mean) @ scatter.T / lengths[:, None]
+    by_seeds = moves @ moves.T
     covariance += by_seeds
 
     # Halving removes three quarters of an error of order 2, and half of one of order 1.
@@ -129,13 +142,13 @@ def over_a_long_way(local: Uncertainty, wide: Uncertainty, shift: Array) -> Unce
     return replace(wide, errors=np.maximum(errors, local.errors), warnings=warnings)
 
 
-def _scatter(by_seed: Array, by_other_seeds: Array | None) -> Array:
+def _scatter(by_seed: Array, others: OtherSeeds | None) -> Array:
     """Rows whose outer products add up to the covariance of the data less the fitted mean.
 
     The data are one realisation, and the mean is of a few others. The variance of Student's t
     allows for an estimate from few seeds.
     """
-    samples = by_seed if by_other_seeds is None else np.vstack([by_seed, by_other_seeds])
+    samples = np.vstack([by_seed, others.residuals]) if others else by_seed
     return (samples - samples.mean(axis=0)) * sqrt(
         (1 + 1 / len(by_seed)) / max(len(samples) - 3, 1)
     )
