@@ -1,5 +1,7 @@
 """Tables of measurements, as people write them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -106,6 +108,12 @@ def test_a_length_of_any_name(text, columns, kind, unit, table):
     found, curve = read_length(table(text), columns, None)
     assert (found, curve.unit) == (kind, unit)
     np.testing.assert_array_equal([curve.times, curve.values], [[1, 2], [3, 4]])
+
+
+def test_a_runs_own_diagnostics_are_data():
+    path = Path(__file__).parents[1] / "stored" / "format-2-fem" / "diagnostics.csv"
+    assert {"energy", "min", "max"} < read_measurements(path, COLUMNS, None).keys()
+    assert read_length(path, None, None)[0] == "characteristic_length"
 
 
 def test_a_count_from_a_larger_field_is_not_compared_with_the_boxs(table, caplog):

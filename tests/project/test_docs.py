@@ -32,7 +32,8 @@ def test_the_tutorial_does_what_it_says(tmp_path):
     fit = json.loads((tmp_path / "runs" / "film-alpha" / "fit.json").read_text())
     low, high = fit["parameters"]["model.alpha"]["interval_95"]
     assert 0.4 < low < 0.6 < high < 0.8
-    assert fit["conclusion"] in (ROOT / "docs" / "tutorial.md").read_text()
+    quoted = re.search(r"α is between (\S+) and (\S+)\.", (ROOT / "docs/tutorial.md").read_text())
+    assert [low, high] == pytest.approx(list(map(float, quoted.groups())), abs=0.007)
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.headings import plain_name
+from tfch_fem.case.headings import Heading, plain_name
 from tfch_fem.case.sheets import Sheet, read_sheet
 from tfch_fem.errors import InputError, blame
 from tfch_fem.parallel import SERIAL, notify
@@ -137,19 +137,24 @@ def _known_places(path: Path, sheet: Sheet, known: Collection[str], at_time: int
         if name in known:
             places[name] = place
         elif (owner := _owner(sheet, place)) is None or sheet.headings[owner].name not in known:
-            if sheet.has_numbers(place) and name not in _BOOKKEEPING and (name or place):
+            if sheet.has_numbers(place) and not _is_bookkeeping(heading) and (name or place):
                 raise InputError(
                     f"its column '{heading.text or place + 1}' is not one that a run measures. "
                     f"{sheet.listing()}: name those to fit, with --column QUANTITY=HEADING. "
                     + nearest(name, known)
                 )
-            unused.append(name or "the first")
+            unused.append(heading.text or "the first")
     if not places:
         raise InputError(f"it needs one of the columns {', '.join(known)}. {sheet.listing()}")
     if unused:
         left_out = ", ".join(unused)
         notify(SERIAL, f"{path}: these columns hold no measurement, and are left out: {left_out}")
     return {name: places[name] for name in known if name in places}
+
+
+def _is_bookkeeping(heading: Heading) -> bool:
+    """The whole text counts too, since wall_seconds ends like a unit."""
+    return heading.name in _BOOKKEEPING or plain_name(heading.text) in _BOOKKEEPING
 
 
 def _any_length(sheet: Sheet, kinds: Sequence[str], at_time: int) -> dict[str, int]:
@@ -160,7 +165,7 @@ def _any_length(sheet: Sheet, kinds: Sequence[str], at_time: int) -> dict[str, i
         place
         for place, heading in enumerate(sheet.headings)
         if place != at_time and sheet.has_numbers(place) and _owner(sheet, place) is None
-        if heading.name not in _BOOKKEEPING and (heading.name or place or at_time == 0)
+        if not _is_bookkeeping(heading) and (heading.name or place or at_time == 0)
     ]
     if len(others) != 1:
         raise InputError(

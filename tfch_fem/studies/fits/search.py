@@ -121,9 +121,8 @@ class Search:
         changes = (rows[:, 1:] - rows[:, :1])[is_finite.all(axis=1)]
         jacobian = None
         if len(changes):
-            jacobian = np.linalg.lstsq(moves - found.unknowns, changes.mean(axis=0), rcond=None)[
-                0
-            ].T
+            mean = changes.mean(axis=0)
+            jacobian = np.linalg.lstsq(moves - found.unknowns, mean, rcond=None)[0].T
         return OtherSeeds(rows[is_finite[:, 0], 0], jacobian, len(changes))
 
     def _out_of_dips(self, found: Minimum) -> tuple[Minimum, Array | None]:
@@ -135,9 +134,8 @@ class Search:
             move = np.linalg.lstsq(secants, -found.residuals, rcond=None)[0]
             if np.linalg.norm(secants @ move) < self._noise(found):
                 break
-            ends = (
-                found.unknowns + np.outer([1, 0.5], move / max(np.abs(move).max() / 2, 1))
-            ).clip(*self._bounds)
+            move /= max(np.abs(move).max() / 2, 1)
+            ends = (found.unknowns + np.outer([1, 0.5], move)).clip(*self._bounds)
             squares = np.nan_to_num([each @ each for each in self._evaluate(ends)], nan=np.inf)
             if not squares.min() < found.squares:
                 break
