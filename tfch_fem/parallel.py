@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from math import inf
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -72,6 +73,12 @@ def on_root(comm: Communicator, action: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
+
+
+def extremes(comm: Communicator, values: Any) -> tuple[float, float]:
+    """The least and the greatest entry of an array that the ranks share."""
+    ends = comm.allgather((values.min(initial=inf), values.max(initial=-inf)))
+    return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
 
 
 def notify(comm: Communicator, message: str) -> None:

@@ -2,10 +2,9 @@
 
 import platform
 from contextlib import suppress
-from importlib import metadata
 from importlib.util import find_spec
 
-from tfch_fem import __version__
+__version__ = "0.3.0"
 
 NEEDS_SETUP = (
     "finite elements need Firedrake. Build it once, in about ten minutes, with: tfch setup"
@@ -17,6 +16,8 @@ def has_firedrake() -> bool:
 
 
 def versions(*packages: str) -> dict[str, str]:
+    from importlib import metadata  # slow to import
+
     found = {"tfch-fem": __version__, "python": platform.python_version()}
     for package in packages:
         with suppress(metadata.PackageNotFoundError):

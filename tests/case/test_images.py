@@ -10,8 +10,8 @@ from PIL import Image
 
 import tfch_fem as tf
 from tfch_fem.case.build import build_solver
-from tfch_fem.case.rasters import read_raster
 from tfch_fem.case.reading import load_case
+from tfch_fem.data.grid_files import read_grid
 from tfch_fem.parallel import SERIAL
 
 SCREEN = np.zeros((16, 24), dtype=bool)
@@ -43,16 +43,16 @@ def two_levels(black, white, dtype):
 )
 def test_every_type_of_sample(black, white, dtype, options, is_stretched, tmp_path, caplog):
     tifffile.imwrite(tmp_path / "a.tif", two_levels(black, white, dtype), **options)
-    np.testing.assert_array_equal(read_raster(tmp_path / "a.tif"), UPRIGHT)
+    np.testing.assert_array_equal(read_grid(tmp_path / "a.tif"), UPRIGHT)
     assert ("stretched" in caplog.text) == is_stretched
 
 
 def test_ordinary_greys_are_kept_and_levels_can_be_given(tmp_path):
     Image.fromarray(two_levels(51, 102, "u1")).save(path := tmp_path / "a.png")
-    np.testing.assert_allclose(read_raster(path), 0.2 + 0.2 * UPRIGHT)
-    np.testing.assert_allclose(read_raster(path, levels=(102, 51)), ~UPRIGHT)
+    np.testing.assert_allclose(read_grid(path), 0.2 + 0.2 * UPRIGHT)
+    np.testing.assert_allclose(read_grid(path, levels=(102, 51)), ~UPRIGHT)
     Image.fromarray(two_levels(0, 1, "u1")).save(path)
-    np.testing.assert_allclose(read_raster(path), UPRIGHT)
+    np.testing.assert_allclose(read_grid(path), UPRIGHT)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -61,13 +61,13 @@ def test_a_tiff_is_turned_as_a_png_is(orientation, tmp_path):
     (exif := image.getexif())[274] = orientation
     for name in ("a.png", "a.tif"):
         image.save(tmp_path / name, exif=exif)
-    np.testing.assert_array_equal(read_raster(tmp_path / "a.tif"), read_raster(tmp_path / "a.png"))
+    np.testing.assert_array_equal(read_grid(tmp_path / "a.tif"), read_grid(tmp_path / "a.png"))
 
 
 @pytest.mark.parametrize("mode", ["P", "RGB", "RGBA", "LA", "CMYK", "1"])
 def test_colour_models(mode, tmp_path):
     Image.fromarray(two_levels(0, 255, "u1")).convert(mode).save(tmp_path / "a.tif")
-    np.testing.assert_allclose(read_raster(tmp_path / "a.tif"), UPRIGHT)
+    np.testing.assert_allclose(read_grid(tmp_path / "a.tif"), UPRIGHT)
 
 
 def test_thumbnails_and_previews_are_left_out(tmp_path):
@@ -76,12 +76,12 @@ def test_thumbnails_and_previews_are_left_out(tmp_path):
         with tifffile.TiffWriter(tmp_path / "a.tif") as file:
             file.write(picture[::4, ::4], subfiletype=is_marked, metadata=None)
             file.write(picture, metadata=None)
-        np.testing.assert_array_equal(read_raster(tmp_path / "a.tif"), UPRIGHT)
+        np.testing.assert_array_equal(read_grid(tmp_path / "a.tif"), UPRIGHT)
     image = Image.fromarray(picture)
     image.save(
         tmp_path / "a.jpg", "MPO", save_all=True, append_images=[image.reduce(2)], quality=99
     )
-    np.testing.assert_allclose(read_raster(tmp_path / "a.jpg"), UPRIGHT, atol=0.05)
+    np.testing.assert_allclose(read_grid(tmp_path / "a.jpg"), UPRIGHT, atol=0.05)
 
 
 @pytest.mark.parametrize("kind", ["imagej", "ome"])
@@ -90,13 +90,13 @@ def test_a_stack_with_channels(kind, tmp_path):
     stack[3, 1] = 255 * SCREEN
     tifffile.imwrite(path := tmp_path / "a.tif", stack, metadata={"axes": "ZCYX"}, **{kind: True})
     with pytest.raises(tf.InputError, match="2 channels: choose one with"):
-        read_raster(path)
-    np.testing.assert_array_equal(read_raster(path, channel=2), UPRIGHT * (np.arange(5) == 3))
+        read_grid(path)
+    np.testing.assert_array_equal(read_grid(path, channel=2), UPRIGHT * (np.arange(5) == 3))
     content = path.read_bytes()
     for size in np.random.default_rng(0).integers(len(content), size=60):
         path.write_bytes(content[:size])
         try:
-            assert read_raster(path, channel=2).shape == (24, 16, 5), size
+            assert read_grid(path, channel=2).shape == (24, 16, 5), size
         except tf.InputError:
             continue
 
@@ -128,9 +128,9 @@ def test_a_stack_that_is_cut_is_refused_though_nothing_is_logged(options, tmp_pa
         first.save(path, save_all=True, append_images=others, compression="tiff_adobe_deflate")
     else:
         tifffile.imwrite(path, stack, metadata={"axes": "ZYX"}, **options)
-    whole, content = read_raster(path), path.read_bytes()
+    whole, content = read_grid(path), path.read_bytes()
     assert whole.shape == (8, 8, 6)
     for size in range(9, len(content), 7):
         path.write_bytes(content[:size])
         with suppress(tf.InputError):
-            np.testing.assert_array_equal(read_raster(path), whole, f"at {size}")
+            np.testing.assert_array_equal(read_grid(path), whole, f"at {size}")

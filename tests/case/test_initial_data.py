@@ -4,8 +4,8 @@ from PIL import Image
 
 import tfch_fem as tf
 from tfch_fem.case.build import build_solver
-from tfch_fem.case.rasters import read_raster
 from tfch_fem.case.reading import load_case
+from tfch_fem.data.grid_files import read_grid
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.sampling import sample
 from tfch_fem.model.noise import noise_at
@@ -50,7 +50,7 @@ def test_the_pages_of_a_tiff_go_up_in_z(tmp_path):
     pages = [Image.new("L", (3, 2), grey) for grey in (0, 255)]
     pages[0].save(tmp_path / "stack.tif", save_all=True, append_images=pages[1:])
     np.testing.assert_allclose(
-        read_raster(tmp_path / "stack.tif"), np.broadcast_to([0, 1], (3, 2, 2))
+        read_grid(tmp_path / "stack.tif"), np.broadcast_to([0, 1], (3, 2, 2))
     )
 
 
@@ -73,7 +73,7 @@ def test_the_pages_of_a_tiff_go_up_in_z(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_tables_as_spreadsheets_and_scripts_save_them(text, encoding, tmp_path):
     (tmp_path / "grid.csv").write_bytes(text.encode(encoding))
-    assert read_raster(tmp_path / "grid.csv").tolist() == [[3, 0.5], [4, -1], [0.25, 2]]
+    assert read_grid(tmp_path / "grid.csv").tolist() == [[3, 0.5], [4, -1], [0.25, 2]]
 
 
 @pytest.mark.parametrize(
@@ -94,13 +94,13 @@ def test_tables_as_spreadsheets_and_scripts_save_them(text, encoding, tmp_path):
 def test_bad_tables_are_refused(text, words, tmp_path):
     (tmp_path / "grid.csv").write_text(text)
     with pytest.raises(tf.InputError, match=f"grid.csv.*{words}"):
-        read_raster(tmp_path / "grid.csv")
+        read_grid(tmp_path / "grid.csv")
 
 
 def test_a_pickle_is_not_loaded(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}, {}]))
     with pytest.raises(tf.InputError, match="array of numbers"):
-        read_raster(tmp_path / "objects.npy")
+        read_grid(tmp_path / "objects.npy")
 
 
 def test_a_spectral_run_starts_a_finite_element_one_on_another_mesh(tfch, spectral_file):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tfch_fem as tf
-from tfch_fem.case.measurements import read_length, read_measurements
 from tfch_fem.case.reading import load_case
+from tfch_fem.data.measured_curves import read_length, read_measurements
 from tfch_fem.studies.fits.data import curves_to_fit
 from tfch_fem.studies.fits.predictions import COLUMNS
 

@@ -9,12 +9,12 @@ from scipy.sparse import diags_array
 
 import tfch_fem as tf
 from tfch_fem.errors import StepFailure
-from tfch_fem.fem.algebra.multigrid import Helmholtz
-from tfch_fem.fem.algebra.operators import Operators
-from tfch_fem.fem.algebra.ordering import Ordering
-from tfch_fem.fem.algebra.sliced import load_products, sliced
+from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.compiled.ordering import Ordering
+from tfch_fem.fem.compiled.sparse_matrix import load_products, sliced
 from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.fem.domain.measures import Measures
+from tfch_fem.fem.multigrid.cycle import Helmholtz
 from tfch_fem.meshing import shapes
 
 
@@ -82,7 +82,7 @@ def test_a_source_of_zero_is_none():
 @pytest.mark.parametrize("hash_is_useless", [False, True])
 def test_slices_share_their_values_only_if_those_are_equal(hash_is_useless, monkeypatch):
     if hash_is_useless:
-        monkeypatch.setattr("tfch_fem.fem.algebra.slices.scramble", np.zeros_like)
+        monkeypatch.setattr("tfch_fem.fem.compiled.sparse_layout.scramble", np.zeros_like)
     band = np.tile([3, 0, 0, 0, -1, -1, -1, 4, 0, -1, -1, -1, 4, 4, 4, 0.0], 4)
     plain = diags_array([np.full(64, 4.0), band], offsets=[0, 8], shape=(64, 72)).tocsr()
     matrix = PETSc.Mat().createAIJ(plain.shape, csr=(plain.indptr, plain.indices, plain.data))

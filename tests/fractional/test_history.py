@@ -23,7 +23,9 @@ def test_every_fast_weight_is_right_whatever_the_steps(alpha, grid):
     for n, dt in enumerate(steps):
         for trial in (dt, dt * 1e9, dt * 1e-9):
             exact = l1plus_weights(alpha, [*steps[:n], trial])[:-1]
-            np.testing.assert_allclose(history.memory(trial)[:n], exact, rtol=1e-9)
+            np.testing.assert_allclose(
+                history.combined(history.mean_weights(trial))[:n], exact, rtol=1e-9
+            )
         history.append(dt, np.eye(COUNT)[n])
 
 
@@ -52,7 +54,7 @@ def test_derivative_and_memory_energy_of_a_ramp(kind, alpha):
     for step in steps:
         history.append(step, np.array([step]))
     t, power, gamma = steps.sum(), 2 - alpha, float(mp.gamma(3 - alpha))
-    derivative = history.memory(dt)[0] + l1plus_weights(alpha, [dt])[0] * dt
+    derivative = history.combined(history.mean_weights(dt))[0] + l1plus_weights(alpha, [dt])[0] * dt
     assert derivative == pytest.approx(((t + dt) ** power - t**power) / (gamma * dt), rel=1e-9)
     energy = np.sum(history.energy_factors() ** 2)
     assert energy == pytest.approx((2**power - 2) * t**power / gamma, rel=1e-9)
@@ -63,4 +65,8 @@ def test_a_wide_history_treats_every_node_alike():
     for n, dt in enumerate(GRIDS["erratic"]):
         narrow.append(dt, np.array([n + 1.0]))
         wide.append(dt, (n + 1) * pattern)
-    np.testing.assert_allclose(wide.memory(1.0), narrow.memory(1.0) * pattern, rtol=1e-12)
+    np.testing.assert_allclose(
+        wide.combined(wide.mean_weights(1.0)),
+        narrow.combined(narrow.mean_weights(1.0)) * pattern,
+        rtol=1e-12,
+    )

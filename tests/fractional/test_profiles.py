@@ -56,10 +56,12 @@ def test_every_weight_is_right(alpha, grid):
             # A weight is a sum of shares of either sign, each about as large as the kernel.
             sizes = np.maximum(np.abs(at_end), l1plus_weights(alpha, steps[: n + 1]))
             for history, accuracy in ((direct, 1e-11), (fast, 1e-8)):
-                weights = history.memory_at_end(dt)[: n + 1]
+                weights = history.combined(history.end_weights(dt))[: n + 1]
                 weights[::-1][: ORDERS[n]] += profiles.own_weights(alpha, dt, profile)
                 assert np.all(np.abs(weights - at_end) <= accuracy * sizes)
-                np.testing.assert_allclose(history.memory(dt)[:n], mean, rtol=1e-7)
+                np.testing.assert_allclose(
+                    history.combined(history.mean_weights(dt))[:n], mean, rtol=1e-7
+                )
         for history in (direct, fast):
             history.append(dt, np.eye(30)[n], profile)
     assert len(direct.rows) == 30

@@ -101,7 +101,7 @@ def test_a_quota_limits_the_jobs(line, system, files, cores, tmp_path, monkeypat
 
 
 def test_a_petsc_of_other_numbers_is_refused_and_so_is_a_rank_too_large_to_count():
-    from tfch_fem.fem.algebra.slices import require_countable
+    from tfch_fem.fem.compiled.sparse_layout import require_countable
     from tfch_fem.fem.installation import require_real_doubles
 
     for scalar, words in ((np.complex128, "complex"), (np.float32, "single-precision")):

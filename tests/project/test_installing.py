@@ -86,7 +86,7 @@ def test_the_wheel_in_a_bare_environment_and_beside_firedrake(tmp_path, case_fil
 
 def test_a_second_checkout_runs_its_own_code(tmp_path):
     second = copy_of_checkout(tmp_path / "second")
-    source = second / "tfch_fem" / "__init__.py"
+    source = second / "tfch_fem" / "versions.py"
     source.write_text(source.read_text().replace(tf.__version__, "9.9.9"))
     line = [second / "scripts" / "with-env", "tfch", "--version"]
     assert subprocess.check_output(line, cwd=ROOT, text=True) == "tfch-fem 9.9.9\n"

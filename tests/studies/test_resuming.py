@@ -41,7 +41,7 @@ def test_a_direct_history_of_2000_steps_is_saved_whole(shared_path):
     solver = tf.FEMSolver(MODEL, rough(box(6, 5, periodic=[True, False])), history="direct")
     # Solving 2,000 steps would only take longer: the history is filled in directly.
     for step in range(1999):
-        solver._history.append(1e-6, 1e-4 * np.sin(step * solver.phi.dat.data_ro))
+        solver.integrator.history.append(1e-6, 1e-4 * np.sin(step * solver.phi.dat.data_ro))
     solver.advance(1e-6)
     tf.save_checkpoint(solver, shared_path / "a.h5")
     loaded = tf.load_checkpoint(shared_path / "a.h5")

@@ -20,7 +20,7 @@ from tfch_fem.case.reading import load_case
 from tfch_fem.results.folder import read_fingerprints
 from tfch_fem.studies.sweeps.exponents import ensemble
 from tfch_fem.studies.sweeps.sweeping import read_variations
-from tfch_fem.studies.workers import Workers
+from tfch_fem.workers.processes import Workers
 
 CASE = {
     "model": {"alpha": 0.7, "epsilon": 0.1},
@@ -114,7 +114,7 @@ def test_a_worker_that_will_not_stop_is_killed_when_the_signal_is_repeated(monke
         os.kill(os.getppid(), signal.SIGTERM)
         time.sleep(1000)
 
-    monkeypatch.setattr("tfch_fem.studies.workers._PATIENCE", 0)
+    monkeypatch.setattr("tfch_fem.workers.processes._PATIENCE", 0)
     before = set(psutil.Process().children())
     with pytest.raises(tf.RunError, match="interrupted"):
         Workers(1).run([deaf], lambda *_: None)

@@ -10,9 +10,9 @@ from problems import box, built, finish
 
 import tfch_fem as tf
 from tfch_fem.case.expressions import Expression
+from tfch_fem.switches.formula_trees import TIME, traced
 from tfch_fem.switches.intervals import enclose
 from tfch_fem.switches.search import Switches
-from tfch_fem.switches.terms import TIME, traced
 
 
 def dose(source, method="spectral", alpha=1, **time):

@@ -17,7 +17,7 @@ from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.meshing.size import MeshSize
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import SERIAL, Communicator
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
 

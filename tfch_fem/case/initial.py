@@ -8,7 +8,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.case import schema
 from tfch_fem.case.expressions import Expression
 from tfch_fem.case.physics import in_space
-from tfch_fem.case.rasters import IMAGE_SUFFIXES, read_raster
+from tfch_fem.data.grid_files import IMAGE_SUFFIXES, read_grid
 from tfch_fem.errors import InputError, blame
 from tfch_fem.meshing.sampling import sample
 from tfch_fem.model.equation import CahnHilliard
@@ -94,7 +94,7 @@ def _from_file(
         return values
     given = case.initial.grey_levels
     levels = (given[0], given[1]) if given else None
-    raster = on_root(comm, lambda: read_raster(path, case.initial.channel, levels))
+    raster = on_root(comm, lambda: read_grid(path, case.initial.channel, levels))
     dimension = nodes.shape[1]
     if raster.ndim != dimension:
         raster = raster.squeeze()

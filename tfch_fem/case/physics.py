@@ -14,9 +14,9 @@ from tfch_fem.model.algebra import Value
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, SplitPotential
 from tfch_fem.stepping.adaptive import AdaptiveSteps
+from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.energy_rule import EnergySteps
 from tfch_fem.stepping.grids import GivenSteps, GradedSteps, UniformSteps
-from tfch_fem.stepping.protocol import Controller
 
 _CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "adaptive": AdaptiveSteps,

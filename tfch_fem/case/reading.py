@@ -15,6 +15,7 @@ from tfch_fem.case.validation import SELECTORS, Tables, keys_by_choice, validate
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.results.layout import FOLDER_FORMAT
+from tfch_fem.schemes.choice import foreign_option
 from tfch_fem.text import decode, read_bytes
 
 Source = str | PathLike[str] | Mapping[str, Any]
@@ -213,7 +214,7 @@ def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
         if key == "domain.file":
             unfit = table.keys() - keys_by_choice(name)["file"] | {"shape"}
         elif key == "time.scheme":
-            unfit = {"extrapolation" if str(value).lower() == "bdf" else "max_order"}
+            unfit = {foreign_option(str(value).lower())}
         elif name in SELECTORS and last == SELECTORS[name][0]:
             choices = keys_by_choice(name)
             every_key = set().union(*choices.values())

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from tfch_fem.case.expressions import MAX_DEPTH, MAX_FORM_DEPTH, Expression
+from tfch_fem.schemes.choice import SchemeName, require_fitting_options
+from tfch_fem.schemes.scheme import Extrapolation
 
 MAX_CELLS, MAX_STEPS = 10**13, 10**8
 
@@ -207,19 +209,14 @@ class Initial(Table):
 
 class Time(Table):
     end: Positive
-    scheme: Annotated[Literal["l1plus", "bdf"], _WORD] = "l1plus"
+    scheme: Annotated[SchemeName, _WORD] = "l1plus"
     max_order: Annotated[Whole, Field(ge=1, le=5)] | None = None
-    extrapolation: Annotated[Literal["variable", "fixed"], _WORD] = "variable"
+    extrapolation: Annotated[Extrapolation, _WORD] = "variable"
     history: Annotated[Literal["auto", "direct", "fast"], _WORD] = "auto"
 
     @model_validator(mode="after")
     def _keys_suit_the_scheme(self) -> Self:
-        if self.scheme == "l1plus" and self.max_order:
-            raise ValueError('time.max_order goes with time.scheme = "bdf": remove or change one')
-        if self.scheme == "bdf" and self.extrapolation == "fixed":
-            raise ValueError(
-                'time.extrapolation = "fixed" goes with time.scheme = "l1plus": remove one'
-            )
+        require_fitting_options(self.scheme, self.max_order, self.extrapolation, "time.")
         return self
 
 

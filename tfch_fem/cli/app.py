@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from tfch_fem import __version__
 from tfch_fem.errors import InputError, RunError
 from tfch_fem.parallel import SERIAL, Communicator, launcher_rank_and_size
+from tfch_fem.versions import __version__
 
 if TYPE_CHECKING:
     from tfch_fem.studies.running import NamedCase

@@ -11,12 +11,12 @@ from ufl.domain import extract_domains
 from tfch_fem.errors import blame
 from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.measures import Measures
+from tfch_fem.fem.driving_forms import DrivingTerms
 from tfch_fem.fem.mobility import Mobility, given_mobility
-from tfch_fem.fem.terms import DrivingTerms
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.bounds import Bounds
 from tfch_fem.model.equation import CahnHilliard
-from tfch_fem.solvers.discretisation import FormOfMu
+from tfch_fem.schemes.scheme import FormOfMu
 
 
 class WeakForm:

@@ -6,12 +6,12 @@ and the equation has no solution. For an electrode at constant current, that is 
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.driving_forms import Supply
 from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.terms import Supply
+from tfch_fem.fem.internals import get_assembler
 
 _BRINK = 1e-5  # of the gap between the phases; a node rests ten times closer to a bound
 _FALL = 1.3  # what falls by this factor over that distance is dying away

@@ -9,14 +9,15 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.discretisation import FiniteElements
+from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.fem.forms import mesh_of_coefficients
+from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.choice import SchemeName, make_scheme
-from tfch_fem.schemes.l1plus import Extrapolation
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
-from tfch_fem.stepping.protocol import ErrorControl
+from tfch_fem.schemes.scheme import Extrapolation
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 
 
 class FEMSolver(CahnHilliardSolver):
@@ -58,24 +59,26 @@ class FEMSolver(CahnHilliardSolver):
             model, space, initial, chosen, parameters, options_prefix, bool(axisymmetric)
         )
         super().__init__(self._elements, chosen, history)
+        self.integrator.guards.insert(0, _TapeRefusal())
 
     @property
     def snes(self) -> PETSc.SNES:
-        """The one that is in use."""
+        """PETSc's solver of the steps' equations."""
         return self._elements.newton.snes
 
     @property
     def history(self) -> list[fd.Function]:
         """The stored modes, then jumps. They share the solver's memory, so a step outdates them."""
         space = self.phi.function_space()
-        functions = [fd.Function(space, val=row) for row in self._history.rows_with_halos]
+        functions = [fd.Function(space, val=row) for row in self.integrator.history.rows_with_halos]
         for function in functions:
-            function.dat.halo_valid = False
+            outdate_halo(function)
         return functions
 
-    def _prepare(self, control: ErrorControl | None) -> None:
+
+class _TapeRefusal(Guard):
+    def before_attempt(self, *_: object) -> None:
         _refuse_taping()
-        super()._prepare(control)
 
 
 def _refuse_taping() -> None:

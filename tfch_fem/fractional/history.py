@@ -25,7 +25,7 @@ _STRIP = 1024
 
 @lru_cache(maxsize=8)
 def _interpolation(window: Window, rates: bytes) -> Array:
-    """Both change only now and then."""
+    """The window and the rates change only now and then, so the matrix is kept."""
     return window.interpolation(np.frombuffer(rates))
 
 
@@ -88,20 +88,12 @@ class History:
     def row_count(self) -> int:
         return len(self._modes) + self._jump_count
 
-    def memory(self, dt: float) -> Array:
-        """The past's share of the derivative, as a mean over a next step of length `dt`."""
-        return self.combined(self.mean_weights(dt))
-
-    def memory_at_end(self, dt: float) -> Array:
-        """The past's share of the derivative at the end of a next step of length `dt`."""
-        return self.combined(self.end_weights(dt))
-
     def combined(self, weights: Array) -> Array:
-        """weights @ rows."""
+        """The sum of the rows, each times its weight."""
         return self._combine(weights)[: self.size] if len(weights) else np.zeros(self.size)
 
     def mean_weights(self, dt: float) -> Array:
-        """Of the rows in `memory`."""
+        """The rows' weights in the past's share of the derivative, as a mean over a next step."""
         if not self._steps:
             return np.zeros(0)
         if not self._is_linear:  # for a few steps after a change of scheme
@@ -113,7 +105,7 @@ class History:
         return self._with_modes(weights, dt, lambda rates: mean_decay(rates, dt))
 
     def end_weights(self, dt: float) -> Array:
-        """Of the rows in `memory_at_end`."""
+        """The rows' weights in the past's share of the derivative at the end of a next step."""
         if not self._steps:
             return np.zeros(0)
         steps = np.array(self._steps)
@@ -145,7 +137,7 @@ class History:
         kept = singular > 1e-9
         return self._combine(singular[kept, None] * directions[kept] * scale)[:, : self.size]
 
-    def state(self) -> dict[str, Any]:
+    def numbers(self) -> dict[str, Any]:
         """All but the rows, as plain numbers."""
         window = self._window and [self._window.first, self._window.last]
         state = {"window": window, "folded_time": self._folded_time, "steps": list(self._steps)}
@@ -155,7 +147,7 @@ class History:
         return state
 
     def restore(self, state: dict[str, Any], rows: Iterable[Array]) -> None:
-        """Refill an empty history from `state()` and `rows`."""
+        """Refill an empty history from its `numbers()` and its `rows`."""
         remaining = iter(rows)
         if state["window"] is not None:
             self._window = Window(*state["window"])

@@ -8,7 +8,7 @@ from math import sqrt
 import numpy as np
 
 from tfch_fem.errors import InputError, require_order, require_positive
-from tfch_fem.model import terms
+from tfch_fem.model import driving
 from tfch_fem.model.algebra import Value
 from tfch_fem.model.potentials import DoubleWell, Potential
 from tfch_fem.scalars import Fixed
@@ -41,10 +41,10 @@ class CahnHilliard:
     mobility: float | Value | Callable[[Value, Value], Value]
     potential: Potential
     contact_angles: Mapping[str | int, float] = field(hash=False)
-    source: terms.Data | None
-    reaction: terms.Rate | None
-    velocity: terms.Data | None
-    boundary_flux: Mapping[str | int, terms.Rate] = field(hash=False)
+    source: driving.Data | None
+    reaction: driving.Rate | None
+    velocity: driving.Data | None
+    boundary_flux: Mapping[str | int, driving.Rate] = field(hash=False)
 
     def __init__(
         self,
@@ -55,10 +55,10 @@ class CahnHilliard:
         kappa: float | None = None,
         potential: Potential | None = None,
         contact_angles: Mapping[str | int, float] | None = None,
-        source: Value | terms.Data | None = None,
-        reaction: terms.Rate | None = None,
-        velocity: Value | terms.Data | None = None,
-        boundary_flux: Mapping[str | int, Value | terms.Data | terms.Rate] | None = None,
+        source: Value | driving.Data | None = None,
+        reaction: driving.Rate | None = None,
+        velocity: Value | driving.Data | None = None,
+        boundary_flux: Mapping[str | int, Value | driving.Data | driving.Rate] | None = None,
     ) -> None:
         fixed = Fixed()
         require_order(alpha := fixed.take("alpha", alpha))
@@ -86,10 +86,10 @@ class CahnHilliard:
             mobility=mobility,
             potential=potential or DoubleWell(),
             contact_angles=angles,
-            source=None if source is None else terms.as_source(source),
-            reaction=None if reaction is None else terms.as_reaction(reaction),
-            velocity=None if velocity is None else terms.as_velocity(velocity),
-            boundary_flux={name: terms.as_flux(name, flux) for name, flux in fluxes},
+            source=None if source is None else driving.as_source(source),
+            reaction=None if reaction is None else driving.as_reaction(reaction),
+            velocity=None if velocity is None else driving.as_velocity(velocity),
+            boundary_flux={name: driving.as_flux(name, flux) for name, flux in fluxes},
             _fixed=fixed,
         )
 
@@ -97,6 +97,11 @@ class CahnHilliard:
         """Refuse a new value of a Constant that was taken as a number."""
         for holder in (self, self.potential):
             getattr(holder, "_fixed", Fixed()).require_unchanged()
+
+    @property
+    def spinodal_rate(self) -> float:
+        """No mode grows much faster than the Mittag-Leffler function of this times M tᵅ."""
+        return (self.hump_curvature / self.epsilon) ** 2 / 4
 
     @property
     def is_open(self) -> bool:

@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from tfch_fem.model.driving import plain_value
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import DoubleWell, FloryHuggins
-from tfch_fem.model.terms import plain_value
 
 _POTENTIALS = {"double_well": DoubleWell, "flory_huggins": FloryHuggins}
 

@@ -1,14 +1,17 @@
 """A solver's whole state in one HDF5 file.
 
 The root attribute "tfch_format" is the format's version, and the dataset "tfch/metadata" is
-JSON. The solver's storage holds the nodal arrays, in a layout of its own.
+JSON, with the state's numbers. The solver's storage writes the state's rows, one group after
+another, in the order of `_group_sizes`.
 """
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from math import isclose
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import h5py
 import numpy as np
@@ -18,29 +21,30 @@ from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.files import draft_of, publish, writing
 from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.parallel import Communicator, on_root
-from tfch_fem.solvers.integrator import TimeIntegrator
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.solvers.state import LazyRows, State
 
 FORMAT = 2
 Metadata = dict[str, Any]
-T = TypeVar("T")
 _DAMAGED = "it is cut short or damaged: restore it from a copy, or start the run again"
 
 
-def write_checkpoint(solver: TimeIntegrator, path: Path, case: dict[str, Any] | None) -> None:
-    """Collective. An older file survives any failure."""
+def write_checkpoint(solver: Solver, path: Path, case: dict[str, Any] | None) -> None:
+    """All ranks must call it. An older file survives any failure."""
     comm, draft = solver.comm, draft_of(path)
-    numbers, arrays = solver.state()
+    state = solver.integrator.state().mapped(solver.storage.portable)
+    rows = [row for name in _group_sizes(state.numbers) for row in state.rows[name]]
     metadata = {
-        "state": numbers,
+        "state": state.numbers,
         **solver.equation_record(),
         "energy": solver.energy(),
-        "norms": _total_norms(comm, list(map(_squared_norm, arrays))),
+        "norms": _total_norms(comm, rows),
         "case": case,
     }
-    size = sum(comm.allgather(solver.storage.stored_bytes(len(arrays))))
+    size = sum(comm.allgather(solver.storage.stored_bytes(len(rows))))
     on_root(comm, lambda: _reserve(draft, path, size + len(json.dumps(metadata)) + 20_000))
     with writing(path):
-        metadata |= solver.storage.store(draft, arrays)
+        metadata |= solver.storage.store(draft, rows)
 
     def finish() -> None:
         with writing(path):
@@ -67,30 +71,53 @@ def read_metadata(path: Path) -> Metadata:
                 if "tfch_format" not in file.attrs:
                     raise InputError("it is an HDF5 file, but not a checkpoint of tfch-fem")
                 require_readable_format(int(file.attrs["tfch_format"]), FORMAT)
-                return json.loads(file["tfch/metadata"][()])
+                metadata = json.loads(file["tfch/metadata"][()])
+            numbers = metadata["state"]  # format 1 lacks these two
+            metadata["state"] = {
+                "scheme": "l1plus",
+                "dt": [0.0, *numbers["recent_steps"]][-1],
+            } | numbers
+            return metadata
         except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise _unreadable(path, error) from None
 
 
-def explained(path: Path, arrays: Iterator[T]) -> Iterator[T]:
-    """The `arrays` that are being read from `path`, with the reason if that fails."""
+def stored_state(
+    path: Path, metadata: Metadata, read: Callable[[int], Array], comm: Communicator
+) -> State:
+    """`read` gives the file's row of any number. Each is checked by its norm when it is used."""
+
+    def checked(index: int) -> Array:
+        with explained(path):
+            row = read(index)
+        if not isclose(_total_norms(comm, [row])[0], metadata["norms"][index], rel_tol=1e-10):
+            raise InputError(_DAMAGED)
+        return row
+
+    rows, left = {}, range(len(metadata["norms"]))
+    for name, size in _group_sizes(metadata["state"]).items():
+        rows[name], left = LazyRows(checked, left[:size]), left[size:]
+    return State(metadata["state"], rows)
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn a failure to read from `path` into its reason."""
     try:
-        yield from arrays
+        yield
     except InputError:
         raise
     except (OSError, LookupError, RuntimeError, ValueError) as error:
         raise _unreadable(path, error) from None
 
 
-def checked(comm: Communicator, metadata: Metadata, arrays: Iterator[Array]) -> Iterator[Array]:
-    """The `arrays`, which are compared with their checksums once the last has passed."""
-    squares = []
-    for array in arrays:
-        squares.append(_squared_norm(array))
-        yield array
-    saved = metadata["norms"]
-    if len(squares) != len(saved) or not np.allclose(_total_norms(comm, squares), saved, 1e-10, 0):
-        raise InputError(_DAMAGED)
+def _group_sizes(numbers: dict[str, Any]) -> dict[str, int | None]:
+    """The groups of rows in a file, in their order. The history has all the rows that are left."""
+    recent = {"recent_jumps": len(numbers["recent_steps"])}
+    if "orders" in numbers:  # a stepper's
+        return {"field": 1, "stage_value": 1, "initial_field": 1, **recent, "history": None}
+    changes = numbers.get("mu_changes", 0)
+    return {"field": 1, "mu": 1, **recent, "mu_changes": changes, "history": None}
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:
@@ -124,10 +151,6 @@ def _reserve(draft: Path, path: Path, size: int) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _squared_norm(array: Array) -> float:
-    return float(array @ array)
-
-
-def _total_norms(comm: Communicator, squares: Sequence[float]) -> list[float]:
-    """A checksum that does not depend on the nodes' numbering."""
-    return np.sum(comm.allgather(squares), axis=0).tolist()
+def _total_norms(comm: Communicator, rows: Sequence[Array]) -> list[float]:
+    """A checksum of each row that does not depend on the nodes' numbering."""
+    return np.sum(comm.allgather([float(row @ row) for row in rows]), axis=0).tolist()

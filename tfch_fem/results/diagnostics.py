@@ -12,8 +12,8 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.files import writing
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
-from tfch_fem.solvers.integrator import TimeIntegrator
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.stepping.loop import Step
 from tfch_fem.text import decode, read_bytes
 
@@ -25,7 +25,7 @@ _COLUMNS = (
 _STEP = re.compile(r"\d[\d.,e+ ]*")
 
 
-def measure(solver: TimeIntegrator, step: Step, wall_seconds: float, modified_energy: bool) -> Row:
+def measure(solver: Solver, step: Step, wall_seconds: float, modified_energy: bool) -> Row:
     """Collective. What a solver does not have is nan."""
     known = vars(step) | {"energy": solver.energy(), "wall_seconds": wall_seconds}
     known |= solver.measures()

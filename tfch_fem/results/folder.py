@@ -22,7 +22,7 @@ from tfch_fem.results.checkpoint import write_checkpoint
 from tfch_fem.results.layout import CASE, CHECKPOINT, DIAGNOSTICS, FIELDS, INDEX, INPUTS, step_of
 from tfch_fem.results.locking import claimed
 from tfch_fem.results.manifest import Manifest
-from tfch_fem.solvers.integrator import TimeIntegrator
+from tfch_fem.solvers.interface import Solver
 from tfch_fem.text import decode, read_bytes
 from tfch_fem.versions import versions
 
@@ -149,7 +149,7 @@ class RunFolder:
 
         on_root(comm, list_it)
 
-    def write_checkpoint(self, solver: TimeIntegrator, tables: dict[str, Any]) -> None:
+    def write_checkpoint(self, solver: Solver, tables: dict[str, Any]) -> None:
         with together(self._comm), writing(self.path / DIAGNOSTICS):
             if self._comm.rank == 0:
                 sync(self.path / DIAGNOSTICS)

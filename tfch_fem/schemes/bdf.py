@@ -4,7 +4,7 @@ On each step, u is the polynomial of degree k through its last k + 1 values, and
 collocated at the step's end. Degree 1 is the L1 formula, and α = 1 gives the classical BDF-k.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import exp, inf, log
 from typing import Any
@@ -19,9 +19,8 @@ from tfch_fem.fractional.profiles import (
     interpolating_profile,
 )
 from tfch_fem.schemes.recent import RecentSteps
-from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.schemes.scheme import ErrorEstimate, Norms, Scheme
 from tfch_fem.schemes.stability import highest_stable_order
-from tfch_fem.stepping.protocol import ErrorEstimate
 
 # For each order, the growth of the step up to which the formula stays stable in practice.
 _MAX_RATIO = {1: inf, 2: 2.4, 3: 1.7, 4: 1.5, 5: 1.4}
@@ -47,11 +46,11 @@ class _Estimate(ErrorEstimate):
 
 
 class BDF(Scheme):
-    name, stage, solve_share = "bdf", 1.0, 0.04
+    name, stage, solve_share, is_multistep = "bdf", 1.0, 0.04, True
 
-    def __init__(self, size: int, max_order: int = MAX_DEGREE) -> None:
+    def __init__(self, size: int, max_order: int = MAX_DEGREE, is_stand_in: bool = False) -> None:
         self.recent, self._max_order = RecentSteps(max_order, size), max_order
-        self._order, self._stable_order = 1, max_order
+        self._order, self._stable_order, self.is_stand_in = 1, max_order, is_stand_in
         self._derivatives: Sequence[float] = ()
         self._latest: _Polynomial | None = None
 
@@ -60,7 +59,7 @@ class BDF(Scheme):
         return {"scheme": self.name, "max_order": self._max_order}
 
     def restarted(self) -> "BDF":
-        return BDF(self.recent.size, self._max_order)
+        return BDF(self.recent.size, self._max_order, self.is_stand_in)
 
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None
@@ -118,12 +117,10 @@ class BDF(Scheme):
         self._latest = None
         self.recent.append(dt, jump)
 
-    def state(self) -> tuple[dict[str, Any], list[Array]]:
-        numbers, arrays = super().state()
-        return numbers | {"order": self._order, "derivatives": self._derivatives}, arrays
+    def numbers(self) -> dict[str, Any]:
+        return super().numbers() | {"order": self._order, "derivatives": self._derivatives}
 
-    def restore(self, numbers: dict[str, Any], arrays: Iterator[Array]) -> None:
-        super().restore(numbers, arrays)
+    def restore_order(self, numbers: dict[str, Any]) -> None:
         self._order = min(numbers.get("order", 1), self._max_order)
         self._derivatives = numbers.get("derivatives", ())
 

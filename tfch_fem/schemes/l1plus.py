@@ -1,27 +1,29 @@
 """The L1+ scheme of Zhang, Zhao and Wang (arXiv:2006.02061)."""
 
+from collections.abc import Callable
 from math import sqrt
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.fractional.history import History
 from tfch_fem.fractional.profiles import LINEAR, own_weights
+from tfch_fem.schemes.bdf import BDF
 from tfch_fem.schemes.recent import RecentSteps
-from tfch_fem.schemes.scheme import Norms, Scheme
-from tfch_fem.stepping.protocol import ErrorEstimate
-
-Extrapolation = Literal["variable", "fixed"]
+from tfch_fem.schemes.scheme import ErrorEstimate, Extrapolation, FormOfMu, Norms, Scheme
 
 
 class L1Plus(Scheme):
     """The step's mean of the derivative of the piecewise linear u, and the rest at its midpoint."""
 
-    name, stage, solve_share = "l1plus", 0.5, 0.02
+    name, stage, solve_share, rings = "l1plus", 0.5, 0.02, True
 
     def __init__(self, size: int, extrapolation: Extrapolation = "variable") -> None:
         self.recent, self.extrapolation = RecentSteps(2, size), extrapolation
+        self.always_extrapolates = extrapolation == "fixed"
+        if not self.always_extrapolates:
+            self.energy_advice += ', or extrapolation = "fixed"'
 
     @property
     def options(self) -> dict[str, Any]:
@@ -30,9 +32,35 @@ class L1Plus(Scheme):
     def restarted(self) -> "L1Plus":
         return L1Plus(self.recent.size, self.extrapolation)
 
+    def damped(self) -> BDF:
+        """Order 2 is the highest at which BDF is A-stable."""
+        return BDF(self.recent.size, max_order=2, is_stand_in=True)
+
+    def form_of_mu(
+        self, is_long: Callable[[], bool], norm_squared: Callable[[Array], float]
+    ) -> FormOfMu:
+        """Under error control, it leaves the paper's form once steps near the spinodal time.
+
+        There, extrapolating over a growing step amplifies oscillations, and the midpoint rule never
+        damps them. The controller would grow and cut the step for ever.
+        """
+        if self.always_extrapolates or not is_long():
+            return "split"
+        if len(self.recent) == 2:
+            (last, before), (last_dt, dt_before) = self.recent.jumps, self.recent.lengths
+            # An implicit step errs by half its jump, which is then within the error estimate.
+            if norm_squared(last - last_dt / dt_before * before) > norm_squared(last):
+                return "implicit"
+        return "midpoint"
+
+    def require_an_energy_law(self) -> None:
+        """It has one."""
+
     def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
         """The L1 formula, for a step that must damp."""
-        return float(own_weights(history.alpha, dt, LINEAR)[0]), history.memory_at_end(dt)
+        return float(own_weights(history.alpha, dt, LINEAR)[0]), history.combined(
+            history.end_weights(dt)
+        )
 
     def profile(self, dt: float) -> Array:
         return LINEAR
@@ -54,13 +82,11 @@ class L1Plus(Scheme):
     def reach(self, error: float) -> float:
         return sqrt(12 * error)
 
-    def explicit_jump(self, dt: float) -> Array:
-        """φ* − φ_old, where φ* is the explicit guess of φ at the step's midpoint."""
+    def extrapolated(self, old: Array, dt: float) -> Array:
         ratio = self._step_ratio(dt)
-        return self.recent.combined(
-            (ratio if self.extrapolation == "variable" else np.ones_like(ratio)) / 2
-        )
+        weights = (np.ones_like(ratio) if self.always_extrapolates else ratio) / 2
+        return old + self.recent.combined(weights)
 
     def _step_ratio(self, dt: float) -> Array:
-        """Empty before the first step."""
+        """dt over the last step, in an array that is empty before the first step."""
         return dt / np.array(self.recent.lengths)[:1]

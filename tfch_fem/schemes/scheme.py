@@ -1,22 +1,39 @@
-"""What a solver asks of a time scheme."""
+"""What the integrator and the problems ask of a time scheme."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from math import inf
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import History
 from tfch_fem.fractional.profiles import own_weights
 from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.schemes.recent import RecentSteps
-from tfch_fem.stepping.protocol import ErrorEstimate
 
 Norms = Callable[[Array], Array]
-"""The size of each row of an array, relative to the solution's."""
+"""Gives the size of each row of an array, relative to the solution's."""
+Extrapolation = Literal["variable", "fixed"]
+FormOfMu = Literal["split", "midpoint", "implicit"]
+"""The paper's convex splitting, with the concave part at φ*; the same with that part at the step's
+midpoint; or all of μ at the step's end."""
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    size: float
+    """The step's error, relative to the solution's size."""
+    next_size: float
+    """What that would have been at the order that the next step will have."""
+    next_order: int
+    """That error goes like dt to this power, plus one."""
+    max_ratio: float = inf
+    """The most that the step may grow at that order."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,16 @@ class Scheme(ABC):
     """The share of a step's tolerance that the solution of its equations may use up."""
     recent: RecentSteps
     """The steps since the start, or since the last discontinuity."""
+    is_multistep = False
+    """Whether its formula passes through earlier values, which a jump in the data would spoil."""
+    rings = False
+    """Whether a mode that is too stiff for the step alternates in sign, and hardly decays."""
+    always_extrapolates = False
+    """Whether even its long steps take the potential's concave part from earlier steps."""
+    is_stand_in = False
+    """Whether it has taken the place of the chosen scheme, which would have rung."""
+    energy_advice = "Use smaller steps"
+    """What a user can do if the energy rises."""
 
     @property
     @abstractmethod
@@ -54,18 +81,39 @@ class Scheme(ABC):
     def restarted(self) -> "Scheme":
         """The same scheme, with no recent steps."""
 
+    def damped(self) -> "Scheme":
+        """A scheme that does not ring, with no recent steps."""
+        return self.restarted()
+
     def formula(self, dt: float) -> Formula:
-        """For a next step of length `dt`."""
+        """How a next step of length `dt` takes the derivative."""
         return Formula(dt, self.stage, self.profile(dt))
 
     def derivative(self, history: History, dt: float) -> tuple[float, Array]:
-        """The weight a and the past, for that step."""
+        """The weight a and the past, for a next step of length `dt`."""
         own, rows = self.formula(dt).weights(history)
         past = history.combined(rows)
         return float(own[0]), past + self.recent.combined(own[1:]) if len(own) > 1 else past
 
+    def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
+        """The same, for a step that takes the whole equation at its end."""
+        return self.derivative(history, dt)
+
+    def form_of_mu(
+        self, is_long: Callable[[], bool], norm_squared: Callable[[Array], float]
+    ) -> FormOfMu:
+        """`is_long` tells whether error control has chosen a step near the spinodal time."""
+        return "implicit"
+
+    def extrapolated(self, old: Array, dt: float) -> Array | None:
+        """An explicit guess of u at the step's midpoint, if the scheme takes anything there."""
+        return None
+
+    def require_an_energy_law(self) -> None:
+        raise InputError('the modified energy belongs to scheme = "l1plus"')
+
     def prefer_order(self, order: int) -> None:  # noqa: B027
-        """For the next step, if the scheme has a choice."""
+        """Take the next step at this order, if the scheme has a choice."""
 
     def keep_stable(self, alpha: float, scaled_rates: Callable[[], NDArray]) -> None:  # noqa: B027
         """Take the next step by a formula that is stable for modes with these λ dtᵅ."""
@@ -95,11 +143,18 @@ class Scheme(ABC):
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
         self.recent.append(dt, jump)
 
-    def state(self) -> tuple[dict[str, Any], list[Array]]:
-        """Plain numbers, and the recent jumps from the oldest on."""
-        return {"recent_steps": list(self.recent.lengths)[::-1]}, self.recent.jumps[::-1]
+    def numbers(self) -> dict[str, Any]:
+        """What a solver's state keeps of it, besides the recent jumps."""
+        steps = list(self.recent.lengths)[::-1]
+        return self.options | {"recent_steps": steps, "has_left_l1plus": self.is_stand_in}
 
-    def restore(self, numbers: dict[str, Any], arrays: Iterator[Array]) -> None:
-        """From the `state()` of any scheme."""
-        for dt in numbers["recent_steps"]:
-            self.recent.append(dt, next(arrays))
+    def restored(self, numbers: dict[str, Any], jumps: Iterable[Array]) -> "Scheme":
+        """The scheme that goes on from any scheme's `numbers`, and its jumps from the oldest on."""
+        scheme = self.damped() if numbers.get("has_left_l1plus") else self
+        for dt, jump in zip(numbers["recent_steps"], jumps, strict=True):
+            scheme.recent.append(dt, jump)
+        scheme.restore_order(numbers)
+        return scheme
+
+    def restore_order(self, numbers: dict[str, Any]) -> None:  # noqa: B027
+        """A scheme that chooses its order takes up that choice."""

@@ -1,8 +1,11 @@
-"""What a Cahn–Hilliard solver asks of a discretisation in space."""
+"""What the Cahn–Hilliard problem asks of a discretisation in space.
+
+An array holds this rank's own nodes, and all ranks make each call.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,15 +14,11 @@ from tfch_fem.errors import InputError
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import Communicator
-from tfch_fem.schemes.recent import RecentSteps
+from tfch_fem.schemes.scheme import FormOfMu
+from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.growth import Linearisation
-from tfch_fem.solvers.storage import ArrayStorage
-from tfch_fem.stepping.protocol import Trial
-
-FormOfMu = Literal["split", "midpoint", "implicit"]
-"""The paper's convex splitting, with the concave part at φ*; the same with that part at the step's
-midpoint; or all of μ at the step's end."""
+from tfch_fem.solvers.state import State, Storage
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,9 @@ class StepProblem:
     extrapolated: Array | None
     """φ*, the guess of φ at the step's midpoint, if the scheme takes the mobility there."""
     first_guess: Array
-    """Of the jump."""
+    """A guess of the jump φ − φ_old."""
     predictor: Array
-    """The weights of the recent jumps in that guess, for the other fields' guesses."""
+    """The weights of the recent jumps in that guess, with which μ can be guessed too."""
     accuracy: float | None
     """The root-mean-square error that may be left in φ. None on a fixed grid."""
     is_open: bool
@@ -45,29 +44,65 @@ class StepProblem:
 
 @dataclass(frozen=True)
 class Waves:
-    """What bounds the frequency of a wave that the flow carries, and its damping."""
+    """The greatest speed and wavenumber, and the least mobility, that a wave can meet."""
 
     speed: float
     wavenumber: float
-    """The greatest of each."""
     mobility: float
-    """The least."""
 
 
-class Discretisation(ArrayStorage, ABC):
-    """Holds φ and μ, solves a step's problem, and measures. Arrays hold this rank's own nodes."""
+class Integrals(Protocol):
+    """What is measured over the domain."""
+
+    volume: float
+    extent: float
+    """The longest side of the bounding box."""
+
+    def integral(self, values: Array) -> float: ...
+
+    def norm_squared(self, values: Array) -> float:
+        """∫v²."""
+
+    def dual_norm_squared(self, values: Array) -> float:
+        """(v, (−Δ)⁻¹ v), for v of mean zero."""
+
+    def energy(self) -> float:
+        """E of the present φ."""
+
+    def total_variation(self) -> float:
+        """∫|∇φ| of the present φ."""
+
+
+class Rates(Protocol):
+    """How fast the field's modes can move, which is what the guards limit a step by."""
+
+    def mean_mobility(self) -> float: ...
+
+    def greatest_mobility(self) -> float: ...
+
+    def waves(self, time: float) -> Waves:
+        """Only a model with a velocity is asked for these."""
+
+    def linearised(self, phi: Array, threshold: float) -> Linearisation:
+        """For a search for modes whose σ is above `threshold`, with the latest step's mobility."""
+
+    def mean_gain(self, phi: Array) -> float:
+        """The mean of the reaction's derivative by φ, at the latest step's time."""
+
+
+class Discretisation(ABC):
+    """Holds φ and μ, and solves a step's equations. Its parts measure and store them."""
 
     method: str
     """Its name in a case file."""
     phi: Any
     mu: Any
-    volume: float
-    extent: float
-    """The longest side of the bounding box."""
+    integrals: Integrals
+    rates: Rates
+    storage: Storage
     halo = 0
-    """Spare entries that a field needs after this rank's own."""
+    """The number of spare entries that a field needs after this rank's own."""
     forcing: Forcing | None = None
-    """The driving terms, if they depend on the time."""
     axisymmetric = False
 
     def __init__(self, model: CahnHilliard, comm: Communicator, initial: Array) -> None:
@@ -84,25 +119,40 @@ class Discretisation(ArrayStorage, ABC):
     def solve(self, problem: StepProblem) -> Trial:
         """Change nothing, and raise `StepFailure` if there is no solution."""
 
-    def blocked_supply(self, trial: Trial) -> str | None:
-        """The name of a term that drives φ into a place that is full, after the latest trial."""
-        return None
-
-    @abstractmethod
-    def waves(self, time: float) -> Waves:
-        """For a model with a velocity."""
-
     @abstractmethod
     def accept(self, trial: Trial) -> None:
         """Move φ and μ on by a result of `solve`."""
+
+    @abstractmethod
+    def values(self) -> Array:
+        """A flat view of φ."""
+
+    @abstractmethod
+    def nodal_values(self, field: Any) -> Array:
+        """The values of a field as a user gives it."""
 
     @abstractmethod
     def replace(self, values: Array) -> None:
         """Set φ, and μ with it."""
 
     @abstractmethod
-    def nodal_values(self, field: Any) -> Array:
-        """Of a field as a user gives it."""
+    def state(self) -> State:
+        """What it holds besides φ: the row "mu" at least."""
+
+    @abstractmethod
+    def restore(self, state: State) -> None: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The method that solves each step, in a line."""
+
+    @abstractmethod
+    def piece(self) -> Piece:
+        """This rank's share of φ and μ, for the writers."""
+
+    def blocked_supply(self, trial: Trial) -> str | None:
+        """The name of a term that drives φ into a place that is full, after the latest trial."""
+        return None
 
     @property
     def version(self) -> int:
@@ -112,64 +162,9 @@ class Discretisation(ArrayStorage, ABC):
     def require_usable(self, values: Array) -> None:
         is_usable = self.bounds.contain(values) if self.bounds else bool(np.isfinite(values).all())
         if not all(self.comm.allgather(is_usable)):
-            inside = " and within the potential's bounds" * bool(self.bounds)
+            inside = " and within the potential's bounds" if self.bounds else ""
             raise InputError(f"the new field must be finite{inside} at every node")
 
     def require_unchanged(self) -> None:
         """Refuse a change in anything that was read only once."""
         self.model.require_unchanged()
-
-    @abstractmethod
-    def values(self) -> Array:
-        """A flat view of φ."""
-
-    @abstractmethod
-    def mu_values(self) -> Array: ...
-
-    @abstractmethod
-    def restore_mu(self, values: Array) -> None: ...
-
-    @property
-    def recent_mu(self) -> RecentSteps | None:
-        """μ's last changes, if they are kept to guess the next one."""
-        return None
-
-    @abstractmethod
-    def mean_mobility(self) -> float: ...
-
-    def greatest_mobility(self) -> float:
-        return self.mean_mobility()
-
-    @abstractmethod
-    def linearised(self, phi: Array, threshold: float) -> Linearisation:
-        """For a search for modes whose σ is above `threshold`, with the latest step's mobility."""
-
-    @abstractmethod
-    def mean_gain(self, phi: Array) -> float:
-        """The mean of the reaction's derivative by φ, at the latest step's time."""
-
-    @abstractmethod
-    def describe(self) -> str:
-        """The method that solves each step, in a line."""
-
-    @abstractmethod
-    def energy(self) -> float: ...
-
-    @abstractmethod
-    def integral(self, values: Array) -> float: ...
-
-    @abstractmethod
-    def total_variation(self) -> float:
-        """∫|∇φ|."""
-
-    @abstractmethod
-    def norm_squared(self, values: Array) -> float:
-        """In L²."""
-
-    @abstractmethod
-    def dual_norm_squared(self, values: Array) -> float:
-        """(v, (−Δ)⁻¹ v), for v of mean zero."""
-
-    @abstractmethod
-    def piece(self) -> Piece:
-        """This rank's share of φ and μ, for the writers."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.interrupts import uninterrupted
 from tfch_fem.parallel import Communicator
-from tfch_fem.stepping.protocol import INSTANT
+from tfch_fem.solvers.attempts import INSTANT
 from tfch_fem.switches.search import Switches
 
 _ROUNDING = 1e-11  # of the data's size
@@ -19,7 +20,7 @@ _BRIEF = 10  # steps; a grid rounds a longer pulse by a few percent at most
 
 @dataclass(frozen=True)
 class Forcing:
-    """The part of an equation that depends on the time itself."""
+    """The part of an equation that depends on the time itself. All ranks make each call."""
 
     values: Callable[[float], Sequence[Array]]
     """This rank's share of the data at a time, in blocks that may differ in their units."""
@@ -31,8 +32,19 @@ class Forcing:
         times = self.switches.up_to(end)
         return times[times.searchsorted(start) : times.searchsorted(end, side="right")]
 
+    def next_switch(self, time: float, end: float) -> float:
+        """The next known time up to `end` at which the data jump or turn, or else infinity."""
+        times = self.switches_between(time * (1 + INSTANT / 10), end)
+        return float(times[0]) if len(times) else inf
+
+    def jumps_just_after(self, time: float, end: float) -> bool:
+        times = self.switches_between(time * (1 - INSTANT / 10), end)[:2]
+        if not len(times := times[times <= time * (1 + INSTANT / 10)]):
+            return False
+        with uninterrupted(self.comm):
+            return any(map(self.jumps_at, times))
+
     def jumps_at(self, switch: float) -> bool:
-        """Collective."""
         if switch not in self._jumps_at:
             self._jumps_at[switch] = self.jumps(switch * (1 - 1e-8), switch * (1 + 1e-8))
         return self._jumps_at[switch]

@@ -14,10 +14,10 @@ from tfch_fem.parallel import SERIAL
 from tfch_fem.solvers.anderson import REACH, Anderson, enough
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.confined import solve_confined
-from tfch_fem.spectral.driven import DrivenStep
+from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.system import Solution, System
-from tfch_fem.spectral.terms import DrivingTerms
+from tfch_fem.spectral.unsymmetric import DrivenStep
 
 _MAX_NEWTON, _MAX_CG, _MAX_MIXING = 50, 500, 30
 _MIXING_DEPTH = 10

@@ -9,9 +9,9 @@ from tfch_fem.arrays import Array
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.choice import SchemeName, make_scheme
-from tfch_fem.schemes.l1plus import Extrapolation
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
-from tfch_fem.spectral.discretisation import Collocation
+from tfch_fem.schemes.scheme import Extrapolation
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.spectral.collocation import Collocation
 from tfch_fem.spectral.grid import Boundary, Grid
 
 
@@ -53,4 +53,4 @@ class SpectralSolver(CahnHilliardSolver):
     @property
     def history(self) -> list[Array]:
         """Views of the stored modes and jumps."""
-        return [row.reshape(self.grid.shape) for row in self._history.rows]
+        return [row.reshape(self.grid.shape) for row in self.integrator.history.rows]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from math import hypot, inf, sqrt
 
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.stepping.protocol import Solver, Trial
+from tfch_fem.solvers.attempts import Trial
+from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.stepping.retrying import Retrying, require_ratio
 
 
@@ -35,16 +36,17 @@ class EnergySteps(Retrying):
         if not (self.beta >= 0 and self.warmup_steps >= 0):
             raise InputError("beta and warmup_steps must not be negative")
 
-    def next_time(self, solver: Solver) -> float:
-        energy_rate = getattr(solver, "energy_rate", None)
-        if energy_rate is None:
+    def next_time(self, integrator: Integrator) -> float:
+        if (energy_rate := integrator.energy_rate) is None:
             raise InputError("EnergySteps needs a solver with an energy: use AdaptiveSteps")
         dt = self.dt_min
-        if solver.steps >= max(self.warmup_steps, 1):
+        if integrator.steps >= max(self.warmup_steps, 1):
             dt = max(dt, self.dt_max / hypot(1, sqrt(self.beta) * energy_rate))
-        dt = min(dt, self.max_ratio * solver.dt or inf, solver.controller_state.get("dt", inf))
-        return self._towards_next_snapshot(solver.t, dt)
+        dt = min(
+            dt, self.max_ratio * integrator.dt or inf, integrator.controller_state.get("dt", inf)
+        )
+        return self._towards_next_snapshot(integrator.t, dt)
 
-    def approves(self, solver: Solver, trial: Trial) -> bool:
-        solver.controller_state.clear()
+    def approves(self, integrator: Integrator, trial: Trial) -> bool:
+        integrator.controller_state.clear()
         return True

@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.resources import memory_shortfall
-from tfch_fem.stepping.protocol import Controller, ErrorControl, Solver
+from tfch_fem.schemes.scheme import FormOfMu
+from tfch_fem.solvers.attempts import ErrorControl
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.stepping.controller import Controller
 
 _SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share of a step
 _POINT_BYTES = 40  # while a grid is being built
@@ -34,11 +37,11 @@ class UniformSteps(Controller):
         super().__post_init__()
         require_positive(dt=self.dt)
 
-    def next_time(self, solver: Solver) -> float:
-        return self._towards_next_snapshot(solver.t, self.dt, spread=inf)
+    def next_time(self, integrator: Integrator) -> float:
+        return self._towards_next_snapshot(integrator.t, self.dt, spread=inf)
 
-    def remaining_steps(self, solver: Solver) -> int:
-        return int((self.end - solver.t) / self.dt)
+    def remaining_steps(self, integrator: Integrator) -> int:
+        return int((self.end - integrator.t) / self.dt)
 
 
 @dataclass(frozen=True)
@@ -55,16 +58,16 @@ class _PointGrid(Controller):
         crowded = np.r_[after[share < _SLIVER] - 1, after[share > 1 - _SLIVER]]
         return np.unique(np.r_[0.0, np.delete(points, crowded), snapshots])
 
-    def next_time(self, solver: Solver) -> float:
-        index = np.searchsorted(self._times, solver.t, side="right")
+    def next_time(self, integrator: Integrator) -> float:
+        index = np.searchsorted(self._times, integrator.t, side="right")
         previous, time = self._times[index - 1 : index + 1]
         # A run that came here on another grid may stand just short of a point.
-        if time - solver.t < _SLIVER * (time - previous) and time not in self.snapshots:
+        if time - integrator.t < _SLIVER * (time - previous) and time not in self.snapshots:
             time = self._times[index + 1]
         return float(time)
 
-    def remaining_steps(self, solver: Solver) -> int:
-        return int(np.count_nonzero(self._times > solver.t))
+    def remaining_steps(self, integrator: Integrator) -> int:
+        return int(np.count_nonzero(self._times > integrator.t))
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,10 @@ class GradedSteps(_PointGrid):
         if self.end * float(self.steps) ** -self.grading < 1e-250:
             raise InputError(f"grading = {self.grading} makes the first step underflow: lower it")
 
-    def remaining_steps(self, solver: Solver) -> int:
-        if shortfall := memory_shortfall(solver.comm, _POINT_BYTES * self.steps):
+    def remaining_steps(self, integrator: Integrator) -> int:
+        if shortfall := memory_shortfall(integrator.comm, _POINT_BYTES * self.steps):
             raise InputError(f"a grid of {self.steps:,.0f} steps needs {shortfall}: use fewer")
-        return super().remaining_steps(solver)
+        return super().remaining_steps(integrator)
 
     def _points(self) -> NDArray[np.float64]:
         return self.end * np.linspace(0, 1, int(self.steps) + 1) ** self.grading
@@ -125,19 +128,19 @@ class GivenSteps(_PointGrid):
 class ReplayedSteps(GivenSteps):
     """The steps that error control chose, in the same form of the scheme, but solved in full."""
 
-    def error_control(self, solver: Solver) -> ErrorControl:
+    def error_control(self, integrator: Integrator) -> ErrorControl:
         return ErrorControl(tolerance=0.0, end=self.end, is_sudden=False)
 
 
 class FrozenSteps(GivenSteps):
     """An earlier run's steps, each with its method. The result is then smooth in the model."""
 
-    _methods: list[tuple[int, str]]
+    _methods: list[tuple[int, FormOfMu]]
 
     def __init__(self, steps: Sequence[Sequence[Any]]) -> None:
         """For each step, its end and the solver's `last_method`."""
         super().__init__([time for time, _, _ in steps])
         vars(self)["_methods"] = [(order, form) for _, order, form in steps]
 
-    def error_control(self, solver: Solver) -> ErrorControl:
-        return ErrorControl(0.0, self.end, is_sudden=False, method=self._methods[solver.steps])
+    def error_control(self, integrator: Integrator) -> ErrorControl:
+        return ErrorControl(0.0, self.end, is_sudden=False, method=self._methods[integrator.steps])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from tfch_fem.errors import StepFailure
 from tfch_fem.interrupts import uninterrupted
-from tfch_fem.stepping.protocol import Controller, Solver
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.stepping.controller import Controller
 
 
 @dataclass(frozen=True)
@@ -32,23 +33,24 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         solver: an `FEMSolver`, `SpectralSolver` or `FractionalStepper`, at any time.
         controller: chooses the steps, as `AdaptiveSteps` and `UniformSteps` do.
     """
-    solver.reserve(controller.remaining_steps(solver))
+    integrator = solver.integrator
+    integrator.memory.require_room(controller.remaining_steps(integrator))
     rejections = 0
-    while solver.t < controller.end * (1 - 1e-13):
+    while integrator.t < controller.end * (1 - 1e-13):
         controller.require_unchanged()
-        time = controller.next_time(solver)
-        dt = time - solver.t
+        time = controller.next_time(integrator)
+        dt = time - integrator.t
         try:
-            trial = solver.attempt(dt, controller.error_control(solver))
+            trial = integrator.attempt(dt, controller.error_control(integrator))
         except StepFailure as failure:
-            with uninterrupted(solver.comm):
-                controller.recover(solver, dt, failure)
+            with uninterrupted(integrator.comm):
+                controller.recover(integrator, dt, failure)
             approved = False
         else:
-            with uninterrupted(solver.comm):
-                if approved := controller.approves(solver, trial):
-                    solver.accept(trial, time)
+            with uninterrupted(integrator.comm):
+                if approved := controller.approves(integrator, trial):
+                    integrator.accept(time)
         if approved:
             effort = trial.newton_iterations, trial.linear_iterations, rejections
-            yield Step(solver.steps, time, dt, *effort, snapshot=time in controller.snapshots)
+            yield Step(integrator.steps, time, dt, *effort, snapshot=time in controller.snapshots)
         rejections = 0 if approved else rejections + 1

@@ -4,25 +4,28 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from tfch_fem.errors import InputError, StepFailure
-from tfch_fem.stepping.protocol import INSTANT, Controller, Solver
+from tfch_fem.solvers.attempts import INSTANT, SHORTEST_STEP
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.stepping.controller import Controller
 
-SHORTEST_STEP = 1e-250  # far enough from underflow for the weights
 _MAX_FAILURES = 30
 
 
 @dataclass(frozen=True)
 class Retrying(Controller):
-    def recover(self, solver: Solver, dt: float, failure: StepFailure) -> None:
-        state = solver.controller_state
-        state["dt"] = dt / 4 if solver.steps else dt / 100
+    def recover(self, integrator: Integrator, dt: float, failure: StepFailure) -> None:
+        state = integrator.controller_state
+        state["dt"] = dt / 4 if integrator.steps else dt / 100
         state["failures"] = state.get("failures", 0) + 1
-        if state["failures"] >= _MAX_FAILURES or dt < max(1.5 * INSTANT * solver.t, SHORTEST_STEP):
-            self._give_up(solver, dt, str(failure))
+        if state["failures"] >= _MAX_FAILURES or dt < max(
+            1.5 * INSTANT * integrator.t, SHORTEST_STEP
+        ):
+            self._give_up(integrator, dt, str(failure))
 
-    def _give_up(self, solver: Solver, dt: float, reason: str) -> NoReturn:
-        solver.controller_state.clear()
+    def _give_up(self, integrator: Integrator, dt: float, reason: str) -> NoReturn:
+        integrator.controller_state.clear()
         raise StepFailure(
-            f"no step from t = {solver.t:.6g} succeeds, down to a size of {dt:.3g}: {reason}"
+            f"no step from t = {integrator.t:.6g} succeeds, down to a size of {dt:.3g}: {reason}"
         ) from None
 
 

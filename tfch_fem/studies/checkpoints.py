@@ -1,35 +1,35 @@
 """Saving a solver, and making it again."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from inspect import signature
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame
 from tfch_fem.fractional.history import HistoryKind
+from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.records import recorded_model
-from tfch_fem.parallel import Communicator, world
+from tfch_fem.parallel import SERIAL, Communicator, world
 from tfch_fem.results import checkpoint
 from tfch_fem.results.checkpoint import Metadata
 from tfch_fem.schemes.choice import SchemeName
-from tfch_fem.schemes.l1plus import Extrapolation
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
-from tfch_fem.solvers.integrator import TimeIntegrator
-from tfch_fem.studies.ranks import require_firedrake
+from tfch_fem.schemes.scheme import Extrapolation
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.state import ROWS, State
 from tfch_fem.text import nearest
+from tfch_fem.workers.placement import require_firedrake
 
-_Opened = tuple[Callable[..., CahnHilliardSolver], Iterator[Array]]
-"""What builds the solver from its options, and the arrays after the first."""
+_Opened = tuple[Callable[..., CahnHilliardSolver], State]
+"""What builds the solver from its options, and the state that it is to go on from."""
 
 
-def save_checkpoint(solver: TimeIntegrator, path: str | PathLike[str]) -> None:
+def save_checkpoint(solver: Solver, path: str | PathLike[str]) -> None:
     """Write a solver with its mesh and history. An older file survives any failure.
 
     Args:
@@ -51,7 +51,7 @@ def load_checkpoint(
     history: HistoryKind | None = None,
     comm: Communicator | None = None,
     mesh: Any = None,
-    stepper: TimeIntegrator | None = None,
+    stepper: Solver | None = None,
     **solver_options: Any,
 ) -> Any:
     """The solver that was saved, on any number of ranks.
@@ -75,12 +75,12 @@ def load_checkpoint(
         with blame(path):
             return _fill_stepper(stepper, path, metadata, others)
     saved = metadata["state"]
-    solver_options["scheme"] = scheme or saved.get("scheme", "l1plus")
+    solver_options["scheme"] = scheme or saved["scheme"]
     solver_options["history"] = history or saved["history_kind"]
     for key, given in (("max_order", max_order), ("extrapolation", extrapolation)):
         if given is not None:
             solver_options[key] = given
-        elif key in saved and solver_options["scheme"] == saved.get("scheme", "l1plus"):
+        elif key in saved and solver_options["scheme"] == saved["scheme"]:
             solver_options[key] = saved[key]
     with ExitStack() as files:
         with blame(path):
@@ -88,36 +88,29 @@ def load_checkpoint(
             if model.alpha != (alpha := metadata["alpha"]):
                 raise InputError(f"its history is for alpha = {alpha}, which cannot change")
             if "grid" in metadata:
-                build, arrays = _open_spectral(files, path, metadata, model, mesh)
+                build, state = _open_spectral(files, path, metadata, model, mesh)
             else:
-                build, arrays = _open_finite_elements(files, path, metadata, model, mesh, comm)
-        for key in sorted(solver_options.keys() - (known := _open_arguments(build))):
+                build, state = _open_finite_elements(files, path, metadata, model, mesh, comm)
+        known = set(signature(build).parameters) - {"axisymmetric"}
+        for key in sorted(solver_options.keys() - known):
             raise InputError(f"load_checkpoint has no argument '{key}'. {nearest(key, known)}")
         solver = build(**solver_options)  # if this fails, it is not the file's fault
         with blame(path):
-            arrays = chain([solver.discretisation.values()], arrays)
-            solver.restore(saved, rest := checkpoint.checked(solver.comm, metadata, arrays))
-            list(rest)
+            solver.integrator.restore(state)
             _require_energy(solver, metadata["energy"])
     return solver
 
 
 def require_solver(solver: object) -> None:
-    if not isinstance(solver, TimeIntegrator):
+    if not isinstance(solver, Solver):
         raise InputError(
             "solver must be an FEMSolver, a SpectralSolver or a FractionalStepper, "
             f"not a {type(solver).__name__}"
         )
 
 
-def _open_arguments(build: Callable[..., object]) -> set[str]:
-    return set(signature(build).parameters) - {"axisymmetric"}
-
-
 def _require_energy(solver: CahnHilliardSolver, saved: float) -> None:
-    model = solver.model
-    scale = abs(saved) + model.surface_tension / model.interface_width * solver.volume
-    if not abs(solver.energy() - saved) <= 1e-9 * scale:
+    if not abs(solver.energy() - saved) <= 1e-9 * (abs(saved) + solver.problem.energy_scale):
         raise InputError("the model given has another energy than the saved one: give the same")
 
 
@@ -135,26 +128,31 @@ def _fill_stepper(stepper: Any, path: Path, metadata: Metadata, others: dict[str
         raise InputError(f"a stepper has its own settings: leave out {name}=")
     if stepper.steps:
         raise InputError("the stepper has taken steps already: give a new one")
-    stored = stepper.storage.load(path, metadata["stepper"], len(metadata["norms"]))
+    with checkpoint.explained(path):
+        read = stepper.storage.reader(path, metadata["stepper"])
+    state = checkpoint.stored_state(path, metadata, read, stepper.comm)
     # All is read and checked first, so that a bad file leaves the user's Function alone.
-    arrays = list(checkpoint.checked(stepper.comm, metadata, checkpoint.explained(path, stored)))
+    rows = {name: list(group) for name, group in state.rows.items()}
     with uninterrupted(stepper.comm):
-        stepper.restore(metadata["state"], iter(arrays))
+        stepper.integrator.restore(State(state.numbers, rows).mapped(stepper.storage.from_points))
     return stepper
 
 
 def _open_spectral(
     files: ExitStack, path: Path, metadata: Metadata, model: CahnHilliard, mesh: Any
 ) -> _Opened:
-    from tfch_fem.spectral.discretisation import stored_arrays
     from tfch_fem.spectral.solver import SpectralSolver
 
     if mesh is not None:
         raise InputError("it holds a spectral solver, which has no mesh: leave out mesh=")
-    arrays = checkpoint.explained(path, files.enter_context(closing(stored_arrays(path))))
-    grid = metadata["grid"]
-    phi = next(arrays).reshape(grid["shape"])
-    return partial(SpectralSolver, model, phi, grid["size"], grid["boundary"]), arrays
+    with checkpoint.explained(path):
+        dataset = files.enter_context(open_hdf5(path))[ROWS]
+    state, grid = (
+        checkpoint.stored_state(path, metadata, dataset.__getitem__, SERIAL),
+        metadata["grid"],
+    )
+    phi = state.rows["field"][0].reshape(grid["shape"])
+    return partial(SpectralSolver, model, phi, grid["size"], grid["boundary"]), state
 
 
 def _open_finite_elements(
@@ -166,23 +164,26 @@ def _open_finite_elements(
     comm: Communicator | None,
 ) -> _Opened:
     require_firedrake()
-    from tfch_fem.fem.domain.storage import load_arrays
+    from tfch_fem.fem.domain.mesh_checkpoint import stored_rows
+    from tfch_fem.fem.domain.nodes import function_of
     from tfch_fem.fem.domain.transfer import moved_to
     from tfch_fem.fem.forms import mesh_of_coefficients
     from tfch_fem.fem.solver import FEMSolver
 
     comm = comm or (world() if mesh is None else mesh.comm)
-    stored = load_arrays(path, metadata["fem"], len(metadata["norms"]), comm)
-    arrays = checkpoint.explained(path, files.enter_context(closing(stored)))
-    phi = next(arrays)
+    with checkpoint.explained(path):
+        space, read = files.enter_context(stored_rows(path, metadata["fem"], comm))
+    state = checkpoint.stored_state(path, metadata, read, comm)
+    phi = function_of(space, state.rows["field"][0])
     mesh = mesh_of_coefficients(model, phi) if mesh is None else mesh
     if mesh is not None:
         if mesh.comm.size != comm.size:
             raise InputError("the mesh is shared by other ranks than comm: pass comm=mesh.comm")
-        phi, move = moved_to(mesh, phi)
-        arrays = map(move, arrays)
+        space, permute = moved_to(mesh, space)
+        state = state.mapped(permute)
+        phi = function_of(space, state.rows["field"][0])
     axisymmetric = metadata["fem"].get("axisymmetric", False)
-    return partial(FEMSolver, model, phi, axisymmetric=axisymmetric), arrays
+    return partial(FEMSolver, model, phi, axisymmetric=axisymmetric), state
 
 
 def _stored_model(metadata: Metadata) -> CahnHilliard:

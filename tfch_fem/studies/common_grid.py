@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.stepping.adaptive import AdaptiveSteps
+from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.grids import GivenSteps, ReplayedSteps
-from tfch_fem.stepping.protocol import Controller
 from tfch_fem.studies.progress import Reporter
 
 

@@ -23,12 +23,12 @@ from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_comparison
 from tfch_fem.results import reports
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.grids import GivenSteps
-from tfch_fem.stepping.protocol import Controller
 from tfch_fem.studies.common_grid import first_run
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import on_root_while_others_sleep, on_suitable_ranks
 from tfch_fem.studies.running import Folder, NamedCase, read_case
+from tfch_fem.workers.placement import on_root_while_others_sleep, on_suitable_ranks
 
 _FIGURES, _CURVES, _PICTURE = "compare.json", "compare.csv", "compare.png"
 

@@ -16,12 +16,13 @@ from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.results import reports
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.schemes.choice import order_of_convergence
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.studies.common_grid import first_run
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import on_suitable_ranks
 from tfch_fem.studies.running import Folder, NamedCase, read_case
+from tfch_fem.workers.placement import on_suitable_ranks
 
 _TABLE, _PICTURE = "converge.csv", "converge.png"
 
@@ -119,7 +120,7 @@ def _converge(
 
 
 def _order_in_time(case: schema.Case) -> float:
-    return 2 if case.time.scheme == "l1plus" else (case.time.max_order or 5) + 1 - case.model.alpha
+    return order_of_convergence(case.time.scheme, case.time.max_order, case.model.alpha)
 
 
 def _finer_steps(case: schema.Case) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.case.headings import plain_unit
-from tfch_fem.case.micrographs import Preparation, read_micrographs
+from tfch_fem.data.headings import plain_unit
+from tfch_fem.data.micrographs import Preparation, read_micrographs
 from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
 from tfch_fem.patterns.drops import equivalent_radii

@@ -9,9 +9,9 @@ from math import isnan
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tfch_fem.parallel import Communicator, launcher_rank_and_size
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.loop import Step, evolve
-from tfch_fem.stepping.protocol import Controller
 
 _LINE_INTERVAL, _BAR_INTERVAL = 10.0, 0.25  # seconds
 _BAR_WIDTH = 20

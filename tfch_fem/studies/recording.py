@@ -14,16 +14,16 @@ from tfch_fem.results.checkpoint import read_metadata
 from tfch_fem.results.folder import RunFolder, open_run_folder
 from tfch_fem.results.layout import CHECKPOINT
 from tfch_fem.results.run import Run
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
-from tfch_fem.solvers.integrator import TimeIntegrator
-from tfch_fem.stepping.protocol import Controller
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.stepping.controller import Controller
 from tfch_fem.studies.checkpoints import require_solver
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.recorder import Recorder
+from tfch_fem.studies.supervisor import RunSupervisor
 
 
 def record(
-    solver: TimeIntegrator,
+    solver: Solver,
     controller: Controller,
     folder: str | PathLike[str],
     force: bool = False,
@@ -67,11 +67,13 @@ def record(
         goes_on = _stands_at_checkpoint(solver, target, force)
         if not goes_on:
             target.check_for_new_run(force)
-        recorder = Recorder(solver, controller, target, tables, Reporter(solver.comm, progress))
+        recorder = RunSupervisor(
+            solver, controller, target, tables, Reporter(solver.comm, progress)
+        )
         return recorder.resume() if goes_on else recorder.run(force, fingerprints={})
 
 
-def _equation_tables(solver: TimeIntegrator) -> dict[str, Any]:
+def _equation_tables(solver: Solver) -> dict[str, Any]:
     if not isinstance(solver, CahnHilliardSolver):
         orders = solver.equation_record()["alpha"]
         alpha = orders[0] if len(orders) == 1 else orders
@@ -85,14 +87,15 @@ def _equation_tables(solver: TimeIntegrator) -> dict[str, Any]:
     return {"model": table, "space": {"method": space.method, **symmetry}}
 
 
-def _stands_at_checkpoint(solver: TimeIntegrator, folder: RunFolder, force: bool) -> bool:
+def _stands_at_checkpoint(solver: Solver, folder: RunFolder, force: bool) -> bool:
     if not (solver.steps and folder.has_checkpoint()):
         return False
     try:
         saved = on_root(solver.comm, lambda: read_metadata(folder.path / CHECKPOINT))
     except InputError:
         return False
-    state, equation, fingerprint = saved["state"], solver.equation_record(), solver.fingerprint()
+    state, equation = saved["state"], solver.equation_record()
+    fingerprint = solver.integrator.edits.fingerprint()
     same = (
         (state["steps"], state["t"]) == (solver.steps, solver.t)
         and ("stepper" in saved or all(saved[key] == value for key, value in equation.items()))

@@ -19,9 +19,9 @@ from tfch_fem.results.layout import CASE, CHECKPOINT, DIAGNOSTICS
 from tfch_fem.results.run import Run
 from tfch_fem.studies.checkpoints import load_checkpoint
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import on_suitable_ranks
-from tfch_fem.studies.recorder import Recorder
 from tfch_fem.studies.running import Folder, read_case, run_into
+from tfch_fem.studies.supervisor import RunSupervisor
+from tfch_fem.workers.placement import on_suitable_ranks
 
 _MAY_CHANGE = ("time.", "output.times", "output.every", "output.checkpoint_interval")
 
@@ -61,7 +61,7 @@ def resume_run(
             report = Reporter(ranks, progress)
             more = " It is at its end; a later time.end extends it." * (solver.t >= controller.end)
             report(f"resuming from step {solver.steps}, t = {solver.t:.6g}.{more}")
-            return Recorder(solver, controller, target, tables, report).resume()
+            return RunSupervisor(solver, controller, target, tables, report).resume()
 
     return on_suitable_ranks(method, comm, work)
 

@@ -13,8 +13,8 @@ from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.results.folder import RunFolder, open_run_folder
 from tfch_fem.results.run import Run
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import on_suitable_ranks
-from tfch_fem.studies.recorder import Recorder
+from tfch_fem.studies.supervisor import RunSupervisor
+from tfch_fem.workers.placement import on_suitable_ranks
 
 Folder = str | PathLike[str]
 
@@ -97,5 +97,5 @@ def run_into(
     with blame(named.name):
         controller = build_controller(case)
         solver = build_solver(case, comm, report, petsc_options)
-        recorder = Recorder(solver, controller, folder, case.tables(), report)
+        recorder = RunSupervisor(solver, controller, folder, case.tables(), report)
     return recorder.run(force, named.fingerprints)

@@ -13,8 +13,8 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
+from tfch_fem.switches.formula_trees import TIME, Number, Term, Variable, operands_first
 from tfch_fem.switches.intervals import Interval, enclose
-from tfch_fem.switches.terms import TIME, Number, Term, Variable, operands_first
 
 MAX_SWITCHES = 100_000
 _MAX_INTERVALS = 2**21

@@ -14,7 +14,7 @@ DT = 0.1
 KRYLOV = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-3, "snes_rtol": 1e-10}
 
 
-class Recorder(fd.PCBase):
+class RunSupervisor(fd.PCBase):
     """A preconditioner that does nothing, and tells its `appctx` that it was set up."""
 
     def initialize(self, pc):
@@ -54,7 +54,7 @@ ARGUMENTS = {
         "appctx": {"calls": calls},
         "options_prefix": "mine",
         "solver_parameters": KRYLOV
-        | {"pc_type": "python", "pc_python_type": f"{__name__}.Recorder"},
+        | {"pc_type": "python", "pc_python_type": f"{__name__}.RunSupervisor"},
     },
     "nullspace": lambda u, *_: {
         "nullspace": constants(u.function_space()),

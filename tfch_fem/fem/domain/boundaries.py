@@ -11,6 +11,7 @@ from ufl import Measure
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import bounding_box
+from tfch_fem.fem.internals import boundary_markers, marked_facets
 from tfch_fem.text import nearest
 
 Name = str | int
@@ -44,9 +45,7 @@ def whole_boundary(measures: Measures) -> list[WeightedMeasure]:
 
 def _named_measure(mesh: fd.MeshGeometry, boundary: Name) -> Measure:
     sides = fd.ds_v if mesh.extruded else fd.ds
-    known = {
-        str(marker): sides(int(marker)) for marker in _base(mesh).exterior_facets.unique_markers
-    }
+    known = {str(marker): sides(int(marker)) for marker in boundary_markers(mesh)}
     names = getattr(mesh, "boundary_names", {})
     if mesh.extruded and not mesh.extruded_periodic:
         known |= {"bottom": fd.ds_b, "top": fd.ds_t}
@@ -74,15 +73,10 @@ def _weighted(measures: Measures, boundary: Name, measure: Measure) -> WeightedM
 
 
 def _share_a_facet(mesh: fd.MeshGeometry, first: Measure, second: Measure) -> bool:
-    """Collective."""
+    """All ranks must call it."""
     if first.integral_type() != second.integral_type():
         return False
     if first.subdomain_id() == second.subdomain_id():
         return True
-    facets = _base(mesh).exterior_facets
-    both = np.intersect1d(*(facets.subset(each.subdomain_id()).indices for each in (first, second)))
-    return any(mesh.comm.allgather(len(both) > 0))
-
-
-def _base(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    return mesh._base_mesh if mesh.extruded else mesh
+    one, other = (marked_facets(mesh, each.subdomain_id()) for each in (first, second))
+    return any(mesh.comm.allgather(bool(np.isin(one, other).any())))

@@ -7,14 +7,18 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from tfch_fem.errors import InputError, require_positive, require_whole
 from tfch_fem.fem.domain.garbage import free_dropped_meshes
 from tfch_fem.fem.domain.geometry import Geometry
 from tfch_fem.fem.domain.refinement import refined
+from tfch_fem.fem.internals import (
+    CELL_SETS_LABEL,
+    FACE_SETS_LABEL,
+    own_cell_count,
+    plex_from_cell_list,
+)
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.cells import Indices, dimension_of
 from tfch_fem.meshing.data import MeshData
@@ -113,7 +117,7 @@ def extruded_box(
 
 def cell_count_and_size(mesh: fd.MeshGeometry) -> tuple[int, float]:
     """The number of cells, and the side of a square or cube as large as a vertex's share."""
-    cells, dimension = mesh.comm.allreduce(mesh.cell_set.size), mesh.topological_dimension
+    cells, dimension = mesh.comm.allreduce(own_cell_count(mesh)), mesh.topological_dimension
     cells *= mesh.layers - 1 if mesh.extruded else 1
     volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
     to_a_cube = factorial(dimension) if mesh.ufl_cell().is_simplex else 1

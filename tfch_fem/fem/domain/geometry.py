@@ -11,6 +11,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.nodes import basis_at, reference_nodes
+from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.meshing.data import Bulges, MeshData
 from tfch_fem.meshing.nearby import PointTree
 
@@ -116,5 +117,5 @@ def mesh_with_positions(space: fd.FunctionSpace, positions: Array) -> fd.MeshGeo
     coordinates = fd.Function(space, name=f"{mesh.name}_coordinates")
     storage = coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
     storage[space.cell_node_list[: len(positions)]] = positions
-    coordinates.dat.halo_valid = False
+    outdate_halo(coordinates)
     return fd.Mesh(coordinates, name=mesh.name, comm=mesh.comm)

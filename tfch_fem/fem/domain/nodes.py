@@ -6,11 +6,11 @@ from finat.element_factory import create_element
 from finat.finiteelementbase import FiniteElementBase
 from numpy.typing import NDArray
 from pyadjoint import no_annotations
-from pyop2 import op2
 from scipy.special import eval_legendre
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
+from tfch_fem.fem.internals import MINIMUM, own_cell_count
 from tfch_fem.model.noise import noise_at
 from tfch_fem.scalars import number
 
@@ -61,7 +61,7 @@ def bounding_box(mesh: fd.MeshGeometry) -> Array:
 def own_cell_nodes(space: fd.FunctionSpace) -> NDArray[np.int64]:
     """A row for each of this rank's own cells, those of every layer included."""
     mesh = space.mesh()
-    nodes = space.cell_node_list[: mesh.cell_set.size].astype(np.int64)
+    nodes = space.cell_node_list[: own_cell_count(mesh)].astype(np.int64)
     if not mesh.extruded:
         return nodes
     count = mesh.layers - 1
@@ -146,7 +146,7 @@ def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Functio
     """Plain interpolation keeps the last cell's value, and which is last depends on the ranks."""
     result = fd.Function(space)
     result.dat.data[...] = np.inf
-    return fd.assemble(fd.interpolate(expression, space, access=op2.MIN), tensor=result)
+    return fd.assemble(fd.interpolate(expression, space, access=MINIMUM), tensor=result)
 
 
 def values_in(space: fd.FunctionSpace, field: object) -> Array:
@@ -162,8 +162,23 @@ def values_in(space: fd.FunctionSpace, field: object) -> Array:
         raise InputError(
             f"field must be a number, UFL or a Function that fits the solver's space ({error})"
         ) from None
+    return read(function)
+
+
+def read(function: fd.Function) -> Array:
+    """A flat copy of this rank's own entries."""
     with function.dat.vec_ro as vector:
         return vector.array_r.copy()
+
+
+def write(function: fd.Function, values: Array) -> fd.Function:
+    with function.dat.vec_wo as vector:
+        vector.array[:] = values
+    return function
+
+
+def function_of(space: fd.FunctionSpace, values: Array) -> fd.Function:
+    return write(fd.Function(space), values)
 
 
 def lagrange_function(mesh: fd.MeshGeometry, degree: int) -> fd.Function:

@@ -6,6 +6,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.geometry import Geometry, cell_corners, mesh_with_positions
 from tfch_fem.fem.domain.nodes import basis_at, reference_nodes
+from tfch_fem.fem.internals import own_cell_count
 from tfch_fem.meshing.cells import Indices
 
 _CHUNK = 20_000  # cells
@@ -23,7 +24,7 @@ def refined(
         is_straight = straighten and level == times
         element = geometry.element(coarse, is_straight)
         finer = fd.VectorFunctionSpace(hierarchy[level], element)
-        parents = hierarchy.fine_to_coarse_cells[level][: hierarchy[level].cell_set.size, 0]
+        parents = hierarchy.fine_to_coarse_cells[level][: own_cell_count(hierarchy[level]), 0]
         space, positions = finer, _inherited(space, positions, finer, parents)
     return mesh_with_positions(space, positions)
 

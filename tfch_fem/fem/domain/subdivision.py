@@ -12,6 +12,7 @@ from tfch_fem.fem.domain.nodes import (
     own_cell_nodes,
     reference_nodes,
 )
+from tfch_fem.fem.internals import global_numbers, node_counts
 from tfch_fem.meshing.cells import SIMPLICES, Indices, lattice_cells, to_simplices
 from tfch_fem.meshing.piece import Piece
 
@@ -35,14 +36,14 @@ class Subdivision:
 
         # A node on a periodic seam becomes a point for each of its images.
         heights = positions @ SKEW[: positions.shape[1]]
-        some_height = np.zeros(space.node_set.total_size)
+        some_height = np.zeros(node_counts(space)[1])
         some_height[nodes.ravel()] = heights
         extent = np.abs(heights).max(initial=1e-300)
         offsets = np.rint((heights - some_height[nodes.ravel()]) / extent * 1e8).astype(np.int64)
         keys = nodes.ravel() * 2**30 + offsets
         _, first, points_of = np.unique(keys, return_index=True, return_inverse=True)
         self._nodes, points = nodes.ravel()[first], positions[first]
-        self._numbers = space.dof_dset.scalar_lgmap.indices[self._nodes].astype(np.int64)
+        self._numbers = global_numbers(space)[self._nodes].astype(np.int64)
 
         pattern, self._cell_type = _pattern(space)
         cells = points_of.reshape(nodes.shape)[:, pattern].reshape(-1, pattern.shape[1])

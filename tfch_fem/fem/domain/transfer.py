@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions
+from tfch_fem.fem.internals import layout_vector
 from tfch_fem.meshing.cells import Indices
 from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.parallel import together
@@ -17,10 +18,9 @@ _OTHER_MESH = "it was saved on another mesh than the one given, or than the mode
 
 
 def moved_to(
-    mesh: fd.MeshGeometry, field: fd.Function
-) -> tuple[fd.Function, Callable[[Array], Array]]:
-    """`field` on `mesh`, and the function that moves other arrays of its space there."""
-    source = field.function_space()
+    mesh: fd.MeshGeometry, source: fd.FunctionSpace
+) -> tuple[fd.FunctionSpace, Callable[[Array], Array]]:
+    """The same space on `mesh`, and the permutation that takes arrays of `source` there."""
     if mesh.ufl_cell() != source.mesh().ufl_cell():
         raise InputError(_OTHER_MESH)
     target, comm = fd.FunctionSpace(mesh, source.ufl_element()), mesh.comm
@@ -32,19 +32,22 @@ def moved_to(
             origins = np.split(
                 matches, np.cumsum([len(points) for points in wanted[:-1]]).astype(int)
             )
-    indices = PETSc.IS().createGeneral(comm.scatter(origins).astype(PETSc.IntType), PETSc.COMM_SELF)
-    before = source.dof_dset.layout_vec.duplicate()
-    after = PETSc.Vec().createSeq(indices.size, comm=PETSc.COMM_SELF)
-    scatter = PETSc.Scatter().create(before, indices, after, None)
+    return target, fetcher(source, comm.scatter(origins))
 
-    def move(values: Array) -> Array:
-        before.array[:] = values
-        scatter(before, after)
-        return after.array_r.copy()
 
-    moved = fd.Function(target)
-    moved.dat.data[:] = move(field.dat.data_ro)
-    return moved, move
+def fetcher(space: fd.FunctionSpace, numbers: Indices) -> Callable[[Array], Array]:
+    """What gives this rank the entries with these global numbers, of an array that all share."""
+    indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+    shared = layout_vector(space).duplicate()
+    own = PETSc.Vec().createSeq(indices.size, comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(shared, indices, own, None)
+
+    def fetch(values: Array) -> Array:
+        shared.array[:] = values
+        scatter(shared, own)
+        return own.array_r.copy()
+
+    return fetch
 
 
 def matching_points(given: Array, wanted: Array) -> Indices:

@@ -11,10 +11,11 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.algebra.newton import solve_or_fail
-from tfch_fem.fem.plugin.fields import read, write
+from tfch_fem.fem.domain.nodes import read, write
+from tfch_fem.fem.internals import constrained_part, node_counts, present_data
+from tfch_fem.fem.nonlinear.plain_newton import solve_or_fail
 from tfch_fem.fem.plugin.options import newton_solver
-from tfch_fem.fem.plugin.stage import StageProblem, constrained_part, present_data
+from tfch_fem.fem.plugin.stage import StageProblem
 from tfch_fem.fem.plugin.trajectory import TapedStep
 from tfch_fem.fractional.adjoint import AdjointHistory
 from tfch_fem.fractional.profiles import MAX_DEGREE
@@ -130,10 +131,8 @@ class AdjointStage:
                 space = fd.FunctionSpace(
                     bc.function_space().mesh(), bc.function_space().ufl_element()
                 )
-                by_values, own = (
-                    fd.Cofunction(space.dual()),
-                    bc.nodes[bc.nodes < space.node_set.size],
-                )
+                by_values = fd.Cofunction(space.dual())
+                own = bc.nodes[bc.nodes < node_counts(space)[0]]
                 by_values.dat.data[own] = constrained_part(self._nodal, bc).dat.data_ro[own]
                 gradients += [(each, _pulled_back(by_values, data, each)) for each in found]
             bc.zero(self._nodal)

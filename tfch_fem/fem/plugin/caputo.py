@@ -13,6 +13,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_unique_domain
 
 from tfch_fem.errors import InputError, require_order
+from tfch_fem.fem.internals import with_operands
 from tfch_fem.scalars import number
 
 
@@ -69,7 +70,7 @@ def with_rates(form: ufl.Form, u: fd.Function, rate_of: Callable[[Caputo], Expr]
     def substituted(node: Expr, *operands: Expr) -> Expr:
         if isinstance(node, Caputo):
             return node.along(u, rate_of(node))
-        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+        return with_operands(node, *operands)
 
     return map_integrands(lambda integrand: map_expr_dag(substituted, integrand), form)
 

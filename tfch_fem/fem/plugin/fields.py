@@ -1,7 +1,5 @@
 """The fields of a user's unknown as one array, and the sizes that errors are measured against."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +9,11 @@ from ufl.classes import GeometricFacetQuantity, Restricted
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import require_positive
+from tfch_fem.fem.domain.nodes import read, write
 from tfch_fem.fem.plugin.caputo import Caputo
+from tfch_fem.scalars import Fixed
+from tfch_fem.solvers.state import State
 
 _FLOOR = 1e-3  # of a field's scale: below that, its errors count as absolute
 _ROUNDING = 1e-7  # of its largest value
@@ -19,22 +21,14 @@ _VISIBLE = 0.02
 Entries = NDArray[np.int64]
 
 
-def read(function: fd.Function) -> Array:
-    with function.dat.vec_ro as vector:
-        return vector.array_r.copy()
-
-
-def write(function: fd.Function, values: Array) -> fd.Function:
-    with function.dat.vec_wo as vector:
-        vector.array[:] = values
-    return function
-
-
 class DifferentiatedFields:
-    """Those under a time derivative. Each method gives a value for each of them, on all ranks."""
+    """The fields under a time derivative. A method gives all ranks a value for each of them."""
 
     def __init__(self, u: fd.Function, terms: list[Caputo], scale: float | None) -> None:
-        self._comm, self._scale = u.function_space().comm, scale
+        self._comm, self.scale = u.function_space().comm, Fixed("stepper")
+        self._scale = None if scale is None else self.scale.take("scale", scale)
+        if self._scale is not None:
+            require_positive(scale=self._scale)
         self._components = _differentiated_components(u, terms)
         self._entries = [np.concatenate(components) for components in self._components]
         self.mask = np.zeros(read(u).size, dtype=bool)
@@ -49,14 +43,16 @@ class DifferentiatedFields:
         self.needs_foresight = bool(np.any(self._first_spread <= 0.9 * self._first_size))
         """Whether the initial value is no guide to how much some field will vary."""
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         sizes = {"drift": self._drift.tolist(), "floor": self._floor.tolist()}
-        return sizes | {"needs_foresight": self.needs_foresight}
+        numbers = {"fields": sizes | {"needs_foresight": self.needs_foresight}}
+        return State(numbers, {"initial_field": [self.initial]})
 
-    def restore(self, state: dict[str, Any], initial: Array) -> None:
-        self.start_from(initial)
-        self._drift, self._floor = np.array(state["drift"]), np.array(state["floor"])
-        self.needs_foresight = state["needs_foresight"]
+    def restore(self, state: State) -> None:
+        self.start_from(state.rows["initial_field"][0])
+        numbers = state.numbers["fields"]
+        self._drift, self._floor = np.array(numbers["drift"]), np.array(numbers["floor"])
+        self.needs_foresight = numbers["needs_foresight"]
 
     def foresee(self, jump: Array) -> None:
         """Take the scale of the coming changes from a rough step over the whole run."""
@@ -82,13 +78,13 @@ class DifferentiatedFields:
         return np.max(self._comm.allgather(peaks), axis=0)
 
     def size(self, values: Array) -> Array:
-        """Without any offset that the field has had from the start."""
+        """What errors count against: the size, less any offset that the field began with."""
         varying = np.maximum(self.rms(values - self._means(self.initial)), self._drift)
         floor = self._floor if self._scale is None else self._scale
         return np.maximum(np.minimum(self.rms(values), varying), floor) + 1e-290
 
     def is_visible(self, error: Array, old: Array, new: Array) -> bool:
-        """At a node beside a field's whole swing, or on average beside its present size."""
+        """Whether it shows at a node beside a field's swing, or in the mean beside its size."""
         means = self._means(self.initial)
         swing = np.maximum(self._peak(new - means), self._peak(self.initial - means))
         at_a_node = self._peak(error) > _VISIBLE * np.maximum(swing, self._floor)
@@ -99,7 +95,7 @@ class DifferentiatedFields:
         return self.rms(values - self._means(values))
 
     def _means(self, values: Array) -> Array:
-        """Each entry's is the mean of its component."""
+        """An array in which each entry is the mean of its component."""
         components = [entries for field in self._components for entries in field]
         sums = [(values[entries].sum(), len(entries)) for entries in components]
         means = np.zeros_like(values)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.algebra.petsc_calls import explaining_options
+from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.plugin.inputs import values_of
 from tfch_fem.text import nearest
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.fem.internals import get_assembler
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.parallel import extremes
 
 
 class FieldOutput:
@@ -43,13 +44,12 @@ class FieldOutput:
         return piece if self._is_continuous else replace(piece, nodes=None)  # joined by position
 
     def measures(self) -> dict[str, float]:
-        values = self._nodal.interpolate(self._first).dat.data_ro
-        ends = values.min(initial=np.inf), values.max(initial=-np.inf)
-        lows, highs = zip(*self._nodal.function_space().comm.allgather(ends), strict=True)
-        return {"mass": float(self._integral()), "min": float(min(lows)), "max": float(max(highs))}
+        comm = self._nodal.function_space().comm
+        low, high = extremes(comm, self._nodal.interpolate(self._first).dat.data_ro)
+        return {"mass": float(self._integral()), "min": low, "max": high}
 
 
 def _own_name(function: fd.Function) -> str:
-    """Unless Firedrake made it up."""
+    """The Function's name, or nothing if Firedrake made that up."""
     name = function.name()
     return "" if re.fullmatch(r"function_\d+|.*\[\d+\]", name) else name

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -13,11 +13,12 @@ from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure
-from tfch_fem.fem.algebra.newton import solve_or_fail
-from tfch_fem.fem.algebra.operators import reassembler
-from tfch_fem.fem.algebra.petsc_calls import explaining_options
+from tfch_fem.fem.assembly.operators import reassembler
+from tfch_fem.fem.domain.nodes import read, write
+from tfch_fem.fem.internals import constrained_part
+from tfch_fem.fem.nonlinear.plain_newton import solve_or_fail
+from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.plugin.caputo import Caputo, with_rates
-from tfch_fem.fem.plugin.fields import read, write
 from tfch_fem.fem.plugin.inputs import terminals_of
 from tfch_fem.fem.plugin.options import CallbackWatch, newton_solver
 
@@ -188,15 +189,3 @@ class StageProblem:
             self._rates[key] = Rate(term, fd.Constant(1.0), fd.Function(self.u.function_space()))
         rate = self._rates[key]
         return rate.weight * (self.u - self._old) + rate.past
-
-
-def present_data(bc: fd.DirichletBC) -> Any:
-    """What the condition's values come from now, however that was set."""
-    if (update := getattr(bc, "_function_arg_update", None)) is None:
-        return bc._function_arg
-    maker = getattr(update, "func", update).__self__  # an interpolator or a projector
-    return maker.operand if hasattr(maker, "operand") else maker.source
-
-
-def constrained_part(function: fd.Function, bc: fd.DirichletBC) -> fd.Function:
-    return reduce(fd.Function.sub, bc._indices, function)

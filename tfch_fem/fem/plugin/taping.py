@@ -21,12 +21,13 @@ from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure
+from tfch_fem.fem.domain.nodes import read, write
+from tfch_fem.fem.internals import has_checkpoint_schedule, present_data
 from tfch_fem.fem.plugin.adjoint import AdjointStage, Memory, real_cofunction
 from tfch_fem.fem.plugin.caputo import uniform_value
-from tfch_fem.fem.plugin.fields import read, write
 from tfch_fem.fem.plugin.inputs import Dependencies, Inputs, loaded, note_values, terminals_of
 from tfch_fem.fem.plugin.rehearsal import Rehearsal
-from tfch_fem.fem.plugin.stage import StageProblem, StepData, present_data
+from tfch_fem.fem.plugin.stage import StageProblem, StepData
 from tfch_fem.fem.plugin.trajectory import Derivative, TapedStep, Trajectory
 from tfch_fem.parallel import notify
 
@@ -42,7 +43,7 @@ class Taping:
         self._tape = tape = get_working_tape()
         if problem.bounds:
             raise InputError("a stepper with bounds cannot be taped: use a penalty in their place")
-        if tape._checkpoint_manager:
+        if has_checkpoint_schedule(tape):
             raise InputError("a stepper cannot be taped with a checkpointing schedule: remove that")
         self.problem, self.trajectory, self._first_step = problem, trajectory, first_step
         self.comm = problem.u.function_space().comm
@@ -64,19 +65,22 @@ class Taping:
             for block in last
         )
 
-    def require_unbroken(self, steps: int, was_edited: bool) -> None:
+    def require_unbroken(self, steps: int) -> None:
         if steps != self._first_step + len(self._blocks):
             raise InputError(
                 "some of the stepper's steps were not taped: tape all, or clear the tape"
             )
-        if self._blocks and (
-            was_edited or self._blocks[-1].new is not self.problem.u.block_variable
-        ):
+        self.require_unedited(was_written=False)
+
+    def require_unedited(self, was_written: bool) -> None:
+        """The tape itself shows an assignment to u, but not a write to its data."""
+        last = self._blocks[-1:]
+        if last and (was_written or last[0].new is not self.problem.u.block_variable):
             raise InputError(
                 "u cannot be changed between two taped steps: add a source to the form"
             )
 
-    def add(self, step: TapedStep, set_times: Iterable[Callable[[], None]]) -> "_StepBlock":
+    def add(self, step: TapedStep, set_times: Iterable[Callable[[], None]]) -> None:
         """u still holds the old value. `set_times` take the data to the step's end and stage."""
         block = _StepBlock(self, len(self._blocks))
         dependencies = Dependencies(block, self.comm)
@@ -97,10 +101,13 @@ class Taping:
         block.follows_a_replay = dependencies.follows_a_replay
         self._blocks.append(block)
         self._last_place = self._tape.add_block(block)
-        return block
+
+    def close_the_step(self) -> None:
+        """u now holds the new value of the step that was added last."""
+        self._blocks[-1].close()
 
     def derivatives(self, index: int, step: TapedStep) -> list[Derivative]:
-        """From the steps before it, as the tape now holds them."""
+        """A step's derivatives, from the steps before it as the tape now holds them."""
         if self.trajectory.last is not (self._blocks[index - 1].step if index else None):
             self.trajectory.retrace(block.step for block in self._blocks[:index])
         orders = [rate.term.alpha for rate in self.problem.rates]
@@ -122,7 +129,7 @@ class Taping:
             )
 
     def warn_if_unsolved(self, index: int, old: Array, step: TapedStep) -> None:
-        """With that step posed."""
+        """That step must be the one that is posed."""
         if (
             not self._has_warned
             and (share := self.problem.unsolved_share(old, step.value)) > _UNSOLVED
@@ -171,7 +178,6 @@ class _StepBlock(Block):
         return self.get_outputs()[1].checkpoint
 
     def close(self) -> None:
-        """u holds the new value."""
         self.add_output(self._taping.problem.u.create_block_variable())
         self.add_output(AdjFloat(0.0).create_block_variable())
         self.new.save_output()

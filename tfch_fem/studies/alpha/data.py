@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.measurements import Columns, Curve, Window, read_length
+from tfch_fem.data.measured_curves import Columns, Curve, Window, read_length
 from tfch_fem.errors import InputError, blame
 from tfch_fem.parallel import SERIAL, notify
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.case.measurements import Columns, Curve, Window, units_of
+from tfch_fem.data.measured_curves import Columns, Curve, Window, units_of
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
 from tfch_fem.plots.fits import FittedCurve, Profile

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.measurements import LENGTHS
+from tfch_fem.data.measured_curves import LENGTHS
 from tfch_fem.errors import InputError
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.noise import noise_at

@@ -5,7 +5,7 @@ from math import gamma, pi, prod
 from pathlib import Path
 
 from tfch_fem.case import schema
-from tfch_fem.case.measurements import Columns, Curve, Window, column_names, read_measurements
+from tfch_fem.data.measured_curves import Columns, Curve, Window, column_names, read_measurements
 from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.studies.fits.predictions import COLUMNS

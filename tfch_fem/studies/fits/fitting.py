@@ -13,8 +13,8 @@ import numpy as np
 from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
-from tfch_fem.case.measurements import Columns, Window
 from tfch_fem.case.reading import Settings, Source, setting_values
+from tfch_fem.data.measured_curves import Columns, Window
 from tfch_fem.errors import InputError, Interrupted, blame, require_whole
 from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
 from tfch_fem.patterns.series import require_phase
@@ -43,11 +43,11 @@ from tfch_fem.studies.fits.reporting import (
 )
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Search
-from tfch_fem.studies.pools import cores_for
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import require_firedrake
 from tfch_fem.studies.running import Folder, NamedCase, read_case
-from tfch_fem.studies.workers import open_pool
+from tfch_fem.workers.placement import require_firedrake
+from tfch_fem.workers.processes import open_pool
+from tfch_fem.workers.tasks import cores_for
 
 _JOURNAL = "runs.jsonl"
 _SCATTER_SEEDS = 10  # the fewest whose scatter is taken for that of the data

@@ -22,11 +22,11 @@ from tfch_fem.patterns import series
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.structure import spectrum
 from tfch_fem.results.journal import Journal
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
 from tfch_fem.studies.fits.parameters import OFFSET
-from tfch_fem.studies.pools import Pool
+from tfch_fem.workers.tasks import Pool
 
 DIAGNOSTICS = ("energy", "mass", "min", "max", "interface_area", "characteristic_length")
 COLUMNS = (*DIAGNOSTICS, *series.COLUMNS)

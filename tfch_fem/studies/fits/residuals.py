@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.measurements import Curve
+from tfch_fem.data.measured_curves import Curve
 from tfch_fem.errors import InputError
 from tfch_fem.studies.fits.predictions import Prediction
 

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from tfch_fem.arrays import Array
 from tfch_fem.case.schema import Adaptive
 from tfch_fem.errors import InputError, Interrupted, RunError
-from tfch_fem.stepping.protocol import INSTANT
+from tfch_fem.solvers.attempts import INSTANT
 from tfch_fem.studies.fits.parameters import OFFSET, Parameter, shear, values_of
 from tfch_fem.studies.fits.predictions import Prediction, Predictor, Request, Steps
 from tfch_fem.studies.fits.residuals import Residuals

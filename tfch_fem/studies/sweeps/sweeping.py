@@ -26,15 +26,15 @@ from tfch_fem.results.folder import read_fingerprints
 from tfch_fem.results.layout import CASE
 from tfch_fem.results.locking import claimed
 from tfch_fem.results.run import Run, load_run
-from tfch_fem.studies.pools import Outcome, cores_for
 from tfch_fem.studies.progress import Reporter
-from tfch_fem.studies.ranks import require_firedrake
 from tfch_fem.studies.resuming import resume_run, stage_of_run
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, run_case
 from tfch_fem.studies.sweeps.exponents import ensemble
 from tfch_fem.studies.sweeps.variations import SEED, Variation, Vary, in_their_folders, variations
-from tfch_fem.studies.workers import open_pool
 from tfch_fem.text import decode, read_bytes
+from tfch_fem.workers.placement import require_firedrake
+from tfch_fem.workers.processes import open_pool
+from tfch_fem.workers.tasks import Outcome, cores_for
 
 _TABLE, _EXPONENTS, _CURVES, _SNAPSHOTS = (
     "sweep.csv",

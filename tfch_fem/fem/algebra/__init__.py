@@ -1,1 +1,0 @@
-"""Solving a step's equations: Newton's method, the preconditioner and multigrid."""

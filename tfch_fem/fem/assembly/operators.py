@@ -1,0 +1,99 @@
+"""The matrices that never change, and what is measured with them."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.components import ConnectedComponents
+from tfch_fem.fem.compiled.sparse_matrix import SlicedMatrix, sliced, without_zeros
+from tfch_fem.fem.domain.measures import Measures
+from tfch_fem.fem.internals import get_assembler
+from tfch_fem.fem.multigrid.hierarchy import Hierarchy
+
+
+class Operators:
+    """The mass matrix B and the stiffness matrix K.
+
+    Arrays hold this rank's own nodes. The methods take them in Firedrake's order, and the products
+    of `mass` and `stiffness` in `ordering`.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, measures: Measures) -> None:
+        u, v, dx = fd.TrialFunction(space), fd.TestFunction(space), measures.dx
+        mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
+        stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
+        self.comm, self.hierarchy = (
+            mass.comm.tompi4py(),
+            Hierarchy(space, mass, stiffness, measures.axisymmetric),
+        )
+        self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
+        self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
+        self.ordering = ordering = self._grid.ordering
+        self.stiffness = finest.stiffness
+        if (thinned := without_zeros(stiffness)) is not stiffness:
+            self.stiffness = sliced(thinned, self._grid.library, ordering, ordering)
+        self._input, self._output = mass.createVecs()
+        self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
+
+    def total(self, sums: Array) -> Array:
+        """Over the ranks."""
+        totals = np.empty_like(sums)
+        self.comm.Allreduce(sums, totals)
+        return totals
+
+    def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
+        self._input.array[:] = values
+        matrix.mult(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def quadratic(self, matrix: SlicedMatrix, values: Array) -> float:
+        values = np.ascontiguousarray(self.ordering.apply(values))
+        return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
+
+    def fluctuation(self, values: Array) -> Array:
+        """Without each component's mean, which K's rounding errors would not quite cancel."""
+        return values + self.components.shift(values, 0.0)
+
+    def project(self, loads: Array) -> Array:
+        """B⁻¹ loads."""
+        return self._solve(_linear_solver(self._grid.mass, "cg", "jacobi"), loads)
+
+    def dual_norm_squared(self, values: Array) -> float:
+        """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""
+        loads = self.apply(self._grid.mass, self.fluctuation(values))
+        self._solve(self._poisson, loads)
+        return self._input.dot(self._output)
+
+    @cached_property
+    def _poisson(self) -> PETSc.KSP:
+        # K is singular. Loads of mean zero do not notice so small a shift.
+        shifted = self.hierarchy.finest.stiffness().copy()
+        shifted.axpy(1e-13 * self.diagonal_ratio, self._grid.mass)
+        ksp = _linear_solver(shifted, "preonly", "cholesky")
+        ksp.pc.setFactorSolverType("mumps")
+        return ksp
+
+    def _solve(self, ksp: PETSc.KSP, loads: Array) -> Array:
+        self._input.array[:] = loads
+        ksp.solve(self._input, self._output)
+        return self._output.array_r.copy()
+
+
+def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType(method)
+    ksp.pc.setType(preconditioner)
+    ksp.setTolerances(rtol=1e-12, atol=0.0)
+    return ksp
+
+
+def reassembler(form: Form, parameters: dict | None = None) -> Callable[[], fd.Cofunction]:
+    """Assembles a 1-form into one reused Cofunction, without analysing the form again."""
+    assembler = get_assembler(form, form_compiler_parameters=parameters)
+    return partial(assembler.assemble, tensor=assembler.allocate())

@@ -1,0 +1,1 @@
+"""The loops in C that most of a step is spent in, and the layouts of their data."""

@@ -1,0 +1,97 @@
+"""Every use of a name that Firedrake, PyOP2, UFL or pyadjoint keep private.
+
+These may change with any release of Firedrake, and PyOP2 is to be replaced altogether.
+"""
+
+import ctypes
+from functools import reduce
+from typing import Any
+
+import firedrake as fd
+from firedrake.assemble import get_assembler as get_assembler
+from firedrake.cython.dmcommon import (
+    CELL_SETS_LABEL as CELL_SETS_LABEL,
+    FACE_SETS_LABEL as FACE_SETS_LABEL,
+)
+from firedrake.embedding import get_embedding_dg_element as get_embedding_dg_element
+from firedrake.mesh import plex_from_cell_list as plex_from_cell_list
+from firedrake.petsc import PETSc
+from pyadjoint import Tape
+from pyop2 import compilation, op2
+from ufl.core.expr import Expr
+
+from tfch_fem.meshing.cells import Indices
+from tfch_fem.parallel import Communicator
+
+MINIMUM = op2.MIN
+"""The access with which an interpolation keeps the least of the cells' values at each node."""
+
+
+def compile_c(source: str, comm: Communicator) -> ctypes.CDLL:
+    return compilation.load(source, "c", comm=comm)
+
+
+def own_cell_count(mesh: fd.MeshGeometry) -> int:
+    """Of an extruded mesh, only the base's cells count."""
+    return mesh.cell_set.size
+
+
+def node_counts(space: fd.FunctionSpace) -> tuple[int, int]:
+    """The number of this rank's own nodes, and that with its halo's."""
+    return space.node_set.size, space.node_set.total_size
+
+
+def global_numbers(space: fd.FunctionSpace) -> Indices:
+    """The number among all ranks' nodes of each of this rank's nodes, with its halo's."""
+    return space.dof_dset.scalar_lgmap.indices
+
+
+def layout_vector(space: fd.FunctionSpace) -> PETSc.Vec:
+    """A vector that is shared among the ranks as the space's nodes are."""
+    return space.dof_dset.layout_vec
+
+
+def write_count(function: fd.Function) -> int:
+    return function.dat.dat_version
+
+
+def outdate_halo(function: fd.Function) -> None:
+    function.dat.halo_valid = False
+
+
+def add_halo_to_owners(function: fd.Function) -> None:
+    function.dat.local_to_global_begin(op2.INC)
+    function.dat.local_to_global_end(op2.INC)
+
+
+def boundary_markers(mesh: fd.MeshGeometry) -> Indices:
+    return _outer_facets(mesh).unique_markers
+
+
+def marked_facets(mesh: fd.MeshGeometry, marker: Any) -> Indices:
+    return _outer_facets(mesh).subset(marker).indices
+
+
+def present_data(bc: fd.DirichletBC) -> Any:
+    """What the condition's values come from now, however that was set."""
+    if (update := getattr(bc, "_function_arg_update", None)) is None:
+        return bc._function_arg
+    maker = getattr(update, "func", update).__self__  # an interpolator or a projector
+    return maker.operand if hasattr(maker, "operand") else maker.source
+
+
+def constrained_part(function: fd.Function, bc: fd.DirichletBC) -> fd.Function:
+    """The field or the component of `function` that the condition applies to."""
+    return reduce(fd.Function.sub, bc._indices, function)
+
+
+def with_operands(node: Expr, *operands: Expr) -> Expr:
+    return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+
+def has_checkpoint_schedule(tape: Tape) -> bool:
+    return bool(tape._checkpoint_manager)
+
+
+def _outer_facets(mesh: fd.MeshGeometry) -> Any:
+    return (mesh._base_mesh if mesh.extruded else mesh).exterior_facets

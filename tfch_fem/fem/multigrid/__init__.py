@@ -1,0 +1,1 @@
+"""Coarse grids, and the cycle that solves a Helmholtz problem on them."""

@@ -1,0 +1,165 @@
+"""The default solver: the block system under SNES.
+
+Under error control a step needs few digits, and Anderson mixing finds them soonest. Newton–Krylov
+solves the steps of a fixed grid, those of a bounded potential, and any that mixing gives up on.
+"""
+
+from math import sqrt
+from types import SimpleNamespace
+from typing import Any
+
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.nonlinear.block_system import BlockSystem
+from tfch_fem.fem.nonlinear.mixing import AndersonSNES
+from tfch_fem.fem.nonlinear.plain_newton import Solution, raise_if_diverged, shorten
+from tfch_fem.fem.petsc_calls import weakly
+from tfch_fem.solvers.anderson import enough
+
+_DEFAULTS = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_rtol": 0.0,
+    "snes_stol": 0.0,
+    "snes_max_it": 40,
+    "snes_max_linear_solve_fail": 40,
+    "snes_divergence_tolerance": 1e12,
+    "ksp_type": "gmres",
+    "ksp_max_it": 120,
+    "ksp_gmres_restart": 40,
+    "pc_type": "none",
+}
+_OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
+_TOLERANCE = 1e-6  # of the step's jump
+_CHEAP_ITERATIONS = 5
+_NEAR = 0.03  # of the unknowns
+_REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
+
+
+class StepTooLong(StepFailure):
+    """Mixing gave up on a step that need not be convex. A shorter one is the cheapest remedy."""
+
+
+def steering_options(options: dict[str, Any]) -> list[str]:
+    """Those that do more than watch."""
+    return [k for k in options if k.startswith(("snes_", "ksp_")) and not k.startswith(_OBSERVERS)]
+
+
+class BlockNewton:
+    def __init__(self, system: BlockSystem, options: OptionsManager) -> None:
+        self._system, self._options = system, options
+        given = dict(options.parameters)
+        observers = {key: value for key, value in given.items() if key.startswith(_OBSERVERS)}
+        self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
+        self._set_up_newton()
+        self._mixing: Any = None
+        self._mixing_has_failed = False
+        if not (steering_options(given) or system.weak.bounds):
+            self._set_up_mixing(observers)
+
+    def describe(self) -> str:
+        method = "Newton–Krylov" + ", or under error control Anderson mixing," * bool(self._mixing)
+        helmholtz = self._system.operators.hierarchy.describe()
+        return f"{method} with the block preconditioner; each Helmholtz solve is {helmholtz}"
+
+    def solve(
+        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
+    ) -> Solution:
+        """From guesses of the jump and of μ. `source` is the assembled source term."""
+        system, unknowns = self._system, self._unknowns
+        guess = system.pose(jump, mu, source)
+        self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)
+        if accuracy and self._mixing:
+            self._mixing.atol = self._target
+            self._solve_with(self._mixing, self._mixing_options, guess)
+            if self._mixing.getConvergedReason() > 0:
+                self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
+                return Solution(*system.fields_of(unknowns.array_r), count, count)
+            is_lost = not self._mixing.getFunctionNorm() <= self._target
+            if is_lost and system.weak.form != "split" and not self._mixing_has_failed:
+                self._mixing_has_failed = True
+                raise_if_diverged(self._mixing, StepTooLong)
+        solution = self._solve_by_newton(guess)
+        if self._stopped_early:
+            # About the better guess of μ, the residual has far smaller rounding errors.
+            rest = self._solve_by_newton(system.pose(solution.jump, solution.mu, source))
+            return solution.followed_by(rest)
+        return solution
+
+    def _solve_by_newton(self, guess: Array) -> Solution:
+        self._stopped_early = False
+        if "snes_atol" not in self._options.parameters:
+            self.snes.atol = self._system.rounding
+        self._solve_with(self.snes, self._options, guess)
+        raise_if_diverged(self.snes)
+        return Solution.of(self.snes, *self._system.fields_of(self._unknowns.array_r))
+
+    def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
+        system = self._system
+        phi, change = system.phi_of(unknowns.array_r), -system.change_of_phi(descent.array_r)
+        return shorten(descent, system.bulk, phi, change)
+
+    def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
+        self._unknowns.array[:] = guess
+        with options.inserted_options():
+            snes.solve(None, self._unknowns)
+
+    def _residual(self, _: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:
+        with residual as out:
+            self._system.residual(unknowns.array_r, out)
+
+    def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        with image as out:
+            self._system.apply_jacobian(direction.array_r, out)
+
+    def _linearise(self, snes: PETSc.SNES, unknowns: PETSc.Vec, *_: PETSc.Mat) -> None:
+        self._set_tolerances(snes, unknowns)
+        is_early = snes.getIterationNumber() < _CHEAP_ITERATIONS
+        is_near = snes.getFunctionNorm() < _NEAR * self._system.norm(unknowns.array_r)
+        self._system.linearise(unknowns.array_r, is_early, is_near)
+
+    def _set_tolerances(self, snes: PETSc.SNES, unknowns: PETSc.Vec) -> None:
+        system, given, error = self._system, self._options.parameters, snes.getFunctionNorm()
+        if snes.getIterationNumber() == 0:
+            self._first_error = error
+        if self._own_tolerance:
+            # The first guess's error falls with the step, but a poor guess of μ can swamp it.
+            size = min(self._first_error, system.norm(unknowns.array_r[: system.size]))
+            wanted = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
+            self._stopped_early = wanted < _REACHABLE * self._first_error
+            snes.atol = max(wanted, _REACHABLE * self._first_error)
+        if "ksp_rtol" not in given and "snes_ksp_ew" not in given:
+            # The Jacobian is good for about two digits. Go further only if that ends the step.
+            needed = 0.6 * max(snes.rtol * self._first_error, snes.atol) / error
+            snes.ksp.rtol = min(needed, 0.3) if needed > 4e-3 else 1.5e-2
+
+    def _set_up_newton(self) -> None:
+        comm, options = self._system.operators.comm, self._options
+        sizes = 2 * self._system.size, PETSc.DETERMINE
+        context = SimpleNamespace(mult=weakly(self._multiply))
+        jacobian = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
+        self._unknowns, residual = jacobian.createVecs()
+        self.snes = PETSc.SNES().create(comm)
+        self.snes.setFunction(weakly(self._residual), residual)
+        self.snes.setJacobian(weakly(self._linearise), jacobian)
+        for key, value in _DEFAULTS.items():
+            options.set_default_parameter(key, value)
+        options.set_from_options(self.snes)
+        if self._system.weak.bounds:
+            self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
+        if self._own_tolerance and not self.snes.getType().startswith("newton"):
+            self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian
+
+    def _set_up_mixing(self, observers: dict[str, object]) -> None:
+        system = self._system
+        # What is dropped while PETSc collects its garbage is never freed, so PETSc owns nothing.
+        self._anderson = AndersonSNES(system)
+        context = SimpleNamespace(solve=weakly(self._anderson.solve))
+        self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
+        self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
+        self._mixing.max_it = 40
+        self._mixing_options = OptionsManager(observers, None, default_prefix="tfch_mixing")
+        self._mixing_options.set_from_options(self._mixing)

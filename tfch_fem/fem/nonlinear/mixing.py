@@ -1,0 +1,38 @@
+"""Anderson mixing as a type of SNES.
+
+PETSc's own evaluates the residual twice in each iteration, and cannot return the mixture after it.
+"""
+
+from firedrake.petsc import PETSc
+
+from tfch_fem.fem.nonlinear.block_system import BlockSystem
+from tfch_fem.solvers.anderson import REACH, Anderson
+
+_DEPTH = 12
+_RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+class AndersonSNES:
+    """A context for the SNES type "python". It stops at that SNES's `atol` or `max_it`."""
+
+    def __init__(self, system: BlockSystem) -> None:
+        self._system = system
+        self._mixer = Anderson(2 * system.size, _DEPTH, system.operators.total)
+
+    def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:
+        def watch(iteration: int, norm: float) -> None:
+            snes.setFunctionNorm(norm)
+            snes.monitor(iteration - 1, norm)
+
+        system, (low, high) = self._system, self._system.weak.model.potential.wells
+        bounds = snes.atol, system.rounding, REACH * (high - low)
+        solution, iterations = self._mixer.solve(
+            system.residual, unknowns.array_r.copy(), *bounds, _RELAXATION, snes.max_it, watch
+        )
+        snes.setIterationNumber(iterations)
+        if solution is None:
+            snes.setConvergedReason(_REASONS.DIVERGED_LOCAL_MIN)
+        else:
+            unknowns.array[:] = solution
+            snes.setConvergedReason(_REASONS.CONVERGED_FNORM_ABS)

@@ -1,0 +1,156 @@
+"""A user's form as a problem for the integrator. Nothing here is taped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.nodes import read, values_in, write
+from tfch_fem.fem.internals import present_data
+from tfch_fem.fem.petsc_calls import weakly
+from tfch_fem.fem.plugin.caputo import uniform_value
+from tfch_fem.fem.plugin.fields import DifferentiatedFields
+from tfch_fem.fem.plugin.stage import StageProblem, StepData
+from tfch_fem.fem.ufl_switches import switches_of
+from tfch_fem.schemes.scheme import Norms, Scheme
+from tfch_fem.solvers.attempts import Attempt, Trial
+from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.problem import Edit
+from tfch_fem.solvers.state import State
+from tfch_fem.switches.formula_trees import TIME
+
+
+@dataclass(frozen=True)
+class FormTrial(Trial):
+    onwards: float
+    """How far a field under no derivative is extrapolated, in distances between its last stages."""
+    stage_value: Array
+    boundary_values: Array
+
+
+class FormProblem:
+    """A `Problem` whose field is the user's own Function."""
+
+    may_jump = True
+
+    def __init__(
+        self,
+        stage: StageProblem,
+        fields: DifferentiatedFields,
+        clock: fd.Constant | None,
+        update: Callable[[float], None] | None,
+        energy: ufl.Form | None,
+    ) -> None:
+        self.stage, self.fields, self.u, self.energy_form = stage, fields, stage.u, energy
+        self._clock, self._update, self._time = clock, update, 0.0
+        self.comm, self.stage_value = self.u.function_space().comm, read(self.u)
+        self.require_unchanged = fields.scale.require_unchanged
+        self.forcing: Forcing | None = None
+        if clock is not None or update:
+            data = [integral.integrand() for integral in stage.form.integrals()]
+            data += [*(rate.term.order for rate in stage.rates), *map(present_data, stage.bcs)]
+            switches = switches_of(data, {} if clock is None else {clock: TIME})
+            self.forcing = Forcing(weakly(self._data), switches, self.comm)
+        self._note_the_energy()
+
+    @property
+    def orders(self) -> list[float]:
+        return sorted(rate.term.alpha for rate in self.stage.rates)
+
+    def values(self) -> Array:
+        return read(self.u)
+
+    def values_of(self, field: object) -> Array:
+        return values_in(self.u.function_space(), field)
+
+    @no_annotations
+    def solve(self, attempt: Attempt) -> FormTrial:
+        stage, scheme, dt = self.stage, attempt.scheme, attempt.dt
+        try:
+            at_stage = at_end = self._dirichlet_data(attempt.end_time)
+            if attempt.stage_time != attempt.end_time:
+                at_stage = self._dirichlet_data(attempt.stage_time)
+            pasts = (attempt.history.for_order(rate.term.alpha) for rate in stage.rates)
+            derivatives = [scheme.derivative(past, dt) for past in pasts]
+            data = StepData(read(self.u), scheme.stage, derivatives, at_stage, at_end)
+            value = stage.solve(data)
+        finally:
+            self.set_time(self._time)
+        onwards = dt / (dt + attempt.last_dt) if attempt.last_dt and scheme.stage < 1 else 0.0
+        jump, snes = stage.jump(data, value, self.stage_value, onwards), stage.solver.snes
+        effort = snes.getIterationNumber(), snes.getLinearSolveIterations()
+        return FormTrial(dt, jump, *effort, onwards, value, at_end)
+
+    @no_annotations
+    def take(self, trial: Trial, time: float) -> None:
+        assert isinstance(trial, FormTrial)
+        write(self.u, self.stage.end_value(read(self.u), trial.jump, trial.boundary_values))
+        self.stage_value, self._time = trial.stage_value, time
+        self.set_time(time)
+        self._note_the_energy()
+
+    def relative_norms(self, jump: Array | float) -> Norms:
+        sizes = self.fields.size(read(self.u) + jump)
+        return lambda rows: np.max(self.fields.rms(rows) / sizes, axis=-1)
+
+    def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
+        """A form may have modes that no step resolves, and these would ring ever after."""
+        return scheme.damped()
+
+    def edit(self, edit: Edit) -> None:
+        if not all(self.comm.allgather(bool(np.isfinite(edit.new).all()))):
+            raise InputError("the new field must be finite at every node")
+        write(self.u, edit.new)
+        self.stage_value = self.stage_value + edit.new - edit.old
+        self._note_the_energy()
+        if edit.is_initial:
+            self.fields.start_from(edit.new)
+
+    def state(self) -> State:
+        rows = {"field": [read(self.u)], "stage_value": [self.stage_value]}
+        return State({"orders": self.orders}, rows) | self.fields.state()
+
+    @no_annotations
+    def restore(self, state: State) -> None:
+        self.set_time(time := state.numbers["t"])
+        orders, saved = self.orders, state.numbers["orders"]
+        if len(orders) != len(saved) or not np.allclose(orders, saved, rtol=1e-12, atol=0):
+            self.set_time(self._time)
+            raise InputError(
+                f"its form has the orders {saved}, and this one {orders}: give the same"
+            )
+        write(self.u, state.rows["field"][0])
+        self.stage_value, self._time = state.rows["stage_value"][0], time
+        self.fields.restore(state)
+        self._note_the_energy()
+
+    def set_time(self, time: float) -> None:
+        """Take the form's data to that time. This alone is taped, if the caller is."""
+        if self._clock is not None:
+            self._clock.assign(time)
+        if self._update:
+            self._update(time)
+
+    @no_annotations
+    def _note_the_energy(self) -> None:
+        self.energy = None if self.energy_form is None else float(fd.assemble(self.energy_form))
+
+    @no_annotations
+    def _data(self, time: float) -> list[Array]:
+        """The blocks of `Forcing.values`: the residual, the boundary values and the orders."""
+        stage = self.stage
+        try:
+            boundary_values = self._dirichlet_data(time)[stage.constrained]
+            orders = np.array([uniform_value(rate.term.order) for rate in stage.rates])
+            return [read(stage.assemble_residual()), boundary_values, orders]
+        finally:
+            self.set_time(self._time)
+
+    def _dirichlet_data(self, time: float) -> Array:
+        self.set_time(time)
+        return self.stage.dirichlet_data(self.stage.bcs)

@@ -1,0 +1,171 @@
+"""A user's unknown in a file, as values at points, so that any numbering of its mesh can read it.
+
+The file holds no mesh, since the script that makes the form makes that too. Rank 0 writes and
+reads, one array at a time.
+"""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.nodes import node_positions, read, write
+from tfch_fem.fem.domain.transfer import matching_points
+from tfch_fem.fem.internals import get_embedding_dg_element
+from tfch_fem.hdf5 import open_hdf5
+from tfch_fem.parallel import together
+from tfch_fem.solvers.state import ROWS, Storage
+
+_POINTS = "tfch/points"
+_NODAL = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ"}
+_EXACTLY = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0.0}
+
+
+class PointStorage(Storage):
+    @no_annotations
+    def __init__(self, u: fd.Function) -> None:
+        self._comm, self._whole = u.function_space().comm, fd.Function(u.function_space())
+        self._parts = [_Part(part) for part in self._whole.subfunctions]
+        self._elements = [str(part.ufl_element()) for part in u.subfunctions]
+        self._ends = np.cumsum([part.size for part in self._parts])
+
+    @no_annotations
+    def portable(self, row: Array) -> Array:
+        write(self._whole, row)
+        return np.concatenate([part.at_points() for part in self._parts])
+
+    @no_annotations
+    def from_points(self, values: Array) -> Array:
+        """The inverse of `portable`."""
+        for part, share in zip(self._parts, np.split(values, self._ends[:-1]), strict=True):
+            part.set_from_points(share)
+        return read(self._whole)
+
+    def stored_bytes(self, count: int) -> int:
+        return 8 * int(self._ends[-1]) * (count + 3)
+
+    def store(self, path: Path, rows: Sequence[Array]) -> dict[str, Any]:
+        comm = self._comm
+        for index, part in enumerate(self._parts):
+            points = comm.gather(part.points)
+            with together(comm):
+                if comm.rank == 0:
+                    with open_hdf5(path, "a" if index else "w") as file:
+                        file[f"{_POINTS}/{index}"] = np.concatenate(points)
+        for index, array in enumerate(rows):
+            ranks = comm.gather(np.split(array, self._ends[:-1]))
+            with together(comm):
+                if comm.rank == 0:
+                    row = np.concatenate([a for part in zip(*ranks, strict=True) for a in part])
+                    with open_hdf5(path, "a") as file:
+                        file.require_dataset(ROWS, (len(rows), len(row)), float)[index] = row
+        return {"stepper": {"elements": self._elements}}
+
+    def reader(self, path: Path, layout: dict[str, Any]) -> Callable[[int], Array]:
+        """What reads any row that `store` wrote, at this copy's points. All ranks call both."""
+        if (saved := layout["elements"]) != self._elements:
+            raise InputError(f"its unknown is in {', '.join(saved)}: give the stepper that space")
+        comm, wanted = self._comm, [self._comm.gather(part.points) for part in self._parts]
+        places: list[Any] = []
+        with together(comm):
+            if comm.rank == 0:
+                places = self._places(path, wanted)
+
+        def read_row(index: int) -> Array:
+            shares = None
+            with together(comm):
+                if comm.rank == 0:
+                    with open_hdf5(path) as file:
+                        row = file[ROWS][index]
+                    shares = [row[each] for each in places]
+            return comm.scatter(shares)
+
+        return read_row
+
+    def _places(self, path: Path, wanted: list[list[Array]]) -> list[Any]:
+        """For each rank, where its entries are in a stored row."""
+        by_part, start = [], 0
+        with open_hdf5(path) as file:
+            for index, (part, ranks) in enumerate(zip(self._parts, wanted, strict=True)):
+                nodes = matching_points(file[f"{_POINTS}/{index}"][()], np.concatenate(ranks))
+                entries = start + part.width * nodes[:, None] + np.arange(part.width)
+                by_part.append(
+                    np.split(entries, np.cumsum([len(each) for each in ranks[:-1]], dtype=int))
+                )
+                start += entries.size
+        return [np.concatenate(rank, axis=None) for rank in zip(*by_part, strict=True)]
+
+
+class _Part:
+    """One field. If its entries are not values at nodes, a discontinuous space holds it."""
+
+    def __init__(self, field: fd.Function) -> None:
+        self._field = self._nodal = field
+        space, self._projections = field.function_space(), None
+        mesh, element = space.mesh(), _scalar_element(space)
+        if element.family() == "Real":
+            self.points = np.zeros((int(read(field).size > 0), 1))
+        elif element.family() == "HDiv Trace":
+            raise InputError("a checkpoint cannot hold a field on facets alone, such as a trace")
+        else:
+            factors = getattr(element, "factor_elements", [element])
+            if not all(f.family() in _NODAL and _has_nodes(f) for f in factors):
+                holder = get_embedding_dg_element(space.ufl_element(), space.value_shape)
+                self._nodal = nodal = fd.Function(fd.FunctionSpace(mesh, holder))
+                self._projections = [
+                    fd.Projector(source, target, solver_parameters=_EXACTLY)
+                    for source, target in ((field, nodal), (nodal, field))
+                ]
+                element = _scalar_element(nodal.function_space())
+                self._require_exact_copies()
+            self.points = _distinct_points(fd.FunctionSpace(mesh, element))
+        self.width = self._nodal.function_space().block_size
+        self.size = self.width * len(self.points)
+
+    def at_points(self) -> Array:
+        if self._projections:
+            self._projections[0].project()
+        return read(self._nodal)
+
+    def set_from_points(self, values: Array) -> None:
+        write(self._nodal, values)
+        if self._projections:
+            self._field.zero()
+            self._projections[1].project()
+
+    def _require_exact_copies(self) -> None:
+        entries = np.random.default_rng(0).uniform(-1, 1, read(self._field).size)
+        write(self._field, entries)
+        self.set_from_points(self.at_points())
+        error = np.abs(read(self._field) - entries).max(initial=0.0)
+        if not max(self._field.function_space().comm.allgather(error)) < 1e-8:
+            raise InputError(
+                f"a checkpoint cannot hold a field of {self._field.ufl_element()} on these cells "
+                "exactly: use straight simplices, or Lagrange elements"
+            )
+
+
+def _scalar_element(space: fd.FunctionSpace) -> Any:
+    element = space.ufl_element()
+    is_repeated = isinstance(element, fd.VectorElement | fd.TensorElement)
+    return element.sub_elements[0] if is_repeated else element
+
+
+def _has_nodes(element: Any) -> bool:
+    return element.variant() in (None, "spectral", "equispaced")
+
+
+def _distinct_points(space: fd.FunctionSpace) -> Array:
+    """The nodes. Those of a discontinuous space are drawn in towards their cells' centres."""
+    mesh = space.mesh()
+    if space.ufl_element().sobolev_space.name in ("H1", "H2"):
+        return node_positions(space)
+    x = fd.SpatialCoordinate(mesh)
+    centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+    points = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element()))
+    return points.interpolate(0.9 * x + 0.1 * centres).dat.data_ro.reshape(-1, len(x))

@@ -1,0 +1,61 @@
+"""The moments of a step at which a guard may act."""
+
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
+
+if TYPE_CHECKING:
+    from tfch_fem.solvers.integrator import Integrator
+
+
+class Guard:
+    """Each guard overrides the few methods that it needs. All ranks call each of them together.
+
+    A guard is handed the integrator but never keeps it, so that a dropped solver is freed at once.
+    """
+
+    def before_attempt(self, integrator: "Integrator", control: ErrorControl | None) -> None:
+        """Prepare for a step, or refuse it."""
+
+    def before_solve(self, integrator: "Integrator", attempt: Attempt) -> Attempt:
+        """The attempt as it should be solved."""
+        return attempt
+
+    def finds_a_jump(self, integrator: "Integrator", step: PendingStep) -> bool:
+        """Whether the step must be solved again, as one in which something jumps."""
+        return False
+
+    def check_fixed_step(self, integrator: "Integrator", step: PendingStep) -> None:
+        """Warn of what error control would have answered by a shorter step."""
+
+    def unseen_error(
+        self, integrator: "Integrator", step: PendingStep, control: ErrorControl
+    ) -> float:
+        """A relative error of the step that the scheme's own estimate cannot show."""
+        return 0.0
+
+    def longest_step(
+        self, integrator: "Integrator", step: PendingStep, control: ErrorControl
+    ) -> float:
+        """A limit on this step and the next, which error control has found accurate enough."""
+        return inf
+
+    def before_accept(self, integrator: "Integrator", step: PendingStep) -> None:
+        """The field is still the old one, so an error that is raised here leaves no trace."""
+
+    def after_accept(self, integrator: "Integrator") -> None:
+        """The clock and the field have moved on."""
+
+    def before_edit(self) -> None:
+        """The user has changed the field, and the solver is about to follow."""
+
+    def after_edit(self, integrator: "Integrator") -> None:
+        """The problem has taken the changed field."""
+
+    def numbers(self) -> dict[str, Any]:
+        """What the solver's state must keep of this guard."""
+        return {}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        """Go on from the numbers of a solver's state."""

@@ -1,0 +1,218 @@
+"""Keeps a step from passing over a small disturbance that should grow.
+
+An implicit step that is longer than a mode's growth time damps that mode, and while the mode is
+small no error estimate shows it. So the fastest growth is looked for now and then, and limits the
+step. A look costs a few steps' work. It starts afresh each time, so that all that is kept from step
+to step is a few numbers.
+"""
+
+from dataclasses import dataclass, fields, replace
+from math import inf, log, sqrt
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.parallel import notify
+from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, PendingStep, Trial
+from tfch_fem.solvers.cahn_hilliard import CahnHilliardProblem
+from tfch_fem.solvers.growth import Growth, fastest_growth
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.integrator import Integrator
+
+_RATE_ERROR = 3.0  # tolerances: the relative error allowed in a growing mode's rate
+_LONGEST_REACH = 0.6  # growth times that one step may span
+_HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
+_FORESIGHT = 4.0  # a look vouches for steps whose dtᵅ is so many times the present one's
+_EARLY = 16.0  # modes so much slower are sought too, since a loose solve would disturb them
+# Root-mean-square changes of φ, as shares of the gap between the phases:
+_MOVED = 0.01  # one that outdates a look
+_STILL = 1e-6  # one so small that the next look can vouch for the rest of the run
+_BUSY = 0.05  # one, while the time grows e-fold, that leaves no disturbance small
+_ROUNDING = 1e-15
+_ITERATIONS, _BUSY_ITERATIONS = 300, 8
+_BUSY_INTERVAL = 50  # steps between looks at a busy pattern
+_REFRESH = 3.0  # growth times between looks at a growing mode
+_PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
+_LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
+_SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
+_PREFIX = "instability_"
+
+
+@dataclass
+class _Memory:
+    rate: float = 0.0
+    """One over the fastest mode's growth time."""
+    vouched: float = 0.0
+    """The longest step that the last look was made for."""
+    is_hidden: float = 0.0
+    """1 if that look found a growing mode in a quiet pattern."""
+    steps: float = 0.0
+    moved: float = 0.0
+    growth: float = 0.0
+    """These three count from that look: steps, the change of φ, and growth times."""
+    waited: float = 0.0
+    """Growth times since the pattern last changed visibly."""
+    stirred: float = 0.0
+    """The pattern's change since then."""
+    inertia: float = 0.0
+    """The relative error that extrapolation makes in the rate, for a step of one growth time."""
+
+    @classmethod
+    def within(cls, state: dict[str, float]) -> "_Memory":
+        return cls(*(state.get(_PREFIX + each.name, 0.0) for each in fields(cls)))
+
+    def keep_in(self, state: dict[str, float]) -> None:
+        state.update({_PREFIX + name: float(value) for name, value in vars(self).items()})
+
+
+class InstabilityGuard(Guard):
+    """Under error control, its memory is a part of the controller's state, and is saved with it."""
+
+    def __init__(self, problem: CahnHilliardProblem) -> None:
+        self._problem, self._alpha = problem, problem.model.alpha
+        self._space = space = problem.space
+        low, high = space.model.potential.wells
+        self._gap = high - low
+        self._concavity = abs(float(space.model.potential.concave_curvature((low + high) / 2)))
+        self._on_fixed_grid: _Memory | None = _Memory()
+
+    def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
+        """Steps are solved closely while a mode grows that may be far below the tolerance."""
+        is_hidden = integrator.controller_state.get(_PREFIX + "is_hidden")
+        return replace(attempt, closeness=_HIDDEN_SHARE) if is_hidden else attempt
+
+    def longest_step(
+        self, integrator: Integrator, step: PendingStep, control: ErrorControl
+    ) -> float:
+        """The memory is brought up to date, unless the step is too long to be taken."""
+        trial, t, state = step.trial, integrator.t, integrator.controller_state
+        scheme, error = integrator.scheme, _RATE_ERROR * self._alpha * control.tolerance
+        reach, extrapolates = min(scheme.reach(error), _LONGEST_REACH), scheme.always_extrapolates
+        memory = _Memory.within(state)
+        move, stir = self._changes(trial.jump)
+        memory.stirred += stir
+        if memory.stirred > _MOVED:
+            memory.waited = memory.stirred = 0.0
+        if memory.waited < _PATIENCE:
+            # Extrapolation slows a visible motion too, and error control does not see that.
+            is_busy = _is_busy(stir, t, trial.dt) and not extrapolates
+            self._update(memory, trial, control.end, reach, move, is_busy)
+        if extrapolates:  # the midpoint rule's own error is a 12th
+            reach /= sqrt(1 + 12 * memory.inertia)
+        longest = reach / memory.rate if memory.rate else inf
+        growth = memory.rate * trial.dt
+        is_at_rest = stir < _ROUNDING and growth > reach / _FORESIGHT
+        if is_at_rest or (growth and memory.waited >= _PATIENCE - 1):
+            self._tell_of_an_idle_mode(t, memory.rate)
+            memory, longest = _Memory(waited=_PATIENCE), inf
+        elif trial.dt <= STEP_SLACK * longest:
+            memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
+        elif move > _MOVED:  # the field at the end of a shorter step may still be stable
+            return max(longest, trial.dt / 4)
+        memory.keep_in(state)
+        return longest
+
+    def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
+        """Warn, once, of a step that is longer than the fastest mode's growth time."""
+        trial, t, extrapolates = step.trial, integrator.t, self._problem.last_form == "split"
+        if (memory := self._on_fixed_grid) is None or self._is_short(trial.dt, _LONGEST_FIXED):
+            return
+        move, stir = self._changes(trial.jump)
+        if stir < _ROUNDING:
+            return
+        memory.growth = 0.0
+        end, is_busy = t + _FORESIGHT * trial.dt, _is_busy(stir, t, trial.dt)
+        self._update(memory, trial, end, _LONGEST_FIXED, move, is_busy)
+
+        def longest(rate: float, inertia: float) -> float:
+            slowing = sqrt(max(1.0, extrapolates * inertia / _SLOWED))
+            return _LONGEST_FIXED / (rate * slowing) if rate else inf
+
+        if trial.dt > (limit := longest(memory.rate, memory.inertia)):
+            self._on_fixed_grid = None
+            at_start = self._look(0 * trial.jump, memory.rate**self._alpha, _ITERATIONS)
+            rate = _power(at_start.sigma, 1 / self._alpha)
+            limit, rate = min(limit, longest(rate, self._inertia(at_start))), max(rate, memory.rate)
+            notify(
+                self._space.comm,
+                f"near t = {t:.6g} a disturbance grows e-fold in {1 / rate:.2g}, which a step of "
+                f"{trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of at most "
+                f"{limit / 4:.2g} there, or adaptive ones",
+            )
+
+    def _update(
+        self, memory: _Memory, trial: Trial, end: float, reach: float, move: float, is_busy: bool
+    ) -> None:
+        """Count the trial in, and look at its end if the last look no longer holds."""
+        dt = trial.dt
+        memory.steps += 1
+        memory.moved += move
+        is_outdated = memory.moved > _MOVED
+        is_due = dt > memory.vouched or (memory.is_hidden and memory.growth > _REFRESH)
+        if is_outdated and not is_due:
+            is_due = not is_busy or memory.steps > _BUSY_INTERVAL
+            memory.rate = memory.is_hidden = 0.0
+        if not is_due or self._is_short(dt, reach):
+            return
+        vouched = dt * _power(_FORESIGHT, 1 / self._alpha)
+        if is_busy:
+            vouched = max(vouched, memory.vouched)
+        elif memory.vouched and memory.moved < _STILL:
+            vouched = max(vouched, end)
+        threshold = (reach / vouched) ** self._alpha / (1 if is_busy else _EARLY)
+        iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
+        # A step that moves far may pass right through the unstable states.
+        shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
+        fastest = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
+        memory.rate = _power(fastest.sigma, 1 / self._alpha)
+        memory.inertia = self._inertia(fastest)
+        # A loose solve would seed a mode long before it limits the step.
+        will_grow = fastest.sigma > threshold or memory.rate * end > 1
+        memory.is_hidden = float(will_grow and not is_busy)
+        memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
+
+    def _look(self, jump: Array, threshold: float, iterations: int) -> Growth:
+        """The fastest growth of the field after that jump. A reaction counts by its mean slope."""
+        phi = self._space.values() + jump
+        gain = self._space.rates.mean_gain(phi) if self._space.model.reaction else 0.0
+        threshold = max(threshold - gain, threshold / 100)
+        problem = self._space.rates.linearised(phi, threshold)
+        sigma, drive = fastest_growth(problem, threshold, iterations)
+        return Growth(max(sigma + gain, 0.0), drive if sigma > gain else inf)
+
+    def _inertia(self, growth: Growth) -> float:
+        """Extrapolation misses half a second difference. A slow mode's drive is far below F₋″."""
+        return self._concavity / (2 * growth.drive) if growth.drive else 0.0
+
+    def _is_short(self, dt: float, reach: float) -> bool:
+        """Whether not even a uniform field at the top of the hump is too fast for it."""
+        if self._space.model.reaction:
+            return False
+        fastest = self._space.model.spinodal_rate * self._space.rates.greatest_mobility()
+        return fastest < (reach / dt) ** self._alpha
+
+    def _changes(self, jump: Array) -> tuple[float, float]:
+        """The size of a jump, and of its part that is not uniform."""
+        space = self._space.integrals
+        mean = space.integral(jump) / space.volume
+        stir = space.norm_squared(jump - mean) / space.volume
+        return sqrt(stir + mean * mean) / self._gap, sqrt(max(stir, 0.0)) / self._gap
+
+    def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
+        if not (self._space.model.velocity or self._space.model.reaction):  # they may hold it back
+            notify(
+                self._space.comm,
+                f"at t = {t:.6g} the field is unstable: a disturbance would grow e-fold in "
+                f"{1 / rate:.2g}, but none has shown. To see it grow, add noise to the initial "
+                "field",
+            )
+
+
+def _is_busy(stir: float, t: float, dt: float) -> bool:
+    return t > 0 and stir > _BUSY * log(1 + dt / t)
+
+
+def _power(base: float, exponent: float) -> float:
+    """A power that is capped, since one over a small α would overflow."""
+    with np.errstate(over="ignore"):
+        return float(min(np.power(base, exponent), 1e100))

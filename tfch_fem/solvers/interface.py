@@ -1,0 +1,84 @@
+"""What users and studies call on any solver. Its integrator takes the steps."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from tfch_fem.interrupts import uninterrupted
+from tfch_fem.meshing.piece import Piece
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.state import Storage
+
+
+class Solver(ABC):
+    """What `FEMSolver`, `SpectralSolver` and `FractionalStepper` have in common."""
+
+    def __init__(self, integrator: Integrator) -> None:
+        self.integrator, self.comm = integrator, integrator.comm
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self.integrator.t
+
+    @t.setter
+    def t(self, time: float) -> None:
+        self.integrator.t = time
+
+    @property
+    def dt(self) -> float:
+        """The length of the last step, or 0."""
+        return self.integrator.dt
+
+    @property
+    def steps(self) -> int:
+        """The number of steps so far."""
+        return self.integrator.steps
+
+    @property
+    def scheme_options(self) -> dict[str, Any]:
+        """The arguments that choose the scheme, which are also keys of a case's [time]."""
+        return self.integrator.scheme.options | {"history": self.integrator.history.kind}
+
+    def advance(self, dt: float) -> None:
+        """Take one step of length `dt`. If it raises `StepFailure`, nothing has changed."""
+        self.integrator.attempt(dt)
+        self.integrator.accept()
+
+    def set_field(self, field: Any, *, remember: bool = True) -> None:
+        """Change the field between two steps. Before the first, this sets the initial value.
+
+        Writing to the field itself does the same as this does by default.
+
+        Args:
+            field: a number, or as the initial field is given. UFL is interpolated.
+            remember: the change enters the history as a jump, which an equation of order below 1
+                pulls straight back. Without it, the change stays, and evolves from now on as an
+                initial value does.
+        """
+        with uninterrupted(self.comm):
+            values = self.integrator.problem.values_of(field)
+            self.integrator.edits.set_field(self.integrator, values, remember)
+
+    @abstractmethod
+    def energy(self) -> float: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The method that solves each step, in a line."""
+
+    @abstractmethod
+    def measures(self) -> dict[str, float]:
+        """Those of the diagnostics' columns that describe the field. All ranks must call it."""
+
+    @abstractmethod
+    def piece(self) -> Piece:
+        """This rank's share of the fields, for the writers."""
+
+    @abstractmethod
+    def equation_record(self) -> dict[str, Any]:
+        """What a checkpoint keeps of the equation: its "alpha" and its "model"."""
+
+    @property
+    @abstractmethod
+    def storage(self) -> Storage:
+        """What writes the rows of its state to a checkpoint."""

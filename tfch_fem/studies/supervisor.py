@@ -1,0 +1,149 @@
+"""Takes a solver to the end, and tells a run's folder what to write and when."""
+
+import shlex
+import signal
+import time
+from collections.abc import Iterator
+from itertools import chain, islice
+from math import isnan
+from pathlib import Path
+from typing import Any
+
+from tfch_fem.case.schema import Output
+from tfch_fem.errors import InputError, RunError, blame
+from tfch_fem.interrupts import interruption, noting_stop_signals
+from tfch_fem.parallel import notify, on_root
+from tfch_fem.results import diagnostics
+from tfch_fem.results.folder import RunFolder
+from tfch_fem.results.run import Run, load_run
+from tfch_fem.solvers.interface import Solver
+from tfch_fem.stepping.controller import Controller
+from tfch_fem.stepping.loop import Step, evolve
+from tfch_fem.studies.progress import Reporter
+
+
+class RunSupervisor:
+    def __init__(
+        self,
+        solver: Solver,
+        controller: Controller,
+        folder: RunFolder,
+        tables: dict[str, Any],
+        report: Reporter,
+    ) -> None:
+        """`tables` become case.toml, and their [output] is obeyed."""
+        self._solver, self._controller, self._folder = solver, controller, folder
+        self._tables, self._report = tables, report
+        self._output = Output.model_validate(tables["output"])
+        solver.integrator.memory.require_room(controller.remaining_steps(solver.integrator))
+        with blame("output.modified_energy"):
+            self._first_row = self._measure(Step(solver.steps, solver.t, solver.dt), 0.0)
+        self._began = self._saved_at = time.monotonic()
+        self._saved_step: int | None = None
+        report(f"solver: {solver.describe()}")
+
+    def run(self, force: bool, fingerprints: dict[str, str]) -> Run:
+        """A new run. An earlier one in the folder stays until the first step has succeeded."""
+        solver, folder = self._solver, self._folder
+        start = solver.steps, solver.t, solver.piece()
+        with noting_stop_signals() as signals:
+            steps = evolve(solver, self._controller)
+            first = self._first_step(steps, signals) if folder.check_for_new_run(force) else []
+            folder.start(self._tables, force, fingerprints)
+            folder.append_row(self._first_row)
+            folder.write_snapshot(*start)
+            if not first:
+                self._save()
+            return self._finish(chain(first, steps), signals)
+
+    def resume(self) -> Run:
+        """The solver stands at the folder's checkpoint."""
+        with noting_stop_signals() as signals:
+            self._began -= self._folder.rewind(self._first_row, self._tables)
+            self._saved_step = self._solver.steps
+            return self._finish(evolve(self._solver, self._controller), signals)
+
+    def _first_step(self, steps: Iterator[Step], signals: list[int]) -> list[Step]:
+        untouched = f"The earlier run in {self._folder.path} is as it was"
+        try:
+            first = list(islice(steps, 1))
+        except (InputError, RunError) as error:
+            raise type(error)(f"{error}. {untouched}") from None
+        if received := self._on_any_rank(signals):
+            raise interruption(received, f"interrupted at the start. {untouched}")
+        return first
+
+    def _finish(self, steps: Iterator[Step], signals: list[int]) -> Run:
+        solver, end = self._solver, self._controller.end
+        with self._report.progress(end) as show:
+            for step in self._saving_on_failure(steps):
+                self._record(step)
+                show(step, solver.energy())
+                waited = time.monotonic() - self._saved_at
+                due = self._saved_step is None or waited >= self._output.checkpoint_interval
+                votes = solver.comm.allgather((signals, due))
+                received = [number for numbers, _ in votes for number in numbers]
+                if received or any(due for _, due in votes):
+                    self._save()
+                if received and step.time < end:
+                    raise interruption(
+                        received,
+                        f"interrupted at t = {solver.t:.6g}, and saved. "
+                        f"Continue with: {self._resume_command}",
+                    )
+            self._save()
+        run, picture = on_root(solver.comm, self._summarise)
+        energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
+        self._report(f"done in {solver.steps} steps{energy}. See {picture}")
+        # A script's next run should not start after Ctrl-C.
+        if signal.SIGINT in self._on_any_rank(signals):
+            raise KeyboardInterrupt(f"interrupted after the end: {self._folder.path} is complete")
+        return run
+
+    def _saving_on_failure(self, steps: Iterator[Step]) -> Iterator[Step]:
+        try:
+            yield from steps
+        except RunError as error:
+            self._save()
+            on_root(self._solver.comm, self._summarise)
+            advice = self._resume_command + " --set time.KEY=VALUE" * self._is_described
+            raise type(error)(f"{error}. The run so far is saved: {advice}") from None
+
+    def _on_any_rank(self, signals: list[int]) -> list[int]:
+        return list(chain.from_iterable(self._solver.comm.allgather(signals)))
+
+    @property
+    def _is_described(self) -> bool:
+        """Whether the folder's files alone can make the solver again."""
+        return "domain" in self._tables or bool(self._solver.equation_record()["model"])
+
+    @property
+    def _resume_command(self) -> str:
+        if not self._is_described:
+            return "record, given this solver or the one from load_checkpoint"
+        return f"tfch resume {shlex.quote(str(self._folder.path))}"
+
+    def _measure(self, step: Step, seconds: float) -> diagnostics.Row:
+        return diagnostics.measure(self._solver, step, seconds, self._output.modified_energy)
+
+    def _record(self, step: Step) -> None:
+        self._folder.append_row(self._measure(step, time.monotonic() - self._began))
+        if step.snapshot or (self._output.every and step.step % self._output.every == 0):
+            self._folder.write_snapshot(step.step, step.time, self._solver.piece())
+
+    def _save(self) -> None:
+        if self._saved_step != self._solver.steps:
+            self._folder.write_checkpoint(self._solver, self._tables)
+            self._saved_at, self._saved_step = time.monotonic(), self._solver.steps
+
+    def _summarise(self) -> tuple[Run, Path]:
+        """The run, and where to look at it."""
+        from tfch_fem.plots.figures import plot_summary
+
+        run = load_run(self._folder.path)
+        try:
+            figure = plot_summary(run)
+        except InputError as error:
+            notify(self._solver.comm, f"no summary is drawn, since {error}")
+            return run, run.folder
+        return run, self._folder.write_summary(lambda path: figure.savefig(path, dpi=110))
