@@ -66,7 +66,7 @@ build/fipy:
 
 curves: ## Remake the curves that `tfch alpha` comes with: about an hour
 	rm -f tfch_fem/curves/*.json
-	$(RUN) python -m tfch_fem.studies.alpha
+	$(RUN) python scripts/make-curves.py
 
 meshes: ## Remake the demos' meshes from their sources
 	for source in meshes/*.geo; do $(RUN) gmsh -3 -v 2 $$source || exit; done

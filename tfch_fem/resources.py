@@ -35,7 +35,7 @@ class Pool:
 
 
 def memory_shortfall(comm: Communicator, wanted: float) -> str | None:
-    """If some ranks want more than is left to them, say how much. Collective."""
+    """If some ranks want more than is left to them, say how much. All ranks call it."""
     pools = [Pool("on this machine", psutil.virtual_memory().available), *cgroup_pools()]
     ranks = comm.allgather((socket.gethostname(), wanted, [*pools, *_process_pools()]))
     totals: Counter[object] = Counter()

@@ -1,6 +1,7 @@
 """Text files, however their editor saved them."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,6 +14,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+"""A whole number with a mark between its thousands, which `format` fills in."""
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf|nan")
 
 
 def read_bytes(path: Path, limit: float = float("inf")) -> bytes:
@@ -35,6 +39,19 @@ def decode(content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").replace("\u00a0", " ").rstrip("\x1a")
+
+
+def number_in(cell: str, mark: str) -> float:
+    """The number in a spreadsheet's cell that has this decimal mark, or else a `ValueError`."""
+    whole, point, rest = (
+        cell.lower().replace("−", "-").replace("∞", "inf").lstrip("'").partition(mark)
+    )
+    if re.fullmatch(GROUPED.format(r"[., '’\u202f]"), whole):
+        whole = re.sub(r"[^-+\d]", "", whole)
+    text = f"{whole}.{rest}" if point else whole
+    if not _NUMBER.fullmatch(text) or (mark == "," and "." in whole):
+        raise ValueError(f"{cell!r:.30} is not a number")
+    return float(text)
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

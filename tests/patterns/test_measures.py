@@ -13,11 +13,15 @@ from scipy.special import j0
 import tfch_fem as tf
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.patterns.drops import drop_volumes, drops_of
+from tfch_fem.patterns.drops import drops_of
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.structure import spectrum
 
 DISCS = [(0.0, 0.0, 0.2), (0.5, 0.45, 0.15), (0.98, 0.6, 0.1)]  # two of them cross seams
+
+
+def drop_volumes(field, level, sign):
+    return np.sort(drops_of(field, level, sign).volumes)[::-1]
 
 
 def discs(x, y, periodic=True):

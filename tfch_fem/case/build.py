@@ -1,6 +1,7 @@
 """The solver that a case describes."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -49,16 +50,6 @@ def solver_options(
     return options
 
 
-def new_solver_like(solver: CahnHilliardSolver, options: dict[str, Any]) -> CahnHilliardSolver:
-    """One that starts from `solver`'s field, on the same nodes."""
-    if isinstance(solver, SpectralSolver):
-        options = options | {"size": solver.grid.size, "boundary": solver.grid.boundary}
-    else:
-        options = options | {"axisymmetric": solver.discretisation.axisymmetric}
-    constructor: Any = type(solver)
-    return constructor(solver.model, solver.phi, **options)
-
-
 def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     box, model = case.domain, build_model(case)
     assert isinstance(box, schema.Box)
@@ -73,9 +64,11 @@ def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     report(f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}")
     report(resolution_advice(case, model, "spectral", box.cell_size))
     warn_of_a_misfit(model, SERIAL, box.cell_size, max(box.size))
-    for key in ["space.degree"] * (case.space.degree != 1) + ["domain.cell_shape"] * (
-        box.cell_shape != "simplex"
-    ):
+    is_set = {
+        "space.degree": case.space.degree != 1,
+        "domain.cell_shape": box.cell_shape != "simplex",
+    }
+    for key in filter(is_set.get, is_set):
         report(f"{key} belongs to finite elements, and plays no part in the spectral method")
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
     values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
@@ -108,24 +101,23 @@ def build_fem(
     return FEMSolver(model, phi, axisymmetric=case.domain.axisymmetric, **options)
 
 
-def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, MeshSize]:
+def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, Any]:
     from tfch_fem.fem.domain.distribution import distribute, extruded_box, require_indices
 
-    domain, sizes = case.domain, []
+    domain, size = case.domain, sizing.size_of_shape(case)
 
-    def check(size: MeshSize) -> None:
-        require_indices(size, case.space.degree, comm.size, sizing.size_keys(case))
-        sizing.require_room(case, size, comm)
-        sizes.append(size)
+    def check(found: MeshSize) -> None:
+        nonlocal size
+        require_indices(size := found, case.space.degree, comm.size, sizing.size_keys(case))
+        sizing.require_room(case, found, comm)
 
-    if foreseen := sizing.size_of_shape(case):
-        check(foreseen)
+    if size:  # a file's size is known only once it has been read
+        check(size)
     if isinstance(domain, schema.Box) and domain.cell_shape == "extruded":
-        mesh = extruded_box(domain.size, domain.fine_cells, domain.periodic, comm)
-    else:
-        straighten = isinstance(domain, schema.Round) and case.space.degree == 1
-        mesh = distribute(lambda: _mesh_data(case), comm, domain.refine, straighten, check)
-    return mesh, sizes[-1]
+        return extruded_box(domain.size, domain.fine_cells, domain.periodic, comm), size
+    straighten = isinstance(domain, schema.Round) and case.space.degree == 1
+    make = partial(_mesh_data, case)
+    return distribute(make, comm, domain.refine, straighten, None if size else check), size
 
 
 def _mesh_data(case: schema.Case) -> MeshData:
@@ -156,7 +148,7 @@ def _report_mesh(
     if isinstance(case.domain, schema.Box):
         cell_size = case.domain.cell_size
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
-    kind += ", axisymmetric" * case.domain.axisymmetric
+    kind += ", axisymmetric" if case.domain.axisymmetric else ""
     report(
         f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {space.dim():,} nodes of degree "
         f"{degree}, on {comm.size} rank(s); memory: about {sizing.expected_total(case, size, comm)}"

@@ -54,7 +54,7 @@ def _warn_if_useless(values: Array, path: Path, model: CahnHilliard, comm: Commu
     count, total = np.sum(comm.allgather([len(shares), shares.sum()]), axis=0)
     squares = comm.allgather(np.square(shares - total / count).sum())
     phases = f"the phases, {low:.4g} and {high:.4g}"
-    advice = ". initial.grey_levels says which of its values are those" * (not is_run(path))
+    advice = "" if is_run(path) else ". initial.grey_levels says which of its values are those"
     if max(comm.allgather(np.abs(shares - 0.5).max(initial=0.0))) > _FAR:
         notify(comm, f"the initial field from {path} reaches far beyond {phases}{advice}")
     elif sum(squares) / count < _UNIFORM**2:

@@ -22,7 +22,7 @@ _LOADED_BYTES = {"fem": 280e6, "spectral": 70e6}
 
 
 def size_of_shape(case: schema.Case) -> MeshSize | None:
-    """Of a built-in domain, before it is made."""
+    """The size of a built-in domain's mesh, before it is made."""
     domain = case.domain
     if isinstance(domain, schema.MeshFile):
         return None
@@ -57,9 +57,9 @@ def expected_total(case: schema.Case, size: MeshSize, comm: Communicator) -> str
 
 
 def size_keys(case: schema.Case) -> str:
-    """Those that make the mesh as large as it is."""
+    """The keys that make the mesh as large as it is."""
     key = {"box": "domain.cells", "file": "domain.file"}.get(case.domain.shape, "domain.h")
-    return key + " with domain.refine" * bool(case.domain.refine)
+    return f"{key} with domain.refine" if case.domain.refine else key
 
 
 def require_room(case: schema.Case, size: MeshSize, comm: Communicator) -> None:
@@ -76,16 +76,11 @@ def require_room_for_shape(case: schema.Case, comm: Communicator) -> None:
         require_room(case, size, comm)
 
 
-def runs_that_fit(cases: Sequence[schema.Case], wanted: int, comm: Communicator) -> int:
-    """Side by side on this machine. Ranks have been given their memory already."""
-    if comm.size > 1:
-        return wanted
+def largest_need(cases: Sequence[schema.Case], comm: Communicator) -> float:
+    """The bytes that a process needs for any one of these cases, if that is known beforehand."""
     sizes = [(case, size) for case in cases if (size := size_of_shape(case))]
     needs = (_LOADED_BYTES[c.space.method] + expected_bytes(c, size, comm) for c, size in sizes)
-    largest = max(needs, default=0.0)
-    while wanted > 1 and memory_shortfall(comm, wanted * largest):
-        wanted -= 1
-    return wanted
+    return max(needs, default=0.0)
 
 
 def require_room_for_steps(time: schema.Time, comm: Communicator) -> None:

@@ -1,10 +1,13 @@
-"""The commands and their options. Each imports its work when it runs, so that --help is quick."""
+"""The commands and their options. Each imports its work when it runs, so that --help is quick.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+A command whose options have the names of its study's arguments passes them on together.
+"""
+
+from collections.abc import Callable
 from enum import StrEnum
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -73,13 +76,24 @@ def _launch(case: Path, settings: list[str] | None) -> tuple["NamedCase", Commun
     return named, launch.ranks_for(named.case.space.method, comm)
 
 
-@contextmanager
-def _interruption_as_failure() -> Iterator[None]:
-    """Typer would drop the message, and exit with 130."""
+def _command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command whose interruption is a failure. Typer would drop the message."""
+
+    @wraps(function)
+    def interruptible(**arguments: Any) -> None:
+        try:
+            function(**arguments)
+        except KeyboardInterrupt as interruption:
+            raise RunError(str(interruption)) from None
+
+    return app.command()(interruptible)
+
+
+def _numbers(option: str, text: str | None, kind: type, example: str) -> list[Any] | None:
     try:
-        yield
-    except KeyboardInterrupt as interruption:
-        raise RunError(str(interruption)) from None
+        return None if text is None else list(map(kind, text.split(",")))
+    except ValueError:
+        raise InputError(f"{option} {text} must look like {option} {example}") from None
 
 
 @app.callback()
@@ -91,7 +105,7 @@ def _options(
     pass
 
 
-@app.command()
+@_command
 def run(
     case: CaseFile, output: Output = None, settings: Settings = None, force: Force = False
 ) -> None:
@@ -102,11 +116,10 @@ def run(
     from tfch_fem.studies.running import run_case
 
     named, comm = _launch(case, settings)
-    with _interruption_as_failure():
-        run_case(named, output, force=force, comm=comm)
+    run_case(named, output, force=force, comm=comm)
 
 
-@app.command()
+@_command
 def resume(
     folder: Annotated[Path, Argument(metavar="DIR", help="The run's folder.")],
     settings: Settings = None,
@@ -120,8 +133,7 @@ def resume(
 
     comm = launch.all_ranks()
     comm = launch.ranks_for(method_of_run(folder, comm), comm)
-    with _interruption_as_failure():
-        resume_run(folder, settings, comm=comm)
+    resume_run(folder, settings, comm=comm)
 
 
 @app.command()
@@ -160,7 +172,7 @@ def converge(
     convergence.converge(named, output, force=force, refine=refine.value, levels=levels, comm=comm)
 
 
-@app.command()
+@_command
 def sweep(
     case: CaseFile,
     vary: Annotated[
@@ -169,12 +181,9 @@ def sweep(
             metavar="KEY=A,B,…", help="As in model.alpha=0.5,0.7 or initial.seed=0..4. Repeatable."
         ),
     ],
-    output: Output = None,
+    folder: Output = None,
     settings: Settings = None,
-    window: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="START END", help="The times over which exponents are fitted."),
-    ] = None,
+    window: Window = None,
     jobs: Jobs = None,
     force: Force = False,
 ) -> None:
@@ -182,6 +191,7 @@ def sweep(
 
     Start it again to finish what is missing.
     """
+    options = dict(locals())
     from tfch_fem.cli import launch
     from tfch_fem.parallel import on_root
     from tfch_fem.studies.sweeps import sweeping
@@ -189,22 +199,19 @@ def sweep(
     comm = launch.all_ranks()
     runs = on_root(comm, lambda: sweeping.read_variations(case, settings, vary))
     comm = launch.ranks_for_many({run.method for run in runs}, comm)
-    with _interruption_as_failure():
-        table = sweeping.sweep(
-            case, output, settings, force, vary=vary, window=window, jobs=jobs, comm=comm
-        )
+    table = sweeping.sweep(**options, comm=comm)
     if failed := list(table["status"]).count("failed"):
         raise RunError(f"{failed} run(s) failed. The column 'message' of sweep.csv says why")
 
 
-@app.command()
+@_command
 def fit(
     case: CaseFile,
     data: Annotated[Path, Option(metavar="FILE.csv", help="Has 'time', and measured columns.")],
     vary: Annotated[
         list[str], Option(metavar="KEY", help="As in model.alpha or time.offset. Repeatable.")
     ],
-    output: Output = None,
+    folder: Output = None,
     settings: Settings = None,
     columns: Columns = None,
     window: Window = None,
@@ -220,36 +227,21 @@ def fit(
 
     The case has the starting values. After an interruption, start it again to go on.
     """
+    options = dict(locals())
     from tfch_fem.cli import launch
     from tfch_fem.studies.fits import fitting
     from tfch_fem.studies.running import read_case
 
     comm = launch.all_ranks()
-    of_the_case, offset = fitting.without_offset(settings)
-    named = read_case(case, of_the_case, comm)
+    options["case"] = named = read_case(case, fitting.without_offset(settings)[0], comm)
     comm = launch.ranks_for_many({named.case.space.method}, comm)
-    with _interruption_as_failure():
-        fitting.fit(
-            named,
-            output,
-            {"time.offset": offset},
-            force,
-            data=data,
-            vary=vary,
-            columns=columns,
-            window=window,
-            seeds=seeds,
-            same_seed=same_seed,
-            phase=phase,
-            jobs=jobs,
-            comm=comm,
-        )
+    fitting.fit(**options, comm=comm)
 
 
-@app.command()
+@_command
 def alpha(
     data: Annotated[Path, Argument(metavar="DATA.csv", help="A time and a length, in any units.")],
-    output: Output = None,
+    folder: Output = None,
     fraction: Annotated[float, Option(help="The minority phase's share.")] = 0.5,
     dimension: Annotated[int, Option(min=2, max=3, help="2 for a film, or 3.")] = 2,
     columns: Columns = None,
@@ -264,24 +256,11 @@ def alpha(
     force: Force = False,
 ) -> None:
     """Find α from a length against time, with no case."""
+    options = dict(locals())
     from tfch_fem.cli import launch
     from tfch_fem.studies.alpha import fitting
 
-    comm = launch.ranks_for_many({"spectral"}, launch.all_ranks())
-    with _interruption_as_failure():
-        fitting.alpha(
-            data,
-            output,
-            force,
-            fraction=fraction,
-            dimension=dimension,
-            columns=columns,
-            window=window,
-            offset=offset,
-            field_of_view=field_of_view,
-            jobs=jobs,
-            comm=comm,
-        )
+    fitting.alpha(**options, comm=launch.ranks_for_many({"spectral"}, launch.all_ranks()))
 
 
 @app.command()
@@ -308,34 +287,18 @@ def measure(
     force: Force = False,
 ) -> None:
     """Measure structure factors and drops."""
+    options = dict(locals())
     from tfch_fem.studies import measuring
 
-    try:
-        moments = None if times is None else [float(time) for time in times.split(",")]
-    except ValueError:
-        raise InputError(f"--times {times} must look like --times 0.1,0.2,0.5") from None
-    try:
-        part = None if crop is None else [int(count) for count in crop.split(",")]
-    except ValueError:
-        raise InputError(f"--crop {crop} must look like --crop 0,0,1024,700") from None
-    is_run = len(sources) == 1 and sources[0].is_dir()
-    target = output or Path(f"{sources[0].resolve()}-measures" if is_run else "measures")
+    options["times"] = _numbers("--times", times, float, "0.1,0.2,0.5")
+    options["crop"] = _numbers("--crop", crop, int, "0,0,1024,700")
+    is_run = len(sources := options.pop("sources")) == 1 and sources[0].is_dir()
+    target = options.pop("output") or Path(
+        f"{sources[0].resolve()}-measures" if is_run else "measures"
+    )
     if launcher_rank_and_size()[0] == 0:
-        source = sources[0] if is_run else sources
         measures = measuring.measure(
-            source,
-            target,
-            force,
-            phase=phase,
-            times=moments,
-            pixel_size=pixel_size,
-            smoothing=smoothing,
-            channel=channel,
-            crop=part,
-            background=background,
-            time_unit=time_unit,
-            length_unit=length_unit,
-            comm=SERIAL,
+            sources[0] if is_run else sources, target, **options, comm=SERIAL
         )
         for name, time in zip(measures.files, measures.table["time"], strict=False):
             print(f"t = {time:g} {time_unit}".rstrip() + f": {name}")
@@ -347,12 +310,7 @@ def plot(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="Runs' folders.")],
     output: Annotated[
         Path | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="DIR",
-            help="By default the run's folder; for several, plots/.",
-        ),
+        Option("--output", "-o", metavar="DIR", help="By default the run's folder, or plots/."),
     ] = None,
     times: Annotated[
         list[float] | None, Option("--time", help="Show the snapshot nearest to this. Repeatable.")

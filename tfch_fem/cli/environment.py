@@ -26,7 +26,8 @@ def ensure_firedrake() -> None:
     if prefix is None:
         raise InputError(NEEDS_SETUP)
     _install_requirements(prefix)
-    os.execve(prefix / "bin/python", _command(prefix, _own_arguments()), _variables(prefix))
+    python = str(prefix / "bin/python")
+    os.execve(python, [python, "-P", "-m", "tfch_fem", *_own_arguments()], _variables(prefix))
 
 
 def setup() -> None:
@@ -102,10 +103,6 @@ def _own_arguments() -> list[str]:
     """As typed, before PETSc's were split off."""
     start = next(i for i, word in enumerate(sys.orig_argv) if word in (sys.argv[0], "tfch_fem"))
     return sys.orig_argv[start + 1 :]
-
-
-def _command(prefix: Path, arguments: list[str]) -> list[str]:
-    return [str(prefix / "bin/python"), "-P", "-m", "tfch_fem", *arguments]
 
 
 def _variables(prefix: Path) -> dict[str, str]:

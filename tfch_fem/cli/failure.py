@@ -15,7 +15,7 @@ _meeting_place: Any = None
 
 
 def watch(comm: Any) -> None:
-    """Collective. Failed ranks need a communicator on which nothing else is pending."""
+    """All ranks call it, since failed ones need a communicator on which nothing is pending."""
     global _meeting_place
     _meeting_place = comm.Dup() if comm is not None and comm.size > 1 else None
 

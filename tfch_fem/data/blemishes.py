@@ -61,7 +61,7 @@ def without_specks(phases: Array) -> tuple[Array, float]:
 
 
 def _patches(excess: Array, is_extreme: Mask, notable: float) -> Mask:
-    """Saturated ones. Beside them, thin letters count too, though they fall short of saturation."""
+    """The saturated patches. Thin letters beside them count too, though they are not saturated."""
 
     def large(is_beyond: Mask, least: int) -> Mask:
         labels, _ = ndimage.label(is_beyond, np.ones((3,) * excess.ndim))

@@ -60,7 +60,7 @@ def read_grid(
 
 
 def _upright(rows: Array) -> Array:
-    """From rows as on a screen, the top one first. A single column is read downwards."""
+    """The [x, y] array of rows that start at the top. A single column is read downwards."""
     return rows.T if rows.shape[1] == 1 else np.swapaxes(rows[::-1], 0, 1)
 
 

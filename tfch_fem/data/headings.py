@@ -8,7 +8,7 @@ _UNIT = rf"{_TIME_UNIT}|[cmunµμ]?m|microns?|px|å"
 _WITH_A_UNIT = (
     re.compile(r"(.*?)[\s_]*[(\[]\s*(.*?)\s*[)\]]?"),  # time (s)
     re.compile(r"(.+?)\s*(?:/|,|\sin\s)\s*(.+)"),  # Time / s
-    re.compile(rf"(.+?)(?:_in)?[\s_]+({_UNIT}|pixels?)", re.IGNORECASE),  # time_s
+    re.compile(rf"(?!wall.seconds)(.+?)(?:_in)?[\s_]+({_UNIT}|pixels?)", re.IGNORECASE),  # time_s
 )
 _SPELLINGS = {
     "s": "sec secs second seconds", "min": "mins minute minutes", "h": "hr hrs hour hours",
@@ -19,7 +19,7 @@ _SPELLINGS = {
 @dataclass(frozen=True)
 class Heading:
     text: str
-    """As it is written."""
+    """The heading as it is written."""
     name: str
     unit: str
 

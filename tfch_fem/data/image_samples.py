@@ -55,7 +55,7 @@ def read_with_pillow(content: bytes) -> Samples:
 def grey_values(
     samples: Samples, channel: int | None, levels: tuple[float, float] | None, tell: Tell
 ) -> Array:
-    """Indexed [page, row, column], from 0 for the lower phase to 1 for the upper."""
+    """Greys indexed [page, row, column], from 0 for the lower phase to 1 for the upper."""
     values, (black, white) = _one_channel(samples, channel, tell), (samples.black, samples.white)
     if levels or not np.isfinite(values).all():
         return between(values, levels) if levels else values

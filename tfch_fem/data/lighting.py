@@ -63,7 +63,7 @@ def evenly_lit(image: Array, degree: int, blur: float) -> Lighting:
 
 
 def between_medians(values: Array) -> Array:
-    """Scaled so that the medians on either side of 0 are ±1, which moves 0 a little."""
+    """The values, scaled so that the medians on either side of 0 are ±1, which moves 0 a little."""
     level, gap = 0.0, 2.0
     for _ in range(10):
         if not 0 < np.count_nonzero(is_bright := values > level) < values.size:
@@ -113,7 +113,7 @@ class _Levels:
 
 
 def _simplest_levels(greys: Array, slopes: Array, basis: Array, by_chance: float) -> _Levels:
-    """Uniform ones, unless a shading fits notably better; and likewise for the gap.
+    """Uniform levels, unless a shading fits notably better; and likewise a uniform gap.
 
     `by_chance` is the share of the misfit that the polynomials could remove from mere noise.
     """
@@ -133,7 +133,7 @@ def _simplest_levels(greys: Array, slopes: Array, basis: Array, by_chance: float
 
 
 def _first_split(greys: Array, basis: Array) -> Mask:
-    """The clearest of several. A few extreme pixels, or the shading, can capture any one."""
+    """The clearest of several splits into phases. Outliers or shading can spoil any one."""
     best, is_bright = 0.0, np.zeros(len(greys), dtype=bool)
     for trimmed, count in product(_TRIMMED, {1, basis.shape[1]}):
         low, high = np.percentile(greys, [trimmed, 100 - trimmed])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.data.headings import Heading, plain_name
+from tfch_fem.data.headings import plain_name
 from tfch_fem.data.spreadsheets import Sheet, read_sheet
 from tfch_fem.errors import InputError, blame
 from tfch_fem.parallel import SERIAL, notify
@@ -38,9 +38,12 @@ class Curve:
     unit: str = ""
 
 
+Curves = dict[str, Curve]
+
+
 def read_measurements(
     path: Path, known: Collection[str], chosen: Columns, window: Window = None
-) -> dict[str, Curve]:
+) -> Curves:
     """The `chosen` columns, or all. One that is not `known` is never passed over in silence."""
     content, named = read_bytes(path, _MAX_BYTES), column_names(chosen)
     with blame(path):
@@ -54,15 +57,15 @@ def read_measurements(
     return curves
 
 
-def units_of(curves: dict[str, Curve]) -> dict[str, str]:
-    """Those that the file states."""
+def units_of(curves: Curves) -> dict[str, str]:
+    """The units that the file states, for the time and for each curve."""
     units = {"time": next(iter(curves.values())).time_unit}
     units |= {name: curve.unit for name, curve in curves.items()}
     return {name: unit for name, unit in units.items() if unit}
 
 
 def read_length(path: Path, chosen: Columns, window: Window) -> tuple[str, Curve]:
-    """A curve, and its kind: one of LENGTHS, or "length" if the file does not say."""
+    """The kind of a length, and its curve. The kind is one of LENGTHS, or just "length"."""
     content, named = read_bytes(path, _MAX_BYTES), column_names(chosen)
     with blame(path):
         sheet = read_sheet(path, content, named.get("time", "time"))
@@ -137,7 +140,7 @@ def _known_places(path: Path, sheet: Sheet, known: Collection[str], at_time: int
         if name in known:
             places[name] = place
         elif (owner := _owner(sheet, place)) is None or sheet.headings[owner].name not in known:
-            if sheet.has_numbers(place) and not _is_bookkeeping(heading) and (name or place):
+            if sheet.has_numbers(place) and name not in _BOOKKEEPING and (name or place):
                 raise InputError(
                     f"its column '{heading.text or place + 1}' is not one that a run measures. "
                     f"{sheet.listing()}: name those to fit, with --column QUANTITY=HEADING. "
@@ -152,11 +155,6 @@ def _known_places(path: Path, sheet: Sheet, known: Collection[str], at_time: int
     return {name: places[name] for name in known if name in places}
 
 
-def _is_bookkeeping(heading: Heading) -> bool:
-    """The whole text counts too, since wall_seconds ends like a unit."""
-    return heading.name in _BOOKKEEPING or plain_name(heading.text) in _BOOKKEEPING
-
-
 def _any_length(sheet: Sheet, kinds: Sequence[str], at_time: int) -> dict[str, int]:
     for kind in kinds:
         if (place := sheet.place_of(kind)) is not None:
@@ -165,7 +163,7 @@ def _any_length(sheet: Sheet, kinds: Sequence[str], at_time: int) -> dict[str, i
         place
         for place, heading in enumerate(sheet.headings)
         if place != at_time and sheet.has_numbers(place) and _owner(sheet, place) is None
-        if not _is_bookkeeping(heading) and (heading.name or place or at_time == 0)
+        if heading.name not in _BOOKKEEPING and (heading.name or place or at_time == 0)
     ]
     if len(others) != 1:
         raise InputError(
@@ -206,13 +204,13 @@ def _curves(
     named: dict[str, str],
     window: Window,
     earliest: float,
-) -> dict[str, Curve]:
+) -> Curves:
     at_errors = _error_places(sheet, places, named)
     if len(set(used := [at_time, *places.values(), *at_errors.values()])) < len(used):
         raise InputError(f"one column is named for two quantities. {sheet.listing()}")
     _require_equal_units(sheet, places, at_errors)
     columns, lines = sheet.numbers(used), np.array([line for line, _ in sheet.lines])
-    (start, end), times, curves = _ends_of(window), columns[at_time], {}
+    (start, end), times, curves = ends_of(window), columns[at_time], {}
     for name, place in places.items():
         values = columns[place]
         if not np.isfinite(values).any():
@@ -224,7 +222,7 @@ def _curves(
                 f"is in the window from {start:g} to {end:g}: widen that"
             )
         for line in lines[given & ~((times >= earliest) & np.isfinite(times))][:1]:
-            raise InputError(f"line {line} needs a time" + " of 0 or more" * (earliest == 0))
+            raise InputError(f"line {line} needs a time{'' if earliest else ' of 0 or more'}")
         (rows,) = np.nonzero(given)
         rows, errors = rows[np.lexsort((values[rows], times[rows]))], None
         if name in at_errors:
@@ -245,7 +243,7 @@ def _require_equal_units(sheet: Sheet, places: dict[str, int], errors: dict[str,
             raise InputError(f"{listed}, but units are not converted: give them in the same one")
 
 
-def _ends_of(window: Window) -> tuple[float, float]:
+def ends_of(window: Window) -> tuple[float, float]:
     ends = (-np.inf, np.inf) if window is None else [number("window", end) for end in window]
     if not (len(ends) == 2 and ends[0] < ends[1]):
         raise InputError(f"window must be two times, the earlier first, not {window}")

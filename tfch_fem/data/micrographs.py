@@ -81,7 +81,7 @@ def read_micrographs(
 def _pages(
     paths: Sequence[Path], count: int, how: Preparation
 ) -> Iterator[tuple[Path, int | None, Array]]:
-    """Each with its file, and its number from 1 if it is one of several there."""
+    """Each image with its file, and with its page's number from 1 if the file has several."""
     is_series = len(paths) == 1 and count > 1
     if not is_series and len(paths) != count:
         raise InputError(f"there are {len(paths)} image(s) and {count} time(s): give one for each")

@@ -13,12 +13,10 @@ from tfch_fem.arrays import Array
 from tfch_fem.data.headings import Heading, heading_of, plain_name, plain_unit
 from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, notify
-from tfch_fem.text import decode
+from tfch_fem.text import GROUPED, decode, number_in
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf")
 _LIKE_A_NUMBER = re.compile(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)?")  # with either decimal mark
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _DELIMITERS = ";\t,| "
 
 Line = tuple[int, list[str]]
@@ -41,12 +39,12 @@ class Sheet:
         return any(_LIKE_A_NUMBER.fullmatch(row[place]) for _, row in self.lines)
 
     def listing(self) -> str:
-        """For the end of a message."""
+        """A sentence that lists the columns, for the end of a message."""
         texts = (each.text or str(place + 1) for place, each in enumerate(self.headings))
         return "Its columns are " + ", ".join(f"'{text[:40]}'" for text in texts)
 
     def numbers(self, places: Sequence[int]) -> dict[int, Array]:
-        """Not a number in an empty cell. All the columns must share one decimal mark."""
+        """These columns, with nan for an empty cell. They must all have one decimal mark."""
         cells = [(line, row[place]) for line, row in self.lines for place in places]
         mark = _decimal_mark(cells, self.delimiter)
         names = [each.name or f"column {n + 1}" for n, each in enumerate(self.headings)]
@@ -101,14 +99,14 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _named_headers(lines: list[str], time: str) -> Iterator[tuple[int, list[str], str]]:
-    """The number of lines down to each, its cells, and its delimiter."""
+    """For each line that names the time: its number, its cells, and its delimiter."""
     for count, line in enumerate([] if time.isdigit() else lines, 1):
         for delimiter in _DELIMITERS:
             header = _cells(line, delimiter)
             if len(header) < 2 or _place_of(time, list(map(heading_of, header))) is None:
                 continue
             below = [each for each in lines[count : count + 4] if each.strip()]
-            if delimiter == " " and not any(_are_numbers(_cells(b, " "), 2) for b in below):
+            if delimiter == " " and not any(_are_numbers(_cells(b, " ")) for b in below):
                 continue  # a title
             yield count, header, delimiter
 
@@ -118,7 +116,7 @@ def _other_headers(lines: list[str]) -> Iterator[tuple[int, list[str], str]]:
     for count, line in enumerate(lines):
         is_spaced = bool(re.search(r"\d +[-+.\d]", line))  # so a comma is a decimal one
         for delimiter in _DELIMITERS.replace(",", "") if is_spaced else _DELIMITERS:
-            if line.startswith("#") or not _are_numbers(row := _cells(line, delimiter), 2):
+            if line.startswith("#") or not _are_numbers(row := _cells(line, delimiter)):
                 continue
             above = [_cells(each, delimiter) for each in lines[:count]]
             fitting = [n for n, cells in enumerate(above) if sum(map(bool, cells)) > 1]
@@ -129,9 +127,9 @@ def _other_headers(lines: list[str]) -> Iterator[tuple[int, list[str], str]]:
             yield count, [""] * len(row), delimiter
 
 
-def _are_numbers(cells: list[str], least: int) -> bool:
+def _are_numbers(cells: list[str]) -> bool:
     count = sum(bool(_LIKE_A_NUMBER.fullmatch(cell.strip())) for cell in cells)
-    return count >= least and 2 * count >= sum(map(bool, cells))
+    return count >= 2 and 2 * count >= sum(map(bool, cells))
 
 
 def _without_remarks(path: Path, sheet: Sheet, time: str) -> Sheet:
@@ -141,7 +139,7 @@ def _without_remarks(path: Path, sheet: Sheet, time: str) -> Sheet:
     names, at_time = [each.name for each in headings], sheet.place_of(time) or 0
     for number, row in sheet.lines:
         is_comment = row[:1] and row[0].startswith("#") and not re.match(r"#[A-Z]\S*$", row[0])
-        if not any(row) or is_comment or [heading_of(c).name for c in row[: len(names)]] == names:
+        if not any(row) or is_comment or _repeats(row, names):
             continue
         if any(row[len(names) :]):
             raise InputError(
@@ -166,13 +164,20 @@ def _without_remarks(path: Path, sheet: Sheet, time: str) -> Sheet:
     return Sheet(headings, data, sheet.delimiter)
 
 
+def _repeats(row: list[str], names: list[str]) -> bool:
+    """Whether the row is the header again."""
+    return len(row) >= len(names) and all(
+        heading_of(c).name == n for c, n in zip(row, names, strict=False)
+    )
+
+
 def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """One for the whole file. The other mark can only stand between thousands."""
+    """The one decimal mark of the whole file. The other mark can only stand between thousands."""
     marks, unclear = set(), []
     for line, cell in cells:
         if found := re.findall(r"[.,]", cell):
             other = ",."[found[-1] == ","]
-            if re.fullmatch(_GROUPED.format(re.escape(found[-1])), cell):
+            if re.fullmatch(GROUPED.format(re.escape(found[-1])), cell):
                 marks |= {other} if len(found) > 1 else set()
                 unclear.append((line, cell, found[-1]))
             else:
@@ -190,16 +195,11 @@ def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
 
 
 def _number(cell: str, mark: str, line: int, name: str) -> float:
-    text = cell.lower().replace("−", "-").replace("∞", "inf").lstrip("'")
-    if text in _MISSING:
-        return nan
-    whole, point, rest = text.partition(mark)
-    if re.fullmatch(_GROUPED.format(r"[., '’\u202f]"), whole):
-        whole = re.sub(r"[^-+\d]", "", whole)
-    if not _NUMBER.fullmatch(text := whole + "." * bool(point) + rest) or (
-        mark == "," and "." in whole
-    ):
+    try:
+        return (
+            nan if cell.lower().lstrip("'").replace("−", "-") in _MISSING else number_in(cell, mark)
+        )
+    except ValueError:
         raise InputError(
             f"line {line} has {cell[:30]!r} for {name}, which is not a number: mend it"
-        )
-    return float(text)
+        ) from None

@@ -48,7 +48,7 @@ def read_table(text: str, tell: Callable[[str], None]) -> Array:
         if _has_x(header):
             raise InputError("it lists points with their coordinates: save a grid of values alone")
         labelled = not header[0] or len(header) < len(rows[0])
-        tell(f"its first row{' and column' * labelled} are taken for labels")
+        tell(f"its first row{' and column' if labelled else ''} are taken for labels")
         rows, lines = [row[labelled:] for row in rows], lines[1:]
     for (number, _), row in zip(lines, rows, strict=True):
         if len(row) != len(rows[0]):
@@ -96,7 +96,7 @@ def _is_wordy(line: str) -> bool:
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
-    """Those that are not empty."""
+    """The line's cells that are not empty."""
     cells = next(csv.reader([line], delimiter=delimiter)) if delimiter else line.split()
     return [cell.strip() for cell in cells if cell.strip()]
 

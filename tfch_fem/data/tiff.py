@@ -97,7 +97,7 @@ def _complaints() -> Iterator[list[str]]:
 
 
 def _main_series(file: Any, tell: Tell) -> list[Any]:
-    """Those of the largest pages. Pages that were saved one by one are each a series."""
+    """The series with the largest pages. Pages that were saved one by one are each a series."""
 
     def area(series: Any) -> int:
         return series.keyframe.imagelength * series.keyframe.imagewidth
@@ -114,7 +114,7 @@ def _main_series(file: Any, tell: Tell) -> list[Any]:
 
 
 def _stack(series: Any, tell: Tell, is_series: bool) -> NDArray:
-    """Indexed [page, row, column, channel]."""
+    """A series' samples, indexed [page, row, column, channel]."""
     values, axes = series.asarray(), series.axes
     sizes = dict(zip(axes, values.shape, strict=True))
     deep = [i for i, axis in enumerate(axes) if axis not in "YXCS"]

@@ -87,7 +87,7 @@ class ElementLinearisation(Linearisation):
         return ordering.apply(self._operators.fluctuation(ordering.undo(response)))
 
     def dual_norm_squared(self, v: Array, estimate: float) -> float:
-        """By conjugate gradients, each of whose steps adds to the norm."""
+        """(v, Gv), refined by conjugate gradients, each of whose steps adds to the norm."""
         mass, stiffness = self._operators.mass, self._transport.matrix
         residual, smoothed, direction = mass.multiply(v), np.empty_like(v), np.zeros_like(v)
         norm, previous = 0.0, np.inf
@@ -109,7 +109,7 @@ class ElementLinearisation(Linearisation):
         return float(self.total(np.array([first @ second]))[0])
 
     def _bulk_change(self, phi: Array, v: Array) -> Array:
-        """In Firedrake's order."""
+        """The change in the potential's loads along v. These arrays are in Firedrake's order."""
         largest = max(self._operators.comm.allgather(np.abs(v).max(initial=1e-300)))
         step, form = self._difference / largest, self._weak.form
         self._weak.choose("implicit")

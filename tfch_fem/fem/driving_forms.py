@@ -20,6 +20,7 @@ from tfch_fem.errors import InputError, blame
 from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.model.algebra import Value
+from tfch_fem.model.driving import FLOW_INTO_A_WALL, require_an_entry_an_axis
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import notify
 
@@ -131,11 +132,8 @@ class DrivingTerms:
         crossed = sum(fd.assemble(crosses * ds) for ds in sides)
         crossed -= sum(fd.assemble(crosses * ds) for ds in self._walls.values())
         if crossed > 0.01 * sum(fd.assemble(one * ds) for ds in sides):
-            notify(
-                mesh.comm,
-                "the velocity crosses a wall, which lets nothing through, so φ will pile up there. "
-                "Make that side periodic, or give it a boundary_flux, such as -u*phi for an outlet",
-            )
+            flux = "a boundary_flux, such as -u*phi for an outlet"
+            notify(mesh.comm, f"{FLOW_INTO_A_WALL}. Make that side periodic, or give it {flux}")
 
 
 def _scalar(name: str, value: Value) -> Expr:
@@ -152,14 +150,8 @@ def _scalar(name: str, value: Value) -> Expr:
 def _vector(value: Any, dimension: int) -> Expr:
     vector = value
     if not (isinstance(value, Expr) and len(value.ufl_shape) == 1) or isinstance(value, Zero):
-        is_sequence: Any = isinstance(value, list | tuple | np.ndarray) or getattr(
-            value, "ufl_shape", ()
-        )
-        entries = value if is_sequence else [value]
+        is_list = isinstance(value, list | tuple | np.ndarray)
+        entries = value if is_list or len(getattr(value, "ufl_shape", ())) else [value]
         vector = fd.as_vector([_scalar("velocity", entry) for entry in entries])
-    if len(vector) != dimension:
-        raise InputError(
-            f"velocity has {len(vector)} component(s): give one for each of the domain's "
-            f"{dimension} axes"
-        )
+    require_an_entry_an_axis(vector, dimension)
     return vector

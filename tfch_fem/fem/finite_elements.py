@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from petsctools import OptionsManager
+from pyadjoint import annotate_tape
 from ufl.algorithms import extract_type
 
 from tfch_fem.arrays import Array
@@ -49,6 +50,7 @@ class _Trial(Trial):
 class FiniteElements(Discretisation):
     method = "fem"
     rates: ElementRates
+    integrals: ElementIntegrals
 
     def __init__(
         self,
@@ -111,7 +113,7 @@ class FiniteElements(Discretisation):
             weak.extrapolated.dat.data_wo[:] = self.values() + guess
         weak.choose(problem.form)
         source: Any = 0.0
-        masses = self._masses
+        masses = self.integrals.masses
         if self._assemble_known:
             source = self._assemble_known().dat.data_ro / problem.weight
             masses = masses + components.totals(source)
@@ -121,7 +123,7 @@ class FiniteElements(Discretisation):
             masses = masses - components.masses(past)
         if self.bounds and self.model.is_open and not weak.terms.mass_follows_phi:
             self.bounds.require_room_for(
-                masses / components.volumes, self._masses / components.volumes
+                masses / components.volumes, self.integrals.masses / components.volumes
             )
         if self._following:
             self._following.prepare(self.values() + guess)
@@ -159,12 +161,12 @@ class FiniteElements(Discretisation):
         self.phi.dat.data[:] += trial.jump
         self._recent_mu.append(trial.dt, trial.mu - self.mu.dat.data_ro)
         self.mu.dat.data_wo[:] = trial.mu
-        self._masses = trial.masses
+        self.integrals.masses = trial.masses
 
     def replace(self, values: Array) -> None:
         operators = self._operators
         self.phi.dat.data[:] = values
-        self._masses = operators.components.masses(values)
+        self.integrals.masses = operators.components.masses(values)
         self._weak.extrapolated.dat.data_wo[:] = values
         gradient = operators.apply(
             operators.hierarchy.finest.stiffness(), operators.fluctuation(values)
@@ -180,6 +182,7 @@ class FiniteElements(Discretisation):
         return write_count(self.phi)
 
     def require_unchanged(self) -> None:
+        refuse_taping()
         super().require_unchanged()
         self._wall_constants.require_unchanged()
         coordinates = self.phi.function_space().mesh().coordinates.dat.data_ro
@@ -212,6 +215,15 @@ class FiniteElements(Discretisation):
     @cached_property
     def _subdivision(self) -> Subdivision:
         return Subdivision(self.phi.function_space())
+
+
+def refuse_taping() -> None:
+    if annotate_tape():
+        raise InputError(
+            "FEMSolver cannot be taped by firedrake.adjoint. For gradients, write the equation "
+            "with Caputo and FractionalStepper, as demos/recover.py does. For a run that needs "
+            "none, use stop_annotating()"
+        )
 
 
 def _wants_matrix(options: dict[str, Any]) -> bool:

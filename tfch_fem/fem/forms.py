@@ -43,7 +43,7 @@ class WeakForm:
         self.extrapolated = fd.Function(space)
         """φ*, or for a scheme that is always implicit, the first guess of φ."""
         self.lag = fd.Constant(0.0)
-        """At 1, such a scheme takes the mobility at that guess."""
+        """If this is 1, an implicit scheme takes the mobility at its first guess of φ."""
         self._centring, self._implicitness = fd.Constant(0.0), fd.Constant(0.0)
         self.past = fd.Function(space)
         """The past's share of the derivative, over a."""
@@ -140,7 +140,7 @@ class WeakForm:
         return fd.sqrt(inner(grad(phi), grad(phi))) * self._slope_dx
 
     def _other_end(self, phi: Expr) -> Expr:
-        """ψ."""
+        """ψ: φ_old in the convex splitting, and φ itself in an implicit step."""
         if self.always_implicit:
             return phi
         return (1 - self._implicitness) * self.old + self._implicitness * phi

@@ -16,6 +16,8 @@ class ElementIntegrals:
         self._operators, self._bulk, weak = operators, bulk, bulk.weak
         self.volume = float(operators.components.volumes.sum())
         self.extent = float(np.ptp(bounding_box(weak.measures.mesh), axis=0).max())
+        self.masses = np.empty(0)
+        """The present φ's mass in each connected part, which its owner keeps up to date."""
         self.dual_norm_squared = operators.dual_norm_squared
         self._variation = get_assembler(weak.total_variation(weak.old)).assemble
 
@@ -28,7 +30,9 @@ class ElementIntegrals:
     def energy(self) -> float:
         operators, weak = self._operators, self._bulk.weak
         phi = weak.old.dat.data_ro
-        gradient = operators.quadratic(operators.stiffness, operators.fluctuation(phi))
+        gradient = operators.quadratic(
+            operators.stiffness, phi - operators.components.spread(self.masses)
+        )
         return weak.model.epsilon**2 / 2 * gradient + self._bulk.energy(phi)
 
     def total_variation(self) -> float:

@@ -4,13 +4,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl import classes
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.fem.domain.nodes import is_uniform
 from tfch_fem.model.equation import CahnHilliard
 
 
@@ -27,11 +27,10 @@ class Mobility:
                 f"mobility has the shape {shape}: in {dimension} dimension(s) it must be a scalar "
                 f"or a {dimension} × {dimension} tensor"
             )
-        terminals = list(traverse_unique_terminals(self._at_phi))
-        constant = classes.ConstantValue, classes.MultiIndex, classes.Label, fd.Constant
-        self.is_uniform = not shape and all(isinstance(each, constant) for each in terminals)
-        """Whether it is a scalar that is the same everywhere."""
-        self.follows_phi = any(each is phi for each in terminals)
+        functions = extract_coefficients(self._at_phi)
+        self.is_uniform = is_uniform(self._at_phi) and not functions
+        """Whether it is a scalar that is made of numbers and Constants alone."""
+        self.follows_phi = any(each is phi for each in functions)
         self._number = model.constant_mobility
         if self.is_uniform:
             require_positive(mobility=self.uniform_value())
@@ -51,7 +50,7 @@ class Mobility:
         return given_mobility(self._given, self._mesh, phi)
 
     def uniform_value(self) -> float:
-        """From the present values of its Constants."""
+        """The value of a uniform mobility, from the present values of its Constants."""
         if self._number:
             return self._number
         value = float(np.real(self._at_phi.evaluate((), {}, (), StackDict())))
@@ -60,7 +59,7 @@ class Mobility:
         return max(value, 0.0)
 
     def mean(self) -> float:
-        """Over the domain: at present if it is uniform, and otherwise at the start."""
+        """The mean over the domain: at present if it is uniform, and otherwise at the start."""
         return self.uniform_value() if self.is_uniform else self._first_mean
 
     def _check(self, wells: tuple[float, float]) -> None:
@@ -86,7 +85,7 @@ class Mobility:
             raise InputError("a tensor mobility must be symmetric, with no negative eigenvalue")
 
     def _mean_if_usable(self, phi: fd.Function) -> float:
-        """It is 0 if much of the mobility is negative, and nan if any is not finite."""
+        """The mean mobility; but 0 if much of it is negative, and nan if any is not finite."""
         mobility = self._unclipped(phi)
         scalar: Any = fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility
         total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))

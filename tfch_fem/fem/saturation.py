@@ -30,7 +30,7 @@ class Saturation:
         self._sizes = {s.name: fd.assemble(one * s.measure) for s in supplies if self._blocked}
 
     def blocked_supply(self, phi: Array) -> str | None:
-        """The name of one that enters a full place, at the weak form's time. Collective."""
+        """The name of a supply that enters a full place, at the weak form's time. All ranks ask."""
         if not self._blocked:
             return None
         self._phi.dat.data_wo[:] = phi

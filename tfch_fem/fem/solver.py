@@ -6,17 +6,15 @@ from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.finite_elements import FiniteElements
+from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.forms import mesh_of_coefficients
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.scheme import Extrapolation
-from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.phase_field import CahnHilliardSolver
 
 
@@ -49,7 +47,7 @@ class FEMSolver(CahnHilliardSolver):
         history: HistoryKind = "auto",
         axisymmetric: bool = False,
     ) -> None:
-        _refuse_taping()
+        refuse_taping()
         space, initial = _lagrange_space(phi0), phi0.dat.data_ro
         if mesh_of_coefficients(model, phi0) is not None:
             raise InputError("the model's UFL is on another mesh than phi0: use one mesh for both")
@@ -59,7 +57,6 @@ class FEMSolver(CahnHilliardSolver):
             model, space, initial, chosen, parameters, options_prefix, bool(axisymmetric)
         )
         super().__init__(self._elements, chosen, history)
-        self.integrator.guards.insert(0, _TapeRefusal())
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -74,20 +71,6 @@ class FEMSolver(CahnHilliardSolver):
         for function in functions:
             outdate_halo(function)
         return functions
-
-
-class _TapeRefusal(Guard):
-    def before_attempt(self, *_: object) -> None:
-        _refuse_taping()
-
-
-def _refuse_taping() -> None:
-    if annotate_tape():
-        raise InputError(
-            "FEMSolver cannot be taped by firedrake.adjoint. For gradients, write the equation "
-            "with Caputo and FractionalStepper, as demos/recover.py does. For a run that needs "
-            "none, use stop_annotating()"
-        )
 
 
 def _require_nodal(variant: str | None, space: fd.FunctionSpace) -> None:

@@ -210,7 +210,7 @@ class History:
         return weights
 
     def _to_jumps(self, moments: Array) -> Array:
-        """From the weights of σᵐ on the first steps, indexed […, step, m], to the jumps'."""
+        """The jumps' weights, from those of σᵐ on the first steps, indexed […, step, m]."""
         count, first = moments.shape[-2], self._jump_count - len(self._steps)
         shares = (moments[..., None, :] @ np.array(self._profiles[:count]))[..., 0, :]
         weights = np.zeros((*moments.shape[:-2], MAX_DEGREE + self._jump_count))

@@ -87,7 +87,11 @@ def identities(cells: Indices) -> Indices:
 
 
 def outer_facets(cells: Indices, cell_type: str) -> Indices:
-    facets = facets_of(cells, cell_type)
+    return unshared(facets_of(cells, cell_type))
+
+
+def unshared(facets: Indices) -> Indices:
+    """The facets that are listed only once."""
     numbers = identities(facets)
     return facets[np.bincount(numbers)[numbers] == 1]
 

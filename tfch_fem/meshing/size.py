@@ -41,8 +41,6 @@ class MeshSize:
 
     def largest_index(self, degree: int, ranks: int) -> float:
         """Of the topology, of both fields' unknowns, and of one rank's matrix entries."""
-        nodes, incidences = (
-            self.nodes(degree),
-            self.cells / self.layers * _INCIDENCES[self.cell_type],
-        )
+        nodes = self.nodes(degree)
+        incidences = self.cells / self.layers * _INCIDENCES[self.cell_type]
         return max(incidences, 2 * nodes, nodes * self.row_length(degree) / ranks)

@@ -71,10 +71,8 @@ class Bounds:
         """For new means. Error control would otherwise creep towards a bound for ever."""
         gap = self.wells[1] - self.wells[0]
         below, above = (min(100 * _MARGIN * gap, room / 100) for room in self._rooms)
-        lowest, highest = (
-            np.minimum(self.low + below, before),
-            np.maximum(self.high - above, before),
-        )
+        lowest = np.minimum(self.low + below, before)
+        highest = np.maximum(self.high - above, before)
         if np.any((means < lowest) | (means > highest)):
             raise StepFailure(
                 "the mean of φ has all but reached a bound of the potential. End the run sooner, "

@@ -16,6 +16,9 @@ Data = Callable[[Value, Value], Value]
 """A function of (x, t)."""
 Rate = Callable[[Value, Value, Value], Value]
 """A function of (phi, x, t)."""
+FLOW_INTO_A_WALL = (
+    "the velocity crosses a wall, which lets nothing through, so φ will pile up there"
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Given:
 
 
 def plain_value(term: object) -> float | list[float] | None:
-    """If it is made of numbers alone."""
+    """The term's value, if it is made of numbers alone."""
     if isinstance(term, Given):
         entries = term.value if isinstance(term.value, list) else [term.value]
         return None if is_symbolic(*entries) else term.value
@@ -67,6 +70,14 @@ def as_flux(boundary: str | int, given: Any) -> Rate:
     if _accepts(given, 2) and not _accepts(given, 99):  # one of *arguments gets all three
         return lambda phi, x, t: given(x, t)
     return _taking(name, given, "phi, x, t")
+
+
+def require_an_entry_an_axis(velocity: Sequence[Any], dimension: int) -> None:
+    if len(velocity) != dimension:
+        raise InputError(
+            f"velocity has {len(velocity)} component(s): give one for each of the domain's "
+            f"{dimension} axes"
+        )
 
 
 def _is_function(given: object) -> bool:

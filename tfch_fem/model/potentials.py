@@ -26,7 +26,6 @@ class Potential(ABC):
 
     bounds: tuple[float, float] | None = None
     """The open interval outside which F is undefined."""
-    polynomial_degree: int | None = None
     true_phases: tuple[float, float] | None = None
     """Those of the common tangent, if `wells` were given and are not those."""
 
@@ -89,7 +88,6 @@ class DoubleWell(Potential):
     low: float = -1.0
     high: float = 1.0
     barrier: float = 0.25
-    polynomial_degree = 4
 
     def __post_init__(self) -> None:
         self._take_as_numbers("low", "high", "barrier")

@@ -41,19 +41,18 @@ def drops_of(field: MeshField | Lattice, level: float, sign: float) -> Drops:
     )
 
 
-def drop_volumes(field: MeshField | Lattice, level: float, sign: float) -> Array:
-    """From the largest down."""
-    return np.sort(drops_of(field, level, sign).volumes)[::-1]
-
-
 def upper_share(field: MeshField | Lattice, level: float) -> float:
-    upper, lower = (drop_volumes(field, level, sign).sum() for sign in (1, -1))
+    upper, lower = (drops_of(field, level, sign).volumes.sum() for sign in (1, -1))
     return float(upper / (upper + lower)) if upper else 0.0
 
 
 def equivalent_radii(volumes: Array, dimension: int) -> Array:
-    """Of balls with these volumes."""
-    return (volumes * gamma(dimension / 2 + 1) / pi ** (dimension / 2)) ** (1 / dimension)
+    """The radii of balls with these volumes."""
+    return (volumes / ball_volume(1.0, dimension)) ** (1 / dimension)
+
+
+def ball_volume(radius: float, dimension: int) -> float:
+    return pi ** (dimension / 2) / gamma(dimension / 2 + 1) * radius**dimension
 
 
 def _on_a_lattice(field: Lattice, heights: Array) -> Drops:

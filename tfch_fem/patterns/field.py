@@ -1,6 +1,6 @@
 """A snapshot as one connected field: its pieces joined, and its periodic seams closed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi
@@ -26,13 +26,17 @@ class MeshField:
     """Linear on each simplex."""
 
     def __init__(
-        self, piece: Piece, axisymmetric: bool, periodic: Sequence[bool] = (), wets: bool = False
+        self,
+        piece: Piece,
+        axisymmetric: bool,
+        periodic: Sequence[bool] = (),
+        angles: Iterable[float] = (),
     ) -> None:
         """`periodic` names a box's seams, for a piece that does not number its nodes.
 
-        If a wall `wets`, a drop on it is a cap, and not half of a ball.
+        If any of the walls' contact `angles` is not 90°, a drop on a wall is no half of a ball.
         """
-        self._wets = wets
+        self._wets = any(angle != 90 for angle in angles)
         self.points, self.axisymmetric = piece.points, axisymmetric
         self.point_values = next(iter(piece.values.values()))
         self.simplices = to_simplices(piece.cells, piece.cell_type)

@@ -19,6 +19,7 @@ from tfch_fem.meshing.cells import dimension_of
 from tfch_fem.plots.views import View, colour_scale
 from tfch_fem.results.reports import write_picture
 from tfch_fem.results.run import Run, is_axisymmetric, load_run
+from tfch_fem.units import labelled
 
 Folder = Run | str | PathLike[str]
 FRAME_RATE = 8
@@ -102,7 +103,8 @@ def draw_animation(loaded: Sequence[Run], cut: str, fps: float, path: Path) -> N
             nearest = _nearest(run, loaded[0].times[index])
             view = _view(run, nearest, cut)
             view.draw(axes, scale)
-            axes.set_title(f"{label}\n" * (len(loaded) > 1) + f"t = {run.times[nearest]:.5g}")
+            time = f"t = {run.times[nearest]:.5g}"
+            axes.set_title(f"{label}\n{time}" if len(loaded) > 1 else time)
         figure.set_size_inches(4 * len(loaded), 4 * view.aspect + 0.6)
         picture = io.BytesIO()
         figure.savefig(picture, dpi=90)
@@ -135,6 +137,10 @@ def _require_a_solid(runs: Sequence[Run], cut: str) -> None:
 def plain_text(text: str) -> str:
     """A user's words, which Matplotlib must not take for a formula."""
     return text.replace("$", r"\$")
+
+
+def axis_label(name: str, unit: str) -> str:
+    return plain_text(labelled(name, unit))
 
 
 def evenly_spread(count: int, most: int) -> list[int]:
@@ -209,13 +215,9 @@ def _draw_snapshots(
 
 def plain_log_axes(axes: Axes) -> None:
     """Logarithmic where the values allow it, with labels that stay apart on a short range."""
-    for index, axis, set_scale in (
-        (0, axes.xaxis, axes.set_xscale),
-        (1, axes.yaxis, axes.set_yscale),
-    ):
-        values = np.concatenate(
-            [[], *(np.asarray(line.get_xydata())[:, index] for line in axes.lines)]
-        )
+    points = np.concatenate([np.empty((0, 2)), *(line.get_xydata() for line in axes.lines)])
+    setters = axes.set_xscale, axes.set_yscale
+    for values, axis, set_scale in zip(points.T, (axes.xaxis, axes.yaxis), setters, strict=True):
         values = values[np.isfinite(values)]
         if len(values) and values.min() > 0 and values.max() > 1.5 * values.min():
             set_scale("log")

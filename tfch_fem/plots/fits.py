@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tfch_fem.arrays import Array
-from tfch_fem.plots.figures import plain_log_axes, plain_text
-from tfch_fem.units import labelled
+from tfch_fem.plots.figures import axis_label, plain_log_axes, plain_text
 
 _LETTERS_AN_INCH, _LINE = 14, 0.17  # of the text, whose lines are so many inches high
 
@@ -74,7 +73,7 @@ def _draw_curve(above: Axes, below: Axes, curve: FittedCurve, units: dict[str, s
         above.fill_between(times, mean - spread, mean + spread, color="C1", alpha=0.25, lw=0)
     above.plot(times, mean, "C1", label="fit")
     above.errorbar(times, curve.values, curve.errors, fmt="C0o", ms=3, lw=0.8, label="data")
-    above.set_ylabel(plain_text(labelled(curve.name.replace("_", " "), units.get(curve.name, ""))))
+    above.set_ylabel(axis_label(curve.name.replace("_", " "), units.get(curve.name, "")))
     plain_log_axes(above)
     above.tick_params(which="both", labelbottom=False)
     later = times[times > 0]
@@ -83,7 +82,7 @@ def _draw_curve(above: Axes, below: Axes, curve: FittedCurve, units: dict[str, s
     has_errors = curve.errors is not None
     below.axhline(0, color="C1", lw=1)
     below.plot(times, -curve.residuals * (1 if has_errors else 100), "C0o", ms=3)
-    below.set_xlabel(plain_text(labelled("t", units.get("time", ""))))
+    below.set_xlabel(axis_label("t", units.get("time", "")))
     below.set_ylabel("data − fit, " + ("in σ" if has_errors else "%"))
     for axes in (above, below):
         axes.grid(alpha=0.25)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from tfch_fem.patterns.series import Measures, Micrograph
-from tfch_fem.plots.figures import evenly_spread, plain_log_axes, plain_text
-from tfch_fem.units import Units, labelled
+from tfch_fem.plots.figures import axis_label, evenly_spread, plain_log_axes, plain_text
+from tfch_fem.units import Units
 
 _MAX_CURVES, _MAX_IMAGES, _IMAGES_IN_A_ROW = 8, 48, 6
 _WIDTH, _ROW = 13, 3.2  # inches
@@ -43,21 +43,17 @@ def plot_measures(
         times = table["time"][later]
         lengths.plot(times, table["structure_length"][later], "o-", ms=3, label="2π/k₁")
         lengths.plot(times, table["mean_drop_radius"][later], "s-", ms=3, label="mean drop radius")
-        lengths.set_ylabel(_label("length", units.length))
+        lengths.set_ylabel(axis_label("length", units.length))
         lengths.legend(frameon=False, fontsize=8)
         counts.plot(times, table["drop_count"][later], "o-", ms=3)
         counts.set_ylabel(f"drops of the {measures.phase} phase")
         for axes in (lengths, counts):
-            axes.set_xlabel(_label("t", units.time))
+            axes.set_xlabel(axis_label("t", units.time))
             plain_log_axes(axes)
         if not table["drop_count"].max() > 30:
             counts.set(yscale="linear", ylim=(0, 1.05 * table["drop_count"][later].max() + 0.5))
             counts.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
-
-
-def _label(name: str, unit: str) -> str:
-    return plain_text(labelled(name, unit))
 
 
 def _draw_gallery(
@@ -68,7 +64,7 @@ def _draw_gallery(
         _draw_micrograph(axes, each)
         name = each.name if len(each.name) < 30 else f"…{each.name[-28:]}"
         axes.set_title(plain_text(f"{name}\nt = {each.time:g} {units.time}"), fontsize=8)
-        axes.set_xlabel(_label("x", units.length), fontsize=7, labelpad=1)
+        axes.set_xlabel(axis_label("x", units.length), fontsize=7, labelpad=1)
         axes.tick_params(labelsize=7)
     for axes in panels[len(shown) :]:
         axes.set_axis_off()
@@ -100,11 +96,9 @@ def _draw_micrograph(axes: Axes, image: Micrograph) -> None:
 
 def _draw_structure(plain: Axes, scaled: Axes, measures: Measures, units: Units) -> None:
     """If the pattern only grows, k₁ᵈ S over the variance is one curve of k/k₁."""
-    times, lengths, d = (
-        measures.table["time"],
-        measures.table["structure_length"],
-        measures.dimension,
-    )
+    times = measures.table["time"]
+    lengths = measures.table["structure_length"]
+    d = measures.dimension
     (shown,) = np.nonzero(np.isfinite(lengths) & ((times > 0) | (len(times) < 3)))
     shown = shown[evenly_spread(len(shown), _MAX_CURVES)]
     for rank, index in enumerate(shown):
@@ -114,18 +108,12 @@ def _draw_structure(plain: Axes, scaled: Axes, measures: Measures, units: Units)
         style = {"color": colormaps["viridis"](0.9 * rank / max(len(shown) - 1, 1)), "lw": 1.2}
         visible = np.where(factor > 1e-7 * factor.max(), factor, np.nan)
         ratios = k * lengths[index] / (2 * pi)
-        plain.loglog(
-            k,
-            visible,
-            ".-",
-            ms=3,
-            label=plain_text(f"t = {times[index]:.4g} {units.time}"),
-            **style,
-        )
+        label = plain_text(f"t = {times[index]:.4g} {units.time}")
+        plain.loglog(k, visible, ".-", ms=3, label=label, **style)
         total = np.sum(factor * ratios ** (d - 1)) * ratios[0]
         scaled.loglog(ratios, visible / total, ".-", ms=3, **style)
-    plain.set_xlabel(_label("k", units.of("wavenumber", d)))
-    plain.set_ylabel(_label("S(k)", units.of("structure_factor", d)))
+    plain.set_xlabel(axis_label("k", units.of("wavenumber", d)))
+    plain.set_ylabel(axis_label("S(k)", units.of("structure_factor", d)))
     scaled.set(xlabel="k/k₁", ylabel=f"k₁{['', '²', '³'][d - 1]} S, normalised")
     if plain.lines:
         plain.legend(frameon=False, fontsize=7, loc="upper right", handlelength=1)

@@ -35,7 +35,7 @@ class Ensemble:
 
 def exponent_text(exponent: tuple[float, float]) -> str:
     value, error = exponent
-    return f"{value:.3f}" + f" ± {error:.3f}" * isfinite(error)
+    return f"{value:.3f} ± {error:.3f}" if isfinite(error) else f"{value:.3f}"
 
 
 def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
@@ -49,10 +49,8 @@ def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
             (energy, each.energies, each.decay, first),
             (length, each.lengths, each.coarsening, formed),
         ):
-            times, values = (
-                each.times[start:],
-                np.where(np.isfinite(curves), curves, np.nan)[:, start:],
-            )
+            times = each.times[start:]
+            values = np.where(np.isfinite(curves), curves, np.nan)[:, start:]
             mean, name = values.mean(axis=0), label
             if len(values) > 1:
                 spread = values.std(axis=0, ddof=1)

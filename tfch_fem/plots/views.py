@@ -10,16 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, TriMesh
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
-from scipy.ndimage import binary_erosion
 
 from tfch_fem.errors import InputError
-from tfch_fem.meshing.cells import (
-    Indices,
-    Points,
-    dimension_of,
-    outer_facets,
-    to_simplices,
-)
+from tfch_fem.meshing.cells import Indices, Points, dimension_of, outer_facets, to_simplices
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.pixels import rasterise
 
@@ -41,10 +34,8 @@ class View:
         field = field or next(iter(piece.values))
         self.name = "φ" if field == "phi" else field
         points, self.values = piece.points, piece.values[field]
-        self.is_curve, self._is_solid = (
-            piece.cell_type == "line",
-            dimension_of(piece.cell_type) == 3,
-        )
+        self.is_curve = piece.cell_type == "line"
+        self._is_solid = dimension_of(piece.cell_type) == 3
         if self.is_curve:
             self._points, self._cells = points, piece.cells
             return
@@ -85,6 +76,8 @@ class View:
             outline.set(zorder=0, clip_on=False)
             axes.add_collection(outline, autolim=False)
         else:
+            from scipy.ndimage import binary_erosion  # slow to import
+
             box, picture = (x.min(), x.max(), y.min(), y.max()), self._picture(scale)
             is_shown = picture[..., 3] > 0
             is_rim = is_shown & ~binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)

@@ -15,7 +15,7 @@ from tfch_fem.files import writing
 from tfch_fem.solvers.interface import Solver
 from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.stepping.loop import Step
-from tfch_fem.text import decode, read_bytes
+from tfch_fem.text import decode, number_in, read_bytes
 
 Row = dict[str, Any]
 _COLUMNS = (
@@ -26,7 +26,7 @@ _STEP = re.compile(r"\d[\d.,e+ ]*")
 
 
 def measure(solver: Solver, step: Step, wall_seconds: float, modified_energy: bool) -> Row:
-    """Collective. What a solver does not have is nan."""
+    """A row, with nan for what the solver does not have. All ranks must call it."""
     known = vars(step) | {"energy": solver.energy(), "wall_seconds": wall_seconds}
     known |= solver.measures()
     row = {name: known.get(name, nan) for name in _COLUMNS}
@@ -89,7 +89,7 @@ def read_diagnostics(path: Path) -> dict[str, Array]:
 
 
 def _parsed(path: Path, text: str) -> dict[str, Array]:
-    """Also as a spreadsheet saves it again, with a title, notes or columns of the user's."""
+    """The columns, even if a spreadsheet has saved them with a title, notes or other columns."""
     lines = text.lower().split("\n")
     start = next((i for i, line in enumerate(lines) if "wall" in line and "energy" in line), 0)
     delimiter = next((mark for mark in ";\t|" if mark in lines[start]), ",")
@@ -124,10 +124,6 @@ def _parsed(path: Path, text: str) -> dict[str, Array]:
 
 
 def _number(cell: str) -> float:
-    plain = re.sub(r"[\s']", "", cell).replace("−", "-").replace("∞", "inf")
-    if plain.count(",") + plain.count(".") > 1:  # the last mark is the decimal one
-        plain = re.sub(r"[.,](?=.*[.,])", "", plain)
-    try:
-        return float(plain.replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{cell!r:.30} is not a number") from None
+    """The last mark is the decimal one, unless it stands there more than once."""
+    last = [".", *re.findall("[.,]", cell)][-1]
+    return number_in(cell, last if cell.count(last) < 2 else ",."[last == ","])

@@ -59,7 +59,7 @@ def open_run_folder(path: Path, comm: Communicator) -> Iterator["RunFolder"]:
 
 
 class RunFolder:
-    """All methods are collective, unless they say otherwise. Rank 0 keeps the books."""
+    """All ranks call each method, unless it says otherwise. Rank 0 keeps the books."""
 
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm

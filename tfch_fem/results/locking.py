@@ -29,7 +29,7 @@ _SILENCE = 120.0  # seconds without one, after which a holder on another machine
 
 @contextmanager
 def claimed(folder: Path, comm: Communicator) -> Iterator[None]:
-    """Make and lock `folder`. If it is new, and stays empty, it goes again. Collective."""
+    """All ranks make and lock `folder` together. If it is new, and stays empty, it goes again."""
     with ExitStack() as release:
         on_root(comm, lambda: _claim(folder, release))
         yield

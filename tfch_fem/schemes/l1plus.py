@@ -54,7 +54,7 @@ class L1Plus(Scheme):
         return "midpoint"
 
     def require_an_energy_law(self) -> None:
-        """It has one."""
+        """Its convex splitting has a modified energy that never rises, so nothing is refused."""
 
     def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
         """The L1 formula, for a step that must damp."""

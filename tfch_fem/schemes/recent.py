@@ -23,7 +23,7 @@ class RecentSteps:
 
     @property
     def jumps(self) -> list[Array]:
-        """Views, which a step outdates."""
+        """Views of the jumps from the newest back, which the next step outdates."""
         return [self._ring[row] for row in self._rows(len(self))]
 
     def append(self, dt: float, jump: Array) -> None:

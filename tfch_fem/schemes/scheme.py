@@ -45,7 +45,7 @@ class Formula:
     profile: Array
 
     def weights(self, history: History) -> tuple[Array, Array]:
-        """Of the step's own jump and the recent ones, and of the history's rows."""
+        """The weights of the step's own jump and the recent ones, and of the history's rows."""
         if self.stage < 1:
             return np.array([leading_weight(history.alpha, self.dt)]), history.mean_weights(self.dt)
         return own_weights(history.alpha, self.dt, self.profile), history.end_weights(self.dt)

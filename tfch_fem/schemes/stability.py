@@ -25,7 +25,7 @@ _SLACK = 1e-6  # radians, and so about the growth that is let pass while a wave 
 
 
 def highest_stable_order(alpha: float, scaled_rates: NDArray, max_order: int) -> int:
-    """Up to which every order is stable for all these λ dtᵅ, which have no positive real part.
+    """The order up to which all are stable for these λ dtᵅ, which have no positive real part.
 
     A wave decays by as much as its angle is beyond απ/2.
     """
@@ -40,7 +40,7 @@ def highest_stable_order(alpha: float, scaled_rates: NDArray, max_order: int) ->
 
 @lru_cache(maxsize=32)
 def _locus(alpha: float, order: int) -> tuple[Array, Array]:
-    """In polar coordinates. The radius rises along it."""
+    """The boundary locus in polar coordinates. The radius rises along it."""
     profile = interpolating_profile(*divided_differences([1.0] * order), order)
     lag = np.exp(-1j * _ANGLES)
     weights = np.tile(own_weights(alpha, 1.0, profile).astype(complex), (len(lag), 1))

@@ -84,7 +84,7 @@ class Rates(Protocol):
         """Only a model with a velocity is asked for these."""
 
     def linearised(self, phi: Array, threshold: float) -> Linearisation:
-        """For a search for modes whose σ is above `threshold`, with the latest step's mobility."""
+        """The equation about φ with the latest mobility, to seek modes above `threshold` in."""
 
     def mean_gain(self, phi: Array) -> float:
         """The mean of the reaction's derivative by φ, at the latest step's time."""

@@ -22,7 +22,7 @@ _OUT_OF_TUNE = 2.0  # a factor by which σ may outgrow the preconditioner's shif
 
 
 class Linearisation(ABC):
-    """H, G and B at one field, on arrays in any coordinates. All methods are collective."""
+    """H, G and B at one field, on arrays in any coordinates. All ranks make each call."""
 
     rounding: float
     """A value of (v, Hv)/(v, Bv) that cannot be told from zero."""
@@ -48,7 +48,7 @@ class Linearisation(ABC):
         return estimate
 
     def total(self, sums: Array) -> Array:
-        """Over the ranks."""
+        """Each entry summed over the ranks."""
         return sums
 
 

@@ -55,11 +55,9 @@ class Collocation(Discretisation):
     def mu(self) -> Array:  # type: ignore[override]
         """μ is worked out only when it is asked for, since no step needs it."""
         if self._mu is None:
-            potential, grid, coefficients = (
-                self.model.potential,
-                self.grid,
-                self._field.coefficients,
-            )
+            potential = self.model.potential
+            grid = self.grid
+            coefficients = self._field.coefficients
             bulk = potential.derivative(self.phi)
             if self._last_split:
                 old, concave_at = self._last_split

@@ -83,7 +83,7 @@ class _Hessian:
         return start + rest.reshape(load.shape), len(counts)
 
     def _balanced(self, load: Array) -> Array:
-        """Without the part that the constraints bear."""
+        """The load, less the part that the constraints bear."""
         return np.where(self._free, load - np.vdot(self._spreading, load), 0.0)
 
     def _approximate_inverse(self, load: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.algebra import is_symbolic
+from tfch_fem.model.driving import FLOW_INTO_A_WALL, require_an_entry_an_axis
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.spectral.grid import Grid
@@ -46,15 +47,11 @@ class DrivingTerms:
         if is_symbolic(entries) or is_one or np.isscalar(entries):
             entries = [entries]
         velocity = [self._at_nodes("velocity", entry) for entry in entries]
-        if len(velocity) != dimension:
-            raise InputError(
-                f"velocity has {len(velocity)} component(s): give one for each of the domain's "
-                f"{dimension} axes"
-            )
+        require_an_entry_an_axis(velocity, dimension)
         return velocity
 
     def data(self, time: float) -> list[Array]:
-        """As `Forcing.values`."""
+        """The terms at a time, as the blocks of `Forcing.values`."""
         blocks = [self.source(time)] if self._model.source else []
         blocks += [self.reaction(self.phi, time)] if self._model.reaction else []
         return [block.ravel() for block in (*blocks, *self.velocity(time))]
@@ -82,8 +79,4 @@ class DrivingTerms:
         for axis, (normal, kind) in enumerate(zip(velocity, self._grid.boundary, strict=True)):
             at_walls = 1.5 * normal.take([0, -1], axis) - 0.5 * normal.take([1, -2], axis)
             if kind == "neumann" and np.abs(at_walls).max() > 0.1 * speed:
-                notify(
-                    SERIAL,
-                    "the velocity crosses a wall, which lets nothing through, so φ will pile up "
-                    f"there. Make the {'xyz'[axis]} axis periodic",
-                )
+                notify(SERIAL, f"{FLOW_INTO_A_WALL}. Make the {'xyz'[axis]} axis periodic")

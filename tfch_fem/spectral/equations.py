@@ -112,7 +112,7 @@ class StepEquations:
         return 1 / (diagonal + system.gain * constant), constant
 
     def _mix(self, system: System, guess: Array, target: float, rounding: float) -> Solution | None:
-        """For the double well. The correction needs few digits, so it is found in single precision.
+        """Solve a double well's step by mixing. The correction is found in single precision.
 
         There φ is measured from the middle of the wells, in half their distance.
         """
@@ -149,10 +149,8 @@ class StepEquations:
                 coefficients *= gains
                 out += grid.inverse(coefficients)
 
-        zeros, bounds = (
-            np.zeros(guess.size, np.float32),
-            (target / unit, rounding / unit, 2 * REACH),
-        )
+        zeros = np.zeros(guess.size, np.float32)
+        bounds = (target / unit, rounding / unit, 2 * REACH)
         with np.errstate(all="ignore"):
             correction, iterations = self._mixer.solve(residual, zeros, *bounds, limit=_MAX_MIXING)
         if correction is None:

@@ -36,7 +36,7 @@ class Grid:
         self.cell_volume = prod(self.size) / prod(self.shape)
         self._wavenumbers = np.ix_(*map(self._axis_wavenumbers, range(len(shape))))
         self.eigenvalues = np.asarray(sum(k**2 for k in self._wavenumbers))
-        """Of −Δ, with the Nyquist mode kept."""
+        """The eigenvalues of −Δ, with the Nyquist mode kept."""
         self.inverse_eigenvalues = 1 / np.where(self.eigenvalues > 0, self.eigenvalues, np.inf)
         self.multiplicity = np.ones(self.eigenvalues.shape)
         """2 for a coefficient whose conjugate the real transform leaves out, else 1."""

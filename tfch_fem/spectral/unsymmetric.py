@@ -38,7 +38,7 @@ class DrivenStep:
     def solve(
         self, jump: Array, bounds: Bounds | None, tolerance: float, allowed: float, rounding: float
     ) -> Solution:
-        """To `tolerance` times the jump's norm, plus `allowed`."""
+        """Solve from a guess of the jump, to `tolerance` times the jump's norm plus `allowed`."""
         accuracy = tolerance, allowed, rounding
         if bounds is None:
             return self._newton(jump, None, False, *accuracy)

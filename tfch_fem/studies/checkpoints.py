@@ -147,10 +147,8 @@ def _open_spectral(
         raise InputError("it holds a spectral solver, which has no mesh: leave out mesh=")
     with checkpoint.explained(path):
         dataset = files.enter_context(open_hdf5(path))[ROWS]
-    state, grid = (
-        checkpoint.stored_state(path, metadata, dataset.__getitem__, SERIAL),
-        metadata["grid"],
-    )
+    state = checkpoint.stored_state(path, metadata, dataset.__getitem__, SERIAL)
+    grid = metadata["grid"]
     phi = state.rows["field"][0].reshape(grid["shape"])
     return partial(SpectralSolver, model, phi, grid["size"], grid["boundary"]), state
 

@@ -8,13 +8,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
-from tfch_fem.case.build import (
-    PetscOptions,
-    build_fem,
-    build_spectral,
-    new_solver_like,
-    solver_options,
-)
+from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.errors import InputError, blame, require_whole
@@ -25,10 +19,10 @@ from tfch_fem.results import reports
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.grids import GivenSteps
-from tfch_fem.studies.common_grid import first_run
+from tfch_fem.studies.common_grid import first_run, new_solver_like
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, read_case
-from tfch_fem.workers.placement import on_root_while_others_sleep, on_suitable_ranks
+from tfch_fem.workers.placement import on_root_while_others_sleep, ranks_for
 
 _FIGURES, _CURVES, _PICTURE = "compare.json", "compare.csv", "compare.png"
 
@@ -47,27 +41,19 @@ def compare(
     """Run a box by both methods, as `tfch compare` does, and return the figures of compare.json.
 
     Args:
-        case: a case file's path, or a dict of its tables.
-        folder: where the results go. By default, under runs/.
-        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
         force: replace an earlier comparison in the folder.
         reference_cells: spectral nodes along x. By default, as many as the elements have.
-        solver_parameters: PETSc options, as for `FEMSolver`.
-        comm: the ranks that run it; by default, all.
         progress: show a progress bar, and print the result.
+        case, folder, settings, solver_parameters, comm: as for `run_case`.
     """
     if reference_cells is not None:
         require_whole(2, reference_cells=reference_cells)
     comm = default_ranks() if comm is None else comm
     named = read_case(case, settings, comm)
-    path = named.folder(folder, "-compare")
-
-    def work(ranks: Communicator) -> dict[str, float]:
-        with reports.reserved(path, (_FIGURES, _CURVES, _PICTURE), force, ranks):
-            report = Reporter(ranks, progress)
-            return _compare(named, path, reference_cells, solver_parameters, ranks, report)
-
-    return on_suitable_ranks("fem", comm, work)
+    path, comm = named.folder(folder, "-compare"), ranks_for("fem", comm)
+    with reports.reserved(path, (_FIGURES, _CURVES, _PICTURE), force, comm):
+        report = Reporter(comm, progress)
+        return _compare(named, path, reference_cells, solver_parameters, comm, report)
 
 
 def _compare(

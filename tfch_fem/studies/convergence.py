@@ -9,7 +9,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
-from tfch_fem.case.build import PetscOptions, build_solver, new_solver_like, solver_options
+from tfch_fem.case.build import PetscOptions, build_solver, solver_options
 from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.errors import InputError, blame, require_whole
@@ -19,7 +19,7 @@ from tfch_fem.results import reports
 from tfch_fem.schemes.choice import order_of_convergence
 from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.spectral.solver import SpectralSolver
-from tfch_fem.studies.common_grid import first_run
+from tfch_fem.studies.common_grid import first_run, new_solver_like
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, read_case
 from tfch_fem.workers.placement import on_suitable_ranks
@@ -44,15 +44,11 @@ def converge(
     Each row's error is the root-mean-square difference from the next finer run, at the end.
 
     Args:
-        case: a case file's path, or a dict of its tables.
-        folder: where the results go. By default, under runs/.
-        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
         force: replace an earlier table in the folder.
         refine: "time" halves the steps at each level, and "space" the cells.
         levels: the number of rows. There is one more run.
-        solver_parameters: PETSc options, as for `FEMSolver`.
-        comm: the ranks that run it; by default, all.
         progress: show a progress bar, and print the table.
+        case, folder, settings, solver_parameters, comm: as for `run_case`.
     """
     if refine not in ("time", "space"):
         raise InputError(f"refine must be 'time' or 'space', not {refine!r}")
@@ -110,7 +106,8 @@ def _converge(
         coarse = fine
 
     def write() -> None:
-        expected = case.space.degree + 1 if in_space else _order_in_time(case)
+        in_time = order_of_convergence(case.time.scheme, case.time.max_order, case.model.alpha)
+        expected = case.space.degree + 1 if in_space else in_time
         reports.write_table(folder / _TABLE, table)
         reports.write_picture(folder / _PICTURE, partial(draw_convergence, table, size, expected))
 
@@ -119,23 +116,13 @@ def _converge(
     return {name: np.array(column) for name, column in table.items()}
 
 
-def _order_in_time(case: schema.Case) -> float:
-    return order_of_convergence(case.time.scheme, case.time.max_order, case.model.alpha)
-
-
 def _finer_steps(case: schema.Case) -> dict[str, Any]:
     time = case.time
     if isinstance(time, schema.Given):
         points = np.unique([0.0, *time.points])
         return {"time.points": np.union1d(points[1:], (points[1:] + points[:-1]) / 2).tolist()}
-    factors = {
-        "dt": 0.5,
-        "dt_min": 0.5,
-        "dt_max": 0.5,
-        "tolerance": 0.25,
-        "steps": 2,
-        "warmup_steps": 2,
-    }
+    factors = dict.fromkeys(["dt", "dt_min", "dt_max"], 0.5)
+    factors |= {"tolerance": 0.25, "steps": 2, "warmup_steps": 2}
     values = time.model_dump(exclude_none=True)
     return {f"time.{key}": values[key] * factors[key] for key in factors.keys() & values.keys()}
 

@@ -26,12 +26,8 @@ from tfch_fem.scalars import number
 from tfch_fem.studies.running import Folder
 from tfch_fem.units import Units, labelled
 
-_TABLE, _FACTORS, _DROPS, _PICTURE = NAMES = (
-    "measures.csv",
-    "structure.csv",
-    "drops.csv",
-    "measures.png",
-)
+NAMES = "measures.csv", "structure.csv", "drops.csv", "measures.png"
+_TABLE, _FACTORS, _DROPS, _PICTURE = NAMES
 _IMAGES = "images.csv"
 _BACKGROUND = 4  # the degree that follows a vignette
 _FALL = 0.9  # of an earlier length. Less than that is more than a field of view's scatter
@@ -72,14 +68,8 @@ def measure(
     require_phase(phase)
 
     units = Units(plain_unit(time_unit), plain_unit(length_unit))
-    of_images = {
-        "times": times,
-        "pixel_size": pixel_size,
-        "smoothing": smoothing or None,
-        "channel": channel,
-        "crop": crop,
-        "background": background,
-    }
+    of_images: dict[str, Any] = {"times": times, "pixel_size": pixel_size, "channel": channel}
+    of_images |= {"smoothing": smoothing or None, "crop": crop, "background": background}
     given: Any = source
     is_run = isinstance(given, Run) or (isinstance(given, str | PathLike) and Path(given).is_dir())
 
@@ -115,7 +105,7 @@ def measure(
 
 
 def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> Measures:
-    """Of every snapshot, or of at `most` so many."""
+    """The measures of every snapshot, or of at `most` so many."""
     last, domain = run.snapshot(-1), run.case.get("domain", {})
     if last.nodes is None and "file" in domain:
         notify(
@@ -123,19 +113,13 @@ def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> M
         )
     boundary = domain.get("boundary", [])
     periodic = [kind == "periodic" for kind in boundary] if isinstance(boundary, list) else []
-    wets = any(
-        angle != 90 for angle in run.case.get("model", {}).get("contact_angles", {}).values()
-    )
-    field = partial(MeshField, axisymmetric=is_axisymmetric(run), periodic=periodic, wets=wets)
+    angles = run.case.get("model", {}).get("contact_angles", {}).values()
+    field = partial(MeshField, axisymmetric=is_axisymmetric(run), periodic=periodic, angles=angles)
     level = _level_between_phases(run)
     indices = evenly_spread(len(run.times), most or len(run.times))
     fields = (field(run.snapshot(index)) for index in indices)
-    return measured(
-        [run.times[index] for index in indices],
-        fields,
-        level,
-        chosen_phase(phase, field(last), level),
-    )
+    times = [run.times[index] for index in indices]
+    return measured(times, fields, level, chosen_phase(phase, field(last), level))
 
 
 def _level_between_phases(run: Run) -> float:

@@ -39,9 +39,8 @@ def resume_run(
     Args:
         folder: the run's folder.
         settings: new values for keys under [time] and [output]. {"time.end": 10} extends the run.
-        solver_parameters: PETSc options, as for `FEMSolver`.
-        comm: the ranks that run it; by default, all.
         progress: show a progress bar, and say what is being done.
+        solver_parameters, comm: as for `run_case`.
     """
     comm, path = default_ranks() if comm is None else comm, _folder_of(folder)
     method = method_of_run(path, comm)
@@ -59,7 +58,8 @@ def resume_run(
             options = solver_options(schedule, method, solver_parameters)
             solver = load_checkpoint(path / CHECKPOINT, model=model, comm=ranks, **options)
             report = Reporter(ranks, progress)
-            more = " It is at its end; a later time.end extends it." * (solver.t >= controller.end)
+            is_done = solver.t >= controller.end
+            more = " It is at its end; a later time.end extends it." if is_done else ""
             report(f"resuming from step {solver.steps}, t = {solver.t:.6g}.{more}")
             return RunSupervisor(solver, controller, target, tables, report).resume()
 
@@ -89,11 +89,9 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
     phases = "model.potential.phases"
     if phases not in wanted and found.get(phases) == [-1, 1]:
         del found[phases]  # a folder may hold these in the place of a default
-    is_extended = found["time.end"] < case.time.end and case.time.stepping not in (
-        "graded",
-        "points",
-    )
-    for key in sorted((wanted.keys() | found.keys()) - {"time.end" * is_extended}):
+    if found["time.end"] < case.time.end and case.time.stepping not in ("graded", "points"):
+        found["time.end"] = case.time.end
+    for key in sorted(wanted.keys() | found.keys()):
         if wanted.get(key) != found.get(key):
             raise InputError(
                 f"{folder} holds a run with {key} = {found.get(key)}, not {wanted.get(key)}: "

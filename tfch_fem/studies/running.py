@@ -27,7 +27,7 @@ class NamedCase:
     name: str
     stem: str
     fingerprints: dict[str, str] = field(default_factory=dict)
-    """Of the files that it names, to be noted in the run's folder."""
+    """Those of the files that the case names, to be noted in the run's folder."""
 
     def folder(self, given: Folder | None, suffix: str = "") -> Path:
         return _folder(given, self.stem + suffix)

@@ -106,7 +106,7 @@ class RunSupervisor:
         except RunError as error:
             self._save()
             on_root(self._solver.comm, self._summarise)
-            advice = self._resume_command + " --set time.KEY=VALUE" * self._is_described
+            advice = self._resume_command + (" --set time.KEY=VALUE" if self._is_described else "")
             raise type(error)(f"{error}. The run so far is saved: {advice}") from None
 
     def _on_any_rank(self, signals: list[int]) -> list[int]:

@@ -17,11 +17,18 @@ def require_firedrake() -> None:
         raise InputError(f"{NEEDS_SETUP}. Then use the Python of the environment that it names")
 
 
+def ranks_for(method: str, comm: Communicator) -> Communicator:
+    """Finite elements need a real MPI communicator, even in a process that is alone."""
+    if method != "fem":
+        return comm
+    require_firedrake()
+    return world() if comm is SERIAL else comm
+
+
 def on_suitable_ranks(method: str, comm: Communicator, work: Callable[[Communicator], T]) -> T:
     """Finite elements use all ranks, and the spectral method one. Every rank gets the result."""
     if method == "fem":
-        require_firedrake()
-        return work(world() if comm is SERIAL else comm)
+        return work(ranks_for(method, comm))
     if comm.size == 1:
         return work(SERIAL)
     say_that_spectral_is_serial(comm, comm.size)
@@ -33,7 +40,7 @@ def say_that_spectral_is_serial(comm: Communicator, ranks: int) -> None:
 
 
 def on_root_while_others_sleep(comm: Any, work: Callable[[], T]) -> T:
-    """As `on_root`, for long work. Rank 0 alone decides what a signal to stop means."""
+    """Long work on rank 0, whose result all get. It alone decides what a signal to stop means."""
     if comm.size == 1:
         return work()
     result = None

@@ -25,7 +25,8 @@ import cloudpickle
 from tfch_fem.errors import Interrupted, RunError
 from tfch_fem.interrupts import interruption, noting_stop_signals
 from tfch_fem.parallel import SERIAL, Communicator, use_mpi_alone
-from tfch_fem.workers.tasks import Outcome, Pool, RankGroups, Task, ThisProcess, Watch, perform
+from tfch_fem.workers.rank_groups import RankGroups
+from tfch_fem.workers.tasks import Outcome, Pool, Task, ThisProcess, Watch, perform
 
 _SERVE = "from tfch_fem.workers.processes import serve; serve()"
 _PATIENCE = 5.0  # seconds, after which a further request to stop kills the workers
@@ -118,7 +119,7 @@ class Workers(Pool):
 
 
 def serve() -> None:
-    """A worker's whole life."""
+    """What a worker does: perform each task that comes in, until its input ends."""
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     use_mpi_alone()
     orders, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -147,7 +148,7 @@ def serve() -> None:
 
 
 def _send(stream: IO[bytes] | None, message: object) -> None:
-    """Wrapped as bytes, so that one which cannot be unpacked leaves the next ones readable."""
+    """A message goes as bytes, so that one which cannot be unpacked spoils no later one."""
     assert stream
     try:
         packed = cloudpickle.dumps(message)  # which can take what the user's script defines

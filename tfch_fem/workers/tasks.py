@@ -1,7 +1,6 @@
-"""Independent runs, side by side: in this process, in workers, or in groups of MPI ranks."""
+"""Independent tasks, their outcomes, and what any pool that runs them must do."""
 
 import logging
-import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,14 +10,13 @@ from functools import partial
 from typing import Any
 
 from tfch_fem.errors import InputError, Interrupted, RunError, require_whole
-from tfch_fem.interrupts import interruption, noting_stop_signals
-from tfch_fem.parallel import SERIAL, Communicator
-from tfch_fem.resources import usable_cores
+from tfch_fem.parallel import Communicator
+from tfch_fem.resources import memory_shortfall, usable_cores
 
 Task = Callable[[Communicator, Callable[[float], None]], Any]
-"""Takes its ranks, and a function to tell the share that is done. It must be picklable."""
+"""A task is given its ranks, and a function to tell the share that is done. It is picklable."""
 Watch = Callable[[int, float], None]
-"""Is told, on rank 0, of a task's index and its share."""
+"""A watch is told, on rank 0, of a task's index and of the share of it that is done."""
 
 _REPORT_INTERVAL = 0.25  # seconds
 
@@ -39,18 +37,21 @@ class Pool(ABC):
         pass
 
 
-def cores_for(jobs: int | None, comm: Communicator) -> int:
-    """How many runs may go side by side."""
+def side_by_side(jobs: int | None, comm: Communicator, tasks: int, bytes_each: float) -> int:
+    """How many tasks may run at once. Ranks have been given their memory already."""
     if jobs is None:
-        return comm.size if comm.size > 1 else usable_cores()
+        jobs = comm.size if comm.size > 1 else usable_cores()
     require_whole(1, jobs=jobs)
     if 1 < comm.size < jobs:
         raise InputError(f"jobs is {jobs}, but there are only {comm.size} ranks: lower it")
-    return int(jobs)
+    count = min(int(jobs), max(tasks, 1))
+    while comm.size == 1 and count > 1 and memory_shortfall(comm, count * bytes_each):
+        count -= 1
+    return count
 
 
 def perform(task: Task, comm: Communicator, tell: Callable[[float], None]) -> Outcome:
-    """Its warnings are held back, so that they can be given once, with the task's name."""
+    """Run a task. Its warnings are held back, to be given once with its name."""
     told_at = 0.0
 
     def now_and_then(share: float) -> None:
@@ -82,69 +83,6 @@ class ThisProcess(Pool):
             outcomes.append(perform(task, self._comm, partial(watch, index)))
             watch(index, 1.0)
         return outcomes
-
-
-class RankGroups(Pool):
-    """The tasks are dealt out to the groups in turn. Their first ranks report to rank 0."""
-
-    def __init__(self, comm: Any, jobs: int, is_parallel: bool) -> None:
-        """A task that `is_parallel` can use all the ranks of its group."""
-        self._comm, self._jobs, self._is_parallel = comm.Dup(), jobs, is_parallel
-        self._groups: dict[int, Any] = {}
-
-    def run(self, tasks: Sequence[Task], watch: Watch) -> list[Outcome]:
-        comm, count = self._comm, max(min(self._jobs, len(tasks)), 1)
-        number = comm.rank * count // comm.size
-        if count not in self._groups:
-            self._groups[count] = comm.Split(number)
-        group, outcomes = self._groups[count], {}
-        sent: list[Any] = []
-
-        def tell(index: int, share: float) -> None:
-            if signals and share < 1:  # it came while the run was being set up
-                signal.raise_signal(signals[0])
-            if comm.rank == 0:
-                watch(index, share)
-                self._listen(watch)
-            elif group.rank == 0:
-                sent.append(comm.issend((index, share), 0))
-
-        with noting_stop_signals() as signals:
-            for index in range(number, len(tasks), count):
-                if any(group.allgather(bool(signals))):
-                    break
-                try:
-                    if self._is_parallel or group.rank == 0:
-                        ranks = group if self._is_parallel else SERIAL
-                        outcomes[index] = perform(tasks[index], ranks, partial(tell, index))
-                        tell(index, 1.0)
-                except (Interrupted, KeyboardInterrupt) as stop:
-                    signals.append(
-                        signal.SIGTERM if isinstance(stop, Interrupted) else signal.SIGINT
-                    )
-            self._wait(sent, watch)
-        shares = comm.allgather((outcomes if group.rank == 0 else {}, signals))
-        if received := [number for _, numbers in shares for number in numbers]:
-            raise interruption(received, "interrupted")
-        merged = {index: outcome for share, _ in shares for index, outcome in share.items()}
-        return [merged[index] for index in range(len(tasks))]
-
-    def _listen(self, watch: Watch) -> None:
-        while self._comm.rank == 0 and self._comm.iprobe():
-            watch(*self._comm.recv())
-
-    def _wait(self, sent: list[Any], watch: Watch) -> None:
-        """For all ranks, and until rank 0 has every report. A blocking call would take a core."""
-
-        def wait_for(request: Any) -> None:
-            pause = 1e-4
-            while not request.Test():
-                self._listen(watch)
-                time.sleep(pause := min(2 * pause, 0.02))
-
-        for request in sent:
-            wait_for(request)
-        wait_for(self._comm.Ibarrier())
 
 
 @contextmanager

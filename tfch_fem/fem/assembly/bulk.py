@@ -43,7 +43,7 @@ class BulkTerm:
         return loads + self._loads().dat.data_ro if self._loads else loads
 
     def defined_share(self, phi: Array, change: Array) -> float:
-        """Of `change`, at most 1, that leaves the potential defined between the nodes as well.
+        """The share of `change`, at most 1, that leaves the potential defined between the nodes.
 
         It is 0 if next to none does. Only degrees above 1 overshoot their nodal values.
         """

@@ -30,7 +30,7 @@ class ConnectedComponents:
         return self.totals(self._weights * values)
 
     def weighted_shift(self, values: Array, masses: Array, weights: Array) -> Array:
-        """As `shift`, but proportional to `weights` on each component."""
+        """The multiple of `weights` on each component that gives `values` these masses."""
         return ((masses - self.masses(values)) / self.masses(weights))[self._labels] * weights
 
     def shift(self, values: Array, masses: Array | float) -> Array:

@@ -17,7 +17,7 @@ from tfch_fem.switches.formula_trees import TIME, Variable
 
 
 class FollowingTerms:
-    """Those that depend on φ: the reaction, the advection, and any flux with φ in it."""
+    """The terms that depend on φ: the reaction, the advection, and any flux with φ in it."""
 
     def __init__(self, weak: WeakForm, components: ConnectedComponents) -> None:
         space, self._components = weak.old.function_space(), components
@@ -39,7 +39,7 @@ class FollowingTerms:
         return self._assemble().dat.data_ro
 
     def derivative(self, direction: Array) -> Array:
-        """Of the latest `loads`."""
+        """The derivative of the latest `loads` along a change of φ."""
         if self._assemble_derivative is None:
             return np.zeros_like(direction)
         self._direction.dat.data_wo[:] = direction

@@ -27,10 +27,8 @@ class Operators:
         u, v, dx = fd.TrialFunction(space), fd.TestFunction(space), measures.dx
         mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
-        self.comm, self.hierarchy = (
-            mass.comm.tompi4py(),
-            Hierarchy(space, mass, stiffness, measures.axisymmetric),
-        )
+        self.comm = mass.comm.tompi4py()
+        self.hierarchy = Hierarchy(space, mass, stiffness, measures.axisymmetric)
         self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
         self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
         self.ordering = ordering = self._grid.ordering
@@ -41,7 +39,7 @@ class Operators:
         self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
 
     def total(self, sums: Array) -> Array:
-        """Over the ranks."""
+        """Each entry summed over the ranks."""
         totals = np.empty_like(sums)
         self.comm.Allreduce(sums, totals)
         return totals
@@ -56,7 +54,7 @@ class Operators:
         return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
 
     def fluctuation(self, values: Array) -> Array:
-        """Without each component's mean, which K's rounding errors would not quite cancel."""
+        """The values less each component's mean, which K would not cancel quite to rounding."""
         return values + self.components.shift(values, 0.0)
 
     def project(self, loads: Array) -> Array:

@@ -15,7 +15,7 @@ from tfch_fem.fem.multigrid.hierarchy import Level
 
 
 class Transport:
-    """For a uniform mobility. The matrix is `factor` times `matrix`, and `levels` coarsen that."""
+    """The term is `factor` times `matrix`, which `levels` coarsen. Here the mobility is uniform."""
 
     least = greatest = 1.0
     """The range of the mobility that `matrix` holds."""
@@ -45,7 +45,8 @@ class VaryingTransport(Transport):
         self._plain_diagonal = operators.hierarchy.finest.stiffness().getDiagonal()
 
     def update(self) -> None:
-        values, before = [_values(each) for each in self._inputs], self._assembled_with
+        values = [dat.data_ro.copy() for each in self._inputs for dat in each.dat]
+        before = self._assembled_with
         is_same = before is not None and all(map(np.array_equal, values, before))
         if all(self._operators.comm.allgather(is_same)):
             return
@@ -77,7 +78,7 @@ class ImplicitFlux:
         return self._assemble().dat.data_ro
 
     def derivative(self, *directions: Array) -> Array:
-        """Of the latest `loads`, along changes of φ and of μ."""
+        """The derivative of the latest `loads` along changes of φ and of μ."""
         for function, values in zip(self._directions, directions, strict=True):
             function.dat.data_wo[:] = values
         return self._assemble_derivative().dat.data_ro
@@ -87,8 +88,3 @@ class ImplicitFlux:
         along_phi, along_mu = self._directions
         by_phi = fd.derivative(self._form, self._phi, along_phi)
         return reassembler(by_phi + fd.replace(self._form, {self._mu: along_mu}))
-
-
-def _values(data: fd.Function | fd.Constant) -> Array:
-    arrays = data.dat.data_ro
-    return np.concatenate([a.ravel() for a in (arrays if isinstance(arrays, tuple) else [arrays])])

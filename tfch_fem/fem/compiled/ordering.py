@@ -48,7 +48,7 @@ def lattice_ordering(positions: Array, degree: int) -> Ordering:
 
 
 def _ranks(coordinates: Array, rounding: float) -> Indices:
-    """For each, the number of distinct coordinates below it."""
+    """For each coordinate, the number of distinct ones below it."""
     order = np.argsort(coordinates)
     ranks = np.zeros(len(order), dtype=np.int64)
     ranks[order[1:]] = np.cumsum(np.diff(coordinates[order]) > rounding)

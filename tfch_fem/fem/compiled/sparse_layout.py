@@ -33,7 +33,7 @@ class Slices:
     def __init__(
         self, library: ctypes.CDLL, starts: Indices, columns: Indices, rows: Indices, width: int
     ) -> None:
-        """For a matrix in CSR form with `width` columns, whose rows are to be taken as `rows`."""
+        """Lay out a CSR matrix with `width` columns, taking its rows in the order of `rows`."""
         self._row_count, count = len(rows), -(-len(rows) // LANES)
         arrays = [np.ascontiguousarray(each, np.int32) for each in (starts, columns, rows)]
         self._starts, self._places = np.zeros(count + 1, np.int64), np.empty(len(columns), np.int64)
@@ -50,13 +50,13 @@ class Slices:
         self._value_rows = np.arange(len(self._sources), dtype=np.int32)
 
     def grouped(self, entries: Array) -> Array:
-        """A row for each group."""
+        """The matrix's entries in a table with a row for each group."""
         values = np.zeros((len(self._sources), LANES))
         values.ravel()[self._places] = entries
         return values
 
     def share(self, tables: Sequence[Array]) -> list[Array]:
-        """Results of `grouped`, without repeats. No others can be made afterwards."""
+        """Tables from `grouped` without their repeated rows. `grouped` cannot be called again."""
         del self._places
         if not len(self._sources):
             return list(tables)

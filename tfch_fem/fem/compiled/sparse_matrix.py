@@ -37,7 +37,7 @@ class _Border:
 
 
 class Pattern:
-    """Where a matrix's entries are, with its rows and its columns each in an order. Collective."""
+    """Where a matrix's entries are, once its rows and columns are reordered. All ranks make it."""
 
     def __init__(
         self, matrix: PETSc.Mat, library: ctypes.CDLL, of_rows: Ordering, of_columns: Ordering
@@ -66,20 +66,20 @@ class Pattern:
         self.slices = Slices(library, starts, of_columns.places_of(columns), order, self.shape[1])
 
     def copy_of(self, matrix: PETSc.Mat) -> "SlicedMatrix":
-        """Of a matrix with this pattern."""
+        """A copy of a matrix that has this pattern."""
         entries = matrix.getValuesCSR()[2]
         border = entries[self.border.entries] if self.border else np.empty(0)
         return SlicedMatrix(self, self.slices.grouped(entries[self._own]), border)
 
     def only_copies_of(self, *matrices: PETSc.Mat) -> list["SlicedMatrix"]:
-        """They are quicker, but the pattern can make no others."""
+        """Copies that share equal values. They are quicker, but the pattern can make no others."""
         copies = list(map(self.copy_of, matrices))
         tables = self.slices.share([each.values for each in copies])
         return [SlicedMatrix(self, t, c.border_values) for t, c in zip(tables, copies, strict=True)]
 
 
 class SlicedMatrix:
-    """Arrays are contiguous, and hold this rank's own entries. Products are collective."""
+    """All ranks take part in a product, each with a contiguous array of its own entries."""
 
     def __init__(self, pattern: Pattern, values: Array, border_values: Array) -> None:
         self._pattern, self.values, self.border_values = pattern, values, border_values
@@ -91,7 +91,7 @@ class SlicedMatrix:
             self._border_matrix = csr_array((border_values, border.columns, border.starts), shape)
 
     def plus(self, factor: float, other: "SlicedMatrix") -> "SlicedMatrix":
-        """For another matrix of the same `Pattern`."""
+        """This matrix plus `factor` times another of the same `Pattern`."""
         values = factor * other.values
         values += self.values
         border_values = self.border_values + factor * other.border_values
@@ -134,7 +134,7 @@ class SlicedMatrix:
 def sliced(
     matrix: PETSc.Mat, library: ctypes.CDLL, of_rows: Ordering, of_columns: Ordering
 ) -> SlicedMatrix:
-    """For a matrix that never changes."""
+    """The quickest copy of a matrix that never changes."""
     return Pattern(matrix, library, of_rows, of_columns).only_copies_of(matrix)[0]
 
 

@@ -11,13 +11,13 @@ _has_made_a_mesh = False
 
 
 def free_dropped_objects(comm: Any) -> None:
-    """Collective. Under MPI, PETSc's objects outlive their Python owners until this is called."""
+    """Under MPI, PETSc's objects outlive their Python owners until all ranks call this."""
     _hold_petscs_communicator(comm)
     PETSc.garbage_cleanup(comm)
 
 
 def free_dropped_meshes(comm: Any) -> None:
-    """Collective. A mesh is a cycle of few but large objects, so Python is slow to collect it."""
+    """All ranks call it. A mesh is a cycle of few but large objects, which Python frees late."""
     global _has_made_a_mesh
     if _has_made_a_mesh:
         gc.collect()

@@ -20,7 +20,7 @@ Point = tuple[float, ...]
 
 @dataclass(frozen=True)
 class _Offsets:
-    """Of curved edges' or faces' middles, from the means of their corners."""
+    """How far the middles of curved edges or faces are from the means of their corners."""
 
     means: Array
     offsets: Array
@@ -64,7 +64,7 @@ class Geometry:
         return mesh if self.is_plain else mesh_with_positions(*self.positions_on(mesh))
 
     def element(self, mesh: fd.MeshGeometry, is_straight: bool = False) -> fd.FiniteElement:
-        """Of the coordinates."""
+        """The element that the coordinates need."""
         cell, degree = mesh.ufl_cell(), 2 if self.is_curved and not is_straight else 1
         family = ("DG" if cell.is_simplex else "DQ") if self.seam_cells else "CG"
         return fd.FiniteElement(family, cell, degree, variant="equispaced")
@@ -106,7 +106,7 @@ class Geometry:
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> Array:
-    """Of a mesh with linear coordinates, indexed [cell, corner, axis]."""
+    """The corners of a mesh with linear coordinates, indexed [cell, corner, axis]."""
     vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return vertices[mesh.coordinates.function_space().cell_node_list]
 

@@ -40,7 +40,7 @@ class Measures:
             self._weight = 2 * pi * fd.SpatialCoordinate(mesh)[0]
         products = 2 * self.degree + (0 if self.is_affine else 2)
         self.dx = self.weighted(fd.dx, products)
-        """For the product of two fields."""
+        """The measure that is exact for the product of two fields."""
         self.rich_dx = self.weighted(fd.dx, products + 2)
         """The same, with a coefficient."""
 

@@ -1,5 +1,8 @@
 """Where a function space's nodes are."""
 
+import zlib
+from weakref import WeakKeyDictionary
+
 import firedrake as fd
 import numpy as np
 from finat.element_factory import create_element
@@ -7,6 +10,8 @@ from finat.finiteelementbase import FiniteElementBase
 from numpy.typing import NDArray
 from pyadjoint import no_annotations
 from scipy.special import eval_legendre
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import Expr, GeometricQuantity
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
@@ -16,6 +21,7 @@ from tfch_fem.scalars import number
 
 SKEW = np.array([1.0, 0.7548776662, 0.5698402910])
 """A direction along which no two periodic images of a point are level."""
+_positions: WeakKeyDictionary[fd.MeshGeometry, tuple[object, Array]] = WeakKeyDictionary()
 
 
 def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.Function:
@@ -34,9 +40,17 @@ def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.
     return field
 
 
-@no_annotations
 def node_positions(space: fd.FunctionSpace) -> Array:
     """A row for each of this rank's own nodes. A node on a periodic seam is on its lower side."""
+    mesh = space.mesh()
+    key = space.ufl_element(), zlib.crc32(mesh.coordinates.dat.data_ro.data)
+    if not all(mesh.comm.allgather(mesh in _positions and _positions[mesh][0] == key)):
+        _positions[mesh] = key, _find_positions(space)
+    return _positions[mesh][1]
+
+
+@no_annotations
+def _find_positions(space: fd.FunctionSpace) -> Array:
     mesh = space.mesh()
     x = fd.SpatialCoordinate(mesh)
     vectors = fd.VectorFunctionSpace(mesh, space.ufl_element())
@@ -147,6 +161,12 @@ def _least_over_cells(expression: object, space: fd.FunctionSpace) -> fd.Functio
     result = fd.Function(space)
     result.dat.data[...] = np.inf
     return fd.assemble(fd.interpolate(expression, space, access=MINIMUM), tensor=result)
+
+
+def is_uniform(value: Expr) -> bool:
+    """Whether it is a scalar that is the same at every node, whatever its Functions hold."""
+    in_space = [c for c in extract_coefficients(value) if c.ufl_element().family() != "Real"]
+    return not (value.ufl_shape or in_space or extract_type(value, GeometricQuantity))
 
 
 def values_in(space: fd.FunctionSpace, field: object) -> Array:

@@ -85,10 +85,8 @@ def _pattern(space: fd.FunctionSpace) -> tuple[Indices, str]:
         cells, cell_type = to_simplices(cells, cell_type), SIMPLICES[dimension]
     elif len(lattice) < np.prod(degrees + 1):  # a prism is such a triangle, extruded
         lattice[:, 1] += lattice[:, 0]
-        cells, cell_type = (
-            cells[:, [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]].reshape(-1, 6),
-            "wedge",
-        )
+        cells = cells[:, [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]].reshape(-1, 6)
+        cell_type = "wedge"
     numbers = np.full(degrees + 1, -1)
     numbers[tuple(lattice.T)] = np.arange(len(lattice))
     pattern = numbers.ravel()[cells]

@@ -46,7 +46,7 @@ class Grid:
     library: ctypes.CDLL
     finer: "Grid | None" = None
     prolongation: PETSc.Mat = None
-    """To the finer grid."""
+    """The interpolation from this grid to the finer one."""
 
     @cached_property
     def transfers(self) -> tuple[SlicedMatrix, SlicedMatrix]:
@@ -151,7 +151,7 @@ class Hierarchy:
 
     @cached_property
     def levels(self) -> list[Level]:
-        """From the finest down: degree 1 if the space's is higher, then coarser grids."""
+        """The levels from the finest: degree 1 if the space has more, and then coarser grids."""
         levels, mesh, positions = [self.finest], self._space.mesh(), self._positions
         if self.factors:
             return levels

@@ -35,7 +35,7 @@ class _Axis:
         return float(np.diff(self.points).mean()) if self.count > 1 else inf
 
     def coarsened(self) -> tuple["_Axis", Indices]:
-        """And the nodes that it keeps."""
+        """The next coarser axis, and the nodes of this one that it keeps."""
         cells = len(self.points) - 1
         if cells == 1:  # a thin direction goes altogether
             return _Axis(self.points, wraps=True), np.zeros(1, dtype=np.int64)
@@ -52,7 +52,7 @@ class _Axis:
 def lattice_prolongations(
     mesh: fd.MeshGeometry, positions: Array, volume: float
 ) -> list[PETSc.Mat] | None:
-    """From the finest down, or None if this rank's vertices at `positions` are on no lattice."""
+    """The prolongations from the finest grid down, or None if the vertices are on no lattice."""
     comm, (low, high) = mesh.comm, bounding_box(mesh)
     total, rounding = comm.allreduce(len(positions)), 1e-9 * (high - low).max()
     if mesh.topological_dimension < len(low) or abs(volume / prod(high - low) - 1) > 1e-9:

@@ -44,7 +44,7 @@ class StepTooLong(StepFailure):
 
 
 def steering_options(options: dict[str, Any]) -> list[str]:
-    """Those that do more than watch."""
+    """The user's SNES and KSP options that change a solve, and do not only watch it."""
     return [k for k in options if k.startswith(("snes_", "ksp_")) and not k.startswith(_OBSERVERS)]
 
 
@@ -61,14 +61,16 @@ class BlockNewton:
             self._set_up_mixing(observers)
 
     def describe(self) -> str:
-        method = "Newton–Krylov" + ", or under error control Anderson mixing," * bool(self._mixing)
-        helmholtz = self._system.operators.hierarchy.describe()
-        return f"{method} with the block preconditioner; each Helmholtz solve is {helmholtz}"
+        mixing = ", or under error control Anderson mixing," if self._mixing else ""
+        solve = self._system.operators.hierarchy.describe()
+        return (
+            f"Newton–Krylov{mixing} with the block preconditioner; each Helmholtz solve is {solve}"
+        )
 
     def solve(
         self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
     ) -> Solution:
-        """From guesses of the jump and of μ. `source` is the assembled source term."""
+        """Solve the posed step from guesses of the jump and of μ. `source` is assembled already."""
         system, unknowns = self._system, self._unknowns
         guess = system.pose(jump, mu, source)
         self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)

@@ -100,7 +100,7 @@ class BlockSystem:
         self._preconditioner.solve(unknowns, both, second, out)
 
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
-        """At the unknowns of the latest `residual`.
+        """Prepare `apply_jacobian` at the unknowns of the latest `residual`.
 
         Until they are near the solution, a mobility's own derivative would lead them astray. Once
         they are, the mobility at the first guess is a good approximation that needs no assembly.
@@ -141,7 +141,7 @@ class BlockSystem:
         return self._damping * float(self.weak.inverse_weight) * self._ordering.apply(flux)
 
     def _driving(self, loads: Array, unknowns: Array) -> Array:
-        """Less the mean loss, which P holds."""
+        """The driving terms' share of the residual, less the mean loss that P has taken over."""
         share = self._step_share(loads)
         if self._damping < 1:
             self.operators.mass.multiply(unknowns[: self.size], share, 1 - self._damping, share)

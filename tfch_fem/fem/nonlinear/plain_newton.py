@@ -42,7 +42,7 @@ class Solution:
 
 
 def shorten(descent: PETSc.Vec, bulk: BulkTerm, phi: Array, change: Array) -> bool:
-    """As a line search's pre-check: keep φ in bounds, or make SNES stop if it is blocked."""
+    """Shorten Newton's update to keep φ in bounds, or make SNES stop if it is blocked."""
     assert bulk.weak.bounds
     share = bulk.weak.bounds.share(phi, change, bulk.phi.function_space().comm)
     share *= bulk.defined_share(phi, share * change)
@@ -130,7 +130,7 @@ class PlainNewton:
     def solve(
         self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
     ) -> Solution:
-        """From guesses of the jump and of μ. The form holds the source already."""
+        """Solve the posed step from guesses of the jump and of μ. The form holds the source."""
         weak = self._weak
         if not (weak.always_implicit and weak.mobility.follows_phi):
             return self._solve_from(jump, mu)

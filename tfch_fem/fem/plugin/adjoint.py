@@ -38,7 +38,7 @@ class Memory:
 
     history: AdjointHistory
     recent: list[Array | float]
-    """By the recent jumps, from the newest back."""
+    """The derivatives by the recent jumps, from the newest back."""
     stage_value: Array | float = 0.0
 
     @classmethod
@@ -110,7 +110,7 @@ class AdjointStage:
         return Sensitivities(by_old, by_boundary - on_the_way, by_end, by_orders)
 
     def gradient(self, coefficient: fd.Function) -> fd.Cofunction | None:
-        """By a coefficient of the form, after `undo`. The result is overwritten by the next."""
+        """The derivative by one of the form's Functions, after `undo`. The next overwrites it."""
         if id(coefficient) not in self._assemblers:
             form = expand_derivatives(fd.derivative(self._lagrangian, coefficient))
             assemble = None if form.empty() else self._problem.assembler_of(form)
@@ -121,7 +121,7 @@ class AdjointStage:
     def boundary_gradients(
         self, bcs: Sequence[fd.DirichletBC], by_data: Array, wanted: Sequence[fd.Function]
     ) -> list[tuple[fd.Function, fd.Cofunction]]:
-        """By the `wanted` Functions in the conditions, from that by the data that they give."""
+        """The derivatives by the conditions' `wanted` Functions, from that by the nodal data."""
         write(self._nodal, by_data)
         gradients = []
         for bc in reversed(bcs):  # where two meet, the later one counts
@@ -162,7 +162,7 @@ def _pulled_back(by_values: fd.Cofunction, data: Expr, control: fd.Function) -> 
 
 
 def _transposed_options(problem: StageProblem) -> dict[str, Any]:
-    """The user's own for the linear solver."""
+    """Options for the transposed solve, which keep the user's choice of linear solver."""
     given, parameters = problem.options, problem.solver.parameters
     linear = {
         key: value for key, value in parameters.items() if not key.startswith(("snes", "npc"))

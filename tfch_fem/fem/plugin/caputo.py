@@ -7,12 +7,12 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_unique_domain
 
 from tfch_fem.errors import InputError, require_order
+from tfch_fem.fem.domain.nodes import is_uniform
 from tfch_fem.fem.internals import with_operands
 from tfch_fem.scalars import number
 
@@ -30,7 +30,7 @@ class Caputo(ufl.Coefficient):
         if isinstance(alpha, AdjFloat):
             raise InputError('an alpha that is taped must be a Function in the space "R"')
         self.order = alpha if isinstance(alpha, Expr) else float(number("alpha", alpha))
-        if isinstance(alpha, Expr) and not _is_uniform(alpha):
+        if isinstance(alpha, Expr) and not is_uniform(alpha):
             raise InputError(
                 "alpha may vary in time, but not in space: for regions of different orders, add a "
                 "Caputo term for each, with that region's measure"
@@ -65,7 +65,7 @@ class Caputo(ufl.Coefficient):
 
 
 def with_rates(form: ufl.Form, u: fd.Function, rate_of: Callable[[Caputo], Expr]) -> ufl.Form:
-    """Also inside a `derivative`, which `ufl.replace` would work out first, and without them."""
+    """The form with a rate for each term. `ufl.replace` would first work out any `derivative`."""
 
     def substituted(node: Expr, *operands: Expr) -> Expr:
         if isinstance(node, Caputo):
@@ -122,15 +122,10 @@ def _require_linear_operand(term: Caputo, u: fd.Function) -> None:
 
 
 def uniform_value(value: float | Expr) -> float:
-    """Of a number, or of UFL in Constants and in Functions of the space "R"."""
+    """The value of a number, or of UFL in Constants and in Functions of the space "R"."""
     if isinstance(value, Expr) and not isinstance(value, fd.Function):
         value = ufl.replace(value, {c: fd.Constant(float(c)) for c in extract_coefficients(value)})
     return float(value)
-
-
-def _is_uniform(order: Expr) -> bool:
-    in_space = [c for c in extract_coefficients(order) if c.ufl_element().family() != "Real"]
-    return not (order.ufl_shape or in_space or extract_type(order, GeometricQuantity))
 
 
 def _require_order(alpha: float) -> None:

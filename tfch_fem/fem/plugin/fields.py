@@ -116,10 +116,8 @@ def _differentiated_components(u: fd.Function, terms: list[Caputo]) -> list[list
     for size, width in blocks:
         visible = []
         for component in range(width):
-            entries, alone = (
-                np.arange(start + component, start + size, width),
-                np.zeros_like(values),
-            )
+            entries = np.arange(start + component, start + size, width)
+            alone = np.zeros_like(values)
             alone[entries] = values[entries]
             write(probe, alone)
             visible += [entries] if fd.assemble(seen) > 0 else []

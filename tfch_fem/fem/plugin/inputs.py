@@ -24,7 +24,7 @@ from tfch_fem.fem.plugin.caputo import Caputo
 from tfch_fem.parallel import Communicator
 
 Inputs = list[BlockVariable]
-"""Of Functions and Constants, as they were at some time."""
+"""The tape's variables for some Functions and Constants, as these were at one time."""
 
 _SAME_REPLAY = 1e-7  # how far a replay at the taped values may be from them
 
@@ -33,7 +33,7 @@ _checksums: WeakKeyDictionary[BlockVariable, int] = WeakKeyDictionary()
 
 
 class Dependencies:
-    """Adds objects to one block, with the values that they hold now. Collective."""
+    """Adds objects to one block, with the values that they hold now. All ranks make each call."""
 
     def __init__(self, block: Block, comm: Communicator) -> None:
         self._block, self._comm = block, comm
@@ -92,7 +92,7 @@ def terminals_of(expressions: Iterable[Any]) -> list[Any]:
 
 
 def values_of(terminal: Any) -> list[Array]:
-    """Views of this rank's own."""
+    """Views of this rank's own values of a Function or a Constant."""
     return [dat.data_ro for dat in terminal.dat]
 
 
@@ -102,7 +102,7 @@ def saved_values(variable: BlockVariable) -> list[Array]:
 
 
 def differ(comm: Communicator, one: list[Array], other: list[Array], tolerance: float = 0) -> bool:
-    """On any rank, by more than `tolerance` times the largest value."""
+    """Whether they differ on any rank, by more than `tolerance` times the largest value."""
     pairs = list(zip(one, other, strict=True))
     if not tolerance:
         return not all(comm.allgather(all(np.array_equal(*p, equal_nan=True) for p in pairs)))

@@ -44,7 +44,7 @@ class CallbackWatch:
         """`data` are the form's Functions and Constants, without the unknown."""
         self._data = data
         self.culprits: set[str] = set()
-        """On this rank."""
+        """The callbacks that have changed the equation on this rank."""
 
     def around(self, options: dict[str, Any]) -> dict[str, Any]:
         given = {name: options[name] for name in _CALLBACKS if options.get(name)}

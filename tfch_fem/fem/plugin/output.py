@@ -21,12 +21,12 @@ class FieldOutput:
         mesh, parts = u.function_space().mesh().unique(), u.subfunctions
         self._components: dict[str, Expr] = {}
         for index, part in enumerate(parts):
-            name = _own_name(part) or (_own_name(u) or "u") + str(index) * (len(parts) > 1)
+            name = _own_name(part) or f"{_own_name(u) or 'u'}{index if len(parts) > 1 else ''}"
             if part.ufl_element().family() == "HDiv Trace":
                 raise InputError("a field on facets alone, such as a trace, cannot be recorded")
             for axes in np.ndindex(*part.ufl_shape):
                 title = "_".join([name, *map(str, axes)])
-                title += f"-{index}" * (title in self._components)
+                title += f"-{index}" if title in self._components else ""
                 self._components[title] = part[axes] if axes else part
         elements = [part.ufl_element() for part in parts if part.ufl_element().family() != "Real"]
         degree = max([1, *(int(np.max(each.embedded_superdegree)) for each in elements)])

@@ -13,7 +13,7 @@ from tfch_fem.parallel import Communicator
 
 
 class Rehearsal:
-    """It keeps the taped values of the variables that a Control may replace. Collective."""
+    """Keeps the taped values of what a Control may replace. All ranks make each call."""
 
     def __init__(self, tape: Tape, comm: Communicator) -> None:
         self._tape, self._comm, self._blocks_seen = tape, comm, 0

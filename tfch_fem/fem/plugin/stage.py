@@ -88,7 +88,7 @@ class StageProblem:
             raise InputError('bounds need an snes_type that keeps them, such as "vinewtonrsls"')
 
     def dirichlet_data(self, bcs: Iterable[fd.DirichletBC]) -> Array:
-        """From the present values of what they depend on."""
+        """The conditions' nodal values, from the present values of what they depend on."""
         for bc in bcs:
             bc.apply(self._boundary)
         return read(self._boundary)
@@ -114,7 +114,7 @@ class StageProblem:
             write(self.u, data.old)
 
     def solve_with_damping(self, data: StepData) -> Array:
-        """For a step that cannot be shortened, by pseudo-transient continuation.
+        """Solve a step that cannot be shortened, by pseudo-transient continuation.
 
         Each solve is held near the last by a heavier time derivative, until the extra weight is 0.
         """
@@ -159,7 +159,7 @@ class StageProblem:
         return np.where(self.constrained, at_end, old + jump)
 
     def assembler_of(self, form: ufl.Form) -> Callable[[], fd.Cofunction]:
-        """With the quadrature that the solver uses."""
+        """What assembles a form with the quadrature that the solver uses."""
         return reassembler(form, self.options.get("form_compiler_parameters"))
 
     @cached_property

@@ -161,7 +161,7 @@ class _StepBlock(Block):
         self.link: BlockVariable | None = None
         self.data: Inputs = []
         self.boundaries: list[tuple[list[fd.DirichletBC], Inputs]] = []
-        """At the step's end, and then at its stage if that is another time."""
+        """The conditions at the step's end, and then at its stage if that is another time."""
         self.taped: TapedStep
         self.follows_a_replay = False
         """Whether the blocks before it held a replay's values when it was taped."""

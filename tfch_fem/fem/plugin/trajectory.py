@@ -20,7 +20,7 @@ _ORDER_STEP = 1e-5
 
 @dataclass(frozen=True)
 class Derivative:
-    """One order's, on one step."""
+    """The derivative of one order, on one step."""
 
     own: Array
     """The weights of the step's jump and of the recent ones."""
@@ -37,7 +37,7 @@ class TapedStep:
     formula: Formula
     onwards: float
     value: Array
-    """At the stage."""
+    """The value of u at the step's stage."""
     jump: Array
     derivatives: Sequence[Derivative] = ()
     fold: Fold | None = None
@@ -48,7 +48,7 @@ class Trajectory:
     """The history after any sequence of taped steps."""
 
     def __init__(self, history: History, recent: RecentSteps, stage_value: Array) -> None:
-        """From the stepper's state before the first taped step, which counts as a constant."""
+        """It starts from the state before the first taped step, which counts as a constant."""
         deep = RecentSteps(MAX_DEGREE, recent.size)
         for dt, jump in zip(reversed(recent.lengths), reversed(recent.jumps), strict=True):
             deep.append(dt, jump)
@@ -69,7 +69,7 @@ class Trajectory:
     def derivatives(
         self, formula: Formula, orders: Sequence[float], may_vary: Sequence[bool]
     ) -> list[Derivative]:
-        """On the next step."""
+        """The derivative of each order on the next step."""
         return [self._derivative(formula, *pair) for pair in zip(orders, may_vary, strict=True)]
 
     def append(self, step: TapedStep) -> TapedStep:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError
-from tfch_fem.meshing.cells import FACETS, Indices, corner_lists, dimension_of, identities
+from tfch_fem.meshing.cells import FACETS, Indices, corner_lists, dimension_of, identities, unshared
 from tfch_fem.meshing.data import Block, Group
 from tfch_fem.meshing.formats.abaqus_cards import Card, fields
 
@@ -194,13 +194,8 @@ class Sets:
     @cached_property
     def _outer(self) -> list[Block]:
         top = max(dimension_of(cell_type) for cell_type, _ in self._all())
-        outer = []
-        for facet_type, facets in _sides(
-            [b for b in self._all() if dimension_of(b[0]) == top]
-        ).items():
-            numbers = identities(facets)
-            outer.append((facet_type, facets[np.bincount(numbers)[numbers] == 1]))
-        return outer
+        sides = _sides([block for block in self._all() if dimension_of(block[0]) == top])
+        return [(facet_type, unshared(facets)) for facet_type, facets in sides.items()]
 
 
 def _sides(blocks: list[Block]) -> dict[str, Indices]:

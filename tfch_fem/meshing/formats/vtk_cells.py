@@ -21,16 +21,8 @@ _CODES = {
     "pyramid": (14, 27, 37, 74),
 }
 _TYPES = {code: name for name, codes in _CODES.items() for code in codes}
-_EMPTY, _VERTEX, _POLY_VERTEX, _POLY_LINE, _STRIP, _POLYGON, _PIXEL, _VOXEL = (
-    0,
-    1,
-    2,
-    4,
-    6,
-    7,
-    8,
-    11,
-)
+_EMPTY, _VERTEX, _POLY_VERTEX, _POLY_LINE = 0, 1, 2, 4
+_STRIP, _POLYGON, _PIXEL, _VOXEL = 6, 7, 8, 11
 
 
 def raw_mesh(dataset: Any) -> RawMesh:

@@ -128,10 +128,8 @@ def _blocks(document: Document, topology: Element) -> Iterator[tuple[str, Indice
     stated_width = topology.get("NodesPerElement") or kind.partition("_")[2] or "0"
     if not ((cell_type or kind == "mixed") and stated_width.strip().isdigit()):
         raise InputError(f"its topology of type {kind} is not supported: export a .vtu")
-    base, items = (
-        int(setting(topology, "BaseOffset", "Offset") or 0),
-        document.children(topology, "DataItem"),
-    )
+    base = int(setting(topology, "BaseOffset", "Offset") or 0)
+    items = document.children(topology, "DataItem")
     if cell_type is None:
         require_one_of(topology, "Order")
         blocks = _mixed(numbers := document.array(items[0]).astype(np.int64).ravel().tolist())

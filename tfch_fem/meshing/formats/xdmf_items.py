@@ -76,10 +76,8 @@ class Document:
             require_one_of(item, name, "Float", "Int", "UInt", "Char", "UChar")
         for child in item:
             require_one_of(child, "parse", "xml")
-        shape, text = (
-            [int(n) for n in item.get("Dimensions", "").split()],
-            (item.text or "").strip(),
-        )
+        shape = [int(n) for n in item.get("Dimensions", "").split()]
+        text = (item.text or "").strip()
         letter = _KINDS[number_type := setting(item, "NumberType", "DataType", default="float")]
         if (storage := setting(item, "Format", default="xml")) == "xml":
             values: NDArray = reals(text).astype(float if letter == "f" else np.int64)

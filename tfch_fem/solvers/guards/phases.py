@@ -12,10 +12,8 @@ class PhaseGuard(Guard):
     def __init__(self, space: Discretisation) -> None:
         """A field may stay as far out as it starts."""
         self._model, self._has_warned = space.model, False
-        (lower, upper), (low, high) = (
-            space.model.potential.wells,
-            extremes(space.comm, space.values()),
-        )
+        lower, upper = space.model.potential.wells
+        low, high = extremes(space.comm, space.values())
         margin = _FAR * (upper - lower)
         self._lowest = min(lower - margin, low - margin / 4)
         self._highest = max(upper + margin, high + margin / 4)

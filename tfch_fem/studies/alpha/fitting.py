@@ -47,7 +47,6 @@ def alpha(
 
     Args:
         data: a CSV file with a time and a length, in any units.
-        folder: where the results go. By default, under runs/.
         force: replace an earlier fit in the folder.
         fraction: the minority phase's share.
         dimension: 2 for a film, or 3.
@@ -58,6 +57,7 @@ def alpha(
         jobs: how many runs go side by side, if curves must be made for this fraction.
         comm: the ranks that call it; by default, all.
         progress: print the result.
+        folder: as for `run_case`.
     """
     if not isinstance(data, str | Path):
         raise InputError(f"data must be a CSV file's path, not a {type(data).__name__}")
@@ -72,7 +72,7 @@ def alpha(
     if mixture.fraction > round(fraction, 2):
         warnings.append(
             f"the curves are for a fraction of {mixture.fraction}, the smallest that they can "
-            "have. That hardly changes α, but ε, M and the case are for that fraction"
+            "have. The result is for that fraction, and its errors leave out the difference"
         )
     has_no_drops = kind == "mean_drop_radius" and not mixture.has_drops
     if has_no_drops:

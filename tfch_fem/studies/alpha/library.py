@@ -9,14 +9,13 @@ from typing import Any
 from tfch_fem.data.measured_curves import LENGTHS
 from tfch_fem.errors import InputError, Interrupted, blame, require_readable_format
 from tfch_fem.parallel import Communicator, on_root
-from tfch_fem.resources import memory_shortfall
 from tfch_fem.results import reports
 from tfch_fem.results.locking import claimed
 from tfch_fem.studies.alpha.mixtures import ORDERS, Mixture
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.text import decode, read_bytes
 from tfch_fem.workers.processes import open_pool
-from tfch_fem.workers.tasks import cores_for
+from tfch_fem.workers.tasks import side_by_side
 
 PACKAGED = Path(__file__).parents[2] / "curves"
 USUAL = (Mixture(2, 0.5), Mixture(2, 0.35), Mixture(2, 0.15), Mixture(3, 0.5), Mixture(3, 0.15))
@@ -58,9 +57,7 @@ def make_runs(
     runs = on_root(comm, lambda: read_runs(path, mixture) if path.exists() else [])
     if len(runs) >= len(tasks):
         return runs
-    width, size = cores_for(jobs, comm), _NODE_BYTES * mixture.cells**mixture.dimension
-    while comm.size == 1 and width > 1 and memory_shortfall(comm, width * size):
-        width -= 1
+    width = side_by_side(jobs, comm, len(tasks), _NODE_BYTES * mixture.cells**mixture.dimension)
     usual = " or ".join(str(m.fraction) for m in USUAL if m.dimension == mixture.dimension)
     report(
         f"making the curves for a fraction of {mixture.fraction} in {mixture.dimension}D, which "

@@ -16,7 +16,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.noise import noise_at
 from tfch_fem.parallel import Communicator
-from tfch_fem.patterns.drops import drops_of
+from tfch_fem.patterns.drops import ball_volume, drops_of
 from tfch_fem.patterns.field import Lattice
 from tfch_fem.patterns.structure import spectrum
 from tfch_fem.scalars import number
@@ -97,8 +97,7 @@ class Mixture:
         from scipy.spatial import KDTree  # slow to import
 
         d, radius = self.dimension, _NUCLEUS[self.dimension]
-        ball = np.pi ** (d / 2) / gamma(d / 2 + 1) * radius**d
-        count = round(side * (self.fraction / ball) ** (1 / d))
+        count = round(side * (self.fraction / ball_volume(radius, d)) ** (1 / d))
         sites = np.indices((count,) * d, dtype=float).reshape(d, -1).T + 0.5
         sizes, *shifts = (noise_at(sites, 4 * seed + index) for index in range(d + 1))
         centres = (sites + 0.35 * np.transpose(shifts)) * side / count

@@ -153,9 +153,9 @@ class Misfit:
 
     def _descend(self, points: Array, free: list[int], iterations: int = 12) -> tuple[Array, Array]:
         """Levenberg and Marquardt's method, for hundreds of points at once."""
-        misfits, damping = self(points), np.full(len(points), 0.1)
+        modes, damping = self._modes(points), np.full(len(points), 0.1)
+        misfits = self._scatter.misfit(modes)
         for _ in range(iterations):
-            modes = self._modes(points)
             weights, moves = self._scatter.weights(modes), _DIFFERENCE * np.eye(3)[free]
             slopes = np.array(
                 [(self._modes(points + move) - modes) / _DIFFERENCE for move in moves]
@@ -168,7 +168,8 @@ class Misfit:
             trial = points.copy()
             trial[:, free] -= np.linalg.solve(normal, gradient[..., None])[..., 0].clip(-2, 2)
             trial = trial.clip(self._low, self._high)
-            is_better = (there := self(trial)) < misfits
+            is_better = (there := self._scatter.misfit(moved := self._modes(trial))) < misfits
+            modes = np.where(is_better[:, None], moved, modes)
             points, misfits = np.where(is_better[:, None], trial, points), np.fmin(there, misfits)
             damping *= np.where(is_better, 0.3, 8)
         return points, misfits

@@ -40,9 +40,8 @@ class Scatter:
         averaging = _averaging(trend)
         noise = averaging**2 @ (np.ones(len(trend)) if errors is None else errors**2)
         trend, self._averaging = averaging @ trend, averaging / np.sqrt(noise)[:, None]
-        lasting = np.exp(-np.abs(trend[:, None] - trend) / _MEMORY) / np.sqrt(
-            np.outer(noise, noise)
-        )
+        lasting = np.exp(-np.abs(trend[:, None] - trend) / _MEMORY)
+        lasting /= np.sqrt(np.outer(noise, noise))
         growth = np.exp(dimension / 2 * (trend - trend.max()))
         fields = _LENGTHS_ACROSS if across is None else [across]
         sizes = [amplitude * count ** (-dimension / 2) * growth for count in fields]
@@ -52,10 +51,11 @@ class Scatter:
         self._kernels = np.array([*kernels, kernels[0] + lasting * _STRAY**2])
         odds = np.log([*[1 / len(fields)] * len(fields), _STRAY_ODDS])
 
-        self._level = self._averaging.sum(axis=1)
-        contrasts = null_space(self._level[None])  # which a change of unit leaves alone
+        contrasts = null_space(
+            self._averaging.sum(axis=1)[None]
+        )  # which a change of unit leaves alone
         spectra, vectors = np.linalg.eigh(contrasts.T @ self._kernels @ contrasts)
-        self._modes = np.concatenate(list(contrasts @ vectors), axis=1)
+        self._modes = self._averaging.T @ np.concatenate(list(contrasts @ vectors), axis=1)
         self._noises = _NOISES if errors is None else _UNDERRATED
         self._precisions = 1 / (spectra.clip(min=0)[:, :, None] + self._noises**2)
         """Indexed [kernel, mode, noise]."""
@@ -65,7 +65,7 @@ class Scatter:
 
     def in_modes(self, residuals: Array) -> Array:
         """From [row, point] to [kernel, row, mode]."""
-        modes = residuals @ self._averaging.T @ self._modes
+        modes = residuals @ self._modes
         return modes.reshape(len(residuals), *self._precisions.shape[:2]).swapaxes(0, 1)
 
     def misfit(self, modes: Array) -> Array:

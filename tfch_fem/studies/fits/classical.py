@@ -1,12 +1,11 @@
 """Whether data that seem to show memory are fitted as well by α = 1 and a late clock."""
 
 from dataclasses import replace
-from functools import partial
 from math import gamma, inf, sqrt
 
 from tfch_fem.case.reading import changed
 from tfch_fem.errors import InputError, Interrupted, RunError
-from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, offset_parameter, parameters_of
+from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, parameters_of, with_clock
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Search
@@ -28,11 +27,10 @@ def classical_warning(
         case = changed(case, {"time.stepping": "adaptive"})
     rival = replace(experiment, case=case, label="classical")
     keys = [key for key in (*values, OFFSET) if key != ALPHA]
+    start_offset = experiment.offset + offset
     try:
-        clock = partial(offset_parameter, experiment.offset + offset, rival.times, inf)
-        search = Search(
-            parameters_of(case, keys, clock), residuals, predict.of(rival), lambda *_: None
-        )
+        parameters = with_clock(parameters_of(case, keys), start_offset, rival.times, inf)
+        search = Search(parameters, residuals, predict.of(rival), lambda *_: None)
         found = search.roughly()
     except Interrupted:
         raise

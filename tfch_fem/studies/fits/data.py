@@ -1,13 +1,20 @@
 """The measured curves that a case can be compared with."""
 
 from collections.abc import Collection
-from math import gamma, pi, prod
+from math import prod
 from pathlib import Path
 
 from tfch_fem.case import schema
-from tfch_fem.data.measured_curves import Columns, Curve, Window, column_names, read_measurements
+from tfch_fem.data.measured_curves import (
+    Columns,
+    Curves,
+    Window,
+    column_names,
+    read_measurements,
+)
 from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, notify
+from tfch_fem.patterns.drops import ball_volume
 from tfch_fem.studies.fits.predictions import COLUMNS
 
 _PER_VOLUME = "divide it by the area or the volume that it was counted in, and call it drop_density"
@@ -15,25 +22,25 @@ _PER_VOLUME = "divide it by the area or the volume that it was counted in, and c
 
 def curves_to_fit(
     path: Path, columns: Columns, window: Window, case: schema.Case, keys: Collection[str]
-) -> dict[str, Curve]:
+) -> tuple[Curves, Curves]:
+    """Those that are fitted, and the same with any count of drops that has been left out."""
     curves, model = read_measurements(path, COLUMNS, columns, window), case.model
     moves_mass = model.source or model.reaction or model.boundary_flux
     moves_start = any(key.strip().lower().startswith("initial.") for key in keys)
     if "mass" in curves and len(curves) > 1 and not (moves_mass or moves_start):
         notify(SERIAL, f"{path}: the column 'mass' is left out, since the model keeps it constant")
         del curves["mass"]
+    given = dict(curves)
     if "drop_count" in curves:
         _check_the_count(path, curves, case, is_named="drop_count" in column_names(columns))
     if (count := sum(len(curve.values) for curve in curves.values())) <= len(keys):
         raise InputError(f"{path} has {count} value(s): give more than there are keys to fit")
     if not max(curve.times.max() for curve in curves.values()) > 0:
         raise InputError(f"{path} has no time after 0: add later measurements")
-    return curves
+    return curves, given
 
 
-def _check_the_count(
-    path: Path, curves: dict[str, Curve], case: schema.Case, is_named: bool
-) -> None:
+def _check_the_count(path: Path, curves: Curves, case: schema.Case, is_named: bool) -> None:
     """A count depends on the field of view, which the file does not state."""
     if _overfills_the_box(curves, case):
         larger = "its drops would not fit in the case's box, so drop_count is of a larger field"
@@ -52,7 +59,7 @@ def _check_the_count(
         )
 
 
-def _overfills_the_box(curves: dict[str, Curve], case: schema.Case) -> bool:
+def _overfills_the_box(curves: Curves, case: schema.Case) -> bool:
     box, counts, radii = case.domain, curves["drop_count"], curves.get("mean_drop_radius")
     if not isinstance(box, schema.Box) or box.axisymmetric or radii is None:
         return False
@@ -60,6 +67,6 @@ def _overfills_the_box(curves: dict[str, Curve], case: schema.Case) -> bool:
     for time, count in zip(counts.times, counts.values, strict=True):
         radius = radius_at.get(time, 0.0)
         room = prod(side + radius for side in box.size)  # drops on a wall reach beyond it
-        if count * pi ** (d / 2) / gamma(d / 2 + 1) * radius**d > room:
+        if count * ball_volume(radius, d) > room:
             return True
     return False

@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -14,40 +15,26 @@ from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
 from tfch_fem.case.reading import Settings, Source, setting_values
-from tfch_fem.data.measured_curves import Columns, Window
+from tfch_fem.data.measured_curves import Columns, Curves, Window
 from tfch_fem.errors import InputError, Interrupted, blame, require_whole
-from tfch_fem.parallel import Communicator, default_ranks, notify, on_root
+from tfch_fem.parallel import Communicator, default_ranks, notify, on_root, together
 from tfch_fem.patterns.series import require_phase
 from tfch_fem.results import reports
 from tfch_fem.results.journal import Journal
 from tfch_fem.results.locking import claimed
 from tfch_fem.scalars import number
+from tfch_fem.studies.fits import reporting
 from tfch_fem.studies.fits.classical import classical_warning
 from tfch_fem.studies.fits.data import curves_to_fit
-from tfch_fem.studies.fits.parameters import (
-    ALPHA,
-    OFFSET,
-    offset_parameter,
-    parameters_of,
-    values_of,
-)
+from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, parameters_of, values_of, with_clock
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
-from tfch_fem.studies.fits.reporting import (
-    NAMES,
-    PICTURE,
-    RESULT,
-    fit_result,
-    fitted_curves,
-    result_lines,
-    write_fit,
-)
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Search
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, read_case
 from tfch_fem.workers.placement import require_firedrake
 from tfch_fem.workers.processes import open_pool
-from tfch_fem.workers.tasks import cores_for
+from tfch_fem.workers.tasks import side_by_side
 
 _JOURNAL = "runs.jsonl"
 _SCATTER_SEEDS = 10  # the fewest whose scatter is taken for that of the data
@@ -77,8 +64,6 @@ def fit(
 
     Args:
         case: a case file's path, or a dict of its tables. Its values are the starting ones.
-        folder: where the results go. By default, under runs/.
-        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
         force: replace an earlier fit in the folder.
         data: a CSV file with the column "time", and any of the diagnostics or of the measures.
         vary: the keys to fit, such as ["model.alpha", "model.mobility"]. "time.offset" is the
@@ -89,9 +74,8 @@ def fit(
         same_seed: the data grew from `initial.seed`, so the errors need no scatter between seeds.
         phase: whose drops the data count, as for `measure`.
         jobs: how many runs go side by side. By default, one on each core, or on each rank.
-        solver_parameters: PETSc options, as for `FEMSolver`.
-        comm: the ranks that run it; by default, all.
         progress: print each better set of values, and the result.
+        folder, settings, solver_parameters, comm: as for `run_case`.
     """
     require_whole(1, seeds=seeds)
     require_phase(phase)
@@ -103,13 +87,13 @@ def fit(
     path, keys = named.folder(folder, "-fit"), [vary] if isinstance(vary, str) else list(vary)
     start = named.case
     with blame(named.name):
-        parameters_of(start, keys, partial(offset_parameter, 0.0, [1.0], np.inf))  # fails early
+        parameters = parameters_of(start, keys)
         if seeds > 1 and not start.initial.is_random:
             raise InputError("seeds is above 1, but nothing is random: give initial.noise")
     if seeds > 1 and same_seed:
         raise InputError("same_seed says that the data are of one seed: leave out seeds")
-    curves = on_root(comm, lambda: curves_to_fit(Path(data), columns, window, start, keys))
-    times = np.unique(np.concatenate([curve.times for curve in curves.values()])).tolist()
+    curves, given = on_root(comm, lambda: curves_to_fit(Path(data), columns, window, start, keys))
+    times = _times_of(curves)
     with blame(data):
         residuals = Residuals(curves, times)
     first, needs_scatter = start.initial.seed, start.initial.is_random and not same_seed
@@ -119,16 +103,17 @@ def fit(
     )
     with blame(named.name):
         experiment.scheduled({})
-        clock = partial(offset_parameter, offset, times, experiment.latest)
-        parameters = parameters_of(start, keys, clock)
+        parameters = with_clock(parameters, offset, times, experiment.latest)
     if uses_firedrake := start.space.method == "fem":
         require_firedrake()
     most_runs = max(seeds * len(keys), len(others))
-    width = sizing.runs_that_fit([start], min(cores_for(jobs, comm), most_runs), comm)
+    width = side_by_side(jobs, comm, most_runs, sizing.largest_need([start], comm))
 
-    measured = np.concatenate([curve.values for curve in curves.values()]).tolist()
     with claimed(path, comm), open_pool(comm, width, uses_firedrake) as pool:
-        journal = _open_journal(path, experiment, keys, measured, force, comm)
+        journal = None
+        with together(comm):
+            if comm.rank == 0:
+                journal = _open_journal(path, experiment, keys, curves, given, force)
         predict = Predictor(experiment, pool, journal, comm)
         report(
             f"fitting {sum(residuals.sizes)} values of {', '.join(curves)}, up to t = {times[-1]:g}"
@@ -142,7 +127,7 @@ def fit(
                 if others:
                     report(f"running {len(others)} more seeds, for their scatter")
                 among_others = search.among_other_seeds(optimum, others)
-            result, slack = fit_result(parameters, residuals, optimum, among_others)
+            result, slack = reporting.fit_result(parameters, residuals, optimum, among_others)
             if failed := len(others) - among_others.jacobian_count:
                 result["warnings"].append(
                     f"some runs of {failed} of {len(others)} other seeds fail, so the standard "
@@ -157,14 +142,15 @@ def fit(
             best = f" The best values so far are {_listed(show.best, ', ')}." if show.best else ""
             message = f"interrupted.{best} Start the same fit again to go on from here"
             raise type(stop)(message) from None
-        tables, shown = experiment.with_values(values).tables(), fitted_curves(residuals, optimum)
-        on_root(comm, lambda: write_fit(path, result, tables, shown, result_lines(result)))
+        tables, lines = experiment.with_values(values).tables(), reporting.result_lines(result)
+        shown = reporting.fitted_curves(residuals, optimum)
+        on_root(comm, lambda: reporting.write_fit(path, result, tables, shown, lines))
     for warning in (*predict.first_warnings, *result["warnings"]):
         notify(comm, warning)
-    report("\n".join(result_lines(result)))
+    report("\n".join(lines))
     if result["seed_share"] > 0.5:
         report("The errors are mostly the scatter between seeds, which a larger box narrows")
-    report(f"See {path / RESULT} and {path / PICTURE}")
+    report(f"See {path / reporting.RESULT} and {path / reporting.PICTURE}")
     return result
 
 
@@ -198,31 +184,28 @@ def _claims_memory(result: dict[str, Any]) -> bool:
     return bool(entry) and entry["value"] + (entry["standard_error"] or 0) < 0.999
 
 
-def _open_journal(
-    path: Path,
-    experiment: Experiment,
-    keys: list[str],
-    values: list[float],
-    force: bool,
-    comm: Communicator,
-) -> Journal | None:
-    """On rank 0."""
-    opened = []
+def _times_of(curves: Curves) -> list[float]:
+    return np.unique(np.concatenate([curve.times for curve in curves.values()])).tolist()
 
-    def open_it() -> None:
-        case = experiment.scheduled({})
+
+def _open_journal(
+    path: Path, experiment: Experiment, keys: list[str], fitted: Curves, given: Curves, force: bool
+) -> Journal:
+    """A journal without fingerprints was begun with the `given` curves, and the files' dates."""
+
+    def digest(curves: Curves, stamps: list[tuple[int, int]]) -> str:
+        case = replace(experiment, times=_times_of(curves)).scheduled({})
         # Without the defaults, so that a key which a later release adds changes nothing.
         tables = case.model_dump(mode="json", exclude_defaults=True)
+        values = np.concatenate([curve.values for curve in curves.values()]).tolist()
+        identity = [tables, keys, list(curves), experiment.phase, stamps, values]
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
-        def digest(stamps: list[tuple[int, int]]) -> str:
-            identity = [tables, keys, experiment.columns, experiment.phase, stamps, values]
-            return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-
-        files = [file.stat() for file in named_files(case).values() if file.exists()]
-        stamped = digest([(file.st_size, file.st_mtime_ns) for file in files])
-        if not (force or (path / _JOURNAL).exists()):
-            reports.require_absent(path, NAMES)
-        opened.append(Journal(path / _JOURNAL, digest([]), Fingerprints().of(case), stamped, force))
-
-    on_root(comm, open_it)
-    return opened[0] if opened else None
+    files = [file.stat() for file in named_files(experiment.case).values() if file.exists()]
+    stamped = ""
+    with suppress(InputError):  # a curve that is left out may reach beyond the time grid
+        stamped = digest(given, [(file.st_size, file.st_mtime_ns) for file in files])
+    if not (force or (path / _JOURNAL).exists()):
+        reports.require_absent(path, reporting.NAMES)
+    fingerprints = Fingerprints().of(experiment.case)
+    return Journal(path / _JOURNAL, digest(fitted, []), fingerprints, stamped, force)

@@ -1,6 +1,6 @@
 """A case's numeric keys as the optimiser's unknowns, each of order 1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from math import exp, inf, log
@@ -71,9 +71,17 @@ def shear(parameters: Sequence[Parameter], times: Sequence[float]) -> Array:
     return matrix
 
 
-def offset_parameter(start: float, times: Sequence[float], end: float) -> Parameter:
-    """Its unknown is the logarithm of an early measurement's age. The runs cannot pass `end`."""
+def with_clock(
+    parameters: Sequence[Parameter], start: float, times: Sequence[float], end: float
+) -> list[Parameter]:
+    """The same, with any offset given its start and its range. The runs cannot pass `end`."""
+    return [_offset(start, times, end) if each.key == OFFSET else each for each in parameters]
+
+
+def _offset(start: float, times: Sequence[float], end: float) -> Parameter:
+    """Its unknown is the logarithm of an early measurement's age."""
     early = max(times[len(times) // 4], 1e-3 * times[-1])
+    early = early if start > -early else -2 * start  # that measurement's age must be positive
     low = min(-0.99 * times[0], start)
     high = min(end - times[-1], 10 * max(times[-1], start))
     if not high > max(low, start):
@@ -81,28 +89,25 @@ def offset_parameter(start: float, times: Sequence[float], end: float) -> Parame
     return Parameter(OFFSET, start, None, (low, high), -early)
 
 
-def parameters_of(
-    case: Case, keys: Sequence[str], offset: Callable[[], Parameter]
-) -> list[Parameter]:
-    """`offset` makes that parameter, if it is among the `keys`."""
+def parameters_of(case: Case, keys: Sequence[str]) -> list[Parameter]:
+    """An offset among them is only a name, until `with_clock` is told the measured times."""
     numbers = numeric_keys(case) | {OFFSET: 0.0}
     by_lower_case = {key.lower(): key for key in numbers}
-    parameters: list[Parameter] = []
+    found: dict[str, Parameter] = {}
     for given in keys:
         if "=" in given:
             raise InputError(
                 f"--vary takes a key alone: give its starting value with --set {given}"
             )
         if (key := by_lower_case.get(given.strip().lower())) is None:
-            raise InputError(
-                f"{given} is not one of the model's numbers. {nearest(given, numbers)}"
-            )
-        if key in (each.key for each in parameters):
+            advice = nearest(given, numbers)
+            raise InputError(f"{given} is not one of the model's numbers. {advice}")
+        if key in found:
             raise InputError(f"{key} is varied twice: name it once")
-        parameters.append(offset() if key == OFFSET else _parameter(key, numbers[key], numbers))
-    if not parameters:
+        found[key] = Parameter(key, 0.0, None) if key == OFFSET else _parameter(key, numbers)
+    if not found:
         raise InputError("give at least one key to fit, as in --vary model.alpha")
-    return parameters
+    return list(found.values())
 
 
 def numeric_keys(case: Case) -> dict[str, float]:
@@ -121,8 +126,8 @@ def numeric_keys(case: Case) -> dict[str, float]:
     return found
 
 
-def _parameter(key: str, start: float, numbers: dict[str, float]) -> Parameter:
-    path = key.split(".")
+def _parameter(key: str, numbers: dict[str, float]) -> Parameter:
+    path, start = key.split("."), numbers[key]
     if key == ALPHA:
         return Parameter(key, start, _ORDER_UNIT, (min(LOWEST_ORDER, start), 1.0))
     if path[1] == "contact_angles":

@@ -17,7 +17,7 @@ from tfch_fem.case.reading import changed
 from tfch_fem.case.schema import Case, Given, Graded
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.parallel import SERIAL, Communicator, on_root, world
+from tfch_fem.parallel import Communicator, on_root
 from tfch_fem.patterns import series
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.structure import spectrum
@@ -26,6 +26,7 @@ from tfch_fem.solvers.phase_field import CahnHilliardSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
 from tfch_fem.studies.fits.parameters import OFFSET
+from tfch_fem.workers.placement import ranks_for
 from tfch_fem.workers.tasks import Pool
 
 DIAGNOSTICS = ("energy", "mass", "min", "max", "interface_area", "characteristic_length")
@@ -131,15 +132,14 @@ class Predictor:
                     self._journal.add(task.key, outcome.value)
             results = (failures.get(task.key) or known[task.key] for task in tasks)
             counts = (len(each.seeds or experiment.seeds) for each in requests)
-            return [_joined(list(islice(results, count))) for count in counts]
+            return [_joined(list(islice(results, count)), experiment.columns) for count in counts]
 
         return on_root(comm, collect)
 
 
-def _joined(results: list[Any]) -> Prediction | Exception:
+def _joined(results: list[Any], names: Sequence[str]) -> Prediction | Exception:
     for error in (result for result in results if isinstance(result, Exception)):
         return error
-    names = results[0]["columns"]
     columns = {name: np.array([result["columns"][name] for result in results]) for name in names}
     return Prediction(columns, [result["steps"] for result in results])
 
@@ -161,7 +161,7 @@ class _RunTask:
     def __call__(self, comm: Communicator, tell: Callable[[float], None]) -> dict[str, Any]:
         experiment = self.experiment
         case, times = experiment.scheduled(self.values), experiment.run_times(self.values)
-        comm = world() if case.space.method == "fem" and comm is SERIAL else comm
+        comm = ranks_for(case.space.method, comm)
         solver = build_solver(case, comm, petsc_options=experiment.petsc_options)
         controller = FrozenSteps(self.steps) if self.steps else build_controller(case)
         wants_pattern = not set(series.COLUMNS).isdisjoint(experiment.columns)
@@ -188,11 +188,11 @@ class _RunTask:
         return {"columns": wanted, "steps": [] if self.steps else steps}
 
     def _pattern(self, solver: CahnHilliardSolver, pieces: list[list[Piece]]) -> dict[str, Any]:
-        wets = any(angle != 90 for angle in solver.model.contact_angles.values())
+        angles = solver.model.contact_angles.values()
 
         def field(index: int) -> MeshField:
             whole = Piece.joined(pieces[index])
-            return MeshField(whole, solver.discretisation.axisymmetric, wets=wets)
+            return MeshField(whole, solver.discretisation.axisymmetric, angles=angles)
 
         if set(series.COLUMNS).intersection(self.experiment.columns) == {"structure_length"}:
             lengths = [spectrum(field(index)).length() for index in range(len(pieces))]

@@ -29,18 +29,16 @@ def fit_result(
     """fit.json, and by how much the sum of squares of an equally good fit may be larger."""
     keys, by_seed = [each.key for each in parameters], residuals.by_seed(optimum.prediction)
     data = np.concatenate([c.values / residuals.scales[n] for n, c in residuals.curves.items()])
-    unknowns, errors_from = (
-        optimum.minimum.unknowns,
-        partial(
-            uncertainty,
-            keys,
-            by_seed=by_seed,
-            sizes=residuals.sizes,
-            data=data,
-            has_errors=residuals.has_errors,
-            step_error=optimum.step_error,
-            others=others,
-        ),
+    unknowns = optimum.minimum.unknowns
+    errors_from = partial(
+        uncertainty,
+        keys,
+        by_seed=by_seed,
+        sizes=residuals.sizes,
+        data=data,
+        has_errors=residuals.has_errors,
+        step_error=optimum.step_error,
+        others=others,
     )
     found = errors_from(optimum.minimum.jacobian)
     if (secants := optimum.secants) is not None and np.isfinite(found.errors).all():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.data.measured_curves import Curve
+from tfch_fem.data.measured_curves import Curve, Curves
 from tfch_fem.errors import InputError
 from tfch_fem.studies.fits.predictions import Prediction
 
@@ -13,7 +13,7 @@ from tfch_fem.studies.fits.predictions import Prediction
 class Residuals:
     """Over the uncertainties. Without any, over the values, or over their size."""
 
-    def __init__(self, curves: dict[str, Curve], times: Sequence[float]) -> None:
+    def __init__(self, curves: Curves, times: Sequence[float]) -> None:
         self.curves = curves
         self._places = {name: np.searchsorted(times, curve.times) for name, curve in curves.items()}
         self.has_errors = all(curve.errors is not None for curve in curves.values())

@@ -17,6 +17,7 @@ from tfch_fem.case.fingerprints import Fingerprints, named_files
 from tfch_fem.case.physics import build_model
 from tfch_fem.case.reading import Settings, Source, load_tables, name_of, setting_values
 from tfch_fem.case.schema import Case
+from tfch_fem.data.measured_curves import ends_of
 from tfch_fem.errors import InputError, Interrupted, blame
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
 from tfch_fem.plots.figures import evenly_spread, plot_labelled_snapshots
@@ -34,14 +35,10 @@ from tfch_fem.studies.sweeps.variations import SEED, Variation, Vary, in_their_f
 from tfch_fem.text import decode, read_bytes
 from tfch_fem.workers.placement import require_firedrake
 from tfch_fem.workers.processes import open_pool
-from tfch_fem.workers.tasks import Outcome, cores_for
+from tfch_fem.workers.tasks import Outcome, side_by_side
 
-_TABLE, _EXPONENTS, _CURVES, _SNAPSHOTS = (
-    "sweep.csv",
-    "exponents.csv",
-    "curves.png",
-    "snapshots.png",
-)
+_TABLE, _EXPONENTS = "sweep.csv", "exponents.csv"
+_CURVES, _SNAPSHOTS = "curves.png", "snapshots.png"
 _MAX_ROWS = 8  # of snapshots
 
 
@@ -63,21 +60,17 @@ def sweep(
     A run that fails stops no other. Another call finishes what is missing.
 
     Args:
-        case: a case file's path, or a dict of its tables.
-        folder: where the results go. By default, under runs/.
         settings: new values for keys that all the runs share.
         force: start every run again, in the place of earlier ones.
         vary: the values of each key, such as {"model.alpha": [0.5, 0.7], "initial.seed": range(3)}.
         window: the first and the last time over which exponents are fitted.
         jobs: how many runs go side by side. By default, one on each core, or on each rank.
-        solver_parameters: PETSc options, as for `FEMSolver`.
-        comm: the ranks that run it; by default, all.
         progress: show a progress bar, and print the exponents.
+        case, folder, solver_parameters, comm: as for `run_case`.
     """
     comm = default_ranks() if comm is None else comm
     path, report = default_folder(case, folder, "-sweep"), Reporter(comm, progress)
-    if window is not None and not (len(window) == 2 and 0 <= window[0] < window[1]):
-        raise InputError(f"window must be two times, the earlier first, not {window}")
+    window = None if window is None else ends_of(window)
     runs = on_root(comm, lambda: in_their_folders(read_variations(case, settings, vary), path))
     cases = [run.case for run in runs if isinstance(run.case, Case)]
     if window is not None and window[0] >= (end := max(each.time.end for each in cases)):
@@ -88,7 +81,7 @@ def sweep(
         require_firedrake()
     with claimed(path, comm):
         tasks = on_root(comm, lambda: _missing(runs, path, name_of(case), force, solver_parameters))
-        width = sizing.runs_that_fit(cases, min(cores_for(jobs, comm), max(len(tasks), 1)), comm)
+        width = side_by_side(jobs, comm, len(tasks), sizing.largest_need(cases, comm))
         report(f"{len(runs)} run(s) in {path}: {len(tasks)} to do, {width} at a time")
         try:
             with open_pool(comm, width, uses_firedrake) as pool, report.tasks(len(tasks)) as watch:
@@ -168,7 +161,7 @@ def _pass_on_warnings(outcomes: dict[str, Outcome], comm: Communicator) -> None:
         for warning in dict.fromkeys(outcome.warnings):
             names[warning].append(name)
     for warning, (first, *others) in names.items():
-        notify(comm, first + f" and {len(others)} more" * bool(others) + f": {warning}")
+        notify(comm, f"{first}{f' and {len(others)} more' if others else ''}: {warning}")
     for name, outcome in outcomes.items():
         if outcome.error:
             notify(comm, f"{name} failed: {outcome.error}")
@@ -196,10 +189,8 @@ def _summarise(
     if groups:
         _compare_groups(groups, path, window, report)
     done = table["status"].count("done")
-    report(
-        f"{done} of {len(rows)} run(s) are done. See {path / _TABLE}"
-        + f" and {_CURVES}" * bool(done)
-    )
+    curves = f" and {_CURVES}" if done else ""
+    report(f"{done} of {len(rows)} run(s) are done. See {path / _TABLE}{curves}")
     return {name: _as_array(column) for name, column in table.items()}
 
 
