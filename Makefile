@@ -1,7 +1,7 @@
 RUN := scripts/with-env
 PYTHON := python3
 
-.PHONY: demo test test-long test-released test-oldest cross-check lint demos bench bench-accuracy bench-fit bench-long bench-rivals meshes curves
+.PHONY: demo test test-long test-released test-oldest cross-check lint docs demos bench bench-accuracy bench-release bench-fit bench-long bench-rivals meshes curves
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -33,6 +33,9 @@ lint:
 	$(RUN) mypy
 	$(RUN) lint-imports
 
+docs: ## The manual as a site, in build/site. A broken link fails it
+	$(RUN) mkdocs build --strict
+
 demos: ## Every demo at full size: about an hour
 	for study in flower coarsening means varying_mean thin_film; do \
 	    $(RUN) python demos/paper.py $$study || exit; done
@@ -46,8 +49,11 @@ bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
 	for script in speed mobilities scaling size iterations messages resolution gradient; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
-bench-accuracy: ## Seconds against error, and against the first release: about 40 minutes
+bench-accuracy: ## Seconds against error, for both schemes: about 10 minutes
 	$(RUN) python benchmarks/seconds_to_error.py
+	$(RUN) python benchmarks/two_schemes.py
+
+bench-release: ## The time of the same runs, against the latest release: about 5 minutes
 	$(RUN) python benchmarks/against_release.py
 
 bench-fit: ## The error bars of `tfch alpha` and `tfch fit` on 100 data sets: about an hour

@@ -1,71 +1,94 @@
-"""Time to an equal error, beside the first release.
+"""The time of the same runs by this checkout, over that by the latest release or another commit.
 
-Arguments: the methods, by default both, and words that a problem's name must have, such as "film".
+    python benchmarks/against_release.py [COMMIT]
 
-The release runs at one tolerance. L1+ takes 8, 3 or 1 times that, to come within 10% of its error.
-BDF's is halved until its error is at most 1e-3 and at most the release's.
-Errors are from BDF at a tolerance of 1e-6.
+The two take turns every few steps, so that a machine whose speed drifts slows both alike.
 """
 
+import json
+import os
+import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import time
+from itertools import islice, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from harness import DEMOS, HERE, heading, row, timed_run
-
-from checks.releases import unpack
-
-RELEASE, TOLERANCES = "658ac10", {"spectral": 7e-5, "fem": 2e-4}
-PROBLEMS = {
-    f"{cells}², α = {alpha}": ("coarsening", f"domain.cells={cells}", f"model.alpha={alpha}")
-    for cells in (128, 96)
-    for alpha in (0.35, 0.7, 1)
-} | {"thin film": ("thin_film", "time.end=0.03")}
-METHODS = [word for word in sys.argv[1:] if word in TOLERANCES] or list(TOLERANCES)
-if WORDS := set(sys.argv[1:]) - set(TOLERANCES):
-    PROBLEMS = {name: keys for name, keys in PROBLEMS.items() if any(w in name for w in WORDS)}
+STEPS_IN_A_TURN = 10
 
 
-def run(method, problem, tolerance, *settings, **options):
-    demo, *own = PROBLEMS[problem]
-    common = f"space.method={method}", "time.stepping=adaptive", f"time.tolerance={tolerance}"
-    return timed_run(*common, *own, *settings, case=DEMOS / f"{demo}.toml", fields=True, **options)
+def make(kind: str, scheme: str, alpha: float):
+    import firedrake as fd
+    import numpy as np
+
+    import tfch_fem as tf
+
+    model, space = (
+        tf.CahnHilliard(alpha, 0.02),
+        fd.FunctionSpace(fd.UnitSquareMesh(64, 64), "CG", 1),
+    )
+    if kind == "fem":
+        solver = tf.FEMSolver(model, tf.noise(space, 0.05), scheme=scheme)
+    elif kind == "spectral":
+        start = np.random.default_rng(0).uniform(-0.05, 0.05, (64, 64))
+        solver = tf.SpectralSolver(model, start, [1, 1], scheme=scheme)
+    else:
+        space = fd.FunctionSpace(fd.UnitSquareMesh(16, 16), "CG", 1)
+        u, v = tf.noise(space), fd.TestFunction(space)
+        form = (tf.Caputo(u, alpha) * v + 0.01 * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+        solver = tf.FractionalStepper(form, u, scheme=scheme)
+    return tf.evolve(solver, tf.AdaptiveSteps(1.0, 3e-3))
 
 
-def measure(method: str, release: Path) -> None:
-    heading(
-        method, "problem", "release: s", "error", "L1+: s", "error", "ratio",
-        "BDF: tolerance", "s", "error", "ratio", "ratio of whole commands",
-    )  # fmt: skip
-    with ThreadPoolExecutor(2) as pool:  # not timed
-        references = list(pool.map(lambda p: run(method, p, 1e-6, "time.scheme=bdf"), PROBLEMS))
-    for index, (problem, reference) in enumerate(zip(PROBLEMS, references, strict=True)):
-        solve = partial(run, method, problem)
-        if index == 0:
-            for code in (release, HERE.parent):  # fills the caches
-                solve(0.1, "time.end=1e-9", code=code)
-        old, paper = solve(TOLERANCES[method], code=release), solve(8 * TOLERANCES[method])
-        for factor in (3, 1):
-            if paper.error(reference) > 1.1 * old.error(reference):
-                is_near = paper.error(reference) < 4 * old.error(reference)
-                paper = solve(factor * TOLERANCES[method]) if is_near or factor == 1 else paper
-        for tolerance in (1.6e-3 / 2**n for n in range(8)):
-            new = solve(tolerance, "time.scheme=bdf")
-            if new.error(reference) <= min(1e-3, old.error(reference)):
-                break
-        old_cells, paper_cells, new_cells = (
-            (f"{each.stepping:.1f}", f"{each.error(reference):.1e}") for each in (old, paper, new)
-        )
-        row(
-            *(problem, *old_cells, *paper_cells, f"{old.stepping / paper.stepping:.1f}×"),
-            *(f"{tolerance:.1e}", *new_cells, f"{old.stepping / new.stepping:.1f}×"),
-            f"{old.total / new.total:.1f}×",
-        )
+def serve() -> None:
+    """Each line of input starts a run or goes on with one. The answer is the turn's time."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    for line in sys.stdin:
+        if problem := json.loads(line):
+            steps = make(*problem)
+        began = time.process_time()
+        count = len(list(islice(steps, STEPS_IN_A_TURN)))
+        print(time.process_time() - began if count else 0, flush=True)
 
 
-with TemporaryDirectory() as folder:
-    release = unpack(RELEASE, Path(folder) / RELEASE)
-    for method in METHODS:
-        measure(method, release)
+def turn(worker: subprocess.Popen, problem: tuple = ()) -> float:
+    print(json.dumps(problem), file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def race(workers: list[subprocess.Popen], problem: tuple) -> list[float]:
+    turns = [[turn(worker, problem) for worker in workers]]
+    while any(turns[-1]):
+        turns.append([turn(worker) for worker in workers])
+    return list(map(sum, zip(*turns, strict=True)))
+
+
+def main() -> None:
+    from harness import HERE, heading, row
+
+    from checks.releases import RELEASES, unpack
+
+    commit = sys.argv[1] if sys.argv[1:] else RELEASES[-1]
+    with TemporaryDirectory() as folder:
+        workers = [
+            subprocess.Popen(
+                [sys.executable, __file__],
+                env=os.environ | {"PYTHONPATH": str(code), "TFCH_IS_RACING": "1"},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+            for code in (unpack(commit, Path(folder, "code")), HERE.parent)
+        ]
+        heading("Seconds", "solver", "scheme", "α", commit, "this checkout", "ratio")
+        for problem in product(("fem", "spectral", "stepper"), ("bdf", "l1plus"), (0.6, 1.0)):
+            race(workers, problem)  # fills the caches
+            then, now = map(sum, zip(*(race(workers, problem) for _ in range(2)), strict=True))
+            row(*problem, f"{then:.2f}", f"{now:.2f}", f"{now / then:.3f}")
+        for worker in workers:
+            worker.communicate()
+
+
+if __name__ == "__main__":
+    serve() if "TFCH_IS_RACING" in os.environ else main()

@@ -27,7 +27,8 @@ def clocked(method: Callable) -> Callable:
     return wrapper
 
 
-History.memory, History.append = clocked(History.memory), clocked(History.append)
+for name in ("mean_weights", "combined", "append"):
+    setattr(History, name, clocked(getattr(History, name)))
 heading(
     "A long run",
     "method",

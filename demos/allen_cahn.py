@@ -5,9 +5,11 @@ boundary data depend on the Constant `t`, which the stepper moves.
 """
 
 from math import gamma
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from common import draw_convergence
 from firedrake import cos, div, dx, grad, inner, pi
 from firedrake.petsc import PETSc
 
@@ -22,16 +24,17 @@ shape = cos(pi * x) * cos(pi * y)
 exact = (0.5 + t**alpha) * shape
 source = gamma(1 + alpha) * shape - epsilon**2 * div(grad(exact)) + exact**3 - exact
 
-previous = np.nan
+errors = {}
 for steps in (8, 16, 32, 64):
     t.assign(0.0)
     u, v = fd.Function(space).interpolate(exact), fd.TestFunction(space)
-    F = ((tf.Caputo(u, alpha) + u**3 - u - source) * v + epsilon**2 * inner(grad(u), grad(v))) * dx(
-        degree=12
-    )
+    rate = tf.Caputo(u, alpha) + u**3 - u - source
+    F = (rate * v + epsilon**2 * inner(grad(u), grad(v))) * dx(degree=12)
     stepper = tf.FractionalStepper(F, u, bcs=fd.DirichletBC(space, exact, "on_boundary"), t=t)
     for _ in tf.evolve(stepper, tf.GradedSteps(1.0, steps, grading=2 / alpha)):
         pass
-    error = fd.errornorm(exact, u)
-    PETSc.Sys.Print(f"steps {steps:3d}  error {error:.3e}  order {np.log2(previous / error):.2f}")
-    previous = error
+    errors[steps] = error = fd.errornorm(exact, u)
+    order = np.log2(errors.get(steps // 2, np.nan) / error)
+    PETSc.Sys.Print(f"steps {steps:3d}  error {error:.3e}  order {order:.2f}")
+
+draw_convergence(errors, Path("runs/allen_cahn.png"))

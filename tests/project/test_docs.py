@@ -3,21 +3,50 @@
 import inspect
 import json
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
+import numpy as np
 import pytest
+from nbclient import execute
 from problems import TABLES
 
 import tfch_fem as tf
+from tfch_fem.case.reading import load_case
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", (ROOT / page).read_text())
+
+
+def link_to(name):
+    return f"- [`{name}`](../{Path(inspect.getfile(getattr(tf, name))).relative_to(ROOT)})"
+
+
+def test_the_notebook_runs_and_meets_its_exact_solution(tmp_path):
+    notebook = nbformat.read(ROOT / "demos" / "memory.ipynb", as_version=4)
+    execute(notebook, cwd=str(tmp_path), timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    printed = "".join(output.get("text", "") for output in outputs)
+    pairs = np.array(re.findall(r"grown by +(\S+), and should by +(\S+)", printed), dtype=float)
+    assert len(pairs) == 3 and pairs[:, 0] == pytest.approx(pairs[:, 1], rel=1e-3)
+
+
+def test_every_demo_has_a_page_whose_settings_fit_its_case():
+    pages = [page.read_text() for page in ROOT.glob("docs/demos/*.md")]
+    demos = {path.stem for path in ROOT.glob("demos/*.[pt]*")} - {"common"}
+    unnamed = {name for name in demos if not any(name.removeprefix("pfhub_") in p for p in pages)}
+    assert not unnamed
+    for page in pages:
+        case = [*re.findall(r"\[(demos/\w+\.toml)\]", page), "demos/coarsening.toml"][0]
+        for change in re.findall(r"`[^`]*?(--set [^`]*)`", page):
+            load_case(ROOT / case, shlex.split(change)[1::2])
 
 
 def test_the_tutorial_does_what_it_says(tmp_path):
@@ -52,7 +81,7 @@ def test_the_readmes_example_lowers_the_energy(tmp_path):
 
 def test_every_public_name_and_case_key_is_documented():
     api, keys = ((ROOT / "docs" / name).read_text() for name in ("api.md", "case-file.md"))
-    assert [name for name in tf.__all__ if f"`{name}" not in api or not getattr(tf, name)] == []
+    assert [name for name in tf.__all__ if link_to(name) not in api] == []
     fields = {key for table in TABLES for key in table.model_fields}
     assert [key for key in fields if not re.search(rf"[`\[.]{key}[`\] ]", keys)] == []
 
@@ -68,9 +97,3 @@ def test_every_public_name_explains_its_arguments(name):
     )
     explained = " ".join(re.findall(r"(?m)^ +([\w, ]+):", inspect.getdoc(item)))
     assert item.__doc__ and set(arguments) - {"self"} <= set(re.findall(r"\w+", explained))
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -11,6 +11,7 @@ import tomli_w
 from pymittagleffler import mittag_leffler
 
 import tfch_fem as tf
+from tfch_fem.studies.fits.parameters import OFFSET, Parameter, with_clock
 from tfch_fem.studies.fits.reporting import with_error
 from tfch_fem.studies.fits.search import Search
 from tfch_fem.studies.fits.uncertainty import uncertainty
@@ -109,6 +110,19 @@ def test_a_stored_fit_is_taken_up_again(tmp_path):
     result = tf.fit(MODE, home, data=home / "data.csv", vary=BOTH[:1], progress=False)
     assert values(result) == pytest.approx(values(stored), rel=1e-4)
     assert stored.keys() <= result.keys() and (home / "runs.jsonl").read_text().startswith(journal)
+
+
+def test_a_stored_fit_is_taken_up_though_its_count_of_drops_is_now_left_out(tmp_path, caplog):
+    stored = Path(__file__).parents[1] / "stored" / "fit-format-1-with-counts"
+    home = shutil.copytree(stored, tmp_path / "a")
+    result = tf.fit(MODE, home, data=home / "data.csv", vary=BOTH[:1], jobs=1, progress=False)
+    assert values(result) == [pytest.approx(0.6, abs=0.01)] and "is left out" in caplog.text
+    assert (home / "runs.jsonl").read_text().startswith((stored / "runs.jsonl").read_text())
+
+
+def test_an_offset_may_start_with_the_first_of_few_times_at_the_quench():
+    (offset,) = with_clock([Parameter(OFFSET, 0.0, None)], -5.0, [5.0, 6.0, 9.0], np.inf)
+    assert [offset.value(x) for x in offset.bounds] == pytest.approx([-5, 90])
 
 
 def test_a_fit_goes_on_after_its_file_was_saved_again_but_not_after_it_changed(tmp_path):

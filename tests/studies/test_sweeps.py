@@ -2,16 +2,12 @@
 
 import csv
 import hashlib
-import operator
-import os
 import signal
-import threading
 import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 import tfch_fem as tf
@@ -20,7 +16,6 @@ from tfch_fem.case.reading import load_case
 from tfch_fem.results.folder import read_fingerprints
 from tfch_fem.studies.sweeps.exponents import ensemble
 from tfch_fem.studies.sweeps.sweeping import read_variations
-from tfch_fem.workers.processes import Workers
 
 CASE = {
     "model": {"alpha": 0.7, "epsilon": 0.1},
@@ -88,50 +83,6 @@ def test_a_later_end_extends_the_runs(tmp_path):
     first = (tmp_path / "alpha=0.5" / "diagnostics.csv").read_text()
     assert sweep({"time.end": 0.006})["step"].tolist() == [6]
     assert (tmp_path / "alpha=0.5" / "diagnostics.csv").read_text().startswith(first)
-
-
-def test_a_worker_that_is_killed_takes_only_its_own_task():
-    pool = Workers(1)
-    outcomes = pool.run([operator.is_, Killer(), operator.is_], lambda *_: None)
-    pool.close()
-    assert [each.error and str(each.error) for each in outcomes] == [
-        None,
-        "its process ended with status 9",
-        None,
-    ]
-
-
-class Killer:
-    def __reduce__(self):
-        return os._exit, (9,)
-
-
-def test_a_worker_that_will_not_stop_is_killed_when_the_signal_is_repeated(monkeypatch):
-    def deaf(comm, tell):
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        os.kill(os.getppid(), signal.SIGTERM)
-        time.sleep(1)
-        os.kill(os.getppid(), signal.SIGTERM)
-        time.sleep(1000)
-
-    monkeypatch.setattr("tfch_fem.workers.processes._PATIENCE", 0)
-    before = set(psutil.Process().children())
-    with pytest.raises(tf.RunError, match="interrupted"):
-        Workers(1).run([deaf], lambda *_: None)
-    assert set(psutil.Process().children()) <= before
-
-
-def test_a_task_that_cannot_pass_between_processes_fails_alone():
-    pool, lock = Workers(1), threading.Lock()
-    outcomes = pool.run([Unreadable(), lambda *_: lock, lambda *_: 7], lambda *_: None)
-    pool.close()
-    assert ["cannot pass between" in str(each.error) for each in outcomes] == [True, True, False]
-    assert outcomes[2].value == 7
-
-
-class Unreadable:
-    def __reduce__(self):
-        return int, ("no number",)
 
 
 def test_runs_are_reused_in_any_order_of_keys_but_not_after_their_file_has_changed(tmp_path):

@@ -19,11 +19,11 @@ from tfch_fem.solvers.phase_field import CahnHilliardSolver
 
 
 class FEMSolver(CahnHilliardSolver):
-    """The mixed (φ, μ) form on any mesh. Unmarked boundaries have no flux.
+    """Finite elements for φ and μ, on any mesh. By default, no boundary has a flux.
 
     Args:
         model: the equation.
-        phi0: a scalar Function in a continuous Lagrange space. It is copied.
+        phi0: a scalar Function in a continuous Lagrange space of any degree. It is copied.
         solver_parameters: PETSc options. Any that chooses a preconditioner or a matrix type, or
             `ksp_type` "preonly", replaces the tuned solver by Firedrake's own.
         options_prefix: under which the command line's PETSc options apply; "" for all.

@@ -27,6 +27,8 @@ from tfch_fem.solvers.state import Storage
 
 
 class CahnHilliardSolver(Solver):
+    """What `FEMSolver` and `SpectralSolver` have besides."""
+
     def __init__(self, space: Discretisation, scheme: Scheme, history: HistoryKind) -> None:
         past = History(space.model.alpha, space.values().size, history, space.halo)
         self.discretisation, self.volume = space, space.integrals.volume

@@ -11,7 +11,7 @@ from tfch_fem.stepping.controller import Controller
 
 @dataclass(frozen=True)
 class Step:
-    """An accepted step, or the state that a record starts from."""
+    """An accepted step: its number, its end, its length, and the iterations that it took."""
 
     step: int
     time: float

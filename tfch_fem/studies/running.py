@@ -68,7 +68,8 @@ def run_case(
     Args:
         case: a case file's path, or a dict of its tables.
         folder: where the results go. By default, under runs/.
-        settings: new values for the case's keys, such as {"model.alpha": 0.7}.
+        settings: new values for the case's keys, such as {"model.alpha": 0.7}, where None removes
+            a key; or a list of what `--set` takes.
         force: replace an earlier run in the folder, once the new one has taken a step.
         solver_parameters: PETSc options, as for `FEMSolver`.
         comm: the ranks that run it; by default, all.

@@ -43,7 +43,7 @@ class FractionalStepper(Solver):
         u: the unknown, which holds the initial value.
         bcs: Dirichlet conditions.
         t: a Constant, now 0, that F and the boundary data use for the time.
-        update: called with a time, to set whatever else depends on it.
+        update: called with any time up to the end, in any order, to set what depends on it.
         energy: a functional of u, for `EnergySteps`.
         scale: `AdaptiveSteps` measures errors against each field's size, or this if it is larger.
             The default is 1e-3 of the field's initial variation, or of its expected change.

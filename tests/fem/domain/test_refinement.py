@@ -43,7 +43,7 @@ def test_refining_keeps_seams_markers_and_curved_walls():
     straight = solved({"shape": "disc", "h": 0.25, "refine": 2}).phi.function_space().mesh()
     assert measure(straight) == pytest.approx(48 * np.sin(2 * np.pi / 96), rel=2e-5)
 
-    path = Path(__file__).parents[2] / "meshes" / "tee.msh"
+    path = Path(__file__).parents[3] / "meshes" / "tee.msh"
     whole, halved = (tf.load_mesh(path, refine=times) for times in (0, 1))
     cells = [mesh.comm.allreduce(mesh.cell_set.size) for mesh in (whole, halved)]
     assert cells[1] == 4 * cells[0]

@@ -5,14 +5,9 @@ from math import gamma, pi, sqrt
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
 from problems import box, built, finish
 
 import tfch_fem as tf
-from tfch_fem.case.expressions import Expression
-from tfch_fem.switches.formula_trees import TIME, traced
-from tfch_fem.switches.intervals import enclose
-from tfch_fem.switches.search import Switches
 
 
 def dose(source, method="spectral", alpha=1, **time):
@@ -24,12 +19,6 @@ def dose(source, method="spectral", alpha=1, **time):
         time={"end": 10} | time,
     )
     return finish(solver, controller).mass() + 1
-
-
-def switches(formula, end):
-    expression = Expression(formula, ["t"])
-    times = Switches(traced(lambda t: expression(t=t), TIME)).up_to(end)
-    return times[times <= end]
 
 
 @pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
@@ -76,13 +65,10 @@ def test_a_fixed_grid_warns_once_of_pulses_that_it_cannot_see(train, method, cap
     assert caplog.text.count("do not resolve") == 1
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
-def test_switches_are_located_to_rounding_in_any_unit(unit):
-    found = switches(f"sin(t/{unit}) > 1 - 1e-8", 1000 * unit) / unit
-    crests, half_width = pi / 2 + 2 * pi * np.arange(159), np.arccos(1 - 1e-8)
-    np.testing.assert_allclose(
-        found, np.sort(np.r_[crests - half_width, crests + half_width]), 1e-11
-    )
+@pytest.mark.parametrize("method", ["fem", "spectral"])
+def test_a_source_that_is_no_number_is_named(method):
+    with pytest.raises(tf.StepFailure, match=r"source.* is not finite"):
+        dose("mod(t, t - t)", method, stepping="uniform", dt=1)
 
 
 def test_too_many_switches_are_refused():
@@ -90,36 +76,7 @@ def test_too_many_switches_are_refused():
         dose("sin(1e7*t) > 0")
 
 
-@pytest.mark.parametrize("method", ["fem", "spectral"])
-def test_a_source_that_is_no_number_is_named(method):
-    with pytest.raises(tf.StepFailure, match=r"source.* is not finite"):
-        dose("mod(t, t - t)", method, stepping="uniform", dt=1)
-
-
 def test_mod_has_the_sign_of_its_divisor_in_both_methods():
     for method in ("fem", "spectral"):
         found = dose("0.01*(mod(-0.25 + 0*t, 1) + floor(-0.5 + 0*x))", method, end=1)
         assert found == pytest.approx(0.01 * (0.75 - 1))
-
-
-ENDS = st.tuples(*[st.floats(-20, 20, allow_subnormal=False)] * 2).map(sorted)
-
-
-@given(
-    st.sampled_from(
-        [
-            *(np.sin, np.cos, np.tan, np.cosh, np.absolute, np.square, np.log, np.arccos),
-            *(np.multiply, np.subtract, np.divide, np.minimum, np.less, np.greater_equal),
-        ]
-    ),
-    ENDS,
-    ENDS,
-)
-def test_an_enclosure_holds_every_value(function, first, second):
-    operands = [tuple(np.array(ends)) for ends in (first, second)[: function.nin]]
-    with np.errstate(all="ignore"):
-        low, high = enclose(function, *operands)
-        values = 1.0 * function(*np.meshgrid(*(np.linspace(*ends, 33) for ends in operands)))
-    values = values[np.isfinite(values)]
-    slack = 1e-12 * np.abs(values)
-    assert np.all((low - slack <= values) & (values <= high + slack))

@@ -120,8 +120,8 @@ def test_a_count_from_a_larger_field_is_not_compared_with_the_boxs(table, caplog
     tables = {"model": {"alpha": 1, "epsilon": 0.03}, "domain": {"size": [1, 1], "cells": 32}}
     case = load_case(tables | {"initial": {"noise": 0.1}, "time": {"end": 1}})
     path = table("time,drop_count,mean_drop_radius\n1,82,0.1\n2,47,0.14\n")
-    assert list(curves_to_fit(path, None, None, case, ["a"])) == ["mean_drop_radius"]
+    assert list(curves_to_fit(path, None, None, case, ["a"])[0]) == ["mean_drop_radius"]
     with pytest.raises(tf.InputError, match="call it drop_density"):
         curves_to_fit(path, ["drop_count", "mean_drop_radius"], None, case, ["a"])
-    assert "drop_count" in curves_to_fit(path, ["drop_count"], None, case, ["a"])
+    assert "drop_count" in curves_to_fit(path, ["drop_count"], None, case, ["a"])[0]
     assert "count in the case's whole domain" in caplog.text

@@ -1,0 +1,42 @@
+"""The products and the cycle, against PETSc and by their rate of convergence."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from problems import box
+
+from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.domain.distribution import distribute
+from tfch_fem.fem.domain.measures import Measures
+from tfch_fem.fem.multigrid.cycle import Helmholtz
+from tfch_fem.meshing import shapes
+
+
+@pytest.mark.parallel([1, 3])
+def test_products_are_exact_and_a_cycle_takes_most_of_the_error():
+    random = np.random.default_rng(fd.COMM_WORLD.rank)
+    for mesh, degree in [
+        (box(37, 41, periodic=[True, False]), 1),
+        (box(300, 7), 1),
+        (box(19, 23), 2),
+        (distribute(lambda: shapes.disc(1.0, 0.05, curved=False), fd.COMM_WORLD), 1),
+    ]:
+        space = fd.FunctionSpace(mesh, "CG", degree)
+        operators = Operators(space, Measures(space, axisymmetric=False))
+        finest, order = operators.hierarchy.finest, operators.ordering
+        x = random.normal(size=operators.mass.rows)
+        pairs = (operators.mass, finest.grid.mass), (operators.stiffness, finest.stiffness())
+        for copy, matrix in pairs:
+            exact = operators.apply(matrix, x)
+            product = order.undo(copy.multiply(order.apply(x)))
+            np.testing.assert_allclose(product, exact, atol=1e-12 * np.abs(exact).max())
+
+        cycle, error, change = Helmholtz(operators.hierarchy.levels), x + 1, np.empty_like(x)
+        cycle.update(1.0)
+        energies = []
+        for _ in range(8):
+            load = operators.mass.multiply(error) + operators.stiffness.multiply(error)
+            energies.append(mesh.comm.allreduce(error @ load))
+            cycle.solve(load, change)
+            error -= change
+        assert energies[-1] < 0.6**2 * energies[-2]
