@@ -72,11 +72,9 @@ def read_metadata(path: Path) -> Metadata:
                     raise InputError("it is an HDF5 file, but not a checkpoint of tfch-fem")
                 require_readable_format(int(file.attrs["tfch_format"]), FORMAT)
                 metadata = json.loads(file["tfch/metadata"][()])
-            numbers = metadata["state"]  # format 1 lacks these two
-            metadata["state"] = {
-                "scheme": "l1plus",
-                "dt": [0.0, *numbers["recent_steps"]][-1],
-            } | numbers
+            numbers = metadata["state"]
+            numbers.setdefault("scheme", "l1plus")  # format 1 lacks these two
+            numbers.setdefault("dt", [0.0, *numbers["recent_steps"]][-1])
             return metadata
         except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise _unreadable(path, error) from None
