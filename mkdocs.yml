@@ -38,13 +38,13 @@ plugins:
             show_attribute_values: false
             separate_signature: true
             merge_init_into_class: true
-            line_length: 90
+            line_length: 100
             members_order: source
             docstring_section_style: list
             docstring_options: { warnings: false, ignore_init_summary: true }
 
 nav:
-  - index.md
+  - Overview: index.md
   - installation.md
   - tutorial.md
   - Using it:

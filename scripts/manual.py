@@ -1,6 +1,7 @@
 """MkDocs' hooks, which make a site of pages that are written to be read in the checkout.
 
 - A `math` block becomes MathML, which browsers typeset with no script.
+- A power in the text, such as t^(α/3), is raised.
 - A line that is only a link to a file of the project becomes that file's text.
 - A list item that is only a link from a name to its source becomes that name's docstring.
 - Any other link to a file outside docs/ leads to a copy in the site.
@@ -18,8 +19,10 @@ ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 OUTER_PAGES = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "CONTRIBUTING.md"}
 
+_UNSEARCHED = "---\nsearch: {exclude: true}\n---\n"
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#]+")
 _MATH = re.compile(r"(?ms)^```math\n(.*?)^```")
+_POWER = re.compile(r"(?s)<code>.*?</code>|\^\(([^()]*)\)")
 _LISTING = re.compile(r"(?m)^\[[\w./]+\]\(([\w./]+\.(toml|py))\)$")
 _NAME = re.compile(r"(?m)^- \[`(\w+)`\]\(\.\./(tfch_fem/[\w/]+)\.py\)(?:, with (.*))?$")
 
@@ -36,7 +39,7 @@ def on_files(files: Files, config: dict) -> Files:
         if path.is_file() and not path.is_relative_to(DOCS):
             content, inclusion = path.read_text("utf-8"), InclusionLevel.NOT_IN_NAV
             if path.suffix != ".ipynb":
-                content = f"# {path.relative_to(ROOT)}\n\n{_listing(path)}"
+                content = f"{_UNSEARCHED}# {path.relative_to(ROOT)}\n\n{_listing(path)}"
             files.append(File.generated(config, _place(path), content=content, inclusion=inclusion))
     return files
 
@@ -50,6 +53,10 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         return Path(os.path.relpath(_place((source.parent / link[0]).resolve()), home)).as_posix()
 
     return _LINK.sub(moved, _expanded(markdown, source))
+
+
+def on_page_content(html: str, **_: object) -> str:
+    return _POWER.sub(lambda found: f"<sup>{found[1]}</sup>" if found[1] else found[0], html)
 
 
 def _expanded(markdown: str, source: Path) -> str:
