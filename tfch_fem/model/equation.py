@@ -98,7 +98,7 @@ class CahnHilliard:
         for holder in (self, self.potential):
             getattr(holder, "_fixed", Fixed()).require_unchanged()
 
-    @property
+    @cached_property
     def spinodal_rate(self) -> float:
         """No mode grows much faster than the Mittag-Leffler function of this times M tᵅ."""
         return (self.hump_curvature / self.epsilon) ** 2 / 4

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import inf
 from typing import Any
 
@@ -56,8 +55,9 @@ class Integrator:
                 for guard in self.guards:
                     guard.check_fixed_step(self, step)
             elif not step.is_sudden and (seen := self.error_estimate()).size <= control.tolerance:
-                unseen = max(guard.unseen_error(self, step, control) for guard in self.guards)
-                step.estimate = replace(seen, size=max(seen.size, unseen))
+                for guard in self.guards:
+                    if (unseen := guard.unseen_error(self, step, control)) > seen.size:
+                        step.estimate = seen = replace(seen, size=unseen)
         return step.trial
 
     def accept(self, time: float | None = None) -> None:
@@ -142,12 +142,11 @@ class Integrator:
 
     def _solve_step(self, dt: float, control: ErrorControl | None) -> PendingStep:
         """A step in which something jumps is solved by a scheme that starts afresh."""
-        plan = partial(self._plan, dt=dt, control=control)
         if not (control and control.is_sudden):
-            step = PendingStep(attempt := plan(self.scheme), self.solve(attempt))
+            step = PendingStep(attempt := self._plan(self.scheme, dt, control), self.solve(attempt))
             if not any(guard.finds_a_jump(self, step) for guard in self.guards):
                 return step
-        attempt = plan(self.problem.scheme_after_a_jump(self.scheme))
+        attempt = self._plan(self.problem.scheme_after_a_jump(self.scheme), dt, control)
         return PendingStep(attempt, self.solve(attempt), is_sudden=True)
 
     def _plan(self, scheme: Scheme, dt: float, control: ErrorControl | None) -> Attempt:
@@ -157,12 +156,11 @@ class Integrator:
             before = max(end * (1 - INSTANT / 10), self.t + 0.75 * dt)
             if len(forcing.switches_between(before, end)):
                 end = before
-        stage = min(self.t + scheme.stage * dt, end)
-        attempt = Attempt(scheme, self.history, dt, self.dt, stage, end)
-        if control is None:
-            return attempt
-        form = None
-        if control.method:
+        stage, form = min(self.t + scheme.stage * dt, end), None
+        if control and control.method:
             order, form = control.method
             scheme.prefer_order(order)
-        return replace(attempt, tolerance=control.tolerance or None, is_controlled=True, form=form)
+        tolerance, is_controlled = (control and control.tolerance) or None, control is not None
+        return Attempt(
+            scheme, self.history, dt, self.dt, stage, end, tolerance, is_controlled, form
+        )

@@ -33,10 +33,11 @@ class CahnHilliardSolver(Solver):
         past = History(space.model.alpha, space.values().size, history, space.halo)
         self.discretisation, self.volume = space, space.integrals.volume
         self.problem = problem = CahnHilliardProblem(space)
-        guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), InstabilityGuard(problem)]
-        guards += [PhaseGuard(space), EnergyGuard(problem)]
-        if scheme.is_multistep:  # any other takes a source at one point, so a jump does no harm
-            guards.append(SuddenDataGuard())
+        guards = [InstabilityGuard(problem), PhaseGuard(space), EnergyGuard(problem)]
+        if space.model.is_driven:
+            guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), *guards]
+            if scheme.is_multistep:  # any other takes the data at one point, so a jump does no harm
+                guards.append(SuddenDataGuard())
         super().__init__(Integrator(problem, scheme, past, guards))
 
     @property

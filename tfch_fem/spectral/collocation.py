@@ -83,18 +83,16 @@ class Collocation(Discretisation):
         return Piece(points, *lattice_cells(grid.shape), values, nodes.ravel())
 
     def solve(self, problem: StepProblem) -> Trial:
-        past, mean, self.rates.time = problem.past, self._mean, problem.time
+        mean, self.rates.time = self._mean, problem.time
         if self.model.source:
             if not np.isfinite(source := self._terms.source(problem.time)).all():
                 raise StepFailure("the source is not finite: check its formula")
-            past = past - source.ravel()
+            problem = replace(problem, past=problem.past - source.ravel())
         if problem.is_open:
-            mean -= float(past.mean()) / problem.weight
+            mean -= float(problem.past.mean()) / problem.weight
         if self.bounds and self.model.source and not self.model.reaction:
             self.bounds.require_room_for(mean, self._mean)
-        jump, nonlinear, linear = self._equations.solve(
-            replace(problem, past=past), self.phi, self._field.coefficients
-        )
+        jump, nonlinear, linear = self._equations.solve(problem, self.phi, self._field.coefficients)
         if self.model.reaction:
             mean = float((self.phi + jump).mean())
         room = self.bounds.room(self.phi + jump) if self.bounds else np.ones(1)
