@@ -52,21 +52,16 @@ def compare(
     named = read_case(case, settings, comm)
     path, comm = named.folder(folder, "-compare"), ranks_for("fem", comm)
     with reports.reserved(path, (_FIGURES, _CURVES, _PICTURE), force, comm):
-        report = Reporter(comm, progress)
-        return _compare(named, path, reference_cells, solver_parameters, comm, report)
+        return _compare(named, path, reference_cells, solver_parameters, Reporter(comm, progress))
 
 
 def _compare(
-    named: NamedCase,
-    folder: Path,
-    reference_cells: int | None,
-    petsc_options: PetscOptions,
-    comm: Communicator,
-    report: Reporter,
+    named: NamedCase, folder: Path, cells: int | None, petsc_options: PetscOptions, report: Reporter
 ) -> dict[str, float]:
+    comm = report.comm
     with blame(named.name):
         case = changed(named.case, {"space.method": "fem"})
-        spectral_case, controller = _reference_case(case, reference_cells), build_controller(case)
+        spectral_case, controller = _reference_case(case, cells), build_controller(case)
         reference = on_root_while_others_sleep(
             comm, lambda: _run_reference(spectral_case, controller, report)
         )

@@ -24,7 +24,7 @@ class Reporter:
     """Prints on rank 0, if it is `enabled`. A run within a study tells a function instead."""
 
     def __init__(self, comm: Communicator, enabled: bool | Show = True) -> None:
-        self._listener = enabled if callable(enabled) else None
+        self.comm, self._listener = comm, enabled if callable(enabled) else None
         self._speaks = bool(enabled) and not self._listener and comm.rank == 0
 
     def __call__(self, line: str) -> None:

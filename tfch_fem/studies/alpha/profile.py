@@ -4,7 +4,7 @@ A point of the search is a row: α; the logarithm of the curve's share at the fi
 the logarithm of the first measurement's age, over the data's span. The unit of length drops out.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import gamma
 
@@ -24,23 +24,13 @@ _LATEST, _OLDEST = 10.0, 4.0  # by then the curve is a power law, and the data a
 
 @dataclass(frozen=True)
 class Scales:
-    values: Array
-    """log ε, log M and the offset."""
+    epsilon: float
+    mobility: float
+    offset: float
     errors: Array
+    """The standard errors of log ε, log M and the offset."""
     fitted: Array
     """The lengths at the measured times."""
-
-    @property
-    def epsilon(self) -> float:
-        return float(np.exp(self.values[0]))
-
-    @property
-    def mobility(self) -> float:
-        return float(np.exp(self.values[1]))
-
-    @property
-    def offset(self) -> float:
-        return float(self.values[2])
 
 
 class Misfit:
@@ -109,12 +99,13 @@ class Misfit:
 
     def scales(self, point: Array, rivals: Array) -> Scales:
         """`rivals` are points that also fit. Their values are within two errors of this one's."""
-        best = self._linearised(point)
-        others = [self._linearised(each).values for each in rivals]
-        distances = np.abs(np.array([best.values, *others]) - best.values).max(axis=0)
-        return replace(best, errors=np.maximum(best.errors, distances / 2))
+        (best, errors, fitted), *others = map(self._linearised, (point, *rivals))
+        distances = np.abs(np.array([best, *(each[0] for each in others)]) - best).max(axis=0)
+        epsilon, mobility = np.exp(best[:2]).tolist()
+        return Scales(epsilon, mobility, float(best[2]), np.maximum(errors, distances / 2), fitted)
 
-    def _linearised(self, point: Array) -> Scales:
+    def _linearised(self, point: Array) -> tuple[Array, Array, Array]:
+        """log ε, log M and the offset; their errors; and the fitted lengths."""
         free = [axis for axis in range(3) if self._low[axis] < self._high[axis]]
         moved = np.vstack([point, point - _DIFFERENCE * np.eye(3)[free]])
         predicted = self._predicted(moved)
@@ -127,7 +118,7 @@ class Misfit:
         values = np.array([self._values(each, log_epsilon) for each in moved])
         gradients = np.c_[(values[0] - values[1:]).T / _DIFFERENCE, [1, 2, 0]]
         errors = np.sqrt(np.abs((gradients @ covariance @ gradients.T).diagonal()))
-        return Scales(values[0], errors, np.exp(log_epsilon + predicted[0]))
+        return values[0], errors, np.exp(log_epsilon + predicted[0])
 
     def __call__(self, points: Array) -> Array:
         return self._scatter.misfit(self._modes(points))
