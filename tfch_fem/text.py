@@ -16,7 +16,7 @@ _MARKS = (
 )
 GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 """A whole number with a mark between its thousands, which `format` fills in."""
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf|nan")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)")
 
 
 def read_bytes(path: Path, limit: float = float("inf")) -> bytes:

@@ -30,6 +30,16 @@ def test_diagnostics_that_a_spreadsheet_saved_again_load(stored):
     assert {k: v.tolist() for k, v in after.items()} == {k: v.tolist() for k, v in before.items()}
 
 
+@pytest.mark.parametrize("cell", ["Infinity", "-nan", "−∞", "1.234,5", "1 234.5"])
+def test_diagnostics_load_with_other_tools_spellings_of_a_number(stored, cell):
+    path = stored / "diagnostics.csv"
+    header, *rows = (line.split(",") for line in path.read_text().splitlines())
+    rows[-1][header.index("energy")] = cell
+    path.write_text("".join(";".join(row) + "\n" for row in (header, *rows)))
+    expected = {"Infinity": "inf", "-nan": "nan", "−∞": "-inf"}.get(cell, "1234.5")
+    assert str(tf.load_run(stored).diagnostics["energy"][-1]) == expected
+
+
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_random_sequences_of_runs_kills_and_a_users_files(seed, tmp_path):
     script = Path(__file__).with_name("random_sequence.py")

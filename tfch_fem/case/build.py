@@ -64,12 +64,11 @@ def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     report(f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}")
     report(resolution_advice(case, model, "spectral", box.cell_size))
     warn_of_a_misfit(model, SERIAL, box.cell_size, max(box.size))
-    is_set = {
-        "space.degree": case.space.degree != 1,
-        "domain.cell_shape": box.cell_shape != "simplex",
-    }
-    for key in filter(is_set.get, is_set):
-        report(f"{key} belongs to finite elements, and plays no part in the spectral method")
+    unused = "belongs to finite elements, and plays no part in the spectral method"
+    if case.space.degree != 1:
+        report(f"space.degree {unused}")
+    if box.cell_shape != "simplex":
+        report(f"domain.cell_shape {unused}")
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
     values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
     return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
@@ -102,6 +101,7 @@ def build_fem(
 
 
 def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, Any]:
+    """The mesh, and its `MeshSize`."""
     from tfch_fem.fem.domain.distribution import distribute, extruded_box, require_indices
 
     domain, size = case.domain, sizing.size_of_shape(case)

@@ -292,14 +292,12 @@ def measure(
 
     options["times"] = _numbers("--times", times, float, "0.1,0.2,0.5")
     options["crop"] = _numbers("--crop", crop, int, "0,0,1024,700")
-    is_run = len(sources := options.pop("sources")) == 1 and sources[0].is_dir()
-    target = options.pop("output") or Path(
-        f"{sources[0].resolve()}-measures" if is_run else "measures"
-    )
+    del options["sources"], options["output"]
+    is_run = len(sources) == 1 and sources[0].is_dir()
+    source = sources[0] if is_run else sources
+    target = output or Path(f"{sources[0].resolve()}-measures" if is_run else "measures")
     if launcher_rank_and_size()[0] == 0:
-        measures = measuring.measure(
-            sources[0] if is_run else sources, target, **options, comm=SERIAL
-        )
+        measures = measuring.measure(source, target, **options, comm=SERIAL)
         for name, time in zip(measures.files, measures.table["time"], strict=False):
             print(f"t = {time:g} {time_unit}".rstrip() + f": {name}")
         print(f"See {target / 'measures.csv'} and {target / 'measures.png'}")

@@ -1,1 +1,1 @@
-"""Readers of users' images, arrays and measured tables. They know nothing of a case."""
+"""Readers of users' images, arrays and measured tables."""

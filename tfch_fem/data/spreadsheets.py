@@ -166,9 +166,8 @@ def _without_remarks(path: Path, sheet: Sheet, time: str) -> Sheet:
 
 def _repeats(row: list[str], names: list[str]) -> bool:
     """Whether the row is the header again."""
-    return len(row) >= len(names) and all(
-        heading_of(c).name == n for c, n in zip(row, names, strict=False)
-    )
+    pairs = zip(row, names, strict=False)
+    return len(row) >= len(names) and all(heading_of(cell).name == name for cell, name in pairs)
 
 
 def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
@@ -195,10 +194,10 @@ def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
 
 
 def _number(cell: str, mark: str, line: int, name: str) -> float:
+    if cell.lower().lstrip("'").replace("−", "-") in _MISSING:
+        return nan
     try:
-        return (
-            nan if cell.lower().lstrip("'").replace("−", "-") in _MISSING else number_in(cell, mark)
-        )
+        return number_in(cell, mark)
     except ValueError:
         raise InputError(
             f"line {line} has {cell[:30]!r} for {name}, which is not a number: mend it"

@@ -1,1 +1,1 @@
-"""Time grids, step controllers and the one loop that drives every integrator."""
+"""Time grids, step controllers and the one loop that drives every solver."""

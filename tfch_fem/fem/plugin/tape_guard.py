@@ -43,6 +43,4 @@ class TapeGuard(Guard):
     def after_accept(self, integrator: Integrator) -> None:
         if annotate_tape() and self._taping:
             self._taping.close_the_step()
-            self._problem.set_time(
-                integrator.t
-            )  # so that the tape knows the data that the user sees
+            self._problem.set_time(integrator.t)  # so the tape knows the data that the user sees

@@ -51,9 +51,8 @@ class Scatter:
         self._kernels = np.array([*kernels, kernels[0] + lasting * _STRAY**2])
         odds = np.log([*[1 / len(fields)] * len(fields), _STRAY_ODDS])
 
-        contrasts = null_space(
-            self._averaging.sum(axis=1)[None]
-        )  # which a change of unit leaves alone
+        # A change of unit leaves these alone.
+        contrasts = null_space(self._averaging.sum(axis=1)[None])
         spectra, vectors = np.linalg.eigh(contrasts.T @ self._kernels @ contrasts)
         self._modes = self._averaging.T @ np.concatenate(list(contrasts @ vectors), axis=1)
         self._noises = _NOISES if errors is None else _UNDERRATED
