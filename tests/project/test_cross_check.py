@@ -53,6 +53,7 @@ def test_every_key_and_every_word_is_drawn(tmp_path):
     assert missing == []
 
 
+@pytest.mark.long
 def test_a_few_cases_pass_every_route(tmp_path):
     with crew_of(ROOT) as crew:
         for recipe in map(draw, (1, 4)):

@@ -29,6 +29,7 @@ def test_a_dropped_solver_is_freed(options, potential):
     assert [part() for part in parts] == [None, None]
 
 
+@pytest.mark.long
 def test_memory_stays_level_under_mpi(tmp_path):
     line = ["mpiexec", "-n", "2", sys.executable, Path(__file__).with_name("memory_growth.py")]
     printed = subprocess.check_output(line, cwd=tmp_path, stdin=subprocess.DEVNULL, timeout=400)

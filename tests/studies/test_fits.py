@@ -53,6 +53,7 @@ def errors(result):
     return [entry["standard_error"] for entry in result["parameters"].values()]
 
 
+@pytest.mark.long
 def test_alpha_and_the_mobility_from_the_other_schemes_coarsening(tmp_path):
     times = np.geomspace(0.005, 0.5, 12)
     settings = {"output.times": times, "time.tolerance": 3e-4}

@@ -71,6 +71,7 @@ def test_python_functions_in_a_model_must_be_given_again(tmp_path):
     np.testing.assert_allclose(loaded.phi, solver.phi, atol=1e-12)
 
 
+@pytest.mark.long
 def test_resuming_on_other_ranks_without_the_mesh_file(tfch, case_file):
     shutil.copy(Path(__file__).parents[2] / "meshes" / "tee.msh", tfch.folder)
     settings = ["domain.file=tee.msh", "domain.scale=0.01", "model.contact_angles.wall=70"]

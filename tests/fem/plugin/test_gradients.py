@@ -59,7 +59,7 @@ def misfit(start, diffusivity, wall, flux_wall, alpha, scheme):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
+@pytest.mark.parametrize("scheme", ["l1plus", pytest.param("bdf", marks=pytest.mark.long)])
 def test_every_kind_of_control_has_a_remainder_of_order_two(scheme):
     mesh = box(12)
     space, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)

@@ -40,6 +40,7 @@ def test_a_train_of_smooth_pulses_does_too():
     assert found == pytest.approx(3 * 0.003 / sqrt(pi), rel=1e-2)
 
 
+@pytest.mark.long
 def test_the_memory_forgets_each_pulse_in_turn():
     ages = 10 - np.arange(4) * 3
     right = np.sum(ages**0.5 - (ages - 0.01) ** 0.5) / gamma(1.5)
