@@ -27,6 +27,8 @@ def main() -> int:
     subprocess.run([*install, "--no-deps", "pymittagleffler"], check=True)  # it asks for NumPy 2
     # An empty cache, so that the command finds no Firedrake to enter.
     variables = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(_HOME / "cache")}
+    # As in scripts/with-env, since a container's only user is root.
+    variables |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     pytest = [python, "-m", "pytest", "-q", "-n", "2", "-p", "checks.oldest.selection"]
     return subprocess.call([*pytest, *sys.argv[1:]], cwd=ROOT, env=variables)
 
