@@ -11,8 +11,8 @@ from harness import DEMOS, heading, row
 
 import tfch_fem as tf
 from tfch_fem.case.build import build_solver
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import load_case
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.parallel import world
 
 WANTED = 1e-3

@@ -9,7 +9,9 @@ from tfch_fem.fem.domain.nodes import noise as noise
 from tfch_fem.fem.plugin.caputo import Caputo as Caputo
 from tfch_fem.fem.plugin.stepper import FractionalStepper as FractionalStepper
 from tfch_fem.fem.solver import FEMSolver as FEMSolver
+from tfch_fem.model.driving import TotalFlux as TotalFlux
 from tfch_fem.model.equation import CahnHilliard as CahnHilliard
+from tfch_fem.model.fields import Field as Field, PhaseFields as PhaseFields
 from tfch_fem.model.potentials import (
     DoubleWell as DoubleWell,
     FloryHuggins as FloryHuggins,

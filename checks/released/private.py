@@ -12,7 +12,7 @@ import pytest
 
 _HELPERS = {
     "tfch_fem.case.build": ["build_solver"],
-    "tfch_fem.case.physics": ["build_controller"],
+    "tfch_fem.case.schedule": ["build_controller"],
     "tfch_fem.case.reading": ["load_case"],
     "tfch_fem.errors": ["InputError", "RunError", "StepFailure"],
     "tfch_fem.fem.domain.distribution": ["distribute"],

@@ -6,8 +6,8 @@ import pytest
 from conftest import SMALL_CASE
 
 from tfch_fem.case.build import build_solver
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import load_case
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL
 

@@ -69,7 +69,7 @@ def test_flory_huggins_stays_inside_and_reaches_its_binodal(method):
         solver = tf.FEMSolver(model, field(box(100), lambda x: 0.9 * fd.cos(fd.pi * x)))
         system = solver.discretisation.newton._system
         solver.snes.setMonitor(
-            lambda snes, *_: iterates.append(system.phi_of(snes.getSolution().array_r))
+            lambda snes, *_: iterates.append(system.fields_at(snes.getSolution().array_r)[0])
         )
     else:
         phi = 0.9 * np.cos(np.pi * (np.arange(100) + 0.5) / 100)

@@ -35,7 +35,7 @@ def test_diagnostics_load_with_other_tools_spellings_of_a_number(stored, cell):
     path = stored / "diagnostics.csv"
     header, *rows = (line.split(",") for line in path.read_text().splitlines())
     rows[-1][header.index("energy")] = cell
-    path.write_text("".join(";".join(row) + "\n" for row in (header, *rows)))
+    path.write_text("".join(";".join(row) + "\n" for row in (header, *rows)), "utf-8")
     expected = {"Infinity": "inf", "-nan": "nan", "−∞": "-inf"}.get(cell, "1234.5")
     assert str(tf.load_run(stored).diagnostics["energy"][-1]) == expected
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from tfch_fem.case.expressions import Expression
-from tfch_fem.switches.formula_trees import TIME, traced
+from tfch_fem.formulas.expressions import Expression
+from tfch_fem.formulas.trees import TIME, traced
 from tfch_fem.switches.intervals import enclose
 from tfch_fem.switches.search import Switches
 

@@ -3,22 +3,24 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from tfch_fem.case import schema, sizing
-from tfch_fem.case.initial import initial_values
-from tfch_fem.case.physics import build_model
+from tfch_fem.case.initial import initial_fields
+from tfch_fem.case.models import build_model
 from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
 from tfch_fem.errors import InputError
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.meshing.size import MeshSize
+from tfch_fem.meshing.symmetry import symmetry_options
 from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.records import Model, system_of
 from tfch_fem.parallel import SERIAL, Communicator
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
 
@@ -31,7 +33,7 @@ def build_solver(
     comm: Communicator,
     report: Report = lambda _: None,
     petsc_options: PetscOptions = None,
-) -> CahnHilliardSolver:
+) -> PhaseFieldSolver:
     """`report` is told the mesh's size before the solver takes its memory."""
     options = solver_options(case, case.space.method, petsc_options)
     if case.space.method == "spectral":
@@ -42,7 +44,7 @@ def build_solver(
 def solver_options(
     schedule: schema.Schedule, method: str, petsc_options: PetscOptions = None
 ) -> dict[str, Any]:
-    options = schedule.time.model_dump(include=set(schema.Time.model_fields) - {"end"})
+    options = schedule.time.model_dump(include=set(schema.Time.model_fields) - {"end", "stop"})
     if method == "fem":
         return options | {"options_prefix": "", "solver_parameters": petsc_options}
     if petsc_options:
@@ -62,15 +64,17 @@ def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
         raise InputError("domain.cells must be at least 2 for the spectral method")
     grid, memory = Grid(cells, box.size, box.boundary), sizing.expected_total(case, size, SERIAL)
     report(f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}")
-    report(resolution_advice(case, model, "spectral", box.cell_size))
-    warn_of_a_misfit(model, SERIAL, box.cell_size, max(box.size))
+    if _has_a_known_width(model):
+        report(resolution_advice(case, model, "spectral", box.cell_size))
+        warn_of_a_misfit(model, SERIAL, box.cell_size, max(box.size))
     unused = "belongs to finite elements, and plays no part in the spectral method"
     if case.space.degree != 1:
         report(f"space.degree {unused}")
     if box.cell_shape != "simplex":
         report(f"domain.cell_shape {unused}")
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
-    values = initial_values(case, model, nodes, bounds, SERIAL).reshape(grid.shape)
+    fields = initial_fields(case, system_of(model), nodes, bounds, SERIAL)
+    values = {name: field.reshape(grid.shape) for name, field in fields.items()}
     return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
 
 
@@ -79,14 +83,19 @@ def build_fem(
     comm: Communicator,
     report: Report,
     options: dict[str, Any],
-    initial: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> CahnHilliardSolver:
-    """`initial`, a function of position, takes the place of the case's initial data."""
+    initial: Mapping[str, Callable[[np.ndarray], np.ndarray]] | None = None,
+) -> PhaseFieldSolver:
+    """`initial`, a function of position for each field, replaces the case's initial data."""
     model = build_model(case)
     sizing.require_room_for_steps(case.time, comm)
 
     from tfch_fem.fem.domain.differences import represent
-    from tfch_fem.fem.domain.nodes import bounding_box, lagrange_function, node_positions
+    from tfch_fem.fem.domain.nodes import (
+        bounding_box,
+        function_of,
+        lagrange_function,
+        node_positions,
+    )
     from tfch_fem.fem.solver import FEMSolver
 
     mesh, size = _mesh(case, comm)
@@ -94,10 +103,18 @@ def build_fem(
     space = phi.function_space()
     _report_mesh(case, model, space, size, float(np.ptp(bounds, axis=0).max()), report)
     if initial:
-        represent(phi, initial)
+        fields = {name: phi.copy(deepcopy=True) for name in initial}
+        for name, field in fields.items():
+            represent(field, initial[name])
     else:
-        phi.dat.data[:] = initial_values(case, model, node_positions(space), bounds, comm)
-    return FEMSolver(model, phi, axisymmetric=case.domain.axisymmetric, **options)
+        values = initial_fields(case, system_of(model), node_positions(space), bounds, comm)
+        fields = {name: function_of(space, each) for name, each in values.items()}
+    return FEMSolver(model, fields, **symmetry_options(case.symmetry), **options)
+
+
+def _has_a_known_width(model: Model) -> TypeGuard[CahnHilliard]:
+    """For any other, a guard watches the interfaces' width during the run."""
+    return isinstance(model, CahnHilliard) and model.potential.has_phases
 
 
 def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, Any]:
@@ -134,7 +151,7 @@ def _mesh_data(case: schema.Case) -> MeshData:
 
 def _report_mesh(
     case: schema.Case,
-    model: CahnHilliard,
+    model: Model,
     space: Any,
     size: MeshSize,
     extent: float,
@@ -148,11 +165,12 @@ def _report_mesh(
     if isinstance(case.domain, schema.Box):
         cell_size = case.domain.cell_size
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
-    kind += ", axisymmetric" if case.domain.axisymmetric else ""
+    kind += f", {case.symmetry}" if case.symmetry else ""
     report(
         f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {space.dim():,} nodes of degree "
         f"{degree}, on {comm.size} rank(s); memory: about {sizing.expected_total(case, size, comm)}"
     )
     cell_kind = "simplex" if size.cell_type in ("triangle", "tetra") else "tensor"
-    report(resolution_advice(case, model, cell_kind, cell_size))
-    warn_of_a_misfit(model, comm, cell_size / degree, extent)
+    if _has_a_known_width(model):
+        report(resolution_advice(case, model, cell_kind, cell_size))
+        warn_of_a_misfit(model, comm, cell_size / degree, extent)

@@ -12,11 +12,13 @@ from tfch_fem.case.initial import is_run, run_at
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.reading import read_mesh
+from tfch_fem.results.run import field_names
 from tfch_fem.text import read_bytes
 
 
 def named_files(case: Case) -> dict[str, Path]:
-    files = {"domain.file": getattr(case.domain, "file", None), "initial.file": case.initial.file}
+    files = {"domain.file": getattr(case.domain, "file", None)}
+    files |= {f"{key}.file": table.file for key, table in case.initials.items()}
     return {key: path for key, path in files.items() if path}
 
 
@@ -53,8 +55,9 @@ def _of_mesh(path: Path) -> str:
 def _of_field(path: Path) -> str:
     if not is_run(path):
         return hashlib.sha256(read_bytes(path)).hexdigest()
-    last = run_at(path).snapshot(-1)
-    return _digest([last.points, last.values["phi"]])
+    last = (run := run_at(path)).snapshot(-1)
+    names = field_names(run) or list(last.values)[:1]
+    return _digest([last.points, *(last.values[name] for name in names)])
 
 
 def _digest(parts: Iterable[Any]) -> str:

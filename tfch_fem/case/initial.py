@@ -1,60 +1,83 @@
-"""A case's initial field, at any nodes."""
+"""A case's initial fields, at any nodes."""
 
+from dataclasses import dataclass
+from math import sqrt
 from pathlib import Path
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
-from tfch_fem.case.expressions import Expression
-from tfch_fem.case.physics import in_space
+from tfch_fem.case.models import parameters_of
 from tfch_fem.data.grid_files import IMAGE_SUFFIXES, read_grid
 from tfch_fem.errors import InputError, blame
 from tfch_fem.meshing.sampling import sample
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.noise import noise_at
+from tfch_fem.model.rules import in_space
+from tfch_fem.model.system import System
 from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results.layout import CHECKPOINT, INDEX
-from tfch_fem.results.run import Run, load_run
+from tfch_fem.results.run import Run, field_names, load_run
 
 # In gaps between the phases: a standard deviation, and a distance from their middle.
 _UNIFORM, _FAR = 0.02, 2.0
+_SEED_STRIDE = 2**32  # between fields, each of which has a noise of its own
 
 
-def initial_values(
-    case: schema.Case, model: CahnHilliard, nodes: Array, bounds: Array, comm: Communicator
-) -> Array:
+@dataclass(frozen=True)
+class _Start:
+    """One field's table, and what it is read with."""
+
+    key: str
+    table: schema.Initial
+    name: str
+    phases: tuple[float, float] | None
+
+
+def initial_fields(
+    case: schema.Case, system: System, nodes: Array, bounds: Array, comm: Communicator
+) -> dict[str, Array]:
     """`nodes` has a row for each node, and `bounds` the domain's lowest and highest corner."""
-    table = case.initial
-    random = noise_at(nodes, table.seed, comm)
-    values = np.zeros(len(nodes))
-    if table.file:
-        with blame("initial.file"):
-            values = _from_file(table.file, case, model, nodes, bounds, comm)
-    with together(comm), blame("initial.expression" if table.expression else "[initial]"):
-        if table.expression:
-            expression = Expression(table.expression, schema.INITIAL_NAMES)
-            values = in_space(
-                expression, nodes.T, epsilon=model.epsilon, random=random, data=values
-            )
-        without_noise, values = values, values + table.noise * random
-        low, high = model.potential.bounds or (-1e50, 1e50)
-        for index in np.flatnonzero(~((low < values) & (values < high)))[:1]:
-            place = ", ".join(f"{x:.4g}" for x in nodes[index])
-            inside = f" and strictly between {low} and {high}" if model.potential.bounds else ""
-            raise InputError(f"it is {values[index]:.4g} at ({place}), but must be finite{inside}")
-    if table.file:
-        _warn_if_useless(np.broadcast_to(without_noise, len(nodes)), table.file, model, comm)
-    return values
+    fields, parameters = {}, parameters_of(case)
+    for index, (key, table) in enumerate(case.initials.items()):
+        field, kappa = system.fields[index], system.kappa[index, index]
+        start = _Start(
+            key, table, field.name, system.potential.wells if system.potential else field.phases
+        )
+        random = noise_at(nodes, table.seed + index * _SEED_STRIDE, comm)
+        values = np.zeros(len(nodes))
+        if table.file:
+            with blame(f"{key}.file"):
+                values = _from_file(table.file, start, case, nodes, bounds, comm)
+        with together(comm), blame(f"{key}.expression" if table.expression else f"[{key}]"):
+            if table.expression:
+                given = {"epsilon": sqrt(mean_eigenvalue(kappa)), "random": random, "data": values}
+                values = in_space(table.formula(parameters), nodes.T, **given)
+            without_noise, values = values, values + table.noise * random
+            _require_inside(values, field.bounds, nodes)
+        if table.file and start.phases:
+            _warn_if_useless(np.broadcast_to(without_noise, len(nodes)), table.file, start, comm)
+        fields[field.name] = values
+    return fields
 
 
-def _warn_if_useless(values: Array, path: Path, model: CahnHilliard, comm: Communicator) -> None:
-    low, high = model.potential.wells
+def _require_inside(values: Array, bounds: tuple[float, float] | None, nodes: Array) -> None:
+    low, high = bounds or (-1e50, 1e50)
+    for index in np.flatnonzero(~((low < values) & (values < high)))[:1]:
+        place = ", ".join(f"{x:.4g}" for x in nodes[index])
+        inside = f" and strictly between {low} and {high}" if bounds else ""
+        raise InputError(f"it is {values[index]:.4g} at ({place}), but must be finite{inside}")
+
+
+def _warn_if_useless(values: Array, path: Path, start: _Start, comm: Communicator) -> None:
+    assert start.phases
+    low, high = start.phases
     shares = (values - low) / (high - low)
     count, total = np.sum(comm.allgather([len(shares), shares.sum()]), axis=0)
     squares = comm.allgather(np.square(shares - total / count).sum())
     phases = f"the phases, {low:.4g} and {high:.4g}"
-    advice = "" if is_run(path) else ". initial.grey_levels says which of its values are those"
+    advice = "" if is_run(path) else f". {start.key}.grey_levels says which of its values are those"
     if max(comm.allgather(np.abs(shares - 0.5).max(initial=0.0))) > _FAR:
         notify(comm, f"the initial field from {path} reaches far beyond {phases}{advice}")
     elif sum(squares) / count < _UNIFORM**2:
@@ -74,27 +97,30 @@ def run_at(path: Path) -> Run:
 
 def _from_file(
     path: Path,
+    start: _Start,
     case: schema.Case,
-    model: CahnHilliard,
     nodes: Array,
     bounds: Array,
     comm: Communicator,
 ) -> Array:
     if is_run(path):
-        if case.initial.channel or case.initial.grey_levels:
-            raise InputError(f"{path} is a run: remove initial.channel and initial.grey_levels")
+        if start.table.channel or start.table.grey_levels:
+            raise InputError(
+                f"{path} is a run: remove {start.key}.channel and {start.key}.grey_levels"
+            )
         with together(comm):
             run = run_at(path)
             last = run.snapshot(-1)
             with blame(path):
-                values = sample(last.points, last.cells, last.cell_type, last.values["phi"], nodes)
+                field = last.values[_field_in(run, start.name) or next(iter(last.values))]
+                values = sample(last.points, last.cells, last.cell_type, field, nodes)
         notify(
             comm, f"starting from the field at t = {run.times[-1]:.6g} of {path}, with no memory"
         )
         return values
-    given = case.initial.grey_levels
+    given = start.table.grey_levels
     levels = (given[0], given[1]) if given else None
-    raster = on_root(comm, lambda: read_grid(path, case.initial.channel, levels))
+    raster = on_root(comm, lambda: read_grid(path, start.table.channel, levels))
     dimension = nodes.shape[1]
     if raster.ndim != dimension:
         raster = raster.squeeze()
@@ -105,7 +131,7 @@ def _from_file(
         )
     pixels = path.suffix.lower() in IMAGE_SUFFIXES
     if pixels or levels:
-        low, high = model.potential.wells
+        low, high = start.phases or (0.0, 1.0)
         raster = low + (high - low) * raster
     axes = []
     for axis, count in enumerate(raster.shape):
@@ -119,6 +145,16 @@ def _from_file(
     from scipy.interpolate import RegularGridInterpolator  # slow to import
 
     return RegularGridInterpolator(axes, raster)(unit)
+
+
+def _field_in(run: Run, name: str) -> str | None:
+    """Of a run's several fields, the one with this name."""
+    names = field_names(run)
+    if len(names) > 1 and name.lower() not in map(str.lower, names):
+        raise InputError(
+            f"it has no field '{name}', but {' and '.join(names)}: use one of those names"
+        )
+    return next((each for each in names if each.lower() == name.lower()), None)
 
 
 def _sample_positions(case: schema.Case, axis: int, count: int, pixels: bool) -> tuple[Array, bool]:

@@ -10,8 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.case.schema import Case
-from tfch_fem.case.validation import SELECTORS, Tables, keys_by_choice, validate
+from tfch_fem.case.schema import Case, initial_table
+from tfch_fem.case.validation import (
+    SELECTORS,
+    Tables,
+    has_fields,
+    keys_by_choice,
+    validate,
+    validate_new,
+)
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.results.layout import FOLDER_FORMAT
@@ -24,15 +31,24 @@ Settings = Mapping[str, Any] | Sequence[str] | None
 
 _MAX_BYTES = 20e6
 _FILE_VALUE = re.compile(r'(\bfile"?\s*=\s*")([^"\n]*)"', flags=re.IGNORECASE)
-_BY_BOUNDARY = ("contact_angles", "boundary_flux")  # their keys keep their letter case
-_SIBLINGS = {"model.epsilon": "kappa", "model.kappa": "epsilon"}
+# The keys of these tables keep their letter case.
+_BY_BOUNDARY = (
+    "contact_angles",
+    "boundary_flux",
+    "boundary_value",
+    "boundary_potential",
+    "wall_energy",
+)
+_SIBLINGS = {"epsilon": "kappa", "kappa": "epsilon"}
+SEED = "initial.seed"
+"""In a case with fields, this setting is the seed of them all."""
 
 
 def load_case(source: Source, settings: Settings = None) -> Case:
     """From a file or a dict. Paths in a dict and in `settings` start from the working folder."""
     tables = load_tables(source, settings)
     with blame(name_of(source)):
-        return validate(tables)
+        return validate_new(tables)
 
 
 def load_tables(source: Source, settings: Settings = None) -> Tables:
@@ -46,10 +62,20 @@ def load_tables(source: Source, settings: Settings = None) -> Tables:
         if isinstance(versions, dict):
             require_readable_format(versions.get("format", FOLDER_FORMAT), FOLDER_FORMAT)
         home = Path() if isinstance(source, Mapping) else Path(source).parent
-        for table in (tables.get("domain"), tables.get("initial")):
+        for table in (tables.get("domain"), tables.get("initial"), *_initial_tables(tables)):
             if isinstance(table, dict) and isinstance(table.get("file"), str):
                 table["file"] = _locate(table["file"], home)
         return overridden(tables, setting_values(settings))
+
+
+def _initial_tables(tables: Tables) -> list[Any]:
+    """Those of the fields. A formula that stands for one is made into one."""
+    fields = tables["fields"].values() if isinstance(tables.get("fields"), dict) else ()
+    started = [field for field in fields if isinstance(field, dict) and "initial" in field]
+    for field in started:
+        with suppress(ValueError):  # validation names what is malformed
+            field["initial"] = initial_table(field["initial"])
+    return [field["initial"] for field in started if isinstance(field["initial"], dict)]
 
 
 def name_of(source: Source) -> str:
@@ -105,8 +131,11 @@ def _lower_keys(table: Tables) -> Tables:
         name = key.lower()
         if name in lowered:
             raise InputError(f"{name} is given twice, in different letter case: keep one")
-        nested = isinstance(value, dict) and name not in _BY_BOUNDARY
-        lowered[name] = _lower_keys(value) if nested else value
+        if isinstance(value, dict) and name in _BY_BOUNDARY:
+            value = {k: _lower_keys(v) if isinstance(v, dict) else v for k, v in value.items()}
+        elif isinstance(value, dict):
+            value = _lower_keys(value)
+        lowered[name] = value
     return lowered
 
 
@@ -153,8 +182,10 @@ def setting_values(settings: Settings) -> dict[str, Any]:
     for key, value in pairs:
         if "." not in key:
             raise InputError(f"the setting {key} needs its table's name, as model.alpha has")
-        table, _, last = key.rpartition(".")
-        key = f"{table.lower()}.{last}" if table.lower().endswith(_BY_BOUNDARY) else key.lower()
+        parts = key.lower().split(".")
+        for place, (table, given) in enumerate(zip(parts[:], key.split(".")[1:], strict=False)):
+            parts[place + 1] = given if table in _BY_BOUNDARY else given.lower()
+        key = ".".join(parts)
         is_path = key.endswith(".file") and isinstance(value, str)
         values[key] = _locate(value, Path()) if is_path else value
     return values
@@ -196,6 +227,11 @@ def _with_entry(entries: Any, places: list[int], value: Any, key: str) -> Any:
 def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
     """New values displace those keys of the file that cannot stand beside them."""
     for key, value in values.items():
+        if key == SEED and has_fields(tables) and "initial" not in tables:
+            for initial in _initial_tables(tables):
+                initial["seed"] = value or 0
+            continue
+        _initial_tables(tables)
         places = list_places(key)
         name, _, last = key.rsplit(".", len(places))[0].rpartition(".")
         table = tables
@@ -210,7 +246,7 @@ def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
             table.pop(last, None)
             continue
         table[last] = value
-        unfit = {_SIBLINGS.get(key, "")}
+        unfit = {_SIBLINGS.get(last, "") if re.fullmatch(r"model|fields\.[^.]+", name) else ""}
         if key == "domain.file":
             unfit = table.keys() - keys_by_choice(name)["file"] | {"shape"}
         elif key == "time.scheme":

@@ -1,22 +1,22 @@
 """Every key of a case file, with its type, its range and its default."""
 
-from functools import partial
+from collections.abc import Callable, Collection
 from math import prod
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from tfch_fem.case.expressions import MAX_DEPTH, MAX_FORM_DEPTH, Expression
+from tfch_fem.errors import InputError
+from tfch_fem.formulas.expressions import Expression
+from tfch_fem.formulas.parameters import Parameters
+from tfch_fem.meshing.symmetry import Symmetry, symmetry_in
 from tfch_fem.schemes.choice import SchemeName, require_fitting_options
 from tfch_fem.schemes.scheme import Extrapolation
 
 MAX_CELLS, MAX_STEPS = 10**13, 10**8
 
 INITIAL_NAMES = ("x", "y", "z", "epsilon", "random", "data")
-MOBILITY_NAMES = ("x", "y", "z", "epsilon", "phi")
-SOURCE_NAMES = ("x", "y", "z", "epsilon", "t")
-RATE_NAMES = (*SOURCE_NAMES, "phi")
 
 
 def _not_boolean(value: Any) -> Any:
@@ -25,31 +25,58 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
-def _checked_formula(names: tuple[str, ...], max_depth: int, value: Any) -> str:
+def _number_or_formula(value: Any) -> float | str:
     if not isinstance(_not_boolean(value), str | int | float):
         raise ValueError("it must be a number or a formula in quotes")
-    Expression(str(value), names, max_depth)
-    return str(value)
+    return value
 
 
-def _formula(names: tuple[str, ...], max_depth: int = MAX_FORM_DEPTH) -> BeforeValidator:
-    return BeforeValidator(lambda value: _checked_formula(names, max_depth, value))
+def _text(value: Any) -> str:
+    """A formula's names depend on other tables, so case/models.py checks it."""
+    return str(_number_or_formula(value))
+
+
+def _tensor(value: Any, entry: Callable[[Any], Any] = _number_or_formula) -> Any:
+    """Or a scalar."""
+    if not isinstance(value, list):
+        return entry(value)
+    if not (value and all(isinstance(row, list) and len(row) == len(value) for row in value)):
+        raise ValueError("a tensor is a square list of rows, such as [[1, 0], [0, 0.1]]")
+    return [list(map(entry, row)) for row in value]
+
+
+def _coupling(value: Any) -> Any:
+    """A field's own entry, or a table with one for each field that it is coupled to."""
+    if isinstance(value, dict):
+        return {name: _tensor(entry) for name, entry in value.items()}
+    return _tensor(value)
 
 
 def _mobility(value: Any) -> float | str | list[list[str]]:
     """A number if it is a constant scalar."""
-    check = partial(_checked_formula, MOBILITY_NAMES, MAX_FORM_DEPTH)
-    if isinstance(value, list):
-        if not (value and all(isinstance(row, list) and len(row) == len(value) for row in value)):
-            raise ValueError("a tensor is a square list of rows, such as [[1, 0], [0, 0.1]]")
-        return [[check(entry) for entry in row] for row in value]
-    text = check(value)
-    expression = Expression(text, MOBILITY_NAMES)
-    if expression.names:
-        return text
-    if not 0 < expression() < float("inf"):
+    text = _tensor(value, _text)
+    try:
+        number = Expression(text, ())() if isinstance(text, str) else None
+    except InputError:
+        number = None
+    if number is not None and not 0 < number < float("inf"):
         raise ValueError(f"it must be a positive number, not {text}")
-    return expression()
+    return text if number is None else number
+
+
+def initial_table(value: Any) -> Any:
+    """A field's initial value may be a formula alone."""
+    return value if isinstance(value, dict) else {"expression": _number_or_formula(value)}
+
+
+def _flux(value: Any) -> str | dict[str, str]:
+    if not isinstance(value, dict):
+        return _text(value)
+    if not {"flux", "total"} <= value.keys() <= {"flux", "total", "adjust"}:
+        raise ValueError(
+            "a flux with a given total has the keys flux and total, and may have adjust"
+        )
+    return {key: _text(entry) for key, entry in value.items()}
 
 
 _WORD = BeforeValidator(lambda v: v.strip().lower().replace("-", "_") if isinstance(v, str) else v)
@@ -59,6 +86,9 @@ Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 Length = Annotated[Positive, Field(ge=1e-30, le=1e30)]
 Ratio = Annotated[Number, Field(gt=1)]
+Formula = Annotated[str, BeforeValidator(_text)]
+NumberOrFormula = Annotated[Any, AfterValidator(_number_or_formula)]
+Interval = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class Table(BaseModel):
@@ -80,21 +110,26 @@ class FloryHugginsTable(Table):
 
 class CustomTable(Table):
     kind: Literal["custom"]
-    convex: Annotated[str, _formula(("phi",))]
-    concave: Annotated[str, _formula(("phi",))]
-    phases: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
-    bounds: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    convex: Formula
+    concave: Formula
+    phases: Interval | None = None
+    bounds: Interval | None = None
 
 
-class ModelTable(Table):
+class Driving(Table):
+    source: Formula | None = None
+    reaction: Formula | None = None
+    velocity: Annotated[list[Formula], _LIST] | None = None
+    boundary_flux: dict[str, Annotated[Any, AfterValidator(_flux)]] | None = None
+    boundary_value: dict[str, Formula] | None = None
+    boundary_potential: dict[str, Formula] | None = None
+
+
+class ModelTable(Driving):
     alpha: Annotated[Positive, Field(le=1)]
     epsilon: Length | None = None
     kappa: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
     mobility: Annotated[Any, AfterValidator(_mobility)] = 1.0
-    source: Annotated[str, _formula(SOURCE_NAMES)] | None = None
-    reaction: Annotated[str, _formula(RATE_NAMES)] | None = None
-    velocity: Annotated[list[Annotated[str, _formula(SOURCE_NAMES)]], _LIST] | None = None
-    boundary_flux: dict[str, Annotated[str, _formula(RATE_NAMES)]] | None = None
     potential: Annotated[
         DoubleWellTable | FloryHugginsTable | CustomTable, Field(discriminator="kind")
     ] = DoubleWellTable()
@@ -107,9 +142,15 @@ class ModelTable(Table):
         return self
 
 
+class EnergyTable(Table):
+    free_energy: Formula
+    wall_energy: dict[str, Formula] | None = None
+
+
 class Domain(Table):
     refine: Annotated[Whole, Field(ge=0, le=20)] = 0
     axisymmetric: bool = False
+    spherical: bool = False
 
 
 class Box(Domain):
@@ -177,34 +218,42 @@ class Space(Table):
 
 
 class Initial(Table):
-    expression: Annotated[str, _formula(INITIAL_NAMES, MAX_DEPTH)] | None = None
+    expression: Formula | None = None
     file: Path | None = None
     channel: Annotated[Whole, Field(ge=1)] | None = None
-    grey_levels: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    grey_levels: Interval | None = None
     noise: Annotated[Number, Field(ge=0)] = 0.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
 
-    @property
-    def is_random(self) -> bool:
-        names = Expression(self.expression or "0", INITIAL_NAMES).names
-        return bool(self.noise) or "random" in names
+    def formula(self, parameters: Parameters) -> Expression:
+        names = [name for name in INITIAL_NAMES if name not in parameters.texts]
+        return parameters.formula(self.expression or "0", names)
 
-    @model_validator(mode="after")
-    def _data_is_used(self) -> Self:
-        for key in ("channel", "grey_levels"):
-            if getattr(self, key) and not self.file:
-                raise ValueError(f"initial.{key} goes with initial.file: remove it, or add that")
+    def require_consistency(self, key: str, names: Collection[str] | None) -> None:
+        """`key` is the table's own, and `names` are those in its expression, if it has one."""
+        for option in ("channel", "grey_levels"):
+            if getattr(self, option) and not self.file:
+                raise InputError(f"{key}.{option} goes with {key}.file: remove it, or add that")
         if self.grey_levels and self.grey_levels[0] == self.grey_levels[1]:
-            raise ValueError("initial.grey_levels must be two different values, one for each phase")
-        if self.expression is None:
+            raise InputError(f"{key}.grey_levels must be two different values, one for each phase")
+        if names is None:
             if self.file is None and not self.noise:
-                raise ValueError("give initial.expression, initial.file or initial.noise")
-        elif ("data" in Expression(self.expression, INITIAL_NAMES).names) != bool(self.file):
-            raise ValueError(
-                "initial.expression must use the name 'data' if initial.file is given, "
-                "and only then"
+                raise InputError(f"give {key}.expression, {key}.file or {key}.noise")
+        elif ("data" in names) != bool(self.file):
+            raise InputError(
+                f"{key}.expression must use the name 'data' if {key}.file is given, and only then"
             )
-        return self
+
+
+class FieldTable(Driving):
+    alpha: NumberOrFormula
+    kappa: Annotated[Any, AfterValidator(_coupling)] = None
+    epsilon: NumberOrFormula = None
+    mobility: Annotated[Any, AfterValidator(_coupling)] = 1.0
+    conserved: bool = True
+    phases: Interval | None = None
+    bounds: Interval | None = None
+    initial: Annotated[Initial, BeforeValidator(initial_table)]
 
 
 class Time(Table):
@@ -213,6 +262,7 @@ class Time(Table):
     max_order: Annotated[Whole, Field(ge=1, le=5)] | None = None
     extrapolation: Annotated[Extrapolation, _WORD] = "variable"
     history: Annotated[Literal["auto", "direct", "fast"], _WORD] = "auto"
+    stop: Annotated[str | None, BeforeValidator(lambda value: _text(value).strip() or None)] = None
 
     @model_validator(mode="after")
     def _keys_suit_the_scheme(self) -> Self:
@@ -273,6 +323,7 @@ TimeTable = Annotated[
 class Schedule(Table):
     """When a run steps, and when it writes."""
 
+    parameters: dict[str, NumberOrFormula] | None = None
     time: TimeTable
     output: Output = Output()
 
@@ -292,19 +343,55 @@ class Schedule(Table):
 
 
 class Problem(Table):
-    model: ModelTable
+    model: Table
     domain: Annotated[Box | Round | MeshFile, Field(discriminator="shape")]
     space: Space = Space()
-    initial: Initial
 
 
 class Case(Schedule, Problem):
+    @property
+    def initials(self) -> dict[str, Initial]:
+        """Each field's table, by its key."""
+        raise NotImplementedError
+
+    @property
+    def is_random(self) -> bool:
+        parameters = Parameters(self.parameters, {})
+        tables = self.initials.values()
+        return any(each.noise or "random" in each.formula(parameters).names for each in tables)
+
+    @property
+    def seed(self) -> int:
+        return next(iter(self.initials.values())).seed
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return symmetry_in(vars(self.domain))
+
     @model_validator(mode="after")
     def _method_suits_domain(self) -> Self:
         if self.space.method == "spectral" and not isinstance(self.domain, Box):
             raise ValueError('space.method = "spectral" needs domain.shape = "box": use "fem"')
-        if self.space.method == "spectral" and self.domain.axisymmetric:
+        if self.symmetry and self.space.method == "spectral":
             raise ValueError(
-                "the spectral solver cannot take domain.axisymmetric: use finite elements"
+                f"the spectral solver cannot take domain.{self.symmetry}: use finite elements"
             )
         return self
+
+
+class OneFieldCase(Case):
+    model: ModelTable
+    initial: Initial
+
+    @property
+    def initials(self) -> dict[str, Initial]:
+        return {"initial": self.initial}
+
+
+class FieldsCase(Case):
+    model: EnergyTable
+    fields: Annotated[dict[str, FieldTable], Field(min_length=1)]
+
+    @property
+    def initials(self) -> dict[str, Initial]:
+        return {f"fields.{name}.initial": table.initial for name, table in self.fields.items()}

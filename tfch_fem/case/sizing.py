@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import factorial, prod
 
 from tfch_fem.case import schema
+from tfch_fem.case.models import plain_system
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import BOXES, SIMPLICES
 from tfch_fem.meshing.size import MeshSize
@@ -12,6 +13,7 @@ from tfch_fem.resources import format_bytes, memory_shortfall
 
 _HISTORY_BYTES = 8 * 150  # a node: the modes, twice while their number changes
 _SPECTRAL_BYTES = 600
+_FIELD_BYTES = 1000  # a node, for each field after the first
 _NODE_BYTES, _ENTRY_BYTES = 700, 60  # the solver's, for each node and each entry of a matrix
 _CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 1800}
 _LAYER_BYTES = 500  # an extruded cell's, in the snapshots
@@ -38,7 +40,8 @@ def size_of_shape(case: schema.Case) -> MeshSize | None:
 
 def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> float:
     """This rank's peak, without a direct history."""
-    history = _HISTORY_BYTES if case.model.alpha < 1 else 0
+    orders = [field.alpha for field in plain_system(case).fields]
+    history = len(orders) * _HISTORY_BYTES * (min(orders) < 1) + (len(orders) - 1) * _FIELD_BYTES
     if case.space.method == "spectral":
         return size.vertices * (_SPECTRAL_BYTES + history) + _LIBRARY_BYTES
     degree, cell_bytes = case.space.degree, _CELL_BYTES[size.cell_type] / size.layers

@@ -8,7 +8,9 @@ from typing import Any, TypeVar, get_args
 from pydantic import ValidationError
 
 from tfch_fem.case import schema
+from tfch_fem.case.models import check_formulas
 from tfch_fem.errors import InputError
+from tfch_fem.formulas.parameters import require_a_free_name
 from tfch_fem.text import nearest
 
 Tables = dict[str, Any]
@@ -21,14 +23,16 @@ SELECTORS = {
     "model.potential": ("kind", "double_well"),
 }
 _SCHEMAS: dict[str, list[type[schema.Table]]] = {
-    "": [schema.Case],
-    "model": [schema.ModelTable],
+    "": [schema.OneFieldCase, schema.FieldsCase],
+    "model": [schema.ModelTable, schema.EnergyTable],
     "model.potential": [schema.DoubleWellTable, schema.FloryHugginsTable, schema.CustomTable],
     "domain": [schema.Box, schema.Round, schema.MeshFile],
     "space": [schema.Space],
     "initial": [schema.Initial],
     "time": [schema.Adaptive, schema.Uniform, schema.Graded, schema.Given, schema.EnergyRule],
     "output": [schema.Output],
+    "fields.NAME": [schema.FieldTable],
+    "fields.NAME.initial": [schema.Initial],
 }
 
 
@@ -42,7 +46,37 @@ def keys_by_choice(table: str) -> dict[str, set[str]]:
 
 
 def validate(tables: Tables) -> schema.Case:
-    return _validated(schema.Case, tables)
+    case = _unchecked(tables)
+    check_formulas(case)
+    return case
+
+
+def validate_new(tables: Tables) -> schema.Case:
+    """Also refuses a parameter that has no effect. One that a run has started with may stay."""
+    for key in check_formulas(case := _unchecked(tables)):
+        raise InputError(f"{key} is used by no formula: remove it")
+    return case
+
+
+def has_fields(tables: Tables) -> bool:
+    """Whether it is a case of a free energy and its fields."""
+    model = tables.get("model")
+    return "fields" in tables or (isinstance(model, dict) and "free_energy" in model)
+
+
+def _unchecked(tables: Tables) -> schema.Case:
+    model = tables["model"] if isinstance(tables.get("model"), dict) else {}
+    if not has_fields(tables):
+        if "wall_energy" in model:
+            raise InputError("model.wall_energy goes with model.free_energy: use contact_angles")
+        return _validated(schema.OneFieldCase, tables)
+    of_one_field = [f"model.{key}" for key in schema.ModelTable.model_fields if key in model]
+    for key in (*of_one_field, *{"initial"} & tables.keys()):
+        raise InputError(
+            f"{key} does not go with model.free_energy and [fields]: remove it, or give its like "
+            "under a field's own table, such as [fields.c]"
+        )
+    return _validated(schema.FieldsCase, tables)
 
 
 def validate_schedule(tables: Tables) -> schema.Schedule:
@@ -71,7 +105,13 @@ def _validated(kind: type[T], tables: Tables) -> T:
 
 
 def _keys_of(name: str) -> list[str]:
-    return list(dict.fromkeys(key for variant in _SCHEMAS[name] for key in variant.model_fields))
+    variants = _SCHEMAS[_kind_of(name)]
+    return list(dict.fromkeys(key for variant in variants for key in variant.model_fields))
+
+
+def _kind_of(name: str) -> str:
+    """All fields' tables are of one kind."""
+    return re.sub(r"^fields\.[^.]+", "fields.NAME", name)
 
 
 def _check_keys(name: str, table: Any) -> None:
@@ -82,13 +122,27 @@ def _check_keys(name: str, table: Any) -> None:
         if key not in _keys_of(name):
             homes = [home for home in _SCHEMAS if home and key in _keys_of(home)]
             advice = f"It belongs under [{homes[0]}]" if homes else nearest(key, _keys_of(name))
+            if name.startswith("fields.") and key in _keys_of("initial"):
+                advice = f"It belongs in the table {name}.initial"
             if full == "time.offset":
                 advice = "It belongs to measurements: give it to `tfch fit`, with --set or --vary"
             raise InputError(f"unknown key {full}. {advice}")
-        if full in _SCHEMAS:
+        if full == "fields":
+            _check_fields(value)
+        elif full in _SCHEMAS or (_kind_of(full) in _SCHEMAS and isinstance(value, dict)):
             _check_keys(full, value)
     if name in SELECTORS:
         _settle_choice(name, table)
+
+
+def _check_fields(tables: Any) -> None:
+    if not (isinstance(tables, dict) and tables):
+        raise InputError(
+            "fields needs a table for each field: write [fields.c], with its keys below"
+        )
+    for name, table in tables.items():
+        require_a_free_name(f"fields.{name}", name, {})
+        _check_keys(f"fields.{name}", table)
 
 
 def _settle_choice(name: str, table: Tables) -> None:
@@ -116,7 +170,11 @@ def _explain(error: Mapping[str, Any]) -> str:
             key = f"{key}.{part}".lstrip(".")
         choice_follows = not choice_follows and key in SELECTORS
     if error["type"] == "missing":
-        return f"[{key}] is missing: add it" if key in _SCHEMAS else f"{key} is missing: add it"
+        return (
+            f"[{key}] is missing: add it"
+            if key in (*_SCHEMAS, "fields")
+            else f"{key} is missing: add it"
+        )
     if error["type"] == "value_error":
         reason = error["ctx"]["error"]
         return str(reason) if key in _SCHEMAS else f"{key}: {reason}"

@@ -319,19 +319,20 @@ def plot(
     gif: Annotated[bool, Option(help="Also make animation.gif.")] = True,
     suffix: Annotated[str, Option("--format", help="png, pdf or svg.")] = "png",
     dpi: Annotated[int, Option(min=20, max=1200)] = 200,
+    field: Annotated[str | None, Option(help="Show only this one of several fields.")] = None,
 ) -> None:
     """Draw snapshots, curves, structure factors and an animation. Several runs are overlaid."""
     from tfch_fem.studies import plotting
 
     target = output or (folders[0] if len(folders) == 1 else Path("plots"))
     if launcher_rank_and_size()[0] == 0:
-        plotting.plot(folders, target, times, cut, gif, suffix.lower().lstrip("."), dpi)
+        plotting.plot(folders, target, times, cut, gif, suffix.lower().lstrip("."), dpi, field)
 
 
 @app.command()
 def init(
     template: Annotated[
-        str, Argument(help="coarsening, spectral, disc, mesh or wetting.")
+        str, Argument(help="coarsening, spectral, disc, mesh, wetting or fields.")
     ] = "coarsening",
     output: Annotated[Path, Option("--output", "-o", metavar="FILE")] = Path("case.toml"),
     force: Annotated[bool, Option("--force", help="Replace the file.")] = False,

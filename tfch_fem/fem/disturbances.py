@@ -1,120 +1,149 @@
-"""The equation linearised about a field, from the matrices and the loops that a step uses."""
+"""The equation linearised about some fields, from the matrices and the loops that a step uses."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.bulk import BulkTerm
-from tfch_fem.fem.assembly.operators import Operators
-from tfch_fem.fem.domain.nodes import node_positions
-from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.multigrid.cycle import Helmholtz
-from tfch_fem.fem.nonlinear.preconditioner import BlockPreconditioner
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.domain.nodes import bounding_box, node_positions
+from tfch_fem.fem.nonlinear.preconditioner import Block, helmholtz
+from tfch_fem.model.couplings import strongest_coupling
 from tfch_fem.model.noise import noise_at
 from tfch_fem.solvers.growth import Linearisation
 
-_DIFFERENCE = 1e-5  # of the gap between the phases
+_ROUNDING = 1e-9  # of the energy's mean curvature
 _LEAK = 0.01  # the share of the threshold by which σ may be too high for G's shift
 _STIFFEST = 1e11  # γK over B, beyond which a factorisation loses the constants
 _REFINEMENTS = 3
 
 
 class ElementLinearisation(Linearisation):
-    """Arrays are in the operators' ordering.
+    """A disturbance has one field after another, each in the operators' ordering.
 
-    G is γB (B + γK)⁻¹ B by one multigrid cycle, where K holds the mobility. Any finite γ lets a
-    little mass leak through places where that vanishes, and keeps G finite. The potential's and the
-    walls' part of H is a central difference of their loads, so that nothing new is compiled.
+    For a conserved field, G is γB (B + γK)⁻¹ B by one multigrid cycle, where K holds the mobility.
+    Any finite γ lets a little mass leak through places where that vanishes, and keeps G finite.
+    Mobilities that couple the fields count by a bound, which can only raise σ. B weights each field
+    by its curvature, so that fields in unlike units can be compared.
     """
 
-    def __init__(
-        self,
-        weak: WeakForm,
-        operators: Operators,
-        bulk: BulkTerm,
-        preconditioner: BlockPreconditioner,
-    ) -> None:
-        self._weak, self._operators, self._bulk = weak, operators, bulk
-        self._preconditioner, self._transport = preconditioner, preconditioner.transport
-        self._poisson, space = Helmholtz(self._transport.levels), weak.old.function_space()
-        self._noise = noise_at(node_positions(space), 0, space.comm)
-        self._weights = operators.mass.multiply(np.ones(operators.mass.rows))
+    def __init__(self, terms: AssembledTerms, blocks: list[Block]) -> None:
+        self._terms, self._weak, self._blocks = terms, terms.weak, blocks
+        self._operators = operators = terms.operators
         self._ordering, self._components = operators.ordering, operators.components
+        self._transports = {i: term for (i, j), term in terms.transports.items() if i == j}
+        self._poissons = {i: helmholtz(t, blocks[i].held_mu) for i, t in self._transports.items()}
+        space, self._shape = terms.weak.space, (len(blocks), operators.mass.rows)
+        positions = node_positions(space)
+        self._noise = np.array([noise_at(positions, i, space.comm) for i in range(len(blocks))])
+        self._volumes = operators.mass.multiply(np.ones(operators.mass.rows))
+        self._extent = float(np.ptp(bounding_box(space.mesh()), axis=0).max())
 
-    def at(self, phi: Array, threshold: float) -> "ElementLinearisation":
-        """The transport's matrix must be up to date."""
-        model, bounds, transport = self._weak.model, self._weak.bounds, self._transport
-        low, high = model.potential.wells
-        self._phi, self._difference = phi, _DIFFERENCE * (high - low)
-        usual = bounds.typical(phi) if bounds else phi
-        if bounds:
-            self._phi = phi.clip(*bounds.limits(usual))
-            room = min(self._operators.comm.allgather(bounds.room(self._phi).min(initial=np.inf)))
-            self._difference = min(self._difference, room / 100)
-        slopes = self._bulk_change(usual, np.ones_like(phi))
-        total = self._components.totals(np.nan_to_num(np.abs(slopes))).sum()
-        slope = max(float(total / self._components.volumes.sum()), model.hump_curvature)
-        self.rounding = 1e-14 * (high - low) / self._difference * slope
-        self._slope = slope
-        self._gamma = min(
-            transport.factor * model.hump_curvature / (_LEAK * threshold),
-            _STIFFEST / (transport.greatest * self._operators.diagonal_ratio),
-        )
-        self._poisson.update(self._gamma)
+    def at(self, u: Array, threshold: float, inertias: Sequence[float]) -> "ElementLinearisation":
+        weak, inside = self._weak, self._weak.confinement
+        usual = inside.typical(u) if inside else u
+        self._u = u.clip(*inside.limits(usual)) if inside else u
+        self._terms.bulk.u.write(usual)
+        self._slopes = [self._mean_slope(field) for field in range(len(u))]
+        self._weights = np.array(self._slopes)[:, None] / self._slopes[0]
+        self.rounding = _ROUNDING * self._slopes[0]
+        means = {pair: weak.mobility.mean(*pair) for pair in weak.system.mobility}
+        coupling = strongest_coupling(means, len(u))
+        self._mobilities = [
+            max(coupling * block.mobility() / inertia, 1e-100)
+            for block, inertia in zip(self._blocks, inertias, strict=True)
+        ]
+        self._gammas = {}
+        for i, transport in self._transports.items():
+            curvature = weak.scales[i].curvature or self._slopes[i]
+            self._gammas[i] = min(
+                self._mobilities[i] * curvature / (_LEAK * threshold),
+                _STIFFEST / max(transport.greatest * self._operators.diagonal_ratio, 1e-100),
+            )
+            self._poissons[i].update(self._gammas[i])
+        self._terms.bulk.u.write(self._u)
         return self
 
     def tune(self, shift: float) -> None:
-        delta, epsilon = self._transport.factor / shift, self._weak.model.epsilon
-        self._preconditioner.update(delta, epsilon**2, self._slope)
+        for block, mobility, slope in zip(
+            self._blocks, self._mobilities, self._slopes, strict=True
+        ):
+            block.update(mobility / shift, block.gradient.factor, slope)
 
     def noise(self) -> Array:
-        softness = self._weak.model.potential.softness(self._phi)
-        return self._operators.mass.multiply(self._ordering.apply(self._noise * softness))
+        softness = [s.softness(u) for s, u in zip(self._weak.scales, self._u, strict=True)]
+        rows = self._ordering.apply(self._noise * softness) * np.sqrt(self._weights)
+        return np.concatenate(list(map(self._operators.mass.multiply, rows)))
 
     def images(self, v: Array) -> list[Array]:
-        operators, ordering = self._operators, self._ordering
-        bulk = ordering.apply(self._bulk_change(self._phi, ordering.undo(v)))
-        curvature = operators.stiffness.multiply(v, bulk, self._weak.model.epsilon**2, bulk)
-        mass, potential = operators.mass.multiply(v), np.empty_like(v)
-        self._poisson.solve(mass, potential)
-        scale = self._gamma / self._transport.factor
-        return [curvature, operators.mass.multiply(potential, factor=scale), mass]
+        mass, ordering, rows = self._operators.mass, self._ordering, v.reshape(self._shape)
+        bulk = self._terms.bulk.derivative(ordering.undo(rows), is_implicit=True)
+        curvature = np.array(ordering.apply(bulk), order="C")
+        for (i, j), term in self._terms.gradients.items():
+            term.matrix.multiply(rows[j], curvature[i], term.factor, curvature[i])
+        masses = np.array(list(map(mass.multiply, rows)))
+        duals = masses / np.array(self._mobilities)[:, None]
+        for i, poisson in self._poissons.items():
+            poisson.solve(masses[i], potential := np.empty_like(masses[i]))
+            mass.multiply(potential, duals[i], self._gammas[i] / self._mobilities[i])
+        return [curvature.ravel(), duals.ravel(), (self._weights * masses).ravel()]
 
     def precondition(self, load: Array) -> Array:
-        ordering = self._ordering
-        means = self._components.spread(self._components.totals(ordering.undo(load)))
-        load = load - self._weights * (means if len(means) == 1 else ordering.apply(means))
-        response = self._preconditioner.response(load)
-        return ordering.apply(self._operators.fluctuation(ordering.undo(response)))
+        rows = zip(self._blocks, load.reshape(self._shape), strict=True)
+        responses = [self._response(field, *each) for field, each in enumerate(rows)]
+        return np.concatenate(responses)
 
-    def dual_norm_squared(self, v: Array, estimate: float) -> float:
-        """(v, Gv), refined by conjugate gradients, each of whose steps adds to the norm."""
-        mass, stiffness = self._operators.mass, self._transport.matrix
-        residual, smoothed, direction = mass.multiply(v), np.empty_like(v), np.zeros_like(v)
-        norm, previous = 0.0, np.inf
-        for _ in range(1 + _REFINEMENTS):
-            self._poisson.solve(residual, smoothed)
-            if not (product := self._dot(residual, smoothed)) > 1e-6 * norm:
-                break
-            direction = smoothed + product / previous * direction
-            image = stiffness.multiply(direction, None, self._gamma, mass.multiply(direction))
-            length = product / self._dot(direction, image)
-            residual -= length * image
-            norm, previous = norm + length * product, product
-        return norm * self._gamma / self._transport.factor or estimate
+    def dual_norms_squared(self, v: Array) -> Array:
+        rows, mass = v.reshape(self._shape), self._operators.mass
+        norms = [
+            self._refined_norm(i, row)
+            if i in self._poissons
+            else self._dot(row, mass.multiply(row))
+            for i, row in enumerate(rows)
+        ]
+        return np.divide(norms, self._mobilities)
 
     def total(self, sums: Array) -> Array:
         return self._operators.total(sums)
 
+    def _response(self, field: int, block: Block, load: Array) -> Array:
+        share = block.scale / self._blocks[0].scale
+        if field not in self._poissons or block.held_mu is not None:
+            return share * block.response(load)
+        ordering, components = self._ordering, self._components
+        means = components.spread(components.totals(ordering.undo(load)))
+        load = load - self._volumes * (means if len(means) == 1 else ordering.apply(means))
+        response = ordering.undo(share * block.response(load))
+        if (held := self._terms.held_values.masks[field]) is None:
+            return ordering.apply(self._operators.fluctuation(response))
+        return ordering.apply(response + components.weighted_shift(response, 0.0, 1.0 * ~held))
+
+    def _refined_norm(self, field: int, v: Array) -> float:
+        """(v, Gv) times the mobility's factor, by conjugate gradients. Each step adds to it."""
+        mass, stiffness = self._operators.mass, self._transports[field].matrix
+        residual, smoothed, direction = mass.multiply(v), np.empty_like(v), np.zeros_like(v)
+        norm, previous, gamma = 0.0, np.inf, self._gammas[field]
+        for _ in range(1 + _REFINEMENTS):
+            self._poissons[field].solve(residual, smoothed)
+            if not (product := self._dot(residual, smoothed)) > 1e-6 * norm:
+                break
+            direction = smoothed + product / previous * direction
+            image = stiffness.multiply(direction, None, gamma, mass.multiply(direction))
+            length = product / self._dot(direction, image)
+            residual -= length * image
+            norm, previous = norm + length * product, product
+        return norm * gamma
+
     def _dot(self, first: Array, second: Array) -> float:
         return float(self.total(np.array([first @ second]))[0])
 
-    def _bulk_change(self, phi: Array, v: Array) -> Array:
-        """The change in the potential's loads along v. These arrays are in Firedrake's order."""
-        largest = max(self._operators.comm.allgather(np.abs(v).max(initial=1e-300)))
-        step, form = self._difference / largest, self._weak.form
-        self._weak.choose("implicit")
-        try:
-            above = self._bulk.loads(phi + step * v).copy()
-            return (above - self._bulk.loads(phi - step * v)) / (2 * step)
-        finally:
-            self._weak.choose(form)
+    def _mean_slope(self, field: int) -> float:
+        """The size of the energy's second derivative by a field, at the bulk term's fields."""
+        rise = np.zeros(self._shape)
+        rise[field] = 1.0
+        slopes = self._terms.bulk.derivative(rise, is_implicit=True)[field]
+        total = self._components.totals(np.nan_to_num(np.abs(slopes))).sum()
+        mean = max(
+            float(total / self._components.volumes.sum()), self._weak.scales[field].curvature
+        )
+        return mean or self._blocks[field].gradient.factor / self._extent**2 or 1.0

@@ -1,127 +1,143 @@
-"""What enters and carries φ besides diffusion: the right side of
+"""What enters and carries a field u besides its potential: the right side of
 
-∂ₜᵅφ − ∇·(M∇μ) = f + r(φ) − ∇·(uφ),    with (M∇μ − uφ)·n = g on the boundary.
+∂ₜᵅu − ∇·(M∇μ) = f + r(u, μ) − ∇·(vu),    with (M∇μ − vu)·n = g on the boundary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake import grad, inner
-from ufl import Form
-from ufl.algorithms import extract_coefficients
+from firedrake import inner
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
-from tfch_fem.errors import InputError, blame
+from tfch_fem.errors import blame
 from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
+from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
-from tfch_fem.model.algebra import Value
+from tfch_fem.fem.energy import Fields
+from tfch_fem.fem.integrands import Integrand, as_scalar, holds_any
 from tfch_fem.model.driving import FLOW_INTO_A_WALL, require_an_entry_an_axis
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.system import FieldEquation, Flux, System, Wall
 from tfch_fem.parallel import notify
 
 
-def production(rate: Expr, q: Expr, dx: WeightedMeasure) -> Form:
-    """(f, q) for a source, and (r(φ), q) for a reaction."""
-    return rate * q * dx
+@dataclass(frozen=True)
+class Total:
+    """What a flux must add up to, and the number that is adjusted so that it does."""
 
-
-def inflow(flux: Expr, q: Expr, ds: WeightedMeasure) -> Form:
-    """∫ g q over a boundary."""
-    return flux * q * ds
-
-
-def advection(velocity: Expr, phi: Expr, q: Expr, dx: WeightedMeasure) -> Form:
-    """(uφ, ∇q). Integrated by parts, it keeps the mass whatever ∇·u is."""
-    return inner(velocity * phi, grad(q)) * dx
+    value: Expr
+    unknown: fd.Constant
+    column: str
 
 
 @dataclass(frozen=True)
 class Supply:
-    """A term that brings mass, as a function of φ."""
+    """A term that brings mass to a field: f or r in the bulk, or g on a wall."""
 
+    field: int
     name: str
-    rate: Callable[[Expr], Expr]
+    rate: Callable[..., Expr]
+    """A function of the fields and their potentials, and perhaps of a total's unknown."""
     measure: WeightedMeasure
+    is_on_a_wall: bool = False
+    total: Total | None = None
+
+    def at(self, u: Fields, mu: Fields) -> Integrand:
+        return Integrand(self.field, self.rate(u, mu), self.measure)
 
 
 class DrivingTerms:
-    """A model's source, reaction, velocity and boundary fluxes on one mesh."""
+    """A model's sources, reactions, velocities and walls on one mesh."""
 
-    def __init__(
-        self, model: CahnHilliard, phi: fd.Function, time: fd.Constant, measures: Measures
-    ) -> None:
-        self._model, self._phi, self._time, self._measures = model, phi, time, measures
-        mesh, self._dx = measures.mesh, measures.rich_dx
-        self._x = x = fd.SpatialCoordinate(mesh)
-        self._source = _scalar("source", model.source(x, time)) if model.source else None
-        self._velocity = _vector(model.velocity(x, time), len(x)) if model.velocity else None
-        with blame("boundary_flux"):
-            self._walls = boundary_measures(measures, model.boundary_flux)
-        self._following = {
-            name for name in self._walls if phi in extract_coefficients(self._flux(name, phi))
-        }
-        self.mass_follows_phi = bool(model.reaction or self._following)
-        if self._velocity is not None:
-            self._warn_of_flow_into_walls(self._velocity)
-
-    def known(self, q: Expr) -> Form:
-        """The terms without φ."""
-        form = Form([]) if self._source is None else production(self._source, q, self._dx)
-        for name, ds in self._walls.items():
-            if name not in self._following:
-                form += inflow(self._flux(name, self._phi), q, ds)
-        return form
-
-    def following(self, phi: Expr, q: Expr) -> Form:
-        """The terms with φ."""
-        form = Form([])
-        if self._model.reaction:
-            form += production(self._reaction(phi), q, self._dx)
-        if self._velocity is not None:
-            form += advection(self._velocity, phi, q, self._dx)
-        for name, ds in self._walls.items():
-            if name in self._following:
-                form += inflow(self._flux(name, phi), q, ds)
-        return form
-
-    def supplies(self, in_bulk: bool) -> list[Supply]:
-        """The boundary fluxes, and if `in_bulk`, the sum of the source and the reaction."""
-        model = self._model
-
-        def made(phi: Expr) -> Expr:
-            source: Any = 0.0 if self._source is None else self._source
-            return source + self._reaction(phi) if model.reaction else source
-
-        supplies = [
-            Supply(f"boundary_flux on {name!r}", partial(self._flux, name), ds)
-            for name, ds in self._walls.items()
+    def __init__(self, system: System, u: FieldSet, time: fd.Constant, measures: Measures) -> None:
+        self._time, self._measures, self._dx = time, measures, measures.rich_dx
+        self._x = fd.SpatialCoordinate(measures.mesh)
+        self.supplies: list[Supply] = []
+        self.held_values: list[Integrand] = []
+        self.held_potentials: list[Integrand] = []
+        self.velocities: dict[int, Expr] = {}
+        for index, field in enumerate(system.fields):
+            self._add(index, field)
+        mu = u.another()
+        rates = [supply.rate(u, mu) for supply in self.supplies]
+        self._follows = [
+            bool(supply.total) or holds_any(rate, [*u, *mu])
+            for supply, rate in zip(self.supplies, rates, strict=True)
         ]
-        names = [name for name in ("source", "reaction") if in_bulk and getattr(model, name)]
-        return [*supplies, Supply(" and ".join(names), made, self._dx)] if names else supplies
+        self._known = [s.at(u, mu) for s in self._supplies(following=False)]
+        self.needed_potentials = {j for j in range(len(u)) for r in rates if holds_any(r, [mu[j]])}
+        self.masses_that_follow = sorted({each.field for each in self._supplies(following=True)})
+        """The fields whose supply depends on the solution."""
 
-    @property
-    def speed(self) -> Expr:
-        return fd.sqrt(inner(self._velocity, self._velocity))
+    def known(self) -> list[Integrand]:
+        """The terms without the fields."""
+        return self._known
 
-    def reaction_slope(self, phi: fd.Function) -> Form:
-        """∫ r′(φ)."""
-        variable = fd.variable(phi)
-        return fd.diff(self._reaction(variable), variable) * self._dx
+    def following(self, u: Fields, mu: Fields) -> list[Integrand]:
+        """The others. Advection is (vu, ∇q), which keeps the mass whatever ∇·v is."""
+        advection = [Integrand(i, v * u[i], self._dx) for i, v in self.velocities.items()]
+        return [*(each.at(u, mu) for each in self._supplies(following=True)), *advection]
 
-    def _reaction(self, phi: Expr) -> Expr:
-        assert self._model.reaction
-        return _scalar("reaction", self._model.reaction(phi, self._x, self._time))
+    def _supplies(self, following: bool) -> list[Supply]:
+        return [
+            s
+            for s, follows in zip(self.supplies, self._follows, strict=True)
+            if follows == following
+        ]
 
-    def _flux(self, name: str | int, phi: Expr) -> Expr:
-        flux = self._model.boundary_flux[name](phi, self._x, self._time)
-        return _scalar(f"boundary_flux on {name!r}", flux)
+    def _add(self, index: int, field: FieldEquation) -> None:
+        for key, rule in (("source", field.source), ("reaction", field.reaction)):
+            if rule:
+                rate = partial(_rate, field.prefix + key, Flux(rule), self._x, self._time, None)
+                self.supplies.append(Supply(index, field.prefix + key, rate, self._dx))
+        held_key = "boundary_potential" if field.conserved else "boundary_value"
+        keys = [
+            key
+            for key, walls in (("boundary_flux", field.fluxes), (held_key, field.open_walls))
+            if walls
+        ]
+        with blame(field.prefix + " with ".join(keys)):
+            walls = boundary_measures(self._measures, [*field.fluxes, *field.open_walls])
+        self.supplies += [self._flux(index, field, wall, walls[wall]) for wall in field.fluxes]
+        held = self._held(index, field.prefix + held_key, field.open_walls, walls)
+        (self.held_potentials if field.conserved else self.held_values).extend(held)
+        if field.conserved:
+            with blame(key := f"{field.prefix}boundary_value"):
+                closed = boundary_measures(self._measures, field.held_values)
+            self.held_values += self._held(index, key, field.held_values, closed)
+        if field.velocity:
+            velocity = _vector(field.velocity(Point(self._x, self._time)), len(self._x))
+            self.velocities[index] = velocity
+            self._warn_of_flow_into_walls(velocity, list(walls.values()))
 
-    def _warn_of_flow_into_walls(self, velocity: Expr) -> None:
+    def _flux(self, index: int, field: FieldEquation, wall: Wall, ds: WeightedMeasure) -> Supply:
+        name, flux, total = f"{field.prefix}boundary_flux on {wall!r}", field.fluxes[wall], None
+        if flux.total:
+            value = as_scalar(f"the total of {name}", flux.total(Point(t=self._time)))
+            total = Total(value, fd.Constant(0.0 if flux.unknown else 1.0), field.column_of(wall))
+        rate = partial(_rate, name, flux, self._x, self._time, total and total.unknown)
+        return Supply(index, name, rate, ds, is_on_a_wall=True, total=total)
+
+    def _held(
+        self,
+        index: int,
+        key: str,
+        rules: Mapping[Wall, Rule],
+        walls: Mapping[Wall, WeightedMeasure],
+    ) -> list[Integrand]:
+        """A wall with a name of its own comes last, and so has the corners."""
+        at = Point(self._x, self._time)
+        return [
+            Integrand(index, as_scalar(f"{key} on {wall!r}", rules[wall](at)), walls[wall])
+            for wall in sorted(rules, key=lambda wall: str(wall).lower() != "on_boundary")
+        ]
+
+    def _warn_of_flow_into_walls(self, velocity: Expr, outlets: Sequence[WeightedMeasure]) -> None:
         mesh, dx, one = self._measures.mesh, self._dx, fd.Constant(1.0)
         if not (sides := whole_boundary(self._measures)):
             return
@@ -130,21 +146,19 @@ class DrivingTerms:
         # A polygon's sides are not quite tangent to the curve that they stand for.
         crosses = fd.conditional(across > fd.max_value(square / 4, slow), 1.0, 0.0)
         crossed = sum(fd.assemble(crosses * ds) for ds in sides)
-        crossed -= sum(fd.assemble(crosses * ds) for ds in self._walls.values())
+        crossed -= sum(fd.assemble(crosses * ds) for ds in outlets)
         if crossed > 0.01 * sum(fd.assemble(one * ds) for ds in sides):
             flux = "a boundary_flux, such as -u*phi for an outlet"
             notify(mesh.comm, f"{FLOW_INTO_A_WALL}. Make that side periodic, or give it {flux}")
 
 
-def _scalar(name: str, value: Value) -> Expr:
-    try:
-        scalar = fd.as_ufl(value)
-    except ValueError:
-        raise InputError(f"{name} must give a number or UFL, not {value!r:.60}") from None
-    if scalar.ufl_shape:
-        raise InputError(f"{name} must give a scalar, not a tensor of shape {scalar.ufl_shape}")
-    # A Constant's new value compiles nothing, and UFL would drop a zero's term.
-    return fd.Constant(float(scalar)) if isinstance(value, int | float | Zero) else scalar
+def _rate(
+    name: str, flux: Flux, x: Expr, t: Expr, own: Any, u: Fields, mu: Fields, unknown: Any = None
+) -> Expr:
+    """`unknown` takes the place of a total's `own` one."""
+    unknown = own if unknown is None else unknown
+    rate = as_scalar(name, flux.rate(Point(x, t, u, mu, unknown)))
+    return unknown * rate if flux.total and not flux.unknown else rate
 
 
 def _vector(value: Any, dimension: int) -> Expr:
@@ -152,6 +166,6 @@ def _vector(value: Any, dimension: int) -> Expr:
     if not (isinstance(value, Expr) and len(value.ufl_shape) == 1) or isinstance(value, Zero):
         is_list = isinstance(value, list | tuple | np.ndarray)
         entries = value if is_list or len(getattr(value, "ufl_shape", ())) else [value]
-        vector = fd.as_vector([_scalar("velocity", entry) for entry in entries])
+        vector = fd.as_vector([as_scalar("velocity", entry) for entry in entries])
     require_an_entry_an_axis(vector, dimension)
     return vector

@@ -1,5 +1,6 @@
-"""Continuous Lagrange elements for φ and μ."""
+"""Continuous Lagrange elements for the fields and their potentials."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,26 +13,31 @@ from ufl.algorithms import extract_type
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure
-from tfch_fem.fem.assembly.bulk import BulkTerm
-from tfch_fem.fem.assembly.driving_loads import FollowingTerms, forcing_of
-from tfch_fem.fem.assembly.operators import Operators, reassembler
+from tfch_fem.fem.assembly.driving_loads import forcing_of
+from tfch_fem.fem.assembly.loads import Loads
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.measures import Measures
 from tfch_fem.fem.domain.mesh_checkpoint import MeshStorage
 from tfch_fem.fem.domain.nodes import values_in
 from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.fem.energy import FreeEnergy
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrals import ElementIntegrals
 from tfch_fem.fem.internals import node_counts, write_count
+from tfch_fem.fem.masses import MassBalance
 from tfch_fem.fem.nonlinear.block_newton import BlockNewton, steering_options
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.fallback import Fallback
-from tfch_fem.fem.nonlinear.plain_newton import PlainNewton
+from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.meshing.symmetry import Symmetry
+from tfch_fem.model.confinement import SHARED_EDGE
+from tfch_fem.model.system import System
 from tfch_fem.scalars import Fixed
 from tfch_fem.schemes.recent import RecentSteps
 from tfch_fem.schemes.scheme import Scheme
@@ -45,6 +51,7 @@ class _Trial(Trial):
     mu: Array
     masses: Array
     time: float
+    adjusted: dict[str, float]
 
 
 class FiniteElements(Discretisation):
@@ -54,167 +61,255 @@ class FiniteElements(Discretisation):
 
     def __init__(
         self,
-        model: CahnHilliard,
+        system: System,
         space: fd.FunctionSpace,
         initial: Array,
         scheme: Scheme,
         parameters: dict[str, Any],
         prefix: str | None,
-        axisymmetric: bool,
+        symmetry: Symmetry,
     ) -> None:
         free_dropped_objects(space.mesh().comm)
-        self.phi, self.mu = fd.Function(space, name="phi"), fd.Function(space, name="mu")
-        self.phi.dat.data[:] = initial
-        super().__init__(model, space.mesh().comm, initial)
-        self.axisymmetric, measures = axisymmetric, Measures(space, axisymmetric)
-        self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
-        self.halo = node_counts(space)[1] - initial.size
-        self._weak = weak = WeakForm(
-            model, self.phi, measures, self.bounds, always_implicit=scheme.stage == 1
+        self._u = FieldSet.of(space, system.names)
+        self._mu = FieldSet.of(space, (each.potential_name for each in system.fields))
+        self._u.write(initial)
+        self.symmetry, measures = symmetry, Measures(space, symmetry)
+        energy = FreeEnergy(system, self._u, measures)
+        super().__init__(
+            system, space.mesh().comm, initial, None if system.two_phases else energy.landscape()
         )
-        self._operators = operators = Operators(space, measures)
-        self._bulk, self.storage = BulkTerm(weak), MeshStorage(space, axisymmetric)
-        self.integrals = ElementIntegrals(operators, self._bulk)
-        self.rates = ElementRates(operators, self._bulk)
-        q = fd.TestFunction(space)
-        known, following = weak.terms.known(q), weak.terms.following(self.phi, q)
-        self._assemble_known = None if known.empty() else reassembler(known)
-        self._following = None if following.empty() else FollowingTerms(weak, operators.components)
-        self.forcing = forcing_of(weak)
+        if system.fields[0].bounds if system.two_phases else self.confinement:
+            energy.keep_within_bounds()
+        self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
+        self.halo = node_counts(space)[1] - initial.size if len(initial) == 1 else 0
+        self._weak = weak = WeakForm(
+            system,
+            self._u,
+            energy,
+            measures,
+            self.scales,
+            self.confinement,
+            always_implicit=scheme.stage == 1,
+        )
+        self._terms = terms = AssembledTerms(weak)
+        self.storage, self.integrals = MeshStorage(space, symmetry), ElementIntegrals(terms)
+        self.rates, self._masses = ElementRates(terms, self._mu), MassBalance(terms)
+        known = weak.terms.known()
+        self._known = Loads(terms.bulk.loops, len(initial), known) if known else None
+        self.forcing = forcing_of(terms.bulk, self._mu)
         self._wall_constants = Fixed()
-        if model.contact_angles:  # the walls' energy holds the surface tension as a number
-            for constant in extract_type(model.potential.density(self.phi), fd.Constant):
+        if (
+            system.two_phases and system.two_phases.contact_angles
+        ):  # they hold the tension as a number
+            for constant in extract_type(energy.density(self._u), fd.Constant):
                 self._wall_constants.take("a Constant of a potential with contact angles", constant)
-
-        self.replace(initial)
+        self._start_from(initial.copy())
         self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
         """μ's last changes, from which the next one is guessed."""
         with explaining_options():
             options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
             is_default = not steering_options(options.parameters)
             if wants_matrix := _wants_matrix(options.parameters):
-                self.newton: BlockNewton | PlainNewton = PlainNewton(self._bulk, parameters, prefix)
+                self.newton: BlockNewton | PlainNewton = PlainNewton(terms, parameters, prefix)
             else:
-                parts = operators, self._bulk, self._following, self.rates.preconditioner
-                self.newton = BlockNewton(BlockSystem(weak, *parts), options)
-        may_fall_back = bool(self.bounds) or (is_default and not wants_matrix)
-        self._fallback = Fallback(self.newton, self._bulk, may_fall_back)
+                self.newton = BlockNewton(BlockSystem(terms, self.rates.blocks), options)
+        may_fall_back = bool(self.confinement) or (is_default and not wants_matrix)
+        self._fallback = Fallback(self.newton, terms, may_fall_back)
+
+    @property
+    def fields(self) -> FieldSet:
+        return self._u
+
+    def potential(self, field: int) -> fd.Function:
+        """One that the steps have eliminated is worked out when it is asked for."""
+        if field in self._outdated:
+            self._find_potentials(sorted(self._outdated))
+        return self._mu[field]
 
     def solve(self, problem: StepProblem) -> Trial:
-        weak, components = self._weak, self._operators.components
-        defined_share = self._bulk.defined_share(self.values(), problem.first_guess)
-        guess = problem.first_guess * defined_share
-        weak.inverse_weight.assign(1 / problem.weight)
-        weak.time.assign(problem.time)
-        weak.past.dat.data_wo[:] = past = problem.past / problem.weight
+        weak, terms, old = self._weak, self._terms, self.values()
+        jump = problem.first_guess
+        if terms.held_values:
+            weak.time.assign(problem.end_time)
+            terms.held_values.impose(new := old + jump)
+            jump = new - old
+            self._require_held_values_inside(new, StepFailure)
+        weak.set_time(problem.time)
+        if self.landscape:
+            self.note_the_energy(self.landscape)
+        if (defined_share := terms.bulk.defined_share(old, jump)) < 1:
+            jump = jump * self._masses.shares(defined_share)
+        weights = np.array(problem.weights)[:, None]
+        for constant, weight in zip(weak.inverse_weights, problem.weights, strict=True):
+            constant.assign(1 / weight)
+        weak.past.write(past := problem.past / weights)
         if problem.extrapolated is not None:
-            weak.extrapolated.dat.data_wo[:] = problem.extrapolated
-        elif weak.mobility.follows_phi:
-            weak.extrapolated.dat.data_wo[:] = self.values() + guess
+            weak.extrapolated.write(problem.extrapolated)
+        elif weak.mobility.follow_the_fields:
+            weak.extrapolated.write(old + jump)
         weak.choose(problem.form)
-        source: Any = 0.0
-        masses = self.integrals.masses
-        if self._assemble_known:
-            source = self._assemble_known().dat.data_ro / problem.weight
-            masses = masses + components.totals(source)
-            if not np.isfinite(masses).all():
-                raise StepFailure("the source or a boundary flux is not finite: check its formula")
-        if problem.is_open:
-            masses = masses - components.masses(past)
-        if self.bounds and self.model.is_open and not weak.terms.mass_follows_phi:
-            self.bounds.require_room_for(
-                masses / components.volumes, self.integrals.masses / components.volumes
-            )
-        if self._following:
-            self._following.prepare(self.values() + guess)
-        mu = self.mu.dat.data_ro + self._recent_mu.combined(problem.predictor)
-        try:
-            with explaining_options():
-                solution = self._fallback.solve(guess, mu, source, problem.accuracy)
-        except StepFailure as failure:
-            if defined_share == 1:
-                raise
-            raise StepFailure(
-                f"{failure}. φ is heading past a bound of the potential between the nodes, where "
-                "elements above degree 1 overshoot: use degree 1, or a finer mesh"
-            ) from None
-        # An inexact solve leaks mass, so φ is shifted to have the mass that it should.
-        new = self.values() + solution.jump
-        if self._following:
-            masses = self._following.balanced_masses(new, masses, problem.weight)
-        if self.bounds:
-            shift = components.weighted_shift(new, masses, self.bounds.room(new))
-        else:
-            shift = components.shift(new, masses)
-        effort = solution.newton_iterations, solution.linear_iterations
-        return _Trial(problem.dt, solution.jump + shift, *effort, solution.mu, masses, problem.time)
+        source = self._known() / weights if self._known else None
+        masses = self._masses.expected(self.integrals.masses, source, past, problem.is_open)
+        mu = self._mu.read() + self._recent_mu.combined(problem.predictor).reshape(old.shape)
+        terms.held_potentials.impose(mu)
+        if terms.following:
+            terms.following.prepare(old + jump, mu)
+        guess = Guess(jump, mu, source, problem.accuracy, problem.units)
+        solution = self._solve_equations(guess, is_cut_short=defined_share < 1)
+        # An inexact solve leaks mass, so each field is shifted to have the mass that it should.
+        shift, masses = self._masses.restored(
+            old + solution.jump, solution.mu, masses, problem.weights
+        )
+        jump, effort = (
+            solution.jump + shift,
+            (solution.newton_iterations, solution.linear_iterations),
+        )
+        return _Trial(
+            problem.dt,
+            jump.ravel(),
+            *effort,
+            solution.mu,
+            masses,
+            problem.time,
+            self._adjusted_now(),
+        )
+
+    def adjusted_in(self, trial: Trial) -> Mapping[str, float]:
+        assert isinstance(trial, _Trial)
+        return trial.adjusted
 
     def blocked_supply(self, trial: Trial) -> str | None:
         assert isinstance(trial, _Trial)
-        if not self.model.is_open:
+        if not self._weak.terms.supplies:
             return None
         self._weak.time.assign(trial.time)
-        return self._saturation.blocked_supply(self.values() + trial.jump)
+        return self._saturation.blocked_supply(
+            self.values() + trial.jump.reshape(self.shape), trial.mu
+        )
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
-        self.phi.dat.data[:] += trial.jump
-        self._recent_mu.append(trial.dt, trial.mu - self.mu.dat.data_ro)
-        self.mu.dat.data_wo[:] = trial.mu
-        self.integrals.masses = trial.masses
+        self._u.write(self.values() + trial.jump.reshape(self.shape))
+        self._recent_mu.append(trial.dt, (trial.mu - self._mu.read()).ravel())
+        self._mu.write(trial.mu)
+        self.integrals.masses, self.adjusted = trial.masses, trial.adjusted
+        self._outdated = {i for i, is_solved in enumerate(self._terms.needs_mu) if not is_solved}
+        self._energy_time = trial.time
 
-    def replace(self, values: Array) -> None:
-        operators = self._operators
-        self.phi.dat.data[:] = values
-        self.integrals.masses = operators.components.masses(values)
-        self._weak.extrapolated.dat.data_wo[:] = values
-        gradient = operators.apply(
-            operators.hierarchy.finest.stiffness(), operators.fluctuation(values)
-        )
-        loads = self.model.epsilon**2 * gradient + self._bulk.loads(values)
-        self.mu.dat.data[:] = operators.project(loads)
+    def replace(self, values: Array, time: float) -> None:
+        weak, terms = self._weak, self._terms
+        weak.set_time(time)
+        terms.held_values.impose(values)
+        self._u.write(values)
+        self.integrals.masses = np.array(list(map(terms.operators.components.masses, values)))
+        weak.extrapolated.write(values)
+        self._energy_time = time
+        self._find_potentials(list(range(len(values))))
+        if terms.following and terms.following.balances:
+            has_failed = terms.following.settle(values, self._mu.read())
+            self.adjusted = (
+                dict.fromkeys(self.adjusted, np.nan) if has_failed else self._adjusted_now()
+            )
 
     def nodal_values(self, field: Any) -> Array:
-        return values_in(self.phi.function_space(), field)
+        return values_in(self._weak.space, field)
 
     @property
     def version(self) -> int:
-        return write_count(self.phi)
+        return sum(map(write_count, self._u))
 
     def require_unchanged(self) -> None:
         refuse_taping()
         super().require_unchanged()
         self._wall_constants.require_unchanged()
-        coordinates = self.phi.function_space().mesh().coordinates.dat.data_ro
+        coordinates = self._weak.space.mesh().coordinates.dat.data_ro
         if not all(self.comm.allgather(np.array_equal(coordinates, self._coordinates))):
             raise InputError("the mesh has moved, but the solver's is fixed: make a new solver")
 
     def values(self) -> Array:
-        return self.phi.dat.data_ro
+        return self._u.read()
 
     def state(self) -> State:
         changes = self._recent_mu.jumps[::-1]
-        rows = {"mu": [self.mu.dat.data_ro], "mu_changes": changes}
+        rows = {"mu": [self._mu.read().ravel()], "mu_changes": changes}
         return State({"mu_changes": len(changes)}, rows)
 
     def restore(self, state: State) -> None:
-        self.mu.dat.data_wo[:] = state.rows["mu"][0]
+        self._mu.write(state.rows["mu"][0].reshape(self.shape))
+        self._outdated = {i for i, is_solved in enumerate(self._terms.needs_mu) if not is_solved}
         for change in state.rows["mu_changes"]:
             self._recent_mu.append(0.0, change)
+        for balance in self._terms.following.balances if self._terms.following else ():
+            if np.isfinite(value := state.numbers.get("adjusted", {}).get(balance.column, np.nan)):
+                balance.unknown.assign(value)
 
     def describe(self) -> str:
         return self.newton.describe()
 
     def piece(self) -> Piece:
-        return self._subdivision.piece({"phi": self.phi, "mu": self.mu})
+        functions = [*self._u, *map(self.potential, range(len(self._u)))]
+        return self._subdivision.piece({function.name(): function for function in functions})
+
+    def _start_from(self, initial: Array) -> None:
+        try:
+            self.replace(initial, 0.0)
+        except StepFailure as failure:
+            raise InputError(f"at t = 0, {failure}") from None
+        if self._terms.held_values:
+            self._require_held_values_inside(initial, InputError)
+            if self.landscape:
+                self.find_scales()
+
+    def _require_held_values_inside(self, u: Array, error: type[Exception]) -> None:
+        if self.confinement and not self.confinement.contain(u):
+            raise error("a boundary_value must be strictly inside the free energy's bounds")
+
+    def _solve_equations(self, guess: Guess, is_cut_short: bool) -> Solution:
+        try:
+            with explaining_options():
+                solution = self._fallback.solve(guess)
+            if (
+                (inside := self.confinement)
+                and inside.margins
+                and not inside.contain(self.values() + solution.jump)
+            ):
+                raise StepFailure("the fields have passed the edge of a logarithm")
+        except StepFailure as failure:
+            if self.confinement and self.confinement.is_at_a_shared_edge(self.values()):
+                raise StepFailure(SHARED_EDGE) from None
+            if not is_cut_short:
+                raise
+            raise StepFailure(
+                f"{failure}. φ is heading past a bound of the potential between the nodes, where "
+                "elements above degree 1 overshoot: use degree 1, or a finer mesh"
+            ) from None
+        return solution
+
+    def _find_potentials(self, fields: list[int]) -> None:
+        """As the energy's derivatives at the present fields."""
+        terms, operators, u = self._terms, self._terms.operators, self.values()
+        if self._weak.energy.is_timed:
+            self._weak.energy.time.assign(self._energy_time)
+        loads = operators.ordering.undo(terms.gradient_loads(u)) + terms.bulk.loads(
+            u, is_implicit=True
+        )
+        for field in fields:
+            self._mu[field].dat.data_wo[:] = operators.project(
+                loads[field], terms.held_values.masks[field]
+            )
+        self._outdated = set()
+
+    def _adjusted_now(self) -> dict[str, float]:
+        balances = self._terms.following.balances if self._terms.following else ()
+        return {balance.column: float(balance.unknown) for balance in balances}
 
     @cached_property
     def _saturation(self) -> Saturation:
-        return Saturation(self._weak)
+        return Saturation(self._terms.bulk)
 
     @cached_property
     def _subdivision(self) -> Subdivision:
-        return Subdivision(self.phi.function_space())
+        return Subdivision(self._weak.space)
 
 
 def refuse_taping() -> None:

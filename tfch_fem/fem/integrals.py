@@ -1,10 +1,12 @@
 """What is measured of finite-element fields."""
 
+from functools import cached_property
+
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.bulk import BulkTerm
-from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.domain.distribution import cell_count_and_size
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.fem.internals import get_assembler
 
@@ -12,14 +14,19 @@ from tfch_fem.fem.internals import get_assembler
 class ElementIntegrals:
     """The `Integrals` of a mesh, from the matrices and the loops that a step uses."""
 
-    def __init__(self, operators: Operators, bulk: BulkTerm) -> None:
-        self._operators, self._bulk, weak = operators, bulk, bulk.weak
-        self.volume = float(operators.components.volumes.sum())
-        self.extent = float(np.ptp(bounding_box(weak.measures.mesh), axis=0).max())
-        self.masses = np.empty(0)
-        """The present φ's mass in each connected part, which its owner keeps up to date."""
-        self.dual_norm_squared = operators.dual_norm_squared
-        self._variation = get_assembler(weak.total_variation(weak.old)).assemble
+    def __init__(self, terms: AssembledTerms) -> None:
+        self._terms, self._operators, self._weak = terms, terms.operators, terms.weak
+        self.volume = float(self._operators.components.volumes.sum())
+        self.extent = float(np.ptp(bounding_box(self._weak.measures.mesh), axis=0).max())
+        self.masses: Array = np.empty(0)
+        """Each present field's mass in each connected part, which their owner keeps up to date."""
+        self.dual_norm_squared = self._operators.dual_norm_squared
+        self._variation = get_assembler(self._weak.total_variation(terms.bulk.u[0])).assemble
+
+    @cached_property
+    def spacing(self) -> float:
+        measures = self._weak.measures
+        return cell_count_and_size(measures.mesh)[1] / measures.degree
 
     def integral(self, values: Array) -> float:
         return float(self._operators.components.masses(values).sum())
@@ -27,13 +34,22 @@ class ElementIntegrals:
     def norm_squared(self, values: Array) -> float:
         return self._operators.quadratic(self._operators.mass, values)
 
-    def energy(self) -> float:
-        operators, weak = self._operators, self._bulk.weak
-        phi = weak.old.dat.data_ro
-        gradient = operators.quadratic(
-            operators.stiffness, phi - operators.components.spread(self.masses)
+    def energy(self, time: float, u: Array | None = None) -> float:
+        operators, weak = self._operators, self._weak
+        u = weak.old.read() if u is None else u
+        if weak.energy.is_timed:
+            weak.energy.time.assign(time)
+        means = map(operators.components.spread, self.masses)
+        rows = [
+            operators.ordering.apply(values - mean) for values, mean in zip(u, means, strict=True)
+        ]
+        own = sum(
+            term.factor * (rows[i] @ term.matrix.multiply(rows[j]))
+            for (i, j), term in self._terms.gradients.items()
         )
-        return weak.model.epsilon**2 / 2 * gradient + self._bulk.energy(phi)
+        return float(operators.total(np.array([own]))[0]) / 2 + self._terms.bulk.energy(u)
 
-    def total_variation(self) -> float:
+    def total_variation(self, values: Array | None = None) -> float:
+        given = self._weak.old[0].dat.data_ro if values is None else values
+        self._terms.bulk.u[0].dat.data_wo[:] = given
         return float(self._variation())

@@ -28,7 +28,7 @@ MINIMUM = op2.MIN
 
 
 def compile_c(source: str, comm: Communicator) -> ctypes.CDLL:
-    return compilation.load(source, "c", comm=comm)
+    return compilation.load(source, "c", cppargs=["-fopenmp-simd", "-w"], ldargs=["-lm"], comm=comm)
 
 
 def own_cell_count(mesh: fd.MeshGeometry) -> int:
@@ -70,6 +70,13 @@ def boundary_markers(mesh: fd.MeshGeometry) -> Indices:
 
 def marked_facets(mesh: fd.MeshGeometry, marker: Any) -> Indices:
     return _outer_facets(mesh).subset(marker).indices
+
+
+def own_outer_facets(mesh: fd.MeshGeometry) -> tuple[Indices, Indices]:
+    """The cell of each of this rank's own boundary facets, and the facet's place in that cell."""
+    facets = _outer_facets(mesh)
+    places = facets.local_facet_dat.data_ro_with_halos.ravel()
+    return facets.facet_cell.ravel()[: facets.set.size], places[: facets.set.size]
 
 
 def present_data(bc: fd.DirichletBC) -> Any:

@@ -1,5 +1,6 @@
-"""A model's mobility as UFL: a scalar or a tensor, uniform or not."""
+"""A model's mobilities as UFL: scalars or tensors, uniform or not."""
 
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -9,100 +10,154 @@ from ufl.core.expr import Expr
 from ufl.utils.stacks import StackDict
 
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.domain.nodes import is_uniform
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.fem.energy import Fields
+from tfch_fem.fem.integrands import holds_any
+from tfch_fem.model.couplings import NEGATIVE_MOBILITY
+from tfch_fem.model.rules import Point
+from tfch_fem.model.scales import Scale
+from tfch_fem.model.system import Pair, System
 
 
-class Mobility:
-    def __init__(self, model: CahnHilliard, phi: fd.Function, dx: WeightedMeasure) -> None:
-        self._given: Any = model.mobility
-        self._mesh, self._phi, self._dx = phi.function_space().mesh(), phi, dx
-        if model.constant_mobility:
-            self._given = fd.Constant(model.constant_mobility)
-        self._at_phi = self._unclipped(phi)
-        shape, dimension = self._at_phi.ufl_shape, self._mesh.geometric_dimension
-        if shape not in ((), (dimension, dimension)):
-            raise InputError(
-                f"mobility has the shape {shape}: in {dimension} dimension(s) it must be a scalar "
-                f"or a {dimension} × {dimension} tensor"
-            )
-        functions = extract_coefficients(self._at_phi)
-        self.is_uniform = is_uniform(self._at_phi) and not functions
-        """Whether it is a scalar that is made of numbers and Constants alone."""
-        self.follows_phi = any(each is phi for each in functions)
-        self._number = model.constant_mobility
-        if self.is_uniform:
-            require_positive(mobility=self.uniform_value())
-        else:
-            self._check(model.potential.wells)
+class Mobilities:
+    """Entry (i, j) moves field i by the potential of field j."""
 
-    def at(self, phi: Expr) -> Expr:
-        """Never negative, as 1 − φ² is where φ overshoots a well."""
-        if self._number:
-            return self._at_phi
-        mobility = self._unclipped(phi)
-        if mobility.ufl_shape:
-            return fd.conditional(fd.tr(mobility) > 0, 1.0, 0.0) * mobility
-        return fd.max_value(mobility, 0.0)
+    def __init__(
+        self,
+        system: System,
+        u: FieldSet,
+        time: fd.Constant,
+        dx: WeightedMeasure,
+        scales: list[Scale],
+    ) -> None:
+        self._system, self._u, self._time, self._dx = system, u, time, dx
+        self._mesh, table = u[0].function_space().mesh(), system.mobility
+        self._numbers = {k: fd.Constant(v) for k, v in table.items() if isinstance(v, float)}
+        self._present = {pair: self._unclipped(pair, u) for pair in table}
+        self._following = {pair for pair, value in self._present.items() if holds_any(value, u)}
+        self.follow_the_fields, dimension = bool(self._following), self._mesh.geometric_dimension
+        for (i, _), value in self._present.items():
+            if value.ufl_shape and not system.fields[i].conserved:
+                raise InputError(
+                    f"{self._key(i)} must be a scalar, since the field is not conserved"
+                )
+            if value.ufl_shape not in ((), (dimension, dimension)):
+                raise InputError(
+                    f"{self._key(i)} has the shape {value.ufl_shape}: in {dimension} dimension(s) "
+                    f"it must be a scalar or a {dimension} × {dimension} tensor"
+                )
+        plain = {
+            k for k, v in self._present.items() if is_uniform(v) and not extract_coefficients(v)
+        }
+        self._uniform = {(i, j) for i, j in plain if {(i, i), (j, j)} <= plain}
+        self._first_means = {pair: self._first_mean(pair, scales) for pair in table}
+        is_simple = all(i == j and not value.ufl_shape for (i, j), value in self._present.items())
+        if not is_simple and len(self._numbers) < len(table):
+            self._require_semidefinite()
 
-    def _unclipped(self, phi: Expr) -> Expr:
-        return given_mobility(self._given, self._mesh, phi)
+    def is_uniform(self, i: int, j: int) -> bool:
+        """Whether it is a scalar that is made of numbers, Constants and the time alone."""
+        return (i, j) in self._uniform
 
-    def uniform_value(self) -> float:
+    def follows_the_fields(self, i: int, j: int) -> bool:
+        return not self._following.isdisjoint({(i, j), (i, i), (j, j)})
+
+    def at(self, i: int, j: int, u: Fields) -> Expr:
+        """Never negative, as 1 − φ² is where φ overshoots a well. A coupling then vanishes too."""
+        mobility = self._unclipped((i, j), u)
+        if {(i, j), (i, i), (j, j)} <= self._numbers.keys():
+            return mobility
+        if i == j and not mobility.ufl_shape:
+            return fd.max_value(mobility, 0.0)
+        for k in {i, j}:
+            is_mobile = _mean_eigenvalue(self._unclipped((k, k), u)) > 0
+            mobility = fd.conditional(is_mobile, 1.0, 0.0) * mobility
+        return mobility
+
+    def uniform_value(self, i: int, j: int) -> float:
         """The value of a uniform mobility, from the present values of its Constants."""
-        if self._number:
-            return self._number
-        value = float(np.real(self._at_phi.evaluate((), {}, (), StackDict())))
+        if isinstance(number := self._system.mobility[i, j], float):
+            return number
+        value = float(np.real(self._present[i, j].evaluate((), {}, (), StackDict())))
         if not np.isfinite(value):
-            raise InputError(f"mobility must be finite, not {value}")
-        return max(value, 0.0)
+            raise InputError(f"{self._key(i)} must be finite, not {value}")
+        return max(value, 0.0) if i == j else value
 
-    def mean(self) -> float:
+    def mean(self, i: int, j: int) -> float:
         """The mean over the domain: at present if it is uniform, and otherwise at the start."""
-        return self.uniform_value() if self.is_uniform else self._first_mean
+        return self.uniform_value(i, j) if self.is_uniform(i, j) else self._first_means[i, j]
 
-    def _check(self, wells: tuple[float, float]) -> None:
-        """Refuse one that is mostly negative, or a tensor that is unsymmetric or indefinite."""
-        mobility, mean = self._at_phi, self._mean_if_usable(self._phi)
-        if mean == 0 and self.follows_phi:
-            # A run may be resumed with φ beyond its phases, so the formula is judged between them.
-            field = fd.Function(self._phi.function_space())
-            values = np.interp([0.05, 0.5, 0.95], [0, 1], wells)
-            mean = np.min([self._mean_if_usable(field.assign(float(phi))) for phi in values])
-        if not 0 < mean < np.inf:
-            raise InputError("mobility must be finite and not negative, and somewhere positive")
-        self._first_mean = float(mean)
-        if not mobility.ufl_shape:
-            return
-        cells = fd.TensorFunctionSpace(self._mesh, "DG", 0)
-        tensors = fd.Function(cells).interpolate(self.at(self._phi)).dat.data_ro
-        tensors = tensors.reshape(-1, *mobility.ufl_shape)
-        rounding = 1e-10 * np.abs(tensors).max(axis=(1, 2))
-        skew = np.abs(tensors - tensors.swapaxes(1, 2)).max(axis=(1, 2))
-        is_bad = (skew > rounding) | (np.linalg.eigvalsh(tensors)[:, 0] < -rounding)
-        if any(self._mesh.comm.allgather(bool(is_bad.any()))):
-            raise InputError("a tensor mobility must be symmetric, with no negative eigenvalue")
+    def _key(self, field: int) -> str:
+        return f"{self._system.fields[field].prefix}mobility"
 
-    def _mean_if_usable(self, phi: fd.Function) -> float:
-        """The mean mobility; but 0 if much of it is negative, and nan if any is not finite."""
-        mobility = self._unclipped(phi)
-        scalar: Any = fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility
+    def _unclipped(self, pair: Pair, u: Fields) -> Expr:
+        if pair in self._numbers:
+            return self._numbers[pair]
+        rule: Any = self._system.mobility[pair]
+        given = rule(Point(fd.SpatialCoordinate(self._mesh), self._time, u))
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        if not isinstance(given, list | tuple):
+            return fd.as_ufl(given)
+        try:
+            return fd.as_tensor(given)
+        except ValueError:
+            raise InputError(
+                f"{self._key(pair[0])} must have rows of one length, to be a tensor"
+            ) from None
+
+    def _first_mean(self, pair: Pair, scales: list[Scale]) -> float:
+        """A field's own mobility is refused if it is mostly negative."""
+        i, j = pair
+        if self.is_uniform(i, j):
+            if i == j and not holds_any(self._present[pair], [self._time]):
+                require_positive(**{self._key(i): self.uniform_value(i, j)})
+            return self.uniform_value(i, j)
+        mean = self._mean_if_usable(pair, self._u)
+        if i == j and mean == 0 and pair in self._following:
+            # A run may be resumed beyond the phases, so the formula is judged between them.
+            u, means = self._u.another(), []
+            for share in (0.05, 0.5, 0.95):
+                u.write(self._u.read())
+                u[i].assign(scales[i].low + share * scales[i].gap)
+                means.append(self._mean_if_usable(pair, u))
+            mean = np.min(means) if len(u) == 1 else np.max(means)
+        if not (np.isfinite(mean) and (mean > 0 or i != j)):
+            raise InputError(
+                f"{self._key(i)} must be finite and not negative, and somewhere positive"
+            )
+        return float(mean)
+
+    def _mean_if_usable(self, pair: Pair, u: Fields) -> float:
+        """The mean; but 0 if much of a field's own is negative, and nan if any is not finite."""
+        scalar = _mean_eigenvalue(self._unclipped(pair, u))
         total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))
         if not np.isfinite(size):
             return np.nan
-        return total / fd.assemble(fd.Constant(1.0) * self._dx) if total > 0.9 * size else 0.0
+        is_usable = pair[0] != pair[1] or total > 0.9 * size
+        return total / fd.assemble(fd.Constant(1.0) * self._dx) if is_usable else 0.0
+
+    def _require_semidefinite(self) -> None:
+        """In the middle of each cell, with each field's mobility in units of its mean."""
+        count, dimension = len(self._u), self._mesh.geometric_dimension
+        cells = fd.TensorFunctionSpace(self._mesh, "DG", 0)
+        blocks = np.zeros((len(fd.Function(cells).dat.data_ro), count, dimension, count, dimension))
+        for i, j in filter(self._present.__contains__, product(range(count), repeat=2)):
+            value = self.at(i, j, self._u)
+            value = value if value.ufl_shape else value * fd.Identity(dimension)
+            tensors = fd.Function(cells).interpolate(value).dat.data_ro
+            unit = np.sqrt(self._first_means[i, i] * self._first_means[j, j]) or 1.0
+            blocks[:, i, :, j] = tensors.reshape(-1, dimension, dimension) / unit
+        matrices = blocks.reshape(len(blocks), count * dimension, count * dimension)
+        rounding = 1e-10 * np.abs(matrices).max(axis=(1, 2))
+        skew = np.abs(matrices - matrices.swapaxes(1, 2)).max(axis=(1, 2))
+        is_bad = (skew > rounding) | (np.linalg.eigvalsh(matrices)[:, 0] < -rounding)
+        if any(self._mesh.comm.allgather(bool(is_bad.any()))):
+            if any(value.ufl_shape for value in self._present.values()):
+                raise InputError("a tensor mobility must be symmetric, with no negative eigenvalue")
+            raise InputError(NEGATIVE_MOBILITY)
 
 
-def given_mobility(given: Any, mesh: fd.MeshGeometry, phi: Expr) -> Expr:
-    """`CahnHilliard.mobility` at φ."""
-    if callable(given) and not isinstance(given, Expr):
-        given = given(fd.SpatialCoordinate(mesh), phi)
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    if not isinstance(given, list | tuple):
-        return fd.as_ufl(given)
-    try:
-        return fd.as_tensor(given)
-    except ValueError:
-        raise InputError("mobility must have rows of one length, to be a tensor") from None
+def _mean_eigenvalue(mobility: Expr) -> Any:
+    return fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility

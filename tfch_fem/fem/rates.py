@@ -1,80 +1,94 @@
-"""How fast a finite-element field's modes can move."""
+"""How fast the modes of finite-element fields can move."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import sqrt
 
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import expand_derivatives
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.bulk import BulkTerm
-from tfch_fem.fem.assembly.operators import Operators, reassembler
-from tfch_fem.fem.assembly.transport import Transport, transport_of
+from tfch_fem.fem.assembly.loads import Sums
+from tfch_fem.fem.assembly.operators import reassembler
+from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.disturbances import ElementLinearisation
-from tfch_fem.fem.internals import get_assembler
-from tfch_fem.fem.nonlinear.preconditioner import BlockPreconditioner
+from tfch_fem.fem.domain.field_sets import FieldSet
+from tfch_fem.fem.integrands import Integrand
+from tfch_fem.fem.nonlinear.preconditioner import Block, blocks_of
 from tfch_fem.solvers.discretisation import Waves
 
 
 class ElementRates:
     """The `Rates` of a weak form. Nothing is assembled until a guard asks for it."""
 
-    def __init__(self, operators: Operators, bulk: BulkTerm) -> None:
-        self._operators, self._bulk, self._weak = operators, bulk, bulk.weak
-        self.mean_mobility = self._weak.mobility.mean
+    def __init__(self, terms: AssembledTerms, mu: FieldSet) -> None:
+        self._terms, self._weak, self._operators, self._mu = terms, terms.weak, terms.operators, mu
 
     @cached_property
-    def preconditioner(self) -> BlockPreconditioner:
-        """A step's solver shares it, and each of the two tunes it before using it."""
-        return BlockPreconditioner(self._operators, transport_of(self._weak, self._operators))
+    def blocks(self) -> list[Block]:
+        """A step's solver shares them, and each of the two tunes them before using them."""
+        return blocks_of(self._terms)
 
-    def greatest_mobility(self) -> float:
-        return (
-            self.mean_mobility() if self._weak.mobility.is_uniform else self._transport().greatest
-        )
+    def mean_mobility(self, field: int) -> float:
+        return self._weak.mobility.mean(field, field)
 
-    def waves(self, time: float) -> Waves:
+    def greatest_mobility(self, field: int) -> float:
+        if self._weak.mobility.is_uniform(field, field):
+            return self.mean_mobility(field)
+        return self._range(field)[1]
+
+    def waves(self, field: int, time: float) -> Waves:
         weak, operators = self._weak, self._operators
         weak.time.assign(time)
-        assemble, volumes = self._cell_speeds
-        speed = max(operators.comm.allgather((assemble().dat.data_ro / volumes).max(initial=0.0)))
-        if weak.mobility.follows_phi:  # as a step is about to take it
-            weak.extrapolated.dat.data_wo[:] = weak.old.dat.data_ro
-        transport, wavenumber = self._transport(), 2 * sqrt(operators.diagonal_ratio)
-        return Waves(float(speed), wavenumber, transport.factor * transport.least)
+        assemblers, volumes = self._cell_speeds
+        speeds = assemblers[field]().dat.data_ro / volumes
+        speed = max(operators.comm.allgather(speeds.max(initial=0.0)))
+        if weak.mobility.follow_the_fields:  # as a step is about to take them
+            weak.extrapolated.write(weak.old.read())
+        return Waves(float(speed), 2 * sqrt(operators.diagonal_ratio), self._range(field)[0])
 
-    def linearised(self, phi: Array, threshold: float) -> ElementLinearisation:
-        self._transport()
-        return self._linearisation.at(phi, threshold)
+    def linearised(
+        self, u: Array, time: float, threshold: float, inertias: Sequence[float]
+    ) -> ElementLinearisation:
+        if self._weak.energy.is_timed:
+            self._weak.energy.time.assign(time)
+        return self._linearisation.at(u, threshold, inertias)
 
-    def mean_gain(self, phi: Array) -> float:
-        field, assemble = self._reaction_slope
-        field.dat.data_wo[:] = phi
+    def mean_gain(self, field: int, u: Array) -> float:
+        self._terms.bulk.u.write(u)
         volume = float(self._operators.components.volumes.sum())
-        return float(np.nan_to_num(assemble(), posinf=0, neginf=0)) / volume
+        return float(np.nan_to_num(self._reaction_slopes()[field], posinf=0, neginf=0)) / volume
 
-    def _transport(self) -> Transport:
-        """The transport's matrix, brought up to date."""
-        self.preconditioner.transport.update()
-        return self.preconditioner.transport
+    def _range(self, field: int) -> tuple[float, float]:
+        """That of a field's own mobility, at u*."""
+        factor, transport = (
+            self.blocks[field].mobility(),
+            self._terms.transports.get((field, field)),
+        )
+        return (
+            (factor * transport.least, factor * transport.greatest) if transport else (0.0, factor)
+        )
 
     @cached_property
     def _linearisation(self) -> ElementLinearisation:
-        return ElementLinearisation(self._weak, self._operators, self._bulk, self.preconditioner)
+        return ElementLinearisation(self._terms, self.blocks)
 
     @cached_property
-    def _reaction_slope(self) -> tuple[fd.Function, Callable[[], float]]:
-        field = fd.Function(self._weak.old.function_space())
-        form = expand_derivatives(self._weak.terms.reaction_slope(field))
-        return field, (lambda: 0.0) if form.empty() else get_assembler(form).assemble
+    def _reaction_slopes(self) -> Sums:
+        bulk = self._terms.bulk
+        u = list(map(fd.variable, bulk.u))
+        integrands = [
+            Integrand(each.field, fd.diff(each.rate(u, self._mu), u[each.field]), each.measure)
+            for each in self._weak.terms.supplies
+            if not each.is_on_a_wall
+        ]
+        return Sums(bulk.loops, len(u), integrands)
 
     @cached_property
-    def _cell_speeds(self) -> tuple[Callable[[], fd.Cofunction], Array]:
-        """What integrates the flow's speed over each cell, and the cells' volumes."""
+    def _cell_speeds(self) -> tuple[dict[int, Callable[[], fd.Cofunction]], Array]:
+        """What integrates each flow's speed over each cell, and the cells' volumes."""
         weak = self._weak
         cell = fd.TestFunction(fd.FunctionSpace(weak.measures.mesh, "DG", 0))
-        return reassembler(weak.terms.speed * cell * weak.dx), fd.assemble(
-            cell * weak.dx
-        ).dat.data_ro
+        speeds = {i: fd.sqrt(fd.inner(v, v)) for i, v in weak.terms.velocities.items()}
+        assemblers = {i: reassembler(speed * cell * weak.dx) for i, speed in speeds.items()}
+        return assemblers, fd.assemble(cell * weak.dx).dat.data_ro

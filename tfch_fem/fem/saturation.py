@@ -1,52 +1,73 @@
 """Places that are full, and into which more is driven all the same.
 
-Where the mobility dies away as φ nears a pure phase, nothing can carry off what a flux brings,
-and the equation has no solution. For an electrode at constant current, that is Sand's time.
+Where the mobility dies away as a field nears a pure phase, nothing can carry off what a flux
+brings, and the equation has no solution. For an electrode at constant current, that is Sand's time.
 """
+
+from collections import defaultdict
 
 import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.bulk import BulkTerm
+from tfch_fem.fem.assembly.loads import Sums
 from tfch_fem.fem.driving_forms import Supply
-from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.internals import get_assembler
+from tfch_fem.fem.energy import Fields
+from tfch_fem.fem.integrands import Integrand
 
 _BRINK = 1e-5  # of the gap between the phases; a node rests ten times closer to a bound
 _FALL = 1.3  # what falls by this factor over that distance is dying away
 
 
 class Saturation:
-    def __init__(self, weak: WeakForm) -> None:
-        self._weak, self._phi = weak, fd.Function(weak.old.function_space())
-        # Without bounds, φ can always rise to take what is made in the bulk.
-        supplies = weak.terms.supplies(in_bulk=bool(weak.bounds))
-        self._blocked = {
-            supply.name: get_assembler(self._indicator(supply) * supply.measure).assemble
-            for supply in (supplies if weak.mobility.follows_phi else [])
-        }
-        one = fd.Constant(1.0)
-        self._sizes = {s.name: fd.assemble(one * s.measure) for s in supplies if self._blocked}
+    def __init__(self, bulk: BulkTerm) -> None:
+        self._weak = weak = bulk.weak
+        self._u, self._mu = bulk.u, bulk.u.another()
+        places: dict[tuple[int, int], list[Supply]] = defaultdict(list)
+        for each in weak.terms.supplies:
+            # Without bounds, a field can always rise to take what is made in the bulk.
+            is_bounded = weak.confinement and weak.confinement.each[each.field]
+            may_stick = weak.mobility.follows_the_fields(each.field, each.field)
+            if (
+                weak.system.fields[each.field].conserved
+                and may_stick
+                and (each.is_on_a_wall or is_bounded)
+            ):
+                places[each.field, id(each.measure)].append(each)
+        self._names = [" and ".join(each.name for each in place) for place in places.values()]
+        parts = [
+            (value, place[0].measure)
+            for place in places.values()
+            for value in (self._indicator(place), fd.Constant(1.0))
+        ]
+        self._sums = Sums(bulk.loops, len(parts), [Integrand(i, *p) for i, p in enumerate(parts)])
 
-    def blocked_supply(self, phi: Array) -> str | None:
+    def blocked_supply(self, u: Array, mu: Array) -> str | None:
         """The name of a supply that enters a full place, at the weak form's time. All ranks ask."""
-        if not self._blocked:
+        if not self._names:
             return None
-        self._phi.dat.data_wo[:] = phi
-        shares = {name: measure() / self._sizes[name] for name, measure in self._blocked.items()}
-        return next((name for name, share in shares.items() if np.abs(share) > 1e-10), None)
+        self._u.write(u)
+        self._mu.write(mu)
+        pairs = zip(self._names, self._sums().reshape(-1, 2), strict=True)
+        return next((name for name, (full, size) in pairs if np.abs(full) > 1e-10 * size), None)
 
-    def _indicator(self, supply: Supply) -> Expr:
-        low, high = self._weak.model.potential.wells
-        phi, middle, brink = self._phi, fd.Constant((low + high) / 2), fd.Constant(high - low)
-        outwards = fd.sign(phi - middle)
-        further_in = phi - _BRINK * brink * outwards
-        rate, rate_further_in = outwards * supply.rate(phi), outwards * supply.rate(further_in)
+    def _indicator(self, supplies: list[Supply]) -> Expr:
+        field, u = supplies[0].field, self._u
+        scale, inside = self._weak.scales[field], self._weak.confinement
+        bounds = inside.each[field] if inside else None
+        low, high = bounds.wells if bounds else (scale.low, scale.high)
+        outwards = fd.sign(u[field] - fd.Constant((low + high) / 2))
+        further_in = list(u)
+        further_in[field] = u[field] - _BRINK * fd.Constant(high - low) * outwards
+        rate, rate_further_in = (
+            outwards * sum(each.rate(at, self._mu) for each in supplies) for at in (u, further_in)
+        )
         persists = fd.And(rate > 0, rate_further_in < _FALL * rate)
-        is_stuck = _FALL * self._mobility(phi) <= self._mobility(further_in)
+        is_stuck = _FALL * self._mobility(field, u) <= self._mobility(field, further_in)
         return fd.conditional(fd.And(persists, is_stuck), 1.0, 0.0)
 
-    def _mobility(self, phi: Expr) -> Expr:
-        mobility = self._weak.mobility.at(phi)
+    def _mobility(self, field: int, u: Fields) -> Expr:
+        mobility = self._weak.mobility.at(field, field, u)
         return fd.tr(mobility) if mobility.ufl_shape else mobility

@@ -16,6 +16,7 @@ from tfch_fem.fractional.profiles import LINEAR, MAX_DEGREE, decay_moments, kern
 from tfch_fem.fractional.weights import l1plus_weights, time_since
 
 HistoryKind = Literal["auto", "direct", "fast"]
+WHOLE = slice(None)
 
 # Folding rewrites every mode, so jumps wait until there is a batch of them.
 _FOLD_BATCH = 8
@@ -88,9 +89,12 @@ class History:
     def row_count(self) -> int:
         return len(self._modes) + self._jump_count
 
-    def combined(self, weights: Array) -> Array:
-        """The sum of the rows, each times its weight."""
-        return self._combine(weights)[: self.size] if len(weights) else np.zeros(self.size)
+    def combined(self, weights: Array, part: slice = WHOLE) -> Array:
+        """The sum of the rows, or of a part of each, times their weights."""
+        entries = range(self.size)[part]
+        if not len(weights):
+            return np.zeros(len(entries))
+        return self._combine(weights, slice(entries.start, entries.stop))
 
     def mean_weights(self, dt: float) -> Array:
         """The rows' weights in the past's share of the derivative, as a mean over a next step."""
@@ -236,7 +240,7 @@ class History:
         count, rows = self._jump_count, self._block_rows
         return [self._modes, *(block[: count - i * rows] for i, block in enumerate(self._blocks))]
 
-    def _combine(self, weights: Array, columns: slice = slice(None)) -> Array:
+    def _combine(self, weights: Array, columns: slice = WHOLE) -> Array:
         """weights @ rows, by one BLAS call for each block."""
         first, *others = (block[:, columns] for block in self._filled_blocks())
         start = len(first)

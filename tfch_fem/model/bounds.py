@@ -17,7 +17,7 @@ from tfch_fem.model.phases import real_valued
 from tfch_fem.parallel import Communicator
 
 _MARGIN = 1e-6  # of the gap between the phases
-_BLOCKED = 1e-3  # an update that must be cut to less than this share makes no progress
+BLOCKED = 1e-3  # an update that must be cut to less than this share makes no progress
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Bounds:
         # One more cut could round φ to the bound itself.
         touches = np.any(self.room(phi) < 1e-14 * (np.abs(phi) + self.wells[1] - self.wells[0]))
         share = 0.9 / max(0.9, *comm.allgather(inf if touches else float(reach)))
-        return share if share > _BLOCKED else 0.0
+        return share if share > BLOCKED else 0.0
 
     def require_within_limits(self, old: Array, jump: Array, comm: Communicator) -> None:
         lowest, highest = self.limits(old)

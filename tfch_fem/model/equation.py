@@ -4,12 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
 from tfch_fem.errors import InputError, require_order, require_positive
+from tfch_fem.formulas.algebra import Value
 from tfch_fem.model import driving
-from tfch_fem.model.algebra import Value
+from tfch_fem.model.driving import by_boundary
 from tfch_fem.model.potentials import DoubleWell, Potential
 from tfch_fem.scalars import Fixed
 
@@ -33,7 +35,12 @@ class CahnHilliard:
         reaction: r, as a function of (phi, x, t).
         velocity: u, as a number for each axis, a UFL vector, or a function of (x, t).
         boundary_flux: g, the whole inward flux, for each boundary's name or marker: a number, a
-            UFL expression, or a function of (x, t) or of (phi, x, t). Other boundaries have none.
+            UFL expression, a function of (x, t) or of (phi, x, t), or a `TotalFlux`. Other
+            boundaries have none.
+        boundary_value: what φ is held at on each boundary, given as a source is.
+        boundary_potential: the same for μ, which lets mass through.
+
+    A reaction or a flux that has an argument `mu` gets μ, and takes its arguments by name.
     """
 
     alpha: float
@@ -44,7 +51,9 @@ class CahnHilliard:
     source: driving.Data | None
     reaction: driving.Rate | None
     velocity: driving.Data | None
-    boundary_flux: Mapping[str | int, driving.Rate] = field(hash=False)
+    boundary_flux: Mapping[str | int, Any] = field(hash=False)
+    boundary_value: Mapping[str | int, driving.Data] = field(hash=False)
+    boundary_potential: Mapping[str | int, driving.Data] = field(hash=False)
 
     def __init__(
         self,
@@ -59,6 +68,8 @@ class CahnHilliard:
         reaction: driving.Rate | None = None,
         velocity: Value | driving.Data | None = None,
         boundary_flux: Mapping[str | int, Value | driving.Data | driving.Rate] | None = None,
+        boundary_value: Mapping[str | int, Value | driving.Data] | None = None,
+        boundary_potential: Mapping[str | int, Value | driving.Data] | None = None,
     ) -> None:
         fixed = Fixed()
         require_order(alpha := fixed.take("alpha", alpha))
@@ -72,8 +83,8 @@ class CahnHilliard:
             require_positive(mobility=(mobility := fixed.take("mobility", mobility)))
         if not isinstance(potential, Potential | None):
             raise InputError("potential must be a DoubleWell, a FloryHuggins or a SplitPotential")
-        given = _by_boundary("contact_angles", contact_angles).items()
-        fluxes = _by_boundary("boundary_flux", boundary_flux).items()
+        given = by_boundary("contact_angles", contact_angles).items()
+        fluxes = by_boundary("boundary_flux", boundary_flux).items()
         angles = {name: fixed.take(f"the contact angle on {name!r}", a) for name, a in given}
         for boundary, angle in angles.items():
             if not 0 < angle < 180:
@@ -86,12 +97,19 @@ class CahnHilliard:
             mobility=mobility,
             potential=potential or DoubleWell(),
             contact_angles=angles,
-            source=None if source is None else driving.as_source(source),
+            source=None if source is None else driving.as_data("source", source),
             reaction=None if reaction is None else driving.as_reaction(reaction),
             velocity=None if velocity is None else driving.as_velocity(velocity),
             boundary_flux={name: driving.as_flux(name, flux) for name, flux in fluxes},
+            boundary_value=_held("boundary_value", boundary_value),
+            boundary_potential=_held("boundary_potential", boundary_potential),
             _fixed=fixed,
         )
+        if angles and not self.potential.has_phases:
+            raise InputError(
+                "contact_angles need a potential with two phases that are the same everywhere and "
+                "always. Give a free energy with a wall_energy instead"
+            )
 
     def require_unchanged(self) -> None:
         """Refuse a new value of a Constant that was taken as a number."""
@@ -106,12 +124,12 @@ class CahnHilliard:
     @property
     def is_open(self) -> bool:
         """Whether mass can come and go."""
-        return bool(self.source or self.reaction or self.boundary_flux)
+        return bool(self.source or self.reaction or self.boundary_flux or self.boundary_potential)
 
     @property
     def is_driven(self) -> bool:
         """Whether anything but the energy moves φ."""
-        return self.is_open or bool(self.velocity)
+        return self.is_open or bool(self.velocity or self.boundary_value)
 
     @property
     def constant_mobility(self) -> float | None:
@@ -148,7 +166,6 @@ class CahnHilliard:
         return weights * (high - low) / 2, np.maximum(height, 0)
 
 
-def _by_boundary(name: str, given: Mapping[str | int, Value] | None) -> Mapping[str | int, Value]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{name} must give a value for each boundary, as in {{'left': …, 2: …}}")
-    return given or {}
+def _held(name: str, given: Mapping[str | int, Value] | None) -> dict[str | int, driving.Data]:
+    walls = by_boundary(name, given).items()
+    return {wall: driving.as_data(f"{name} on {wall!r}", value) for wall, value in walls}

@@ -5,15 +5,16 @@ Every formula here takes NumPy arrays and UFL expressions alike, except `SplitPo
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import signature
 from math import atanh, sqrt
 
 import numpy as np
 
-from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.model.algebra import Value, less, log, polynomial, where
+from tfch_fem.formulas.algebra import Value, less, log, polynomial, where
 from tfch_fem.model.bounds import Bounds, domain_of
 from tfch_fem.model.phases import phases_near, real_valued
 from tfch_fem.scalars import Fixed
@@ -28,6 +29,10 @@ class Potential(ABC):
     """The open interval outside which F is undefined."""
     true_phases: tuple[float, float] | None = None
     """Those of the common tangent, if `wells` were given and are not those."""
+    has_phases = True
+    """Whether `wells` are two phases, the same everywhere and always, and not only a range."""
+    given_phases: tuple[float, float] | None = None
+    takes_place_and_time = False
 
     @property
     @abstractmethod
@@ -70,10 +75,9 @@ class Potential(ABC):
         """F″(φ)."""
         return 2 * self.secant_slope(phi, phi) + self.concave_curvature(phi)
 
-    def softness(self, phi: Array) -> Array:
-        """1 midway between the phases, where a disturbance costs least, and nearly 0 in them."""
-        low, high = self.wells
-        return (4 * (phi - low) * (high - phi) / (high - low) ** 2).clip(min=0.01)
+    def at(self, x: Value, t: Value) -> "Potential":
+        """The potential at a place and a time."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,7 @@ class FloryHuggins(Potential):
     """F = θ/2 [(1+φ) ln(1+φ) + (1−φ) ln(1−φ)] − θc/2 φ², on −1 < φ < 1.
 
     Args:
-        theta: the temperature, from a tenth of the critical one up to it.
+        theta: the temperature, from a tenth of the critical one up. Above that, nothing separates.
         theta_c: the critical temperature.
     """
 
@@ -141,14 +145,17 @@ class FloryHuggins(Potential):
     def __post_init__(self) -> None:
         self._take_as_numbers("theta", "theta_c")
         require_positive(theta=self.theta, theta_c=self.theta_c)
-        if not 0.1 * self.theta_c <= self.theta < self.theta_c:
+        if not self.theta >= 0.1 * self.theta_c:
             raise InputError(
-                f"theta must be at least theta_c/10 and below theta_c = {self.theta_c}, not "
-                f"{self.theta}: above, nothing separates, and below, the phases round to ±1"
+                f"theta must be at least theta_c/10, where theta_c = {self.theta_c}, not "
+                f"{self.theta}: below that, the phases round to ±1"
             )
+        vars(self)["has_phases"] = self.theta < self.theta_c
 
     @cached_property
     def wells(self) -> tuple[float, float]:
+        if not self.has_phases:
+            return -0.8, 0.8
         from scipy.optimize import brentq  # slow to import
 
         high = brentq(lambda phi: self.theta * atanh(phi) / phi - self.theta_c, 1e-9, 1 - 1e-15)
@@ -203,14 +210,15 @@ class SplitPotential(Potential):
     """F = convex(φ) + concave(φ), from two functions of a UFL expression. Finite elements only.
 
     Args:
-        convex, concave: the two parts.
+        convex, concave: the two parts, as functions of phi or of (phi, x, t). They may hold
+            Constants and Functions, whose new values count at the next step.
         phases: the two equilibrium values. They scale the interface area and the wall energy. By
             default they are found by the common tangent.
         bounds: the open interval that φ must stay in. By default, that in which F is a number.
     """
 
-    convex: Callable[[Value], Value]
-    concave: Callable[[Value], Value]
+    convex: Callable[..., Value]
+    concave: Callable[..., Value]
     phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
 
@@ -220,16 +228,28 @@ class SplitPotential(Potential):
         bounds = _pair(fixed, "bounds", self.bounds)
         phases = given or (-1.0, 1.0)
         require_positive(**{"phases[1] − phases[0]": phases[1] - phases[0]})
-        self._require_phi_alone(phases[0])
-        found = phases_near(real_valued(self.density, bounds), phases, bounds)
+        vars(self)["takes_place_and_time"] = any(map(_takes_three, (self.convex, self.concave)))
+        is_fixed = not (self.takes_place_and_time or self._holds_a_field(phases[0]))
+        density = real_valued(self.density, bounds)
+        found = phases_near(density, phases, bounds) if is_fixed else None
+        has_phases = bool(found) or (is_fixed and _has_a_barrier(density, phases))
         if found and not given:
             phases = found
+        elif bounds and not (given or has_phases):
+            phases = 0.9 * bounds[0] + 0.1 * bounds[1], 0.1 * bounds[0] + 0.9 * bounds[1]
         if bounds and not (bounds[0] < phases[0] and phases[1] < bounds[1]):
             raise InputError(f"bounds must lie on either side of the phases, {phases}")
         is_off = found and np.abs(np.subtract(found, phases)).max() > _OFF * (found[1] - found[0])
-        vars(self).update(
-            phases=phases, bounds=bounds, true_phases=found if is_off else None, _fixed=fixed
-        )
+        vars(self).update(phases=phases, bounds=bounds, true_phases=found if is_off else None)
+        vars(self).update(has_phases=has_phases, given_phases=given, _fixed=fixed)
+
+    def at(self, x: Value, t: Value) -> "SplitPotential":
+        def part_there(part: Callable[..., Value]) -> Callable[[Value], Value]:
+            return (lambda phi: part(phi, x, t)) if _takes_three(part) else part
+
+        there = copy(self)
+        vars(there).update(convex=part_there(self.convex), concave=part_there(self.concave))
+        return there
 
     def domain(self) -> Bounds | None:
         return super().domain() or domain_of(self.density, self.wells)
@@ -239,17 +259,11 @@ class SplitPotential(Potential):
         assert self.phases
         return self.phases
 
-    def _require_phi_alone(self, phi: float) -> None:
+    def _holds_a_field(self, phi: float) -> bool:
         import ufl
 
         # A variable keeps UFL from working out a logarithm, or dropping a term that is zero there.
-        if not ufl.domain.extract_domains(ufl.as_ufl(self.density(ufl.variable(phi)))):
-            return
-        raise InputError(
-            "a potential may depend on phi and Constants alone, but this one holds a Function or "
-            "the position: put that part into a source or a reaction, or write the equation with "
-            "Caputo and FractionalStepper"
-        )
+        return bool(ufl.domain.extract_domains(ufl.as_ufl(self.density(ufl.variable(phi)))))
 
     def density(self, phi: Value) -> Value:
         return self.convex(phi) + self.concave(phi)
@@ -278,6 +292,21 @@ class SplitPotential(Potential):
 
     def curvature(self, phi: Value) -> Value:
         return _derivative(self.derivative, phi)
+
+
+def _takes_three(part: Callable[..., Value]) -> bool:
+    try:
+        arguments = signature(part).parameters.values()
+    except ValueError:  # a built-in function may not say
+        return False
+    return sum(each.default is each.empty for each in arguments) == 3
+
+
+def _has_a_barrier(density: Callable[[float], float], phases: tuple[float, float]) -> bool:
+    values = np.array(list(map(density, np.linspace(*phases, 17))))
+    if not np.isfinite(values).all():
+        return False
+    return bool(np.any(values > np.linspace(values[0], values[-1], 17) + 1e-12 * np.ptp(values)))
 
 
 def _pair(fixed: Fixed, name: str, given: Sequence[float] | None) -> tuple[float, float] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.meshing.cells import Indices, simplex_measures, to_simplices
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.meshing.symmetry import ADDED_DIMENSIONS, Symmetry
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class MeshField:
     def __init__(
         self,
         piece: Piece,
-        axisymmetric: bool,
+        symmetry: Symmetry,
         periodic: Sequence[bool] = (),
         angles: Iterable[float] = (),
     ) -> None:
@@ -37,7 +38,7 @@ class MeshField:
         If any of the walls' contact `angles` is not 90°, a drop on a wall is no half of a ball.
         """
         self._wets = any(angle != 90 for angle in angles)
-        self.points, self.axisymmetric = piece.points, axisymmetric
+        self.points, self._symmetry = piece.points, symmetry
         self.point_values = next(iter(piece.values.values()))
         self.simplices = to_simplices(piece.cells, piece.cell_type)
         numbers = self._by_position(periodic) if piece.nodes is None else piece.nodes
@@ -45,20 +46,23 @@ class MeshField:
         self.nodes: Indices = nodes.ravel()
         """The node that each point stands for."""
         self.values = self.point_values[first]
-        self.dimension = self.simplices.shape[1] - 1 + axisymmetric
-        """Of the solid, if it is axisymmetric."""
+        self.dimension = self.simplices.shape[1] - 1 + ADDED_DIMENSIONS[symmetry]
+        """Of the solid, if the mesh sweeps one out."""
 
     @cached_property
     def volumes(self) -> Array:
-        """Of the simplices, or of the rings that they sweep out."""
+        """Of the simplices, or of the rings or shells that they sweep out."""
         volumes = simplex_measures(self.points, self.simplices)
-        if self.axisymmetric:
-            return volumes * 2 * pi * self.points[self.simplices, 0].mean(axis=1)
-        return volumes
+        if not self._symmetry:
+            return volumes
+        radii = self.points[self.simplices, 0]
+        if self._symmetry == "spherical":
+            return 4 / 3 * pi * np.ptp(radii**3, axis=1)
+        return volumes * 2 * pi * radii.mean(axis=1)
 
     @property
     def extent(self) -> float:
-        return float((np.ptp(self.points, axis=0) * [1 + self.axisymmetric, 1, 1]).max())
+        return float((np.ptp(self.points, axis=0) * [1 + bool(self._symmetry), 1, 1]).max())
 
     def mirrors(self) -> Iterator[Indices]:
         """For each axis along which a box has neutral walls, the nodes on them."""
@@ -74,7 +78,7 @@ class MeshField:
         """If the mesh fills one: its sides, and the points as shares of those."""
         sides = np.ptp(self.points, axis=0)
         (axes,) = np.nonzero(sides > 1e-9 * sides.max())
-        if len(axes) != self.dimension or self.axisymmetric:
+        if len(axes) != self.dimension or self._symmetry:
             return None
         if abs(self.volumes.sum() / sides[axes].prod() - 1) > 1e-9:
             return None

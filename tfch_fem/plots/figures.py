@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.meshing.cells import dimension_of
-from tfch_fem.plots.views import View, colour_scale
+from tfch_fem.plots.inks import Inks
+from tfch_fem.plots.views import Colouring, View, colour_scale
 from tfch_fem.results.reports import write_picture
-from tfch_fem.results.run import Run, is_axisymmetric, load_run
+from tfch_fem.results.run import Run, field_names, load_run, symmetry_of
+from tfch_fem.text import nearest
 from tfch_fem.units import labelled
 
 Folder = Run | str | PathLike[str]
@@ -37,16 +38,19 @@ class _NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def plot_snapshots(*runs: Folder, times: Sequence[float] | None = None, cut: str = "z") -> Figure:
-    """A row of φ for each run, at the snapshots nearest to `times`, or at up to six.
+def plot_snapshots(
+    *runs: Folder, times: Sequence[float] | None = None, cut: str = "z", field: str | None = None
+) -> Figure:
+    """A row of pictures for each run, at the snapshots nearest to `times`, or at up to six.
 
     Args:
         runs: `Run`s, or their folders.
         times: which snapshots to show.
         cut: how a solid is shown: "z" halves it, "x=0.25" cuts there, and "outside" does not.
+        field: the one of several to show. By default each has its own colour, in one panel.
     """
     figure = _NotebookFigure(layout="constrained")
-    figure.set_size_inches(_draw_snapshots(figure, _loaded(runs), times, cut))
+    figure.set_size_inches(_draw_snapshots(figure, _loaded(runs), times, cut, field=field))
     return figure
 
 
@@ -78,32 +82,39 @@ def plot_summary(run: Run) -> Figure:
 
 
 def animate(
-    *runs: Folder, path: str | PathLike[str], cut: str = "z", fps: float = FRAME_RATE
+    *runs: Folder,
+    path: str | PathLike[str],
+    cut: str = "z",
+    fps: float = FRAME_RATE,
+    field: str | None = None,
 ) -> None:
     """A GIF of the runs side by side, with a frame for each of the first one's snapshots.
 
     Args:
         runs: `Run`s, or their folders.
         path: the file to write.
-        cut: as for `plot_snapshots`.
+        cut, field: as for `plot_snapshots`.
         fps: frames a second.
     """
-    write_picture(Path(path), partial(draw_animation, _loaded(runs), cut, fps))
+    write_picture(Path(path), partial(draw_animation, _loaded(runs), cut, field, fps))
 
 
-def draw_animation(loaded: Sequence[Run], cut: str, fps: float, path: Path) -> None:
+def draw_animation(
+    loaded: Sequence[Run], cut: str, field: str | None, fps: float, path: Path
+) -> None:
     frames = []
-    scale = _scale_for(loaded)
+    fields = _fields_to_show(loaded, field)
+    scale = _scale_for(loaded, fields)
     _require_a_solid(loaded, cut)
     require_positive(fps=fps)
     for index in evenly_spread(len(loaded[0].times), _MAX_FRAMES):
         figure = Figure(layout="constrained")
         panels = figure.subplots(1, len(loaded), squeeze=False)[0]
         for axes, run, label in zip(panels, loaded, run_labels(loaded), strict=True):
-            nearest = _nearest(run, loaded[0].times[index])
-            view = _view(run, nearest, cut)
+            closest = _nearest(run, loaded[0].times[index])
+            view = _view(run, closest, cut, fields)
             view.draw(axes, scale)
-            time = f"t = {run.times[nearest]:.5g}"
+            time = f"t = {run.times[closest]:.5g}"
             axes.set_title(f"{label}\n{time}" if len(loaded) > 1 else time)
         figure.set_size_inches(4 * len(loaded), 4 * view.aspect + 0.6)
         picture = io.BytesIO()
@@ -123,9 +134,20 @@ def _loaded(runs: Sequence[Folder | Sequence[Folder]]) -> list[Run]:
     return [run if isinstance(run, Run) else load_run(run) for run in flat]
 
 
-def _view(run: Run, index: int, cut: str) -> View:
+def _view(run: Run, index: int, cut: str, fields: Sequence[str]) -> View:
     piece = run.snapshot(index)
-    return View(piece.mirrored() if is_axisymmetric(run) else piece, cut)
+    return View(piece.mirrored() if symmetry_of(run) == "axisymmetric" else piece, cut, fields)
+
+
+def _fields_to_show(runs: Sequence[Run], field: str | None) -> list[str]:
+    """Those that all the runs have. Without any, each run shows its first."""
+    shared = [name for name in field_names(runs[0]) if all(name in field_names(r) for r in runs)]
+    if field is None:
+        return shared
+    if not (chosen := [name for name in shared if name.lower() == field.lower()]):
+        advice = nearest(field, shared) if shared else "Leave it out"
+        raise InputError(f"'{field}' is not a field of a free energy in every run. {advice}")
+    return chosen[:1]
 
 
 def _require_a_solid(runs: Sequence[Run], cut: str) -> None:
@@ -151,24 +173,30 @@ def _nearest(run: Run, time: float) -> int:
     return int(np.abs(np.subtract(run.times, time)).argmin())
 
 
-def _scale_for(runs: Sequence[Run]) -> ScalarMappable:
+def _scale_for(runs: Sequence[Run], fields: Sequence[str]) -> Colouring:
     """Over the snapshots alone, since a long step can overshoot in between."""
     for run in runs:
         if not run.times:
             raise InputError(f"{run.folder} has no snapshot to draw: restore it, or run it again")
-    values = [
-        np.interp(run.times, run.diagnostics["time"], run.diagnostics[column])
-        for run in runs
-        for column in ("min", "max")
-    ]
-    return colour_scale(min(map(np.min, values)), max(map(np.max, values)))
+
+    def range_of(suffix: str) -> tuple[float, float]:
+        values = [
+            np.interp(run.times, run.diagnostics["time"], run.diagnostics[column + suffix])
+            for run in runs
+            for column in ("min", "max")
+        ]
+        return min(map(np.min, values)), max(map(np.max, values))
+
+    if len(fields) > 1:
+        return Inks({name: range_of(f"_{name}") for name in fields})
+    return colour_scale(*range_of(f"_{fields[0]}" if fields else ""))
 
 
 def run_labels(runs: Sequence[Run]) -> list[str]:
     """The one parameter that tells the runs apart, or else their folders' names."""
     for key, symbol in _SYMBOLS.items():
         values = [str(run.case.get("model", {}).get(key)) for run in runs]
-        if len(set(values)) == len(runs) and max(map(len, values)) < 12:
+        if len(set(values)) == len(runs) and max(map(len, values)) < 12 and "None" not in values:
             return [f"{symbol} = {value}" for value in values]
     names = [run.folder.resolve().name for run in runs]
     names = names if len(set(names)) == len(names) else [str(run.folder) for run in runs]
@@ -181,9 +209,11 @@ def _draw_snapshots(
     times: Sequence[float] | None,
     cut: str,
     labels: Sequence[str] = (),
+    field: str | None = None,
 ) -> tuple[float, float]:
     """Returns a size that suits, in inches."""
-    scale, height = _scale_for(runs), 0.0
+    fields = _fields_to_show(runs, field)
+    scale, height = _scale_for(runs, fields), 0.0
     _require_a_solid(runs, cut)
     chosen = [
         [_nearest(run, time) for time in times]
@@ -196,7 +226,7 @@ def _draw_snapshots(
         grid, runs, chosen, labels or run_labels(runs), strict=True
     ):
         for axes, index in zip(row, indices, strict=False):
-            view = _view(run, index, cut)
+            view = _view(run, index, cut, fields)
             view.draw(axes, scale)
             axes.set_title(f"t = {run.times[index]:.5g}", fontsize=10)
         for axes in row[len(indices) :]:
@@ -208,7 +238,9 @@ def _draw_snapshots(
                 -0.04, 0.5, label, rotation=90, ha="right", va="center", transform=row[0].transAxes
             )
         height += _PANEL * view.aspect + 0.35
-    if not view.is_curve:
+    if isinstance(scale, Inks):
+        figure.legend(handles=scale.legend(), loc="outside right center", frameon=False, fontsize=8)
+    elif not view.is_curve:
         figure.colorbar(scale, ax=grid, label=view.name, shrink=0.8, aspect=12 + 6 * len(runs))
     return _PANEL * grid.shape[1] + 1.2, height
 
@@ -228,6 +260,13 @@ def plain_log_axes(axes: Axes) -> None:
                 axis.set_minor_formatter(NullFormatter())
 
 
+def _adjusted(runs: Sequence[Run]) -> list[str]:
+    """The columns that all the runs have of numbers that give a flux its total."""
+    own = [f"{kind}_{name}" for name in field_names(runs[0]) for kind in ("mass", "min", "max")]
+    columns = runs[0].case.get("versions", {}).get("columns", ())
+    return [c for c in columns if c not in own and all(c in run.diagnostics for run in runs)]
+
+
 def _draw_curves(panels: Sequence[Axes], runs: Sequence[Run]) -> None:
     for run, label in zip(runs, run_labels(runs), strict=True):
         table = run.diagnostics
@@ -239,6 +278,10 @@ def _draw_curves(panels: Sequence[Axes], runs: Sequence[Run]) -> None:
             ("characteristic length", table["characteristic_length"], True),
             ("interface area", table["interface_area"], True),
         ]
+        if names := field_names(run):
+            curves[3] = f"change in the mass of {names[0]}", *curves[3][1:]
+        for name in _adjusted(runs)[:1]:
+            curves[1] = plain_text(name), table[name], False
         for axes, (title, values, logarithmic) in zip(panels, curves, strict=False):
             shown = slice(1 if logarithmic else 0, None)
             axes.plot(table["time"][shown], values[shown], label=label, linewidth=1.3)

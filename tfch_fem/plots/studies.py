@@ -14,19 +14,22 @@ Columns = Mapping[str, Sequence[float]]
 
 
 def draw_comparison(piece: Piece, curves: Columns, path: Path) -> None:
-    fem, spectral = piece.values["fem"], piece.values["spectral"]
-    fields = {"finite elements": fem, "spectral": spectral, "difference": fem - spectral}
-    largest = np.abs(fields["difference"]).max()
-    shared = colour_scale(min(fem.min(), spectral.min()), max(fem.max(), spectral.max()))
-    figure = Figure((14, 3.2), layout="constrained")
-    *panels, energy = figure.subplots(1, 4)
-    for axes, title in zip(panels, fields, strict=True):
-        scale = colour_scale(-largest, largest, "PuOr") if title == "difference" else shared
-        view = View(replace(piece, values=fields), field=title)
-        view.draw(axes, scale)
-        axes.set_title(title)
-        if not view.is_curve:
-            figure.colorbar(scale, ax=axes, shrink=0.8)
+    """`piece` has two columns for each field: its values by finite elements, and the spectral."""
+    figure = Figure((14, 3.2 * len(piece.values)), layout="constrained")
+    grid = figure.subplots(len(piece.values), 4, squeeze=False)
+    for (*panels, spare), (name, pair) in zip(grid, piece.values.items(), strict=True):
+        fem, spectral = pair.T
+        fields = {"finite elements": fem, "spectral": spectral, "difference": fem - spectral}
+        largest, shared = np.abs(fields["difference"]).max(), colour_scale(pair.min(), pair.max())
+        for axes, title in zip(panels, fields, strict=True):
+            scale = colour_scale(-largest, largest, "PuOr") if title == "difference" else shared
+            view = View(replace(piece, values=fields), fields=[title])
+            view.draw(axes, scale)
+            axes.set_title(title if len(grid) == 1 else f"{name}, {title}")
+            if not view.is_curve:
+                figure.colorbar(scale, ax=axes, shrink=0.8)
+        spare.set_visible(spare is grid[0, -1])
+    energy = grid[0, -1]
     energy.plot(curves["time"], curves["energy_fem"], label="finite elements")
     energy.plot(curves["time"], curves["energy_spectral"], "--", label="spectral")
     energy.set(xlabel="t", ylabel="energy")

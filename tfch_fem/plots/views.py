@@ -1,6 +1,7 @@
-"""One field on one pair of axes: a curve, a plane, a surface, or a slice of a solid."""
+"""Fields on one pair of axes: a curve, a plane, a surface, or a slice of a solid."""
 
 import re
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -14,12 +15,14 @@ from matplotlib.tri import Triangulation
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points, dimension_of, outer_facets, to_simplices
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.plots.inks import Inks
 from tfch_fem.plots.pixels import rasterise
 
 # Rows: to the right, up, and towards the eye.
 _CAMERA = np.array([[0.866, 0.5, 0.0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
 _LIGHT = np.array([-0.3, 0.4, 0.866])
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
+Colouring = ScalarMappable | Inks
 
 
 def colour_scale(low: float, high: float, colours: str = "RdBu_r") -> ScalarMappable:
@@ -30,10 +33,11 @@ def colour_scale(low: float, high: float, colours: str = "RdBu_r") -> ScalarMapp
 class View:
     """`cut` says how a solid is shown: "z" halves it, "x=0.25" cuts there, "outside" does not."""
 
-    def __init__(self, piece: Piece, cut: str = "z", field: str | None = None) -> None:
-        field = field or next(iter(piece.values))
-        self.name = "φ" if field == "phi" else field
-        points, self.values = piece.points, piece.values[field]
+    def __init__(self, piece: Piece, cut: str = "z", fields: Sequence[str] = ()) -> None:
+        """By default it shows the piece's first field. Several are drawn with `Inks`."""
+        fields = fields or list(piece.values)[:1]
+        self.name = ", ".join("φ" if field == "phi" else field for field in fields)
+        points, self.values = piece.points, np.stack([piece.values[f] for f in fields], axis=-1)
         self.is_curve = piece.cell_type == "line"
         self._is_solid = dimension_of(piece.cell_type) == 3
         if self.is_curve:
@@ -58,17 +62,21 @@ class View:
         width, height = np.ptp(self._points[:, :2], axis=0)
         return 0.7 if self.is_curve else float(np.clip(height / width, 0.25, 2))
 
-    def draw(self, axes: Axes, scale: ScalarMappable) -> None:
+    def draw(self, axes: Axes, scale: Colouring) -> None:
         if self.is_curve:
             gaps = np.full((len(self._cells), 1), np.nan)
-            x, y = (np.c_[a[self._cells], gaps].ravel() for a in (self._points[:, 0], self.values))
-            axes.plot(x, y, solid_capstyle="round")
+            x, *curves = (
+                np.c_[a[self._cells], gaps].ravel() for a in (self._points[:, 0], *self.values.T)
+            )
+            inks = scale.colours.values() if isinstance(scale, Inks) else [None]
+            for y, ink in zip(curves, inks, strict=True):
+                axes.plot(x, y, color=ink, solid_capstyle="round")
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
         x, y, _ = self._points.T
         if self._is_flat and not self._is_solid:
-            mesh, colours = Triangulation(x, y, self._cells), scale.to_rgba(self.values)
+            mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)
             axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
             # Beneath the field, which then hides the edges between two ranks' cells.
             edges = self._points[outer_facets(self._cells, "triangle"), :2]
@@ -86,9 +94,11 @@ class View:
         axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
         axes.set_axis_off()
 
-    def _picture(self, scale: ScalarMappable) -> Points:
+    def _picture(self, scale: Colouring) -> Points:
         shown, weights = rasterise(self._points, self._cells)
-        colours = scale.to_rgba(np.sum(weights * self.values[self._cells[shown]], axis=-1))
+        colours = _colours(
+            scale, np.sum(weights[..., None] * self.values[self._cells[shown]], axis=-2)
+        )
         if not self._is_flat:
             a, b, c = np.swapaxes(self._points[self._cells], 0, 1)
             normals = np.cross(b - a, c - a)
@@ -96,6 +106,10 @@ class View:
             colours[..., :3] *= (0.62 + 0.38 * lit.clip(max=1))[shown, None]
         colours[shown < 0] = 1, 1, 1, 0
         return colours
+
+
+def _colours(scale: Colouring, values: Points) -> Points:
+    return scale.to_rgba(values if isinstance(scale, Inks) else values[..., 0])
 
 
 def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Points]:
@@ -126,4 +140,4 @@ def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Poi
     counts = is_cut.sum(axis=1)
     firsts = np.cumsum(counts) - counts
     triangles = np.r_[firsts[counts >= 3], firsts[counts == 4] + 1][:, None] + np.arange(3)
-    return data[:, :3], triangles, data[:, 3]
+    return data[:, :3], triangles, data[:, 3:]

@@ -2,7 +2,7 @@
 
 The root attribute "tfch_format" is the format's version, and the dataset "tfch/metadata" is
 JSON, with the state's numbers. The solver's storage writes the state's rows, one group after
-another, in the order of `_group_sizes`.
+another, in the order of `_group_sizes`. A row of several fields is written as one for each.
 """
 
 import json
@@ -22,9 +22,9 @@ from tfch_fem.files import draft_of, publish, writing
 from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.parallel import Communicator, on_root
 from tfch_fem.solvers.interface import Solver
-from tfch_fem.solvers.state import LazyRows, State
+from tfch_fem.solvers.state import LazyRows, State, field_count
 
-FORMAT = 2
+FORMAT = 3
 Metadata = dict[str, Any]
 _DAMAGED = "it is cut short or damaged: restore it from a copy, or start the run again"
 
@@ -34,6 +34,7 @@ def write_checkpoint(solver: Solver, path: Path, case: dict[str, Any] | None) ->
     comm, draft = solver.comm, draft_of(path)
     state = solver.integrator.state().mapped(solver.storage.portable)
     rows = [row for name in _group_sizes(state.numbers) for row in state.rows[name]]
+    rows = [part for row in rows for part in np.split(row, field_count(state.numbers))]
     metadata = {
         "state": state.numbers,
         **solver.equation_record(),
@@ -92,9 +93,13 @@ def stored_state(
             raise InputError(_DAMAGED)
         return row
 
-    rows, left = {}, range(len(metadata["norms"]))
+    def joined(index: int) -> Array:
+        return np.concatenate([checked(count * index + field) for field in range(count)])
+
+    count = field_count(metadata["state"])
+    rows, left = {}, range(len(metadata["norms"]) // count)
     for name, size in _group_sizes(metadata["state"]).items():
-        rows[name], left = LazyRows(checked, left[:size]), left[size:]
+        rows[name], left = LazyRows(joined, left[:size]), left[size:]
     return State(metadata["state"], rows)
 
 

@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+from collections.abc import Sequence
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,13 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.files import writing
+from tfch_fem.model.system import USUAL_COLUMNS
 from tfch_fem.solvers.interface import Solver
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.stepping.loop import Step
 from tfch_fem.text import decode, number_in, read_bytes
 
 Row = dict[str, Any]
-_COLUMNS = (
-    *("step", "time", "dt", "energy", "mass", "min", "max", "newton_iterations"),
-    *("linear_iterations", "wall_seconds", "interface_area", "characteristic_length"),
-)
 _STEP = re.compile(r"\d[\d.,e+ ]*")
 
 
@@ -29,16 +27,16 @@ def measure(solver: Solver, step: Step, wall_seconds: float, modified_energy: bo
     """A row, with nan for what the solver does not have. All ranks must call it."""
     known = vars(step) | {"energy": solver.energy(), "wall_seconds": wall_seconds}
     known |= solver.measures()
-    row = {name: known.get(name, nan) for name in _COLUMNS}
+    row = {name: known.get(name, nan) for name in (*USUAL_COLUMNS, *solver.extra_columns)}
     if modified_energy:
-        if not isinstance(solver, CahnHilliardSolver):
+        if not isinstance(solver, PhaseFieldSolver):
             raise InputError("it belongs to the Cahn–Hilliard solvers: leave it out")
         row["modified_energy"] = solver.modified_energy()
     return row
 
 
 def append_row(path: Path, row: Row) -> None:
-    with writing(path), path.open("a", newline="") as file:
+    with writing(path), path.open("a", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(row), lineterminator="\n")
         if file.tell() == 0:
             writer.writeheader()
@@ -77,18 +75,18 @@ def keep_until(path: Path, row: Row) -> float:
     return float(seconds)
 
 
-def read_diagnostics(path: Path) -> dict[str, Array]:
+def read_diagnostics(path: Path, extra_columns: Sequence[str] = ()) -> dict[str, Array]:
     """A last row that a killed run left unfinished is skipped."""
     text = decode(read_bytes(path))
     try:
-        return _parsed(path, text)
+        return _parsed(path, text, extra_columns)
     except InputError:
         if text.endswith("\n"):
             raise
-        return _parsed(path, text.rpartition("\n")[0])
+        return _parsed(path, text.rpartition("\n")[0], extra_columns)
 
 
-def _parsed(path: Path, text: str) -> dict[str, Array]:
+def _parsed(path: Path, text: str, extra_columns: Sequence[str] = ()) -> dict[str, Array]:
     """The columns, even if a spreadsheet has saved them with a title, notes or other columns."""
     lines = text.lower().split("\n")
     start = next((i for i, line in enumerate(lines) if "wall" in line and "energy" in line), 0)
@@ -97,14 +95,14 @@ def _parsed(path: Path, text: str) -> dict[str, Array]:
         header, *rows = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     except csv.Error:
         header, rows = [], []
-    names = [re.sub(r"[\s-]+", "_", name.strip()) for name in header]
-    wanted = [*_COLUMNS, *{"modified_energy"} & {*names}]
+    names = list(map(_plain_name, header))
+    wanted = [*USUAL_COLUMNS, *extra_columns, *{"modified_energy"} & {*names}]
     for name in wanted:
-        if names.count(name) != 1:
+        if names.count(_plain_name(name)) != 1:
             raise InputError(
                 f"{path} must have one column '{name}', as a run writes it: restore it"
             )
-    places, table = [names.index(name) for name in wanted], []
+    places, table = [names.index(_plain_name(name)) for name in wanted], []
     for number, row in enumerate(rows, start + 2):
         cells = [row[place].strip() if place < len(row) else "" for place in places]
         if not _STEP.fullmatch(cells[0]) and not any(map(_STEP.match, cells[1:3])):
@@ -121,6 +119,10 @@ def _parsed(path: Path, text: str) -> dict[str, Array]:
     if not np.all(np.diff(np.sort(columns[:, 0])) >= 1) or np.any(columns[:, 0] % 1):
         raise InputError(f"{path} does not have one row for each of its steps: restore it")
     return dict(zip(wanted, columns[np.argsort(columns[:, 0])].T.copy(), strict=True))
+
+
+def _plain_name(heading: str) -> str:
+    return re.sub(r"[\s-]+", "_", heading.strip().lower())
 
 
 def _number(cell: str) -> float:

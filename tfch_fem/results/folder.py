@@ -16,6 +16,7 @@ import tomli_w
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.files import delete_drafts, draft_of, publish, replacing, sync, writing
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.model.system import USUAL_COLUMNS
 from tfch_fem.parallel import Communicator, notify, on_root, together
 from tfch_fem.results import diagnostics, layout, snapshots
 from tfch_fem.results.checkpoint import write_checkpoint
@@ -86,8 +87,14 @@ class RunFolder:
 
         return on_root(self._comm, look)
 
-    def start(self, tables: dict[str, Any], force: bool, fingerprints: dict[str, str]) -> None:
-        """Delete any earlier run's files. Write the case, and the fingerprints of its files."""
+    def start(
+        self,
+        tables: dict[str, Any],
+        row: diagnostics.Row,
+        force: bool,
+        fingerprints: dict[str, str],
+    ) -> None:
+        """Delete any earlier run's files. Write the case, its fingerprints and the first row."""
 
         def clear() -> None:
             self._check_for_new_run(force)  # again, for file systems without locks
@@ -97,7 +104,8 @@ class RunFolder:
             if fingerprints:
                 noted = json.dumps({"format": _INPUTS_FORMAT, "sha256": fingerprints})
                 self._write_once(INPUTS, lambda draft: draft.write_text(noted))
-            self._prepare(tables)
+            self._prepare(tables, row)
+            diagnostics.append_row(self.path / DIAGNOSTICS, row)
 
         on_root(self._comm, clear)
 
@@ -115,7 +123,7 @@ class RunFolder:
             elapsed = diagnostics.keep_until(self.path / DIAGNOSTICS, row)
             self._index = [entry for entry in listed if not is_later(entry[1])]
             self._manifest.add((name, None) for name in layout.CHANGING_FILES)
-            self._prepare(tables)
+            self._prepare(tables, row)
             self._manifest.delete(is_later)
             return elapsed
 
@@ -178,11 +186,13 @@ class RunFolder:
             raise earlier_results(self.path)
         return occupied
 
-    def _prepare(self, tables: dict[str, Any]) -> None:
+    def _prepare(self, tables: dict[str, Any], row: diagnostics.Row) -> None:
         packages = ["numpy", "scipy"] + ["firedrake", "petsc4py"] * (
             tables["space"]["method"] == "fem"
         )
         written_by = {"format": layout.FOLDER_FORMAT, **versions(*packages)}
+        if extra := [name for name in row if name not in (*USUAL_COLUMNS, "modified_energy")]:
+            written_by["columns"] = extra
         with replacing(self.path / CASE) as draft:
             draft.write_text(_HEADING + tomli_w.dumps(tables | {"versions": written_by}), "utf-8")
         with writing(self.path / FIELDS):

@@ -9,6 +9,7 @@ from typing import Any
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.meshing.symmetry import Symmetry, symmetry_in
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.results.diagnostics import read_diagnostics
 from tfch_fem.results.layout import CASE, DIAGNOSTICS, FOLDER_FORMAT
@@ -34,15 +35,20 @@ class Run:
     _files: list[str] = field(repr=False)
 
     def snapshot(self, index: int = -1) -> Piece:
-        """The fields at `times[index]`: `points`, `cells`, `cell_type`, and `values["phi"]`."""
+        """The fields at `times[index]`: `points`, `cells`, `cell_type`, and `values` by name."""
         if not self._files:
             raise InputError(f"{self.folder} has no snapshot: restore its fields, or run it again")
         return read_snapshot(self.folder / self._files[index])
 
 
-def is_axisymmetric(run: Run) -> bool:
+def symmetry_of(run: Run) -> Symmetry:
     """A solver that was recorded from Python has no [domain]."""
-    return any(run.case.get(table, {}).get("axisymmetric") for table in ("domain", "space"))
+    return symmetry_in(run.case.get("domain", run.case.get("space", {})))
+
+
+def field_names(run: Run) -> list[str]:
+    """Those of a free energy's fields. Any other run has one field to show, its first."""
+    return list(run.case.get("fields", ()))
 
 
 def load_run(folder: str | PathLike[str]) -> Run:
@@ -66,4 +72,7 @@ def load_run(folder: str | PathLike[str]) -> Run:
     if missing := len(listed) - len(entries):
         notify(SERIAL, f"{missing} of the snapshots of {folder} are not there, and are left out")
     times, files = [time for time, _ in entries], [name for _, name in entries]
-    return Run(folder, case, read_diagnostics(folder / DIAGNOSTICS), times, files)
+    diagnostics = read_diagnostics(
+        folder / DIAGNOSTICS, case.get("versions", {}).get("columns", ())
+    )
+    return Run(folder, case, diagnostics, times, files)

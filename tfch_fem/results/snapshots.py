@@ -20,7 +20,9 @@ _NODES = "GlobalNodeIds"
 def write_piece(path: Path, piece: Piece) -> None:
     cells = [(piece.cell_type, piece.cells.astype(np.int32))]
     arrays = piece.values | ({} if piece.nodes is None else {_NODES: piece.nodes})
-    meshio.vtu.write(path, meshio.Mesh(piece.points, cells, arrays), compression=None)
+    # meshio writes names as they are, in the locale's encoding.
+    named = {name.encode("ascii", "xmlcharrefreplace").decode(): a for name, a in arrays.items()}
+    meshio.vtu.write(path, meshio.Mesh(piece.points, cells, named), compression=None)
 
 
 def write_list(path: Path, files: Iterable[str], piece: Piece) -> None:

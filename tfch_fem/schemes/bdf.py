@@ -4,7 +4,7 @@ On each step, u is the polynomial of degree k through its last k + 1 values, and
 collocated at the step's end. Degree 1 is the L1 formula, and α = 1 gives the classical BDF-k.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import exp, inf, log
 from typing import Any
@@ -64,9 +64,9 @@ class BDF(Scheme):
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None
 
-    def keep_stable(self, alpha: float, scaled_rates: Callable[[], NDArray]) -> None:
+    def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:
         if self._max_order > 2:
-            order = highest_stable_order(alpha, scaled_rates(), self._max_order)
+            order = min(highest_stable_order(*each, self._max_order) for each in modes)
             if order != self._stable_order:
                 self._stable_order, self._latest = order, None
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fractional.history import History
+from tfch_fem.fractional.history import WHOLE, History
 from tfch_fem.fractional.profiles import LINEAR, own_weights
 from tfch_fem.schemes.bdf import BDF
 from tfch_fem.schemes.recent import RecentSteps
@@ -56,11 +56,12 @@ class L1Plus(Scheme):
     def require_an_energy_law(self) -> None:
         """Its convex splitting has a modified energy that never rises, so nothing is refused."""
 
-    def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
+    def derivative_at_end(
+        self, history: History, dt: float, part: slice = WHOLE
+    ) -> tuple[float, Array]:
         """The L1 formula, for a step that must damp."""
-        return float(own_weights(history.alpha, dt, LINEAR)[0]), history.combined(
-            history.end_weights(dt)
-        )
+        past = history.combined(history.end_weights(dt), part)
+        return float(own_weights(history.alpha, dt, LINEAR)[0]), past
 
     def profile(self, dt: float) -> Array:
         return LINEAR

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.fractional.history import WHOLE
 
 
 class RecentSteps:
@@ -31,12 +32,12 @@ class RecentSteps:
         self._count += 1
         self.lengths.appendleft(dt)
 
-    def combined(self, weights: Array) -> Array:
+    def combined(self, weights: Array, part: slice = WHOLE) -> Array:
         """Σ weights[…, j] jumps[j], in one pass. Jumps that are not kept count as zero."""
         count = min(weights.shape[-1], len(self))
         spread = np.zeros((*weights.shape[:-1], len(self)))
         spread[..., self._rows(count)] = weights[..., :count]
-        return spread @ self._ring[: len(self)]
+        return spread @ self._ring[: len(self), part]
 
     def _rows(self, count: int) -> list[int]:
         return [(self._count - 1 - age) % len(self._ring) for age in range(count)]

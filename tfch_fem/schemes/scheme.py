@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.fractional.history import History
+from tfch_fem.fractional.history import WHOLE, History
 from tfch_fem.fractional.profiles import own_weights
 from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.schemes.recent import RecentSteps
@@ -89,15 +89,17 @@ class Scheme(ABC):
         """How a next step of length `dt` takes the derivative."""
         return Formula(dt, self.stage, self.profile(dt))
 
-    def derivative(self, history: History, dt: float) -> tuple[float, Array]:
-        """The weight a and the past, for a next step of length `dt`."""
+    def derivative(self, history: History, dt: float, part: slice = WHOLE) -> tuple[float, Array]:
+        """The weight a and the past of some of the entries, for a next step of length `dt`."""
         own, rows = self.formula(dt).weights(history)
-        past = history.combined(rows)
-        return float(own[0]), past + self.recent.combined(own[1:]) if len(own) > 1 else past
+        past = history.combined(rows, part)
+        return float(own[0]), past + self.recent.combined(own[1:], part) if len(own) > 1 else past
 
-    def derivative_at_end(self, history: History, dt: float) -> tuple[float, Array]:
+    def derivative_at_end(
+        self, history: History, dt: float, part: slice = WHOLE
+    ) -> tuple[float, Array]:
         """The same, for a step that takes the whole equation at its end."""
-        return self.derivative(history, dt)
+        return self.derivative(history, dt, part)
 
     def form_of_mu(
         self, is_long: Callable[[], bool], norm_squared: Callable[[Array], float]
@@ -115,8 +117,8 @@ class Scheme(ABC):
     def prefer_order(self, order: int) -> None:  # noqa: B027
         """Take the next step at this order, if the scheme has a choice."""
 
-    def keep_stable(self, alpha: float, scaled_rates: Callable[[], NDArray]) -> None:  # noqa: B027
-        """Take the next step by a formula that is stable for modes with these λ dtᵅ."""
+    def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:  # noqa: B027
+        """Take the next step by a formula that is stable for each of these α and their λ dtᵅ."""
 
     @abstractmethod
     def profile(self, dt: float) -> Array:

@@ -1,8 +1,9 @@
 """How fast a small disturbance of a field can grow.
 
-Let H be the energy's second derivative at the field, G the matrix of the inner product
-(v, (−∇·M∇)⁻¹ v), and B that of L². A disturbance v of zero mass obeys G ∂ₜᵅv = −Hv, so the fastest
-one grows like the Mittag-Leffler function of σtᵅ, where σ is the largest value of −(v, Hv)/(v, Gv).
+Let H be the energy's second derivative at the field, and B the matrix of the L² inner product. Let
+G be that of (v, (−∇·M∇)⁻¹ v), or of (v, v/M) for a field that is not conserved. A disturbance v
+that keeps the masses obeys G ∂ₜᵅv = −Hv, so the fastest one grows like the Mittag-Leffler function
+of σtᵅ, where σ is the largest value of −(v, Hv)/(v, Gv).
 
 σ is above a threshold s exactly if H + sG has a negative direction. LOBPCG (Knyazev, 2001) seeks
 the lowest one against B, which stays well scaled where the mobility vanishes. Once it has one, s is
@@ -37,15 +38,15 @@ class Linearisation(ABC):
 
     @abstractmethod
     def precondition(self, load: Array) -> Array:
-        """A disturbance of zero mass that is roughly (H + sG)⁻¹ load, were H positive."""
+        """A disturbance of no mass that is roughly (H + sG)⁻¹ load, were H positive."""
 
     @abstractmethod
     def tune(self, shift: float) -> None:
         """Set the s of `precondition`."""
 
-    def dual_norm_squared(self, v: Array, estimate: float) -> float:
-        """(v, Gv), where `images` gives only an `estimate`."""
-        return estimate
+    @abstractmethod
+    def dual_norms_squared(self, v: Array) -> Array:
+        """Each field's part of (v, Gv), which `images` may give only roughly."""
 
     def total(self, sums: Array) -> Array:
         """Each entry summed over the ranks."""
@@ -58,8 +59,13 @@ class Growth(NamedTuple):
     """−(v, Hv)/(v, Bv) for that mode."""
 
 
-def fastest_growth(problem: Linearisation, threshold: float, iterations: int) -> Growth:
-    """σ is right if it is above `threshold`, and otherwise a lower bound that is at least 0."""
+def fastest_growth(
+    problem: Linearisation, threshold: float, iterations: int
+) -> tuple[Growth, Array]:
+    """σ is right if it is above `threshold`, and otherwise a lower bound that is at least 0.
+
+    Also returns each field's share of the mode's (v, Gv).
+    """
     problem.tune(tuned := threshold)
     direction = problem.precondition(problem.noise())
     # Indexed [iterate, new direction or last update; v, Hv, Gv or Bv; entry].
@@ -87,8 +93,11 @@ def fastest_growth(problem: Linearisation, threshold: float, iterations: int) ->
         direction = problem.precondition(
             np.array([1.0, shift, problem.rounding - lowest]) @ space[0, 1:]
         )
-    drive = float(rate * dual_norm)
-    return Growth(drive and drive / problem.dual_norm_squared(space[0, 0], dual_norm), drive)
+    if not (drive := float(rate * dual_norm)):
+        return Growth(0.0, 0.0), np.ones(1)
+    parts = problem.dual_norms_squared(space[0, 0])
+    total = float(parts.sum()) or dual_norm
+    return Growth(drive / total, drive), parts / total
 
 
 def _lowest_mixture(matrix: Array, masses: Array) -> tuple[float, Array]:

@@ -102,9 +102,11 @@ class Integrator:
             attempt = guard.before_solve(self, attempt)
         return self.problem.solve(attempt)
 
-    def probe(self, scheme: Scheme, dt: float, time: float) -> Trial:
-        """A step that will not be taken, solved in full with the data at `time`."""
-        return self.solve(Attempt(scheme, self.history, dt, self.dt, time, time))
+    def probe(
+        self, scheme: Scheme, dt: float, time: float, tolerance: float | None = None
+    ) -> Trial:
+        """A step that will not be taken, with the data at `time`. By default, solved in full."""
+        return self.solve(Attempt(scheme, self.history, dt, self.dt, time, time, tolerance))
 
     def state(self) -> State:
         self.edits.honour(self)

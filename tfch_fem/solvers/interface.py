@@ -1,10 +1,13 @@
 """What users and studies call on any solver. Its integrator takes the steps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import Any
 
+from tfch_fem.errors import InputError
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.state import Storage
 
@@ -50,7 +53,8 @@ class Solver(ABC):
         Writing to the field itself does the same as this does by default.
 
         Args:
-            field: a number, or as the initial field is given. UFL is interpolated.
+            field: a number, or as the initial field is given. UFL is interpolated. A dict may
+                name only some of several fields.
             remember: the change enters the history as a jump, which an equation of order below 1
                 pulls straight back. Without it, the change stays, and evolves from now on as an
                 initial value does.
@@ -69,6 +73,15 @@ class Solver(ABC):
     @abstractmethod
     def measures(self) -> dict[str, float]:
         """Those of the diagnostics' columns that describe the field. All ranks must call it."""
+
+    def measures_after(self, trial: Trial, time: float, names: Collection[str]) -> dict[str, float]:
+        """Some of those, and the energy, as they would be after a step that ends at `time`."""
+        raise InputError("stop is for FEMSolver and SpectralSolver: leave evolve's loop by break")
+
+    @property
+    def extra_columns(self) -> list[str]:
+        """Those of its `measures` that other solvers lack."""
+        return []
 
     @abstractmethod
     def piece(self) -> Piece:

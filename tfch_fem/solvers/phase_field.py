@@ -1,24 +1,31 @@
 """What `FEMSolver` and `SpectralSolver` share: how they are put together, and what they report."""
 
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import History, HistoryKind
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.potentials import SplitPotential
-from tfch_fem.model.records import model_record
+from tfch_fem.model.records import Model
 from tfch_fem.parallel import extremes
 from tfch_fem.schemes.scheme import Scheme
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardProblem
+from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.discretisation import Discretisation
+from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.energy import EnergyGuard
 from tfch_fem.solvers.guards.full_places import FullPlaceGuard
+from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.guards.instability import InstabilityGuard
 from tfch_fem.solvers.guards.phases import PhaseGuard
 from tfch_fem.solvers.guards.pulses import PulseGuard
+from tfch_fem.solvers.guards.ranges import RangeGuard
+from tfch_fem.solvers.guards.resolution import ResolutionGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
@@ -26,34 +33,47 @@ from tfch_fem.solvers.interface import Solver
 from tfch_fem.solvers.state import Storage
 
 
-class CahnHilliardSolver(Solver):
+class PhaseFieldSolver(Solver):
     """What `FEMSolver` and `SpectralSolver` have besides."""
 
-    def __init__(self, space: Discretisation, scheme: Scheme, history: HistoryKind) -> None:
-        past = History(space.model.alpha, space.values().size, history, space.halo)
-        self.discretisation, self.volume = space, space.integrals.volume
-        self.problem = problem = CahnHilliardProblem(space)
-        guards = [InstabilityGuard(problem), PhaseGuard(space), EnergyGuard(problem)]
-        if space.model.is_driven:
-            guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), *guards]
-            if scheme.is_multistep:  # any other takes the data at one point, so a jump does no harm
-                guards.append(SuddenDataGuard())
-        super().__init__(Integrator(problem, scheme, past, guards))
+    def __init__(
+        self, model: Model, space: Discretisation, scheme: Scheme, history: HistoryKind
+    ) -> None:
+        if scheme.always_extrapolates and not space.system.potential:
+            raise InputError(
+                'extrapolation = "fixed" is for a potential\'s concave part, and a free energy is '
+                "not split: leave it out"
+            )
+        self._model, self.discretisation, self.volume = model, space, space.integrals.volume
+        self.problem = problem = FieldProblem(space)
+        past = History(problem.orders[0], problem.values().size, history, space.halo)
+        super().__init__(Integrator(problem, scheme, past, _guards(problem, scheme)))
 
     @property
-    def model(self) -> CahnHilliard:
+    def model(self) -> Any:
         """The equation."""
-        return self.discretisation.model
+        return self._model
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """Each field by its name, as a Function or an array."""
+        return dict(zip(self.discretisation.system.names, self.discretisation.fields, strict=True))
+
+    @property
+    def potentials(self) -> dict[str, Any]:
+        """Each field's chemical potential, as for `mu`. Ask again after each step."""
+        space = self.discretisation
+        return {name: space.potential(index) for index, name in enumerate(space.system.names)}
 
     @property
     def phi(self) -> Any:
-        """The phase field, as a Function or an array."""
-        return self.discretisation.phi
+        """The phase field, or the first of several."""
+        return self.discretisation.fields[0]
 
     @property
     def mu(self) -> Any:
-        """The chemical potential, at the last step's middle for L1+, and at its end for BDF."""
-        return self.discretisation.mu
+        """Its chemical potential, at the last step's middle for L1+, and at its end for BDF."""
+        return self.discretisation.potential(0)
 
     @property
     def last_method(self) -> tuple[int, str]:
@@ -61,23 +81,24 @@ class CahnHilliardSolver(Solver):
         return self.integrator.last_order, self.problem.last_form
 
     def energy(self) -> float:
-        """E(φ), with the walls' share."""
+        """E of the fields, with the walls' share."""
         # One rank may ask alone, so the ranks look for an edit only if there can have been one.
         if self.comm.size == 1 or self.problem.version != self.discretisation.version:
             self.integrator.edits.honour(self.integrator)
         return self.problem.energy
 
-    def mass(self) -> float:
-        """∫φ."""
-        return self.problem.mass()
+    def mass(self, field: str | None = None) -> float:
+        """The integral of the field with this name, or of the first."""
+        space = self.discretisation
+        return space.integrals.integral(space.values()[space.index_of(field)])
 
     def modified_energy(self) -> float:
         """E + θ/4 ‖φⁿ − φⁿ⁻¹‖² + the memory's energy. With `extrapolation="fixed"` it never rises.
 
         −θ is the concave part's curvature. This costs some tens of Poisson solves.
         """
-        model, integrals = self.model, self.discretisation.integrals
-        mobility, scheme = model.constant_mobility, self.integrator.scheme
+        model, integrals, scheme = self.model, self.discretisation.integrals, self.integrator.scheme
+        mobility = model.constant_mobility if isinstance(model, CahnHilliard) else None
         if mobility is None or model.is_driven or isinstance(model.potential, SplitPotential):
             raise InputError(
                 "the modified energy needs a constant mobility and a built-in potential, and no "
@@ -91,29 +112,79 @@ class CahnHilliardSolver(Solver):
         memory = sum(map(integrals.dual_norm_squared, self.integrator.history.energy_factors()))
         return energy + theta / 4 * integrals.norm_squared(last) + memory / (2 * mobility)
 
-    def extremes(self) -> tuple[float, float]:
-        """The least and the greatest value of φ at a node."""
-        return extremes(self.comm, self.discretisation.values())
+    def extremes(self, field: str | None = None) -> tuple[float, float]:
+        """The least and the greatest value at a node, of the field with this name or the first."""
+        space = self.discretisation
+        return extremes(self.comm, space.values()[space.index_of(field)])
 
     def interface_area(self) -> float:
-        """∫|∇φ| over the gap between the phases: the mean area of φ's level sets."""
-        low, high = self.model.potential.wells
-        return self.discretisation.integrals.total_variation() / (high - low)
+        """∫|∇φ| over the gap between the phases, or else over φ's range: its levels' mean area."""
+        return self._area(None, self.extremes)
 
     def describe(self) -> str:
         return self.discretisation.describe()
 
     def measures(self) -> dict[str, float]:
-        (low, high), area = self.extremes(), self.interface_area()
-        lengths = {"characteristic_length": self.volume / area if area else np.inf}
-        return {"mass": self.mass(), "min": low, "max": high, "interface_area": area} | lengths
+        meters = self._meters(None, self.discretisation.adjusted)
+        return {name: meter() for name, meter in meters.items()}
+
+    def measures_after(self, trial: Trial, time: float, names: Collection[str]) -> dict[str, float]:
+        space = self.discretisation
+        u = space.values() + trial.jump.reshape(space.shape)
+        meters = self._meters(u, space.adjusted_in(trial))
+        meters["energy"] = partial(space.integrals.energy, time, u)
+        return {name: meter() for name, meter in meters.items() if name in names}
+
+    @property
+    def extra_columns(self) -> list[str]:
+        return self.discretisation.system.columns
 
     def piece(self) -> Piece:
         return self.discretisation.piece()
 
     def equation_record(self) -> dict[str, Any]:
-        return {"alpha": self.model.alpha, "model": model_record(self.model)}
+        system = self.discretisation.system
+        orders = [each.alpha for each in system.fields]
+        return {"alpha": orders[0] if system.potential else orders, "model": system.record}
 
     @property
     def storage(self) -> Storage:
         return self.discretisation.storage
+
+    def _meters(
+        self, given: Array | None, adjusted: Mapping[str, float]
+    ) -> dict[str, Callable[[], float]]:
+        """What works out each column, for these fields or for the present ones."""
+        space = self.discretisation
+        u = space.values() if given is None else given
+        ends = cache(lambda field: extremes(self.comm, u[field]))
+        area = cache(partial(self._area, None if given is None else u[0], partial(ends, 0)))
+        of_a_field = {
+            "mass": lambda field: space.integrals.integral(u[field]),
+            "min": lambda field: ends(field)[0],
+            "max": lambda field: ends(field)[1],
+        }
+        columns = {name: (name, 0) for name in of_a_field} | space.system.measured
+        return {
+            **{name: partial(of_a_field[kind], field) for name, (kind, field) in columns.items()},
+            "interface_area": area,
+            "characteristic_length": lambda: self.volume / area() if area() else np.inf,
+            **{name: partial(float, value) for name, value in adjusted.items()},
+        }
+
+    def _area(self, values: Array | None, ends: Callable[[], tuple[float, float]]) -> float:
+        scale, integrals = self.discretisation.scales[0], self.discretisation.integrals
+        gap = scale.gap if scale.has_phases else float(np.ptp(ends()))
+        return integrals.total_variation(values) / gap if gap > 1e-12 * scale.gap else 0.0
+
+
+def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
+    space = problem.space
+    guards = [InstabilityGuard(problem), PhaseGuard(space), EnergyGuard(problem)]
+    if space.landscape:
+        guards = [RangeGuard(space), *guards, ResolutionGuard(space)]
+    if space.system.is_driven or space.forcing:
+        guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), *guards]
+        if scheme.is_multistep:  # any other takes the data at one point, so a jump does no harm
+            guards.append(SuddenDataGuard())
+    return guards

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from tfch_fem.arrays import Array
 
 ROWS = "tfch/arrays"
@@ -32,8 +34,9 @@ class LazyRows:
 class State:
     """Plain numbers, and groups of rows under names such as "field", "recent_jumps" and "history".
 
-    A row has a value for each of this rank's nodes, and a group runs from the oldest row to the
-    newest. The rows of a solver's own state share its memory, so its next step outdates them.
+    A row has a value for each of this rank's nodes, for one field after another. A group runs from
+    the oldest row to the newest. The rows of a solver's own state share its memory, so its next
+    step outdates them.
     """
 
     numbers: dict[str, Any]
@@ -44,7 +47,18 @@ class State:
 
     def mapped(self, product: Callable[[Array], Array]) -> "State":
         """The same state on other nodes. `product` applies one matrix, as `matrix.dot` does."""
-        return State(self.numbers, {name: LazyRows(product, r) for name, r in self.rows.items()})
+        count = field_count(self.numbers)
+
+        def each_field(row: Array) -> Array:
+            return np.concatenate(list(map(product, np.split(row, count))))
+
+        make = product if count == 1 else each_field
+        return State(self.numbers, {name: LazyRows(make, r) for name, r in self.rows.items()})
+
+
+def field_count(numbers: Mapping[str, Any]) -> int:
+    """In each row of a state with these numbers."""
+    return len(numbers.get("field_names", [None]))
 
 
 class Storage(Protocol):

@@ -1,115 +1,132 @@
 """Collocation at a grid's nodes, with derivatives taken in transform space."""
 
+import weakref
 from dataclasses import dataclass, replace
-from math import prod
+from functools import cached_property
+from math import sqrt
 from typing import Any
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError, StepFailure
-from tfch_fem.meshing.cells import lattice_cells
+from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.confinement import SHARED_EDGE
 from tfch_fem.model.potentials import SplitPotential
+from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
+from tfch_fem.schemes.scheme import FormOfMu
+from tfch_fem.solvers.anderson import REACH, Anderson
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.state import State
+from tfch_fem.spectral.coupled import CoupledStep
 from tfch_fem.spectral.disturbances import GridRates
 from tfch_fem.spectral.driving_arrays import DrivingTerms
-from tfch_fem.spectral.equations import StepEquations
-from tfch_fem.spectral.field import GridField
+from tfch_fem.spectral.energies import Bulk, mean_gradient, potential_bulk, traced_landscape
+from tfch_fem.spectral.equations import TOLERANCE, StepEquations
+from tfch_fem.spectral.field import GridField, coupled
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.grid_checkpoint import GridStorage
+from tfch_fem.spectral.system import Solution
+
+_MIXING_DEPTH = 12
 
 
 @dataclass(frozen=True)
 class _Trial(Trial):
-    mean: float
-    concave_at: Array | None
+    means: Array
+    problem: StepProblem
 
 
 class Collocation(Discretisation):
     method = "spectral"
     rates: GridRates
+    _mu: Array | None
+    _last_step: tuple[FormOfMu, float, Array, Array | None]
+    """Its form of μ, the time of its data, the fields before it, and their extrapolation."""
 
-    def __init__(
-        self, model: CahnHilliard, grid: Grid, phi: Array, tolerance: float | None
-    ) -> None:
-        mobility = _supported_mobility(model)
-        self._terms = terms = DrivingTerms(model, grid, phi)
-        self._equations = StepEquations(model, mobility, grid, terms, tolerance)
-        super().__init__(model, SERIAL, phi.ravel())
-        self.grid, self.phi, self.storage = grid, phi, GridStorage(grid)
-        self.integrals = self._field = GridField(model, grid, phi)
-        self.rates = GridRates(model, grid, terms, self.bounds)
-        self._mean = float(phi.mean())
-        self._mu: Array | None = None
-        self._last_split: tuple[Array, Array] | None = None
-        if model.is_driven:
-            self.forcing = Forcing(terms.data, terms.switches(), SERIAL)
+    def __init__(self, system: System, grid: Grid, u: Array, tolerance: float | None) -> None:
+        """`u` is indexed [field, x, y, z]."""
+        _require_support(system)
+        if tolerance is not None:
+            require_positive(tolerance=tolerance)
+        landscape = None if system.two_phases else traced_landscape(system, grid, 0.0)
+        super().__init__(system, SERIAL, u.reshape(len(u), -1), landscape)
+        self.grid, self.storage, self._tolerance = grid, GridStorage(grid), tolerance
+        self.integrals = self._field = GridField(system, grid, u)
+        self._terms = terms = DrivingTerms(system, grid, self.scales)
+        this = weakref.proxy(self)  # so that a dropped solver is freed at once
+        self.rates = GridRates(this, grid, terms, lambda u, time: this._curvatures(u, time))
+        self._symmetric = None
+        if system.potential and not (terms.reacting or terms.carried):
+            bounds = self.confinement.each[0] if self.confinement else None
+            self._symmetric = StepEquations(system, grid, bounds)
+        self.replace(self.values(), 0.0)
+        if system.is_driven or "t" in system.density.uses:
+            self.forcing = Forcing(lambda time: this._data(time), terms.switches(), SERIAL)
 
     @property
-    def mu(self) -> Array:  # type: ignore[override]
+    def fields(self) -> Array:  # type: ignore[override]
+        return self._field.u
+
+    def potential(self, field: int) -> Array:
         """μ is worked out only when it is asked for, since no step needs it."""
         if self._mu is None:
-            potential = self.model.potential
-            grid = self.grid
-            coefficients = self._field.coefficients
-            bulk = potential.derivative(self.phi)
-            if self._last_split:
-                old, concave_at = self._last_split
-                coefficients = (coefficients + grid.forward(old)) / 2
-                bulk = potential.convex_secant(self.phi, old)
-                bulk += potential.concave_derivative(concave_at.reshape(grid.shape))
-            self._mu = self.model.epsilon**2 * grid.inverse(grid.eigenvalues * coefficients) + bulk
-        return self._mu
+            (form, time, old, extrapolated), field_now = self._last_step, self._field
+            modes = field_now.coefficients
+            if form != "implicit":
+                modes = (modes + self.grid.forward(old)) / 2
+            bulk = self._bulk(form, time, old, extrapolated).value(field_now.u)
+            self._mu = self.grid.inverse(coupled(field_now.stiffness, modes)) + bulk
+        return self._mu[field]
 
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
 
     def piece(self) -> Piece:
-        grid = self.grid
-        corners = tuple(count + 1 for count in grid.shape)
-        points = np.zeros((prod(corners), 3))
-        points[:, : len(corners)] = np.indices(corners).reshape(len(corners), -1).T
-        points[:, : len(corners)] *= np.divide(grid.size, grid.shape)
-        values = {"phi": grid.at_corners(self.phi).ravel(), "mu": grid.at_corners(self.mu).ravel()}
-        wraps = [(0, int(kind == "periodic")) for kind in grid.boundary]
-        distinct = [count - wrap for count, (_, wrap) in zip(corners, wraps, strict=True)]
-        nodes = np.pad(np.arange(prod(distinct)).reshape(distinct), wraps, mode="wrap")
-        return Piece(points, *lattice_cells(grid.shape), values, nodes.ravel())
+        equations = self.system.fields
+        values = dict(zip(self.system.names, self.fields, strict=True))
+        values |= {each.potential_name: self.potential(i) for i, each in enumerate(equations)}
+        return self.grid.piece(values)
 
     def solve(self, problem: StepProblem) -> Trial:
-        mean, self.rates.time = self._mean, problem.time
-        if self.model.source:
-            if not np.isfinite(source := self._terms.source(problem.time)).all():
-                raise StepFailure("the source is not finite: check its formula")
-            problem = replace(problem, past=problem.past - source.ravel())
-        if problem.is_open:
-            mean -= float(problem.past.mean()) / problem.weight
-        if self.bounds and self.model.source and not self.model.reaction:
-            self.bounds.require_room_for(mean, self._mean)
-        jump, nonlinear, linear = self._equations.solve(problem, self.phi, self._field.coefficients)
-        if self.model.reaction:
-            mean = float((self.phi + jump).mean())
-        room = self.bounds.room(self.phi + jump) if self.bounds else np.ones(1)
-        jump += (mean - (self.phi + jump).mean()) / room.mean() * room
-        concave_at = problem.extrapolated if problem.form == "split" else None
-        if problem.form == "midpoint":
-            concave_at = self.phi + jump / 2
-        return _Trial(problem.dt, jump.ravel(), nonlinear, linear, mean, concave_at)
+        means, self.rates.time, old = self._means.copy(), problem.time, self.values()
+        if self.landscape and not self.system.potential:
+            self._follow_the_energy(problem.time)
+        for index, field in enumerate(self.system.fields):
+            if field.source:
+                if not np.isfinite(source := self._terms.source(index, problem.time)).all():
+                    raise StepFailure("the source is not finite: check its formula")
+                problem = replace(problem, past=problem.past.copy())
+                problem.past[index] -= source.ravel()
+            if problem.is_open[index]:
+                means[index] -= float(problem.past[index].mean()) / problem.weights[index]
+            bounds = self.confinement.each[index] if self.confinement else None
+            if bounds and field.source and field.conserved and not field.reaction:
+                bounds.require_room_for(means[index], self._means[index])
+        jump, nonlinear, linear = self._solve_equations(problem)
+        jump = jump.reshape(old.shape)
+        room = self.confinement.room(old + jump) if self.confinement else np.ones((len(old), 1))
+        for index, field in enumerate(self.system.fields):
+            mean = (old[index] + jump[index]).mean()
+            if field.reaction or not field.conserved:
+                means[index] = mean
+            jump[index] += (means[index] - mean) / room[index].mean() * room[index]
+        return _Trial(problem.dt, jump.ravel(), nonlinear, linear, means, problem)
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
-        self._last_split = None if trial.concave_at is None else (self.phi, trial.concave_at)
-        self._set(self.phi + trial.jump.reshape(self.grid.shape), trial.mean)
+        problem, old = trial.problem, self._field.u
+        self._last_step = problem.form, problem.time, old, problem.extrapolated
+        self._field.set(old + trial.jump.reshape(old.shape))
+        self._means, self._mu = trial.means, None
 
-    def replace(self, values: Array) -> None:
-        self._set(values.reshape(self.grid.shape).copy(), float(values.mean()))
-        self._last_split = None
+    def replace(self, values: Array, time: float) -> None:
+        self._field.set(values.reshape(self._field.u.shape).copy())
+        self._last_step = "implicit", time, self._field.u, None
+        self._means, self._mu = values.mean(axis=1), None
 
     def nodal_values(self, field: Any) -> Array:
         if np.shape(field) not in ((), self.grid.shape):
@@ -117,29 +134,88 @@ class Collocation(Discretisation):
         return np.broadcast_to(field, self.grid.shape).astype(float).ravel()
 
     def values(self) -> Array:
-        return self.phi.ravel()
+        return self._field.u.reshape(self.shape)
 
     def state(self) -> State:
-        return State({}, {"mu": [self.mu.ravel()], "mu_changes": []})
+        self.potential(0)
+        return State({}, {"mu": [np.ravel(self._mu)], "mu_changes": []})  # type: ignore[arg-type]
 
     def restore(self, state: State) -> None:
-        self._mu = state.rows["mu"][0].reshape(self.grid.shape).copy()
+        self._mu = state.rows["mu"][0].reshape(self._field.u.shape).copy()
 
-    def _set(self, phi: Array, mean: float) -> None:
-        self._terms.phi = self.phi = phi
-        self._mean, self._mu = mean, None
-        self._field.set(phi)
+    def _solve_equations(self, problem: StepProblem) -> Solution:
+        field, old, inside = self._field, self.values(), self.confinement
+        sizes = [np.vdot(u, u) / unit**2 for u, unit in zip(old, problem.units, strict=True)]
+        rounding, tolerance = 4e-16 * sqrt(sum(sizes)), self._tolerance or TOLERANCE
+        target = 0.0 if self._tolerance else (problem.accuracy or 0.0) * sqrt(old.size)
+        if self._symmetric:
+            accuracy = tolerance, target, rounding
+            return self._symmetric.solve(problem, field.u[0], field.coefficients[0], *accuracy)
+        bulk = self._bulk(problem.form, problem.time, field.u, problem.extrapolated)
+        step = CoupledStep(self.system, self.grid, field, self._terms, bulk, problem)
+        guess, rounding = problem.first_guess, 10 * rounding
+        if target and not (inside or self._terms.reacting or self._terms.carried):
+            gaps = np.divide([scale.gap for scale in self.scales], problem.units)
+            if mixed := step.mix(self._mixer, guess, target, rounding, REACH * gaps.min()):
+                return mixed
+        try:
+            return step.solve(guess, inside, 0.0 if target else tolerance, target / 3, rounding)
+        except StepFailure:
+            if inside and inside.is_at_a_shared_edge(old):
+                raise StepFailure(SHARED_EDGE) from None
+            raise
+
+    def _bulk(self, form: FormOfMu, time: float, old: Array, extrapolated: Array | None) -> Bulk:
+        if potential := self.system.potential:
+            value, slope = potential_bulk(potential, form, old, extrapolated)
+            return Bulk(value, lambda new: slope(new)[None])
+        landscape = self.landscape
+        if "t" in self.system.density.uses and time != self.rates.time:
+            landscape = traced_landscape(self.system, self.grid, time)
+        assert landscape
+        return mean_gradient(landscape, form, old, is_bounded=bool(self.confinement))
+
+    def _curvatures(self, u: Array, time: float) -> Array:
+        shaped = u.reshape(self._field.u.shape)
+        return self._bulk("implicit", time, shaped, None).slopes(shaped)
+
+    def _follow_the_energy(self, time: float) -> None:
+        """It is traced again, since a function may hold arrays that its owner has changed."""
+        landscape = traced_landscape(self.system, self.grid, time)
+        if self.note_the_energy(landscape) and self.confinement:
+            try:
+                inside = landscape.confinement(self.system.fields, self.values(), self.scales)
+            except InputError:
+                raise StepFailure(
+                    "an edge of the free energy's logarithms overtakes the fields"
+                ) from None
+            self.confinement = inside
+
+    def _data(self, time: float) -> list[Array]:
+        u = self._field.u
+        mu = list(map(self.potential, range(len(u)))) if self._terms.use_mu else ()
+        blocks = self._terms.data(u, mu, time)
+        if "t" in self.system.density.uses:
+            blocks += list(self._bulk("implicit", time, u, None).value(u).reshape(self.shape))
+        return blocks
+
+    @cached_property
+    def _mixer(self) -> Anderson:
+        return Anderson(self._field.u.size, _MIXING_DEPTH)
 
 
-def _supported_mobility(model: CahnHilliard) -> float:
-    if model.constant_mobility is None:
-        feature = "a mobility that is not a plain number"
-    elif model.contact_angles:
-        feature = "contact angles"
-    elif model.boundary_flux:
-        feature = "a boundary_flux"
-    elif isinstance(model.potential, SplitPotential):
-        feature = "a custom potential"
-    else:
-        return model.constant_mobility
-    raise InputError(f"the spectral solver cannot take {feature}: use finite elements")
+def _require_support(system: System) -> None:
+    fields = system.fields
+    features = {
+        "a mobility that is not a plain number": not all(
+            isinstance(entry, float) for entry in system.mobility.values()
+        ),
+        "contact angles": system.two_phases and system.two_phases.contact_angles,
+        "a wall_energy": system.wall_energies,
+        "a boundary_flux": any(field.fluxes for field in fields),
+        "a boundary_value": any(field.held_values for field in fields),
+        "a boundary_potential": any(field.held_potentials for field in fields),
+        "a custom potential": isinstance(system.potential, SplitPotential),
+    }
+    for feature in filter(features.get, features):
+        raise InputError(f"the spectral solver cannot take {feature}: use finite elements")

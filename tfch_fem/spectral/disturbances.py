@@ -1,67 +1,96 @@
 """How fast a grid's modes can move: the equation linearised about a field, in transform space."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.bounds import Bounds
-from tfch_fem.model.equation import CahnHilliard
-from tfch_fem.solvers.discretisation import Waves
+from tfch_fem.model.couplings import strongest_coupling
+from tfch_fem.solvers.discretisation import Discretisation, Waves
 from tfch_fem.solvers.growth import Linearisation
 from tfch_fem.spectral.driving_arrays import DrivingTerms
+from tfch_fem.spectral.field import GridField, coupled
 from tfch_fem.spectral.grid import Grid
 
 
 @dataclass
 class GridRates:
-    """The `Rates` of a grid."""
+    """The `Rates` of a grid. They hold their discretisation weakly."""
 
-    model: CahnHilliard
+    space: Discretisation
     grid: Grid
     terms: DrivingTerms
-    bounds: Bounds | None
+    curvatures: Callable[[Array, float], Array]
+    """The energy's second derivatives, at some fields and a time."""
     time: float = 0.0
     """The time at which the latest step took its data."""
 
-    def mean_mobility(self) -> float:
-        return cast(float, self.model.constant_mobility)
+    def mean_mobility(self, field: int) -> float:
+        return cast(float, self.space.system.mobility[field, field])
 
     greatest_mobility = mean_mobility
 
-    def waves(self, time: float) -> Waves:
-        speed = np.sqrt(np.square(self.terms.velocity(time)).sum(axis=0).max())
+    def waves(self, field: int, time: float) -> Waves:
+        speed = np.sqrt(np.square(self.terms.velocity(field, time)).sum(axis=0).max())
         wavenumber = np.sqrt(self.grid.eigenvalues.max())
-        return Waves(float(speed), float(wavenumber), self.mean_mobility())
+        return Waves(float(speed), float(wavenumber), self.mean_mobility(field))
 
-    def linearised(self, phi: Array, threshold: float) -> Linearisation:
-        field = phi.reshape(self.grid.shape)
-        return SpectralLinearisation(self.model, self.grid, field, self.bounds)
+    def linearised(
+        self, u: Array, time: float, threshold: float, inertias: Sequence[float]
+    ) -> Linearisation:
+        inside, curvatures = self.space.confinement, self.curvatures(u, time)
+        usual = self.curvatures(inside.typical(u), time) if inside else curvatures
+        return SpectralLinearisation(self.space, self.grid, u, (curvatures, usual), inertias)
 
-    def mean_gain(self, phi: Array) -> float:
-        return float(self.terms.reaction_slope(phi.reshape(self.grid.shape), self.time).mean())
+    def mean_gain(self, field: int, u: Array) -> float:
+        mu = list(map(self.space.potential, range(len(u)))) if self.terms.use_mu else ()
+        shaped = u.reshape(len(u), *self.grid.shape)
+        return float(self.terms.reaction_slope(field, shaped, mu, self.time, by=field).mean())
 
 
 class SpectralLinearisation(Linearisation):
-    """A disturbance is the real and imaginary parts of its coefficients, scaled so that B = I."""
+    """A disturbance is the real and imaginary parts of its coefficients, with plain sums for ∫.
 
-    def __init__(self, model: CahnHilliard, grid: Grid, phi: Array, bounds: Bounds | None) -> None:
-        self._grid, self._curvature = grid, model.potential.curvature(phi)
-        self._scales = np.sqrt(grid.multiplicity)
-        self._gradient = model.epsilon**2 * grid.eigenvalues
-        self._dual = grid.inverse_eigenvalues / cast(float, model.constant_mobility)
-        usual = model.potential.curvature(bounds.typical(phi)) if bounds else self._curvature
-        self._slope = float(np.abs(usual).mean())
-        self.rounding = 1e-9 * self._slope
-        self._noise = grid.forward(
-            np.random.default_rng(0).uniform(-1, 1, grid.shape) * model.potential.softness(phi)
-        )
+    B weights each field by its curvature, so that fields in unlike units can be compared.
+    """
+
+    def __init__(
+        self,
+        space: Discretisation,
+        grid: Grid,
+        u: Array,
+        curvatures: tuple[Array, Array],
+        inertias: Sequence[float],
+    ) -> None:
+        """`curvatures` are those at `u`, and at typical values near it."""
+        self._grid, (self._curvatures, usual), indices = grid, curvatures, range(len(u))
+        self._scales, system = np.sqrt(grid.multiplicity), space.system
+        self._stiffness = cast(GridField, space.integrals).stiffness
+        mobility: Any = system.mobility
+        coupling = strongest_coupling(mobility, len(u))
+        self._conserved = [index for index in indices if system.fields[index].conserved]
+        self._dual = np.ones((len(u), *grid.eigenvalues.shape))
+        self._dual[self._conserved] = grid.inverse_eigenvalues
+        slopes = []
+        for i in indices:
+            self._dual[i] *= inertias[i] / (coupling * mobility[i, i])
+            gradients = self._stiffness[i, i].ravel()
+            longest_wave = gradients[gradients > 0].min(initial=gradients.max())
+            slopes.append(float(np.abs(usual[i, i]).mean()) or float(longest_wave) or 1.0)
+        self._slopes = np.reshape(slopes, (-1, *[1] * len(grid.shape)))
+        self._weights, self.rounding = self._slopes / slopes[0], 1e-9 * slopes[0]
+        noise = np.random.default_rng(0).uniform(-1, 1, u.shape)
+        noise *= [scale.softness(values) for scale, values in zip(space.scales, u, strict=True)]
+        self._noise = grid.forward(noise.reshape(len(u), *grid.shape)) * np.sqrt(self._weights)
 
     def tune(self, shift: float) -> None:
-        diagonal = self._gradient + shift * self._dual + self._slope
-        diagonal.flat[0] = np.inf  # the mass is fixed
+        own = np.array([self._stiffness[i, i] for i in range(len(self._dual))])
+        diagonal = own + shift * self._dual + self._slopes
+        for index in self._conserved:
+            diagonal[index].flat[0] = np.inf  # the mass is fixed
         self._inverse = 1 / diagonal
 
     def noise(self) -> Array:
@@ -69,11 +98,17 @@ class SpectralLinearisation(Linearisation):
 
     def images(self, v: Array) -> list[Array]:
         grid, scaled = self._grid, self._shaped(v)
-        bulk = grid.forward(self._curvature * grid.inverse(scaled / self._scales))
-        return [_flat(self._gradient * scaled + self._scales * bulk), _flat(self._dual * scaled), v]
+        nodal = grid.inverse(scaled / self._scales)
+        bulk = grid.forward(np.einsum("ij...,j...->i...", self._curvatures, nodal))
+        curvature = coupled(self._stiffness, scaled) + self._scales * bulk
+        return [_flat(curvature), _flat(self._dual * scaled), _flat(self._weights * scaled)]
 
     def precondition(self, load: Array) -> Array:
         return _flat(self._inverse * self._shaped(load))
+
+    def dual_norms_squared(self, v: Array) -> Array:
+        parts = self._dual * np.abs(self._shaped(v)) ** 2
+        return parts.reshape(len(parts), -1).sum(axis=1)
 
     def _shaped(self, flat: Array) -> NDArray:
         return flat.view(self._noise.dtype).reshape(self._noise.shape)

@@ -1,4 +1,4 @@
-"""A model's source, reaction and velocity at a grid's nodes."""
+"""The fields' sources, reactions and velocities at a grid's nodes."""
 
 from itertools import chain
 from typing import Any
@@ -7,61 +7,81 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.model.algebra import is_symbolic
+from tfch_fem.formulas.algebra import is_symbolic
+from tfch_fem.formulas.trees import TIME, Term, Variable, traced
 from tfch_fem.model.driving import FLOW_INTO_A_WALL, require_an_entry_an_axis
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.rules import Point
+from tfch_fem.model.scales import Scale
+from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.spectral.grid import Grid
-from tfch_fem.switches.formula_trees import TIME, Variable, traced
 from tfch_fem.switches.search import Switches
+
+_DIFFERENCE = 1e-6  # of a field's range
 
 
 class DrivingTerms:
-    def __init__(self, model: CahnHilliard, grid: Grid, phi: Array) -> None:
-        self._model, self._grid, self._nodes = model, grid, grid.nodes
-        low, high = model.potential.wells
-        self._difference = 1e-6 * (high - low)
-        self.follow_phi = bool(model.reaction or model.velocity)
-        self.phi = phi
-        """The field at which `data` takes the reaction."""
-        if model.velocity:
-            self._warn_of_flow_into_walls()
+    """Fields are indexed [field, x, y, z]. Their potentials are needed only if `use_mu`."""
 
-    def source(self, time: float) -> Array:
-        source = self._model.source
-        return self._at_nodes("source", source(self._nodes, time) if source else 0.0)
+    def __init__(self, system: System, grid: Grid, scales: list[Scale]) -> None:
+        self._system, self._fields, self._grid, self._scales = system, system.fields, grid, scales
+        self.reacting = [index for index, each in enumerate(system.fields) if each.reaction]
+        self.carried = [index for index, each in enumerate(system.fields) if each.velocity]
+        self.use_mu = any("mu" in each.reaction.uses for each in system.fields if each.reaction)
+        for index in self.carried:
+            self._warn_of_flow_into_walls(index)
 
-    def reaction(self, phi: Array, time: float) -> Array:
-        reaction = self._model.reaction
-        return self._at_nodes("reaction", reaction(phi, self._nodes, time) if reaction else 0.0)
+    def source(self, field: int, time: float) -> Array:
+        source = self._fields[field].source
+        return self._at_nodes("source", source(Point(self._grid.nodes, time)) if source else 0.0)
 
-    def reaction_slope(self, phi: Array, time: float) -> Array:
-        above, below = (self.reaction(phi + s * self._difference, time) for s in (1, -1))
-        return np.nan_to_num((above - below) / (2 * self._difference), posinf=0, neginf=0)
+    def reaction(self, field: int, u: Any, mu: Any, time: float) -> Array:
+        reaction = self._fields[field].reaction
+        assert reaction
+        return self._at_nodes("reaction", reaction(Point(self._grid.nodes, time, u, mu)))
 
-    def velocity(self, time: float) -> list[Array]:
-        if not self._model.velocity:
+    def reaction_slope(
+        self, field: int, u: Array, mu: Any, time: float, by: int, by_mu: bool = False
+    ) -> Array:
+        """The derivative of a field's reaction by a field, or by that one's potential."""
+        scale = self._scales[by]
+        step = _DIFFERENCE * scale.gap
+        if by_mu:
+            step = max(step * scale.curvature, _DIFFERENCE * np.abs(mu[by]).max()) or step
+
+        def moved(change: float) -> Array:
+            values = [*(mu if by_mu else u)]
+            values[by] = values[by] + change
+            return self.reaction(field, u if by_mu else values, values if by_mu else mu, time)
+
+        return np.nan_to_num((moved(step) - moved(-step)) / (2 * step), posinf=0, neginf=0)
+
+    def velocity(self, field: int, time: float) -> list[Array]:
+        if not (rule := self._fields[field].velocity):
             return []
-        entries, dimension = self._model.velocity(self._nodes, time), len(self._nodes)
-        is_one = dimension == 1 and np.shape(entries) in ((), self._grid.shape)
+        entries, dimension = rule(Point(self._grid.nodes, time)), len(self._grid.shape)
+        is_list = isinstance(entries, list | tuple) and not np.isscalar(entries)
+        is_one = dimension == 1 and not is_list and np.shape(entries) in ((), self._grid.shape)
         if is_symbolic(entries) or is_one or np.isscalar(entries):
             entries = [entries]
         velocity = [self._at_nodes("velocity", entry) for entry in entries]
         require_an_entry_an_axis(velocity, dimension)
         return velocity
 
-    def data(self, time: float) -> list[Array]:
-        """The terms at a time, as the blocks of `Forcing.values`."""
-        blocks = [self.source(time)] if self._model.source else []
-        blocks += [self.reaction(self.phi, time)] if self._model.reaction else []
-        return [block.ravel() for block in (*blocks, *self.velocity(time))]
+    def data(self, u: Array, mu: Any, time: float) -> list[Array]:
+        """The terms at a time, as blocks of `Forcing.values`."""
+        blocks = [self.source(i, time) for i, each in enumerate(self._fields) if each.source]
+        blocks += [self.reaction(index, u, mu, time) for index in self.reacting]
+        blocks += [entry for index in self.carried for entry in self.velocity(index, time)]
+        return [block.ravel() for block in blocks]
 
     def switches(self) -> Switches:
-        model, x = self._model, [Variable.between(0.0, side) for side in self._grid.size]
-        terms = [traced(data, x, TIME) for data in (model.source, model.velocity) if data]
-        if model.reaction:
-            terms.append(traced(model.reaction, Variable.between(*model.potential.wells), x, TIME))
-        return Switches(chain.from_iterable(terms))
+        x = [Variable.between(0.0, side) for side in self._grid.size]
+        u = [Variable.between(scale.low, scale.high) for scale in self._scales]
+        rules = [rule for f in self._fields for rule in (f.source, f.velocity, f.reaction) if rule]
+        rules += [self._system.density] if "t" in self._system.density.uses else []
+        at = Point(x, TIME, u, [Term() for _ in u])
+        return Switches(chain.from_iterable(traced(rule, at) for rule in rules))
 
     def _at_nodes(self, name: str, values: Any) -> Array:
         if is_symbolic(values):
@@ -73,8 +93,8 @@ class DrivingTerms:
         except (ValueError, TypeError):
             raise InputError(f"{name} must give a number for each of the grid's nodes") from None
 
-    def _warn_of_flow_into_walls(self) -> None:
-        velocity = self.velocity(0.0)
+    def _warn_of_flow_into_walls(self, field: int) -> None:
+        velocity = self.velocity(field, 0.0)
         speed = np.sqrt(np.mean(np.sum(np.square(velocity), axis=0)))
         for axis, (normal, kind) in enumerate(zip(velocity, self._grid.boundary, strict=True)):
             at_walls = 1.5 * normal.take([0, -1], axis) - 0.5 * normal.take([1, -2], axis)

@@ -1,108 +1,80 @@
-"""Solving one step in transform space."""
+"""Solving a step of the Cahn–Hilliard equation in transform space."""
 
 from contextlib import suppress
 from math import isfinite, sqrt
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import StepFailure, require_positive
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.errors import StepFailure
+from tfch_fem.model.bounds import Bounds
 from tfch_fem.model.potentials import DoubleWell
+from tfch_fem.model.system import System as Model
 from tfch_fem.parallel import SERIAL
 from tfch_fem.solvers.anderson import REACH, Anderson, enough
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.confined import solve_confined
-from tfch_fem.spectral.driving_arrays import DrivingTerms
+from tfch_fem.spectral.energies import potential_bulk
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.system import Solution, System
-from tfch_fem.spectral.unsymmetric import DrivenStep
 
 _MAX_NEWTON, _MAX_CG, _MAX_MIXING = 50, 500, 30
 _MIXING_DEPTH = 10
-_TOLERANCE = 1e-9  # of the jump
+TOLERANCE = 1e-9  # of the jump
 
 
 class StepEquations:
-    def __init__(
-        self,
-        model: CahnHilliard,
-        mobility: float,
-        grid: Grid,
-        terms: DrivingTerms,
-        tolerance: float | None,
-    ) -> None:
-        if tolerance is not None:
-            require_positive(tolerance=tolerance)
-        self._model, self._mobility, self._grid, self._tolerance = model, mobility, grid, tolerance
-        self._bounds, self._terms = model.potential.domain(), terms
+    """For one field with a potential, and with no reaction or flow. The Jacobian is symmetric."""
+
+    def __init__(self, model: Model, grid: Grid, bounds: Bounds | None) -> None:
+        assert model.potential
+        self._potential, self._grid, self._bounds = model.potential, grid, bounds
+        self._mobility, self._kappa = cast(float, model.mobility[0, 0]), model.kappa[0, 0]
         self._mixer = Anderson(int(np.prod(grid.shape)), _MIXING_DEPTH, dtype=np.float32)
 
-    def solve(self, problem: StepProblem, old: Array, coefficients: NDArray) -> Solution:
-        """Without a reaction, the jump's mean is left to the caller."""
+    def solve(
+        self,
+        problem: StepProblem,
+        old: Array,
+        coefficients: NDArray,
+        tolerance: float,
+        target: float,
+        rounding: float,
+    ) -> Solution:
+        """To `target`, or if that is 0 to `tolerance` of the jump, whose mean is the caller's."""
         system, guess = self._system(problem, old, coefficients), problem.first_guess
-        rounding = 4e-16 * sqrt(np.vdot(old, old))
-        accuracy = None if self._tolerance else problem.accuracy
-        target = (accuracy or 0.0) * sqrt(old.size)
-        if self._terms.follow_phi:
-            tolerance = 0.0 if target else self._tolerance or _TOLERANCE
-            step = DrivenStep(system, self._grid, self._terms, problem)
-            return step.solve(
-                guess.reshape(old.shape), self._bounds, tolerance, target / 3, 10 * rounding
-            )
-        guess = guess.reshape(old.shape) - (guess.mean() + problem.past.mean() / problem.weight)
+        guess = guess.reshape(old.shape) - (guess.mean() + problem.past.mean() / problem.weights[0])
         if self._bounds is None:
-            return self._solve_freely(system, guess, target, rounding)
+            return self._solve_freely(system, guess, tolerance, target, rounding)
         with suppress(StepFailure):
             if self._bounds.contain(old + guess):
-                solution = self._solve_freely(system, guess.copy(), target, rounding)
+                solution = self._solve_freely(system, guess.copy(), tolerance, target, rounding)
                 self._bounds.require_within_limits(old, solution[0], SERIAL)
                 return solution
         return solve_confined(system, self._grid, self._bounds, guess, target + 100 * rounding)
 
     def _solve_freely(
-        self, system: System, guess: Array, target: float, rounding: float
+        self, system: System, guess: Array, tolerance: float, target: float, rounding: float
     ) -> Solution:
         if not target:
-            return self._newton(system, guess, self._tolerance or _TOLERANCE, rounding)
-        if type(self._model.potential) is DoubleWell and (
+            return self._newton(system, guess, tolerance, rounding)
+        if type(self._potential) is DoubleWell and (
             mixed := self._mix(system, guess, target, 10 * rounding)
         ):
             return mixed
         return self._newton(system, guess, 0.0, 10 * rounding, target / 3)
 
     def _system(self, problem: StepProblem, old: Array, coefficients: NDArray) -> System:
-        grid, potential = self._grid, self._model.potential
-        gain = self._mobility / problem.weight
-        stiffness = gain * self._model.epsilon**2 * grid.eigenvalues
+        grid, (weight,), implicit = self._grid, problem.weights, problem.form == "implicit"
+        gain = self._mobility / weight
+        stiffness = gain * self._kappa * grid.eigenvalues
         known = stiffness * coefficients
-        known += (
-            grid.inverse_eigenvalues
-            / problem.weight
-            * grid.forward(problem.past.reshape(old.shape))
-        )
-        if problem.form == "implicit":
-            diagonal = grid.inverse_eigenvalues + stiffness
-            return System(
-                diagonal, known, gain, old, potential.derivative, potential.curvature, implicit=True
-            )
-        # Both built-in potentials have a quadratic concave part.
-        if problem.form == "split" and problem.extrapolated is not None:
-            concave_slope = 0.0
-            concave = potential.concave_derivative(problem.extrapolated.reshape(old.shape))
-        else:
-            concave_slope = potential.concave_curvature(old) / 2
-            concave = potential.concave_derivative(0.0) + concave_slope * old
-        return System(
-            grid.inverse_eigenvalues + stiffness / 2,
-            known,
-            gain,
-            old,
-            lambda new: potential.convex_secant(new, old) + (concave + concave_slope * new),
-            lambda new: potential.secant_slope(new, old) + concave_slope,
-            implicit=False,
-        )
+        known += grid.inverse_eigenvalues / weight * grid.forward(problem.past.reshape(old.shape))
+        diagonal = grid.inverse_eigenvalues + (stiffness if implicit else stiffness / 2)
+        bulk, slope = potential_bulk(self._potential, problem.form, old, problem.extrapolated)
+        return System(diagonal, known, gain, old, bulk, slope, implicit)
 
     def _preconditioner(self, system: System, slope: Array) -> tuple[Array, float]:
         """The inverse of the Jacobian with a constant for its slope, and that constant."""
@@ -116,7 +88,7 @@ class StepEquations:
 
         There φ is measured from the middle of the wells, in half their distance.
         """
-        grid, well = self._grid, self._model.potential
+        grid, well = self._grid, self._potential
         assert isinstance(well, DoubleWell)
         unit, new = (well.high - well.low) / 2, system.old + guess
         slope, curvature_unit = system.slope(new), 4 * well.barrier * unit**2
@@ -162,7 +134,7 @@ class StepEquations:
     ) -> Solution:
         grid, bounds = self._grid, self._bounds
         coefficients, linear_iterations = grid.forward(jump), 0
-        low, high = self._model.potential.wells
+        low, high = self._potential.wells
         for newton_iterations in range(_MAX_NEWTON):
             new = system.old + jump
             residual = system.diagonal * coefficients + system.known

@@ -1,24 +1,31 @@
-"""φ on a grid, with its transform, and what is measured of it."""
+"""Fields on a grid, with their transforms, and what is measured of them."""
 
+from collections.abc import Mapping
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.rules import Point
+from tfch_fem.model.system import Pair, System
 from tfch_fem.spectral.grid import Grid
 
 
 class GridField:
-    """The `Integrals` of a grid. A step and the energy share φ's one transform."""
+    """The `Integrals` of a grid. A step and the energy share the fields' one transform."""
 
-    def __init__(self, model: CahnHilliard, grid: Grid, phi: Array) -> None:
-        self._model, self._grid = model, grid
+    def __init__(self, system: System, grid: Grid, u: Array) -> None:
+        self._density, self._grid = system.density, grid
         self.volume, self.extent = prod(grid.size), max(grid.size)
-        self.set(phi)
+        self.spacing = float(np.divide(grid.size, grid.shape).max())
+        self.stiffness = {pair: grid.symbol(kappa) for pair, kappa in system.kappa.items()}
+        """The factors of −∇·κ∇ in transform space, for each two fields that κ couples."""
+        self.set(u)
 
-    def set(self, phi: Array) -> None:
-        self.phi, self.coefficients = phi, self._grid.forward(phi)
+    def set(self, u: Array) -> None:
+        """`u` is indexed [field, x, y, z]."""
+        self.u, self.coefficients = u, self._grid.forward(u)
 
     def integral(self, values: Array) -> float:
         return float(values.sum()) * self._grid.cell_volume
@@ -30,11 +37,28 @@ class GridField:
         grid, coefficients = self._grid, self._grid.forward(values.reshape(self._grid.shape))
         return grid.inner(coefficients, grid.inverse_eigenvalues * coefficients) * grid.cell_volume
 
-    def energy(self) -> float:
-        gradient = self._grid.inner(self.coefficients, self._grid.eigenvalues * self.coefficients)
-        bulk = self._model.potential.density(self.phi).sum()
-        return float(self._model.epsilon**2 / 2 * gradient + bulk) * self._grid.cell_volume
+    def energy(self, time: float, u: Array | None = None) -> float:
+        grid, u = self._grid, self.u if u is None else u.reshape(self.u.shape)
+        modes = self.coefficients if u is self.u else grid.forward(u)
+        gradient = sum(grid.inner(modes[i], k * modes[j]) for (i, j), k in self.stiffness.items())
+        with np.errstate(all="ignore"):
+            density = self._density(Point(grid.nodes if "x" in self._density.uses else (), time, u))
+        bulk = density.sum() if np.shape(density) == grid.shape else np.mean(density) * u[0].size
+        return float(gradient / 2 + bulk) * grid.cell_volume
 
-    def total_variation(self) -> float:
-        squares = sum(slope * slope for slope in self._grid.gradient(self.phi, self.coefficients))
-        return self.integral(np.sqrt(squares))
+    def total_variation(self, values: Array | None = None) -> float:
+        grid, phi, modes = self._grid, self.u[0], self.coefficients[0]
+        if values is not None:
+            modes = grid.forward(phi := values.reshape(grid.shape))
+        return self.integral(np.sqrt(sum(slope * slope for slope in grid.gradient(phi, modes))))
+
+
+def coupled(factors: Mapping[Pair, Array], modes: NDArray) -> NDArray:
+    """The product of a table of factors with the fields' coefficients."""
+    result = np.empty_like(modes)
+    for index in range(len(modes)):
+        np.multiply(factors[index, index], modes[index], out=result[index])
+    for (i, j), factor in factors.items():
+        if i != j:
+            result[i] += factor * modes[j]
+    return result

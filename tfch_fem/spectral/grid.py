@@ -1,9 +1,9 @@
 """A box of equally spaced nodes, and the transform that diagonalises its Laplacian."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from math import pi, prod
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ from scipy import fft
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.meshing.cells import lattice_cells
+from tfch_fem.meshing.piece import Piece
 
 Boundary = Literal["periodic", "neumann"]
 
@@ -33,6 +35,9 @@ class Grid:
         require_positive(size=min(self.size))
         self._fourier = [axis for axis, kind in enumerate(self.boundary) if kind == "periodic"]
         self._cosine = [axis for axis, kind in enumerate(self.boundary) if kind == "neumann"]
+        self._from_the_end = [
+            [a - len(shape) for a in each] for each in (self._cosine, self._fourier)
+        ]
         self.cell_volume = prod(self.size) / prod(self.shape)
         self._wavenumbers = np.ix_(*map(self._axis_wavenumbers, range(len(shape))))
         self.eigenvalues = np.asarray(sum(k**2 for k in self._wavenumbers))
@@ -51,23 +56,41 @@ class Grid:
             for count, length, kind in zip(self.shape, self.size, self.boundary, strict=True)
         ]
 
-    @property
+    @cached_property
     def nodes(self) -> Array:
         """Shape (dimension, *shape)."""
         return np.array(np.meshgrid(*self.axes, indexing="ij"))
 
     def forward(self, values: Array) -> NDArray:
-        """An orthonormal transform."""
-        if self._cosine:
-            values = fft.dctn(values, axes=self._cosine, norm="ortho")
-        return fft.rfftn(values, axes=self._fourier, norm="ortho") if self._fourier else values
+        """An orthonormal transform, of one field or of several along a first axis."""
+        cosine, fourier = self._from_the_end
+        if cosine:
+            values = fft.dctn(values, axes=cosine, norm="ortho")
+        return fft.rfftn(values, axes=fourier, norm="ortho") if fourier else values
 
     def inverse(self, coefficients: NDArray) -> Array:
-        values = coefficients
-        if self._fourier:
-            counts = [self.shape[axis] for axis in self._fourier]
-            values = fft.irfftn(values, counts, axes=self._fourier, norm="ortho")
-        return fft.idctn(values, axes=self._cosine, norm="ortho") if self._cosine else values
+        values, (cosine, fourier) = coefficients, self._from_the_end
+        if fourier:
+            counts = [self.shape[axis] for axis in fourier]
+            values = fft.irfftn(values, counts, axes=fourier, norm="ortho")
+        return fft.idctn(values, axes=cosine, norm="ortho") if cosine else values
+
+    def symbol(self, kappa: float | Array) -> Array:
+        """The eigenvalues of −∇·κ∇, for a number or a tensor."""
+        if not isinstance(kappa, np.ndarray):
+            return kappa * self.eigenvalues
+        if len(kappa) != len(self.shape):
+            raise InputError(f"kappa must have a row for each of the {len(self.shape)} axes")
+        total: Any = sum(kappa[i, i] * k**2 for i, k in enumerate(self._wavenumbers))
+        for i, j in np.argwhere(np.triu(kappa, 1)):
+            if i in self._cosine or j in self._cosine:
+                raise InputError(
+                    "the spectral solver cannot take a kappa that is oblique to a wall: use finite "
+                    "elements"
+                )
+            factors = self._derivative_factors
+            total = total - 2 * kappa[i, j] * (factors[i] * factors[j]).real
+        return total
 
     def inner(self, first: NDArray, second: NDArray) -> float:
         """Σ u v over the nodes, from the coefficients of u and v."""
@@ -132,6 +155,17 @@ class Grid:
                 )
             result[indices] = partial
         return result
+
+    def piece(self, fields: Mapping[str, Array]) -> Piece:
+        corners = tuple(count + 1 for count in self.shape)
+        points = np.zeros((prod(corners), 3))
+        points[:, : len(corners)] = np.indices(corners).reshape(len(corners), -1).T
+        points[:, : len(corners)] *= np.divide(self.size, self.shape)
+        values = {name: self.at_corners(field).ravel() for name, field in fields.items()}
+        wraps = [(0, int(kind == "periodic")) for kind in self.boundary]
+        distinct = [count - wrap for count, (_, wrap) in zip(corners, wraps, strict=True)]
+        nodes = np.pad(np.arange(prod(distinct)).reshape(distinct), wraps, mode="wrap")
+        return Piece(points, *lattice_cells(self.shape), values, nodes.ravel())
 
     def at_corners(self, values: Array) -> Array:
         """The interpolant at i·h for i = 0, …, n along each axis."""

@@ -1,27 +1,29 @@
 """The pseudospectral solver."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import HistoryKind
-from tfch_fem.model.equation import CahnHilliard
+from tfch_fem.model.records import Model, system_of
 from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.scheme import Extrapolation
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.discretisation import by_field
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.collocation import Collocation
 from tfch_fem.spectral.grid import Boundary, Grid
 
 
-class SpectralSolver(CahnHilliardSolver):
+class SpectralSolver(PhaseFieldSolver):
     """Fourier modes on periodic axes and cosines on no-flux ones, on one process.
 
     Args:
-        model: the equation.
+        model: a `CahnHilliard` or a `PhaseFields`.
         phi0: values at the nodes, indexed [x, y, z]. Nodes stand at i·h on a periodic axis and
-            at (i + ½)·h on a no-flux one.
+            at (i + ½)·h on a no-flux one. Several fields come as a dict, which may hold numbers.
         size: the box's side lengths.
         boundary: "periodic" or "neumann", or one of them for each axis.
         scheme: "l1plus" is the paper's, and "bdf" is of high order and much sooner accurate.
@@ -34,8 +36,8 @@ class SpectralSolver(CahnHilliardSolver):
 
     def __init__(
         self,
-        model: CahnHilliard,
-        phi0: ArrayLike,
+        model: Model,
+        phi0: ArrayLike | Mapping[str, ArrayLike],
         size: Sequence[float],
         boundary: Boundary | Sequence[Boundary] = "periodic",
         *,
@@ -45,12 +47,20 @@ class SpectralSolver(CahnHilliardSolver):
         history: HistoryKind = "auto",
         tolerance: float | None = None,
     ) -> None:
-        initial = np.array(phi0, dtype=float, order="C")
-        self.grid = Grid(initial.shape, size, boundary)
+        system = system_of(model)
+        given = [np.asarray(each, dtype=float) for each in by_field(system, phi0)]
+        if len(shapes := {each.shape for each in given if each.ndim}) > 1:
+            raise InputError(f"the initial fields must have one shape, not {sorted(shapes)}")
+        initial = np.array(np.broadcast_arrays(*given), order="C")
+        self.grid = Grid(initial.shape[1:], size, boundary)
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
-        super().__init__(Collocation(model, self.grid, initial, tolerance), chosen, history)
+        super().__init__(model, Collocation(system, self.grid, initial, tolerance), chosen, history)
 
     @property
     def history(self) -> list[Array]:
-        """Views of the stored modes and jumps."""
-        return [row.reshape(self.grid.shape) for row in self.integrator.history.rows]
+        """Views of the stored modes and jumps. Several fields lie along a first axis."""
+        count, shape = len(self.fields), self.grid.shape
+        return [
+            row.reshape(shape if count == 1 else (count, *shape))
+            for row in self.integrator.history.rows
+        ]

@@ -25,6 +25,7 @@ class AdaptiveSteps(Retrying):
         dt_max: the longest step.
         max_ratio: the most that a step may grow over the one before.
         snapshots: times to hit exactly.
+        stop: a condition on the diagnostics that ends the run sooner, such as "max > 0.9".
     """
 
     tolerance: float = 1e-3

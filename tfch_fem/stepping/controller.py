@@ -12,6 +12,7 @@ from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.scalars import Fixed, number
 from tfch_fem.solvers.attempts import INSTANT, ErrorControl, Trial
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.stepping.stopping import Condition
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Controller(ABC):
 
     end: float
     snapshots: Sequence[float] = field(default=(), kw_only=True)
+    stop: str | Condition | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         fixed = vars(self)["_fixed"] = Fixed("controller")
@@ -29,6 +31,8 @@ class Controller(ABC):
                 vars(self)[each.name] = number(each.name, given)
         vars(self)["snapshots"] = [number("a snapshot's time", time) for time in self.snapshots]
         require_positive(end=self.end)
+        if not isinstance(self.stop, str | Condition | None):
+            raise InputError(f'stop must be a formula such as "max > 0.9", not {self.stop!r:.60}')
         for time in self.snapshots:
             if not 0 <= time <= self.end * (1 + 1e-12):
                 raise InputError(f"the snapshot time {time} is not between 0 and end = {self.end}")

@@ -19,6 +19,7 @@ class EnergySteps(Retrying):
         warmup_steps: how many steps at the start are `dt_min`.
         max_ratio: the most that a step may grow over the one before.
         snapshots: times to hit exactly.
+        stop: a condition on the diagnostics that ends the run sooner, such as "max > 0.9".
     """
 
     dt_min: float = 1e-4

@@ -16,6 +16,7 @@ from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.solvers.attempts import ErrorControl
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.stepping.controller import Controller
+from tfch_fem.stepping.stopping import Condition
 
 _SLIVER = 0.3  # a grid point gives way to a snapshot that is within this share of a step
 _POINT_BYTES = 40  # while a grid is being built
@@ -29,6 +30,7 @@ class UniformSteps(Controller):
         end: the final time.
         dt: the step, or if it does not fit between two snapshots, the largest shorter one.
         snapshots: times to hit exactly.
+        stop: a condition on the diagnostics that ends the run sooner, such as "max > 0.9".
     """
 
     dt: float
@@ -79,6 +81,7 @@ class GradedSteps(_PointGrid):
         steps: their number.
         grading: at least 1. With 2/α, the L1+ scheme has order 2 at every time.
         snapshots: times to hit exactly.
+        stop: a condition on the diagnostics that ends the run sooner, such as "max > 0.9".
     """
 
     steps: int
@@ -109,16 +112,23 @@ class GivenSteps(_PointGrid):
     Args:
         points: the increasing times at which steps end. A leading 0 is optional.
         snapshots: further times to hit exactly.
+        stop: a condition on the diagnostics that ends the run sooner, such as "max > 0.9".
     """
 
     points: tuple[float, ...]
 
-    def __init__(self, points: Sequence[float], *, snapshots: Sequence[float] = ()) -> None:
+    def __init__(
+        self,
+        points: Sequence[float],
+        *,
+        snapshots: Sequence[float] = (),
+        stop: str | Condition | None = None,
+    ) -> None:
         times = [float(time) for time in points]
         times = times[1:] if times[:1] == [0.0] else times
         if not (times and np.all(np.diff([0.0, *times]) > 0)):
             raise InputError("points must be positive times in increasing order")
-        vars(self).update(points=tuple(times), end=times[-1], snapshots=snapshots)
+        vars(self).update(points=tuple(times), end=times[-1], snapshots=snapshots, stop=stop)
         self.__post_init__()
 
     def _points(self) -> NDArray[np.float64]:

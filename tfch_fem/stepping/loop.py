@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tfch_fem.errors import StepFailure
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.interrupts import uninterrupted
+from tfch_fem.parallel import notify
 from tfch_fem.solvers.interface import Solver
 from tfch_fem.stepping.controller import Controller
+from tfch_fem.stepping.stopping import STOPPED, Condition, Stop
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Step:
     """Attempts that were thrown away before this one."""
     snapshot: bool = False
     """Whether `time` is one of the controller's snapshot times, or its end."""
+    stopped: bool = False
+    """Whether the controller's `stop` has ended the run here."""
 
 
 def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
@@ -35,13 +39,19 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
     """
     integrator = solver.integrator
     integrator.memory.require_room(controller.remaining_steps(integrator))
-    rejections = 0
+    rejections, stop = 0, stop_for(solver, controller)
+    if stop and stop.holds_now():
+        notify(
+            solver.comm, f"the condition to stop holds at t = {solver.t:.6g}: change it to go on"
+        )
+        return
     while integrator.t < controller.end * (1 - 1e-13):
         controller.require_unchanged()
         time = controller.next_time(integrator)
         dt = time - integrator.t
+        control, stopped = controller.error_control(integrator), False
         try:
-            trial = integrator.attempt(dt, controller.error_control(integrator))
+            trial = integrator.attempt(dt, control)
         except StepFailure as failure:
             with uninterrupted(integrator.comm):
                 controller.recover(integrator, dt, failure)
@@ -49,8 +59,25 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         else:
             with uninterrupted(integrator.comm):
                 if approved := controller.approves(integrator, trial):
+                    if stop and (stopped := stop.holds_after(trial, time)):
+                        time, trial = stop.shorten(time, control)
                     integrator.accept(time)
+                    integrator.controller_state.pop(STOPPED, None)
+                    integrator.controller_state |= {STOPPED: 1} if stopped else {}
         if approved:
             effort = trial.newton_iterations, trial.linear_iterations, rejections
-            yield Step(integrator.steps, time, dt, *effort, snapshot=time in controller.snapshots)
+            is_shown = stopped or time in controller.snapshots
+            yield Step(integrator.steps, time, trial.dt, *effort, is_shown, stopped)
+        if stopped:
+            return
         rejections = 0 if approved else rejections + 1
+
+
+def stop_for(solver: Solver, controller: Controller) -> Stop | None:
+    """The controller's condition, which must not hold before the first step."""
+    if not (given := controller.stop):
+        return None
+    stop = Stop(Condition(given) if isinstance(given, str) else given, solver)
+    if not solver.steps and stop.holds_now():
+        raise InputError("stop holds at the start, so the run would take no step: change it")
+    return stop

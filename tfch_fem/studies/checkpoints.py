@@ -8,24 +8,28 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.interrupts import uninterrupted
-from tfch_fem.model.equation import CahnHilliard
-from tfch_fem.model.records import recorded_model
+from tfch_fem.meshing.symmetry import symmetry_in, symmetry_options
+from tfch_fem.model.records import Model, recorded_model, system_of
+from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL, Communicator, world
 from tfch_fem.results import checkpoint
 from tfch_fem.results.checkpoint import Metadata
 from tfch_fem.schemes.choice import SchemeName
 from tfch_fem.schemes.scheme import Extrapolation
 from tfch_fem.solvers.interface import Solver
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.solvers.state import ROWS, State
 from tfch_fem.text import nearest
 from tfch_fem.workers.placement import require_firedrake
 
-_Opened = tuple[Callable[..., CahnHilliardSolver], State]
+_Opened = tuple[Callable[..., PhaseFieldSolver], State]
 """What builds the solver from its options, and the state that it is to go on from."""
 
 
@@ -44,7 +48,7 @@ def save_checkpoint(solver: Solver, path: str | PathLike[str]) -> None:
 def load_checkpoint(
     path: str | PathLike[str],
     *,
-    model: CahnHilliard | None = None,
+    model: Model | None = None,
     scheme: SchemeName | None = None,
     max_order: int | None = None,
     extrapolation: Extrapolation | None = None,
@@ -85,13 +89,12 @@ def load_checkpoint(
     with ExitStack() as files:
         with blame(path):
             model = model or _stored_model(metadata)
-            if model.alpha != (alpha := metadata["alpha"]):
-                raise InputError(f"its history is for alpha = {alpha}, which cannot change")
+            _require_the_same_fields(system_of(model), metadata)
             if "grid" in metadata:
                 build, state = _open_spectral(files, path, metadata, model, mesh)
             else:
                 build, state = _open_finite_elements(files, path, metadata, model, mesh, comm)
-        known = set(signature(build).parameters) - {"axisymmetric"}
+        known = set(signature(build).parameters) - {"axisymmetric", "spherical"}
         for key in sorted(solver_options.keys() - known):
             raise InputError(f"load_checkpoint has no argument '{key}'. {nearest(key, known)}")
         solver = build(**solver_options)  # if this fails, it is not the file's fault
@@ -109,7 +112,21 @@ def require_solver(solver: object) -> None:
         )
 
 
-def _require_energy(solver: CahnHilliardSolver, saved: float) -> None:
+def _require_the_same_fields(system: System, metadata: Metadata) -> None:
+    if system.names != (names := metadata["state"].get("field_names", ["phi"])):
+        raise InputError(
+            f"it holds the fields {names}, and the model {system.names}: give the same"
+        )
+    if [field.alpha for field in system.fields] != np.ravel(alpha := metadata["alpha"]).tolist():
+        raise InputError(f"its history is for alpha = {alpha}, which cannot change")
+
+
+def _fields_in(state: State, model: Model, shaped: Callable[[Array], Any]) -> dict[str, Any]:
+    names = system_of(model).names
+    return dict(zip(names, map(shaped, np.split(state.rows["field"][0], len(names))), strict=True))
+
+
+def _require_energy(solver: PhaseFieldSolver, saved: float) -> None:
     if not abs(solver.energy() - saved) <= 1e-9 * (abs(saved) + solver.problem.energy_scale):
         raise InputError("the model given has another energy than the saved one: give the same")
 
@@ -139,7 +156,7 @@ def _fill_stepper(stepper: Any, path: Path, metadata: Metadata, others: dict[str
 
 
 def _open_spectral(
-    files: ExitStack, path: Path, metadata: Metadata, model: CahnHilliard, mesh: Any
+    files: ExitStack, path: Path, metadata: Metadata, model: Model, mesh: Any
 ) -> _Opened:
     from tfch_fem.spectral.solver import SpectralSolver
 
@@ -149,15 +166,15 @@ def _open_spectral(
         dataset = files.enter_context(open_hdf5(path))[ROWS]
     state = checkpoint.stored_state(path, metadata, dataset.__getitem__, SERIAL)
     grid = metadata["grid"]
-    phi = state.rows["field"][0].reshape(grid["shape"])
-    return partial(SpectralSolver, model, phi, grid["size"], grid["boundary"]), state
+    fields = _fields_in(state, model, lambda values: values.reshape(grid["shape"]))
+    return partial(SpectralSolver, model, fields, grid["size"], grid["boundary"]), state
 
 
 def _open_finite_elements(
     files: ExitStack,
     path: Path,
     metadata: Metadata,
-    model: CahnHilliard,
+    model: Model,
     mesh: Any,
     comm: Communicator | None,
 ) -> _Opened:
@@ -172,23 +189,28 @@ def _open_finite_elements(
     with checkpoint.explained(path):
         space, read = files.enter_context(stored_rows(path, metadata["fem"], comm))
     state = checkpoint.stored_state(path, metadata, read, comm)
-    phi = function_of(space, state.rows["field"][0])
-    mesh = mesh_of_coefficients(model, phi) if mesh is None else mesh
+    fields = _fields_in(state, model, partial(function_of, space))
+    mesh = (
+        mesh_of_coefficients(system_of(model), next(iter(fields.values())))
+        if mesh is None
+        else mesh
+    )
     if mesh is not None:
         if mesh.comm.size != comm.size:
             raise InputError("the mesh is shared by other ranks than comm: pass comm=mesh.comm")
         space, permute = moved_to(mesh, space)
         state = state.mapped(permute)
-        phi = function_of(space, state.rows["field"][0])
-    axisymmetric = metadata["fem"].get("axisymmetric", False)
-    return partial(FEMSolver, model, phi, axisymmetric=axisymmetric), state
+        fields = _fields_in(state, model, partial(function_of, space))
+    return partial(
+        FEMSolver, model, fields, **symmetry_options(symmetry_in(metadata["fem"]))
+    ), state
 
 
-def _stored_model(metadata: Metadata) -> CahnHilliard:
+def _stored_model(metadata: Metadata) -> Model:
     if record := metadata["model"]:
         return recorded_model(metadata["alpha"], record)
     if "domain" in (metadata["case"] or {}):
-        from tfch_fem.case.physics import build_model
+        from tfch_fem.case.models import build_model
         from tfch_fem.case.validation import validate
 
         return build_model(validate(metadata["case"]))

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.meshing.symmetry import symmetry_options
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.stepping.adaptive import AdaptiveSteps
 from tfch_fem.stepping.controller import Controller
@@ -11,19 +12,19 @@ from tfch_fem.stepping.grids import GivenSteps, ReplayedSteps
 from tfch_fem.studies.progress import Reporter
 
 
-def new_solver_like(solver: CahnHilliardSolver, options: dict[str, Any]) -> CahnHilliardSolver:
-    """A solver that starts from `solver`'s field, on the same nodes."""
+def new_solver_like(solver: PhaseFieldSolver, options: dict[str, Any]) -> PhaseFieldSolver:
+    """A solver that starts from `solver`'s fields, on the same nodes."""
     if isinstance(solver, SpectralSolver):
         options = options | {"size": solver.grid.size, "boundary": solver.grid.boundary}
     else:
-        options = options | {"axisymmetric": solver.discretisation.axisymmetric}
+        options = options | symmetry_options(solver.discretisation.symmetry)
     constructor: Any = type(solver)
-    return constructor(solver.model, solver.phi, **options)
+    return constructor(solver.model, solver.fields, **options)
 
 
 def first_run(
-    make: Callable[[], CahnHilliardSolver], controller: Controller, report: Reporter, lines: bool
-) -> tuple[CahnHilliardSolver, GivenSteps, list[float]]:
+    make: Callable[[], PhaseFieldSolver], controller: Controller, report: Reporter, lines: bool
+) -> tuple[PhaseFieldSolver, GivenSteps, list[float]]:
     """A finished solver, the grid for the other runs, and the solver's energies on that grid."""
     solver = make()
     times, energies = report.follow(solver, controller, lines)

@@ -1,5 +1,6 @@
 """Finite elements against the Fourier reference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -9,8 +10,8 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
 from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, changed
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import Communicator, default_ranks, on_root
@@ -65,14 +66,15 @@ def _compare(
         reference = on_root_while_others_sleep(
             comm, lambda: _run_reference(spectral_case, controller, report)
         )
-        initial = partial(reference.grid.interpolate, reference.initial)
+        initial = reference.interpolants(reference.initial)
         fem = build_fem(case, comm, report, solver_options(case, "fem", petsc_options), initial)
     _, energies = report.follow(fem, reference.steps)
 
     from tfch_fem.fem.domain.differences import gap_to
 
-    final_reference = partial(reference.grid.interpolate, reference.final)
-    l2, largest = gap_to(fem.phi, final_reference)
+    final = reference.interpolants(reference.final)
+    gaps = {name: gap_to(field, final[name]) for name, field in fem.fields.items()}
+    l2, largest = (max(column) for column in zip(*gaps.values(), strict=True))
     figures = {
         "time": fem.t,
         "steps": fem.steps,
@@ -82,9 +84,12 @@ def _compare(
         "energy_spectral": reference.energies[-1],
         "max_energy_difference": float(np.abs(np.subtract(energies, reference.energies)).max()),
     }
+    for name, (own_l2, own_largest) in gaps.items() if len(gaps) > 1 else ():
+        figures |= {f"l2_difference_{name}": own_l2, f"max_difference_{name}": own_largest}
     piece = fem.piece()
-    exact = final_reference(piece.points[:, : reference.final.ndim])
-    pieces = comm.gather(replace(piece, values={"fem": piece.values["phi"], "spectral": exact}))
+    points = piece.points[:, : len(reference.grid.shape)]
+    pairs = {name: np.c_[piece.values[name], final[name](points)] for name in final}
+    pieces = comm.gather(replace(piece, values=pairs))
     curves = {
         "time": [0.0, *reference.steps.points],
         "energy_fem": energies,
@@ -113,10 +118,13 @@ def _compare(
 @dataclass(frozen=True)
 class _Reference:
     grid: Grid
-    initial: Array
-    final: Array
+    initial: dict[str, Array]
+    final: dict[str, Array]
     steps: GivenSteps
     energies: list[float]
+
+    def interpolants(self, fields: dict[str, Array]) -> dict[str, Callable[[Array], Array]]:
+        return {name: partial(self.grid.interpolate, values) for name, values in fields.items()}
 
 
 def _run_reference(case: schema.Case, controller: Controller, report: Reporter) -> _Reference:
@@ -124,7 +132,7 @@ def _run_reference(case: schema.Case, controller: Controller, report: Reporter) 
     start = build_spectral(case, report)
     make = partial(new_solver_like, start, solver_options(case, "spectral"))
     solver, steps, energies = first_run(make, controller, report, lines=True)
-    return _Reference(start.grid, start.phi, solver.phi, steps, energies)
+    return _Reference(start.grid, start.fields, solver.fields, steps, energies)
 
 
 def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:

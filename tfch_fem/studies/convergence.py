@@ -10,14 +10,14 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
 from tfch_fem.case.build import PetscOptions, build_solver, solver_options
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, changed
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.results import reports
 from tfch_fem.schemes.choice import order_of_convergence
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.studies.common_grid import first_run, new_solver_like
 from tfch_fem.studies.progress import Reporter
@@ -41,7 +41,8 @@ def converge(
 ) -> dict[str, Array]:
     """Make a refinement table, as `tfch converge` does, and return an array for each column.
 
-    Each row's error is the root-mean-square difference from the next finer run, at the end.
+    Each row's error is the root-mean-square difference from the next finer run, at the end. Of
+    several fields, the largest counts.
 
     Args:
         force: replace an earlier table in the folder.
@@ -106,7 +107,9 @@ def _converge(
         coarse = fine
 
     def write() -> None:
-        in_time = order_of_convergence(case.time.scheme, case.time.max_order, case.model.alpha)
+        in_time = order_of_convergence(
+            case.time.scheme, case.time.max_order, origin.problem.orders[-1]
+        )
         expected = case.space.degree + 1 if in_space else in_time
         reports.write_table(folder / _TABLE, table)
         reports.write_picture(folder / _PICTURE, partial(draw_convergence, table, size, expected))
@@ -117,7 +120,8 @@ def _converge(
 
 
 def _finer_steps(case: schema.Case) -> dict[str, Any]:
-    time = case.time
+    if (time := case.time).stop:
+        raise InputError('each level would stop at another time: add --set time.stop=""')
     if isinstance(time, schema.Given):
         points = np.unique([0.0, *time.points])
         return {"time.points": np.union1d(points[1:], (points[1:] + points[:-1]) / 2).tolist()}
@@ -128,7 +132,7 @@ def _finer_steps(case: schema.Case) -> dict[str, Any]:
 
 
 def _finer_mesh(case: schema.Case) -> dict[str, Any]:
-    if case.initial.is_random:
+    if case.is_random:
         raise InputError("noise has no limit as the mesh is refined: set initial.noise = 0")
     if isinstance(case.domain, schema.Box):
         return {"domain.cells": [2 * count for count in case.domain.cells]}
@@ -137,7 +141,7 @@ def _finer_mesh(case: schema.Case) -> dict[str, Any]:
     return {"domain.refine": case.domain.refine + 1}
 
 
-def _cell_size(case: schema.Case, solver: CahnHilliardSolver) -> float:
+def _cell_size(case: schema.Case, solver: PhaseFieldSolver) -> float:
     domain = case.domain
     if isinstance(domain, schema.Box):
         return domain.cell_size
@@ -148,14 +152,17 @@ def _cell_size(case: schema.Case, solver: CahnHilliardSolver) -> float:
     return cell_count_and_size(solver.phi.function_space().mesh())[1]
 
 
-def _rms_difference(coarse: CahnHilliardSolver, fine: CahnHilliardSolver) -> float:
+def _rms_difference(coarse: PhaseFieldSolver, fine: PhaseFieldSolver) -> float:
+    pairs = zip(coarse.fields.values(), fine.fields.values(), strict=True)
     if isinstance(coarse, SpectralSolver) and isinstance(fine, SpectralSolver):
-        values = coarse.phi.ravel()
-        if coarse.phi.shape != fine.phi.shape:
-            values = coarse.grid.interpolate(
-                coarse.phi, fine.grid.nodes.reshape(fine.phi.ndim, -1).T
-            )
-        return sqrt(np.mean((values - fine.phi.ravel()) ** 2))
+        nodes = fine.grid.nodes.reshape(len(fine.grid.shape), -1).T
+        gaps = (
+            (a.ravel() if a.shape == b.shape else coarse.grid.interpolate(a, nodes)) - b.ravel()
+            for a, b in pairs
+        )
+        return max(sqrt(np.mean(gap**2)) for gap in gaps)
     from tfch_fem.fem.domain.differences import l2_distance
 
-    return l2_distance(coarse.phi, fine.phi, fine.discretisation.axisymmetric) / sqrt(fine.volume)
+    return max(l2_distance(*pair, fine.discretisation.symmetry) for pair in pairs) / sqrt(
+        fine.volume
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from math import isfinite
+from math import isfinite, nan
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from tfch_fem.patterns.structure import has_a_peak
 from tfch_fem.plots.figures import evenly_spread
 from tfch_fem.plots.patterns import plot_measures
 from tfch_fem.results import reports
-from tfch_fem.results.run import Run, is_axisymmetric, load_run
+from tfch_fem.results.run import Run, load_run, symmetry_of
 from tfch_fem.scalars import number
 from tfch_fem.studies.running import Folder
 from tfch_fem.units import Units, labelled
@@ -114,7 +114,8 @@ def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> M
     boundary = domain.get("boundary", [])
     periodic = [kind == "periodic" for kind in boundary] if isinstance(boundary, list) else []
     angles = run.case.get("model", {}).get("contact_angles", {}).values()
-    field = partial(MeshField, axisymmetric=is_axisymmetric(run), periodic=periodic, angles=angles)
+    angles = [nan] if run.case.get("model", {}).get("wall_energy") else angles
+    field = partial(MeshField, symmetry=symmetry_of(run), periodic=periodic, angles=angles)
     level = _level_between_phases(run)
     indices = evenly_spread(len(run.times), most or len(run.times))
     fields = (field(run.snapshot(index)) for index in indices)
@@ -125,7 +126,7 @@ def measure_run(run: Run, phase: str = "minority", most: int | None = None) -> M
 def _level_between_phases(run: Run) -> float:
     """If the run does not say what its phases are, the middle of its last field's range."""
     potential = run.case.get("model", {}).get("potential")
-    if potential is None:
+    if potential is None or (potential.get("kind") == "custom" and "phases" not in potential):
         return float(run.diagnostics["min"][-1] + run.diagnostics["max"][-1]) / 2
     return sum(potential.get("phases", [potential.get("low", 0), potential.get("high", 0)])) / 2
 

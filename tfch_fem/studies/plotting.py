@@ -23,11 +23,12 @@ def plot(
     gif: bool,
     suffix: str,
     dpi: int,
+    field: str | None,
 ) -> None:
     if suffix not in _FORMATS:
         raise InputError(f"--format must be one of {', '.join(_FORMATS)}, not {suffix}")
     runs = [load_run(folder) for folder in folders]
-    snapshots = figures.plot_snapshots(*runs, times=times, cut=cut)
+    snapshots = figures.plot_snapshots(*runs, times=times, cut=cut, field=field)
     structure = plot_measures(
         [measure_run(run, most=_MAX_MEASURED) for run in runs], figures.run_labels(runs)
     )
@@ -37,7 +38,9 @@ def plot(
         f"structure.{suffix}": partial(structure.savefig, dpi=dpi),
     }
     if gif:
-        pictures["animation.gif"] = partial(figures.draw_animation, runs, cut, figures.FRAME_RATE)
+        pictures["animation.gif"] = partial(
+            figures.draw_animation, runs, cut, field, figures.FRAME_RATE
+        )
     of_a_run = [folder.resolve() for folder in folders] == [target.resolve()]
     for name, draw in pictures.items():
         write_picture(target / name, draw, of_a_run)

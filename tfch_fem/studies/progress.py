@@ -9,7 +9,7 @@ from math import isnan
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tfch_fem.parallel import Communicator, launcher_rank_and_size
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.loop import Step, evolve
 
@@ -50,7 +50,7 @@ class Reporter:
             yield watch
 
     def follow(
-        self, solver: CahnHilliardSolver, controller: Controller, lines: bool = True
+        self, solver: PhaseFieldSolver, controller: Controller, lines: bool = True
     ) -> tuple[list[float], list[float]]:
         """Run to the end with no folder. Returns the times and the energies, from the start.
 

@@ -5,17 +5,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from tfch_fem.case.physics import time_table
+from tfch_fem.case.schedule import time_table
 from tfch_fem.case.validation import validate_output
 from tfch_fem.errors import InputError
-from tfch_fem.model.records import model_record
+from tfch_fem.meshing.symmetry import symmetry_options
+from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import on_root
 from tfch_fem.results.checkpoint import read_metadata
 from tfch_fem.results.folder import RunFolder, open_run_folder
 from tfch_fem.results.layout import CHECKPOINT
 from tfch_fem.results.run import Run
 from tfch_fem.solvers.interface import Solver
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.stepping.controller import Controller
 from tfch_fem.studies.checkpoints import require_solver
 from tfch_fem.studies.progress import Reporter
@@ -74,17 +75,25 @@ def record(
 
 
 def _equation_tables(solver: Solver) -> dict[str, Any]:
-    if not isinstance(solver, CahnHilliardSolver):
+    if not isinstance(solver, PhaseFieldSolver):
         orders = solver.equation_record()["alpha"]
         alpha = orders[0] if len(orders) == 1 else orders
         return {"model": {"alpha": alpha}, "space": {"method": "fem"}}
     model, space = solver.model, solver.discretisation
+    record, method = (
+        space.system.record,
+        {"method": space.method, **symmetry_options(space.symmetry)},
+    )
+    if not isinstance(model, CahnHilliard):
+        fields = {f.name: {"alpha": f.alpha, "conserved": f.conserved} for f in space.system.fields}
+        tables = {"fields": fields} | (record or {})
+        energies = {key: tables.pop(key) for key in ("free_energy", "wall_energy") if key in tables}
+        return {"model": energies, **tables, "space": method}
     table: dict[str, Any] = {"alpha": model.alpha, "epsilon": model.epsilon}
-    if record := model_record(model):
+    if record:
         kind, parameters = record["potential"]
         table |= record | {"potential": {"kind": kind, **parameters}}
-    symmetry = {"axisymmetric": True} if space.axisymmetric else {}
-    return {"model": table, "space": {"method": space.method, **symmetry}}
+    return {"model": table, "space": method}
 
 
 def _stands_at_checkpoint(solver: Solver, folder: RunFolder, force: bool) -> bool:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tfch_fem.case.build import PetscOptions, solver_options
-from tfch_fem.case.physics import build_controller, build_model
+from tfch_fem.case.models import build_model
 from tfch_fem.case.reading import Settings, load_tables
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.case.schema import Case
 from tfch_fem.case.validation import Tables, validate, validate_schedule
 from tfch_fem.errors import InputError, blame
@@ -17,6 +18,7 @@ from tfch_fem.results.checkpoint import read_metadata
 from tfch_fem.results.folder import open_run_folder
 from tfch_fem.results.layout import CASE, CHECKPOINT, DIAGNOSTICS
 from tfch_fem.results.run import Run
+from tfch_fem.stepping.stopping import STOPPED
 from tfch_fem.studies.checkpoints import load_checkpoint
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, read_case, run_into
@@ -98,7 +100,8 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
                 "choose another folder, or replace the runs with --force (in Python, force=True)"
             )
     with suppress(InputError):  # resuming says what is wrong, for this run alone
-        if read_metadata(folder / CHECKPOINT)["state"]["t"] >= case.time.end * (1 - 1e-12):
+        state = read_metadata(folder / CHECKPOINT)["state"]
+        if state["t"] >= case.time.end * (1 - 1e-12) or STOPPED in state["controller"]:
             return "done" if (folder / DIAGNOSTICS).exists() else "begun"
     return "begun"
 

@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 
 from tfch_fem.case.build import PetscOptions, build_solver
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import Settings, Source, load_case, name_of
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import blame
 from tfch_fem.parallel import Communicator, default_ranks, on_root

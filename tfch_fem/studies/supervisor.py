@@ -18,7 +18,8 @@ from tfch_fem.results.folder import RunFolder
 from tfch_fem.results.run import Run, load_run
 from tfch_fem.solvers.interface import Solver
 from tfch_fem.stepping.controller import Controller
-from tfch_fem.stepping.loop import Step, evolve
+from tfch_fem.stepping.loop import Step, evolve, stop_for
+from tfch_fem.stepping.stopping import STOPPED
 from tfch_fem.studies.progress import Reporter
 
 
@@ -36,6 +37,7 @@ class RunSupervisor:
         self._tables, self._report = tables, report
         self._output = Output.model_validate(tables["output"])
         solver.integrator.memory.require_room(controller.remaining_steps(solver.integrator))
+        stop_for(solver, controller)
         with blame("output.modified_energy"):
             self._first_row = self._measure(Step(solver.steps, solver.t, solver.dt), 0.0)
         self._began = self._saved_at = time.monotonic()
@@ -49,8 +51,7 @@ class RunSupervisor:
         with noting_stop_signals() as signals:
             steps = evolve(solver, self._controller)
             first = self._first_step(steps, signals) if folder.check_for_new_run(force) else []
-            folder.start(self._tables, force, fingerprints)
-            folder.append_row(self._first_row)
+            folder.start(self._tables, self._first_row, force, fingerprints)
             folder.write_snapshot(*start)
             if not first:
                 self._save()
@@ -85,7 +86,7 @@ class RunSupervisor:
                 received = [number for numbers, _ in votes for number in numbers]
                 if received or any(due for _, due in votes):
                     self._save()
-                if received and step.time < end:
+                if received and step.time < end and not step.stopped:
                     raise interruption(
                         received,
                         f"interrupted at t = {solver.t:.6g}, and saved. "
@@ -94,6 +95,8 @@ class RunSupervisor:
             self._save()
         run, picture = on_root(solver.comm, self._summarise)
         energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
+        if STOPPED in solver.integrator.controller_state:
+            self._report(f"the condition to stop holds at t = {solver.t:.6g}")
         self._report(f"done in {solver.steps} steps{energy}. See {picture}")
         # A script's next run should not start after Ctrl-C.
         if signal.SIGINT in self._on_any_rank(signals):

@@ -13,7 +13,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.switches.formula_trees import TIME, Number, Term, Variable, operands_first
+from tfch_fem.formulas.trees import TIME, Number, Term, Variable, operands_first
 from tfch_fem.switches.intervals import Interval, enclose
 
 MAX_SWITCHES = 100_000

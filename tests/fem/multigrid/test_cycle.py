@@ -22,7 +22,7 @@ def test_products_are_exact_and_a_cycle_takes_most_of_the_error():
         (distribute(lambda: shapes.disc(1.0, 0.05, curved=False), fd.COMM_WORLD), 1),
     ]:
         space = fd.FunctionSpace(mesh, "CG", degree)
-        operators = Operators(space, Measures(space, axisymmetric=False))
+        operators = Operators(space, Measures(space, symmetry=None))
         finest, order = operators.hierarchy.finest, operators.ordering
         x = random.normal(size=operators.mass.rows)
         pairs = (operators.mass, finest.grid.mass), (operators.stiffness, finest.stiffness())

@@ -1,60 +1,73 @@
-"""The terms of the potential and the walls: all that is assembled again in each iteration."""
+"""The free energy's terms: all that most models assemble again in each iteration."""
 
-import firedrake as fd
+from functools import cached_property
+
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.operators import reassembler
-from tfch_fem.fem.compiled.double_well import DoubleWellLoops
-from tfch_fem.fem.domain.nodes import has_affine_cells, is_macro
+from tfch_fem.fem.assembly.loads import Nonlinear, Sums
+from tfch_fem.fem.compiled.loops import Loops
+from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.internals import get_assembler
-from tfch_fem.model.potentials import DoubleWell
+from tfch_fem.fem.integrands import Integrand
 
 _HALVINGS = 10
 
 
 class BulkTerm:
-    """`WeakForm.bulk` and its energy, for nodal values."""
+    """`WeakForm.bulk` and its energy, for nodal values. Other terms share its Functions."""
 
     def __init__(self, weak: WeakForm) -> None:
-        space, potential = weak.old.function_space(), weak.model.potential
-        self.phi, v, mesh = fd.Function(space), fd.TestFunction(space), space.mesh()
-        self.weak, self.form = weak, weak.bulk(self.phi, v)
-        self._quartic = None
-        loads, energy = self.form, weak.bulk_energy(self.phi)
-        if (
-            type(potential) is DoubleWell
-            and not weak.measures.axisymmetric
-            and has_affine_cells(mesh)
-            and not is_macro(space)
-        ):
-            self._quartic = DoubleWellLoops(weak, potential)
-            loads, energy = weak.wall_term(self.phi, v), weak.wall_energy(self.phi)
-        self._loads = None if loads.empty() else reassembler(loads)
-        self._energy = None if energy.empty() else get_assembler(energy).assemble
+        self.weak, self.loops = weak, Loops(weak.space)
+        self.u = weak.old.another()
+        """The fields of the latest `loads`."""
+        self._terms: dict[bool, Nonlinear] = {}
+        self._slopes: dict[str, Sums] = {}
+        self._energy = Sums(self.loops, 1, weak.energy.densities(self.u))
 
-    def loads(self, phi: Array) -> Array:
-        self.phi.dat.data_wo[:] = phi
-        if self._quartic is None:
-            assert self._loads
-            return self._loads().dat.data_ro
-        loads = self._quartic.loads(self.phi)
-        return loads + self._loads().dat.data_ro if self._loads else loads
+    @cached_property
+    def direction(self) -> FieldSet:
+        """The change of the fields in the latest `derivative`."""
+        return self.u.another()
 
-    def defined_share(self, phi: Array, change: Array) -> float:
-        """The share of `change`, at most 1, that leaves the potential defined between the nodes.
+    def loads(self, u: Array, is_implicit: bool = False) -> Array:
+        """In the weak form's present form of μ, unless `is_implicit`."""
+        self.u.write(u)
+        return self._term(is_implicit).loads()
+
+    def derivative(self, direction: Array, is_implicit: bool = False) -> Array:
+        """That of the loads at `self.u`."""
+        self.direction.write(direction)
+        return self._term(is_implicit).derivative()
+
+    def slope_integrals(self, u: Array) -> Array:
+        weak = self.weak
+        if weak.form not in self._slopes:
+            slopes = enumerate(weak.slopes(self.u, weak.old))
+            integrands = [Integrand(index, slope, weak.energy.dx) for index, slope in slopes]
+            self._slopes[weak.form] = Sums(self.loops, len(u), integrands)
+        self.u.write(u)
+        return self._slopes[weak.form]()
+
+    def defined_share(self, u: Array, change: Array) -> float:
+        """The share of `change`, at most 1, that leaves the energy defined between the nodes.
 
         It is 0 if next to none does. Only degrees above 1 overshoot their nodal values.
         """
-        if self.weak.bounds is None or self.weak.measures.degree == 1:
+        if self.weak.confinement is None or self.weak.measures.degree == 1:
             return 1.0
         for halvings in range(_HALVINGS):
-            if np.isfinite(self.energy(phi + change * 0.5**halvings)):
+            if np.isfinite(self.energy(u + change * 0.5**halvings)):
                 return 0.9 * 0.5**halvings if halvings else 1.0
         return 0.0
 
-    def energy(self, phi: Array) -> float:
-        self.phi.dat.data_wo[:] = phi
-        rest = float(self._energy()) if self._energy else 0.0
-        return rest + (self._quartic.energy(self.phi) if self._quartic else 0.0)
+    def energy(self, u: Array) -> float:
+        self.u.write(u)
+        return float(self._energy()[0])
+
+    def _term(self, is_implicit: bool) -> Nonlinear:
+        if (is_implicit := is_implicit or self.weak.form == "implicit") not in self._terms:
+            integrands = self.weak.bulk(self.u, is_implicit)
+            term = Nonlinear(self.loops, len(self.u), integrands, self.u, self.direction)
+            self._terms[is_implicit] = term
+        return self._terms[is_implicit]

@@ -1,5 +1,7 @@
 """The connected components of a domain. Each one keeps its own mass."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -29,7 +31,7 @@ class ConnectedComponents:
     def masses(self, values: Array) -> Array:
         return self.totals(self._weights * values)
 
-    def weighted_shift(self, values: Array, masses: Array, weights: Array) -> Array:
+    def weighted_shift(self, values: Array, masses: Array | float, weights: Any) -> Array:
         """The multiple of `weights` on each component that gives `values` these masses."""
         return ((masses - self.masses(values)) / self.masses(weights))[self._labels] * weights
 

@@ -1,84 +1,125 @@
 """The driving terms as assembled vectors, and the mass that they bring."""
 
-from collections.abc import Callable
-from functools import cached_property
-
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import expand_derivatives, extract_type
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.components import ConnectedComponents
-from tfch_fem.fem.assembly.operators import reassembler
-from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.ufl_switches import switches_of
+from tfch_fem.fem.assembly.loads import Loads, Nonlinear
+from tfch_fem.fem.assembly.totals import Balance
+from tfch_fem.fem.domain.field_sets import FieldSet
+from tfch_fem.fem.integrands import Integrand, holds_any, simplified
+from tfch_fem.fem.ufl_trees import switches_of
+from tfch_fem.formulas.trees import TIME, Variable
 from tfch_fem.solvers.forcing import Forcing
-from tfch_fem.switches.formula_trees import TIME, Variable
 
 
 class FollowingTerms:
-    """The terms that depend on φ: the reaction, the advection, and any flux with φ in it."""
+    """The terms that depend on the solution: reactions, advection, and most fluxes."""
 
-    def __init__(self, weak: WeakForm, components: ConnectedComponents) -> None:
-        space, self._components = weak.old.function_space(), components
-        self._phi, self._direction = fd.Function(space), fd.Function(space)
-        self._form = weak.terms.following(weak.at_stage(self._phi), fd.TestFunction(space))
-        self._assemble = reassembler(self._form)
-        self.changes_mass = weak.terms.mass_follows_phi
-        self.losses = np.zeros(components.count)
-        """For each component, how fast the mean rate falls as the new φ rises, near its guess."""
+    def __init__(self, bulk: BulkTerm, components: ConnectedComponents) -> None:
+        self._weak = weak = bulk.weak
+        self._components, terms = components, weak.terms
+        self._u, self._mu, self._du, self._dmu = (weak.old.another() for _ in range(4))
+        at = weak.at_stage(self._u), self._mu
+        along = [*self._u, *self._mu], [*self._du, *self._dmu]
+        self._term = Nonlinear(bulk.loops, len(self._u), terms.following(*at), *along)
+        self.fields, self.use_mu = self._term.loads.fields, bool(terms.needed_potentials)
+        self.balances = [Balance(bulk.loops, s, at, along) for s in terms.supplies if s.total]
+        self.losses = np.zeros((len(self._u), components.count))
+        """For each field and component, how fast the mean rate falls as the new field rises."""
 
-    def prepare(self, guess: Array) -> None:
-        if self.changes_mass:
-            self._phi.dat.data_wo[:] = guess
-            slopes = self._components.totals(self.derivative(np.ones_like(guess)))
-            self.losses = np.nan_to_num(-slopes / self._components.volumes, posinf=0, neginf=0)
+    def prepare(self, guess: Array, mu: Array) -> None:
+        """Find the `losses` near the first guess."""
+        if not (fields := self._weak.terms.masses_that_follow):
+            return
+        self.require_settled(guess, mu)
+        for field in fields:
+            rise = np.zeros_like(guess)
+            rise[field] = 1.0
+            curvature = self._weak.implicit_share * self._weak.scales[field].curvature
+            slopes = self._components.totals(self.derivative(rise, curvature * rise)[field])
+            self.losses[field] = np.nan_to_num(
+                -slopes / self._components.volumes, posinf=0, neginf=0
+            )
 
-    def loads(self, phi: Array) -> Array:
-        self._phi.dat.data_wo[:] = phi
-        return self._assemble().dat.data_ro
+    def settle(self, u: Array, mu: Array | None) -> Balance | None:
+        """Take these fields, and give each flux its total. Returns one for which that fails."""
+        self._u.write(u)
+        if self.use_mu and mu is not None:
+            self._mu.write(mu)
+        return next((each for each in self.balances if not each.settle()), None)
 
-    def derivative(self, direction: Array) -> Array:
-        """The derivative of the latest `loads` along a change of φ."""
-        if self._assemble_derivative is None:
-            return np.zeros_like(direction)
-        self._direction.dat.data_wo[:] = direction
-        return self._assemble_derivative().dat.data_ro
+    def require_settled(self, u: Array, mu: Array) -> None:
+        if failed := self.settle(u, mu):
+            raise failed.failure()
 
-    def balanced_masses(self, phi: Array, masses: Array, weight: float) -> Array:
-        """`masses`, with what these terms add once φ is shifted to have the result.
+    def loads(self, u: Array, mu: Array | None) -> Array:
+        """They are not finite if a flux cannot have its total."""
+        failed = self.settle(u, mu)
+        return self._term.loads() * np.nan if failed else self._term.loads()
+
+    def derivative(self, change: Array, change_of_mu: Array | None) -> Array:
+        """That of the latest `loads`, with every total kept."""
+        responses = self.responses(change, change_of_mu)
+        loads = self._term.derivative()
+        for balance, response in zip(self.balances, responses, strict=True):
+            loads[balance.supply.field] += response * balance.slope_loads()
+        return loads
+
+    def responses(self, change: Array, change_of_mu: Array | None) -> list[float]:
+        """The changes in the totals' unknowns along these directions."""
+        self._du.write(change)
+        if self.use_mu and change_of_mu is not None:
+            self._dmu.write(change_of_mu)
+        return [balance.response() for balance in self.balances]
+
+    def balanced_masses(self, u: Array, mu: Array, masses: Array, weights: list[float]) -> Array:
+        """`masses`, with what these terms add once the fields are shifted to have the result.
 
         Without that shift, a stiff reaction would amplify the error that a solve leaves.
         """
-        if not self.changes_mass:
+        if not (fields := self._weak.terms.masses_that_follow):
             return masses
-        present = self._components.masses(phi)
-        defect = masses + self._components.totals(self.loads(phi)) / weight - present
-        return present + defect / np.maximum(1 + self.losses / weight, 0.5)
+        self.require_settled(u, mu)
+        loads, masses, components = self._term.loads(), masses.copy(), self._components
+        for i in fields:
+            present = components.masses(u[i])
+            defect = masses[i] + components.totals(loads[i]) / weights[i] - present
+            masses[i] = present + defect / np.maximum(1 + self.losses[i] / weights[i], 0.5)
+        return masses
 
-    @cached_property
-    def _assemble_derivative(self) -> Callable[[], fd.Cofunction] | None:
-        form = expand_derivatives(fd.derivative(self._form, self._phi, self._direction))
-        return None if form.empty() else reassembler(form)
 
-
-def forcing_of(weak: WeakForm) -> Forcing | None:
-    """The driving terms at the present φ, if any depends on the time."""
-    space, terms = weak.old.function_space(), weak.terms
-    q = fd.TestFunction(space)
-    forms = [
-        form
-        for form in (terms.known(q), terms.following(weak.old, q))
-        if not form.empty() and any(each is weak.time for each in extract_type(form, fd.Constant))
+def forcing_of(bulk: BulkTerm, mu: FieldSet) -> Forcing | None:
+    """The terms at the present fields, if any depends on the time."""
+    weak, terms, u = bulk.weak, bulk.weak.terms, bulk.weak.old
+    mobilities = ((i, weak.mobility.at(i, j, u)) for i, j in weak.system.mobility)
+    groups = [
+        terms.known(),
+        terms.following(u, mu),
+        weak.energy.gradients(u) if weak.energy.is_timed else [],
+        terms.held_values,
+        terms.held_potentials,
+        [Integrand(s.field, s.total.value, s.measure) for s in terms.supplies if s.total],
+        [
+            Integrand(i, fd.tr(m) if m.ufl_shape else m, weak.measures.rich_dx)
+            for i, m in mobilities
+        ],
     ]
-    if not forms:
+    clocks = weak.time, weak.energy.time
+    groups = [
+        simplified(g) for g in groups if any(holds_any(fd.as_ufl(e.value), clocks) for e in g)
+    ]
+    if not groups:
         return None
-    assemblers, time = list(map(reassembler, forms)), weak.time
+    assemblers = [Loads(bulk.loops, len(u), group) for group in groups]
 
     def values(at: float) -> list[Array]:
-        time.assign(at)
-        return [assemble().dat.data_ro.copy() for assemble in assemblers]
+        weak.set_time(at)
+        return [row for loads in assemblers for row in loads()[loads.fields]]
 
-    integrands = [integral.integrand() for form in forms for integral in form.integrals()]
-    variables = {time: TIME, weak.old: Variable.between(*weak.model.potential.wells)}
-    return Forcing(values, switches_of(integrands, variables), space.mesh().comm)
+    variables = dict.fromkeys(clocks, TIME)
+    variables |= {f: Variable.between(s.low, s.high) for f, s in zip(u, weak.scales, strict=True)}
+    integrands = [each.value for group in groups for each in group]
+    return Forcing(values, switches_of(integrands, variables), weak.space.comm)

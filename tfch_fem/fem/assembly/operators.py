@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl import Form
 
 from tfch_fem.arrays import Array
@@ -28,7 +29,7 @@ class Operators:
         mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
         self.comm = mass.comm.tompi4py()
-        self.hierarchy = Hierarchy(space, mass, stiffness, measures.axisymmetric)
+        self.hierarchy = Hierarchy(space, mass, stiffness, bool(measures.symmetry))
         self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
         self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
         self.ordering = ordering = self._grid.ordering
@@ -57,9 +58,14 @@ class Operators:
         """The values less each component's mean, which K would not cancel quite to rounding."""
         return values + self.components.shift(values, 0.0)
 
-    def project(self, loads: Array) -> Array:
-        """B⁻¹ loads."""
-        return self._solve(_linear_solver(self._grid.mass, "cg", "jacobi"), loads)
+    def project(self, loads: Array, held: NDArray[np.bool_] | None = None) -> Array:
+        """B⁻¹ loads, or the same on the nodes that are not `held`, with 0 on the others."""
+        mass = self._grid.mass
+        if held is not None:
+            mass, loads = mass.copy(), np.where(held, 0.0, loads)
+            rows = mass.getOwnershipRange()[0] + np.flatnonzero(held)
+            mass.zeroRowsColumns(rows.astype(PETSc.IntType), mass.getDiagonal().max()[1])
+        return self._solve(_linear_solver(mass, "cg", "jacobi"), loads)
 
     def dual_norm_squared(self, values: Array) -> float:
         """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""

@@ -1,48 +1,69 @@
-"""The matrix of (M∇μ, ∇q), kept up to date with whatever the mobility depends on."""
+"""The matrices of (M∇μ, ∇q) and (κ∇u, ∇v), kept up to date with whatever they depend on."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.operators import Operators, reassembler
+from tfch_fem.fem.assembly.bulk import BulkTerm
+from tfch_fem.fem.assembly.loads import Nonlinear
+from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.forms import WeakForm
+from tfch_fem.fem.integrands import Integrand
 from tfch_fem.fem.internals import get_assembler
 from tfch_fem.fem.multigrid.hierarchy import Level
+from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.model.system import Pair
 
 
 class Transport:
-    """The term is `factor` times `matrix`, which `levels` coarsen. Here the mobility is uniform."""
+    """The term is `factor` times `matrix`, which `levels` coarsen. This one is uniform."""
 
     least = greatest = 1.0
-    """The range of the mobility that `matrix` holds."""
+    """The range of the coefficient that `matrix` holds."""
 
-    def __init__(self, weak: WeakForm, operators: Operators) -> None:
-        self._weak, self._operators = weak, operators
-        self.levels: Sequence[Level] = operators.hierarchy.levels
-        self.matrix, self.factor = operators.stiffness, 1.0
+    def __init__(self, operators: Operators, factor: Callable[[], float]) -> None:
+        self._operators, self._factor = operators, factor
+        self.matrix, self.factor = operators.stiffness, factor()
+
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self._operators.hierarchy.levels
 
     def update(self) -> None:
-        self.factor = self._weak.mobility.uniform_value()
+        self.factor = self._factor()
 
 
 class VaryingTransport(Transport):
-    """The mobility is taken at the weak form's φ*."""
+    """Its coefficient is a tensor, or varies in space."""
 
-    def __init__(self, weak: WeakForm, operators: Operators) -> None:
-        super().__init__(weak, operators)
-        space = weak.old.function_space()
-        mobility = weak.mobility.at(weak.extrapolated)
-        form = weak.flux_term(mobility, fd.TrialFunction(space), fd.TestFunction(space))
+    def __init__(
+        self,
+        operators: Operators,
+        space: fd.FunctionSpace,
+        coefficient: Expr,
+        dx: WeightedMeasure,
+        factor: float = 1.0,
+    ) -> None:
+        """`matrix` holds `coefficient`, which `factor` multiplies."""
+        super().__init__(operators, partial(float, factor))
+        u, v = fd.TrialFunction(space), fd.TestFunction(space)
+        form = fd.inner(coefficient * fd.grad(u), fd.grad(v)) * dx
         self._assembler = get_assembler(form, mat_type="aij")
         self._tensor = self._assembler.allocate()
-        self.levels = self._levels = operators.hierarchy.levels_for(self._tensor.petscmat)
+        self._levels = operators.hierarchy.levels_for(self._tensor.petscmat)
         self._inputs = [*form.coefficients(), *extract_type(form, fd.Constant)]
         self._assembled_with: list[Array] | None = None
         self._plain_diagonal = operators.hierarchy.finest.stiffness().getDiagonal()
+
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self._levels
 
     def update(self) -> None:
         values = [dat.data_ro.copy() for each in self._inputs for dat in each.dat]
@@ -58,33 +79,63 @@ class VaryingTransport(Transport):
         self.least, self.greatest = local_means.min()[1], local_means.max()[1]
 
 
-def transport_of(weak: WeakForm, operators: Operators) -> Transport:
-    return (Transport if weak.mobility.is_uniform else VaryingTransport)(weak, operators)
+def transports_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transport]:
+    """For the conserved fields. The mobilities are taken at the weak form's u*."""
+
+    def transport(i: int, j: int) -> Transport:
+        if weak.mobility.is_uniform(i, j):
+            return Transport(operators, partial(weak.mobility.uniform_value, i, j))
+        mobility = weak.mobility.at(i, j, weak.extrapolated)
+        return VaryingTransport(operators, weak.space, mobility, weak.measures.rich_dx)
+
+    pairs = [(i, j) for i, j in weak.system.mobility if weak.system.fields[i].conserved]
+    return _symmetric({(i, j): transport(i, j) for i, j in pairs if i <= j})
 
 
-class ImplicitFlux:
-    """What a mobility at the new φ adds to the flux at φ*, for a fully implicit scheme."""
+def gradient_terms_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transport]:
+    def term(kappa: float | Array) -> Transport:
+        if not isinstance(kappa, np.ndarray):
+            return Transport(operators, partial(float, kappa))
+        size = mean_eigenvalue(kappa) or float(np.abs(kappa).max()) or 1.0
+        tensor = VaryingTransport(operators, weak.space, fd.Constant(kappa / size), weak.dx, size)
+        tensor.update()
+        return tensor
 
-    def __init__(self, weak: WeakForm, phi: fd.Function) -> None:
-        """`phi` is kept up to date by its owner."""
-        space = phi.function_space()
-        self._mu, *self._directions = (fd.Function(space) for _ in range(3))
-        change = weak.mobility.at(phi) - weak.mobility.at(weak.extrapolated)
-        self._form = weak.flux_term(change, self._mu, fd.TestFunction(space))
-        self._phi, self._assemble = phi, reassembler(self._form)
+    return _symmetric({(i, j): term(k) for (i, j), k in weak.system.kappa.items() if i <= j})
+
+
+def _symmetric(upper: dict[Pair, Transport]) -> dict[Pair, Transport]:
+    return upper | {(j, i): term for (i, j), term in upper.items()}
+
+
+class RemainingFlux:
+    """The mobility's terms that no matrix holds.
+
+    Those are Mμ for the `relaxing` fields, and for a fully implicit scheme what a mobility at the
+    new fields adds to a conserved field's flux at u*.
+    """
+
+    def __init__(self, bulk: BulkTerm, relaxing: Sequence[int]) -> None:
+        weak, self._bulk = bulk.weak, bulk
+        self._mu, self._du, self._dmu = (bulk.u.another() for _ in range(3))
+        lagged = weak.transport(weak.extrapolated, self._mu)
+        new = weak.transport(bulk.u, self._mu) if weak.always_implicit else lagged
+        integrands: list[Integrand] = []
+        for (i, j), before, after in zip(weak.system.mobility, lagged, new, strict=True):
+            if i in relaxing:
+                integrands.append(after)
+            elif weak.always_implicit and weak.mobility.follows_the_fields(i, j):
+                integrands.append(after._replace(value=after.value - before.value))
+        along = [*bulk.u, *self._mu], [*self._du, *self._dmu]
+        self._term = Nonlinear(bulk.loops, len(bulk.u), integrands, *along)
+        self.fields = self._term.loads.fields
 
     def loads(self, mu: Array) -> Array:
-        self._mu.dat.data_wo[:] = mu
-        return self._assemble().dat.data_ro
+        """At the fields of the bulk term's latest loads."""
+        self._mu.write(mu)
+        return self._term.loads()
 
-    def derivative(self, *directions: Array) -> Array:
-        """The derivative of the latest `loads` along changes of φ and of μ."""
-        for function, values in zip(self._directions, directions, strict=True):
-            function.dat.data_wo[:] = values
-        return self._assemble_derivative().dat.data_ro
-
-    @cached_property
-    def _assemble_derivative(self) -> Callable[[], fd.Cofunction]:
-        along_phi, along_mu = self._directions
-        by_phi = fd.derivative(self._form, self._phi, along_phi)
-        return reassembler(by_phi + fd.replace(self._form, {self._mu: along_mu}))
+    def derivative(self, change: Array, change_of_mu: Array) -> Array:
+        self._du.write(change)
+        self._dmu.write(change_of_mu)
+        return self._term.derivative()

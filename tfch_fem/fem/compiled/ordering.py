@@ -5,6 +5,7 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.meshing.cells import Indices
@@ -17,11 +18,11 @@ class Ordering:
     nodes: Indices | None = None
     """Firedrake's number for the node at each place, or None to keep its order."""
 
-    def apply(self, values: Array) -> Array:
-        return values if self.nodes is None else values.take(self.nodes)
+    def apply(self, values: NDArray) -> NDArray:
+        return values if self.nodes is None else values.take(self.nodes, axis=-1)
 
-    def undo(self, values: Array) -> Array:
-        return values if self.nodes is None else values.take(self._places)
+    def undo(self, values: NDArray) -> NDArray:
+        return values if self.nodes is None else values.take(self._places, axis=-1)
 
     def places_of(self, nodes: Indices) -> Indices:
         return nodes if self.nodes is None else self._places[nodes]

@@ -12,6 +12,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.fem.internals import boundary_markers, marked_facets
+from tfch_fem.meshing.symmetry import ADDED_DIMENSIONS
 from tfch_fem.text import nearest
 
 Name = str | int
@@ -64,10 +65,8 @@ def _weighted(measures: Measures, boundary: Name, measure: Measure) -> WeightedM
     one, weighted = fd.Constant(1.0), measures.weighted(measure, 4 * measures.degree)
     if not (size := fd.assemble(one * measure(domain=mesh))):
         raise InputError(f"'{boundary}' is inside the domain, or on a periodic seam")
-    if (
-        measures.axisymmetric
-        and fd.assemble(one * weighted) < 1e-8 * size * bounding_box(mesh)[1, 0]
-    ):
+    power = ADDED_DIMENSIONS[measures.symmetry]
+    if power and fd.assemble(one * weighted) < 1e-8 * size * bounding_box(mesh)[1, 0] ** power:
         raise InputError(f"'{boundary}' lies on the axis, and has no area: leave it out")
     return weighted
 

@@ -9,6 +9,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.measures import Measures
 from tfch_fem.fem.domain.nodes import lagrange_function, node_positions
+from tfch_fem.meshing.symmetry import Symmetry
 
 
 def represent(phi: fd.Function, reference: Callable[[Array], Array]) -> None:
@@ -36,8 +37,8 @@ def gap_to(phi: fd.Function, reference: Callable[[Array], Array]) -> tuple[float
     return float(fd.norm(gap)), max(mesh.comm.allgather(largest))
 
 
-def l2_distance(coarse: fd.Function, fine: fd.Function, axisymmetric: bool = False) -> float:
+def l2_distance(coarse: fd.Function, fine: fd.Function, symmetry: Symmetry) -> float:
     space = fine.function_space()
     if coarse.function_space().mesh() is not space.mesh():
         coarse = fd.Function(space).interpolate(coarse)
-    return sqrt(fd.assemble((coarse - fine) ** 2 * Measures(space, axisymmetric).dx))
+    return sqrt(fd.assemble((coarse - fine) ** 2 * Measures(space, symmetry).dx))

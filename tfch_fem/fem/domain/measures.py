@@ -1,4 +1,4 @@
-"""Integrals over a mesh, or over the solid that it sweeps out about the y axis."""
+"""Integrals over a mesh, or over the solid that it sweeps out about the y axis or the origin."""
 
 from dataclasses import dataclass
 from math import pi
@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import bounding_box
+from tfch_fem.meshing.symmetry import ADDED_DIMENSIONS, Symmetry
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,15 @@ class WeightedMeasure:
 
 
 class Measures:
-    def __init__(self, space: fd.FunctionSpace, axisymmetric: bool) -> None:
+    def __init__(self, space: fd.FunctionSpace, symmetry: Symmetry) -> None:
         self.mesh = mesh = space.mesh()
-        self.axisymmetric, self.degree = axisymmetric, int(np.max(space.ufl_element().degree()))
+        self.symmetry, self.degree = symmetry, int(np.max(space.ufl_element().degree()))
         self.is_affine = mesh.is_piecewise_linear_simplex_domain()
         self._weight = None
-        if axisymmetric:
-            _require_half_plane(mesh)
-            self._weight = 2 * pi * fd.SpatialCoordinate(mesh)[0]
+        if symmetry:
+            _require_radii(mesh, symmetry)
+            radius = fd.SpatialCoordinate(mesh)[0]
+            self._weight = 4 * pi * radius**2 if symmetry == "spherical" else 2 * pi * radius
         products = 2 * self.degree + (0 if self.is_affine else 2)
         self.dx = self.weighted(fd.dx, products)
         """The measure that is exact for the product of two fields."""
@@ -46,22 +48,24 @@ class Measures:
 
     def weighted(self, measure: Measure, degree: int, scheme: str | None = None) -> WeightedMeasure:
         """Exact to `degree`, besides the weight. A named `scheme` keeps the degree that it has."""
-        degree += self.axisymmetric and not scheme
+        degree += 0 if scheme else ADDED_DIMENSIONS[self.symmetry]
         rule = measure(domain=self.mesh, degree=degree, scheme=scheme)
         return WeightedMeasure(rule, self._weight)
 
 
-def _require_half_plane(mesh: fd.MeshGeometry) -> None:
+def _require_radii(mesh: fd.MeshGeometry, symmetry: str) -> None:
+    if symmetry == "spherical" and mesh.geometric_dimension > 1:
+        raise InputError("spherical needs a domain of one dimension, which is the radius")
     if not mesh.topological_dimension == mesh.geometric_dimension <= 2:
         raise InputError("axisymmetric needs a plane domain, with x the radius and y the axis")
     low, high = bounding_box(mesh)
     if low[0] < -1e-9 * (high[0] - low[0]):
         raise InputError(
-            f"axisymmetric takes x for the radius, but the domain reaches x = {low[0]:.4g}: "
+            f"{symmetry} takes x for the radius, but the domain reaches x = {low[0]:.4g}: "
             "give only the half with x ≥ 0"
         )
     if mesh.coordinates.ufl_element().sobolev_space.name != "H1":
         radius = fd.SpatialCoordinate(mesh)[0]
         facets = (fd.dS_v if mesh.extruded else fd.dS)(degree=1)
         if fd.assemble(abs(fd.jump(radius)) * facets) > 1e-9 * fd.assemble(fd.avg(radius) * facets):
-            raise InputError("axisymmetric takes x for the radius, which cannot be periodic")
+            raise InputError(f"{symmetry} takes x for the radius, which cannot be periodic")

@@ -22,6 +22,7 @@ from tfch_fem.fem.domain.paths import harmless
 from tfch_fem.fem.domain.transfer import fetcher
 from tfch_fem.fem.internals import layout_vector
 from tfch_fem.hdf5 import open_hdf5
+from tfch_fem.meshing.symmetry import Symmetry, symmetry_options
 from tfch_fem.parallel import Communicator, together
 from tfch_fem.solvers.state import ROWS, Storage
 
@@ -32,8 +33,8 @@ _Stored = tuple[fd.FunctionSpace, Callable[[int], Array]]
 
 
 class MeshStorage(Storage):
-    def __init__(self, space: fd.FunctionSpace, axisymmetric: bool) -> None:
-        self._space, self._mesh, self._axisymmetric = space, space.mesh(), axisymmetric
+    def __init__(self, space: fd.FunctionSpace, symmetry: Symmetry) -> None:
+        self._space, self._mesh, self._symmetry = space, space.mesh(), symmetry
         self._first, self._last = layout_vector(space).getOwnershipRange()
         self._mesh_file: bytes | None = None
         """The compressed mesh, once it has been written. Only on rank 0 is it not empty."""
@@ -60,7 +61,7 @@ class MeshStorage(Storage):
             for index, row in enumerate(rows):
                 dataset[index, self._first : self._last] = row
         names = {key: getattr(mesh, key, {}) for key in ("boundary_names", "region_names")}
-        layout = {"mesh": mesh.name, "numbered": True, "axisymmetric": self._axisymmetric}
+        layout = {"mesh": mesh.name, "numbered": True, **symmetry_options(self._symmetry)}
         return {"fem": layout | names}
 
     def _write_mesh(self, path: Path) -> bytes:

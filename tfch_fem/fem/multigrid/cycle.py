@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.multigrid.hierarchy import Level
+from tfch_fem.fem.multigrid.hierarchy import Level, held_levels
 
 _SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which smoothing alone solves a level
 _SMOOTHING = 2, 0.15  # the Chebyshev polynomial's degree, and the foot of the range that it damps
@@ -74,6 +75,19 @@ class Helmholtz:
             self._matrix.relax(x, factor, self._weights, load, spare)
             x, spare = spare, x
         self._matrix.relax(x, factors[-1], self._weights, load, solution)
+
+
+class HeldHelmholtz(Helmholtz):
+    """The same, for solutions that are zero at some nodes."""
+
+    def __init__(self, levels: Sequence[Level], held: NDArray[np.bool_]) -> None:
+        """`held` is in the finest level's ordering."""
+        super().__init__(held_levels(levels, held))
+        self._held = held
+
+    def solve(self, load: Array, solution: Array) -> None:
+        super().solve(np.where(self._held, 0.0, load), solution)
+        solution[self._held] = 0.0
 
 
 class _Factorisation:

@@ -5,6 +5,7 @@ sum of two matrices a level.
 """
 
 import ctypes
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.compiled.ordering import Ordering, lattice_ordering
@@ -26,6 +28,7 @@ from tfch_fem.fem.domain.nodes import node_positions
 from tfch_fem.fem.multigrid.lattice import lattice_prolongations
 
 _FACTOR_BELOW = 1000  # nodes
+_STIFFENING = 1e3
 _COARSENING = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 100,
@@ -136,6 +139,41 @@ class ChangingLevel(Level):
         return pattern, pattern.copy_of(self.grid.mass)
 
 
+class _HeldLevel(ChangingLevel):
+    """Another level, with a K so stiff at some nodes that coarser levels leave them at zero too."""
+
+    def __init__(self, free: Level, held: NDArray[np.bool_]) -> None:
+        super().__init__(free.grid, None)
+        self._free, self._factors = free, np.where(free.grid.ordering.undo(held), _STIFFENING, 1.0)
+
+    @property
+    def version(self) -> int:  # type: ignore[override]
+        return self._free.version
+
+    def stiffness(self) -> PETSc.Mat:
+        if self._projected_at != self.version:
+            same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            self._stiffness = self._free.stiffness().copy(
+                self._stiffness, same if self._stiffness else None
+            )
+            diagonal = self._stiffness.getDiagonal()
+            diagonal.array[:] *= self._factors
+            self._stiffness.setDiagonal(diagonal)
+            self._projected_at = self.version
+        return self._stiffness
+
+
+def held_levels(levels: Sequence[Level], held: NDArray[np.bool_]) -> list[ChangingLevel]:
+    return _coarsened_like(_HeldLevel(levels[0], held), levels)
+
+
+def _coarsened_like(finest: ChangingLevel, others: Sequence[Level]) -> list[ChangingLevel]:
+    levels = [finest]
+    for level in others[1:]:
+        levels.append(ChangingLevel(level.grid, levels[-1]))
+    return levels
+
+
 class Hierarchy:
     def __init__(
         self, space: fd.FunctionSpace, mass: PETSc.Mat, stiffness: PETSc.Mat, is_weighted: bool
@@ -171,10 +209,7 @@ class Hierarchy:
 
     def levels_for(self, stiffness: PETSc.Mat) -> list[ChangingLevel]:
         """The same grids, with another K."""
-        levels = [ChangingLevel(self.finest.grid, stiffness)]
-        for level in self.levels[1:]:
-            levels.append(ChangingLevel(level.grid, levels[-1]))
-        return levels
+        return _coarsened_like(ChangingLevel(self.finest.grid, stiffness), self.levels)
 
     def describe(self) -> str:
         if self.factors:

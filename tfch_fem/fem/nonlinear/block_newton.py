@@ -15,7 +15,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.mixing import AndersonSNES
-from tfch_fem.fem.nonlinear.plain_newton import Solution, raise_if_diverged, shorten
+from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution, raise_if_diverged, shorten
 from tfch_fem.fem.petsc_calls import weakly
 from tfch_fem.solvers.anderson import enough
 
@@ -57,7 +57,7 @@ class BlockNewton:
         self._set_up_newton()
         self._mixing: Any = None
         self._mixing_has_failed = False
-        if not (steering_options(given) or system.weak.bounds):
+        if not (steering_options(given) or system.weak.confinement):
             self._set_up_mixing(observers)
 
     def describe(self) -> str:
@@ -67,19 +67,17 @@ class BlockNewton:
             f"Newton–Krylov{mixing} with the block preconditioner; each Helmholtz solve is {solve}"
         )
 
-    def solve(
-        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
-    ) -> Solution:
-        """Solve the posed step from guesses of the jump and of μ. `source` is assembled already."""
-        system, unknowns = self._system, self._unknowns
-        guess = system.pose(jump, mu, source)
-        self._target = (accuracy or 0.0) * sqrt(unknowns.size / 2)
+    def solve(self, start: Guess) -> Solution:
+        """Solve the step that the weak form poses."""
+        system, unknowns, accuracy = self._system, self._unknowns, start.accuracy
+        guess = system.pose(start)
+        self._target = (accuracy or 0.0) * sqrt(system.weak.space.dim() * len(start.units))
         if accuracy and self._mixing:
             self._mixing.atol = self._target
             self._solve_with(self._mixing, self._mixing_options, guess)
             if self._mixing.getConvergedReason() > 0:
                 self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
-                return Solution(*system.fields_of(unknowns.array_r), count, count)
+                return Solution(*system.solution_at(unknowns.array_r), count, count)
             is_lost = not self._mixing.getFunctionNorm() <= self._target
             if is_lost and system.weak.form != "split" and not self._mixing_has_failed:
                 self._mixing_has_failed = True
@@ -87,7 +85,7 @@ class BlockNewton:
         solution = self._solve_by_newton(guess)
         if self._stopped_early:
             # About the better guess of μ, the residual has far smaller rounding errors.
-            rest = self._solve_by_newton(system.pose(solution.jump, solution.mu, source))
+            rest = self._solve_by_newton(system.pose(start.at(solution)))
             return solution.followed_by(rest)
         return solution
 
@@ -97,12 +95,12 @@ class BlockNewton:
             self.snes.atol = self._system.rounding
         self._solve_with(self.snes, self._options, guess)
         raise_if_diverged(self.snes)
-        return Solution.of(self.snes, *self._system.fields_of(self._unknowns.array_r))
+        return Solution.of(self.snes, *self._system.solution_at(self._unknowns.array_r))
 
     def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
         system = self._system
-        phi, change = system.phi_of(unknowns.array_r), -system.change_of_phi(descent.array_r)
-        return shorten(descent, system.bulk, phi, change)
+        u, change = system.fields_at(unknowns.array_r), -system.change_of_fields(descent.array_r)
+        return shorten(descent, system.bulk, u, change)
 
     def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
         self._unknowns.array[:] = guess
@@ -129,7 +127,7 @@ class BlockNewton:
             self._first_error = error
         if self._own_tolerance:
             # The first guess's error falls with the step, but a poor guess of μ can swamp it.
-            size = min(self._first_error, system.norm(unknowns.array_r[: system.size]))
+            size = min(self._first_error, system.norm(unknowns.array_r[: system.jump_size]))
             wanted = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
             self._stopped_early = wanted < _REACHABLE * self._first_error
             snes.atol = max(wanted, _REACHABLE * self._first_error)
@@ -140,7 +138,7 @@ class BlockNewton:
 
     def _set_up_newton(self) -> None:
         comm, options = self._system.operators.comm, self._options
-        sizes = 2 * self._system.size, PETSc.DETERMINE
+        sizes = self._system.size, PETSc.DETERMINE
         context = SimpleNamespace(mult=weakly(self._multiply))
         jacobian = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
         self._unknowns, residual = jacobian.createVecs()
@@ -150,7 +148,7 @@ class BlockNewton:
         for key, value in _DEFAULTS.items():
             options.set_default_parameter(key, value)
         options.set_from_options(self.snes)
-        if self._system.weak.bounds:
+        if self._system.weak.confinement:
             self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
         if self._own_tolerance and not self.snes.getType().startswith("newton"):
             self.snes.rtol = _TOLERANCE  # such a method never asks for the Jacobian

@@ -1,103 +1,117 @@
 """A step's mixed equations, with their linear terms assembled once, and preconditioned.
 
-The unknowns are the jump in φ and the change in sμ from its first guess, in the operators'
-ordering. The residual is P⁻¹F, where P is the block preconditioner. Its norm is close to that of
-the error, whatever the mesh and the step, so one tolerance serves them all.
+The unknowns are the fields' jumps, and then the changes in sμ from their first guesses, each in the
+operators' ordering and in its field's unit. The residual is P⁻¹F, where P is the block
+preconditioner. Its norm is close to that of the error, whatever the mesh and the step, so one
+tolerance serves them all.
 
 P leaves out advection and reactions. It does hold their mean rate of loss, which would swamp the
 time derivative in a long step: the first equation is divided by a plus that rate, in place of a.
 """
 
-from collections.abc import Callable
-from functools import cached_property
-
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
-from tfch_fem.fem.assembly.bulk import BulkTerm
-from tfch_fem.fem.assembly.driving_loads import FollowingTerms
-from tfch_fem.fem.assembly.operators import Operators
-from tfch_fem.fem.assembly.transport import ImplicitFlux
-from tfch_fem.fem.forms import WeakForm
-from tfch_fem.fem.internals import get_assembler
-from tfch_fem.fem.nonlinear.preconditioner import BlockPreconditioner
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.assembly.transport import RemainingFlux
+from tfch_fem.fem.nonlinear.plain_newton import Guess
+from tfch_fem.fem.nonlinear.preconditioner import Block
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
+from tfch_fem.solvers.anderson import REACH
 
 _ROUNDING = 2e-14  # of the fields
 
 
 class BlockSystem:
-    def __init__(
-        self,
-        weak: WeakForm,
-        operators: Operators,
-        bulk: BulkTerm,
-        following: FollowingTerms | None,
-        preconditioner: BlockPreconditioner,
-    ) -> None:
-        self._following, self._damping = following, 1.0
-        self.weak, self.operators, self.bulk = weak, operators, bulk
-        self._ordering, mobility = operators.ordering, weak.mobility
-        self._preconditioner, self._transport = preconditioner, preconditioner.transport
-        is_implicit = weak.always_implicit and mobility.follows_phi
-        self._flux = ImplicitFlux(weak, bulk.phi) if is_implicit else None
-        self._slope_integrals: dict[str, Callable[[], float]] = {}
-        self.size = operators.mass.rows
+    def __init__(self, terms: AssembledTerms, blocks: list[Block]) -> None:
+        self.terms, self.weak, self.operators, self.bulk = (
+            terms,
+            terms.weak,
+            terms.operators,
+            terms.bulk,
+        )
+        self._blocks, self._following, self._ordering = (
+            blocks,
+            terms.following,
+            terms.operators.ordering,
+        )
+        self._kept = [field for field, is_kept in enumerate(terms.needs_mu) if is_kept]
+        self._mu_rows = {field: len(blocks) + place for place, field in enumerate(self._kept)}
+        self._shape = len(blocks) + len(self._kept), self.operators.mass.rows
+        self.size, self.jump_size = self._shape[0] * self._shape[1], len(blocks) * self._shape[1]
+        relaxing = [field for field in self._kept if not terms.conserved[field]]
+        self._may_lag, flux = not relaxing, RemainingFlux(terms.bulk, relaxing)
+        self._flux = flux if flux.fields else None
+        self._needs_mu = bool(self._flux or (self._following and self._following.use_mu))
+        self._kappas = [(*pair, t) for pair, t in terms.gradients.items() if pair[0] != pair[1]]
+        self._mobilities = [
+            (*pair, t) for pair, t in terms.transports.items() if pair[0] != pair[1]
+        ]
+        potential, phases = self.weak.system.potential, self.weak.system.two_phases
+        self._has_nodal_slopes = bool(potential) and not isinstance(potential, SplitPotential)
+        self._is_quartic = isinstance(potential, DoubleWell) and not (
+            phases and phases.contact_angles
+        )
 
-    def pose(self, jump: Array, mu: Array, source: Array | float) -> Array:
-        """Take the weak form's present data, guesses of the jump and of μ, and the source term.
-
-        Returns the guess of the unknowns.
-        """
-        weak, operators, transport = self.weak, self.operators, self._transport
+    def pose(self, guess: Guess) -> Array:
+        """Take the weak form's present data, and return the guess of the unknowns."""
+        weak, operators, blocks = self.weak, self.operators, self._blocks
+        self._old, self._mu = weak.old.read(), guess.mu
+        self._tune(self._mean_slopes(self._old + guess.jump))
         mass, ordered = operators.mass, self._ordering.apply
-        self._old, self._mu = weak.old.dat.data_ro, mu
-        transport.update()
-        if self._following:
-            loss = np.average(self._following.losses, weights=operators.components.volumes)
-            self._damping = 1 / (1 + max(float(loss), 0.0) * float(weak.inverse_weight))
-        delta = self._damping * float(weak.inverse_weight) * transport.factor
-        slope = self._mean_slope(self._old + jump)
-        if not np.isfinite([slope, transport.greatest]).all():
-            raise StepFailure("the potential or the mobility is not finite at the first guess of φ")
-        self._preconditioner.update(delta, weak.implicit_kappa, slope)
-        self._scale = scale = self._preconditioner.scale
-        known_f = mass.multiply(ordered(weak.past.dat.data_ro), factor=self._damping)
-        transport.matrix.multiply(ordered(operators.fluctuation(mu)), known_f, delta, known_f)
-        if isinstance(source, np.ndarray):
-            known_f -= self._damping * ordered(source)
-        self._known_f = known_f
-        self._known_g = known_g = mass.multiply(ordered(mu), factor=scale)
-        old = ordered(operators.fluctuation(self._old))
-        operators.stiffness.multiply(old, known_g, -scale * weak.model.epsilon**2, known_g)
-        self.rounding = _ROUNDING * self.norm(np.abs(self._old) + scale * np.abs(mu)) + 1e-300
-        return np.concatenate([ordered(jump), np.zeros_like(jump)])
+        self._known_f, self._known_g = (
+            np.empty(self._old.shape),
+            self.terms.gradient_loads(self._old),
+        )
+        sizes = np.abs(self._old)
+        for i, (block, f, g) in enumerate(zip(blocks, self._known_f, self._known_g, strict=True)):
+            mass.multiply(ordered(weak.past[i].dat.data_ro), f, self._dampings[i])
+            if guess.source is not None:
+                f -= self._dampings[i] * ordered(guess.source[i])
+            g *= -block.scale
+            if i in self._mu_rows:
+                mass.multiply(ordered(guess.mu[i]), g, block.scale, g)
+                sizes[i] += block.scale * np.abs(guess.mu[i])
+        for (i, j), transport in self.terms.transports.items():
+            mu, f = ordered(operators.fluctuation(guess.mu[j])), self._known_f[i]
+            transport.matrix.multiply(mu, f, self._shares[i] * transport.factor, f)
+        units = np.array(guess.units)[:, None]
+        self._units = None if len(units) == 1 else np.r_[units, units[self._kept]]
+        self.rounding = _ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
+        self.reach = REACH * min(s.gap / u for s, u in zip(weak.scales, guess.units, strict=True))
+        """The change in any one unknown over which the residual is nearly linear."""
+        unknowns = np.zeros(self._shape)
+        unknowns[: len(blocks)] = ordered(guess.jump) / units
+        return unknowns.ravel()
 
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.operators.total(np.array([values @ values]))[0]))
 
-    def change_of_phi(self, unknowns: Array) -> Array:
-        return self._ordering.undo(unknowns[: self.size])
+    def change_of_fields(self, unknowns: Array) -> Array:
+        return self._change_of_fields(self._rows(unknowns))
 
-    def phi_of(self, unknowns: Array) -> Array:
-        return self._old + self.change_of_phi(unknowns)
+    def fields_at(self, unknowns: Array) -> Array:
+        return self._old + self.change_of_fields(unknowns)
 
-    def fields_of(self, unknowns: Array) -> tuple[Array, Array]:
-        """The jump and μ."""
-        return self.change_of_phi(unknowns).copy(), self._mu + self._change_of_mu(unknowns)
+    def solution_at(self, unknowns: Array) -> tuple[Array, Array]:
+        """The jumps and the potentials."""
+        rows = self._rows(unknowns)
+        return self._change_of_fields(rows).copy(), self._mu + self._change_of_mu(rows)
 
     def residual(self, unknowns: Array, out: Array) -> None:
-        second = self._ordering.apply(self.bulk.loads(self.phi_of(unknowns))) * -self._scale
+        rows = self._rows(unknowns)
+        u = self._old + self._change_of_fields(rows)
+        second = self._ordering.apply(self.bulk.loads(u)) * self._negative_scales
         second += self._known_g
+        self._add_gradient_couplings(rows, second)
         both = second + self._known_f
-        if self._flux:
-            both += self._step_share(self._flux.loads(self._mu + self._change_of_mu(unknowns)))
+        mu = self._mu + self._change_of_mu(rows) if self._needs_mu else None
+        if self._flux and mu is not None:
+            self._add_flux(both, self._flux.loads(mu))
         if self._following:
-            both -= self._driving(self._following.loads(self.phi_of(unknowns)), unknowns)
-        self._preconditioner.solve(unknowns, both, second, out)
+            self._add_driving(both, self._following.loads(u, mu), rows)
+        self._precondition(rows, both, second, out)
 
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
         """Prepare `apply_jacobian` at the unknowns of the latest `residual`.
@@ -105,67 +119,102 @@ class BlockSystem:
         Until they are near the solution, a mobility's own derivative would lead them astray. Once
         they are, the mobility at the first guess is a good approximation that needs no assembly.
         """
-        self._is_near, self._lags_mobility = is_near, is_near and may_approximate
-        model, phi = self.weak.model, self.phi_of(unknowns)
-        if may_approximate and isinstance(model.potential, DoubleWell) and not model.contact_angles:
-            self._exact_slope = None
-            slope = -self._scale / 2 * self.weak.slope(phi, self._old)
+        self._is_near = is_near
+        self._lags_mobility = is_near and may_approximate and self._may_lag
+        u, self._nodal_slope = self.fields_at(unknowns), None
+        if may_approximate and self._is_quartic:
+            slope = -self._blocks[0].scale / 2 * self.weak.slopes(u, self._old)[0]
             self._nodal_slope = self._ordering.apply(slope)
         else:
-            self.bulk.phi.dat.data_wo[:] = phi
-            self._exact_slope = self._assemble_slope()
+            self.bulk.u.write(u)
 
     def apply_jacobian(self, direction: Array, out: Array) -> None:
         """P⁻¹ times the matrix of the latest `linearise`."""
-        x, mass = direction[: self.size], self.operators.mass
-        if self._exact_slope is None:
+        rows, mass, slope = self._rows(direction), self.operators.mass, self._nodal_slope
+        is_needed = slope is None or self._flux or self._following
+        change = self._change_of_fields(rows) if is_needed else rows
+        if slope is not None:
             # C ≈ (DB + BD)/2, with the slope at the nodes in D, needs no assembly.
-            second = mass.multiply(x) * self._nodal_slope
-            mass.multiply(self._nodal_slope * x, second, offset=second)
+            second = (mass.multiply(rows[0]) * slope)[None]
+            mass.multiply(slope * rows[0], second[0], offset=second[0])
         else:
-            product = self.operators.apply(self._exact_slope, self.change_of_phi(direction))
-            second = -self._scale * self._ordering.apply(product)
-        both = second
-        if self._flux and not self._lags_mobility:
-            changes = self._is_near * self.change_of_phi(direction), self._change_of_mu(direction)
-            both = second + self._step_share(self._flux.derivative(*changes))
+            second = self._ordering.apply(self.bulk.derivative(change)) * self._negative_scales
+        self._add_gradient_couplings(rows, second)
+        both = second.copy() if self._flux or self._following or self._mobilities else second
+        change_of_mu = self._change_of_mu(rows) if self._needs_mu else None
+        if self._flux and change_of_mu is not None and not self._lags_mobility:
+            self._add_flux(both, self._flux.derivative(self._is_near * change, change_of_mu))
         if self._following:
-            loads = self._following.derivative(self.change_of_phi(direction))
-            both = both - self._driving(loads, direction)
-        self._preconditioner.solve(direction, both, second, out)
+            self._add_driving(both, self._following.derivative(change, change_of_mu), rows)
+        self._precondition(rows, both, second, out)
 
-    def _change_of_mu(self, unknowns: Array) -> Array:
-        return self._ordering.undo(unknowns[self.size :]) / self._scale
+    def _tune(self, slopes: Array) -> None:
+        weak, volumes = self.weak, self.operators.components.volumes
+        self._dampings, self._shares = [], []
+        for i, block in enumerate(self._blocks):
+            inverse_weight, mobility = float(weak.inverse_weights[i]), block.mobility()
+            loss = self._following.losses[i] @ volumes / volumes.sum() if self._following else 0.0
+            self._dampings.append(damping := 1 / (1 + max(float(loss), 0.0) * inverse_weight))
+            self._shares.append(share := damping * inverse_weight)
+            transport = self.terms.transports.get((i, i))
+            if not np.isfinite([slopes[i], transport.greatest if transport else mobility]).all():
+                raise StepFailure(
+                    "the potential or the mobility is not finite at the first guess of φ"
+                )
+            block.update(
+                share * mobility, weak.implicit_share * block.gradient.factor, float(slopes[i])
+            )
+        for _, _, transport in self._mobilities:
+            transport.update()
+        self._negative_scales = -np.array([[block.scale] for block in self._blocks])
 
-    def _step_share(self, flux: Array) -> Array:
-        return self._damping * float(self.weak.inverse_weight) * self._ordering.apply(flux)
+    def _mean_slopes(self, u: Array) -> Array:
+        components, inside = self.operators.components, self.weak.confinement
+        u = inside.typical(u) if inside else u
+        if not self._has_nodal_slopes:
+            return self.bulk.slope_integrals(u) / components.volumes.sum()
+        masses = components.masses(self.weak.slopes(u, self._old)[0])
+        return masses.sum(keepdims=True) / components.volumes.sum()
 
-    def _driving(self, loads: Array, unknowns: Array) -> Array:
+    def _rows(self, unknowns: Array) -> Array:
+        rows = unknowns.reshape(self._shape)
+        return rows if self._units is None else rows * self._units
+
+    def _change_of_fields(self, rows: Array) -> Array:
+        return self._ordering.undo(rows[: len(self._blocks)])
+
+    def _change_of_mu(self, rows: Array) -> Array:
+        change = np.zeros(self._old.shape)
+        for field, row in self._mu_rows.items():
+            change[field] = self._ordering.undo(rows[row]) / self._blocks[field].scale
+        return change
+
+    def _add_gradient_couplings(self, rows: Array, second: Array) -> None:
+        for i, j, term in self._kappas:
+            factor = -self._blocks[i].scale * self.weak.implicit_share * term.factor
+            term.matrix.multiply(rows[j], second[i], factor, second[i])
+
+    def _add_flux(self, both: Array, loads: Array) -> None:
+        assert self._flux
+        for i in self._flux.fields:
+            both[i] += self._shares[i] * self._ordering.apply(loads[i])
+
+    def _add_driving(self, both: Array, loads: Array, rows: Array) -> None:
         """The driving terms' share of the residual, less the mean loss that P has taken over."""
-        share = self._step_share(loads)
-        if self._damping < 1:
-            self.operators.mass.multiply(unknowns[: self.size], share, 1 - self._damping, share)
-        return share
+        assert self._following
+        for i in self._following.fields:
+            both[i] -= self._shares[i] * self._ordering.apply(loads[i])
+            if self._dampings[i] < 1:
+                self.operators.mass.multiply(rows[i], both[i], self._dampings[i] - 1, both[i])
 
-    @cached_property
-    def _assemble_slope(self) -> Callable[[], PETSc.Mat]:
-        assembler = get_assembler(fd.derivative(self.bulk.form, self.bulk.phi), mat_type="aij")
-        matrix = assembler.allocate()
-        return lambda: assembler.assemble(tensor=matrix).petscmat
-
-    def _integrate_slope(self) -> float:
-        weak = self.weak
-        if weak.form not in self._slope_integrals:
-            slope = weak.slope(self.bulk.phi, weak.old)
-            self._slope_integrals[weak.form] = get_assembler(slope * weak.bulk_dx).assemble
-        return self._slope_integrals[weak.form]()
-
-    def _mean_slope(self, phi: Array) -> float:
-        components, bounds = self.operators.components, self.weak.bounds
-        phi = bounds.typical(phi) if bounds else phi
-        if isinstance(self.weak.model.potential, SplitPotential):
-            self.bulk.phi.dat.data_wo[:] = phi
-            total = self._integrate_slope()
-        else:
-            total = components.masses(self.weak.slope(phi, self._old)).sum()
-        return float(total / components.volumes.sum())
+    def _precondition(self, rows: Array, both: Array, second: Array, out: Array) -> None:
+        for i, j, term in self._mobilities:
+            factor = self._shares[i] * term.factor / self._blocks[j].scale
+            term.matrix.multiply(rows[self._mu_rows[j]], both[i], factor, both[i])
+        out = out.reshape(self._shape)
+        for i, block in enumerate(self._blocks):
+            row = self._mu_rows.get(i)
+            v, y = (None, None) if row is None else (rows[row], out[row])
+            block.solve(rows[i], v, both[i], second[i], out[i], y)
+        if self._units is not None:
+            out /= self._units

@@ -2,14 +2,13 @@
 
 from functools import cached_property
 
-from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
-from tfch_fem.fem.assembly.bulk import BulkTerm
+from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.nonlinear.block_newton import BlockNewton, StepTooLong
-from tfch_fem.fem.nonlinear.plain_newton import PlainNewton, Solution
+from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
 from tfch_fem.parallel import notify
 
-_LARGEST = {1: 10**8, 2: 600_000, 3: 60_000}  # nodes, whose factors take a few GB
+_LARGEST = {1: 10**8, 2: 600_000, 3: 60_000}  # nodes of one field, whose factors take a few GB
 _PATIENCE = 3  # failures that error control is left to mend by shorter steps
 _LONGEST_SPELL = 32  # attempts
 
@@ -17,29 +16,32 @@ _LONGEST_SPELL = 32  # attempts
 class Fallback:
     """After each rescue the direct solver goes on for a spell, twice as long as the last one."""
 
-    def __init__(self, usual: BlockNewton | PlainNewton, bulk: BulkTerm, is_allowed: bool) -> None:
-        self._usual, self._bulk = usual, bulk
-        self._weak, self._space = bulk.weak, bulk.phi.function_space()
-        is_small = self._space.dim() <= _LARGEST[self._space.mesh().topological_dimension]
+    def __init__(
+        self, usual: BlockNewton | PlainNewton, terms: AssembledTerms, is_allowed: bool
+    ) -> None:
+        self._usual, self._terms = usual, terms
+        self._weak, self._space = terms.weak, terms.weak.space
+        is_small = (
+            self._space.dim() * len(terms.weak.old) ** 2
+            <= _LARGEST[self._space.mesh().topological_dimension]
+        )
         self._is_allowed, self._has_told = is_allowed and is_small, False
+        self._has_limits = bool(terms.weak.confinement and any(terms.weak.confinement.each))
         self._failures = self._spell = self._remaining = 0
 
-    def solve(
-        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
-    ) -> Solution:
+    def solve(self, guess: Guess) -> Solution:
         if self._remaining:
             self._remaining -= 1
-            return self._direct.solve(jump, mu, source, accuracy)
+            return self._direct.solve(guess)
         try:
-            solution = self._usual.solve(jump, mu, source, accuracy)
-            if bounds := self._weak.bounds:
-                old = self._weak.old.dat.data_ro
-                bounds.require_within_limits(old, solution.jump, self._space.comm)
+            solution = self._usual.solve(guess)
+            if inside := self._weak.confinement:
+                inside.require_within_limits(self._weak.old.read(), solution.jump)
         except StepTooLong:
             raise
         except StepFailure as failure:
             self._failures += 1
-            may_wait = accuracy and not self._weak.bounds and self._failures < _PATIENCE
+            may_wait = guess.accuracy and not self._has_limits and self._failures < _PATIENCE
             if may_wait or not self._is_allowed:
                 raise
             reason = str(failure)
@@ -47,7 +49,7 @@ class Fallback:
             self._spell = 0
             return solution
         self._direct.snes.max_it = self._usual.snes.max_it
-        solution = self._direct.solve(jump, mu, source, accuracy)
+        solution = self._direct.solve(guess)
         self._remaining = self._spell = min(2 * self._spell or 1, _LONGEST_SPELL)
         if not self._has_told:
             self._has_told = True
@@ -60,4 +62,4 @@ class Fallback:
 
     @cached_property
     def _direct(self) -> PlainNewton:
-        return PlainNewton(self._bulk, {}, None, rests_at_limits=bool(self._weak.bounds))
+        return PlainNewton(self._terms, {}, None, rests_at_limits=self._has_limits)

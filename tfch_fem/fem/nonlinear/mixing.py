@@ -6,7 +6,7 @@ PETSc's own evaluates the residual twice in each iteration, and cannot return th
 from firedrake.petsc import PETSc
 
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
-from tfch_fem.solvers.anderson import REACH, Anderson
+from tfch_fem.solvers.anderson import Anderson
 
 _DEPTH = 12
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
@@ -18,15 +18,15 @@ class AndersonSNES:
 
     def __init__(self, system: BlockSystem) -> None:
         self._system = system
-        self._mixer = Anderson(2 * system.size, _DEPTH, system.operators.total)
+        self._mixer = Anderson(system.size, _DEPTH, system.operators.total)
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:
         def watch(iteration: int, norm: float) -> None:
             snes.setFunctionNorm(norm)
             snes.monitor(iteration - 1, norm)
 
-        system, (low, high) = self._system, self._system.weak.model.potential.wells
-        bounds = snes.atol, system.rounding, REACH * (high - low)
+        system = self._system
+        bounds = snes.atol, system.rounding, system.reach
         solution, iterations = self._mixer.solve(
             system.residual, unknowns.array_r.copy(), *bounds, _RELAXATION, snes.max_it, watch
         )

@@ -1,18 +1,22 @@
-"""Firedrake's own Newton solver, and what any SNES solve returns."""
+"""Firedrake's own Newton solver, and what any SNES solve takes and returns."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log2, nan
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.bulk import BulkTerm
+from tfch_fem.fem.assembly.held import Mask
+from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.petsc_calls import weakly
+from tfch_fem.model.couplings import mean_eigenvalue
 
 _REDUCTION = 1e-11  # the usual 1e-8 leaves errors of 1e-5 after rough data
 _TINY = 1e-300
@@ -23,6 +27,21 @@ _ACTIVE_SET = {
     "snes_stol": 1e-10,  # a node that leaves a limit does so by tiny updates at first
     "snes_divergence_tolerance": 1e12,
 }
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Where a solve starts. Arrays are indexed [field, node], and have the walls' values."""
+
+    jump: Array
+    mu: Array
+    source: Array | None
+    """The loads of the terms without the fields, over the scheme's weights."""
+    accuracy: float | None
+    units: list[float]
+
+    def at(self, solution: "Solution") -> "Guess":
+        return replace(self, jump=solution.jump, mu=solution.mu)
 
 
 @dataclass(frozen=True)
@@ -41,11 +60,11 @@ class Solution:
         return Solution(rest.jump, rest.mu, newton, self.linear_iterations + rest.linear_iterations)
 
 
-def shorten(descent: PETSc.Vec, bulk: BulkTerm, phi: Array, change: Array) -> bool:
-    """Shorten Newton's update to keep φ in bounds, or make SNES stop if it is blocked."""
-    assert bulk.weak.bounds
-    share = bulk.weak.bounds.share(phi, change, bulk.phi.function_space().comm)
-    share *= bulk.defined_share(phi, share * change)
+def shorten(descent: PETSc.Vec, bulk: BulkTerm, u: Array, change: Array) -> bool:
+    """Shorten Newton's update to keep the fields in bounds, or make SNES stop if it is blocked."""
+    assert bulk.weak.confinement
+    share = bulk.weak.confinement.share(u, change)
+    share *= bulk.defined_share(u, share * change)
     descent.scale(share or nan)
     return share < 1
 
@@ -75,42 +94,41 @@ def solve_or_fail(
 
 
 class PlainNewton:
-    """The whole mixed form and its exact Jacobian, assembled; by default factored by MUMPS."""
+    """The whole mixed form and its exact Jacobian, assembled; by default factored by MUMPS.
+
+    Its unknown has each field, and after it that field's potential.
+    """
 
     def __init__(
         self,
-        bulk: BulkTerm,
+        terms: AssembledTerms,
         parameters: Mapping[str, Any],
         prefix: str | None,
         rests_at_limits: bool = False,
     ) -> None:
         """With `rests_at_limits`, it solves the variational inequality of model/bounds.py."""
-        self._bulk, weak = bulk, bulk.weak
-        space, self._weak, model = weak.old.function_space(), weak, weak.model
-        self._state = state = fd.Function(space * space)
-        # PETSc adds up both fields in its norms, and its test for a zero pivot is absolute.
-        half_gap = (model.potential.wells[1] - model.potential.wells[0]) / 2
-        self._phi_unit = _unit(half_gap)
-        self._mu_unit = _unit(3 * model.surface_tension / model.interface_width / half_gap)
-        volume = _unit(fd.assemble(fd.Constant(1.0) * weak.dx))
-        phi_unit, mu_unit, per_volume = map(
-            fd.Constant, (self._phi_unit, self._mu_unit, 1 / volume)
-        )
-        (phi, mu), (q, v) = fd.split(state), fd.TestFunctions(state.function_space())
+        self._terms, self._weak, weak = terms, terms.weak, terms.weak
+        self._state = state = fd.Function(fd.MixedFunctionSpace([weak.space] * 2 * len(weak.old)))
+        self._held_at = fd.Function(state.function_space())
+        self._balances = terms.following.balances if terms.following else []
+        # PETSc adds up all fields in its norms, and its test for a zero pivot is absolute.
+        self._units = _units(terms)
+        self._scaling = list(map(fd.Constant, self._units.ravel()))
+        self._per_volume = fd.Constant(1 / _unit(float(terms.operators.components.volumes.sum())))
+        # A limit or a wall's value takes the place of the other unknown's equation at its node.
+        self._is_swapped = bool(rests_at_limits or terms.held_values or terms.held_potentials)
         parameters = {"snes_rtol": _REDUCTION, **parameters}
         self._limits = None
         if rests_at_limits:
-            q, v = v, -q  # a limit takes the place of μ's equation at its node
             parameters |= _ACTIVE_SET
             self._limits = [fd.Function(state.function_space()) for _ in range(2)]
-            for limit, far in zip(self._limits, (PETSc.NINFINITY, PETSc.INFINITY), strict=True):
-                limit.dat.data[1][:] = far
-        tests = per_volume / phi_unit * q, per_volume / mu_unit * v
-        residual = weak.residual(phi_unit * phi, mu_unit * mu, *tests)
+        unknowns = [unit * part for unit, part in zip(self._scaling, fd.split(state), strict=True)]
+        residual = weak.residual(unknowns[::2], unknowns[1::2], *self._tests())
         self._solver = fd.NonlinearVariationalSolver(
-            fd.NonlinearVariationalProblem(residual, state),
+            fd.NonlinearVariationalProblem(residual, state, self._conditions()),
             solver_parameters=parameters,
             options_prefix=prefix,
+            pre_function_callback=weakly(self._settle) if self._balances else None,
         )
         self.snes = self._solver.snes
         is_newton, self._first_residual = "newton" in self.snes.getType(), 0.0
@@ -121,43 +139,74 @@ class PlainNewton:
         ):
             self.snes.rtol = 0.0
             self.snes.setUpdate(weakly(self._set_tolerance))
-        if weak.bounds and not rests_at_limits:
-            self.snes.setLineSearchPreCheck(weakly(self._keep_inside_bounds))
+        if (weak.confinement or self._balances) and not rests_at_limits:
+            self.snes.setLineSearchPreCheck(weakly(self._amend_update))
 
     def describe(self) -> str:
         return describe_newton(self.snes)
 
-    def solve(
-        self, jump: Array, mu: Array, source: Array | float, accuracy: float | None
-    ) -> Solution:
-        """Solve the posed step from guesses of the jump and of μ. The form holds the source."""
+    def solve(self, guess: Guess) -> Solution:
+        """Solve the posed step. The form holds the source."""
         weak = self._weak
-        if not (weak.always_implicit and weak.mobility.follows_phi):
-            return self._solve_from(jump, mu)
+        if not (weak.always_implicit and weak.mobility.follow_the_fields):
+            return self._solve_from(guess)
         with suppress(StepFailure):
-            return self._solve_from(jump, mu)
+            return self._solve_from(guess)
         # Far from the solution, a mobility's own derivative leads Newton's method astray.
         weak.lag.assign(1.0)
         try:
-            near = self._solve_from(jump, mu)
+            near = self._solve_from(guess)
         finally:
             weak.lag.assign(0.0)
-        return near.followed_by(self._solve_from(near.jump, near.mu))
+        return near.followed_by(self._solve_from(guess.at(near)))
 
-    def _solve_from(self, jump: Array, mu: Array) -> Solution:
-        old, bounds = self._weak.old.dat.data_ro, self._weak.bounds
-        phi_data, mu_data = self._state.dat.data
-        phi_data[:], mu_data[:] = (old + jump) / self._phi_unit, mu / self._mu_unit
-        if self._limits and bounds:
-            for limit, values in zip(self._limits, bounds.limits(old), strict=True):
-                limit.dat.data[0][:] = (values / self._phi_unit).clip(
-                    PETSc.NINFINITY, PETSc.INFINITY
-                )
+    def _tests(self) -> tuple[list[Any], list[Any]]:
+        """Those of each field's first and second equation."""
+        tests = fd.TestFunctions(self._state.function_space())
+        q, v = (
+            (tests[1::2], [-each for each in tests[::2]])
+            if self._is_swapped
+            else (tests[::2], tests[1::2])
+        )
+        units = self._scaling[::2], self._scaling[1::2]
+        first, second = (
+            [self._per_volume / unit * test for unit, test in zip(*pair, strict=True)]
+            for pair in zip(units, (q, v), strict=True)
+        )
+        return first, second
+
+    def _conditions(self) -> list[fd.DirichletBC]:
+        masks = zip(self._terms.held_values.masks, self._terms.held_potentials.masks, strict=True)
+        return [
+            _AtNodes(self._state.function_space().sub(place), self._held_at.sub(place), mask)
+            for place, mask in enumerate(mask for pair in masks for mask in pair)
+            if mask is not None
+        ]
+
+    def _solve_from(self, guess: Guess) -> Solution:
+        old, inside = self._weak.old.read(), self._weak.confinement
+        for function in (self._state, self._held_at):
+            self._write(function, old + guess.jump, guess.mu)
+        if self._limits and inside:
+            for limit, values, far in zip(
+                self._limits, inside.limits(old), (-np.inf, np.inf), strict=True
+            ):
+                self._write(limit, values, np.full_like(values, far))
         if self._first_residual:
             self.snes.atol = _TINY
         solve_or_fail(self._solver, self._limits)
-        phi_data, mu_data = self._state.dat.data_ro
-        return Solution.of(self.snes, self._phi_unit * phi_data - old, self._mu_unit * mu_data)
+        with self._state.dat.vec_ro as solution:
+            u, mu = self._read(solution)
+        return Solution.of(self.snes, u - old, mu)
+
+    def _write(self, function: fd.Function, u: Array, mu: Array) -> None:
+        scaled = np.stack([u, mu], axis=1) / self._units[..., None]
+        with function.dat.vec_wo as vector:
+            vector.array[:] = scaled.clip(PETSc.NINFINITY, PETSc.INFINITY).ravel()
+
+    def _read(self, vector: PETSc.Vec) -> tuple[Array, Array]:
+        values = vector.array_r.reshape(*self._units.shape, self._terms.operators.mass.rows)
+        return values[:, 0] * self._units[:, :1], values[:, 1] * self._units[:, 1:]
 
     def _set_tolerance(self, snes: PETSc.SNES, iteration: int) -> None:
         """On a fine mesh, rough data's first residual is nearly all linear, and hides the rest."""
@@ -166,9 +215,59 @@ class PlainNewton:
         elif iteration == 1:
             snes.atol = min(_REDUCTION * self._first_residual, 1e-5 * snes.getFunctionNorm())
 
-    def _keep_inside_bounds(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
-        phi, change = (self._phi_unit * v.array_r[: v.local_size // 2] for v in (unknowns, descent))
-        return shorten(descent, self._bulk, phi, -change)
+    def _settle(self, unknowns: PETSc.Vec) -> None:
+        assert self._terms.following
+        self._terms.following.settle(*self._read(unknowns))
+
+    def _amend_update(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
+        if self._balances:
+            self._keep_the_totals(descent)
+        if self._weak.confinement:
+            u, change = self._read(unknowns)[0], -self._read(descent)[0]
+            return shorten(descent, self._terms.bulk, u, change) or bool(self._balances)
+        return True
+
+    def _keep_the_totals(self, descent: PETSc.Vec) -> None:
+        """The matrix leaves out the totals' unknowns, and Woodbury's formula adds them."""
+        following, weak, columns = self._terms.following, self._weak, []
+        assert following
+        for balance in self._balances:
+            field, load, column = balance.supply.field, descent.duplicate(), descent.duplicate()
+            rows = np.zeros((len(weak.old), 2, self._terms.operators.mass.rows))
+            share = float(weak.inverse_weights[field]) * float(self._per_volume)
+            rows[field, int(self._is_swapped)] = (
+                -share / self._units[field, 0] * balance.slope_loads()
+            )
+            if (held := self._terms.held_potentials.masks[field]) is not None:
+                rows[field, 1, held] = 0.0
+            load.array[:] = rows.ravel()
+            self.snes.ksp.solve(load, column)
+            columns.append(column)
+        own, *others = (following.responses(*self._read(each)) for each in (descent, *columns))
+        descent.maxpy(-np.linalg.solve(np.eye(len(own)) + np.transpose(others), own), columns)
+
+
+class _AtNodes(fd.DirichletBC):
+    def __init__(self, space: fd.FunctionSpace, values: fd.Function, mask: Mask) -> None:
+        super().__init__(space, values, "on_boundary")
+        marks = fd.Function(space.collapse())
+        marks.dat.data_wo[:] = mask
+        self.nodes = np.flatnonzero(marks.dat.data_ro_with_halos).astype(PETSc.IntType)
+
+
+def _units(terms: AssembledTerms) -> Array:
+    """A size for each field, and one for its potential."""
+    weak, units = terms.weak, []
+    volume, dimension = (
+        terms.operators.components.volumes.sum(),
+        weak.measures.mesh.topological_dimension,
+    )
+    for index, scale in enumerate(weak.scales):
+        gradient = mean_eigenvalue(weak.system.kappa[index, index]) / volume ** (2 / dimension)
+        units.append(
+            [_unit(scale.gap / 2), _unit((scale.curvature or gradient or 1.0) * scale.gap / 2)]
+        )
+    return np.array(units)
 
 
 def _unit(size: float) -> float:

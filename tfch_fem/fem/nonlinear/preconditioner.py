@@ -1,9 +1,9 @@
-"""The block preconditioner.
+"""The block preconditioner. Each field has a block of its own, and couplings are left out.
 
-With δ = M/a, and e the share of ε² that is implicit, Newton's matrix for (φ, μ) is
-[[B, δK], [−(eK + C), B]], where C is the mass matrix weighted by the slope of the potential's term.
-Put cB for C, and let s be the smaller root of e s² − δc s + δ = 0. For the unknowns (φ, sμ),
-with the second row times s, that is
+With δ = M/a, and e the share of κ that is implicit, Newton's matrix for a conserved field and its
+potential is [[B, δK], [−(eK + C), B]], where C is the mass matrix weighted by the slope of the free
+energy's term. Put cB for C, and let s be the smaller root of e s² − δc s + δ = 0. For the unknowns
+(u, sμ), with the second row times s, that is
 
     P = [[B, γ₁K], [−γ₂K − (1 + γ₂/γ₁)B, B]],    γ₁ = δ/s,  γ₂ = e s,
 
@@ -13,33 +13,82 @@ and P (x, y) = (f, g) is solved by
 
 A mobility that varies is held by the K beside γ₁. One s then serves all places: the geometric mean
 of those for the least and the greatest δ, where an s too small for the mesh to notice is raised.
+
+A field that is not conserved has δB for δK. With ρ = 1/(1 + δc) and s = ρδ, it needs only
+
+    (B + γ₂K) x = ρf − g,    y = ρ (B⁻¹f − x).
+
+Where a wall holds u, x is zero and g does not count. Where it holds μ, the same goes for y and f.
 """
 
+from abc import ABC, abstractmethod
 from math import sqrt
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.assembly.held import Mask
+from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import Transport
-from tfch_fem.fem.multigrid.cycle import Helmholtz
+from tfch_fem.fem.multigrid.cycle import HeldHelmholtz, Helmholtz
 
 
-class BlockPreconditioner:
-    """Arrays are in the operators' ordering."""
+class Block(ABC):
+    """One field's. Arrays are in the operators' ordering."""
 
-    def __init__(self, operators: Operators, transport: Transport) -> None:
-        self._operators, self.transport = operators, transport
-        self._first = Helmholtz(transport.levels)
-        self._second = Helmholtz(operators.hierarchy.levels)
-        self._load, self._gradient, self._work = np.empty((3, operators.mass.rows))
-        self.scale = self._gamma1 = self._gamma2 = self._coupling = 1.0
+    def __init__(self, terms: AssembledTerms, field: int) -> None:
+        self._terms, self._field, self._operators = terms, field, terms.operators
+        self._mass, self.gradient = terms.operators.mass, terms.gradients[field, field]
+        masks = terms.held_values.masks[field], terms.held_potentials.masks[field]
+        self.held, self.held_mu = (
+            m if m is None else self._operators.ordering.apply(m) for m in masks
+        )
+        self._second = helmholtz(self.gradient, self.held)
+        self._load, self._bend, self._work = np.empty((3, self._mass.rows))
+        self.scale = self._gamma2 = 1.0
+
+    @abstractmethod
+    def mobility(self) -> float:
+        """Bring what holds the mobility up to date, and return its factor."""
+
+    @abstractmethod
+    def update(self, delta: float, e: float, mean_slope: float) -> None:
+        """`delta` and `e` multiply the matrices that hold the mobility and κ."""
+
+    @abstractmethod
+    def solve(
+        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+    ) -> None:
+        """(x, y) = P⁻¹(f, g), for the rows' linear terms at (u, v) plus (both − second, second).
+
+        Those terms are P's without c, and for a field that is not conserved without δB. There is
+        no v or y if μ has been eliminated.
+        """
+
+    @abstractmethod
+    def response(self, load: Array) -> Array:
+        """−x for f = 0 and g = `load`."""
+
+
+class ConservedBlock(Block):
+    def __init__(self, terms: AssembledTerms, field: int) -> None:
+        super().__init__(terms, field)
+        self.transport = terms.transports[field, field]
+        self._first = helmholtz(self.transport, self.held_mu)
+        self._gamma1 = self._coupling = 1.0
+
+    def mobility(self) -> float:
+        self.transport.update()
+        return self.transport.factor
 
     def update(self, delta: float, e: float, mean_slope: float) -> None:
-        """`delta` multiplies the transport's matrix."""
-        transport = self.transport
+        transport, ratio = self.transport, self._operators.diagonal_ratio
         least, greatest = delta * transport.least, delta * transport.greatest
-        unnoticed = 1 / (e * self._operators.diagonal_ratio)
+        if not e:  # the equation is of second order
+            mean_slope = (
+                max(mean_slope, 1e-3 * self._terms.weak.scales[self._field].curvature) or 1.0
+            )
+        unnoticed = 1 / (e * ratio) if e else 1 / mean_slope
         largest = _root(greatest, e, mean_slope) or unnoticed
         smallest = max(_root(least, e, mean_slope), min(unnoticed, largest))
         self.scale = sqrt(smallest * largest)
@@ -48,29 +97,82 @@ class BlockPreconditioner:
         self._first.update(self._gamma1)
         self._second.update(self._gamma2)
 
-    def solve(self, unknowns: Array, both: Array, second: Array, out: Array) -> None:
-        """out = P⁻¹(f, g), where (f, g) = [[B, γ₁K], [−γ₂K, B]] unknowns + (both − second, second).
-
-        f and g are never formed, which saves a product.
-        """
-        mass, load, work = self._operators.mass, self._load, self._work
-        (u, v), (x, y) = unknowns.reshape(2, len(load)), out.reshape(2, len(load))
-        gradient = self._operators.stiffness.multiply(u, self._gradient, self._gamma2)
+    def solve(
+        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+    ) -> None:
+        """f and g are never formed, which saves a product."""
+        assert v is not None and y is not None
+        mass, load, work = self._mass, self._load, self._work
+        bend = self.gradient.matrix.multiply(u, self._bend, self._gamma2)
         mass.multiply(np.add(u, v, out=work), load, offset=both)
-        load -= gradient
+        load -= bend
         self.transport.matrix.multiply(v, load, self._gamma1, load)
+        if self.held is not None:
+            load[self.held] -= (mass.multiply(v, offset=second) - bend)[self.held]
         self._first.solve(load, y)
-        gradient -= second
-        mass.multiply(np.subtract(y, v, out=work), load, offset=gradient)
+        bend -= second
+        mass.multiply(np.subtract(y, v, out=work), load, offset=bend)
         self._second.solve(load, x)
         y += np.multiply(x, self._coupling, out=work)
+        if self.held_mu is not None:
+            y[self.held_mu] = 0.0
 
     def response(self, load: Array) -> Array:
-        """−x for f = 0 and g = `load`. Bz − g cancels for long waves, so −γ₁Kz stands for it."""
+        """Bz − g cancels for long waves, so −γ₁Kz stands for it."""
         self._first.solve(load, self._work)
         self.transport.matrix.multiply(self._work, self._load, self._gamma1)
+        if self.held_mu is not None:
+            self._load[self.held_mu] = (load - self._mass.multiply(self._work))[self.held_mu]
         self._second.solve(self._load, x := np.empty_like(load))
         return x
+
+
+class RelaxingBlock(Block):
+    def __init__(self, terms: AssembledTerms, field: int) -> None:
+        super().__init__(terms, field)
+        self.share = 1.0
+        """ρ."""
+        if terms.needs_mu[field]:
+            self._projection = Helmholtz(self._operators.hierarchy.levels)
+            self._projection.update(0.0)
+
+    def mobility(self) -> float:
+        return self._terms.relaxation_rate(self._field)
+
+    def update(self, delta: float, e: float, mean_slope: float) -> None:
+        self.share = 1 / (1 + delta * max(mean_slope, 0.0))
+        self.scale = max(self.share * delta, 1e-100)
+        self._gamma2 = e * self.scale
+        self._second.update(self._gamma2)
+
+    def solve(
+        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+    ) -> None:
+        first = self._mass.multiply(u, self._work, offset=both)
+        first -= second
+        load = np.multiply(first, self.share, out=self._load)
+        load -= second
+        self.gradient.matrix.multiply(u, load, self._gamma2, load)
+        if v is not None:
+            self._mass.multiply(v, load, -1.0, load)
+        self._second.solve(load, x)
+        if y is not None:
+            self._projection.solve(first, y)
+            y -= x
+            y *= self.share
+
+    def response(self, load: Array) -> Array:
+        self._second.solve(load, x := np.empty_like(load))
+        return x
+
+
+def blocks_of(terms: AssembledTerms) -> list[Block]:
+    kinds = (ConservedBlock if each else RelaxingBlock for each in terms.conserved)
+    return [kind(terms, field) for field, kind in enumerate(kinds)]
+
+
+def helmholtz(transport: Transport, held: Mask | None) -> Helmholtz:
+    return Helmholtz(transport.levels) if held is None else HeldHelmholtz(transport.levels, held)
 
 
 def _root(delta: float, e: float, mean_slope: float) -> float:

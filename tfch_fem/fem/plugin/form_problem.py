@@ -16,13 +16,13 @@ from tfch_fem.fem.petsc_calls import weakly
 from tfch_fem.fem.plugin.caputo import uniform_value
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.stage import StageProblem, StepData
-from tfch_fem.fem.ufl_switches import switches_of
+from tfch_fem.fem.ufl_trees import switches_of
+from tfch_fem.formulas.trees import TIME
 from tfch_fem.schemes.scheme import Norms, Scheme
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.problem import Edit
 from tfch_fem.solvers.state import State
-from tfch_fem.switches.formula_trees import TIME
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,9 @@ class FormProblem:
     def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
         """A form may have modes that no step resolves, and these would ring ever after."""
         return scheme.damped()
+
+    def pulls_back(self, jump: Array) -> bool:
+        return self.orders[-1] < 1
 
     def edit(self, edit: Edit) -> None:
         if not all(self.comm.allgather(bool(np.isfinite(edit.new).all()))):

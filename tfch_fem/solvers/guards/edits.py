@@ -68,7 +68,7 @@ class EditGuard(Guard):
             integrator.history.append(INSTANT * integrator.t, jump)
         elif remember:
             integrator.history.amend(jump)
-        if remember and problem.orders[-1] < 1 and not self._has_warned:
+        if remember and not self._has_warned and problem.pulls_back(jump):
             self._has_warned = True
             notify(
                 problem.comm,

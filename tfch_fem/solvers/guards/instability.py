@@ -7,14 +7,14 @@ to step is a few numbers.
 """
 
 from dataclasses import dataclass, fields, replace
-from math import inf, log, sqrt
+from math import exp, inf, log, sqrt
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, PendingStep, Trial
-from tfch_fem.solvers.cahn_hilliard import CahnHilliardProblem
+from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.growth import Growth, fastest_growth
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
@@ -35,6 +35,7 @@ _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
 _LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
+_RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
 _PREFIX = "instability_"
 
 
@@ -68,12 +69,16 @@ class _Memory:
 class InstabilityGuard(Guard):
     """Under error control, its memory is a part of the controller's state, and is saved with it."""
 
-    def __init__(self, problem: CahnHilliardProblem) -> None:
-        self._problem, self._alpha = problem, problem.model.alpha
-        self._space = space = problem.space
-        low, high = space.model.potential.wells
-        self._gap = high - low
-        self._concavity = abs(float(space.model.potential.concave_curvature((low + high) / 2)))
+    def __init__(self, problem: FieldProblem) -> None:
+        self._problem, self._space, system = problem, problem.space, problem.system
+        self._alpha = problem.orders[-1]
+        """Growth is measured as the eigenvalue σ of a mode of this order."""
+        self._powers = np.array([field.alpha for field in system.fields]) / self._alpha
+        self._has_a_reaction = any(field.reaction for field in system.fields)
+        self._concavity, self._energy_changes = 0.0, self._space.energy_changes
+        if system.potential and system.two_phases:
+            middle = sum(system.potential.wells) / 2
+            self._concavity = abs(float(system.potential.concave_curvature(middle)))
         self._on_fixed_grid: _Memory | None = _Memory()
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
@@ -86,7 +91,7 @@ class InstabilityGuard(Guard):
     ) -> float:
         """The memory is brought up to date, unless the step is too long to be taken."""
         trial, t, state = step.trial, integrator.t, integrator.controller_state
-        scheme, error = integrator.scheme, _RATE_ERROR * self._alpha * control.tolerance
+        scheme, error = integrator.scheme, _RATE_ERROR * self._problem.orders[0] * control.tolerance
         reach, extrapolates = min(scheme.reach(error), _LONGEST_REACH), scheme.always_extrapolates
         memory = _Memory.within(state)
         move, stir = self._changes(trial.jump)
@@ -96,7 +101,7 @@ class InstabilityGuard(Guard):
         if memory.waited < _PATIENCE:
             # Extrapolation slows a visible motion too, and error control does not see that.
             is_busy = _is_busy(stir, t, trial.dt) and not extrapolates
-            self._update(memory, trial, control.end, reach, move, is_busy)
+            self._update(memory, trial, t, control.end, reach, move, is_busy)
         if extrapolates:  # the midpoint rule's own error is a 12th
             reach /= sqrt(1 + 12 * memory.inertia)
         longest = reach / memory.rate if memory.rate else inf
@@ -122,7 +127,7 @@ class InstabilityGuard(Guard):
             return
         memory.growth = 0.0
         end, is_busy = t + _FORESIGHT * trial.dt, _is_busy(stir, t, trial.dt)
-        self._update(memory, trial, end, _LONGEST_FIXED, move, is_busy)
+        self._update(memory, trial, t, end, _LONGEST_FIXED, move, is_busy)
 
         def longest(rate: float, inertia: float) -> float:
             slowing = sqrt(max(1.0, extrapolates * inertia / _SLOWED))
@@ -130,7 +135,7 @@ class InstabilityGuard(Guard):
 
         if trial.dt > (limit := longest(memory.rate, memory.inertia)):
             self._on_fixed_grid = None
-            at_start = self._look(0 * trial.jump, memory.rate**self._alpha, _ITERATIONS)
+            at_start = self._look(0 * trial.jump, t, memory.rate**self._alpha, _ITERATIONS)
             rate = _power(at_start.sigma, 1 / self._alpha)
             limit, rate = min(limit, longest(rate, self._inertia(at_start))), max(rate, memory.rate)
             notify(
@@ -141,13 +146,21 @@ class InstabilityGuard(Guard):
             )
 
     def _update(
-        self, memory: _Memory, trial: Trial, end: float, reach: float, move: float, is_busy: bool
+        self,
+        memory: _Memory,
+        trial: Trial,
+        t: float,
+        end: float,
+        reach: float,
+        move: float,
+        is_busy: bool,
     ) -> None:
         """Count the trial in, and look at its end if the last look no longer holds."""
         dt = trial.dt
         memory.steps += 1
         memory.moved += move
-        is_outdated = memory.moved > _MOVED
+        is_outdated = memory.moved > _MOVED or self._energy_changes != self._space.energy_changes
+        self._energy_changes = self._space.energy_changes
         is_due = dt > memory.vouched or (memory.is_hidden and memory.growth > _REFRESH)
         if is_outdated and not is_due:
             is_due = not is_busy or memory.steps > _BUSY_INTERVAL
@@ -157,13 +170,16 @@ class InstabilityGuard(Guard):
         vouched = dt * _power(_FORESIGHT, 1 / self._alpha)
         if is_busy:
             vouched = max(vouched, memory.vouched)
-        elif memory.vouched and memory.moved < _STILL:
+        elif memory.vouched and memory.moved < _STILL and not is_outdated:
             vouched = max(vouched, end)
         threshold = (reach / vouched) ** self._alpha / (1 if is_busy else _EARLY)
         iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
         # A step that moves far may pass right through the unstable states.
         shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
-        fastest = max(self._look(share * trial.jump, threshold, iterations) for share in shares)
+        fastest = max(
+            self._look(share * trial.jump, t + share * dt, threshold, iterations)
+            for share in shares
+        )
         memory.rate = _power(fastest.sigma, 1 / self._alpha)
         memory.inertia = self._inertia(fastest)
         # A loose solve would seed a mode long before it limits the step.
@@ -171,14 +187,41 @@ class InstabilityGuard(Guard):
         memory.is_hidden = float(will_grow and not is_busy)
         memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
 
-    def _look(self, jump: Array, threshold: float, iterations: int) -> Growth:
-        """The fastest growth of the field after that jump. A reaction counts by its mean slope."""
-        phi = self._space.values() + jump
-        gain = self._space.rates.mean_gain(phi) if self._space.model.reaction else 0.0
-        threshold = max(threshold - gain, threshold / 100)
-        problem = self._space.rates.linearised(phi, threshold)
-        sigma, drive = fastest_growth(problem, threshold, iterations)
-        return Growth(max(sigma + gain, 0.0), drive if sigma > gain else inf)
+    def _look(self, jump: Array, time: float, threshold: float, iterations: int) -> Growth:
+        """The fastest growth of the fields after that jump. A reaction counts by its mean slope.
+
+        At a rate with the eigenvalue σ, a field of a lower order has the inertia σ^(power − 1).
+        """
+        space = self._space
+        u, fastest = space.values() + jump.reshape(space.shape), Growth(0.0, 0.0)
+        gains = np.zeros(len(u))
+        for index in (i for i, field in enumerate(space.system.fields) if field.reaction):
+            gains[index] = space.rates.mean_gain(index, u)
+        for _ in range(_RETUNINGS):
+            inertias = threshold ** (self._powers - 1)
+            gain = float(np.max(gains / inertias))
+            sought = max(threshold - gain, threshold / 100)
+            problem = space.rates.linearised(u, time, sought, inertias.tolist())
+            (sigma, drive), shares = fastest_growth(problem, sought, iterations)
+            found = Growth(max(sigma + gain, 0.0), drive if sigma > gain else inf)
+            if self._powers.min() == 1:
+                return found
+            shares = shares if sigma > gain else np.eye(len(u))[np.argmax(gains / inertias)]
+            fastest = max(fastest, found._replace(sigma=self._balanced(found, shares, threshold)))
+            if fastest.sigma < 2 * threshold:
+                break
+            threshold = fastest.sigma
+        return fastest
+
+    def _balanced(self, found: Growth, shares: Array, threshold: float) -> float:
+        """The σ of a mode with these shares of the fields, once their inertias are those at σ."""
+        if not found.sigma:
+            return 0.0
+        logarithm, weights = 0.0, shares * threshold / found.sigma
+        for _ in range(30):  # Newton's method on a convex function, of the logarithm of σ's ratio
+            terms = weights * np.exp(np.clip(self._powers * logarithm, -200, 200))
+            logarithm -= log(terms.sum()) * terms.sum() / (terms @ self._powers)
+        return threshold * exp(min(logarithm, 200))
 
     def _inertia(self, growth: Growth) -> float:
         """Extrapolation misses half a second difference. A slow mode's drive is far below F₋″."""
@@ -186,20 +229,26 @@ class InstabilityGuard(Guard):
 
     def _is_short(self, dt: float, reach: float) -> bool:
         """Whether not even a uniform field at the top of the hump is too fast for it."""
-        if self._space.model.reaction:
+        if self._has_a_reaction or not (phases := self._problem.system.two_phases):
             return False
-        fastest = self._space.model.spinodal_rate * self._space.rates.greatest_mobility()
+        fastest = phases.spinodal_rate * self._space.rates.greatest_mobility(0)
         return fastest < (reach / dt) ** self._alpha
 
     def _changes(self, jump: Array) -> tuple[float, float]:
-        """The size of a jump, and of its part that is not uniform."""
-        space = self._space.integrals
-        mean = space.integral(jump) / space.volume
-        stir = space.norm_squared(jump - mean) / space.volume
-        return sqrt(stir + mean * mean) / self._gap, sqrt(max(stir, 0.0)) / self._gap
+        """The size of a jump, and of the part of it that is not a conserved field's mean."""
+        space, integrals = self._space, self._space.integrals
+        moves, stirs = [], []
+        parts = zip(space.system.fields, space.scales, jump.reshape(space.shape), strict=True)
+        for field, scale, part in parts:
+            mean = integrals.integral(part) / integrals.volume if field.conserved else 0.0
+            stir = max(integrals.norm_squared(part - mean) / integrals.volume, 0.0)
+            moves.append(sqrt(stir + mean * mean) / scale.gap)
+            stirs.append(sqrt(stir) / scale.gap)
+        return max(moves), max(stirs)
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
-        if not (self._space.model.velocity or self._space.model.reaction):  # they may hold it back
+        is_carried = any(field.velocity for field in self._problem.system.fields)
+        if not (is_carried or self._has_a_reaction):  # they may hold it back
             notify(
                 self._space.comm,
                 f"at t = {t:.6g} the field is unstable: a disturbance would grow e-fold in "

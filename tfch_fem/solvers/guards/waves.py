@@ -1,7 +1,5 @@
 """A wave that the flow carries, and that a formula of high order would feed."""
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,16 +12,19 @@ from tfch_fem.solvers.integrator import Integrator
 class WaveGuard(Guard):
     def __init__(self, space: Discretisation) -> None:
         self._space = space
+        self._carried = [i for i, field in enumerate(space.system.fields) if field.velocity]
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
-        if self._space.model.velocity and attempt.form is None:
-            attempt.scheme.keep_stable(self._space.model.alpha, partial(self._rates, attempt))
+        if self._carried and attempt.form is None:
+            attempt.scheme.keep_stable(self._modes(index, attempt) for index in self._carried)
         return attempt
 
-    def _rates(self, attempt: Attempt) -> NDArray:
-        """λ dtᵅ for waves of all lengths and speeds, where F″ = 0 leaves them the least damping."""
-        waves, model = self._space.rates.waves(attempt.end_time), self._space.model
-        k = np.geomspace(np.pi / self._space.integrals.extent, waves.wavenumber, 48)
+    def _modes(self, index: int, attempt: Attempt) -> tuple[float, NDArray]:
+        """α, and λ dtᵅ for waves of all lengths and speeds, where F″ = 0 damps them least."""
+        space, field = self._space, self._space.system.fields[index]
+        waves, kappa = space.rates.waves(index, attempt.end_time), space.system.kappa[index, index]
+        k = np.geomspace(np.pi / space.integrals.extent, waves.wavenumber, 48)
         speeds = waves.speed * np.geomspace(1, 1e-4, 40)[:, None]
-        rates = 1j * speeds * k - waves.mobility * model.epsilon**2 * k**4
-        return rates * attempt.dt**model.alpha
+        least_kappa = np.linalg.eigvalsh(np.atleast_2d(kappa))[0]
+        damping = waves.mobility * least_kappa * k ** (4 if field.conserved else 2)
+        return field.alpha, (1j * speeds * k - damping) * attempt.dt**field.alpha

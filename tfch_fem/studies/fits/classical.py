@@ -5,12 +5,16 @@ from math import gamma, inf, sqrt
 
 from tfch_fem.case.reading import changed
 from tfch_fem.errors import InputError, Interrupted, RunError
-from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, parameters_of, with_clock
+from tfch_fem.studies.fits.parameters import (
+    OFFSET,
+    is_an_order,
+    mobility_beside,
+    parameters_of,
+    with_clock,
+)
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Search
-
-_MOBILITY = "model.mobility"
 
 
 def classical_warning(
@@ -26,7 +30,7 @@ def classical_warning(
     if experiment.latest < inf:  # its grid has no room for an offset
         case = changed(case, {"time.stepping": "adaptive"})
     rival = replace(experiment, case=case, label="classical")
-    keys = [key for key in (*values, OFFSET) if key != ALPHA]
+    keys = [key for key in (*values, OFFSET) if not is_an_order(key)]
     start_offset = experiment.offset + offset
     try:
         parameters = with_clock(parameters_of(case, keys), start_offset, rival.times, inf)
@@ -48,8 +52,10 @@ def classical_warning(
 
 def _like(values: dict[str, float], times: list[float]) -> tuple[dict[str, float], float]:
     """Values and an offset at α = 1, with which M t has the size and the slope of M tᵅ/Γ(1 + α)."""
-    alpha, start = values[ALPHA], values | {ALPHA: 1.0}
+    orders = {key: value for key, value in values.items() if is_an_order(key)}
+    start = values | dict.fromkeys(orders, 1.0)
     middle = sqrt(max(min(time for time in times if time > 0), 1e-2 * times[-1]) * times[-1])
-    if _MOBILITY in values:
-        start[_MOBILITY] *= middle ** (alpha - 1) / gamma(alpha)
-    return start, middle * (1 / alpha - 1)
+    for key, alpha in orders.items():
+        if mobility_beside(key) in values:
+            start[mobility_beside(key)] *= middle ** (alpha - 1) / gamma(alpha)
+    return start, middle * (1 / min(orders.values()) - 1)

@@ -5,6 +5,7 @@ from math import prod
 from pathlib import Path
 
 from tfch_fem.case import schema
+from tfch_fem.case.models import plain_system
 from tfch_fem.data.measured_curves import (
     Columns,
     Curves,
@@ -24,12 +25,22 @@ def curves_to_fit(
     path: Path, columns: Columns, window: Window, case: schema.Case, keys: Collection[str]
 ) -> tuple[Curves, Curves]:
     """Those that are fitted, and the same with any count of drops that has been left out."""
-    curves, model = read_measurements(path, COLUMNS, columns, window), case.model
-    moves_mass = model.source or model.reaction or model.boundary_flux
-    moves_start = any(key.strip().lower().startswith("initial.") for key in keys)
-    if "mass" in curves and len(curves) > 1 and not (moves_mass or moves_start):
-        notify(SERIAL, f"{path}: the column 'mass' is left out, since the model keeps it constant")
-        del curves["mass"]
+    system = plain_system(case)
+    curves = read_measurements(path, (*COLUMNS, *system.columns), columns, window)
+    may_move_the_start = any(
+        word in key.lower() for key in keys for word in ("initial.", "parameters.")
+    )
+    for name, (measure, index) in {"mass": ("mass", 0), **system.measured}.items():
+        field = system.fields[index]
+        is_kept = (
+            measure == "mass" and field.conserved and not (field.is_open or may_move_the_start)
+        )
+        if is_kept and name in curves and len(curves) > 1:
+            notify(
+                SERIAL,
+                f"{path}: the column '{name}' is left out, since the model keeps it constant",
+            )
+            del curves[name]
     given = dict(curves)
     if "drop_count" in curves:
         _check_the_count(path, curves, case, is_named="drop_count" in column_names(columns))
@@ -61,7 +72,7 @@ def _check_the_count(path: Path, curves: Curves, case: schema.Case, is_named: bo
 
 def _overfills_the_box(curves: Curves, case: schema.Case) -> bool:
     box, counts, radii = case.domain, curves["drop_count"], curves.get("mean_drop_radius")
-    if not isinstance(box, schema.Box) or box.axisymmetric or radii is None:
+    if not isinstance(box, schema.Box) or case.symmetry or radii is None:
         return False
     d, radius_at = len(box.size), dict(zip(radii.times, radii.values, strict=True))
     for time, count in zip(counts.times, counts.values, strict=True):

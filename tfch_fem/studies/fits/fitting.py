@@ -26,7 +26,13 @@ from tfch_fem.scalars import number
 from tfch_fem.studies.fits import reporting
 from tfch_fem.studies.fits.classical import classical_warning
 from tfch_fem.studies.fits.data import curves_to_fit
-from tfch_fem.studies.fits.parameters import ALPHA, OFFSET, parameters_of, values_of, with_clock
+from tfch_fem.studies.fits.parameters import (
+    OFFSET,
+    is_an_order,
+    parameters_of,
+    values_of,
+    with_clock,
+)
 from tfch_fem.studies.fits.predictions import Experiment, Predictor
 from tfch_fem.studies.fits.residuals import Residuals
 from tfch_fem.studies.fits.search import Search
@@ -88,15 +94,17 @@ def fit(
     start = named.case
     with blame(named.name):
         parameters = parameters_of(start, keys)
-        if seeds > 1 and not start.initial.is_random:
+        if seeds > 1 and not start.is_random:
             raise InputError("seeds is above 1, but nothing is random: give initial.noise")
+    if start.time.stop:
+        notify(comm, "time.stop plays no part in a fit, whose runs end at the last measured time")
     if seeds > 1 and same_seed:
         raise InputError("same_seed says that the data are of one seed: leave out seeds")
     curves, given = on_root(comm, lambda: curves_to_fit(Path(data), columns, window, start, keys))
     times = _times_of(curves)
     with blame(data):
         residuals = Residuals(curves, times)
-    first, needs_scatter = start.initial.seed, start.initial.is_random and not same_seed
+    first, needs_scatter = start.seed, start.is_random and not same_seed
     others = range(first + seeds, first + _SCATTER_SEEDS) if needs_scatter else range(0)
     experiment = Experiment(
         start, times, offset, list(curves), range(first, first + seeds), phase, solver_parameters
@@ -179,9 +187,9 @@ def _listed(values: dict[str, float], separator: str) -> str:
 
 
 def _claims_memory(result: dict[str, Any]) -> bool:
-    """Whether α is below 1 by more than its error, if that is known."""
-    entry = result["parameters"].get(ALPHA)
-    return bool(entry) and entry["value"] + (entry["standard_error"] or 0) < 0.999
+    """Whether an α is below 1 by more than its error, if that is known."""
+    orders = (entry for key, entry in result["parameters"].items() if is_an_order(key))
+    return any(entry["value"] + (entry["standard_error"] or 0) < 0.999 for entry in orders)
 
 
 def _times_of(curves: Curves) -> list[float]:

@@ -1,5 +1,6 @@
 """A case's numeric keys as the optimiser's unknowns, each of order 1."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,9 +9,9 @@ from math import exp, inf, log
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.case.expressions import Expression
 from tfch_fem.case.schema import Case
 from tfch_fem.errors import InputError
+from tfch_fem.formulas.expressions import Expression
 from tfch_fem.text import nearest
 
 ALPHA = "model.alpha"
@@ -53,6 +54,14 @@ class Parameter:
         return low, high
 
 
+def is_an_order(key: str) -> bool:
+    return re.fullmatch(r"(model|fields\.[^.]+)\.alpha", key) is not None
+
+
+def mobility_beside(order: str) -> str:
+    return order.removesuffix("alpha") + "mobility"
+
+
 def values_of(parameters: Sequence[Parameter], unknowns: Array) -> dict[str, float]:
     return {each.key: each.value(float(x)) for each, x in zip(parameters, unknowns, strict=True)}
 
@@ -63,11 +72,11 @@ def shear(parameters: Sequence[Parameter], times: Sequence[float]) -> Array:
     Otherwise the misfit would have a narrow valley, whose direction depends on the unit of time.
     """
     matrix, keys = np.eye(len(parameters)), [each.key for each in parameters]
-    if ALPHA in keys:
+    for order in filter(is_an_order, keys):
         middle = float(np.median(np.log([time for time in times if time > 0])))
         for index, each in enumerate(parameters):
-            if each.key.startswith("model.mobility") and each.unit is None:
-                matrix[index, keys.index(ALPHA)] = -_ORDER_UNIT * middle
+            if each.key.startswith(mobility_beside(order)) and each.unit is None:
+                matrix[index, keys.index(order)] = -_ORDER_UNIT * middle
     return matrix
 
 
@@ -100,7 +109,7 @@ def parameters_of(case: Case, keys: Sequence[str]) -> list[Parameter]:
                 f"--vary takes a key alone: give its starting value with --set {given}"
             )
         if (key := by_lower_case.get(given.strip().lower())) is None:
-            advice = nearest(given, numbers)
+            advice = f"One in a formula needs a name under [parameters]. {nearest(given, numbers)}"
             raise InputError(f"{given} is not one of the model's numbers. {advice}")
         if key in found:
             raise InputError(f"{key} is varied twice: name it once")
@@ -113,14 +122,15 @@ def parameters_of(case: Case, keys: Sequence[str]) -> list[Parameter]:
 def numeric_keys(case: Case) -> dict[str, float]:
     """An entry of a list is named by its place, as model.velocity.0 is."""
     tables, found = case.tables(), {}
-    waiting = [("model", tables["model"])]
-    waiting += [(f"initial.{key}", tables["initial"].get(key)) for key in ("expression", "noise")]
+    waiting = [(name, tables.get(name)) for name in ("model", "parameters", "fields", "initial")]
     while waiting:
         key, value = waiting.pop(0)
+        if re.fullmatch(r"(fields\.[^.]+\.)?initial", key) and value:
+            value = {name: value.get(name) for name in ("expression", "noise")}
         if isinstance(value, dict | list):
             items = value.items() if isinstance(value, dict) else enumerate(value)
             waiting += [(f"{key}.{name}", item) for name, item in items]
-        elif value is not None:
+        elif value is not None and not re.fullmatch(r"fields\.[^.]+\.(phases|bounds)\.\d", key):
             with suppress(InputError):  # a word, or a formula with a variable
                 found[key] = float(Expression(str(value), ())())
     return found
@@ -128,16 +138,20 @@ def numeric_keys(case: Case) -> dict[str, float]:
 
 def _parameter(key: str, numbers: dict[str, float]) -> Parameter:
     path, start = key.split("."), numbers[key]
-    if key == ALPHA:
+    if is_an_order(key):
         return Parameter(key, start, _ORDER_UNIT, (min(LOWEST_ORDER, start), 1.0))
+    path = path[1:] if path[0] == "fields" else path  # a field's keys are like the model's
+    is_on_a_wall = path[1].startswith(("boundary_", "wall_"))
     if path[1] == "contact_angles":
         return Parameter(key, start, 30.0, (min(1.0, start), max(179.0, start)))
-    is_diagonal = path[1] == "mobility" and len(path) == 4 and path[2] == path[3]
-    if path[1] == "mobility" and len(path) == 4 and not is_diagonal:
+    is_entry = path[1] in ("mobility", "kappa") and len(path) > 3
+    is_diagonal = is_entry and path[-2] == path[-1]
+    if is_entry and not is_diagonal:
         raise InputError(f"{key} cannot vary alone, since the tensor must stay symmetric")
-    if start > 0 and (is_diagonal or (path[-1] in _POSITIVE and path[1] != "boundary_flux")):
+    if start > 0 and (is_diagonal or (path[-1] in _POSITIVE and not is_on_a_wall)):
         return Parameter(key, start, None)
-    if path[-1] in ("low", "high", "expression") and path[1] != "boundary_flux":
+    is_of_one_field = key.startswith(("model.", "initial."))
+    if path[-1] in ("low", "high", "expression") and is_of_one_field and not is_on_a_wall:
         low, high = (numbers.get(f"model.potential.{n}", s) for n, s in (("low", -1), ("high", 1)))
         return Parameter(key, start, (high - low) / 10)
     if not start:

@@ -12,8 +12,8 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case.build import PetscOptions, build_solver
-from tfch_fem.case.physics import build_controller
 from tfch_fem.case.reading import changed
+from tfch_fem.case.schedule import build_controller
 from tfch_fem.case.schema import Case, Given, Graded
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.piece import Piece
@@ -22,7 +22,7 @@ from tfch_fem.patterns import series
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.structure import spectrum
 from tfch_fem.results.journal import Journal
-from tfch_fem.solvers.phase_field import CahnHilliardSolver
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
 from tfch_fem.studies.fits.parameters import OFFSET
@@ -86,6 +86,7 @@ class Experiment:
             raise InputError(f"the data go on to t = {times[-1]:g}: let the time grid reach that")
         end = self.latest if self.latest < inf else times[-1]
         schedule = {"time.end": end, "output.times": times, "output.modified_energy": False}
+        schedule |= {"time.stop": None}
         return self.with_values(values | schedule)
 
 
@@ -181,23 +182,26 @@ class _RunTask:
             measure_if_due()
             if len(rows) == len(times):
                 break
-        columns = {name: [float(row[name]) for row in rows] for name in DIAGNOSTICS}
+        columns = {name: [float(row[name]) for row in rows] for name in rows[0]}
         if wants_pattern:
             columns |= on_root(solver.comm, lambda: self._pattern(solver, pieces))
         wanted = {name: columns[name] for name in experiment.columns}
         return {"columns": wanted, "steps": [] if self.steps else steps}
 
-    def _pattern(self, solver: CahnHilliardSolver, pieces: list[list[Piece]]) -> dict[str, Any]:
-        angles = solver.model.contact_angles.values()
+    def _pattern(self, solver: PhaseFieldSolver, pieces: list[list[Piece]]) -> dict[str, Any]:
+        system, (scale, *_) = solver.discretisation.system, solver.discretisation.scales
+        angles = list(system.two_phases.contact_angles.values()) if system.two_phases else []
+        angles += [np.nan] if system.wall_energies else []
 
         def field(index: int) -> MeshField:
             whole = Piece.joined(pieces[index])
-            return MeshField(whole, solver.discretisation.axisymmetric, angles=angles)
+            return MeshField(whole, solver.discretisation.symmetry, angles=angles)
 
         if set(series.COLUMNS).intersection(self.experiment.columns) == {"structure_length"}:
             lengths = [spectrum(field(index)).length() for index in range(len(pieces))]
             return {"structure_length": np.nan_to_num(lengths).tolist()}
-        level, times = sum(solver.model.potential.wells) / 2, self.experiment.times
+        last, times = field(-1).values, self.experiment.times
+        level = (scale.low + scale.high if scale.has_phases else last.min() + last.max()) / 2
         phase = series.chosen_phase(self.experiment.phase, field(-1), level)
         table = series.measured(times, map(field, range(len(times))), level, phase).table
         # A drop that has not formed yet has no radius, but the misfit must be a number.

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
-from tfch_fem.case.physics import build_model
-from tfch_fem.case.reading import Settings, Source, load_tables, name_of, setting_values
+from tfch_fem.case.models import build_model
+from tfch_fem.case.reading import SEED, Settings, Source, load_tables, name_of, setting_values
 from tfch_fem.case.schema import Case
 from tfch_fem.data.measured_curves import ends_of
 from tfch_fem.errors import InputError, Interrupted, blame
+from tfch_fem.model.records import system_of
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
 from tfch_fem.plots.figures import evenly_spread, plot_labelled_snapshots
 from tfch_fem.plots.sweeps import draw_sweep, exponent_text
@@ -31,7 +32,7 @@ from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.resuming import resume_run, stage_of_run
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, run_case
 from tfch_fem.studies.sweeps.exponents import ensemble
-from tfch_fem.studies.sweeps.variations import SEED, Variation, Vary, in_their_folders, variations
+from tfch_fem.studies.sweeps.variations import Variation, Vary, in_their_folders, variations
 from tfch_fem.text import decode, read_bytes
 from tfch_fem.workers.placement import require_firedrake
 from tfch_fem.workers.processes import open_pool
@@ -204,8 +205,11 @@ def _compare_groups(
     for label, members in groups.items():
         case = members[0][0].case
         assert isinstance(case, Case)
-        low, high = build_model(case).potential.wells
         tables = [run.diagnostics for _, run in members]
+        low, high = system_of(build_model(case)).fields[0].phases or (
+            tables[0]["min"][-1],
+            tables[0]["max"][-1],
+        )
         ensembles.append(each := ensemble(label, tables, window, high - low))
         row = {key: value for key, value in members[0][0].values.items() if key != SEED}
         row |= {"seeds": len(members), "start": each.window[0], "end": each.window[1]}

@@ -11,15 +11,14 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from tfch_fem.case.reading import list_places, overridden, setting_values
+from tfch_fem.case.reading import SEED, list_places, overridden, setting_values
 from tfch_fem.case.schema import Case
-from tfch_fem.case.validation import Tables, validate
+from tfch_fem.case.validation import Tables, validate_new
 from tfch_fem.errors import InputError
 
 Vary = Mapping[str, Iterable[Any]] | Sequence[str]
 """Such as {"model.alpha": [0.35, 0.5]}, or ["model.alpha=0.35,0.5"]."""
 
-SEED = "initial.seed"
 _MAX_RUNS, _MAX_NAME = 100_000, 40
 
 
@@ -49,14 +48,14 @@ def variations(tables: Tables, vary: Vary) -> list[Variation]:
     for combination in product(*lists.values()):
         values = dict(zip(lists, combination, strict=True))
         try:
-            case: Case | InputError = validate(overridden(deepcopy(tables), values))
+            case: Case | InputError = validate_new(overridden(deepcopy(tables), values))
         except InputError as error:
             case = error
         found.append(Variation(values, case, "_".join(_name_parts(values))))
     cases = [each.case for each in found if isinstance(each.case, Case)]
     if not cases:
         raise InputError(str(found[0].case))
-    if len(lists.get(SEED, [])) > 1 and not any(case.initial.is_random for case in cases):
+    if len(lists.get(SEED, [])) > 1 and not any(case.is_random for case in cases):
         raise InputError(f"{SEED} is varied, but nothing is random: give initial.noise")
     return found
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from tfch_fem.case.expressions import Expression
 from tfch_fem.errors import InputError
+from tfch_fem.formulas.expressions import Expression
 
 
 def value(text, x=0.5):

@@ -39,6 +39,17 @@ class Number(Term):
         super().__init__()
         self.value = value
 
+    def read(self) -> float:
+        return float(self.value)
+
+
+class Known(Term):
+    """Data with a value at each node, which `read` gives as they are now."""
+
+    def __init__(self, read: Callable[[], Any]) -> None:
+        super().__init__()
+        self.read = read
+
 
 class Variable(Term):
     """The time, or a position or a field that is looked at in a few `samples` of its range."""
@@ -55,7 +66,7 @@ class Variable(Term):
 def as_term(value: Any) -> Term:
     if isinstance(value, Term):
         return value
-    return Number(float(value)) if np.ndim(value) == 0 else Term()
+    return Number(float(value)) if np.ndim(value) == 0 else Known(lambda: value)
 
 
 TIME = Variable()

@@ -3,8 +3,9 @@
 import ast
 import operator
 import re
+import unicodedata
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from math import e, isfinite, pi
@@ -12,13 +13,14 @@ from math import e, isfinite, pi
 import numpy as np
 
 from tfch_fem.errors import InputError
-from tfch_fem.model import algebra
-from tfch_fem.model.algebra import Value
+from tfch_fem.formulas import algebra
+from tfch_fem.formulas.algebra import Value
 from tfch_fem.text import nearest
 
 MAX_LENGTH, MAX_BRACKETS = 100_000, 100
 MAX_DEPTH = 2000  # operations that wait on each other, as the terms of a sum do
 MAX_FORM_DEPTH = 60  # UFL and the form compiler recurse
+_MAX_NESTING = 50  # of parameters within parameters
 
 _CONSTANTS = {"pi": pi, "e": e}
 _SPELLINGS = str.maketrans(
@@ -68,46 +70,93 @@ _OPERATORS: dict[type, _Operation] = {
 }
 
 
+_Program = list[_Operation | str | float]
+
+
+def spelled(text: str) -> str:
+    """A formula or a name, as it is read. Python keeps the word lambda for itself."""
+    plain = text.lower().translate(_SPELLINGS)
+    plain = re.sub(r"[^\W\d]\w*", lambda word: unicodedata.normalize("NFKC", word[0]), plain)
+    return re.sub(r"\blambda\b", "λ", plain)
+
+
 class Expression:
     """A checked formula in `variables`, to be called with NumPy arrays or UFL expressions."""
 
-    def __init__(self, text: str, variables: Collection[str], max_depth: int = MAX_DEPTH) -> None:
-        self._variables = variables
-        try:
-            self._program = self._compile(_parse(text), max_depth)
-        except InputError as error:
-            if re.search(r"\d,\d", text) and "unknown" not in str(error):
-                raise InputError(f"{error}. If it has a decimal comma, write a point") from None
-            raise
-        self.names = {item for item in self._program if isinstance(item, str)}
+    def __init__(
+        self,
+        text: str,
+        variables: Collection[str],
+        max_depth: int = MAX_DEPTH,
+        parameters: Mapping[str, str] | None = None,
+    ) -> None:
+        """`parameters` are the texts of other formulas, which it may use by their names."""
+        self._variables, self._texts, self._max_depth = variables, parameters or {}, max_depth
+        self._programs: dict[str, _Program] = {}  # each after those that it uses; its own is ""
+        self._depths: dict[str, int] = {}
+        self._define("", text, within=())
+        self.parameters = self._programs.keys() - {""}
+        items = (item for program in self._programs.values() for item in program)
+        self.names = {item for item in items if isinstance(item, str)} - self.parameters
         """The variables that it uses."""
-        self(**{name: np.empty(0) for name in self.names})  # finds misused conditions
+        _, kind = self._run({name: np.empty(0) for name in self.names})  # finds misused conditions
+        self.is_condition = kind == "c"
 
-    def __call__(self, **values: Value) -> Value:
+    def __call__(self, /, **values: Value) -> Value:
+        return _converted(*self._run(values), "n")
+
+    def _run(self, values: Mapping[str, Value]) -> tuple[Value, str]:
+        known = {name: (values[name], "n") for name in self.names}
         stack: list[tuple[Value, str]] = []
         with np.errstate(all="ignore"):
-            for item in self._program:
-                if isinstance(item, _Operation):
-                    operands = stack[-len(item.takes) :]
-                    del stack[-len(item.takes) :]
-                    stack.append((_apply(item, operands), item.gives))
-                else:
-                    stack.append((values[item] if isinstance(item, str) else item, "n"))
-        return _converted(*stack[0], "n")
+            for name, program in self._programs.items():
+                for item in program:
+                    if isinstance(item, _Operation):
+                        operands = stack[-len(item.takes) :]
+                        del stack[-len(item.takes) :]
+                        stack.append((_apply(item, operands), item.gives))
+                    else:
+                        stack.append(known[item] if isinstance(item, str) else (item, "n"))
+                known[name] = stack.pop()
+        return known[""]
 
-    def _compile(self, root: ast.expr, max_depth: int) -> list[_Operation | str | float]:
-        """In postfix order. A loop, since long sums would overflow Python's stack."""
-        program, waiting = [], [(root, 1)]
+    def _define(self, name: str, text: str, within: tuple[str, ...]) -> None:
+        if name in within:
+            raise InputError(f"parameters.{name} is defined by itself: break the circle")
+        if len(within) > _MAX_NESTING:
+            raise InputError(f"parameters nest deeper than the limit of {_MAX_NESTING}")
+        try:
+            program, depths = self._compile(_parse(text))
+        except InputError as error:
+            message = f"in parameters.{name}, {error}" if name else str(error)
+            if re.search(r"\d,\d", text) and "unknown" not in message:
+                message += ". If it has a decimal comma, write a point"
+            raise InputError(message) from None
+        for place, item in enumerate(program):
+            if isinstance(item, str) and item not in self._variables:
+                if item not in self._programs:
+                    self._define(item, self._texts[item], (*within, name))
+                depths[place] += self._depths[item] - 1
+        self._require_shallow(max(depths))
+        self._programs[name], self._depths[name] = program, max(depths)
+
+    def _compile(self, root: ast.expr) -> tuple[_Program, list[int]]:
+        """In postfix order, with each item's depth. Long sums would overflow Python's stack."""
+        program, depths, waiting = [], [], [(root, 1)]
         while waiting:
             node, depth = waiting.pop()
-            if depth > max_depth:
-                raise InputError(f"it chains more than the limit of {max_depth:,} operations")
+            self._require_shallow(depth)
             item, operands = self._translate(node)
             program.append(item)
+            depths.append(depth)
             waiting += [(operand, depth + 1) for operand in operands]
             if len(program) > MAX_LENGTH:  # chained comparisons repeat their middle terms
                 raise InputError(f"it needs more than the limit of {MAX_LENGTH:,} operations")
-        return program[::-1]
+        return program[::-1], depths[::-1]
+
+    def _require_shallow(self, depth: int) -> None:
+        if depth > self._max_depth:
+            raise InputError(f"it chains more than the limit of {self._max_depth:,} operations")
 
     def _translate(self, node: ast.expr) -> tuple[_Operation | str | float, list[ast.expr]]:
         match node:
@@ -115,12 +164,12 @@ class Expression:
                 if number > 1e308:
                     raise InputError("it has a number too large to be finite")
                 return float(number), []
-            case ast.Name(id=name) if name in self._variables:
+            case ast.Name(id=name) if name in self._variables or name in self._texts:
                 return name, []
             case ast.Name(id=name) if name in _CONSTANTS:
                 return _CONSTANTS[name], []
             case ast.Name(id=name):
-                known = [*self._variables, *_CONSTANTS]
+                known = [*self._variables, *self._texts, *_CONSTANTS]
                 raise InputError(f"unknown name '{name}'. {nearest(name, known)}")
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in _FUNCTIONS:
@@ -150,7 +199,7 @@ class Expression:
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"it is longer than the limit of {MAX_LENGTH:,} characters")
-    source = " ".join(re.sub("#.*", "", text).lower().translate(_SPELLINGS).split())
+    source = " ".join(spelled(re.sub("#.*", "", text)).split())
     if max(accumulate((c in "([{") - (c in ")]}") for c in source), default=0) > MAX_BRACKETS:
         raise InputError(f"its brackets nest deeper than the limit of {MAX_BRACKETS}")
     try:

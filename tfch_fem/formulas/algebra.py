@@ -45,7 +45,7 @@ negation = _either(np.logical_not, "Not")
 def floor(value: Value) -> Value:
     if not is_symbolic(value):
         return np.floor(value)
-    from tfch_fem.model.floor import Floor
+    from tfch_fem.formulas.floor import Floor
 
     return Floor(value)
 

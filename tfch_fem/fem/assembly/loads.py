@@ -1,0 +1,106 @@
+"""Integrands as vectors and as numbers: by a compiled loop where one can, or else by Firedrake."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl import Form
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.operators import reassembler
+from tfch_fem.fem.compiled.loops import Loop, Loops
+from tfch_fem.fem.integrands import Integrand, Integrands, linearised, simplified
+from tfch_fem.fem.internals import add_halo_to_owners, get_assembler, node_counts
+
+
+class Loads:
+    """A call gives an array indexed [field, node], which the next call overwrites."""
+
+    def __init__(self, loops: Loops, count: int, integrands: Integrands) -> None:
+        space, (own, with_halo) = loops.space, node_counts(loops.space)
+        self._storage = np.zeros((count, with_halo))
+        self._loads, integrands = self._storage[:, :own], simplified(integrands)
+        self.fields = sorted({each.field for each in integrands})
+        """Those that have any term."""
+        compiled, rest = _compiled(loops, integrands, self._storage)
+        self._loops, q = [loop for _, loop in compiled], fd.TestFunction(space)
+        forms: dict[int, Form] = defaultdict(lambda: Form([]))
+        for each in rest:
+            forms[each.field] += each.tested(q)
+        self._assemblers = {field: reassembler(form) for field, form in forms.items()}
+        shared = {field for fields, _ in compiled for field in fields if space.comm.size > 1}
+        self._shared = [fd.Function(space, val=self._storage[field]) for field in sorted(shared)]
+
+    def __call__(self) -> Array:
+        self._storage.fill(0.0)
+        for loop in self._loops:
+            loop.run()
+        for function in self._shared:
+            add_halo_to_owners(function)
+        for field, assemble in self._assemblers.items():
+            self._loads[field] += assemble().dat.data_ro
+        return self._loads
+
+
+class Sums:
+    """A call gives the integrals of scalars, added up by their `field`, on all ranks."""
+
+    def __init__(self, loops: Loops, count: int, integrands: Integrands) -> None:
+        self._count, self._comm = count, loops.space.comm
+        self._loops, rest = _compiled(loops, simplified(integrands), None)
+        self._assemblers = [(e.field, get_assembler(e.value * e.measure).assemble) for e in rest]
+
+    def __call__(self) -> Array:
+        sums = np.zeros(self._count)
+        for fields, loop in self._loops:
+            sums[fields] += loop.sums()
+        if self._comm.size > 1:
+            sums = self._comm.allreduce(sums)
+        for field, assemble in self._assemblers:
+            sums[field] += assemble()
+        return sums
+
+
+class Nonlinear:
+    """Loads that depend on some Functions, and their derivative along others."""
+
+    def __init__(
+        self,
+        loops: Loops,
+        count: int,
+        integrands: Integrands,
+        unknowns: Sequence[fd.Function],
+        directions: Sequence[fd.Function],
+    ) -> None:
+        self._loops, self._count, self._integrands = loops, count, integrands
+        self._along = unknowns, directions
+        self.loads = Loads(loops, count, integrands)
+
+    @cached_property
+    def derivative(self) -> Callable[[], Array]:
+        return Loads(self._loops, self._count, linearised(self._integrands, *self._along))
+
+
+def _compiled(
+    loops: Loops, integrands: Integrands, storage: Array | None
+) -> tuple[list[tuple[list[int], Loop]], list[Integrand]]:
+    """A loop for each measure, with the fields that it is for; and the terms that none takes."""
+    rest = [each for each in integrands if each.value.ufl_shape]
+    groups: dict[int, list[Integrand]] = defaultdict(list)
+    for each in integrands:
+        groups[id(each.measure)] += [] if each.value.ufl_shape else [each]
+    compiled = []
+    for group in filter(None, groups.values()):
+        fields = sorted({each.field for each in group})
+        values: list[Any] = [
+            sum(each.value for each in group if each.field == field) for field in fields
+        ]
+        rows = None if storage is None else [storage[field] for field in fields]
+        if loop := loops.loop(values, group[0].measure, rows):
+            compiled.append((fields, loop))
+        else:
+            rest += group
+    return compiled, rest

@@ -1,0 +1,138 @@
+"""A measure's cells or facets with their quadrature rule, in the batches of quadrature.c."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from FIAT import create_quadrature
+from numpy.typing import NDArray
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.compiled.library import LANES
+from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.fem.domain.nodes import basis_at, has_affine_cells, is_macro, own_cell_nodes
+from tfch_fem.fem.internals import marked_facets, own_outer_facets
+from tfch_fem.meshing.cells import Indices
+
+_CHUNK = 2**16  # points whose Jacobians are held at once
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The arrays of the C struct with this name. The last axis of the batches' is the lanes'."""
+
+    nodes: NDArray[np.int32]
+    corners: NDArray[np.int32]
+    kinds: NDArray[np.int32]
+    sizes: Array
+    tables: Array
+
+    def struct(self) -> NDArray[np.uint64]:
+        arrays = self.nodes, self.corners, self.kinds, self.sizes, self.tables
+        return np.array([len(self.kinds), *(array.ctypes.data for array in arrays)], np.uint64)
+
+
+def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None:
+    """The rule is the one that Firedrake takes. None for the few meshes that only it knows."""
+    mesh, measure = space.mesh(), weighted.measure
+    geometry, is_wall = mesh.coordinates.function_space(), measure.integral_type() != "cell"
+    if is_macro(space) or is_macro(geometry) or np.max(geometry.ufl_element().degree()) > 2:
+        return None
+    if mesh.extruded and (is_wall or mesh.variable_layers):
+        return None
+    cell, dimension = space.finat_element.cell, mesh.topological_dimension
+    nodes, corners = own_cell_nodes(space), own_cell_nodes(geometry)
+    groups: list[tuple[Callable[[Array], Array], Indices | slice]] = [(lambda x: x, slice(None))]
+    if is_wall:
+        owners, places = _facets(mesh, weighted)
+        nodes, corners = space.cell_node_list[owners], geometry.cell_node_list[owners]
+        groups = [
+            (_embedding(cell, dimension - 1, place), np.flatnonzero(places == place))
+            for place in range(len(cell.get_topology()[dimension - 1]))
+        ]
+        cell = cell.construct_subelement(dimension - 1)
+    rule = measure.metadata()
+    points, weights = _rule(cell, rule["quadrature_degree"], rule.get("quadrature_rule", "default"))
+    varying = points[:1] if has_affine_cells(mesh) else points
+    batches, tables = [], []
+    for kind, (embed, members) in enumerate(groups):
+        at = embed(points)
+        tables.append(np.c_[weights, basis_at(space, at), basis_at(geometry, at)])
+        sizes = _sizes(mesh, corners[members], embed, varying)
+        own = _batched(nodes[members], "edge"), _batched(corners[members], "edge")
+        batches.append((*own, np.full(len(own[0]), kind), _batched(sizes, "constant")))
+    nodes, corners, kinds, sizes = (np.concatenate(each) for each in zip(*batches, strict=True))
+    whole = [np.ascontiguousarray(array, np.int32) for array in (nodes, corners, kinds)]
+    return Cells(whole[0], whole[1], whole[2], *map(np.ascontiguousarray, (sizes, tables)))
+
+
+def _facets(mesh: fd.MeshGeometry, weighted: WeightedMeasure) -> tuple[Indices, Indices]:
+    """The cell of each of this rank's own facets in the measure, and its place in that cell."""
+    owners, places = own_outer_facets(mesh)
+    is_chosen = np.zeros(len(owners), dtype=bool)
+    for measure in (weighted.measure, *weighted.left_out):
+        marker = measure.subdomain_id()
+        facets = np.arange(len(owners)) if marker == "everywhere" else marked_facets(mesh, marker)
+        is_chosen[facets[facets < len(owners)]] = measure is weighted.measure
+    return owners[is_chosen], places[is_chosen]
+
+
+def _embedding(cell: Any, dimension: int, place: int) -> Callable[[Array], Array]:
+    transform = cell.get_entity_transform(dimension, place)
+    return lambda points: np.array([transform(point) for point in points])
+
+
+def _rule(cell: Any, degree: int, scheme: str) -> tuple[Array, Array]:
+    """Its points and weights. A box's or a prism's are products of its factors'."""
+    if not cell.get_spatial_dimension():
+        return np.empty((1, 0)), np.ones(1)
+    if factors := getattr(getattr(cell, "product", cell), "cells", None):
+        rules = [zip(*_rule(factor, degree, scheme), strict=True) for factor in factors]
+        pairs = [tuple(zip(*each, strict=True)) for each in product(*rules)]
+        return np.array([np.concatenate(x) for x, _ in pairs]), np.array(
+            [prod(w) for _, w in pairs]
+        )
+    rule = create_quadrature(cell, degree, scheme)
+    return np.array(rule.get_points()), np.array(rule.get_weights())
+
+
+def _sizes(
+    mesh: fd.MeshGeometry, corners: Indices, embed: Callable[[Array], Array], points: Array
+) -> Array:
+    """The Jacobian's size at each point of each cell. Central differences are exact to degree 2."""
+    if not (dimension := points.shape[1]):
+        return np.ones((len(corners), 1))
+    geometry = mesh.coordinates.function_space()
+    slopes = np.array(
+        [
+            basis_at(geometry, embed(points + step)) - basis_at(geometry, embed(points - step))
+            for step in np.eye(dimension) / 2
+        ]
+    ).swapaxes(0, 1)
+    positions = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    sizes = []
+    for cells in np.array_split(corners, 1 + len(corners) * len(points) // _CHUNK):
+        edges = positions[cells] - positions[cells[:, :1]]
+        tangents = np.moveaxis(np.tensordot(slopes, edges, axes=(2, 1)), 1, 0)
+        spanned = tangents[0] if dimension == 1 else _cross(tangents[0], tangents[1])
+        if dimension == 3:
+            spanned = np.sum(spanned * tangents[2], axis=-1, keepdims=True)
+        sizes.append(np.linalg.norm(spanned, axis=-1).T)
+    return np.concatenate(sizes)
+
+
+def _cross(first: Array, second: Array) -> Array:
+    if first.shape[-1] == 3:
+        return np.cross(first, second)
+    return first[..., :1] * second[..., 1:] - first[..., 1:] * second[..., :1]
+
+
+def _batched(rows: NDArray, padding: Any) -> NDArray:
+    """A last batch is filled with copies of a cell, which have no size."""
+    if len(rows):
+        rows = np.pad(rows, [(0, -len(rows) % LANES), (0, 0)], padding)
+    return rows.reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2)

@@ -1,0 +1,103 @@
+/* Integrates any formulas against the basis functions, on LANES cells or facets at a time.
+
+   loops.py defines these for each set of formulas:
+     NODES, CORNERS, POINTS  a cell's nodes for the fields and for the position, and its points
+     FIELDS, AXES            the inputs: so many fields, and the position unless AXES is 0
+     OUTPUTS, SUMS           the number of formulas, and whether only their integrals are wanted
+     SIZES                   1 if a cell's Jacobian is constant, and POINTS if not
+     UNIFORM, VARYING        statements that need `numbers` alone, and those from `in` to `out` */
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef int64_t masks __attribute__((vector_size(8 * LANES)));
+
+#define ALL(number) ((lanes){0} + (double)(number))
+#define TRUTH(comparison) ((lanes)((masks)(comparison) & (masks)ALL(1)))
+
+static inline lanes choose(lanes condition, lanes a, lanes b) {
+    const masks holds = (masks)(condition != 0);
+    return (lanes)((holds & (masks)a) | (~holds & (masks)b));
+}
+
+/* Kept as a loop, for which the compiler calls the C library's vector functions. */
+#define EACH(call, first, second)                                                 \
+    ({                                                                            \
+        double a[LANES], b[LANES], values[LANES];                                 \
+        lanes operands[2] = {first, second}, result;                              \
+        memcpy(a, operands, sizeof a), memcpy(b, operands + 1, sizeof b);         \
+        _Pragma("omp simd") for (int i = 0; i < LANES; i++) values[i] = call;     \
+        memcpy(&result, values, sizeof result);                                   \
+        result;                                                                   \
+    })
+
+typedef struct {
+    int64_t batches;
+    const int32_t *nodes, *corners;
+    const int32_t *kinds; /* a batch's table: the facets of one batch have one place in their cells */
+    const double *sizes;
+    const double *tables; /* for each point, its weight, the NODES' basis and the CORNERS' */
+} Cells;
+
+static inline void gather(const int32_t *nodes, int count, const double *field, int stride,
+                          lanes *out) {
+    for (int j = 0; j < count; j++)
+        for (int i = 0; i < LANES; i++) out[j][i] = field[(int64_t)stride * nodes[LANES * j + i]];
+}
+
+/* From the first node's value, so that a uniform field stays exactly uniform. */
+static inline void from_first(int count, lanes *nodal) {
+    for (int j = 1; j < count; j++) nodal[j] -= nodal[0];
+}
+
+static inline lanes evaluate(const double *basis, int count, const lanes *nodal) {
+    lanes value = nodal[0];
+    for (int j = 1; j < count; j++) value += basis[j] * nodal[j];
+    return value;
+}
+
+/* Adds to `outputs`: a load for each node, or with SUMS an integral for each batch. */
+void integrate(const Cells *cells, const double *const *inputs, const double *numbers,
+               double *const *outputs) {
+    UNIFORM
+    for (int64_t batch = 0; batch < cells->batches; batch++) {
+        const int32_t *nodes = cells->nodes + batch * LANES * NODES;
+        const double *table = cells->tables + cells->kinds[batch] * POINTS * (1 + NODES + CORNERS);
+        const double *sizes = cells->sizes + batch * LANES * SIZES;
+        lanes fields[FIELDS + 1][NODES], corners[AXES + 1][CORNERS];
+        lanes sums[OUTPUTS][SUMS ? 1 : NODES] = {{{0}}}, size;
+        for (int k = 0; k < FIELDS; k++) {
+            gather(nodes, NODES, inputs[k], 1, fields[k]);
+            from_first(NODES, fields[k]);
+        }
+        for (int k = 0; k < AXES; k++) {
+            gather(cells->corners + batch * LANES * CORNERS, CORNERS, inputs[FIELDS] + k, AXES,
+                   corners[k]);
+            from_first(CORNERS, corners[k]);
+        }
+        for (int q = 0; q < POINTS; q++, table += 1 + NODES + CORNERS) {
+            lanes in[FIELDS + AXES + 1], out[OUTPUTS];
+            for (int k = 0; k < FIELDS; k++) in[k] = evaluate(table + 1, NODES, fields[k]);
+            for (int k = 0; k < AXES; k++)
+                in[FIELDS + k] = evaluate(table + 1 + NODES, CORNERS, corners[k]);
+            VARYING
+            memcpy(&size, sizes + (SIZES > 1 ? q * LANES : 0), sizeof size);
+            size *= table[0];
+            for (int k = 0; k < OUTPUTS; k++) {
+                const lanes weighted = size * out[k];
+                if (SUMS)
+                    sums[k][0] += weighted;
+                else
+                    for (int j = 0; j < NODES; j++) sums[k][j] += table[1 + j] * weighted;
+            }
+        }
+        for (int k = 0; k < OUTPUTS; k++) {
+            double *restrict output = outputs[k];
+            for (int j = 0; j < (SUMS ? 1 : NODES); j++)
+                for (int i = 0; i < LANES; i++)
+                    output[SUMS ? batch : nodes[LANES * j + i]] += sums[k][j][i];
+        }
+    }
+}

@@ -1,0 +1,27 @@
+"""Several Functions of one space, read and written as one array."""
+
+from collections.abc import Iterable
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.arrays import Array
+
+
+class FieldSet(list[fd.Function]):
+    @classmethod
+    def of(cls, space: fd.FunctionSpace, names: Iterable[str | None]) -> "FieldSet":
+        return cls(fd.Function(space, name=name) for name in names)
+
+    def another(self) -> "FieldSet":
+        return FieldSet.of(self[0].function_space(), [None] * len(self))
+
+    def read(self) -> Array:
+        """This rank's own entries, indexed [field, node]. For one field it is a view."""
+        if len(self) == 1:
+            return self[0].dat.data_ro[None]
+        return np.array([function.dat.data_ro for function in self])
+
+    def write(self, values: Array) -> None:
+        for function, row in zip(self, values, strict=True):
+            function.dat.data_wo[:] = row

@@ -1,0 +1,71 @@
+"""The terms of a weak form, each kept apart from its test function and its measure."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.classes import Zero
+from ufl.core.expr import Expr
+
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.formulas.algebra import Value
+
+
+class Integrand(NamedTuple):
+    """A scalar multiplies a field's test function, and a vector that function's gradient."""
+
+    field: int
+    value: Expr
+    measure: WeightedMeasure
+
+    def tested(self, q: Expr) -> ufl.Form:
+        return (
+            fd.inner(self.value, fd.grad(q)) if self.value.ufl_shape else self.value * q
+        ) * self.measure
+
+
+Integrands = Sequence[Integrand]
+
+
+def tested(integrands: Iterable[Integrand], tests: Sequence[Expr]) -> ufl.Form:
+    return sum((each.tested(tests[each.field]) for each in integrands), ufl.Form([]))
+
+
+def simplified(integrands: Iterable[Integrand]) -> list[Integrand]:
+    """With the derivatives worked out, and without the terms that vanish."""
+    expanded = (
+        each._replace(value=expand_derivatives(fd.as_ufl(each.value))) for each in integrands
+    )
+    return [each for each in expanded if not isinstance(each.value, Zero)]
+
+
+def linearised(
+    integrands: Integrands, functions: Sequence[fd.Function], directions: Sequence[fd.Function]
+) -> list[Integrand]:
+    """Their derivatives along changes of some Functions."""
+    along = tuple(functions), tuple(directions)
+    return simplified(
+        each._replace(value=ufl.derivative(each.value, *along))
+        for each in simplified(integrands)
+        if holds_any(each.value, functions)
+    )
+
+
+def holds_any(value: Expr, terminals: Iterable[fd.Function | fd.Constant]) -> bool:
+    held = {*map(id, extract_coefficients(value)), *map(id, extract_type(value, fd.Constant))}
+    return not held.isdisjoint(map(id, terminals))
+
+
+def as_scalar(name: str, value: Value) -> Expr:
+    """What a user's term has given."""
+    try:
+        scalar = fd.as_ufl(value)
+    except ValueError:
+        raise InputError(f"{name} must give a number or UFL, not {value!r:.60}") from None
+    if scalar.ufl_shape:
+        raise InputError(f"{name} must give a scalar, not a tensor of shape {scalar.ufl_shape}")
+    # A Constant's new value compiles nothing, and UFL would drop a zero's term.
+    return fd.Constant(float(scalar)) if isinstance(value, int | float | Zero) else scalar

@@ -1,0 +1,68 @@
+"""The mass that each conserved field must have after a step, in each connected part."""
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.assembly.terms import AssembledTerms
+
+
+class MassBalance:
+    """Masses are indexed [field, part]."""
+
+    def __init__(self, terms: AssembledTerms) -> None:
+        self._terms, self._weak, self._components = terms, terms.weak, terms.operators.components
+        self._is_free = np.zeros((len(terms.conserved), self._components.count), dtype=bool)
+        """Where nothing says beforehand what the mass will be."""
+        for field, held in enumerate(terms.held_potentials.masks):
+            if held is not None:
+                self._is_free[field] = self._components.totals(held.astype(float)) > 0
+            self._is_free[field] |= not terms.conserved[field]
+        self._movable = [1.0 if held is None else 1.0 * ~held for held in terms.held_values.masks]
+
+    def shares(self, share: float) -> Array:
+        """`share` for each entry, but 1 where a wall holds it."""
+        size = self._terms.operators.mass.rows
+        return np.array([1 + (share - 1) * np.broadcast_to(m, size) for m in self._movable])
+
+    def expected(
+        self, masses: Array, source: Array | None, past: Array, is_open: list[bool]
+    ) -> Array:
+        """With the terms that are known before a step, given over the scheme's weights."""
+        components, weak, new = self._components, self._weak, masses.copy()
+        for index, field in enumerate(weak.system.fields):
+            if source is not None:
+                new[index] += components.totals(source[index])
+                if not np.isfinite(new[index]).all():
+                    raise StepFailure(
+                        "the source or a boundary flux is not finite: check its formula"
+                    )
+            if is_open[index] and field.conserved:
+                new[index] -= components.masses(past[index])
+            bounds = weak.confinement.each[index] if weak.confinement else None
+            is_known = index not in weak.terms.masses_that_follow and not self._is_free[index].any()
+            if bounds and field.is_open and is_known:
+                bounds.require_room_for(
+                    new[index] / components.volumes, masses[index] / components.volumes
+                )
+        return new
+
+    def restored(
+        self, u: Array, mu: Array, masses: Array, weights: list[float]
+    ) -> tuple[Array, Array]:
+        """The shift that gives a step's fields their `expected` masses, and the masses then."""
+        components, inside = self._components, self._weak.confinement
+        if following := self._terms.following:
+            masses = following.balanced_masses(u, mu, masses, weights)
+        room, shift = inside.room(u) if inside else None, np.zeros(u.shape)
+        for field, (movable, is_free) in enumerate(zip(self._movable, self._is_free, strict=True)):
+            if is_free.any():
+                masses[field, is_free] = components.masses(u[field])[is_free]
+            if is_free.all():
+                continue
+            if room is None and isinstance(movable, float):
+                shift[field] = components.shift(u[field], masses[field])
+            else:
+                spread = movable * (1.0 if room is None else room[field])
+                shift[field] = components.weighted_shift(u[field], masses[field], spread)
+        return shift, masses

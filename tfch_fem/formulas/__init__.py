@@ -1,0 +1,1 @@
+"""Users' formulas: read from text, recorded as trees, differentiated and evaluated."""

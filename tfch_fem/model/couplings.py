@@ -1,0 +1,133 @@
+"""κ and the mobility, as symmetric tables with an entry for each two fields that they couple."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError, require_positive
+from tfch_fem.formulas.algebra import is_symbolic
+from tfch_fem.formulas.expressions import spelled
+from tfch_fem.model.rules import Point, Rule, Scope, is_function
+from tfch_fem.model.system import Pair
+from tfch_fem.text import nearest
+
+_ROUNDING = 1e-12
+
+
+def kappa_table(scope: Scope, given: Mapping[str, Any]) -> dict[Pair, float | Array]:
+    """`given` has each field's `kappa`."""
+
+    def numbers(key: str, value: Any) -> Any:
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+            return [numbers(key, entry) for entry in value]
+        return scope.number(key, value)
+
+    table: dict[Pair, Any] = {}
+    for key, (i, j), value in _entries("kappa", given):
+        rows = numbers(key, value)
+        if isinstance(rows, list):
+            is_square = all(np.shape(row) == (len(rows),) for row in rows)
+            if not (is_square and np.array_equal(rows, np.transpose(rows))):
+                raise InputError(f"{key} must be a symmetric tensor, such as [[2, 1], [1, 3]]")
+            rows = np.array(rows)
+        _enter(table, key, (i, j), rows, np.array_equal(table.get((j, i), rows), rows))
+    if not is_semidefinite(table, len(given)):
+        raise InputError(
+            "kappa must be finite, and must not make the gradient energy negative: each field's "
+            "own must be at least 0, and a coupling at most the geometric mean of two of those"
+        )
+    return {(i, j): value for (i, j), value in table.items() if i == j or np.any(value)}
+
+
+def mobility_table(
+    scopes: list[Scope], given: Mapping[str, Any], conserved: list[bool]
+) -> dict[Pair, float | Rule]:
+    table: dict[Pair, Any] = {}
+    written: dict[Pair, Any] = {}
+    for key, (i, j), value in _entries("mobility", given):
+        if conserved[i] != conserved[j]:
+            raise InputError(f"{key} couples a conserved field to one that is not: remove it")
+        entry = as_mobility(scopes[i], key, value.tolist() if hasattr(value, "tolist") else value)
+        if i == j and isinstance(entry, float):
+            require_positive(**{key: entry})
+        written[i, j] = entry if isinstance(entry, float) else _as_written(value)
+        _enter(table, key, (i, j), entry, written.get((j, i), written[i, j]) == written[i, j])
+    numbers = {pair: entry for pair, entry in table.items() if isinstance(entry, float)}
+    if len(numbers) == len(table) and not is_semidefinite(numbers, len(given)):
+        raise InputError(NEGATIVE_MOBILITY)
+    return {pair: entry for pair, entry in table.items() if entry}
+
+
+NEGATIVE_MOBILITY = (
+    "the mobility couples the fields so strongly that they would raise the energy: a coupling "
+    "must be at most the geometric mean of the two fields' own mobilities"
+)
+
+
+def as_mobility(scope: Scope, key: str, given: Any) -> float | Rule:
+    """A number, if it is a scalar that cannot change."""
+    rule = scope.rule(key, given, "x t u")
+    if rule.uses or isinstance(given, list | tuple) or is_symbolic(given) or is_function(given):
+        return rule
+    return float(rule(Point()))
+
+
+def is_semidefinite(table: Mapping[Pair, Any], count: int) -> bool:
+    """Whatever the fields' units. A number stands for that multiple of the identity."""
+    sizes = {len(entry) for entry in table.values() if np.ndim(entry)} or {1}
+    if len(sizes) > 1:
+        raise InputError("kappa has tensors of different sizes: give each a row for each axis")
+    identity = np.eye(sizes.pop())
+    blocks = [table.get((i, j), 0.0) for i, j in product(range(count), repeat=2)]
+    blocks = [block if np.ndim(block) else block * identity for block in blocks]
+    matrix = np.block([blocks[row * count : (row + 1) * count] for row in range(count)])
+    diagonal = matrix.diagonal()
+    if not (np.isfinite(matrix).all() and diagonal.min() >= 0) or matrix[diagonal == 0].any():
+        return False
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    return bool(np.linalg.eigvalsh(matrix / scales / scales[:, None])[0] > -_ROUNDING)
+
+
+def mean_eigenvalue(entry: float | Array) -> float:
+    return float(np.trace(entry)) / len(entry) if isinstance(entry, np.ndarray) else entry
+
+
+def strongest_coupling(means: Mapping[Pair, float], count: int) -> float:
+    """The least multiple of a table's diagonal that is no smaller than the table."""
+    matrix = np.eye(count)
+    for (i, j), mean in means.items():
+        if i != j and (scale := sqrt(means[i, i] * means[j, j])):
+            matrix[i, j] = np.clip(mean / scale, -1, 1)
+    return float(np.linalg.eigvalsh(matrix)[-1])
+
+
+def _entries(name: str, given: Mapping[str, Any]) -> Iterator[tuple[str, Pair, Any]]:
+    """A field gives its own entry alone, or a table by the fields' names."""
+    indices = {spelled(field): index for index, field in enumerate(given)}
+    for i, (field, row) in enumerate(given.items()):
+        key = f"fields.{field}.{name}"
+        if not isinstance(row, Mapping):
+            yield key, (i, i), row
+            continue
+        if spelled(field) not in (spelled(str(other)) for other in row):
+            raise InputError(f"{key} needs an entry for {field} itself")
+        for other, value in row.items():
+            if (j := indices.get(spelled(str(other)))) is None:
+                raise InputError(f"{key}.{other} is not a field. {nearest(str(other), given)}")
+            yield f"{key}.{other}", (i, j), value
+
+
+def _enter(table: dict[Pair, Any], key: str, pair: Pair, entry: Any, agrees: bool) -> None:
+    if not agrees:
+        raise InputError(f"{key} differs from the other field's entry for this pair: give one")
+    table[pair] = table[pair[::-1]] = entry
+
+
+def _as_written(value: Any) -> object:
+    if isinstance(value, str | list | tuple):
+        return "".join(spelled(str(value)).split())
+    return id(value)

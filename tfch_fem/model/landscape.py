@@ -1,0 +1,225 @@
+"""The free energy at the nodes: where it is defined, where it is concave, and on what scales."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from math import inf, isfinite, sqrt
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.formulas.calculus import Program, degree, derivatives, whole_exponent
+from tfch_fem.formulas.trees import Known, Number, Term, operands_first
+from tfch_fem.model.bounds import Bounds
+from tfch_fem.model.confinement import Confinement
+from tfch_fem.model.phases import phases_near, real_valued
+from tfch_fem.model.scales import SHARE_FROM_REST, Scale, floor_for
+from tfch_fem.model.system import FieldEquation
+from tfch_fem.parallel import Communicator, extremes
+
+_DISTANCES = 2.0 ** (np.arange(-1600, 1601) / 16)  # from 1e-30 to 1e30, 4% apart
+_OFFSETS = np.r_[-_DISTANCES[::-1], 0.0, _DISTANCES]
+_MIDDLE = len(_DISTANCES)
+
+
+class Landscape:
+    """Arrays are indexed [field, node], and all ranks make each call."""
+
+    def __init__(
+        self, density: Term, fields: Sequence[Term], comm: Communicator, walls: Sequence[Term] = ()
+    ) -> None:
+        """The `walls`' densities count among its `inputs` alone."""
+        self._inputs = Program([density, *walls], fields).leaves
+        self.density, self.fields, self._comm = density, fields, comm
+        self.degree = degree(density, fields)
+        self._value = Program([density], fields)
+        self.is_uniform = all(isinstance(leaf, Number) for leaf in self._value.leaves)
+
+    @cached_property
+    def gradients(self) -> Program:
+        """Gives the derivative by each field."""
+        return Program(self._slopes, self.fields)
+
+    @cached_property
+    def hessians(self) -> Program:
+        """Gives the second derivatives, row by row."""
+        lower = [derivatives(slope, self.fields[: i + 1]) for i, slope in enumerate(self._slopes)]
+        indices = range(len(self.fields))
+        return Program([lower[max(i, j)][min(i, j)] for i in indices for j in indices], self.fields)
+
+    def inputs(self) -> list[Array]:
+        """Copies of the present values of all that it depends on, besides the fields."""
+        return [np.array(leaf.read()) for leaf in self._inputs]
+
+    def least_curvatures(self, u: Array) -> list[float]:
+        """For each field, the least second derivative by it at any node."""
+        return [extremes(self._comm, np.nan_to_num(c))[0] for c in self._curvatures(*u)]
+
+    def scales(self, equations: Sequence[FieldEquation], u: Array, is_fixed: bool) -> list[Scale]:
+        """From the initial fields, and from the energy along each one's axis through their means.
+
+        `is_fixed` says that the energy is the same everywhere and always.
+        """
+        means, scales = list(map(self._mean, u)), []
+        for index, equation in enumerate(equations):
+            mean, (least, greatest) = means[index], extremes(self._comm, u[index])
+            curvatures = self._section(self._curvatures, means, index, mean + _OFFSETS)[index]
+            is_defined = np.isfinite(self._section(self._value, means, index, mean + _OFFSETS)[0])
+            curvatures = np.where(is_defined, curvatures, np.full_like(_OFFSETS, np.nan))
+            low, high, curvature = _typical_range(curvatures)
+            phases = equation.phases
+            if not phases and is_fixed and len(u) == 1 and curvature < 0:
+                density = real_valued(partial(self._at, means, index), equation.bounds)
+                phases = phases_near(density, (mean + low, mean + high), equation.bounds)
+            low, high = phases or (min(mean + low, least), max(mean + high, greatest))
+            is_uniform = greatest - least <= 1e-13 * abs(mean)
+            if is_uniform and high - low <= 1e-13 * abs(mean):
+                low, high = min(mean, 0.0), max(mean, 0.0)
+            scale = Scale(low, high if high > low else 1.0, abs(curvature), 0.0, bool(phases))
+            scale.floor = SHARE_FROM_REST * scale.gap if is_uniform else floor_for(least, greatest)
+            scale.is_unproven, scale.is_nominal = is_uniform, not high > low
+            scales.append(scale)
+        return scales
+
+    def confinement(
+        self, equations: Sequence[FieldEquation], u: Array, scales: Sequence[Scale]
+    ) -> Confinement | None:
+        """What keeps the fields inside the logarithms and roots, if there are any."""
+        intervals, joint = [list(each.bounds or (-inf, inf)) for each in equations], []
+        for argument in _positive_arguments(self.density):
+            terms = list(operands_first([argument]))
+            used = [i for i, field in enumerate(self.fields) if any(t is field for t in terms)]
+            if not used:
+                continue
+            program = Program([argument], self.fields)
+            if not (least := extremes(self._comm, program(*u)[0])[0]) > 0:
+                names = " and ".join(equations[index].name for index in used)
+                raise InputError(
+                    f"the initial {names} must be inside the free energy's logarithms and roots "
+                    f"at every node, but one of their arguments is {least:.4g}"
+                )
+            is_plain = all(isinstance(leaf, Number) for leaf in program.leaves)
+            if len(used) == 1 and is_plain and degree(argument, self.fields) <= 2:
+                low, high = self._edges(program, list(map(self._mean, u)), used[0])
+                interval = intervals[used[0]]
+                interval[:] = max(interval[0], low), min(interval[1], high)
+            else:
+                joint.append(argument)
+        each = list(map(_bounds, intervals, scales))
+        if not (joint or any(each)):
+            return None
+        margins = Program(joint, self.fields) if joint else None
+        return Confinement(each, margins, np.array(list(map(self._mean, u))), self._comm)
+
+    @cached_property
+    def _slopes(self) -> list[Term]:
+        return derivatives(self.density, self.fields)
+
+    @cached_property
+    def _curvatures(self) -> Program:
+        pairs = zip(self._slopes, self.fields, strict=True)
+        return Program([derivatives(slope, [field])[0] for slope, field in pairs], self.fields)
+
+    def _mean(self, values: Any) -> float:
+        total, count = np.sum(self._comm.allgather([np.sum(values), np.size(values)]), axis=0)
+        return float(total / count)
+
+    def _section(self, program: Program, means: list[float], index: int, at: Any) -> list[Any]:
+        """With one field at these values, and all else at its mean."""
+        leaves = [
+            self._mean(leaf.read()) if isinstance(leaf, Known) else leaf.read()
+            for leaf in program.leaves
+        ]
+        return program(*means[:index], at, *means[index + 1 :], leaves=leaves)
+
+    def _at(self, means: list[float], index: int, value: float) -> float:
+        return self._section(self._value, means, index, np.float64(value))[0]
+
+    def _edges(self, argument: Program, means: list[float], index: int) -> tuple[float, float]:
+        """Where an argument that depends on one field alone stops being positive."""
+
+        def is_inside(at: Any) -> Any:
+            return self._section(argument, means, index, at)[0] > 0
+
+        def edge(sign: float) -> float:
+            probes = means[index] + sign * np.r_[0.0, _DISTANCES]
+            if not (first := int(np.argmin(is_inside(probes)))):
+                return sign * inf
+            inside, outside = probes[first - 1 : first + 1]
+            for _ in range(70):
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
+            return float(inside)
+
+        return edge(-1.0), edge(1.0)
+
+
+def line_rule(polynomial_degree: float, is_bounded: bool) -> list[tuple[float, float]]:
+    """Points in [0, 1] and weights, for the mean of a density's gradient along a line.
+
+    Gauss's rule is exact for a polynomial. Lobatto's includes the line's end, so that a step
+    feels the barrier of a logarithm.
+    """
+    if is_bounded and not isfinite(polynomial_degree):
+        inner = (1 - 1 / sqrt(5)) / 2
+        return [(0.0, 1 / 12), (inner, 5 / 12), (1 - inner, 5 / 12), (1.0, 1 / 12)]
+    count = max(int(polynomial_degree + 1) // 2, 1) if isfinite(polynomial_degree) else 4
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return list(zip(((points + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))
+
+
+def _typical_range(curvatures: Array) -> tuple[float, float, float]:
+    """Two of the `_OFFSETS` that the field is likely to span, and the curvature between them.
+
+    Those are a quartic's phases round the nearest concave stretch, or else the distance over which
+    the curvature changes by its own size. A quadratic has no such range.
+    """
+    changes = np.flatnonzero(~np.isfinite(curvatures))
+    first = changes[changes < _MIDDLE].max(initial=-1) + 1
+    last = changes[changes > _MIDDLE].min(initial=len(_OFFSETS))
+    offsets, curvatures, middle = _OFFSETS[first:last], curvatures[first:last], _MIDDLE - first
+    is_concave = curvatures < 0
+    if is_concave.any() and not (is_concave[0] or is_concave[-1]):
+        stretches = np.flatnonzero(np.diff(is_concave)).reshape(-1, 2)
+        start, stop = min(stretches, key=lambda ends: max(offsets[ends[0]], -offsets[ends[1]]))
+        centre, half = (offsets[start] + offsets[stop]) / 2, (offsets[stop] - offsets[start]) / 2
+        low, high = np.clip(centre + sqrt(3) * half * np.array([-1, 1]), *offsets[[0, -1]])
+        return float(low), float(high), float(curvatures[start : stop + 1].min())
+    own = float(np.nan_to_num(curvatures[middle], posinf=0, neginf=0))
+    reach = np.abs(offsets[np.abs(curvatures - own) > abs(own)]).min(initial=inf)
+    reach = float(reach) if own and isfinite(reach) else 0.0
+    return -reach / 2, reach / 2, abs(own)
+
+
+def _positive_arguments(density: Term) -> Iterator[Term]:
+    """Those of the logarithms and the roots, except in the branches of a choice."""
+    waiting, seen = [density], set()
+    while waiting:
+        if id(term := waiting.pop()) in seen or term.function is np.where:
+            continue
+        seen.add(id(term))
+        waiting += term.operands
+        if term.function in (np.log, np.log10):
+            yield term.operands[0]
+        elif term.function is np.log1p:
+            yield 1 + term.operands[0]
+        elif term.function is np.sqrt or (
+            term.function is np.power
+            and whole_exponent(term) is None
+            and float(getattr(term.operands[1], "value", 0.5)) % 1
+        ):
+            yield term.operands[0]
+
+
+def _bounds(interval: list[float], scale: Scale) -> Bounds | None:
+    low, high = interval
+    if not (isfinite(low) or isfinite(high)):
+        return None
+    if scale.has_phases and low < scale.low and scale.high < high:
+        return Bounds(low, high, (scale.low, scale.high))
+    if isfinite(width := high - low):
+        return Bounds(low, high, (low + width / 10, high - width / 10))
+    if isfinite(low):
+        return Bounds(low, high, (low + (scale.high - low) / 10, scale.high))
+    return Bounds(low, high, (scale.low, high - (high - scale.low) / 10))

@@ -1,0 +1,130 @@
+"""Any term of the equation as one kind of function, whether it was a number, a formula or UFL."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from inspect import Parameter, signature
+from math import isfinite
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfch_fem.errors import InputError, blame
+from tfch_fem.formulas.algebra import Value, is_symbolic
+from tfch_fem.formulas.expressions import MAX_FORM_DEPTH, Expression, spelled
+from tfch_fem.formulas.parameters import Parameters
+from tfch_fem.scalars import number
+from tfch_fem.text import nearest
+
+
+class Point(NamedTuple):
+    """Where a term is taken. The values are all UFL, or all NumPy's."""
+
+    x: Value = ()
+    t: Value = None
+    u: Value = ()
+    """The fields."""
+    mu: Value = ()
+    unknown: Value = None
+    """The number that is adjusted so that a flux has its total."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    function: Callable[[Point], Value]
+    uses: frozenset[str] = frozenset()
+    """The parts of a `Point` that it may read."""
+
+    def __call__(self, at: Point) -> Value:
+        return self.function(at)
+
+
+def is_function(given: object) -> bool:
+    """UFL's own expressions can be called too, but not with a term's arguments."""
+    return callable(given) and not is_symbolic(given)
+
+
+def in_space(expression: Expression, x: Value, /, **others: Value) -> Value:
+    """`x` has an entry for each axis."""
+    for name in expression.names & set("xyz"[len(x) :]):
+        raise InputError(f"it uses {name}, but the domain has {len(x)} dimension(s)")
+    return expression(**{"xyz"[axis]: x[axis] for axis in range(len(x))}, **others)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that a model's formulas and functions may use."""
+
+    fields: Sequence[str]
+    potentials: Sequence[str]
+    parameters: Parameters
+    constants: Mapping[str, float]
+
+    def rule(self, key: str, given: Any, may_use: str, unknown: str = "") -> Rule:
+        """`may_use` lists parts of a `Point`. A list of terms gives a vector or a tensor."""
+        places: dict[str, tuple[str, int | None]] = {"x": ("x", None), "t": ("t", None)}
+        places |= {name: ("u", index) for index, name in enumerate(self.fields)}
+        places |= {name: ("mu", index) for index, name in enumerate(self.potentials)}
+        places = {spelled(name): at for name, at in places.items() if at[0] in may_use.split()}
+        places |= {spelled(unknown): ("unknown", None)} if unknown else {}
+        if isinstance(given, list | tuple):
+            entries = [self.rule(key, entry, may_use, unknown) for entry in given]
+            uses = frozenset().union(*(entry.uses for entry in entries))
+            return Rule(lambda at: [entry(at) for entry in entries], uses)
+        with blame(key):
+            if isinstance(given, str):
+                return self._of_text(key, given, places)
+            if is_function(given):
+                return _of_function(key, given, places)
+        if not (is_symbolic(given) or np.ndim(given) or isfinite(given := number(key, given))):
+            raise InputError(f"{key} must be finite, not {given}")
+        return Rule(lambda at: given)
+
+    def number(self, key: str, given: Any) -> float:
+        """From a number, or a formula in parameters that are numbers."""
+        if isinstance(given, str):
+            return float(self.rule(key, given, may_use="")(Point()))
+        return self.parameters.fixed.take(key, given)
+
+    def _of_text(self, key: str, text: str, places: Mapping[str, tuple[str, Any]]) -> Rule:
+        axes, constants = ["y", "z"] if "x" in places else [], self.constants
+        expression = self.parameters.formula(text, [*places, *axes, *constants], MAX_FORM_DEPTH)
+        used = {name: places[name] for name in expression.names & (places.keys() - {"x"})}
+
+        def evaluate(at: Point) -> Value:
+            with blame(key):
+                return in_space(expression, at.x, **_values(at, used), **constants)
+
+        uses = {part for part, _ in used.values()}
+        return Rule(evaluate, frozenset(uses | {"x" for _ in expression.names & set("xyz")}))
+
+
+def _of_function(
+    key: str, function: Callable[..., Value], places: Mapping[str, tuple[str, Any]]
+) -> Rule:
+    """Its arguments are found by their names, so it may leave out any that it does not need."""
+    try:
+        arguments = signature(function).parameters.values()
+    except ValueError:
+        raise InputError("its arguments have no names: wrap it in a lambda") from None
+    used: dict[str, tuple[str, Any]] = {}
+    for argument in arguments:
+        if argument.kind is Parameter.VAR_KEYWORD:
+            used |= {name: at for name, at in places.items() if at not in used.values()}
+        elif argument.default is Parameter.empty:
+            if spelled(argument.name) not in places or argument.kind is Parameter.VAR_POSITIONAL:
+                advice = nearest(argument.name, places)
+                raise InputError(f"its arguments go by name, and none is '{argument}'. {advice}")
+            used[argument.name] = places[spelled(argument.name)]
+
+    def evaluate(at: Point) -> Value:
+        with blame(key):
+            return function(**_values(at, used))
+
+    return Rule(evaluate, frozenset(part for part, _ in used.values()))
+
+
+def _values(at: Point, places: Mapping[str, tuple[str, int | None]]) -> dict[str, Value]:
+    return {
+        name: getattr(at, part) if index is None else getattr(at, part)[index]
+        for name, (part, index) in places.items()
+    }

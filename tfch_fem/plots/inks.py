@@ -1,0 +1,38 @@
+"""Several fields in one picture. Each lays down its own ink, as far as it is high."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+
+from tfch_fem.arrays import Array
+
+_INKS = "#f7cf5c", "#3d9be0", "#e8534a", "#4cba72", "#b06fd6", "#5ad1d6", "#a87850", "#f59ac8"
+
+
+class Inks:
+    def __init__(self, ranges: Mapping[str, tuple[float, float]]) -> None:
+        """A field leaves the paper white at the low end of its range."""
+        self.ranges = ranges
+        self.colours = {name: to_rgb(_INKS[i % len(_INKS)]) for i, name in enumerate(ranges)}
+
+    def to_rgba(self, values: Array) -> Array:
+        """The last axis of `values` is that of the fields. Where inks overlap, they mix."""
+        low, high = np.array(list(self.ranges.values())).T
+        shares = ((values - low) / np.where(high > low, high - low, np.inf)).clip(0, 1)
+        colours = np.ones((*values.shape[:-1], 4))
+        for index, ink in enumerate(self.colours.values()):
+            colours[..., :3] *= 1 - shares[..., index, None] * (1 - np.array(ink))
+        return colours
+
+    def get_clim(self) -> tuple[float, float]:
+        low, high = min(r[0] for r in self.ranges.values()), max(r[1] for r in self.ranges.values())
+        margin = 0 if high > low else 1e-3 * abs(low) or 1e-3
+        return low - margin, high + margin
+
+    def legend(self) -> list[Patch]:
+        return [
+            Patch(color=self.colours[name], label=f"{name}\n{low:.3g} to {high:.3g}")
+            for name, (low, high) in self.ranges.items()
+        ]

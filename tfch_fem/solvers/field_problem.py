@@ -1,0 +1,241 @@
+"""Phase fields as a problem: it poses each step, and a discretisation solves it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import partial
+from math import hypot, sqrt
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fractional.weights import leading_weight
+from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.model.scales import Scale
+from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
+from tfch_fem.solvers.attempts import Attempt, Trial
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem
+from tfch_fem.solvers.problem import Edit
+from tfch_fem.solvers.state import State
+
+_LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
+_DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
+_DRIFT_SHARE = 0.1  # of a step's predicted jump, that may be a false drift
+_REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
+_DOSE = 0.02  # a small share, since errors in the mass add up and never decay
+
+
+class FieldProblem:
+    """A `Problem` whose array holds one field after another."""
+
+    may_jump = False
+
+    def __init__(self, space: Discretisation) -> None:
+        self.space, self.system, self._integrals = space, space.system, space.integrals
+        self.comm, self.forcing, self._fields = space.comm, space.forcing, space.system.fields
+        self.orders = sorted(each.alpha for each in self._fields)
+        self.require_unchanged = space.require_unchanged
+        self.last_form: FormOfMu = "split"
+        self._time = 0.0
+        self._note_the_field()
+        if not np.isfinite(self.energy):
+            advice = "check it and the potential"
+            if space.confinement:
+                advice = (
+                    "it is within the potential's bounds at the nodes, but not between them. "
+                    "Use elements of degree 1, or a smoother field"
+                )
+            raise InputError(f"the initial field's energy is not finite: {advice}")
+        barrier = sum(scale.curvature * scale.gap**2 / 12 for scale in space.scales)
+        self.energy_scale = barrier * self._integrals.volume
+        """About the energy that the domain would have if it were all interface."""
+        self._first_masses = list(map(self._integrals.integral, space.values()))
+        self._is_open = [each.is_open or not each.conserved for each in self._fields]
+        """Whether each mass can change. An edit that enters the memory also moves it."""
+
+    def values(self) -> Array:
+        return self.space.values().ravel()
+
+    def values_of(self, field: Any) -> Array:
+        """A dict may name only some of the fields."""
+        if not isinstance(field, Mapping) and len(self._fields) > 1:
+            raise InputError(f"give the new fields as a dict, with some of {self.system.names}")
+        values = self.space.values().copy()
+        for name, given in field.items() if isinstance(field, Mapping) else [(None, field)]:
+            values[self.space.index_of(name)] = self.space.nodal_values(given)
+        return values.ravel()
+
+    def solve(self, attempt: Attempt) -> Trial:
+        scheme, space, dt = attempt.scheme, self.space, attempt.dt
+        u, predictor = space.values(), scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
+        guess = scheme.recent.combined(predictor).reshape(u.shape)
+        if space.confinement:
+            guess = space.confinement.first_guess(u, guess)
+        self.last_form = form = attempt.form or self._form_of_mu(attempt)
+        is_implicit = form == "implicit"
+        derivative = scheme.derivative_at_end if is_implicit else scheme.derivative
+        weights, past = self._derivatives(derivative, attempt)
+        extrapolated = scheme.extrapolated(u.ravel(), dt)
+        accuracies = self._accuracies(attempt, weights, u, guess)
+        step = StepProblem(
+            dt=dt,
+            weights=weights,
+            past=past,
+            time=attempt.end_time if is_implicit else attempt.stage_time,
+            end_time=attempt.end_time,
+            form=form,
+            extrapolated=None if extrapolated is None else extrapolated.reshape(u.shape),
+            first_guess=guess,
+            predictor=predictor,
+            accuracy=accuracies[0] if attempt.tolerance else None,
+            units=[accuracy / accuracies[0] for accuracy in accuracies],
+            is_open=self._is_open,
+        )
+        return space.solve(step)
+
+    def take(self, trial: Trial, time: float) -> None:
+        self.space.accept(trial)
+        self._time = time
+        self._note_the_field()
+
+    def relative_norms(self, jump: Array | float) -> Norms:
+        """Each field's error counts against that field's own size, and the worst one decides."""
+        shape = self.space.shape
+        norms = list(map(self._norm_for, range(shape[0]), (self.values() + jump).reshape(shape)))
+
+        def worst(row: Array) -> float:
+            return max(norm(part) for norm, part in zip(norms, row.reshape(shape), strict=True))
+
+        return lambda rows: np.array(list(map(worst, rows)))
+
+    def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
+        return scheme.restarted()
+
+    def pulls_back(self, jump: Array) -> bool:
+        parts = zip(self._fields, jump.reshape(self.space.shape), strict=True)
+        return any(self.comm.allgather(any(each.alpha < 1 and p.any() for each, p in parts)))
+
+    def edit(self, edit: Edit) -> None:
+        space = self.space
+        space.require_usable(new := edit.new.reshape(space.shape))
+        space.replace(new, self._time)
+        self._note_the_field()
+        if edit.is_initial:
+            self._first_masses = list(map(self._integrals.integral, new))
+        elif edit.is_remembered:
+            pairs = zip(self._is_open, self._fields, strict=True)
+            self._is_open = [is_open or each.alpha < 1 for is_open, each in pairs]
+
+    def state(self) -> State:
+        space = self.space
+        numbers: dict[str, Any] = {"is_open": self._is_open[0], "first_mass": self._first_masses[0]}
+        if space.landscape:
+            numbers = {"is_open": self._is_open, "first_mass": self._first_masses}
+            numbers |= {"field_names": self.system.names, "scales": list(map(asdict, space.scales))}
+        numbers |= {"adjusted": dict(space.adjusted)} if space.adjusted else {}
+        return State(numbers, {"field": [self.values()]}) | space.state()
+
+    def restore(self, state: State) -> None:
+        space, numbers = self.space, state.numbers
+        self._time = numbers["t"]
+        space.replace(state.rows["field"][0].reshape(space.shape).copy(), self._time)
+        space.restore(state)
+        self._note_the_field()
+        self._is_open = np.logical_or(self._is_open, numbers.get("is_open", False)).tolist()
+        self._first_masses = np.ravel(numbers.get("first_mass", self._first_masses)).tolist()
+        space.adjusted |= numbers.get("adjusted", {})
+        if "scales" in numbers:
+            space.scales[:] = [Scale(**scale) for scale in numbers["scales"]]
+
+    def _note_the_field(self) -> None:
+        self.energy, self.version = self._integrals.energy(self._time), self.space.version
+
+    def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
+        """Only a potential has a concave part to extrapolate."""
+        form = attempt.scheme.form_of_mu(partial(self._is_long, attempt), self._norm_squared)
+        return "midpoint" if form == "split" and not self.system.potential else form
+
+    def _is_long(self, attempt: Attempt) -> bool:
+        """Whether error control has chosen a step in which the fastest mode may grow notably."""
+        if not (attempt.is_controlled and (phases := self.system.two_phases)):
+            return attempt.is_controlled
+        rate = phases.spinodal_rate * self.space.rates.mean_mobility(0)
+        return rate > _LONG_STEP * leading_weight(self.orders[0], attempt.dt)
+
+    def _norm_squared(self, row: Array) -> float:
+        if len(self._fields) == 1:
+            return self._integrals.norm_squared(row)
+        return float(self.relative_norms(0.0)(row[None])[0]) ** 2
+
+    def _derivatives(
+        self, derivative: Callable[..., tuple[float, Array]], attempt: Attempt
+    ) -> tuple[list[float], Array]:
+        """The weights and the pasts. One history serves all orders."""
+        history, (count, size) = attempt.history, self.space.shape
+        if self.orders[0] == self.orders[-1]:
+            weight, past = derivative(history, attempt.dt)
+            return [weight] * count, past.reshape(count, size)
+        parts = [
+            derivative(history.for_order(each.alpha), attempt.dt, slice(i * size, (i + 1) * size))
+            for i, each in enumerate(self._fields)
+        ]
+        return [weight for weight, _ in parts], np.array([past for _, past in parts])
+
+    def _norm_for(self, field: int, values: Array) -> Callable[[Array], float]:
+        integrals, volume = self._integrals, self._integrals.volume
+        if not self._is_open[field]:
+            spread = self._spread(field, values, self._first_masses[field])
+            return lambda row: sqrt(integrals.norm_squared(row)) / spread
+        # An error in the mean does not grow into a pattern, so it counts against the dose so far.
+        spread = self._spread(field, values, mass := integrals.integral(values))
+        dose = abs(mass - self._first_masses[field])
+        dose = _DOSE * dose if self._fields[field].conserved else min(dose, abs(mass))
+        size = hypot(spread / sqrt(volume), dose / volume)
+
+        def norm(row: Array) -> float:
+            mean = integrals.integral(row) / volume
+            return hypot(sqrt(integrals.norm_squared(row - mean)) / spread, mean / size)
+
+        return norm
+
+    def _spread(self, field: int, values: Array, mass: float) -> float:
+        """The L² distance of a field from its mean. Even a small one counts, since it may grow."""
+        volume, floor = self._integrals.volume, self.space.scales[field].floor
+        return sqrt(self._integrals.norm_squared(values - mass / volume) + floor**2 * volume)
+
+    def _accuracies(
+        self, attempt: Attempt, weights: list[float], u: Array, guess: Array
+    ) -> list[float]:
+        """The root-mean-square residuals that a solve may leave. A fixed grid uses their ratios."""
+        integrals = self._integrals
+        if not attempt.tolerance and len(u) == 1:
+            return [1.0]
+        sizes = [
+            self._spread(field, values, integrals.integral(values)) / sqrt(integrals.volume)
+            for field, values in enumerate(u)
+        ]
+        if not attempt.tolerance:
+            return sizes
+        share = attempt.scheme.solve_share * attempt.tolerance * attempt.closeness
+        return [
+            self._against_drift(field, share * size, weights[field], guess[field])
+            for field, size in enumerate(sizes)
+        ]
+
+    def _against_drift(self, field: int, usual: float, weight: float, guess: Array) -> float:
+        """Over a long step, hardly anything holds a drop in its place.
+
+        Its drift then shows in the residual only by the ratio of the resistance to the stiffness,
+        and the predictor would keep a false one going for ever.
+        """
+        integrals, scale = self._integrals, self.space.scales[field]
+        resistance, stiffness = weight, self.space.rates.mean_mobility(field) * scale.curvature
+        if self._fields[field].conserved:
+            resistance *= sqrt(mean_eigenvalue(self.system.kappa[field, field])) * integrals.extent
+            stiffness *= sqrt(scale.curvature)
+        if resistance > _DRIFT * stiffness or not resistance:
+            return usual
+        motion = max(sqrt(integrals.norm_squared(guess) / integrals.volume), usual)
+        steady = max(_DRIFT_SHARE * resistance / stiffness * motion, _REACHABLE * scale.gap)
+        return min(usual, steady)

@@ -1,0 +1,233 @@
+"""A step of any fields, with any driving terms. Its Jacobian need not be symmetric."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from math import isfinite, sqrt
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.model.confinement import Confinement
+from tfch_fem.model.system import System
+from tfch_fem.solvers.anderson import Anderson, enough
+from tfch_fem.solvers.discretisation import StepProblem
+from tfch_fem.spectral.driving_arrays import DrivingTerms
+from tfch_fem.spectral.energies import Bulk
+from tfch_fem.spectral.field import GridField, coupled
+from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.system import Solution
+
+_MAX_NEWTON, _RESTART, _MAX_CYCLES = 40, 60, 5
+
+
+class CoupledStep:
+    """δ + past/a + (M k²/a) μ − (reaction − ∇·(vu))/a = 0 in transform space, for each field.
+
+    One that is not conserved has 1 for k². Arrays are indexed [field, node]. Norms are taken with
+    each field in its own unit.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        field: GridField,
+        terms: DrivingTerms,
+        bulk: Bulk,
+        problem: StepProblem,
+    ) -> None:
+        self._grid, self._terms, self._bulk, self._problem = grid, terms, bulk, problem
+        self._shape, self._old = field.u.shape, field.u.reshape(len(field.u), -1)
+        self._stage = 1.0 if problem.form == "implicit" else 0.5
+        self._units, self._stiffness = np.array(problem.units)[:, None], field.stiffness
+        self._gains = {
+            (i, j): cast(float, mobility)
+            / problem.weights[i]
+            * (grid.eigenvalues if system.fields[i].conserved else np.ones_like(grid.eigenvalues))
+            for (i, j), mobility in system.mobility.items()
+        }
+        self._known_mu = coupled(field.stiffness, field.coefficients)
+        self._past = self._forward(problem.past / np.array(problem.weights)[:, None])
+        self._velocities = {index: terms.velocity(index, problem.time) for index in terms.carried}
+
+    def mix(
+        self, mixer: Anderson, jump: Array, target: float, rounding: float, reach: float
+    ) -> Solution | None:
+        """By Anderson mixing, which needs no derivative but the mean slopes."""
+        inverse = self._inverse(self._bulk.slopes(self._shaped(self._old + jump)), {})
+
+        def residual(unknowns: Array, out: Array) -> None:
+            rows, _ = self._residual(unknowns.reshape(jump.shape) * self._units)
+            np.divide(self._nodal(inverse * rows), self._units, out=out.reshape(jump.shape))
+
+        with np.errstate(all="ignore"):
+            found, count = mixer.solve(
+                residual, (jump / self._units).ravel(), target, rounding, reach
+            )
+        return None if found is None else (found.reshape(jump.shape) * self._units, count, count)
+
+    def solve(
+        self,
+        jump: Array,
+        inside: Confinement | None,
+        tolerance: float,
+        allowed: float,
+        rounding: float,
+    ) -> Solution:
+        """By Newton–GMRES from a guess, to `tolerance` times the jump's norm plus `allowed`."""
+        accuracy = tolerance, allowed, rounding
+        if inside is None:
+            return self._newton(jump, None, False, *accuracy)
+        with suppress(StepFailure):
+            solution = self._newton(jump, inside, False, *accuracy)
+            inside.require_within_limits(self._old, solution[0])
+            return solution
+        return self._newton(jump, inside, True, *accuracy)
+
+    def _newton(
+        self,
+        unknown: Array,
+        inside: Confinement | None,
+        rests_at_limits: bool,
+        tolerance: float,
+        allowed: float,
+        rounding: float,
+    ) -> Solution:
+        """The unknown is the jump. At a node that rests, its excess stands for the force."""
+        old, units = self._old, self._units
+        limits = [limit - old for limit in inside.limits(old)] if inside and rests_at_limits else []
+        counts: list[float] = []
+        for newton_iterations in range(_MAX_NEWTON):
+            jump, excess, resting = unknown, None, None
+            if limits:
+                jump = unknown.clip(*limits)
+                excess, resting = unknown - jump, unknown != jump
+            with np.errstate(all="ignore"):
+                rows, mu = self._residual(jump, excess)
+                inverse, jacobian = self._linearised(jump, mu, inside, resting)
+                residual = self._nodal(inverse * rows) / units
+            if not isfinite(error := sqrt(np.vdot(residual, residual))):
+                raise StepFailure("Newton's method met a value that is not finite")
+            if newton_iterations == 0:
+                allowed = enough(allowed, error)
+            target = tolerance * float(np.linalg.norm(jump / units)) + allowed + rounding
+            if error <= target:
+                # The mean's own equation is then met far more closely.
+                room = inside.room(old + jump) if inside else np.ones((len(old), 1))
+                shift = residual.mean(axis=1, keepdims=True) * units / room.mean(axis=1)[:, None]
+                return jump - shift * room, newton_iterations, len(counts)
+            change, _ = gmres(
+                LinearOperator((old.size, old.size), jacobian, dtype=float),
+                -residual.ravel(),
+                rtol=max(0.3 * target / error, 3e-3),
+                restart=_RESTART,
+                maxiter=_MAX_CYCLES,
+                callback=counts.append,
+                callback_type="pr_norm",
+            )
+            change = change.reshape(old.shape) * units
+            if limits:  # a node that is set free starts from its limit, or it would cycle
+                is_freed = (unknown - jump) * (unknown + change - jump) < 0
+                unknown = np.where(is_freed, jump, unknown + change)
+            elif share := inside.share(old + jump, change) if inside else 1.0:
+                unknown = unknown + share * change
+            else:
+                raise StepFailure("φ has reached a bound of the potential")
+        raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
+
+    def _residual(self, jump: Array, excess: Array | None = None) -> tuple[NDArray, Any]:
+        """Its coefficients, and the potentials at the nodes if a reaction needs them."""
+        terms, time = self._terms, self._problem.time
+        bulk = self._bulk.value(self._shaped(self._old + jump))
+        if excess is not None:
+            bulk = bulk + self._shaped(self._forces * excess)
+        rows, mu = self._linear_part(jump, bulk, self._known_mu)
+        if terms.reacting or terms.carried:
+            u = self._shaped(self._old + self._stage * jump)
+            rates = {index: terms.reaction(index, u, mu, time) for index in terms.reacting}
+            self._subtract_supplies(rows, rates, u)
+        rows += self._past
+        return rows, mu
+
+    def _linear_part(self, jump: Array, bulk: Array, known_mu: Any) -> tuple[NDArray, Any]:
+        modes = self._forward(jump)
+        mu = coupled(self._stiffness, modes)
+        mu *= self._stage
+        mu += self._grid.forward(bulk) + known_mu
+        modes += coupled(self._gains, mu)
+        return modes, self._grid.inverse(mu) if self._terms.use_mu else ()
+
+    def _subtract_supplies(self, rows: NDArray, rates: dict[int, Any], u: Array) -> None:
+        for index, velocity in self._velocities.items():
+            outflow = self._grid.divergence([entry * u[index] for entry in velocity])
+            rates[index] = rates.get(index, 0.0) - outflow
+        for index, rate in rates.items():
+            rows[index] -= self._grid.forward(rate) / self._problem.weights[index]
+
+    def _linearised(
+        self, jump: Array, mu: Any, inside: Confinement | None, resting: Array | None
+    ) -> tuple[NDArray, Callable[[Array], Array]]:
+        """The preconditioner's factors, and the preconditioned Jacobian."""
+        terms, time, new = self._terms, self._problem.time, self._old + jump
+        slopes = self._bulk.slopes(self._shaped(new))
+        u = self._shaped(self._old + self._stage * jump)
+        partials = {
+            (index, by, by_mu): terms.reaction_slope(index, u, mu, time, by, by_mu)
+            for index in terms.reacting
+            for by in range(len(u))
+            for by_mu in ((False, True) if terms.use_mu else (False,))
+        }
+        usual = self._bulk.slopes(self._shaped(inside.typical(new))) if inside else slopes
+        inverse = self._inverse(usual, partials)
+
+        def jacobian(flat: Array) -> Array:
+            direction = given = flat.reshape(new.shape) * self._units
+            if resting is not None:
+                direction = np.where(resting, 0.0, given)
+            bulk = np.einsum("ij...,j...->i...", slopes, self._shaped(direction))
+            if resting is not None:
+                bulk += self._shaped(self._forces * resting * given)
+            rows, mu_change = self._linear_part(direction, bulk, 0.0)
+            change, rates = self._shaped(self._stage * direction), dict[int, Any]()
+            for (index, by, by_mu), partial in partials.items():
+                rates[index] = (
+                    rates.get(index, 0.0) + partial * (mu_change if by_mu else change)[by]
+                )
+            self._subtract_supplies(rows, rates, change)
+            return (self._nodal(inverse * rows) / self._units).ravel()
+
+        return inverse, jacobian
+
+    def _inverse(self, slopes: Array, partials: dict[tuple[int, int, bool], Array]) -> NDArray:
+        """Of each field's own part of the Jacobian, with means in the place of what varies."""
+        factors = []
+        for i, weight in enumerate(self._problem.weights):
+            curvature = self._stage * self._stiffness[i, i] + max(float(slopes[i, i].mean()), 0.0)
+            by_u, by_mu = (
+                float(np.mean(partials.get((i, i, each), 0.0))) for each in (False, True)
+            )
+            factor = 1 + (self._gains[i, i] + max(-by_mu, 0.0) / weight) * curvature
+            factor += max(-self._stage * by_u / weight, -0.5)
+            drift = self._grid.drift([entry.mean() for entry in self._velocities.get(i, [])])
+            factors.append(factor + self._stage / weight * drift)
+        return 1 / np.array(factors)
+
+    @cached_property
+    def _forces(self) -> Array:
+        """A force acts through μ. It is scaled to have about the effect of a jump at its node."""
+        pairs = ((self._gains[i, i], self._stiffness[i, i]) for i in range(len(self._old)))
+        return np.array([[np.mean(1 + self._stage * g * k) / np.mean(g)] for g, k in pairs])
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(self._shape)
+
+    def _forward(self, values: Array) -> NDArray:
+        return self._grid.forward(self._shaped(values))
+
+    def _nodal(self, modes: NDArray) -> Array:
+        return self._grid.inverse(modes).reshape(self._old.shape)

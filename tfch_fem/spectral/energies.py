@@ -1,0 +1,92 @@
+"""The free energy at a grid's nodes, and its share of μ in a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.formulas.algebra import is_symbolic
+from tfch_fem.formulas.calculus import Program
+from tfch_fem.formulas.trees import Known, Variable, as_term, operands_first
+from tfch_fem.model.landscape import Landscape, line_rule
+from tfch_fem.model.potentials import Potential
+from tfch_fem.model.rules import Point
+from tfch_fem.model.system import System
+from tfch_fem.parallel import SERIAL
+from tfch_fem.schemes.scheme import FormOfMu
+from tfch_fem.spectral.grid import Grid
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """As functions of the new fields, which are indexed [field, x, y, z]."""
+
+    value: Callable[[Array], Array]
+    slopes: Callable[[Array], Array]
+    """Indexed [μ's field, field, x, y, z]."""
+
+
+def traced_landscape(system: System, grid: Grid, time: float) -> Landscape:
+    """The energy as it is at this time. Its arrays are flat copies."""
+    fields = [Variable() for _ in system.fields]
+    try:
+        density = system.density(
+            Point(grid.nodes if "x" in system.density.uses else (), time, fields)
+        )
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"free_energy must be made of NumPy's arithmetic, to be differentiated ({error})"
+        ) from None
+    if is_symbolic(density):
+        raise InputError("the spectral solver cannot take a free_energy in UFL: use NumPy")
+    for leaf in operands_first([density := as_term(density)]):
+        if isinstance(leaf, Known):
+            leaf.read = _flattened(leaf.read(), grid).copy
+    return Landscape(density, fields, SERIAL)
+
+
+def _flattened(values: Array, grid: Grid) -> Array:
+    try:
+        return np.broadcast_to(values, grid.shape).astype(float).ravel()
+    except ValueError:
+        raise InputError(f"free_energy holds an array that does not fit {grid.shape}") from None
+
+
+def potential_bulk(
+    potential: Potential, form: FormOfMu, old: Array, extrapolated: Array | None
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """One field's term and its slope. Both built-in potentials have a quadratic concave part."""
+    if form == "implicit":
+        return potential.derivative, potential.curvature
+    if form == "split" and extrapolated is not None:
+        concave_slope, concave = 0.0, potential.concave_derivative(extrapolated.reshape(old.shape))
+    else:
+        concave_slope = potential.concave_curvature(old) / 2
+        concave = potential.concave_derivative(0.0) + concave_slope * old
+    return (
+        lambda new: potential.convex_secant(new, old) + (concave + concave_slope * new),
+        lambda new: potential.secant_slope(new, old) + concave_slope,
+    )
+
+
+def mean_gradient(landscape: Landscape, form: FormOfMu, old: Array, is_bounded: bool) -> Bulk:
+    """The gradient at the step's end, or its mean on the line from the old fields to the new."""
+    rule = [(1.0, 1.0)] if form == "implicit" else line_rule(landscape.degree, is_bounded)
+    gradient, hessian = landscape.gradients, landscape.hessians
+
+    def total(program: Program, count: int, new: Array, power: int) -> Array:
+        sums = np.zeros((count, old[0].size))
+        for share, weight in rule:
+            if factor := weight * share**power:
+                u = new if share == 1 else old + share * (new - old)
+                for row, values in zip(sums, program(*u.reshape(len(u), -1)), strict=True):
+                    row += factor * values
+        return sums
+
+    count = len(old)
+    return Bulk(
+        lambda new: total(gradient, count, new, 0).reshape(old.shape),
+        lambda new: total(hessian, count**2, new, 1).reshape(count, *old.shape),
+    )
