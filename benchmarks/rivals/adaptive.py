@@ -9,15 +9,25 @@ from collections.abc import Callable
 import numpy as np
 
 TIMES = (20.0, 100.0, 1000.0, 10_000.0)
-_NEARLY_LINEAR = 0.04  # a tenth of the gap between the phases
 Solve = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 """From h, b and a guess of c, the c for which (c − b)/h = ∇·(M∇μ)."""
 
 
-def march(solve: Solve, energy: Callable[[np.ndarray], float], c: np.ndarray, tolerance: float):
-    """Prints the number of attempts, and the free energy at each of `TIMES`."""
-    times, values, dt, energies, attempts = [0.0], [c], 0.05, [], 0
-    for stop in TIMES:
+def march(
+    solve: Solve,
+    energy: Callable[[np.ndarray], float],
+    c: np.ndarray,
+    tolerance: float,
+    stops: tuple[float, ...] = TIMES,
+    dt: float = 0.05,
+    nearly_linear: float = 0.04,
+):
+    """Prints the number of attempts, and the free energy at each of `stops`.
+
+    `dt` is the first step, and `nearly_linear` a tenth of the gap between the phases.
+    """
+    times, values, energies, attempts = [0.0], [c], [], 0
+    for stop in stops:
         while times[-1] < stop * (1 - 1e-12):
             left = stop - times[-1]
             step = left / np.ceil(left / dt - 1e-9) if left < 4 * dt else dt
@@ -34,9 +44,10 @@ def march(solve: Solve, energy: Callable[[np.ndarray], float], c: np.ndarray, to
             new = guess
             for _ in range(4):
                 previous, new = new, solve(h, base, new)
-                if settled := np.abs(new - previous).max() < _NEARLY_LINEAR:
+                if settled := np.abs(new - previous).max() < nearly_linear:
                     break
-            error = np.std(new - guess) / np.std(new) * step / (t - times[0]) / tolerance
+            error = np.max(np.std(new - guess, axis=-1) / np.std(new, axis=-1))
+            error *= step / (t - times[0]) / tolerance
             error = error * (len(times) == 3) if settled else 8
             dt = step * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.2, 2)
             if error <= 1:

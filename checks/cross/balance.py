@@ -1,8 +1,6 @@
 """The mean of φ that a case must have. It obeys ∂ₜᵅm = supply(t) − k m, with m from the middle."""
 
-from math import gamma, pi
-
-import numpy as np
+from math import gamma
 
 from checks.cross.cases import PULSES, Case
 
@@ -10,7 +8,9 @@ from checks.cross.cases import PULSES, Case
 def final_mean(case: Case, first_mean: float, volume: float) -> float | None:
     """None if a supply is not known in closed form."""
     recipe, alpha = case.recipe, case.recipe.alpha
-    if recipe.flux == "of phi" or (recipe.flux == "constant" and not recipe.is_box):
+    if recipe.flux in ("of phi", "of mu") or (recipe.flux != "no" and not recipe.is_box):
+        return None
+    if recipe.held == "potential":
         return None
 
     def response(power: float, age: float = 1.0) -> float:
@@ -25,13 +25,6 @@ def final_mean(case: Case, first_mean: float, volume: float) -> float | None:
         "pulses": 10
         * sum(response(alpha, 1 - on) - response(alpha, 1 - off) for on, off in PULSES),
     }[recipe.source]
-    if recipe.flux == "constant":
-        gain += response(alpha) * case.length * _wall_area(case) / volume
+    if recipe.flux != "no":
+        gain += response(alpha) * case.length * case.wall_area / volume
     return case.middle + (first_mean - case.middle) * response(0) + gain * case.supply / case.rate
-
-
-def _wall_area(case: Case) -> float:
-    recipe, sides = case.recipe, case.sides
-    if recipe.periodic != "no":
-        return float(np.prod(sides[:-1]))
-    return float(np.prod(sides[1:])) * (2 * pi * sides[0] if recipe.axisymmetric else 1)

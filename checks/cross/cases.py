@@ -13,6 +13,7 @@ import numpy as np
 import tomli_w
 
 from checks.cross import files
+from checks.cross.energies import with_fields
 from checks.cross.recipes import Recipe
 
 Tables = dict[str, Any]
@@ -92,7 +93,7 @@ class Case:
 
     def tables(self) -> Tables:
         recipe = self.recipe
-        return {
+        tables = {
             "model": self._model(),
             "domain": self._domain()
             | {"refine": recipe.refine, "axisymmetric": recipe.axisymmetric},
@@ -101,13 +102,35 @@ class Case:
             "time": self._time(),
             "output": self._output(),
         }
+        if recipe.spherical:
+            tables["domain"]["spherical"] = True
+        if recipe.stop:
+            tables["time"] |= {"end": 2 * self.end, "stop": f"t >= {self.end} and max >= min"}
+        if recipe.parameters and not isinstance(mobility := tables["model"]["mobility"], list):
+            tables["parameters"] = {"half": 0.5, "twice": f"2*({mobility})"}
+            tables["model"]["mobility"] = "half*twice"
+        return tables if recipe.fields == "no" else with_fields(self, tables)
+
+    @property
+    def wall_area(self) -> float:
+        """Of the side of a box that has the flux."""
+        recipe, sides = self.recipe, self.sides
+        if recipe.periodic != "no":
+            return float(np.prod(sides[:-1]))
+        turning = 4 * pi * sides[0] ** 2 if recipe.spherical else 2 * pi * sides[0]
+        return float(np.prod(sides[1:])) * (
+            turning if recipe.spherical or recipe.axisymmetric else 1
+        )
 
     def write(self, folder: Path, tables: Tables | None = None) -> Path:
         """The case file, with the files that it names."""
         tables = tables or self.tables()
         folder.mkdir(parents=True, exist_ok=True)
-        for table in ("domain", "initial"):
-            if name := tables[table].get("file"):
+        for table in (
+            tables["domain"],
+            tables.get("initial") or tables["fields"]["phi"]["initial"],
+        ):
+            if name := table.get("file"):
                 files.write(folder / name, self.recipe)
         (path := folder / "case.toml").write_text(tomli_w.dumps(tables))
         return path
@@ -138,7 +161,7 @@ class Case:
         }
 
     def _model(self) -> Tables:
-        recipe, u = self.recipe, self._scaled_phi
+        recipe = self.recipe
         epsilon = self.stretch * self.length * sqrt(self.curvature)
         model = {
             "alpha": recipe.alpha,
@@ -156,12 +179,32 @@ class Case:
             everywhere = recipe.wetting == "all" and recipe.cell_shape != "extruded"
             model["contact_angles"] = ({"on_boundary": 110} if everywhere else {}) | {wall: 70}
         if recipe.flux != "no":
-            flux = self.supply * self.length
-            model["boundary_flux"] = {wall: f"{flux}" + f"*(1 - {u}^2)" * (recipe.flux == "of phi")}
+            model["boundary_flux"] = {wall: self._flux()}
+        if recipe.held == "value":
+            model["boundary_value"] = {wall: f"{self.middle} + {self.half_gap / 2}*t/{self.end}"}
+        if recipe.held == "potential":
+            model["boundary_potential"] = {wall: 0.05 * self.curvature * self.half_gap}
         return {key: value for key, value in model.items() if value is not None}
 
+    def _flux(self) -> str | Tables:
+        kind, u, flux = self.recipe.flux, self.scaled_phi, self.supply * self.length
+        mu = "mu" if self.recipe.fields == "no" else "mu_phi"
+        drive = f"{mu}/{self.curvature * self.half_gap}"
+        if kind == "total":
+            return {"flux": f"2 + tanh({u})", "total": flux * self.wall_area}
+        if kind == "adjusted":
+            return {
+                "flux": f"{flux}*sinh(v - {drive})",
+                "total": flux * self.wall_area,
+                "adjust": "v",
+            }
+        return (
+            f"{flux}"
+            + {"constant": "", "of phi": f"*(1 - {u}^2)", "of mu": f"*(1 - {drive})"}[kind]
+        )
+
     @property
-    def _scaled_phi(self) -> str:
+    def scaled_phi(self) -> str:
         return f"((phi - {self.middle})/{self.half_gap})"
 
     def _potential(self) -> Tables | None:
@@ -180,7 +223,7 @@ class Case:
         return {"kind": "custom", **parts, "bounds": [0, 1], "phases": [0.144794, 0.855206]}
 
     def _mobility(self) -> Any:
-        recipe, u = self.recipe, self._scaled_phi
+        recipe, u = self.recipe, self.scaled_phi
         size = self.length**2 / self.curvature / UNITS[recipe.units][1] ** recipe.alpha
         size *= 1e-3 if recipe.flow == "strong" else 1
         return {
@@ -266,7 +309,9 @@ class Case:
         recipe, end, steps = self.recipe, self.end, self.steps
         uneven = np.cumsum(np.random.default_rng(recipe.seed).uniform(0.6, 1, steps))
         energy = self.curvature * self.half_gap**2 * (8 * self.length) ** recipe.dimension
-        energy *= self.length ** (recipe.axisymmetric - (recipe.shape in ("sphere", "shell")))
+        energy *= self.length ** (
+            recipe.axisymmetric + 2 * recipe.spherical - (recipe.shape in ("sphere", "shell"))
+        )
         usual, tuned = {
             "adaptive": ({"tolerance": 3e-3}, {"dt_max": end / 3, "max_ratio": 1.5}),
             "uniform": ({"dt": end / steps}, {}),
@@ -292,7 +337,7 @@ class Case:
         if not recipe.more_output:
             return {}
         is_plain = recipe.potential in ("default", "double_well", "flory_huggins")
-        is_plain &= recipe.mobility == "constant" and not recipe.is_driven
+        is_plain &= recipe.mobility == "constant" and recipe.fields == "no" and not recipe.is_driven
         return {
             "times": [0.37 * self.end],
             "every": 50,

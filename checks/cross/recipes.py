@@ -36,6 +36,12 @@ class Recipe:
     tuned_steps: bool = False
     more_output: bool = False
     units: str = "ordinary"
+    fields: str = "no"
+    ramp: bool = False
+    parameters: bool = False
+    held: str = "no"
+    spherical: bool = False
+    stop: bool = False
 
     @property
     def dimension(self) -> int:
@@ -57,16 +63,18 @@ class Recipe:
 
     @property
     def is_driven(self) -> bool:
-        return self.reaction or (self.source, self.flux, self.flow) != ("no",) * 3
+        return self.reaction or (self.source, self.flux, self.flow, self.held) != ("no",) * 4
 
     @property
     def suits_spectral(self) -> bool:
         return (
             self.is_box
-            and not self.axisymmetric
-            and self.potential in ("default", "double_well", "flory_huggins")
+            and not (self.axisymmetric or self.spherical)
+            and (
+                self.potential in ("default", "double_well", "flory_huggins") or self.fields != "no"
+            )
             and self.mobility == "constant"
-            and self.wetting == self.flux == "no"
+            and self.wetting == self.flux == self.held == "no"
         )
 
 
@@ -134,6 +142,20 @@ def draw(seed: int) -> Recipe:
         pick("start", {"drop": 4, "smooth": 2, "sharp": 1})
     elif made["potential"] in ("flory_huggins", "logarithmic") and made["degree"] > 1 and may_drive:
         pick("start", {start: 1, "rough": 1})
+
+    # A quarter of the cases draw from the keys that go beyond one field and its fluxes.
+    if seed % 4 == 3 and may_drive:
+        pick("span", {"brief": 1, "longer": 1})
+        if pick("fields", {"no": 2, "one": 1, "relaxing": 3, "coupled": 3}) != "no":
+            made["extrapolation"] = "variable"
+            chance("ramp", 0.3)
+        chance("parameters", 0.5)
+        fluxes = {"no": 5, "of mu": 1, "total": is_box, "adjusted": is_box}
+        has_a_flux = pick("flux", fluxes, has_walls) != "no"
+        pick("held", {"no": 2, "value": 1, "potential": 1}, has_walls and not has_a_flux)
+        if chance("spherical", 0.4, shape == "interval" and not wraps and is_fem):
+            made["axisymmetric"] = False
+        chance("stop", 0.3, is_adaptive)
     return Recipe(**made)
 
 
@@ -146,5 +168,7 @@ def is_possible(recipe: Recipe) -> bool:
     ):
         return False
     may_flow = recipe.has_room_for_a_flow
-    has_no_wall_terms = recipe.wetting == recipe.flux == "no"
+    if (recipe.spherical and recipe.shape != "interval") or (recipe.ramp and recipe.fields == "no"):
+        return False
+    has_no_wall_terms = recipe.wetting == recipe.flux == recipe.held == "no"
     return (recipe.flow == "no" or may_flow) and (recipe.has_walls or has_no_wall_terms)

@@ -58,6 +58,7 @@ class Trial:
         if status == "done":
             return "finished"
         words = {key for table in self._case.tables().values() for key in table} | {"initial"}
+        words |= self._case.tables().get("fields", {}).get("phi", {}).keys()
         reason = message.partition("case.toml: ")[2]
         keys = "|".join(word.replace("_", ".") for word in words)
         if status == "refused" and re.search(rf"\b({keys})\b", reason):
@@ -68,7 +69,10 @@ class Trial:
 
     def mass_balance(self) -> str:
         recipe, means = self._recipe, self.outcome.run.diagnostics["mass"] / self._volume
-        if not (recipe.reaction or (recipe.source, recipe.flux) != ("no", "no")):
+        if recipe.fields == "coupled":
+            _judge(np.ptp(self.outcome.run.diagnostics["mass_eta"]) / self._volume, _ROUNDING)
+        is_open = recipe.reaction or recipe.held == "potential"
+        if not (is_open or (recipe.source, recipe.flux) != ("no", "no")):
             return _judge(np.ptp(means) / self._case.half_gap, _ROUNDING)
         if (right := final_mean(self._case, means[0], self._volume)) is None:
             return "not known"

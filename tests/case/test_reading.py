@@ -106,7 +106,7 @@ def test_settings_displace_what_no_longer_fits(case_file):
 
 def test_every_template_is_a_valid_case():
     templates = list((files("tfch_fem") / "templates").iterdir())
-    assert len(templates) == 5
+    assert len(templates) == 6
     for path in templates:
         assert load_case(path).model.alpha == tomllib.loads(path.read_text())["model"]["alpha"]
 

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import box, built, field
+from problems import built
 from scipy.optimize import brentq
 
 import tfch_fem as tf
@@ -46,10 +46,3 @@ def test_a_regular_solution_has_its_binodal():
     )
     low = brentq(lambda c: np.log(c / (1 - c)) + 3 * (1 - 2 * c), 1e-3, 0.3)
     np.testing.assert_allclose(potential.wells, (low, 1 - low), atol=1e-5)
-
-
-def test_a_potential_with_a_field_is_refused_by_name():
-    mesh = box(4)
-    for factor in (field(mesh, lambda x: 1 + x), 1 + fd.SpatialCoordinate(mesh)[0]):
-        with pytest.raises(tf.InputError, match="potential may depend on phi and Constants alone"):
-            tf.SplitPotential(lambda u: u**4 / 4, lambda u, factor=factor: -factor * u * u / 2)

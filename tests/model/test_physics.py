@@ -140,3 +140,32 @@ def test_constants_and_numpy_scalars_serve_as_numbers_and_are_not_frozen_in_sile
     epsilon.assign(0.1)
     with pytest.raises(tf.InputError, match="epsilon has changed"):
         solver.advance(1e-4)
+
+
+@pytest.mark.parametrize("kind", ["built in", "custom"])
+def test_a_solution_above_its_critical_temperature_only_diffuses(kind):
+    """F″(0) = ½, so a small wave decays at the rate k²(½ + ε²k²)."""
+    potential = tf.FloryHuggins(1, 0.5)
+    if kind == "custom":
+        entropy = lambda u: ((1 + u) * fd.ln(1 + u) + (1 - u) * fd.ln(1 - u)) / 2  # noqa: E731
+        potential = tf.SplitPotential(entropy, lambda u: -u * u / 4)
+    model = tf.CahnHilliard(1, 0.1, potential=potential)
+    solver = tf.FEMSolver(model, field(box(100), lambda x: 1e-3 * fd.cos(fd.pi * x)))
+    finish(solver, tf.UniformSteps(0.2, 0.004))
+    right = 1e-3 * np.exp(-0.2 * np.pi**2 * (0.5 + 0.01 * np.pi**2))
+    assert solver.extremes()[1] == pytest.approx(right, rel=1e-3)
+    with pytest.raises(tf.InputError, match="contact_angles need a potential with two phases"):
+        tf.CahnHilliard(1, 0.1, potential=potential, contact_angles={1: 60})
+
+
+def test_a_potential_follows_its_function():
+    """At rest μ = φ − T is uniform, for F = φ²/2 − Tφ and a negligible ε."""
+    temperature = field(mesh := box(100), lambda x: x)
+    potential = tf.SplitPotential(lambda u: u * u / 2, lambda u: -temperature * u)
+    solver = tf.FEMSolver(
+        tf.CahnHilliard(1, 1e-5, potential=potential), field(mesh, lambda x: 0 * x)
+    )
+    for end, slope in ((5, 1), (10, -2)):
+        temperature.interpolate(slope * fd.SpatialCoordinate(mesh)[0])
+        finish(solver, tf.AdaptiveSteps(end, 1e-2))
+        assert solver.extremes() == pytest.approx((-abs(slope) / 2, abs(slope) / 2), rel=1e-3)

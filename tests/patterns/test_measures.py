@@ -34,7 +34,10 @@ def discs(x, y, periodic=True):
 def on(mesh, formula, axisymmetric=False):
     points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.points.shape[1])])
     values = {"phi": formula(*mesh.points.T)}
-    return MeshField(Piece(points, mesh.cells, mesh.cell_type, values, mesh.masters), axisymmetric)
+    return MeshField(
+        Piece(points, mesh.cells, mesh.cell_type, values, mesh.masters),
+        "axisymmetric" if axisymmetric else None,
+    )
 
 
 def jiggled(mesh):

@@ -30,8 +30,9 @@ def given_in(table):
     for key in table.model_fields_set:
         yield type(table), key, None
         value = getattr(table, key)
-        if isinstance(value, schema.Table):
-            yield from given_in(value)
+        for inner in value.values() if isinstance(value, dict) else [value]:
+            if isinstance(inner, schema.Table):
+                yield from given_in(inner)
         for word in value if isinstance(value, list) else [value]:
             if isinstance(word, str):
                 yield type(table), key, word

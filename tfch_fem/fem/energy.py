@@ -44,8 +44,8 @@ class FreeEnergy:
             for wall, angle in phases.contact_angles.items():
                 strength = fd.Constant(phases.surface_tension * cos(radians(angle)))
                 self._walls.append((partial(wetting, strength, self.potential.wells), walls[wall]))
-        densities = self.density, *(density for density, _ in self._walls)
-        self.is_timed = any(holds_any(density(fields), [self.time]) for density in densities)
+        values = [self.density(fields), *(density(fields) for density, _ in self._walls)]
+        self.is_timed = any(holds_any(value, [self.time]) for value in values)
         self.is_bounded = False
         # The energy law needs the density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)

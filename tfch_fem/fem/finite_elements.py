@@ -112,7 +112,7 @@ class FiniteElements(Discretisation):
             if wants_matrix := _wants_matrix(options.parameters):
                 self.newton: BlockNewton | PlainNewton = PlainNewton(terms, parameters, prefix)
             else:
-                self.newton = BlockNewton(BlockSystem(terms, self.rates.blocks), options)
+                self.newton = BlockNewton(self._block_system, options)
         may_fall_back = bool(self.confinement) or (is_default and not wants_matrix)
         self._fallback = Fallback(self.newton, terms, may_fall_back)
 
@@ -155,6 +155,8 @@ class FiniteElements(Discretisation):
         if terms.following:
             terms.following.prepare(old + jump, mu)
         guess = Guess(jump, mu, source, problem.accuracy, problem.units)
+        if problem.is_rough:
+            return Trial(problem.dt, self._block_system.rough_jump(guess).ravel(), 1, 1)
         solution = self._solve_equations(guess, is_cut_short=defined_share < 1)
         # An inexact solve leaks mass, so each field is shifted to have the mass that it should.
         shift, masses = self._masses.restored(
@@ -302,6 +304,10 @@ class FiniteElements(Discretisation):
     def _adjusted_now(self) -> dict[str, float]:
         balances = self._terms.following.balances if self._terms.following else ()
         return {balance.column: float(balance.unknown) for balance in balances}
+
+    @cached_property
+    def _block_system(self) -> BlockSystem:
+        return BlockSystem(self._terms, self.rates.blocks)
 
     @cached_property
     def _saturation(self) -> Saturation:

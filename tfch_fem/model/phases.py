@@ -91,6 +91,11 @@ def _polished(density: Density, guess: Pair, reach: float) -> Pair | None:
             return None
     if not density((low + high) / 2 - gap / 9) > density(low) + slope * gap * (1 / 2 - 1 / 9):
         return None
+    # Equal steps could be in time with the sawtooth of a formula's rounding errors.
+    points = np.linspace(low, high, 65) + 1e-3 * gap * np.sin(np.pi * np.arange(65) ** 2 / 64)
+    heights = np.array([density(phi) - slope * (phi - low) for phi in points])
+    if not np.abs(np.diff(heights, 2)).max() < 0.3 * np.ptp(heights):  # it is only rounding
+        return None
     return _rounded(density, low, gap), _rounded(density, high, gap)
 
 

@@ -122,6 +122,10 @@ class System:
         return any(each.is_driven for each in self.fields)
 
     @property
+    def has_held_walls(self) -> bool:
+        return any(each.held_values or each.held_potentials for each in self.fields)
+
+    @property
     def rules(self) -> list[Rule]:
         """All that the user has given as terms."""
         rules: list[Any] = [self.density, *self.mobility.values(), *self.wall_energies.values()]

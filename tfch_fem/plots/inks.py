@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 from tfch_fem.arrays import Array
 
 _INKS = "#f7cf5c", "#3d9be0", "#e8534a", "#4cba72", "#b06fd6", "#5ad1d6", "#a87850", "#f59ac8"
+_OPACITY = 0.9
 
 
 class Inks:
@@ -18,12 +19,12 @@ class Inks:
         self.colours = {name: to_rgb(_INKS[i % len(_INKS)]) for i, name in enumerate(ranges)}
 
     def to_rgba(self, values: Array) -> Array:
-        """The last axis of `values` is that of the fields. Where inks overlap, they mix."""
+        """The last axis of `values` is that of the fields. Later inks lie over earlier ones."""
         low, high = np.array(list(self.ranges.values())).T
         shares = ((values - low) / np.where(high > low, high - low, np.inf)).clip(0, 1)
         colours = np.ones((*values.shape[:-1], 4))
         for index, ink in enumerate(self.colours.values()):
-            colours[..., :3] *= 1 - shares[..., index, None] * (1 - np.array(ink))
+            colours[..., :3] += _OPACITY * shares[..., index, None] * (ink - colours[..., :3])
         return colours
 
     def get_clim(self) -> tuple[float, float]:

@@ -46,6 +46,8 @@ class Attempt:
     """The form that μ must have. By default, the scheme chooses."""
     closeness: float = 1.0
     """The share of the usual error that the solve may leave."""
+    is_rough: bool = False
+    """Whether only the order of magnitude of its jump is wanted."""
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class StepProblem:
     """For each field, the error that is as bad as an error of 1 in the first."""
     is_open: list[bool]
     """Whether a field's mass can change. If not, the mean of its `past` is a rounding error."""
+    is_rough: bool
+    """If so, the preconditioner's guess of the jump will do, which no long step can make fail."""
 
 
 @dataclass(frozen=True)

@@ -29,13 +29,12 @@ _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 class FieldProblem:
     """A `Problem` whose array holds one field after another."""
 
-    may_jump = False
-
     def __init__(self, space: Discretisation) -> None:
         self.space, self.system, self._integrals = space, space.system, space.integrals
         self.comm, self.forcing, self._fields = space.comm, space.forcing, space.system.fields
         self.orders = sorted(each.alpha for each in self._fields)
         self.require_unchanged = space.require_unchanged
+        self.may_jump = any(each.held_potentials for each in self._fields)
         self.last_form: FormOfMu = "split"
         self._time = 0.0
         self._note_the_field()
@@ -91,6 +90,7 @@ class FieldProblem:
             accuracy=accuracies[0] if attempt.tolerance else None,
             units=[accuracy / accuracies[0] for accuracy in accuracies],
             is_open=self._is_open,
+            is_rough=attempt.is_rough,
         )
         return space.solve(step)
 
@@ -153,6 +153,8 @@ class FieldProblem:
 
     def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
         """Only a potential has a concave part to extrapolate."""
+        if self.system.has_held_walls and not attempt.scheme.recent:
+            return "implicit"  # at its midpoint, a field would ring about a wall's new value
         form = attempt.scheme.form_of_mu(partial(self._is_long, attempt), self._norm_squared)
         return "midpoint" if form == "split" and not self.system.potential else form
 

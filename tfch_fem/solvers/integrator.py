@@ -102,11 +102,9 @@ class Integrator:
             attempt = guard.before_solve(self, attempt)
         return self.problem.solve(attempt)
 
-    def probe(
-        self, scheme: Scheme, dt: float, time: float, tolerance: float | None = None
-    ) -> Trial:
+    def probe(self, scheme: Scheme, dt: float, time: float, is_rough: bool = False) -> Trial:
         """A step that will not be taken, with the data at `time`. By default, solved in full."""
-        return self.solve(Attempt(scheme, self.history, dt, self.dt, time, time, tolerance))
+        return self.solve(Attempt(scheme, self.history, dt, self.dt, time, time, is_rough=is_rough))
 
     def state(self) -> State:
         self.edits.honour(self)

@@ -185,6 +185,7 @@ def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
         guards = [RangeGuard(space), *guards, ResolutionGuard(space)]
     if space.system.is_driven or space.forcing:
         guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), *guards]
-        if scheme.is_multistep:  # any other takes the data at one point, so a jump does no harm
+        # A scheme of one step takes the data at one point, so only a wall's jump can harm it.
+        if scheme.is_multistep or space.system.has_held_walls:
             guards.append(SuddenDataGuard())
     return guards

@@ -106,6 +106,10 @@ class Collocation(Discretisation):
             bounds = self.confinement.each[index] if self.confinement else None
             if bounds and field.source and field.conserved and not field.reaction:
                 bounds.require_room_for(means[index], self._means[index])
+        if problem.is_rough:
+            return Trial(
+                problem.dt, self._step(problem).rough_jump(problem.first_guess).ravel(), 1, 1
+            )
         jump, nonlinear, linear = self._solve_equations(problem)
         jump = jump.reshape(old.shape)
         room = self.confinement.room(old + jump) if self.confinement else np.ones((len(old), 1))
@@ -151,9 +155,7 @@ class Collocation(Discretisation):
         if self._symmetric:
             accuracy = tolerance, target, rounding
             return self._symmetric.solve(problem, field.u[0], field.coefficients[0], *accuracy)
-        bulk = self._bulk(problem.form, problem.time, field.u, problem.extrapolated)
-        step = CoupledStep(self.system, self.grid, field, self._terms, bulk, problem)
-        guess, rounding = problem.first_guess, 10 * rounding
+        step, guess, rounding = self._step(problem), problem.first_guess, 10 * rounding
         if target and not (inside or self._terms.reacting or self._terms.carried):
             gaps = np.divide([scale.gap for scale in self.scales], problem.units)
             if mixed := step.mix(self._mixer, guess, target, rounding, REACH * gaps.min()):
@@ -164,6 +166,10 @@ class Collocation(Discretisation):
             if inside and inside.is_at_a_shared_edge(old):
                 raise StepFailure(SHARED_EDGE) from None
             raise
+
+    def _step(self, problem: StepProblem) -> CoupledStep:
+        bulk = self._bulk(problem.form, problem.time, self._field.u, problem.extrapolated)
+        return CoupledStep(self.system, self.grid, self._field, self._terms, bulk, problem)
 
     def _bulk(self, form: FormOfMu, time: float, old: Array, extrapolated: Array | None) -> Bulk:
         if potential := self.system.potential:

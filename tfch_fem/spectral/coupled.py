@@ -55,6 +55,11 @@ class CoupledStep:
         self._past = self._forward(problem.past / np.array(problem.weights)[:, None])
         self._velocities = {index: terms.velocity(index, problem.time) for index in terms.carried}
 
+    def rough_jump(self, jump: Array) -> Array:
+        """After one step of the preconditioned iteration."""
+        rows, mu = self._residual(jump)
+        return jump - self._nodal(self._linearised(jump, mu, None, None)[0] * rows)
+
     def mix(
         self, mixer: Anderson, jump: Array, target: float, rounding: float, reach: float
     ) -> Solution | None:

@@ -85,6 +85,11 @@ class BlockSystem:
         unknowns[: len(blocks)] = ordered(guess.jump) / units
         return unknowns.ravel()
 
+    def rough_jump(self, guess: Guess) -> Array:
+        """After one step of the preconditioned iteration."""
+        self.residual(unknowns := self.pose(guess), error := np.empty(self.size))
+        return self.change_of_fields(unknowns - error)
+
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.operators.total(np.array([values @ values]))[0]))
 

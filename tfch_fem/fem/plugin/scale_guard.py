@@ -15,6 +15,6 @@ class ScaleGuard(Guard):
         """Rough steps over the whole run show, once, how far each field will move."""
         if not (control and self._fields.needs_foresight):
             return
-        for jump in rough_jumps(integrator, control.end, tolerance=None):
+        for jump in rough_jumps(integrator, control.end):
             self._fields.foresee(jump)
         self._fields.needs_foresight = False

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
+
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.parallel import extremes
@@ -11,8 +13,6 @@ from tfch_fem.solvers.attempts import ErrorControl
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
-
-_ROUGH = 0.1  # as a tolerance; a long step that is not convex is then soon given up
 
 
 class RangeGuard(Guard):
@@ -27,8 +27,11 @@ class RangeGuard(Guard):
         if not (control and any(scale.is_unproven for scale in space.scales)):
             return
         changes = [0.0] * len(space.scales)
-        for jump in rough_jumps(integrator, control.end, _ROUGH):
-            sizes = (extremes(space.comm, abs(part))[1] for part in jump.reshape(space.shape))
+        for jump in rough_jumps(integrator, control.end):
+            sizes = (
+                extremes(space.comm, np.nan_to_num(abs(part), posinf=0))[1]
+                for part in jump.reshape(space.shape)
+            )
             changes = list(map(max, changes, sizes))
         for scale, change in zip(space.scales, changes, strict=True):
             if scale.is_unproven:
@@ -45,11 +48,11 @@ class RangeGuard(Guard):
             self._space.find_scales()
 
 
-def rough_jumps(integrator: Integrator, end: float, tolerance: float | None) -> Iterator[Array]:
+def rough_jumps(integrator: Integrator, end: float) -> Iterator[Array]:
     """Those of single steps over the whole run, with the data at their most unlike times."""
     forcing, scheme = integrator.problem.forcing, backward_euler(integrator.history.size)
     for time in dict.fromkeys([end, *(forcing.furthest_times(end) if forcing else ())]):
         for dt in (end, end / 100):
             with suppress(StepFailure):
-                yield integrator.probe(scheme, dt, time, tolerance).jump
+                yield integrator.probe(scheme, dt, time, is_rough=True).jump
                 break
