@@ -8,7 +8,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.domain.nodes import bounding_box, node_positions
 from tfch_fem.fem.nonlinear.preconditioner import Block, helmholtz
-from tfch_fem.model.couplings import strongest_coupling
+from tfch_fem.model.couplings import coupling_range
 from tfch_fem.model.noise import noise_at
 from tfch_fem.solvers.growth import Linearisation
 
@@ -48,7 +48,7 @@ class ElementLinearisation(Linearisation):
         self._weights = np.array(self._slopes)[:, None] / self._slopes[0]
         self.rounding = _ROUNDING * self._slopes[0]
         means = {pair: weak.mobility.mean(*pair) for pair in weak.system.mobility}
-        coupling = strongest_coupling(means, len(u))
+        coupling = coupling_range(means, len(u))[1]
         self._mobilities = [
             max(coupling * block.mobility() / inertia, 1e-100)
             for block, inertia in zip(self._blocks, inertias, strict=True)

@@ -96,13 +96,14 @@ def mean_eigenvalue(entry: float | Array) -> float:
     return float(np.trace(entry)) / len(entry) if isinstance(entry, np.ndarray) else entry
 
 
-def strongest_coupling(means: Mapping[Pair, float], count: int) -> float:
-    """The least multiple of a table's diagonal that is no smaller than the table."""
+def coupling_range(means: Mapping[Pair, float], count: int) -> tuple[float, float]:
+    """The closest multiples of a table's diagonal that the table lies between."""
     matrix = np.eye(count)
     for (i, j), mean in means.items():
         if i != j and (scale := sqrt(means[i, i] * means[j, j])):
             matrix[i, j] = np.clip(mean / scale, -1, 1)
-    return float(np.linalg.eigvalsh(matrix)[-1])
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    return float(eigenvalues[0]), float(eigenvalues[-1])
 
 
 def _entries(name: str, given: Mapping[str, Any]) -> Iterator[tuple[str, Pair, Any]]:

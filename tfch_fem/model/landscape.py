@@ -56,6 +56,18 @@ class Landscape:
         """For each field, the least second derivative by it at any node."""
         return [extremes(self._comm, np.nan_to_num(c))[0] for c in self._curvatures(*u)]
 
+    def concavities(self, u: Array, units: Sequence[float]) -> list[float]:
+        """Numbers c such that the second derivative plus diag(c) is positive at every node.
+
+        They come from Gershgorin's circles, with each field in its unit.
+        """
+        entries, count, bounds = self.hessians(*u), len(u), []
+        for i in range(count):
+            row = entries[i * count : (i + 1) * count]
+            others = sum(np.abs(row[j]) * (units[j] / units[i]) for j in range(count) if j != i)
+            bounds.append(max(extremes(self._comm, np.asarray(others - row[i]))[1], 0.0))
+        return bounds
+
     def scales(self, equations: Sequence[FieldEquation], u: Array, is_fixed: bool) -> list[Scale]:
         """From the initial fields, and from the energy along each one's axis through their means.
 

@@ -10,6 +10,7 @@ LEAST_SHARE = 1e-6
 """Of a field's range: a smaller variation is no longer followed to the tolerance."""
 SHARE_FROM_REST = 1e-3
 """The same, of the change that is foreseen for a field that starts uniform."""
+_OVERSHOOT = 0.05
 
 
 @dataclass
@@ -34,6 +35,14 @@ class Scale:
     def softness(self, values: Array) -> Array:
         """1 midway between the phases, where a disturbance costs least, and nearly 0 in them."""
         return (4 * (values - self.low) * (self.high - values) / self.gap**2).clip(min=0.01)
+
+    def near(self, old: Array, jump: Array) -> Array:
+        """A guess of a jump, cut where it would leave the range far behind.
+
+        Out there a polynomial energy may have false solutions, which a close guess would hide.
+        """
+        margin = _OVERSHOOT * self.gap
+        return jump.clip(self.low - margin - old, self.high + margin - old)
 
     def include(self, low: float, high: float) -> None:
         """Widen the range to values that the field has taken."""

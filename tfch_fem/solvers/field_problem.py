@@ -69,6 +69,8 @@ class FieldProblem:
         scheme, space, dt = attempt.scheme, self.space, attempt.dt
         u, predictor = space.values(), scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
         guess = scheme.recent.combined(predictor).reshape(u.shape)
+        if space.landscape and attempt.tolerance:
+            guess = np.array([s.near(a, b) for s, a, b in zip(space.scales, u, guess, strict=True)])
         if space.confinement:
             guess = space.confinement.first_guess(u, guess)
         self.last_form = form = attempt.form or self._form_of_mu(attempt)

@@ -32,6 +32,7 @@ from tfch_fem.spectral.grid_checkpoint import GridStorage
 from tfch_fem.spectral.system import Solution
 
 _MIXING_DEPTH = 12
+_PATIENCE = 6  # failures of mixing in a row that are answered by a shorter step
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Collocation(Discretisation):
         self._terms = terms = DrivingTerms(system, grid, self.scales)
         this = weakref.proxy(self)  # so that a dropped solver is freed at once
         self.rates = GridRates(this, grid, terms, lambda u, time: this._curvatures(u, time))
-        self._symmetric = None
+        self._symmetric, self._mixing_failures = None, 0
         if system.potential and not (terms.reacting or terms.carried):
             bounds = self.confinement.each[0] if self.confinement else None
             self._symmetric = StepEquations(system, grid, bounds)
@@ -159,7 +160,11 @@ class Collocation(Discretisation):
         if target and not (inside or self._terms.reacting or self._terms.carried):
             gaps = np.divide([scale.gap for scale in self.scales], problem.units)
             if mixed := step.mix(self._mixer, guess, target, rounding, REACH * gaps.min()):
+                self._mixing_failures = 0
                 return mixed
+            if (failures := self._mixing_failures) < _PATIENCE:
+                self._mixing_failures = failures + 1
+                raise StepFailure("Anderson mixing did not converge")
         try:
             return step.solve(guess, inside, 0.0 if target else tolerance, target / 3, rounding)
         except StepFailure:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.couplings import strongest_coupling
+from tfch_fem.model.couplings import coupling_range
 from tfch_fem.solvers.discretisation import Discretisation, Waves
 from tfch_fem.solvers.growth import Linearisation
 from tfch_fem.spectral.driving_arrays import DrivingTerms
@@ -70,7 +70,7 @@ class SpectralLinearisation(Linearisation):
         self._scales, system = np.sqrt(grid.multiplicity), space.system
         self._stiffness = cast(GridField, space.integrals).stiffness
         mobility: Any = system.mobility
-        coupling = strongest_coupling(mobility, len(u))
+        coupling = coupling_range(mobility, len(u))[1]
         self._conserved = [index for index in indices if system.fields[index].conserved]
         self._dual = np.ones((len(u), *grid.eigenvalues.shape))
         self._dual[self._conserved] = grid.inverse_eigenvalues

@@ -34,7 +34,10 @@ _DEFAULTS = {
 }
 _OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
 _TOLERANCE = 1e-6  # of the step's jump
+_THOROUGH = _DEFAULTS["snes_max_it"], _DEFAULTS["ksp_max_it"]
+_BRIEF = 4, 15  # the same two limits, where a shorter step is the cheaper remedy
 _CHEAP_ITERATIONS = 5
+_PATIENCE = 6  # failures of mixing in a row that are answered by a shorter step
 _NEAR = 0.03  # of the unknowns
 _REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
 
@@ -56,7 +59,9 @@ class BlockNewton:
         self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
         self._set_up_newton()
         self._mixing: Any = None
-        self._mixing_has_failed = False
+        self._mixing_failures = 0
+        # With a free energy, the first step may be far too long, and Newton's method is dear.
+        self._patience = 1 if system.weak.system.two_phases else _PATIENCE
         if not (steering_options(given) or system.weak.confinement):
             self._set_up_mixing(observers)
 
@@ -72,15 +77,18 @@ class BlockNewton:
         system, unknowns, accuracy = self._system, self._unknowns, start.accuracy
         guess = system.pose(start)
         self._target = (accuracy or 0.0) * sqrt(system.weak.space.dim() * len(start.units))
+        if self._mixing and self._patience > 1:
+            is_brief = accuracy and self._mixing_failures < self._patience
+            self.snes.max_it, self.snes.ksp.max_it = _BRIEF if is_brief else _THOROUGH
         if accuracy and self._mixing:
             self._mixing.atol = self._target
             self._solve_with(self._mixing, self._mixing_options, guess)
             if self._mixing.getConvergedReason() > 0:
-                self._mixing_has_failed, count = False, self._mixing.getIterationNumber()
+                self._mixing_failures, count = 0, self._mixing.getIterationNumber()
                 return Solution(*system.solution_at(unknowns.array_r), count, count)
             is_lost = not self._mixing.getFunctionNorm() <= self._target
-            if is_lost and system.weak.form != "split" and not self._mixing_has_failed:
-                self._mixing_has_failed = True
+            if is_lost and system.weak.form != "split" and self._mixing_failures < self._patience:
+                self._mixing_failures += 1
                 raise_if_diverged(self._mixing, StepTooLong)
         solution = self._solve_by_newton(guess)
         if self._stopped_early:

@@ -47,8 +47,11 @@ class Fallback:
             reason = str(failure)
         else:
             self._spell = 0
+            if len(guess.jump) > 1:  # their factors are so dear that only failures in a row count
+                self._failures = 0
             return solution
-        self._direct.snes.max_it = self._usual.snes.max_it
+        if self._weak.system.two_phases or not guess.accuracy:  # or its limit is a brief one
+            self._direct.snes.max_it = self._usual.snes.max_it
         solution = self._direct.solve(guess)
         self._remaining = self._spell = min(2 * self._spell or 1, _LONGEST_SPELL)
         if not self._has_told:

@@ -6,12 +6,16 @@ step. A look costs a few steps' work. It starts afresh each time, so that all th
 to step is a few numbers.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from math import exp, inf, log, sqrt
+from typing import cast
 
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.couplings import coupling_range
+from tfch_fem.model.system import Pair
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, PendingStep, Trial
 from tfch_fem.solvers.field_problem import FieldProblem
@@ -167,6 +171,9 @@ class InstabilityGuard(Guard):
             memory.rate = memory.is_hidden = 0.0
         if not is_due or self._is_short(dt, reach):
             return
+        if move < 10 * _MOVED and self._is_short_here(trial, reach):
+            memory.rate = memory.is_hidden = 0.0
+            return
         vouched = dt * _power(_FORESIGHT, 1 / self._alpha)
         if is_busy:
             vouched = max(vouched, memory.vouched)
@@ -233,6 +240,25 @@ class InstabilityGuard(Guard):
             return False
         fastest = phases.spinodal_rate * self._space.rates.greatest_mobility(0)
         return fastest < (reach / dt) ** self._alpha
+
+    def _is_short_here(self, trial: Trial, reach: float) -> bool:
+        """The same for any free energy, by its most concave place at the step's end."""
+        space, system = self._space, self._problem.system
+        if self._has_a_reaction or not space.landscape or system.wall_energies:
+            return False
+        count, u = space.shape[0], space.values() + trial.jump.reshape(space.shape)
+        if not all(isinstance(kappa, float) for kappa in system.kappa.values()):
+            return False
+        softening = coupling_range(cast(Mapping[Pair, float], system.kappa), count)[0]
+        coupling = count if len(system.mobility) > count else 1
+        concavities = space.landscape.concavities(u, [scale.gap for scale in space.scales])
+        for i, (field, c) in enumerate(zip(system.fields, concavities, strict=True)):
+            fastest, allowed = coupling * space.rates.greatest_mobility(i) * c, 1.0
+            if field.conserved and c:
+                fastest, allowed = fastest * c, 4 * softening * system.kappa[i, i]
+            if not fastest < allowed * (reach / trial.dt) ** field.alpha:
+                return False
+        return True
 
     def _changes(self, jump: Array) -> tuple[float, float]:
         """The size of a jump, and of the part of it that is not a conserved field's mean."""
