@@ -40,13 +40,13 @@ demos: ## Every demo at full size: about an hour
 	for study in flower coarsening means varying_mean thin_film; do \
 	    $(RUN) python demos/paper.py $$study || exit; done
 	$(RUN) python demos/paper.py flower --method fem
-	$(RUN) python demos/pfhub.py 1a 1b 1c 1d
+	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
 	for script in decay drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
-	for case in sphere particle shear thread; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	for case in sphere particle shear thread three_phases quench electrode; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
-	for script in speed mobilities scaling size iterations messages resolution gradient; \
+	for script in speed fields mobilities scaling size iterations messages resolution gradient; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-accuracy: ## Seconds against error, for both schemes: about 10 minutes
@@ -66,6 +66,7 @@ bench-long: ## 20,000 steps, and the work-precision plot
 
 bench-rivals: build/fipy ## Needs Debian 12's python3-dolfinx
 	$(RUN) python benchmarks/pfhub_race.py --fipy build/fipy/bin/python --dolfinx /usr/bin/python3
+	$(RUN) python benchmarks/precipitates_race.py --dolfinx /usr/bin/python3
 
 build/fipy:
 	python3 -m venv $@ && $@/bin/pip install fipy || { rm -rf $@; exit 1; }

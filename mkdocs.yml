@@ -55,11 +55,13 @@ nav:
       - fitting.md
       - gradients.md
       - scheme.md
+      - fields.md
       - symptoms.md
       - api.md
   - Demos:
       - gallery.md
       - Other domains: [demos/plate.md, demos/sphere.md, demos/bracket.md, demos/drop.md, demos/pfhub.md]
+      - Several fields: [demos/three_phases.md, demos/precipitates.md, demos/quench.md, demos/electrode.md]
       - Fluxes and flows: [demos/particle.md, demos/shear.md, demos/thread.md]
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]

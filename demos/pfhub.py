@@ -6,7 +6,7 @@ from common import DEMOS, IS_FIRST_RANK, parse, parser
 import tfch_fem as tf
 
 options = parser(__doc__)
-options.add_argument("benchmarks", nargs="+", choices=["1a", "1b", "1c", "1d"])
+options.add_argument("benchmarks", nargs="+", choices=["1a", "1b", "1c", "1d", "2b"])
 arguments = parse(options)
 
 for name in arguments.benchmarks:

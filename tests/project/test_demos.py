@@ -126,6 +126,30 @@ def test_the_other_pfhub_cases_start_right_and_fall(
 
 
 @pytest.mark.long
+def test_pfhub_2b_is_within_two_percent(script, tmp_path):
+    script("pfhub.py", "2b", settings=["domain.cells=64", "time.end=100", "time.tolerance=0.02"])
+    curve = table(tmp_path / "runs/pfhub_2b/free_energy_2b.csv")
+    energies = np.interp([1, 10, 100], curve["time"], curve["free_energy"])
+    np.testing.assert_allclose(energies, [3498.7, 2151, 832], rtol=0.02)
+
+
+@pytest.mark.long
+def test_three_phases_form_the_quench_separates_and_the_voltage_has_a_plateau(tmp_path):
+    small = {"three_phases": {"domain.cells": 48, "domain.size": [0.4, 0.4], "time.end": 10}}
+    small["quench"] = {"domain.cells": [200, 4], "domain.size": [2, 0.04]}
+    three, quench, electrode = (
+        tf.run_case(DEMOS / f"{name}.toml", tmp_path / name, small.get(name))
+        for name in ("three_phases", "quench", "electrode")
+    )
+    last = three.snapshot().values
+    assert min(last["a"].max(), last["b"].max(), (1 - last["a"] - last["b"]).max()) > 0.95
+    assert quench.diagnostics["min"][-1] == pytest.approx(0.0463, abs=0.02)  # the binodal at 0.6
+    curve = electrode.diagnostics
+    assert np.ptp(np.interp([0.3, 0.5, 0.7], curve["time"], curve["voltage"])) < 0.1
+    assert curve["voltage"][-1] == pytest.approx(-4, abs=0.01) and 0.98 < curve["time"][-1] < 1
+
+
+@pytest.mark.long
 def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):
     script("decay.py", "--seeds=3", settings=["domain.cells=96", "model.epsilon=0.02"])
     for alpha in (0.4, 0.6, 0.8):

@@ -72,6 +72,16 @@ def test_the_example_of_a_gradient_is_right(tmp_path):
     subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)
 
 
+@pytest.mark.long
+def test_the_examples_of_several_fields_run_until_they_stop(tmp_path):
+    (tmp_path / "case.toml").write_text(blocks("docs/fields.md", "toml")[0])
+    table = tf.run_case(tmp_path / "case.toml", tmp_path / "run").diagnostics
+    assert table["max_c"][-1] == pytest.approx(0.5, abs=1e-3) and table["time"][-1] < 20
+    (example,) = blocks("docs/fields.md", "python")
+    check = "assert solver.t < 5 and 0.5 < solver.extremes('eta')[1] < 0.51"
+    subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)
+
+
 def test_the_readmes_example_lowers_the_energy(tmp_path):
     (example,) = blocks("README.md", "python")
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
