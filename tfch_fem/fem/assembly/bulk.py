@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.loads import Nonlinear, Sums
+from tfch_fem.fem.assembly.loads import Loads, Nonlinear, Sums
 from tfch_fem.fem.compiled.loops import Loops
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.forms import WeakForm
@@ -22,7 +22,7 @@ class BulkTerm:
         self.u = weak.old.another()
         """The fields of the latest `loads`."""
         self._terms: dict[bool, Nonlinear] = {}
-        self._slopes: dict[str, Sums] = {}
+        self._slopes: dict[tuple[type, str], Sums | Loads] = {}
         self._energy = Sums(self.loops, 1, weak.energy.densities(self.u))
 
     @cached_property
@@ -41,13 +41,10 @@ class BulkTerm:
         return self._term(is_implicit).derivative()
 
     def slope_integrals(self, u: Array) -> Array:
-        weak = self.weak
-        if weak.form not in self._slopes:
-            slopes = enumerate(weak.slopes(self.u, weak.old))
-            integrands = [Integrand(index, slope, weak.energy.dx) for index, slope in slopes]
-            self._slopes[weak.form] = Sums(self.loops, len(u), integrands)
-        self.u.write(u)
-        return self._slopes[weak.form]()
+        return self._of_slopes(Sums, u)
+
+    def slope_loads(self, u: Array) -> Array:
+        return self._of_slopes(Loads, u)
 
     def defined_share(self, u: Array, change: Array) -> float:
         """The share of `change`, at most 1, that leaves the energy defined between the nodes.
@@ -71,3 +68,12 @@ class BulkTerm:
             term = Nonlinear(self.loops, len(self.u), integrands, self.u, self.direction)
             self._terms[is_implicit] = term
         return self._terms[is_implicit]
+
+    def _of_slopes(self, kind: type[Sums | Loads], u: Array) -> Array:
+        weak = self.weak
+        if (key := (kind, weak.form)) not in self._slopes:
+            slopes = enumerate(weak.slopes(self.u, weak.old))
+            integrands = [Integrand(index, slope, weak.energy.dx) for index, slope in slopes]
+            self._slopes[key] = kind(self.loops, len(u), integrands)
+        self.u.write(u)
+        return self._slopes[key]()

@@ -168,6 +168,6 @@ class BlockNewton:
         context = SimpleNamespace(solve=weakly(self._anderson.solve))
         self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
         self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
-        self._mixing.max_it = 40
+        self._mixing.max_it = self._anderson.limit
         self._mixing_options = OptionsManager(observers, None, default_prefix="tfch_mixing")
         self._mixing_options.set_from_options(self._mixing)

@@ -16,11 +16,12 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import RemainingFlux
 from tfch_fem.fem.nonlinear.plain_newton import Guess
-from tfch_fem.fem.nonlinear.preconditioner import Block
+from tfch_fem.fem.nonlinear.preconditioner import Block, RelaxingBlock
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
 from tfch_fem.solvers.anderson import REACH
 
 _ROUNDING = 2e-14  # of the fields
+_UNEVEN = 2.5  # a field's mean stiffness over that of its interfaces, above which it is shaded
 
 
 class BlockSystem:
@@ -58,7 +59,8 @@ class BlockSystem:
         """Take the weak form's present data, and return the guess of the unknowns."""
         weak, operators, blocks = self.weak, self.operators, self._blocks
         self._old, self._mu = weak.old.read(), guess.mu
-        self._tune(self._mean_slopes(self._old + guess.jump))
+        u, inside = self._old + guess.jump, weak.confinement
+        self._tune(inside.typical(u) if inside else u)
         mass, ordered = operators.mass, self._ordering.apply
         self._known_f, self._known_g = (
             np.empty(self._old.shape),
@@ -153,8 +155,9 @@ class BlockSystem:
             self._add_driving(both, self._following.derivative(change, change_of_mu), rows)
         self._precondition(rows, both, second, out)
 
-    def _tune(self, slopes: Array) -> None:
+    def _tune(self, u: Array) -> None:
         weak, volumes = self.weak, self.operators.components.volumes
+        slopes, shaded = self._mean_slopes(u), []
         self._dampings, self._shares = [], []
         for i, block in enumerate(self._blocks):
             inverse_weight, mobility = float(weak.inverse_weights[i]), block.mobility()
@@ -166,16 +169,23 @@ class BlockSystem:
                 raise StepFailure(
                     "the potential or the mobility is not finite at the first guess of φ"
                 )
-            block.update(
-                share * mobility, weak.implicit_share * block.gradient.factor, float(slopes[i])
-            )
+            delta, slope = share * mobility, float(slopes[i])
+            if isinstance(block, RelaxingBlock) and i not in self._mu_rows:
+                soft = weak.implicit_share * weak.scales[i].curvature
+                if soft and 1 + delta * slope > _UNEVEN * (1 + delta * soft):
+                    slope = soft
+                    shaded.append((i, block, delta))
+            block.update(delta, weak.implicit_share * block.gradient.factor, slope)
+        if shaded:
+            loads = self._ordering.apply(self.bulk.slope_loads(u))
+            for i, block, delta in shaded:
+                block.shade(delta * loads[i])
         for _, _, transport in self._mobilities:
             transport.update()
         self._negative_scales = -np.array([[block.scale] for block in self._blocks])
 
     def _mean_slopes(self, u: Array) -> Array:
-        components, inside = self.operators.components, self.weak.confinement
-        u = inside.typical(u) if inside else u
+        components = self.operators.components
         if not self._has_nodal_slopes:
             return self.bulk.slope_integrals(u) / components.volumes.sum()
         masses = components.masses(self.weak.slopes(u, self._old)[0])

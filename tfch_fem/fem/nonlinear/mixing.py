@@ -8,7 +8,8 @@ from firedrake.petsc import PETSc
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.solvers.anderson import Anderson
 
-_DEPTH = 12
+_EFFORT = 12, 40  # the iterates that are mixed, and the most iterations
+_EFFORT_WITH_GRAINS = 30, 80  # no conservation law holds their boundaries, so slow modes abound
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -18,7 +19,8 @@ class AndersonSNES:
 
     def __init__(self, system: BlockSystem) -> None:
         self._system = system
-        self._mixer = Anderson(system.size, _DEPTH, system.operators.total)
+        depth, self.limit = _EFFORT if all(system.terms.conserved) else _EFFORT_WITH_GRAINS
+        self._mixer = Anderson(system.size, depth, system.operators.total)
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:
         def watch(iteration: int, norm: float) -> None:

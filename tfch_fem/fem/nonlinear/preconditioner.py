@@ -18,6 +18,9 @@ A field that is not conserved has δB for δK. With ρ = 1/(1 + δc) and s = ρ�
 
     (B + γ₂K) x = ρf − g,    y = ρ (B⁻¹f − x).
 
+Such a field's slope may be far greater in other phases than in its own interfaces, whose slow modes
+the mean would then hide. So c is the interfaces', and the solve is scaled by a diagonal elsewhere.
+
 Where a wall holds u, x is zero and g does not count. Where it holds μ, the same goes for y and f.
 """
 
@@ -132,6 +135,7 @@ class RelaxingBlock(Block):
         super().__init__(terms, field)
         self.share = 1.0
         """ρ."""
+        self._shading: Array | None = None
         if terms.needs_mu[field]:
             self._projection = Helmholtz(self._operators.hierarchy.levels)
             self._projection.update(0.0)
@@ -144,6 +148,12 @@ class RelaxingBlock(Block):
         self.scale = max(self.share * delta, 1e-100)
         self._gamma2 = e * self.scale
         self._second.update(self._gamma2)
+        self._shading = None
+
+    def shade(self, stiffness_loads: Array) -> None:
+        """Scale the solve down wherever δC, whose loads these are, exceeds that of `update`."""
+        self._second.solve(stiffness_loads, smoothed := np.empty_like(stiffness_loads))
+        self._shading = np.maximum(self.share * (1 + smoothed), 1.0) ** -0.5
 
     def solve(
         self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
@@ -155,7 +165,11 @@ class RelaxingBlock(Block):
         self.gradient.matrix.multiply(u, load, self._gamma2, load)
         if v is not None:
             self._mass.multiply(v, load, -1.0, load)
-        self._second.solve(load, x)
+        if self._shading is None:
+            self._second.solve(load, x)
+        else:
+            self._second.solve(np.multiply(load, self._shading, out=load), x)
+            x *= self._shading
         if y is not None:
             self._projection.solve(first, y)
             y -= x

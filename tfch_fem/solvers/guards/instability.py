@@ -249,13 +249,14 @@ class InstabilityGuard(Guard):
         count, u = space.shape[0], space.values() + trial.jump.reshape(space.shape)
         if not all(isinstance(kappa, float) for kappa in system.kappa.values()):
             return False
-        softening = coupling_range(cast(Mapping[Pair, float], system.kappa), count)[0]
+        kappas = cast(Mapping[Pair, float], system.kappa)
+        softening = coupling_range(kappas, count)[0]
         coupling = count if len(system.mobility) > count else 1
         concavities = space.landscape.concavities(u, [scale.gap for scale in space.scales])
         for i, (field, c) in enumerate(zip(system.fields, concavities, strict=True)):
             fastest, allowed = coupling * space.rates.greatest_mobility(i) * c, 1.0
             if field.conserved and c:
-                fastest, allowed = fastest * c, 4 * softening * system.kappa[i, i]
+                fastest, allowed = fastest * c, 4 * softening * kappas[i, i]
             if not fastest < allowed * (reach / trial.dt) ** field.alpha:
                 return False
         return True
