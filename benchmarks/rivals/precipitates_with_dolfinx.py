@@ -10,9 +10,9 @@ from itertools import combinations
 import numpy as np
 import ufl
 from adaptive import march
-from dolfinx import fem, log, mesh, nls
+from dolfinx import fem, mesh
 from mpi4py import MPI
-from petsc4py import PETSc
+from one_iteration import one_iteration
 
 cells, degree, tolerance = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 domain = mesh.create_rectangle(
@@ -52,12 +52,7 @@ h, dx = fem.Constant(domain, 1.0), ufl.dx(degree=4 * degree)
 form = (c - before[0]) * q + 5 * h * dot(mu, q) + (mu - ufl.diff(bulk, c)) * v - 3 * dot(c, v)
 for eta, last, w in zip(etas, before[1:], tests, strict=False):
     form += (eta - last + 5 * h * ufl.diff(bulk, eta)) * w + 15 * h * dot(eta, w)
-solver = nls.petsc.NewtonSolver(MPI.COMM_WORLD, fem.petsc.NonlinearProblem(form * dx, new))
-solver.max_it, solver.error_on_nonconvergence = 1, False
-log.set_log_level(log.LogLevel.ERROR)  # one iteration is meant
-solver.krylov_solver.setType(PETSc.KSP.Type.PREONLY)
-solver.krylov_solver.getPC().setType("lu")
-solver.krylov_solver.getPC().setFactorSolverType("mumps")
+solver = one_iteration(form * dx, new)
 free_energy = fem.form((bulk + 1.5 * sum(dot(u, u) for u in fields)) * dx)
 entries = np.array([space.sub(index).collapse()[1] for index in range(5)])
 

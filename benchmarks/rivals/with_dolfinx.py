@@ -8,9 +8,9 @@ import sys
 import numpy as np
 import ufl
 from adaptive import march
-from dolfinx import fem, log, mesh, nls
+from dolfinx import fem, mesh
 from mpi4py import MPI
-from petsc4py import PETSc
+from one_iteration import one_iteration
 
 cells, degree, tolerance = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 domain = mesh.create_rectangle(
@@ -32,13 +32,7 @@ new.sub(0).interpolate(initial)
 h, bulk = fem.Constant(domain, 1.0), 10 * (c - 0.3) * (0.7 - c) * (1 - 2 * c)
 form = (c - c_old) * q + 5 * h * ufl.dot(ufl.grad(mu), ufl.grad(q))
 form += (mu - bulk) * v - 2 * ufl.dot(ufl.grad(c), ufl.grad(v))
-problem = fem.petsc.NonlinearProblem(form * ufl.dx(degree=4 * degree), new)
-solver = nls.petsc.NewtonSolver(MPI.COMM_WORLD, problem)
-solver.max_it, solver.error_on_nonconvergence = 1, False
-log.set_log_level(log.LogLevel.ERROR)  # one iteration is meant
-solver.krylov_solver.setType(PETSc.KSP.Type.PREONLY)
-solver.krylov_solver.getPC().setType("lu")
-solver.krylov_solver.getPC().setFactorSolverType("mumps")
+solver = one_iteration(form * ufl.dx(degree=4 * degree), new)
 density = 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + ufl.dot(ufl.grad(c), ufl.grad(c))
 free_energy, entries = fem.form(density * ufl.dx), np.array(space.sub(0).collapse()[1])
 

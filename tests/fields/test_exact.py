@@ -275,3 +275,28 @@ def test_a_sphere_at_constant_current_has_the_voltage_of_its_surface(options):
     assert solver.t == pytest.approx(brentq(lambda t: voltage(t) - 1.9, 8, 20), rel=2e-4)
     assert solver.measures()["v"] == pytest.approx(voltage(solver.t), rel=1e-6)
     assert solver.mass() == pytest.approx(0.1 * area / 3 + current * solver.t, rel=1e-12)
+
+
+def test_a_round_grain_vanishes_when_its_curvature_says():
+    """R² falls at the rate 2Mκ. The overlap's penalty makes each field stiff in the other grain."""
+    space = fd.FunctionSpace(box(200), "CG", 2)
+    inside = (1 - fd.tanh((fd.SpatialCoordinate(space.mesh())[0] - 0.7) / 0.01)) / 2
+    fields = dict.fromkeys("ab", tf.Field(1, 1e-4, 5.0, conserved=False))
+    model = tf.PhaseFields("(a^4 + b^4)/4 - (a^2 + b^2)/2 + 5*a^2*b^2", fields)
+    start = {"a": inside, "b": 1 - inside}
+    start = {name: fd.Function(space).interpolate(shape) for name, shape in start.items()}
+    solver = tf.FEMSolver(model, start, scheme="bdf", axisymmetric=True)
+    finish(solver, tf.AdaptiveSteps(1e3, 1e-2, stop="max_a < 0.5"))
+    assert solver.t == pytest.approx(0.7**2 / 1e-3, rel=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_slow_front_has_nagumos_speed(method):
+    """It is M √(2κ) (½ − θ). A step spans hundreds of the profile's relaxation times."""
+    energy = "e^4/4 - (1 + theta)*e^3/3 + theta*e^2/2"
+    field = {"e": tf.Field(1, 2e-4, 3.0, conserved=False)}
+    model = tf.PhaseFields(energy, field, parameters={"theta": 0.4999})
+    front = {"e": lambda x: 1 / (1 + np.exp((x - 0.35) / 0.02))}
+    solver, _ = on_a_line(method, model, front, 160, scheme="bdf")
+    finish(solver, tf.AdaptiveSteps(1e6, 1e-2, stop="mass > 0.65"))
+    assert solver.t == pytest.approx(0.3 / (3 * 0.02 * 1e-4), rel=0.01)

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from tfch_fem.arrays import Array
 
 _TRUSTED_GAIN = 0.1
+_HIDING = 0.3  # a misplaced interface's error over its residual, for each unit of stiffness
+_ABOVE_ROUNDING = 50.0  # rounding would fail a closer solve
 REACH = 0.01
 """The share of the gap between the phases over which a potential's term is nearly linear."""
 
@@ -20,6 +22,20 @@ def enough(target: float, first: float) -> float:
     amplify. So it must also fall well below the first, until it is far below the target.
     """
     return min(target, max(0.03 * first, 1e-3 * target))
+
+
+def residual_for(error: float, stiffness: float, rounding: float) -> float:
+    """The preconditioned residual that leaves that error in fields that are not conserved.
+
+    `stiffness` is the energy's mean curvature over the time derivative's weight. The preconditioner
+    divides by it, but only the time derivative resists an interface's motion.
+    """
+    return max(error / (1 + _HIDING * stiffness), min(error, _ABOVE_ROUNDING * rounding))
+
+
+def effort(is_conserved: bool) -> tuple[int, int]:
+    """The depth, and the most iterations. Slow modes abound where no law conserves a field."""
+    return (12, 40) if is_conserved else (30, 80)
 
 
 class Anderson:

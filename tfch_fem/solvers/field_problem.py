@@ -234,10 +234,11 @@ class FieldProblem:
         and the predictor would keep a false one going for ever.
         """
         integrals, scale = self._integrals, self.space.scales[field]
-        resistance, stiffness = weight, self.space.rates.mean_mobility(field) * scale.curvature
-        if self._fields[field].conserved:
-            resistance *= sqrt(mean_eigenvalue(self.system.kappa[field, field])) * integrals.extent
-            stiffness *= sqrt(scale.curvature)
+        if not self._fields[field].conserved:
+            return usual  # the solvers see to it, by `residual_for`
+        resistance = weight * sqrt(mean_eigenvalue(self.system.kappa[field, field]))
+        resistance *= integrals.extent
+        stiffness = self.space.rates.mean_mobility(field) * scale.curvature * sqrt(scale.curvature)
         if resistance > _DRIFT * stiffness or not resistance:
             return usual
         motion = max(sqrt(integrals.norm_squared(guess) / integrals.volume), usual)

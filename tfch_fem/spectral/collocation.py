@@ -16,7 +16,7 @@ from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
 from tfch_fem.schemes.scheme import FormOfMu
-from tfch_fem.solvers.anderson import REACH, Anderson
+from tfch_fem.solvers.anderson import REACH, Anderson, effort, residual_for
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
@@ -31,7 +31,6 @@ from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.grid_checkpoint import GridStorage
 from tfch_fem.spectral.system import Solution
 
-_MIXING_DEPTH = 12
 _PATIENCE = 6  # failures of mixing in a row that are answered by a shorter step
 
 
@@ -157,9 +156,14 @@ class Collocation(Discretisation):
             accuracy = tolerance, target, rounding
             return self._symmetric.solve(problem, field.u[0], field.coefficients[0], *accuracy)
         step, guess, rounding = self._step(problem), problem.first_guess, 10 * rounding
-        if target and not (inside or self._terms.reacting or self._terms.carried):
+        may_mix = not (inside or self._terms.reacting or self._terms.carried)
+        if target and (may_mix or not self._is_conserved):
+            slopes = step.typical_slopes(guess, inside)
+            target = residual_for(target, step.stiffness(slopes), rounding)
+        if target and may_mix:
             gaps = np.divide([scale.gap for scale in self.scales], problem.units)
-            if mixed := step.mix(self._mixer, guess, target, rounding, REACH * gaps.min()):
+            bounds, limit = (target, rounding, REACH * gaps.min()), effort(self._is_conserved)[1]
+            if mixed := step.mix(self._mixer, guess, slopes, bounds, limit):
                 self._mixing_failures = 0
                 return mixed
             if (failures := self._mixing_failures) < _PATIENCE:
@@ -212,7 +216,11 @@ class Collocation(Discretisation):
 
     @cached_property
     def _mixer(self) -> Anderson:
-        return Anderson(self._field.u.size, _MIXING_DEPTH)
+        return Anderson(self._field.u.size, effort(self._is_conserved)[0])
+
+    @property
+    def _is_conserved(self) -> bool:
+        return all(each.conserved for each in self.system.fields)
 
 
 def _require_support(system: System) -> None:

@@ -60,20 +60,32 @@ class CoupledStep:
         rows, mu = self._residual(jump)
         return jump - self._nodal(self._linearised(jump, mu, None, None)[0] * rows)
 
+    def typical_slopes(self, jump: Array, inside: Confinement | None) -> Array:
+        new = self._old + jump
+        return self._bulk.slopes(self._shaped(inside.typical(new) if inside else new))
+
+    def stiffness(self, slopes: Array) -> float:
+        """For `residual_for`. A conserved field's gain is 0 for the mean."""
+        fields = range(len(self._old))
+        return max(0.0, *(float(self._gains[i, i].min() * slopes[i, i].mean()) for i in fields))
+
     def mix(
-        self, mixer: Anderson, jump: Array, target: float, rounding: float, reach: float
+        self,
+        mixer: Anderson,
+        jump: Array,
+        slopes: Array,
+        bounds: tuple[float, float, float],
+        limit: int,
     ) -> Solution | None:
-        """By Anderson mixing, which needs no derivative but the mean slopes."""
-        inverse = self._inverse(self._bulk.slopes(self._shaped(self._old + jump)), {})
+        """By Anderson mixing to its target, rounding and reach. It needs only the mean slopes."""
+        inverse = self._inverse(slopes, {})
 
         def residual(unknowns: Array, out: Array) -> None:
             rows, _ = self._residual(unknowns.reshape(jump.shape) * self._units)
             np.divide(self._nodal(inverse * rows), self._units, out=out.reshape(jump.shape))
 
         with np.errstate(all="ignore"):
-            found, count = mixer.solve(
-                residual, (jump / self._units).ravel(), target, rounding, reach
-            )
+            found, count = mixer.solve(residual, (jump / self._units).ravel(), *bounds, limit=limit)
         return None if found is None else (found.reshape(jump.shape) * self._units, count, count)
 
     def solve(
@@ -187,8 +199,7 @@ class CoupledStep:
             for by in range(len(u))
             for by_mu in ((False, True) if terms.use_mu else (False,))
         }
-        usual = self._bulk.slopes(self._shaped(inside.typical(new))) if inside else slopes
-        inverse = self._inverse(usual, partials)
+        inverse = self._inverse(self.typical_slopes(jump, inside) if inside else slopes, partials)
 
         def jacobian(flat: Array) -> Array:
             direction = given = flat.reshape(new.shape) * self._units

@@ -17,7 +17,7 @@ from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.mixing import AndersonSNES
 from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution, raise_if_diverged, shorten
 from tfch_fem.fem.petsc_calls import weakly
-from tfch_fem.solvers.anderson import enough
+from tfch_fem.solvers.anderson import enough, residual_for
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -76,7 +76,8 @@ class BlockNewton:
         """Solve the step that the weak form poses."""
         system, unknowns, accuracy = self._system, self._unknowns, start.accuracy
         guess = system.pose(start)
-        self._target = (accuracy or 0.0) * sqrt(system.weak.space.dim() * len(start.units))
+        error = (accuracy or 0.0) * sqrt(system.weak.space.dim() * len(start.units))
+        self._target = residual_for(error, system.stiffness, system.rounding)
         if self._mixing and self._patience > 1:
             is_brief = accuracy and self._mixing_failures < self._patience
             self.snes.max_it, self.snes.ksp.max_it = _BRIEF if is_brief else _THOROUGH

@@ -158,6 +158,8 @@ class BlockSystem:
     def _tune(self, u: Array) -> None:
         weak, volumes = self.weak, self.operators.components.volumes
         slopes, shaded = self._mean_slopes(u), []
+        self.stiffness = 0.0
+        """The greatest δc of the fields that are not conserved."""
         self._dampings, self._shares = [], []
         for i, block in enumerate(self._blocks):
             inverse_weight, mobility = float(weak.inverse_weights[i]), block.mobility()
@@ -170,10 +172,11 @@ class BlockSystem:
                     "the potential or the mobility is not finite at the first guess of φ"
                 )
             delta, slope = share * mobility, float(slopes[i])
-            if isinstance(block, RelaxingBlock) and i not in self._mu_rows:
-                soft = weak.implicit_share * weak.scales[i].curvature
+            if isinstance(block, RelaxingBlock):
+                self.stiffness = max(self.stiffness, delta * slope)
+                soft = 0.0 if i in self._mu_rows else weak.implicit_share * weak.scales[i].curvature
                 if soft and 1 + delta * slope > _UNEVEN * (1 + delta * soft):
-                    slope = soft
+                    slope = (soft * slope) ** 0.5
                     shaded.append((i, block, delta))
             block.update(delta, weak.implicit_share * block.gradient.factor, slope)
         if shaded:

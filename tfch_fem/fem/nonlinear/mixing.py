@@ -6,10 +6,8 @@ PETSc's own evaluates the residual twice in each iteration, and cannot return th
 from firedrake.petsc import PETSc
 
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
-from tfch_fem.solvers.anderson import Anderson
+from tfch_fem.solvers.anderson import Anderson, effort
 
-_EFFORT = 12, 40  # the iterates that are mixed, and the most iterations
-_EFFORT_WITH_GRAINS = 30, 80  # no conservation law holds their boundaries, so slow modes abound
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -19,7 +17,7 @@ class AndersonSNES:
 
     def __init__(self, system: BlockSystem) -> None:
         self._system = system
-        depth, self.limit = _EFFORT if all(system.terms.conserved) else _EFFORT_WITH_GRAINS
+        depth, self.limit = effort(all(system.terms.conserved))
         self._mixer = Anderson(system.size, depth, system.operators.total)
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:

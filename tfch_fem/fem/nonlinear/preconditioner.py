@@ -19,7 +19,7 @@ A field that is not conserved has δB for δK. With ρ = 1/(1 + δc) and s = ρ�
     (B + γ₂K) x = ρf − g,    y = ρ (B⁻¹f − x).
 
 Such a field's slope may be far greater in other phases than in its own interfaces, whose slow modes
-the mean would then hide. So c is the interfaces', and the solve is scaled by a diagonal elsewhere.
+the mean would then hide. So c lies between the two, and a diagonal scales the stiffer places.
 
 Where a wall holds u, x is zero and g does not count. Where it holds μ, the same goes for y and f.
 """
