@@ -304,7 +304,7 @@ def test_a_slow_front_has_nagumos_speed(method):
 
 def test_a_reservoir_moves_a_front_as_fast_as_diffusion_feeds_it():
     """The speed is μ/∫(1 − c)², and that integral is the distance to the wall, less 0.02."""
-    field = {"c": tf.Field(1, 2e-4, boundary_potential={"right": 1e-6})}
+    field = {"c": tf.Field(1, 2e-4, boundary_potential={2: 1e-6})}
     model = tf.PhaseFields("c^2*(1 - c)^2/4", field)
     front = {"c": lambda x: 1 / (1 + np.exp((x - 0.35) / 0.02))}
     solver, _ = on_a_line("fem", model, front, 160, scheme="bdf")
