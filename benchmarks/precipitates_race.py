@@ -12,7 +12,7 @@ import numpy as np
 from harness import DEMOS, HERE, heading, row, timed_run
 
 TIMES = [1, 10, 100]
-RIGHT = np.array([3498.7, 2151.0, 832.0])  # cosine collocation: 192² and 256² agree
+RIGHT = np.array([3498.8, 2151.4, 831.9])  # the reference in docs/validation.md
 
 
 def ours(cells: int, tolerance: float) -> tuple[float, int, np.ndarray]:
@@ -34,8 +34,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--dolfinx", required=True, help="a Python that has DOLFINx 0.5")
 options = parser.parse_args()
 
-ours(16, 0.3)  # these fill the caches
-dolfinx(4, 0.3)
+ours(32, 0.05)  # these fill the caches
+dolfinx(8, 0.05)
 heading("PFHub 2b", "code", "settings", "seconds", "steps", *(f"t = {t}" for t in TIMES))
 for code, run, cells, tolerance in [("tfch", ours, 56, 0.02), ("DOLFINx", dolfinx, 56, 0.02)]:
     seconds, steps, energies = run(cells, tolerance)

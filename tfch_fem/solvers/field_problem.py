@@ -21,7 +21,7 @@ from tfch_fem.solvers.state import State
 
 _LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
-_DRIFT_SHARE = 0.01  # of a step's predicted jump, that may be a false drift
+_DRIFT_SHARE = 3e-3  # of a step's predicted jump, that may be a false drift
 _REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
