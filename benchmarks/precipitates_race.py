@@ -22,9 +22,9 @@ def ours(cells: int, tolerance: float) -> tuple[float, int, np.ndarray]:
     return timing.total, int(table["step"][-1]), np.interp(TIMES, table["time"], table["energy"])
 
 
-def dolfinx(cells: int, tolerance: float) -> tuple[float, int, np.ndarray]:
+def dolfinx(cells: int, tolerance: float, times: list = TIMES) -> tuple[float, int, np.ndarray]:
     script = HERE / "rivals" / "precipitates_with_dolfinx.py"
-    command = [options.dolfinx, "-E", script, str(cells), "2", str(tolerance)]
+    command = [options.dolfinx, "-E", script, *map(str, (cells, 2, tolerance, *times))]
     began = time.perf_counter()
     steps, *energies = subprocess.check_output(command, env=os.environ, text=True).split()[-4:]
     return time.perf_counter() - began, int(steps), np.array(energies, dtype=float)
@@ -35,7 +35,7 @@ parser.add_argument("--dolfinx", required=True, help="a Python that has DOLFINx 
 options = parser.parse_args()
 
 ours(32, 0.05)  # these fill the caches
-dolfinx(8, 0.05)
+dolfinx(8, 0.05, [1e-3, 2e-3, 3e-3])
 heading("PFHub 2b", "code", "settings", "seconds", "steps", *(f"t = {t}" for t in TIMES))
 for code, run, cells, tolerance in [("tfch", ours, 56, 0.02), ("DOLFINx", dolfinx, 56, 0.02)]:
     seconds, steps, energies = run(cells, tolerance)

@@ -32,6 +32,8 @@ def march(
             left = stop - times[-1]
             step = left / np.ceil(left / dt - 1e-9) if left < 4 * dt else dt
             t, attempts = times[-1] + step, attempts + 1
+            if not t > times[-1]:
+                raise SystemExit(f"the solution blows up at t = {t:g}")
             guess = sum(
                 value * np.prod([(t - s) / (time - s) for s in times if s != time])
                 for time, value in zip(times, values, strict=True)

@@ -1,6 +1,6 @@
 """PFHub 2b in DOLFINx 0.5: c, μ and four η in mixed Lagrange elements, factored by MUMPS.
 
-Arguments: cells, degree, tolerance.
+Arguments: cells, degree, tolerance, and the times at which the energy is wanted.
 """
 
 import sys
@@ -73,7 +73,7 @@ march(
     energy,
     new.x.array[entries],
     tolerance,
-    stops=(1.0, 10.0, 100.0),
+    stops=tuple(map(float, sys.argv[4:])),
     dt=1e-3,
     nearly_linear=0.1,
 )
