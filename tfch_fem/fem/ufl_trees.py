@@ -60,6 +60,16 @@ _TRANSPARENT = classes.Variable | classes.Conj | classes.Real
 _TENSOR_ALGEBRA = classes.IndexSum, classes.ListTensor, classes.ComponentTensor
 
 
+class _Present:
+    """A scalar Constant's value. Its own `float` goes through UFL, and takes far longer."""
+
+    def __init__(self, constant: fd.Constant) -> None:
+        self._constant = constant
+
+    def __float__(self) -> float:
+        return float(self._constant.values()[0])
+
+
 def trees_of(expressions: Sequence[Expr], leaf: Callable[[Expr], Term]) -> list[Term]:
     """Of scalars whose derivatives are worked out. `leaf` gets what is no number or arithmetic."""
     terms: dict[Expr, Term] = {}
@@ -109,7 +119,7 @@ def _translated(node: Expr, terms: Mapping[Expr, Term]) -> Term | None:
     if isinstance(node, _TRANSPARENT):
         return terms[node.ufl_operands[0]]
     if isinstance(node, classes.ConstantValue | fd.Constant) and not node.ufl_shape:
-        return Number(node if isinstance(node, fd.Constant) else float(node))
+        return Number(_Present(node) if isinstance(node, fd.Constant) else float(node))
     is_entry = isinstance(node, classes.Indexed) and not node.ufl_free_indices
     return Number(node) if is_entry and isinstance(node.ufl_operands[0], fd.Constant) else None
 

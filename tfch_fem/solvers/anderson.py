@@ -5,6 +5,7 @@ from math import isfinite, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from tfch_fem.arrays import Array
 
@@ -107,8 +108,10 @@ def _least_mixture(products: Array, newest: int, rounding: float) -> tuple[Array
     if len(products) == 1 or lengths[newest] == 0:
         return np.eye(len(products))[newest], float(lengths[newest])
     scales = lengths[newest] / lengths
-    cosines = products / lengths / lengths[:, None] + rounding * np.eye(len(products))
-    weights = np.linalg.solve(cosines, scales) * scales
-    if not weights.sum() > 0:
+    cosines = products / lengths / lengths[:, None]
+    cosines.flat[:: len(products) + 1] += rounding
+    *_, weights, is_singular = dgesv(cosines, scales)
+    weights *= scales
+    if is_singular or not (total := weights.sum()) > 0:
         return np.eye(len(products))[newest], float(lengths[newest])
-    return weights / weights.sum(), float(lengths[newest]) / sqrt(weights.sum())
+    return weights / total, float(lengths[newest]) / sqrt(total)

@@ -64,12 +64,16 @@ class Grid:
     def forward(self, values: Array) -> NDArray:
         """An orthonormal transform, of one field or of several along a first axis."""
         cosine, fourier = self._from_the_end
+        if values.ndim == len(fourier) and not cosine:  # SciPy takes long to check a list of axes
+            return fft.rfftn(values, norm="ortho")
         if cosine:
             values = fft.dctn(values, axes=cosine, norm="ortho")
         return fft.rfftn(values, axes=fourier, norm="ortho") if fourier else values
 
     def inverse(self, coefficients: NDArray) -> Array:
         values, (cosine, fourier) = coefficients, self._from_the_end
+        if values.ndim == len(fourier) and not (cosine or self.shape[-1] % 2):
+            return fft.irfftn(values, norm="ortho")
         if fourier:
             counts = [self.shape[axis] for axis in fourier]
             values = fft.irfftn(values, counts, axes=fourier, norm="ortho")

@@ -162,7 +162,7 @@ class BlockSystem:
         """The greatest δc of the fields that are not conserved."""
         self._dampings, self._shares = [], []
         for i, block in enumerate(self._blocks):
-            inverse_weight, mobility = float(weak.inverse_weights[i]), block.mobility()
+            inverse_weight, mobility = float(weak.inverse_weights[i].values()[0]), block.mobility()
             loss = self._following.losses[i] @ volumes / volumes.sum() if self._following else 0.0
             self._dampings.append(damping := 1 / (1 + max(float(loss), 0.0) * inverse_weight))
             self._shares.append(share := damping * inverse_weight)
