@@ -108,7 +108,7 @@ def test_every_template_is_a_valid_case():
     templates = list((files("tfch_fem") / "templates").iterdir())
     assert len(templates) == 6
     for path in templates:
-        assert load_case(path).model.alpha == tomllib.loads(path.read_text())["model"]["alpha"]
+        assert load_case(path).time.end == tomllib.loads(path.read_text())["time"]["end"]
 
 
 def test_a_mesh_in_the_wrong_units_draws_a_warning(spectral_file, caplog):

@@ -19,7 +19,8 @@ def is_private(node):
         return node.module.startswith("firedrake") and node.module not in PUBLIC_MODULES
     if not isinstance(node, ast.Attribute) or ast.unparse(node.value) == "self":
         return False
-    return node.attr in OF_PYOP2 or (node.attr.startswith("_") and not node.attr.endswith("__"))
+    is_pythons = node.attr.endswith("__") or node.attr == "_replace"  # a named tuple's method
+    return node.attr in OF_PYOP2 or (node.attr.startswith("_") and not is_pythons)
 
 
 def test_firedrakes_private_names_are_used_in_one_module():
