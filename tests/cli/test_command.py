@@ -243,6 +243,7 @@ def test_converge_finds_order_two(options, ranks, tfch, case_file):
     assert (tfch.folder / "a" / "converge.png").exists()
 
 
+@pytest.mark.long
 def test_plot_overlays_runs_and_animates(tfch, spectral_file):
     for alpha in (0.5, 0.9):
         tfch("run", spectral_file, "-o", alpha, "--set", f"model.alpha={alpha}")

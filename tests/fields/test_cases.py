@@ -109,6 +109,7 @@ def test_compare_and_converge_take_every_field(case, tmp_path):
     assert table["order"][-1] == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.long
 def test_a_sweep_varies_parameters_and_every_fields_seed(case, tmp_path):
     vary = {"parameters.rate": [0.0, 3.0], "initial.seed": [0, 1]}
     table = tf.sweep(case, tmp_path, {"time.end": 0.3}, vary=vary, jobs=1, progress=False)

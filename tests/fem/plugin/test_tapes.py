@@ -187,6 +187,7 @@ def test_a_gradient_that_the_solver_would_spoil_is_refused_or_warned_of(heat, ca
     assert caplog.text.count("so it is inexact") == 1
 
 
+@pytest.mark.long
 def test_a_trial_point_at_which_newtons_method_diverges_does_not_end_a_minimisation():
     mesh = box(24)
     space, reals = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
