@@ -12,7 +12,7 @@ import ufl
 from adaptive import march
 from dolfinx import fem, mesh
 from mpi4py import MPI
-from one_iteration import one_iteration
+from one_iteration import Steps
 
 cells, degree, tolerance = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 domain = mesh.create_rectangle(
@@ -52,25 +52,13 @@ h, dx = fem.Constant(domain, 1.0), ufl.dx(degree=4 * degree)
 form = (c - before[0]) * q + 5 * h * dot(mu, q) + (mu - ufl.diff(bulk, c)) * v - 3 * dot(c, v)
 for eta, last, w in zip(etas, before[1:], tests, strict=False):
     form += (eta - last + 5 * h * ufl.diff(bulk, eta)) * w + 15 * h * dot(eta, w)
-solver = one_iteration(form * dx, new)
+residual = form * dx
 free_energy = fem.form((bulk + 1.5 * sum(dot(u, u) for u in fields)) * dx)
 entries = np.array([space.sub(index).collapse()[1] for index in range(5)])
-
-
-def solve(weight: float, base: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    h.value, old.x.array[entries], new.x.array[entries] = weight, base, guess
-    solver.solve(new)
-    return new.x.array[entries]
-
-
-def energy(values: np.ndarray) -> float:
-    new.x.array[entries] = values
-    return fem.assemble_scalar(free_energy)
-
-
+steps = Steps(residual, new, old, h, free_energy, entries)
 march(
-    solve,
-    energy,
+    steps.solve,
+    steps.energy,
     new.x.array[entries],
     tolerance,
     stops=tuple(map(float, sys.argv[4:])),

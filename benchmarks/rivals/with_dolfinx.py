@@ -10,7 +10,7 @@ import ufl
 from adaptive import march
 from dolfinx import fem, mesh
 from mpi4py import MPI
-from one_iteration import one_iteration
+from one_iteration import Steps
 
 cells, degree, tolerance = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 domain = mesh.create_rectangle(
@@ -32,20 +32,8 @@ new.sub(0).interpolate(initial)
 h, bulk = fem.Constant(domain, 1.0), 10 * (c - 0.3) * (0.7 - c) * (1 - 2 * c)
 form = (c - c_old) * q + 5 * h * ufl.dot(ufl.grad(mu), ufl.grad(q))
 form += (mu - bulk) * v - 2 * ufl.dot(ufl.grad(c), ufl.grad(v))
-solver = one_iteration(form * ufl.dx(degree=4 * degree), new)
+residual = form * ufl.dx(degree=4 * degree)
 density = 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + ufl.dot(ufl.grad(c), ufl.grad(c))
 free_energy, entries = fem.form(density * ufl.dx), np.array(space.sub(0).collapse()[1])
-
-
-def solve(weight: float, base: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    h.value, old.x.array[entries], new.x.array[entries] = weight, base, guess
-    solver.solve(new)
-    return new.x.array[entries]
-
-
-def energy(values: np.ndarray) -> float:
-    new.x.array[entries] = values
-    return fem.assemble_scalar(free_energy)
-
-
-march(solve, energy, new.x.array[entries], tolerance)
+steps = Steps(residual, new, old, h, free_energy, entries)
+march(steps.solve, steps.energy, new.x.array[entries], tolerance)
