@@ -58,3 +58,9 @@ def test_degrees_and_a_function_without_a_rule():
     assert degree(1 / A, [A]) == degree(A**2.5, [A]) == np.inf
     with pytest.raises(InputError, match="gamma of a field cannot be differentiated"):
         derivatives(special.gamma(A), [A])
+
+
+def test_arrays_like_a_field_are_constants():
+    ramp = np.where(A > 0, A**2, np.zeros_like(A)) + np.ones_like(A)
+    value, slope = Program([ramp, *derivatives(ramp, [A])], [A])(np.array([-1.0, 3.0]))
+    assert value.tolist() == [1, 10] and slope.tolist() == [0, 6]

@@ -26,7 +26,9 @@ class Term(NDArrayOperatorsMixin):
             return Term(np.where, *arguments)
         if function is np.clip and not options:
             return np.minimum(np.maximum(arguments[0], arguments[1]), arguments[2])
-        return Term() if function in (np.zeros_like, np.ones_like) else NotImplemented
+        if function in (np.zeros_like, np.ones_like):
+            return Number(float(function is np.ones_like))
+        return NotImplemented
 
     def __bool__(self) -> bool:
         raise TypeError("a branch on the time cannot be recorded")
