@@ -34,6 +34,7 @@ from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
+from tfch_fem.fem.ufl_trees import value_of
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.meshing.symmetry import Symmetry
 from tfch_fem.model.confinement import SHARED_EDGE
@@ -303,7 +304,7 @@ class FiniteElements(Discretisation):
 
     def _adjusted_now(self) -> dict[str, float]:
         balances = self._terms.following.balances if self._terms.following else ()
-        return {balance.column: float(balance.unknown) for balance in balances}
+        return {balance.column: value_of(balance.unknown) for balance in balances}
 
     @cached_property
     def _block_system(self) -> BlockSystem:

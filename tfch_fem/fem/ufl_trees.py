@@ -60,14 +60,17 @@ _TRANSPARENT = classes.Variable | classes.Conj | classes.Real
 _TENSOR_ALGEBRA = classes.IndexSum, classes.ListTensor, classes.ComponentTensor
 
 
-class _Present:
+def value_of(constant: fd.Constant) -> float:
     """A scalar Constant's value. Its own `float` goes through UFL, and takes far longer."""
+    return float(constant.values()[0])
 
+
+class _Present:
     def __init__(self, constant: fd.Constant) -> None:
         self._constant = constant
 
     def __float__(self) -> float:
-        return float(self._constant.values()[0])
+        return value_of(self._constant)
 
 
 def trees_of(expressions: Sequence[Expr], leaf: Callable[[Expr], Term]) -> list[Term]:

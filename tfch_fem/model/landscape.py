@@ -48,13 +48,19 @@ class Landscape:
         indices = range(len(self.fields))
         return Program([lower[max(i, j)][min(i, j)] for i in indices for j in indices], self.fields)
 
+    @cached_property
+    def curvatures(self) -> Program:
+        """Gives the second derivative by each field."""
+        pairs = zip(self._slopes, self.fields, strict=True)
+        return Program([derivatives(slope, [field])[0] for slope, field in pairs], self.fields)
+
     def inputs(self) -> list[Array]:
         """Copies of the present values of all that it depends on, besides the fields."""
         return [np.array(leaf.read()) for leaf in self._inputs]
 
     def least_curvatures(self, u: Array) -> list[float]:
         """For each field, the least second derivative by it at any node."""
-        return [extremes(self._comm, np.nan_to_num(c))[0] for c in self._curvatures(*u)]
+        return [extremes(self._comm, np.nan_to_num(c))[0] for c in self.curvatures(*u)]
 
     def concavities(self, u: Array, units: Sequence[float]) -> list[float]:
         """Numbers c such that the second derivative plus diag(c) is positive at every node.
@@ -76,7 +82,7 @@ class Landscape:
         means, scales = list(map(self._mean, u)), []
         for index, equation in enumerate(equations):
             mean, (least, greatest) = means[index], extremes(self._comm, u[index])
-            curvatures = self._section(self._curvatures, means, index, mean + _OFFSETS)[index]
+            curvatures = self._section(self.curvatures, means, index, mean + _OFFSETS)[index]
             is_defined = np.isfinite(self._section(self._value, means, index, mean + _OFFSETS)[0])
             curvatures = np.where(is_defined, curvatures, np.full_like(_OFFSETS, np.nan))
             low, high, curvature = _typical_range(curvatures)
@@ -127,11 +133,6 @@ class Landscape:
     @cached_property
     def _slopes(self) -> list[Term]:
         return derivatives(self.density, self.fields)
-
-    @cached_property
-    def _curvatures(self) -> Program:
-        pairs = zip(self._slopes, self.fields, strict=True)
-        return Program([derivatives(slope, [field])[0] for slope, field in pairs], self.fields)
 
     def _mean(self, values: Any) -> float:
         total, count = np.sum(self._comm.allgather([np.sum(values), np.size(values)]), axis=0)

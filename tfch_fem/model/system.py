@@ -24,6 +24,15 @@ USUAL_COLUMNS = (
 )
 
 
+def field_columns(names: Sequence[str]) -> dict[str, tuple[str, int]]:
+    """The columns that each field has, with the measure and the field that they are of."""
+    return {
+        f"{measure}_{name}": (measure, index)
+        for index, name in enumerate(names)
+        for measure in ("mass", "min", "max")
+    }
+
+
 @dataclass(frozen=True)
 class Flux:
     rate: Rule
@@ -137,12 +146,7 @@ class System:
 
     @property
     def measured(self) -> dict[str, tuple[str, int]]:
-        """The columns that each field has, with the measure and the field that they are of."""
-        return {
-            f"{measure}_{name}": (measure, index)
-            for index, name in enumerate([] if self.potential else self.names)
-            for measure in ("mass", "min", "max")
-        }
+        return field_columns([] if self.potential else self.names)
 
     @property
     def adjusted(self) -> list[str]:

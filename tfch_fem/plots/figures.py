@@ -15,6 +15,7 @@ from PIL import Image
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.meshing.cells import dimension_of
+from tfch_fem.model.system import field_columns
 from tfch_fem.plots.inks import Inks
 from tfch_fem.plots.views import Colouring, View, colour_scale
 from tfch_fem.results.reports import write_picture
@@ -262,7 +263,7 @@ def plain_log_axes(axes: Axes) -> None:
 
 def _adjusted(runs: Sequence[Run]) -> list[str]:
     """The columns that all the runs have of numbers that give a flux its total."""
-    own = [f"{kind}_{name}" for name in field_names(runs[0]) for kind in ("mass", "min", "max")]
+    own = field_columns(field_names(runs[0]))
     columns = runs[0].case.get("versions", {}).get("columns", ())
     return [c for c in columns if c not in own and all(c in run.diagnostics for run in runs)]
 

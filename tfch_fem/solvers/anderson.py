@@ -8,35 +8,34 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
 from tfch_fem.arrays import Array
+from tfch_fem.solvers.accuracy import enough
 
 _TRUSTED_GAIN = 0.1
-_HIDING = 0.3  # a misplaced interface's error over its residual, for each unit of stiffness
-_ABOVE_ROUNDING = 50.0  # rounding would fail a closer solve
 REACH = 0.01
 """The share of the gap between the phases over which a potential's term is nearly linear."""
-
-
-def enough(target: float, first: float) -> float:
-    """The residual to reach from a `first` one.
-
-    Near rest, a small residual hides large errors in slow modes, which the next predictor would
-    amplify. So it must also fall well below the first, until it is far below the target.
-    """
-    return min(target, max(0.03 * first, 1e-3 * target))
-
-
-def residual_for(error: float, stiffness: float, rounding: float) -> float:
-    """The preconditioned residual that leaves that error in fields that are not conserved.
-
-    `stiffness` is the energy's mean curvature over the time derivative's weight. The preconditioner
-    divides by it, but only the time derivative resists an interface's motion.
-    """
-    return max(error / (1 + _HIDING * stiffness), min(error, _ABOVE_ROUNDING * rounding))
 
 
 def effort(is_conserved: bool) -> tuple[int, int]:
     """The depth, and the most iterations. Slow modes abound where no law conserves a field."""
     return (12, 40) if is_conserved else (30, 80)
+
+
+class Patience:
+    """Counts mixing's failures in a row. The first few are answered by a shorter step."""
+
+    def __init__(self, failures: int = 6) -> None:
+        self._left = self._whole = failures
+
+    def __bool__(self) -> bool:
+        return self._left > 0
+
+    def renew(self) -> None:
+        self._left = self._whole
+
+    def spend(self) -> bool:
+        """Whether there was any left."""
+        self._left -= 1
+        return self._left >= 0
 
 
 class Anderson:

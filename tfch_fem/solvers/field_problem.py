@@ -14,15 +14,13 @@ from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.scales import Scale
 from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
+from tfch_fem.solvers.accuracy import against_drift
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.problem import Edit
 from tfch_fem.solvers.state import State
 
 _LONG_STEP = 0.5  # of the spinodal rate over the weight; up to here, doubling a step is stable
-_DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
-_DRIFT_SHARE = 3e-3  # of a step's predicted jump, that may be a false drift
-_REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
 _DOSE = 0.02  # a small share, since errors in the mass add up and never decay
 
 
@@ -228,19 +226,14 @@ class FieldProblem:
         ]
 
     def _against_drift(self, field: int, usual: float, weight: float, guess: Array) -> float:
-        """Over a long step, hardly anything holds a drop in its place.
-
-        Its drift then shows in the residual only by the ratio of the resistance to the stiffness,
-        and the predictor would keep a false one going for ever.
-        """
         integrals, scale = self._integrals, self.space.scales[field]
         if not self._fields[field].conserved:
             return usual  # the solvers see to it, by `residual_for`
         resistance = weight * sqrt(mean_eigenvalue(self.system.kappa[field, field]))
         resistance *= integrals.extent
         stiffness = self.space.rates.mean_mobility(field) * scale.curvature * sqrt(scale.curvature)
-        if resistance > _DRIFT * stiffness or not resistance:
-            return usual
-        motion = max(sqrt(integrals.norm_squared(guess) / integrals.volume), usual)
-        steady = max(_DRIFT_SHARE * resistance / stiffness * motion, _REACHABLE * scale.gap)
-        return min(usual, steady)
+
+        def motion() -> float:
+            return sqrt(integrals.norm_squared(guess) / integrals.volume)
+
+        return against_drift(usual, resistance, stiffness, scale.gap, motion)

@@ -16,7 +16,8 @@ from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
 from tfch_fem.schemes.scheme import FormOfMu
-from tfch_fem.solvers.anderson import REACH, Anderson, effort, residual_for
+from tfch_fem.solvers.accuracy import residual_for
+from tfch_fem.solvers.anderson import REACH, Anderson, Patience, effort
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
@@ -30,8 +31,6 @@ from tfch_fem.spectral.field import GridField, coupled
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.grid_checkpoint import GridStorage
 from tfch_fem.spectral.system import Solution
-
-_PATIENCE = 6  # failures of mixing in a row that are answered by a shorter step
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Collocation(Discretisation):
         self._terms = terms = DrivingTerms(system, grid, self.scales)
         this = weakref.proxy(self)  # so that a dropped solver is freed at once
         self.rates = GridRates(this, grid, terms, lambda u, time: this._curvatures(u, time))
-        self._symmetric, self._mixing_failures = None, 0
+        self._symmetric, self._patience = None, Patience()
         if system.potential and not (terms.reacting or terms.carried):
             bounds = self.confinement.each[0] if self.confinement else None
             self._symmetric = StepEquations(system, grid, bounds)
@@ -164,10 +163,9 @@ class Collocation(Discretisation):
             gaps = np.divide([scale.gap for scale in self.scales], problem.units)
             bounds, limit = (target, rounding, REACH * gaps.min()), effort(self._is_conserved)[1]
             if mixed := step.mix(self._mixer, guess, slopes, bounds, limit):
-                self._mixing_failures = 0
+                self._patience.renew()
                 return mixed
-            if (failures := self._mixing_failures) < _PATIENCE:
-                self._mixing_failures = failures + 1
+            if self._patience.spend():
                 raise StepFailure("Anderson mixing did not converge")
         try:
             return step.solve(guess, inside, 0.0 if target else tolerance, target / 3, rounding)
@@ -183,7 +181,7 @@ class Collocation(Discretisation):
     def _bulk(self, form: FormOfMu, time: float, old: Array, extrapolated: Array | None) -> Bulk:
         if potential := self.system.potential:
             value, slope = potential_bulk(potential, form, old, extrapolated)
-            return Bulk(value, lambda new: slope(new)[None])
+            return Bulk(value, lambda new: slope(new)[None], slope)
         landscape = self.landscape
         if "t" in self.system.density.uses and time != self.rates.time:
             landscape = traced_landscape(self.system, self.grid, time)

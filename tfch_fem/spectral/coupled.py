@@ -14,7 +14,8 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.system import System
-from tfch_fem.solvers.anderson import Anderson, enough
+from tfch_fem.solvers.accuracy import enough
+from tfch_fem.solvers.anderson import Anderson
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk
@@ -61,13 +62,15 @@ class CoupledStep:
         return jump - self._nodal(self._linearised(jump, mu, None, None)[0] * rows)
 
     def typical_slopes(self, jump: Array, inside: Confinement | None) -> Array:
+        """The mean of each field's own slope."""
         new = self._old + jump
-        return self._bulk.slopes(self._shaped(inside.typical(new) if inside else new))
+        slopes = self._bulk.own_slopes(self._shaped(inside.typical(new) if inside else new))
+        return slopes.reshape(new.shape).mean(axis=1)
 
     def stiffness(self, slopes: Array) -> float:
         """For `residual_for`. A conserved field's gain is 0 for the mean."""
         fields = range(len(self._old))
-        return max(0.0, *(float(self._gains[i, i].min() * slopes[i, i].mean()) for i in fields))
+        return max(0.0, *(float(self._gains[i, i].min() * slopes[i]) for i in fields))
 
     def mix(
         self,
@@ -77,7 +80,7 @@ class CoupledStep:
         bounds: tuple[float, float, float],
         limit: int,
     ) -> Solution | None:
-        """By Anderson mixing to its target, rounding and reach. It needs only the mean slopes."""
+        """By Anderson mixing to its target, rounding and reach, with the `typical_slopes`."""
         inverse = self._inverse(slopes, {})
 
         def residual(unknowns: Array, out: Array) -> None:
@@ -199,7 +202,8 @@ class CoupledStep:
             for by in range(len(u))
             for by_mu in ((False, True) if terms.use_mu else (False,))
         }
-        inverse = self._inverse(self.typical_slopes(jump, inside) if inside else slopes, partials)
+        means = self.typical_slopes(jump, inside) if inside else _diagonal_means(slopes)
+        inverse = self._inverse(means, partials)
 
         def jacobian(flat: Array) -> Array:
             direction = given = flat.reshape(new.shape) * self._units
@@ -223,7 +227,7 @@ class CoupledStep:
         """Of each field's own part of the Jacobian, with means in the place of what varies."""
         factors = []
         for i, weight in enumerate(self._problem.weights):
-            curvature = self._stage * self._stiffness[i, i] + max(float(slopes[i, i].mean()), 0.0)
+            curvature = self._stage * self._stiffness[i, i] + max(float(slopes[i]), 0.0)
             by_u, by_mu = (
                 float(np.mean(partials.get((i, i, each), 0.0))) for each in (False, True)
             )
@@ -247,3 +251,7 @@ class CoupledStep:
 
     def _nodal(self, modes: NDArray) -> Array:
         return self._grid.inverse(modes).reshape(self._old.shape)
+
+
+def _diagonal_means(slopes: Array) -> Array:
+    return np.array([slopes[i, i].mean() for i in range(len(slopes))])

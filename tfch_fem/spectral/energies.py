@@ -26,6 +26,8 @@ class Bulk:
     value: Callable[[Array], Array]
     slopes: Callable[[Array], Array]
     """Indexed [μ's field, field, x, y, z]."""
+    own_slopes: Callable[[Array], Array]
+    """The diagonal of `slopes`, which costs far less."""
 
 
 def traced_landscape(system: System, grid: Grid, time: float) -> Landscape:
@@ -74,7 +76,6 @@ def potential_bulk(
 def mean_gradient(landscape: Landscape, form: FormOfMu, old: Array, is_bounded: bool) -> Bulk:
     """The gradient at the step's end, or its mean on the line from the old fields to the new."""
     rule = [(1.0, 1.0)] if form == "implicit" else line_rule(landscape.degree, is_bounded)
-    gradient, hessian = landscape.gradients, landscape.hessians
 
     def total(program: Program, count: int, new: Array, power: int) -> Array:
         sums = np.zeros((count, old[0].size))
@@ -87,6 +88,7 @@ def mean_gradient(landscape: Landscape, form: FormOfMu, old: Array, is_bounded: 
 
     count = len(old)
     return Bulk(
-        lambda new: total(gradient, count, new, 0).reshape(old.shape),
-        lambda new: total(hessian, count**2, new, 1).reshape(count, *old.shape),
+        lambda new: total(landscape.gradients, count, new, 0).reshape(old.shape),
+        lambda new: total(landscape.hessians, count**2, new, 1).reshape(count, *old.shape),
+        lambda new: total(landscape.curvatures, count, new, 1).reshape(old.shape),
     )

@@ -13,7 +13,8 @@ from tfch_fem.model.bounds import Bounds
 from tfch_fem.model.potentials import DoubleWell
 from tfch_fem.model.system import System as Model
 from tfch_fem.parallel import SERIAL
-from tfch_fem.solvers.anderson import REACH, Anderson, enough
+from tfch_fem.solvers.accuracy import enough
+from tfch_fem.solvers.anderson import REACH, Anderson
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.confined import solve_confined
 from tfch_fem.spectral.energies import potential_bulk

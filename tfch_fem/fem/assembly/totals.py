@@ -14,6 +14,7 @@ from tfch_fem.fem.compiled.loops import Loops
 from tfch_fem.fem.driving_forms import Supply
 from tfch_fem.fem.energy import Fields
 from tfch_fem.fem.integrands import Integrand, linearised
+from tfch_fem.fem.ufl_trees import value_of
 
 _ITERATIONS = 200  # far from its root, Newton's method gains only a factor of e on an exponential
 _ROUNDING = 1e-14
@@ -43,12 +44,12 @@ class Balance:
 
     def settle(self) -> bool:
         """By Newton's method, with updates that are halved until they help. False if it fails."""
-        start = best = float(self.unknown)
+        start = best = value_of(self.unknown)
         least, update = float("inf"), 0.0
         for _ in range(_ITERATIONS):
             total, slope, size, wanted, area = self._sums()
             if abs(miss := total - wanted / area) < least and isfinite(slope):
-                best, least, self._total_slope = float(self.unknown), abs(miss), slope
+                best, least, self._total_slope = value_of(self.unknown), abs(miss), slope
                 if least <= _ROUNDING * size:
                     return True
                 if not slope:

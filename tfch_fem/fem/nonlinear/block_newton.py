@@ -17,7 +17,8 @@ from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.mixing import AndersonSNES
 from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution, raise_if_diverged, shorten
 from tfch_fem.fem.petsc_calls import weakly
-from tfch_fem.solvers.anderson import enough, residual_for
+from tfch_fem.solvers.accuracy import enough, residual_for
+from tfch_fem.solvers.anderson import Patience
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -37,7 +38,6 @@ _TOLERANCE = 1e-6  # of the step's jump
 _THOROUGH = _DEFAULTS["snes_max_it"], _DEFAULTS["ksp_max_it"]
 _BRIEF = 4, 15  # the same two limits, where a shorter step is the cheaper remedy
 _CHEAP_ITERATIONS = 5
-_PATIENCE = 6  # failures of mixing in a row that are answered by a shorter step
 _NEAR = 0.03  # of the unknowns
 _REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
 
@@ -59,9 +59,9 @@ class BlockNewton:
         self._own_tolerance = not given.keys() & {"snes_rtol", "snes_atol"}
         self._set_up_newton()
         self._mixing: Any = None
-        self._mixing_failures = 0
         # With a free energy, the first step may be far too long, and Newton's method is dear.
-        self._patience = 1 if system.weak.system.two_phases else _PATIENCE
+        self._may_be_brief = not system.weak.system.two_phases
+        self._patience = Patience() if self._may_be_brief else Patience(1)
         if not (steering_options(given) or system.weak.confinement):
             self._set_up_mixing(observers)
 
@@ -78,18 +78,18 @@ class BlockNewton:
         guess = system.pose(start)
         error = (accuracy or 0.0) * sqrt(system.weak.space.dim() * len(start.units))
         self._target = residual_for(error, system.stiffness, system.rounding)
-        if self._mixing and self._patience > 1:
-            is_brief = accuracy and self._mixing_failures < self._patience
+        if self._mixing and self._may_be_brief:
+            is_brief = accuracy and self._patience
             self.snes.max_it, self.snes.ksp.max_it = _BRIEF if is_brief else _THOROUGH
         if accuracy and self._mixing:
             self._mixing.atol = self._target
             self._solve_with(self._mixing, self._mixing_options, guess)
             if self._mixing.getConvergedReason() > 0:
-                self._mixing_failures, count = 0, self._mixing.getIterationNumber()
+                self._patience.renew()
+                count = self._mixing.getIterationNumber()
                 return Solution(*system.solution_at(unknowns.array_r), count, count)
             is_lost = not self._mixing.getFunctionNorm() <= self._target
-            if is_lost and system.weak.form != "split" and self._mixing_failures < self._patience:
-                self._mixing_failures += 1
+            if is_lost and system.weak.form != "split" and self._patience.spend():
                 raise_if_diverged(self._mixing, StepTooLong)
         solution = self._solve_by_newton(guess)
         if self._stopped_early:

@@ -17,6 +17,7 @@ from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import RemainingFlux
 from tfch_fem.fem.nonlinear.plain_newton import Guess
 from tfch_fem.fem.nonlinear.preconditioner import Block, RelaxingBlock
+from tfch_fem.fem.ufl_trees import value_of
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
 from tfch_fem.solvers.anderson import REACH
 
@@ -162,7 +163,7 @@ class BlockSystem:
         """The greatest δc of the fields that are not conserved."""
         self._dampings, self._shares = [], []
         for i, block in enumerate(self._blocks):
-            inverse_weight, mobility = float(weak.inverse_weights[i].values()[0]), block.mobility()
+            inverse_weight, mobility = value_of(weak.inverse_weights[i]), block.mobility()
             loss = self._following.losses[i] @ volumes / volumes.sum() if self._following else 0.0
             self._dampings.append(damping := 1 / (1 + max(float(loss), 0.0) * inverse_weight))
             self._shares.append(share := damping * inverse_weight)
