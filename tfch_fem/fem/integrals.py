@@ -1,6 +1,6 @@
 """What is measured of finite-element fields."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,7 +21,8 @@ class ElementIntegrals:
         self.masses: Array = np.empty(0)
         """Each present field's mass in each connected part, which their owner keeps up to date."""
         self.dual_norm_squared = self._operators.dual_norm_squared
-        self._variation = get_assembler(self._weak.total_variation(terms.bulk.u[0])).assemble
+        variation = get_assembler(self._weak.total_variation(terms.bulk.u[0]))
+        self._variation = partial(variation.assemble, tensor=variation.allocate())
 
     @cached_property
     def spacing(self) -> float:
@@ -34,6 +35,9 @@ class ElementIntegrals:
     def norm_squared(self, values: Array) -> float:
         return self._operators.quadratic(self._operators.mass, values)
 
+    def sizes_squared(self, rows: Array) -> Array:
+        return self._operators.total(np.square(rows) @ self._operators.node_volumes)
+
     def energy(self, time: float, u: Array | None = None) -> float:
         operators, weak = self._operators, self._weak
         u = weak.old.read() if u is None else u
@@ -41,7 +45,8 @@ class ElementIntegrals:
             weak.energy.time.assign(time)
         means = map(operators.components.spread, self.masses)
         rows = [
-            operators.ordering.apply(values - mean) for values, mean in zip(u, means, strict=True)
+            operators.permutation.apply(values - mean)
+            for values, mean in zip(u, means, strict=True)
         ]
         own = sum(
             term.factor * (rows[i] @ term.matrix.multiply(rows[j]))

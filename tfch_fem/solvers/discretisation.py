@@ -80,6 +80,9 @@ class Integrals(Protocol):
     def norm_squared(self, values: Array) -> float:
         """∫v²."""
 
+    def sizes_squared(self, rows: Array) -> Array:
+        """The same for each row by a sum over the nodes, which serves to compare errors."""
+
     def dual_norm_squared(self, values: Array) -> float:
         """(v, (−Δ)⁻¹ v), for v of mean zero."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from functools import partial
+from functools import partial, reduce
 from math import hypot, sqrt
 from typing import Any
 
@@ -104,10 +104,11 @@ class FieldProblem:
         shape = self.space.shape
         norms = list(map(self._norm_for, range(shape[0]), (self.values() + jump).reshape(shape)))
 
-        def worst(row: Array) -> float:
-            return max(norm(part) for norm, part in zip(norms, row.reshape(shape), strict=True))
+        def worst(rows: Array) -> Array:
+            parts = rows.reshape(len(rows), *shape)
+            return reduce(np.maximum, (norm(parts[:, i]) for i, norm in enumerate(norms)))
 
-        return lambda rows: np.array(list(map(worst, rows)))
+        return worst
 
     def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
         return scheme.restarted()
@@ -167,7 +168,7 @@ class FieldProblem:
 
     def _norm_squared(self, row: Array) -> float:
         if len(self._fields) == 1:
-            return self._integrals.norm_squared(row)
+            return self._size_squared(row)
         return float(self.relative_norms(0.0)(row[None])[0]) ** 2
 
     def _derivatives(
@@ -184,27 +185,31 @@ class FieldProblem:
         ]
         return [weight for weight, _ in parts], np.array([past for _, past in parts])
 
-    def _norm_for(self, field: int, values: Array) -> Callable[[Array], float]:
+    def _norm_for(self, field: int, values: Array) -> Norms:
         integrals, volume = self._integrals, self._integrals.volume
         if not self._is_open[field]:
             spread = self._spread(field, values, self._first_masses[field])
-            return lambda row: sqrt(integrals.norm_squared(row)) / spread
+            return lambda rows: np.sqrt(integrals.sizes_squared(rows)) / spread
         # An error in the mean does not grow into a pattern, so it counts against the dose so far.
         spread = self._spread(field, values, mass := integrals.integral(values))
         dose = abs(mass - self._first_masses[field])
         dose = _DOSE * dose if self._fields[field].conserved else min(dose, abs(mass))
         size = hypot(spread / sqrt(volume), dose / volume)
 
-        def norm(row: Array) -> float:
-            mean = integrals.integral(row) / volume
-            return hypot(sqrt(integrals.norm_squared(row - mean)) / spread, mean / size)
+        def norms(rows: Array) -> Array:
+            means = np.array(list(map(integrals.integral, rows))) / volume
+            spreads = np.sqrt(integrals.sizes_squared(rows - means[:, None]))
+            return np.hypot(spreads / spread, means / size)
 
-        return norm
+        return norms
+
+    def _size_squared(self, values: Array) -> float:
+        return float(self._integrals.sizes_squared(values[None])[0])
 
     def _spread(self, field: int, values: Array, mass: float) -> float:
         """The L² distance of a field from its mean. Even a small one counts, since it may grow."""
         volume, floor = self._integrals.volume, self.space.scales[field].floor
-        return sqrt(self._integrals.norm_squared(values - mass / volume) + floor**2 * volume)
+        return sqrt(self._size_squared(values - mass / volume) + floor**2 * volume)
 
     def _accuracies(
         self, attempt: Attempt, weights: list[float], u: Array, guess: Array
@@ -234,6 +239,6 @@ class FieldProblem:
         stiffness = self.space.rates.mean_mobility(field) * scale.curvature * sqrt(scale.curvature)
 
         def motion() -> float:
-            return sqrt(integrals.norm_squared(guess) / integrals.volume)
+            return sqrt(self._size_squared(guess) / integrals.volume)
 
         return against_drift(usual, resistance, stiffness, scale.gap, motion)

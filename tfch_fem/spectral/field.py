@@ -33,6 +33,9 @@ class GridField:
     def norm_squared(self, values: Array) -> float:
         return float(values @ values) * self._grid.cell_volume
 
+    def sizes_squared(self, rows: Array) -> Array:
+        return np.einsum("...i,...i", rows, rows) * self._grid.cell_volume
+
     def dual_norm_squared(self, values: Array) -> float:
         grid, coefficients = self._grid, self._grid.forward(values.reshape(self._grid.shape))
         return grid.inner(coefficients, grid.inverse_eigenvalues * coefficients) * grid.cell_volume

@@ -40,3 +40,20 @@ def test_products_are_exact_and_a_cycle_takes_most_of_the_error():
             cycle.solve(load, change)
             error -= change
         assert energies[-1] < 0.6**2 * energies[-2]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("side", "size"), [(1.0, 1.0), (1e-9, 1e-30), (1e6, 1e40)])
+def test_single_precision_gives_the_cycle_of_double_in_any_units(side, size, monkeypatch):
+    space = fd.FunctionSpace(fd.SquareMesh(50, 50, side), "CG", 1)
+    operators = Operators(space, Measures(space, symmetry=None))
+    noise = np.random.default_rng(fd.COMM_WORLD.rank).normal(size=operators.mass.rows)
+    load = operators.stiffness.multiply(size * noise)  # the worst: it has next to no mean
+    for stiffness in (1.0, 1e3, 0.9e5):
+        solutions = np.empty((2, len(load)))
+        for limit, solution in zip((1e5, 0.0), solutions, strict=True):
+            monkeypatch.setattr("tfch_fem.fem.multigrid.cycle._SINGLE_UP_TO", limit)
+            cycle = Helmholtz(operators.hierarchy.levels)
+            cycle.update(stiffness / operators.diagonal_ratio)
+            cycle.solve(load, solution)
+        assert 0 < np.abs(solutions[0] - solutions[1]).max() < 1e-3 * np.abs(solutions[1]).max()

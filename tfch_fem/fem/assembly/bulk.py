@@ -35,6 +35,10 @@ class BulkTerm:
         self.u.write(u)
         return self._term(is_implicit).loads()
 
+    def loads_as_written(self) -> Array:
+        """The same at `self.u`."""
+        return self._term(is_implicit=False).loads()
+
     def derivative(self, direction: Array, is_implicit: bool = False) -> Array:
         """That of the loads at `self.u`."""
         self.direction.write(direction)

@@ -4,11 +4,21 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from tfch_fem.arrays import Array
+
+
+def total(comm: MPI.Comm, sums: Array) -> Array:
+    """Each entry summed over the ranks."""
+    if comm.size == 1:
+        return sums
+    totals = np.empty_like(sums)
+    comm.Allreduce(sums, totals)
+    return totals
 
 
 class ConnectedComponents:
@@ -22,11 +32,11 @@ class ConnectedComponents:
 
     def totals(self, loads: Array) -> Array:
         """The sum over each component. `reduceat` adds pairwise, which `bincount` does not."""
+        if self.count == 1:
+            return total(self._comm, np.add.reduce(loads, keepdims=True))
         sums = np.zeros(self.count)
         sums[self._present] = np.add.reduceat(loads[self._order], self._starts)
-        totals = np.empty_like(sums)
-        self._comm.Allreduce(sums, totals)
-        return totals
+        return total(self._comm, sums)
 
     def masses(self, values: Array) -> Array:
         return self.totals(self._weights * values)

@@ -10,6 +10,7 @@ import numpy as np
 from ufl import Form
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.components import total
 from tfch_fem.fem.assembly.operators import reassembler
 from tfch_fem.fem.compiled.loops import Loop, Loops
 from tfch_fem.fem.integrands import Integrand, Integrands, linearised, simplified
@@ -57,8 +58,7 @@ class Sums:
         sums = np.zeros(self._count)
         for fields, loop in self._loops:
             sums[fields] += loop.sums()
-        if self._comm.size > 1:
-            sums = self._comm.allreduce(sums)
+        sums = total(self._comm, sums)
         for field, assemble in self._assemblers:
             sums[field] += assemble()
         return sums

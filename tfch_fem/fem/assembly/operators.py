@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ufl import Form
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.components import ConnectedComponents
+from tfch_fem.fem.assembly.components import ConnectedComponents, total
+from tfch_fem.fem.compiled.ordering import Permutation
 from tfch_fem.fem.compiled.sparse_matrix import SlicedMatrix, sliced, without_zeros
 from tfch_fem.fem.domain.measures import Measures
 from tfch_fem.fem.internals import get_assembler
@@ -30,20 +31,24 @@ class Operators:
         stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
         self.comm = mass.comm.tompi4py()
         self.hierarchy = Hierarchy(space, mass, stiffness, bool(measures.symmetry))
-        self._grid, finest = self.hierarchy.finest.grid, self.hierarchy.finest.matrices()
-        self.mass, self.diagonal_ratio = finest.mass, finest.diagonal_ratio
+        finest = self.hierarchy.finest
+        self._grid, self.diagonal_ratio = finest.grid, finest.diagonal_ratio
         self.ordering = ordering = self._grid.ordering
-        self.stiffness = finest.stiffness
+        self.mass, self.stiffness = finest.copies()
         if (thinned := without_zeros(stiffness)) is not stiffness:
-            self.stiffness = sliced(thinned, self._grid.library, ordering, ordering)
+            self.stiffness = sliced(thinned, self._grid.precision(np.float64), ordering, ordering)
+        self.permutation = Permutation(ordering, self.mass.rows, self._grid.precision(np.float64))
         self._input, self._output = mass.createVecs()
         self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
 
     def total(self, sums: Array) -> Array:
-        """Each entry summed over the ranks."""
-        totals = np.empty_like(sums)
-        self.comm.Allreduce(sums, totals)
-        return totals
+        return total(self.comm, sums)
+
+    @cached_property
+    def node_volumes(self) -> Array:
+        """B's diagonal, scaled to add up to the volume. Its row sums need not be positive."""
+        diagonal = self._grid.mass.getDiagonal()
+        return diagonal.array_r * (self.components.volumes.sum() / diagonal.sum())
 
     def apply(self, matrix: PETSc.Mat, values: Array) -> Array:
         self._input.array[:] = values
@@ -51,7 +56,7 @@ class Operators:
         return self._output.array_r.copy()
 
     def quadratic(self, matrix: SlicedMatrix, values: Array) -> float:
-        values = np.ascontiguousarray(self.ordering.apply(values))
+        values = self.permutation.apply(np.ascontiguousarray(values))
         return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
 
     def fluctuation(self, values: Array) -> Array:

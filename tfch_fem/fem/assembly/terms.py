@@ -52,7 +52,7 @@ class AssembledTerms:
     def gradient_loads(self, u: Array) -> Array:
         """(κ∇u, ∇v), in the operators' ordering."""
         operators, loads = self.operators, np.zeros(u.shape)
-        ordered = [operators.ordering.apply(operators.fluctuation(values)) for values in u]
+        ordered = [operators.permutation.apply(operators.fluctuation(values)) for values in u]
         for (i, j), term in self.gradients.items():
             term.matrix.multiply(ordered[j], loads[i], term.factor, loads[i])
         return loads

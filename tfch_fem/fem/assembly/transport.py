@@ -16,7 +16,7 @@ from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrands import Integrand
 from tfch_fem.fem.internals import get_assembler
-from tfch_fem.fem.multigrid.hierarchy import Level
+from tfch_fem.fem.multigrid.levels import Level
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.system import Pair
 
@@ -74,7 +74,7 @@ class VaryingTransport(Transport):
         self._assembler.assemble(tensor=self._tensor)
         self._assembled_with = values
         self._levels[0].note_change()
-        self.matrix = self._levels[0].matrices().stiffness
+        self.matrix = self._levels[0].copies()[1]
         local_means = self._tensor.petscmat.getDiagonal() / self._plain_diagonal
         self.least, self.greatest = local_means.min()[1], local_means.max()[1]
 

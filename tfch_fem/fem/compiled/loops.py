@@ -49,7 +49,7 @@ class Loop:
         tables = self._struct, self._addresses[0], self._numbers, self._addresses[1]
         self._arguments = [table.ctypes.data for table in tables]
         self._integrate = load_library(
-            "quadrature",
+            ["quadrature"],
             mesh.comm,
             {"integrate": "pppp"},
             NODES=cells.nodes.shape[1],

@@ -1,19 +1,21 @@
 """How a sparse matrix is laid out for the processor's vector instructions.
 
-Rows are taken in slices of LANES, and a slice's entries in groups with one from each row. Where a
-group's columns follow each other, its operands are one load. Equal groups share their values, so
-on a uniform lattice a whole matrix stays in the cache.
+Rows are taken in slices, of as many as a vector has lanes, and a slice's entries in groups with at
+most one from each row. Where a group's columns follow each other, its operands are one load. Where
+they lie within a window of two vectors, they are picked from two loads. Equal groups share their
+values, so on a uniform lattice a whole matrix stays in the cache.
 """
 
-import ctypes
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.fem.compiled.library import LANES
+from tfch_fem.fem.compiled.library import VECTOR_BYTES, Struct, aligned
+from tfch_fem.fem.compiled.precision import Precision
 from tfch_fem.meshing.cells import Indices
 from tfch_fem.model.noise import scramble
 
@@ -22,7 +24,7 @@ _DIGITS = 2.0**40  # values that agree this far, relative to their row's largest
 
 def require_countable(entries: float) -> None:
     """The loops number a rank's entries with 32 bits, whatever PETSc's own indices are."""
-    if entries > (limit := np.iinfo(np.int32).max - LANES):
+    if entries > (limit := np.iinfo(np.int32).max - VECTOR_BYTES):
         raise InputError(
             f"a rank would hold {entries:,.0f} entries of a matrix, and can count {limit:,} at "
             "most: use more ranks, or a coarser mesh"
@@ -31,27 +33,44 @@ def require_countable(entries: float) -> None:
 
 class Slices:
     def __init__(
-        self, library: ctypes.CDLL, starts: Indices, columns: Indices, rows: Indices, width: int
+        self, precision: Precision, starts: Indices, columns: Indices, rows: Indices, width: int
     ) -> None:
         """Lay out a CSR matrix with `width` columns, taking its rows in the order of `rows`."""
-        self._row_count, count = len(rows), -(-len(rows) // LANES)
-        arrays = [np.ascontiguousarray(each, np.int32) for each in (starts, columns, rows)]
-        self._starts, self._places = np.zeros(count + 1, np.int64), np.empty(len(columns), np.int64)
-        scattered = np.zeros(count, np.int32)
-
-        def call(function: str, *outputs: NDArray) -> None:
-            operands: list[NDArray] = [*arrays, self._starts, scattered, *outputs]
-            getattr(library, function)(len(rows), width, *(each.ctypes.data for each in operands))
-
-        call("count_groups")
+        self._lanes, count = precision.lanes, -(-len(rows) // precision.lanes)
+        numbers = np.arange(len(columns), dtype=np.int32)
+        entries = csr_array((numbers, columns, starts), shape=(len(rows), width))[rows]
+        entries.sort_indices()
+        self._starts, list_starts = np.zeros((2, count + 1), np.int64)
+        kinds, places = np.zeros(count, np.uint8), np.empty(len(columns), np.int64)
+        layout = Struct(
+            rows=len(rows),
+            width=width,
+            csr=entries.indptr.astype(np.int32, copy=False),
+            columns=entries.indices.astype(np.int32, copy=False),
+            starts=self._starts,
+            list_starts=list_starts,
+            kinds=kinds,
+            sources=None,
+            lists=None,
+            places=places,
+        )
+        precision.library.count_groups(layout.address)
         self._sources = np.empty(self._starts[-1], np.int32)
-        self._columns = np.zeros((scattered.sum(), LANES), np.int32)
-        call("place_entries", self._sources, self._columns, self._places)
-        self._value_rows = np.arange(len(self._sources), dtype=np.int32)
+        lists = aligned(list_starts[-1], dtype=np.uint8)
+        layout.set(sources=self._sources, lists=lists)
+        precision.library.place_entries(layout.address)
+        self._places = np.empty_like(places)
+        self._places[entries.data] = places
+        self.members = {
+            **{"rows": len(rows), "starts": self._starts, "list_starts": list_starts},
+            **{"kinds": kinds, "lists": lists, "sources": self._sources},
+            "value_rows": np.arange(len(self._sources), dtype=np.int32),
+        }
+        """The first ones of the Matrix of sparse_products.c."""
 
-    def grouped(self, entries: Array) -> Array:
+    def grouped(self, entries: Array, dtype: type = np.float64) -> NDArray:
         """The matrix's entries in a table with a row for each group."""
-        values = np.zeros((len(self._sources), LANES))
+        values = aligned(len(self._sources), self._lanes, dtype=dtype)
         values.ravel()[self._places] = entries
         return values
 
@@ -72,7 +91,7 @@ class Slices:
         kept, value_rows = np.unique(models, return_inverse=True)
         if len(kept) > len(keys) / 2:
             return list(tables)
-        self._value_rows = value_rows.astype(np.int32)
+        self.members["value_rows"] = value_rows.astype(np.int32)
         return [table[kept] for table in tables]
 
     def _rounded_columns(self, tables: Sequence[Array]) -> Iterator[NDArray[np.uint64]]:
@@ -84,8 +103,3 @@ class Slices:
             for values, units in zip(table.T, np.ldexp(_DIGITS, -exponents).T, strict=True):
                 units = np.repeat(units, widths[widths > 0])
                 yield (np.rint(values * units) / units + 0.0).view(np.uint64)
-
-    def struct(self, values: Array) -> Array:
-        """The Matrix of sparse_products.c."""
-        arrays = self._starts, self._sources, self._value_rows, self._columns, values
-        return np.array([self._row_count, *(array.ctypes.data for array in arrays)], np.uint64)

@@ -1,37 +1,113 @@
-/* Products with a sparse matrix that is laid out as sparse_layout.py describes. */
+/* Products with a sliced matrix, in the precision `real`. It follows sparse_layout.c. */
 
-#include <stdint.h>
+#include <mpi.h>
 #include <string.h>
+#if PICKS_AT_ONCE
+#include <immintrin.h>
+#endif
 
-typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef real lanes __attribute__((vector_size(sizeof(real) * LANES)));
+
+/* The ranks that a product hears from, or tells, and where each one's values start. */
+typedef struct {
+    int64_t count;
+    const int32_t *ranks, *starts;
+    real *values;
+} Neighbours;
+
+/* The entries whose columns are other ranks', as a CSR matrix of the rows that have any. */
+typedef struct {
+    int64_t comm, count, messages;
+    const int32_t *rows, *starts, *columns;
+    const Neighbours *from, *to;
+    const int32_t *wanted; /* the places of the values that are sent */
+    MPI_Request *requests;
+} Border;
 
 typedef struct {
     int64_t rows;
-    const int64_t *starts;     /* of each slice's groups */
-    const int32_t *sources;    /* a group's first column, or else -1 - its row of `columns` */
+    const int64_t *starts, *list_starts;
+    const uint8_t *kinds, *lists;
+    const int32_t *sources;
     const int32_t *value_rows; /* a group's row of `values` */
-    const int32_t *columns;
-    const double *values;
+    Border *border;
+    int64_t value_count, border_count;
+    real *values, *border_values;
+    double unit; /* multiplies the values */
 } Matrix;
 
-static inline lanes at(const double *x, int64_t first, int64_t count) {
+static inline lanes at(const real *x, int64_t first, int64_t count) {
     lanes values = {0};
     memcpy(&values, x + first, count * sizeof *x);
     return values;
 }
 
-static inline lanes slice_product(const Matrix *a, int64_t slice, const double *x) {
-    lanes sum = {0}, entries, operands;
-    for (int64_t k = a->starts[slice]; k < a->starts[slice + 1]; k++) {
-        const int64_t source = a->sources[k];
-        memcpy(&entries, a->values + (int64_t)LANES * a->value_rows[k], sizeof entries);
-        if (source >= 0)
-            memcpy(&operands, x + source, sizeof operands);
-        else
-            for (int i = 0; i < LANES; i++) operands[i] = x[a->columns[LANES * ~source + i]];
-        sum += entries * operands;
-    }
+static inline lanes picked(const real *window, const uint8_t *offsets) {
+#if PICKS_AT_ONCE && LANES == 16
+    const __m512i places = _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)offsets));
+    return _mm512_permutex2var_ps(at(window, 0, LANES), places, at(window, LANES, LANES));
+#elif PICKS_AT_ONCE
+    const __m512i places = _mm512_cvtepu8_epi64(_mm_loadl_epi64((const __m128i *)offsets));
+    return _mm512_permutex2var_pd(at(window, 0, LANES), places, at(window, LANES, LANES));
+#else
+    lanes values;
+    for (int i = 0; i < LANES; i++) values[i] = window[offsets[i]];
+    return values;
+#endif
+}
+
+static inline lanes gathered(const real *x, const int32_t *columns) {
+    lanes values;
+    for (int i = 0; i < LANES; i++) values[i] = x[columns[i]];
+    return values;
+}
+
+static inline __attribute__((always_inline)) lanes
+slice_product(const Matrix *a, int64_t slice, const real *x) {
+    const int64_t first = a->starts[slice], count = a->starts[slice + 1] - first;
+    const int32_t *sources = a->sources + first, *value_rows = a->value_rows + first;
+    const uint8_t *list = a->lists + a->list_starts[slice];
+    const lanes *values = (const lanes *)a->values;
+    lanes sum = {0};
+    if (a->kinds[slice] == DIAGONALS)
+        for (int64_t k = 0; k < count; k++) sum += values[value_rows[k]] * at(x, sources[k], LANES);
+    else if (a->kinds[slice] == WINDOWS)
+        for (int64_t k = 0; k < count; k++)
+            sum += values[value_rows[k]] * picked(x + sources[k], list + LANES * k);
+    else
+        for (int64_t k = 0; k < count; k++)
+            sum += values[value_rows[k]] * gathered(x, (const int32_t *)list + LANES * k);
     return sum;
+}
+
+static void begin_exchange(Border *border, const real *x) {
+    const Neighbours *from = border->from, *to = border->to;
+    if (!from->count && !to->count) return;
+    const MPI_Comm comm = MPI_Comm_f2c(border->comm);
+    const int tag = 1; /* PETSc's count down from the greatest */
+    for (int k = 0; k < from->count; k++)
+        MPI_Irecv(from->values + from->starts[k], from->starts[k + 1] - from->starts[k], MESSAGE_TYPE,
+                  from->ranks[k], tag, comm, border->requests + k);
+    for (int k = 0; k < to->count; k++) {
+        for (int i = to->starts[k]; i < to->starts[k + 1]; i++) to->values[i] = x[border->wanted[i]];
+        MPI_Isend(to->values + to->starts[k], to->starts[k + 1] - to->starts[k], MESSAGE_TYPE,
+                  to->ranks[k], tag, comm, border->requests + from->count + k);
+    }
+    border->messages += to->count;
+}
+
+/* Adds factor weights (the other ranks' share of A x). The weights may be NULL. */
+static void end_exchange(const Matrix *a, real factor, const real *weights, real *out) {
+    const Border *border = a->border;
+    const int64_t requests = border->from->count + border->to->count;
+    if (requests) MPI_Waitall(requests, border->requests, MPI_STATUSES_IGNORE);
+    for (int64_t i = 0; i < border->count; i++) {
+        const int32_t row = border->rows[i];
+        real sum = 0;
+        for (int32_t k = border->starts[i]; k < border->starts[i + 1]; k++)
+            sum += a->border_values[k] * border->from->values[border->columns[k]];
+        out[row] += (weights ? factor * weights[row] : factor) * sum;
+    }
 }
 
 #define STORE_SLICE(length, expression)                                     \
@@ -52,82 +128,33 @@ static inline lanes slice_product(const Matrix *a, int64_t slice, const double *
         if (first < matrix.rows) STORE_SLICE(matrix.rows - first, expression) \
     }
 
-/* out = factor A x + offset. The offset may be NULL, or `out` itself. */
-void multiply(const Matrix *a, const double *x, double factor, const double *offset, double *out) {
-    if (offset)
-        FOR_EACH_SLICE(factor * product + at(offset, first, count))
-    else
-        FOR_EACH_SLICE(factor * product)
+static inline lanes any_at(const real *x, int64_t first, int64_t count) {
+    return x ? at(x, first, count) : (lanes){0};
 }
 
-/* out = x + factor weights (load - A x) */
-void relax(const Matrix *a, const double *x, double factor, const double *weights,
-           const double *load, double *restrict out) {
+/* out = factor A x + offset + other. Either of those two may be NULL, or `out` itself. */
+void multiply(const Matrix *a, const real *x, double factor, const real *offset, const real *other,
+              real *out) {
+    const real scale = factor * a->unit;
+    begin_exchange(a->border, x);
+    FOR_EACH_SLICE(scale * product + any_at(offset, first, count) + any_at(other, first, count))
+    end_exchange(a, scale, NULL, out);
+}
+
+/* out = x + factor weights (load - A x), for a matrix whose unit is 1. */
+static __attribute__((noinline)) void
+relax(const Matrix *a, const real *x, real factor, const real *weights, const real *load, real *out) {
+    begin_exchange(a->border, x);
     FOR_EACH_SLICE(at(x, first, count) +
                    factor * at(weights, first, count) * (at(load, first, count) - product))
+    end_exchange(a, -factor, weights, out);
 }
 
-/* Laying a CSR matrix out. An entry's diagonal is its column minus its row's place in the slice. */
-
-#define PADDING 2.5 /* so many groups on diagonals are still quicker than one of any columns */
-#define MOST 1024   /* diagonals in a slice */
-
-typedef struct {
-    int count, longest; /* of the diagonals, and of the rows */
-    int32_t diagonals[MOST];
-} Slice;
-
-/* Neighbouring rows have nearly the same diagonals, so the search starts at the last one found. */
-static int find(Slice *slice, int32_t diagonal, int *last) {
-    for (int step = 1; step <= slice->count; step++) {
-        const int k = *last + step - (*last + step >= slice->count ? slice->count : 0);
-        if (slice->diagonals[k] == diagonal) return *last = k;
-    }
-    slice->diagonals[slice->count] = diagonal;
-    return *last = slice->count++;
-}
-
-/* Sets each slice's start, and its number of groups that are not on diagonals. */
-void count_groups(int rows, int width, const int32_t *csr, const int32_t *columns,
-                  const int32_t *order, int64_t *starts, int32_t *scattered) {
-    for (int first = 0; first < rows; first += LANES) {
-        Slice slice;
-        const int lanes = rows - first < LANES ? rows - first : LANES;
-        int fits = 1, last = -1;
-        slice.count = slice.longest = 0;
-        for (int i = 0; i < lanes; i++) {
-            const int length = csr[order[first + i] + 1] - csr[order[first + i]];
-            if (length > slice.longest) slice.longest = length;
-        }
-        for (int i = 0; i < lanes; i++)
-            for (int k = csr[order[first + i]]; fits && k < csr[order[first + i] + 1]; k++) {
-                const int32_t diagonal = columns[k] - i;
-                find(&slice, diagonal, &last);
-                fits = 0 <= diagonal && diagonal <= width - LANES && slice.count < MOST &&
-                       slice.count <= PADDING * slice.longest;
-            }
-        scattered[first / LANES] = fits ? 0 : slice.longest;
-        starts[first / LANES + 1] = starts[first / LANES] + (fits ? slice.count : slice.longest);
-    }
-}
-
-/* Sets the Matrix's `sources` and `columns`, and each entry's place among its values. */
-void place_entries(int rows, int width, const int32_t *csr, const int32_t *columns,
-                   const int32_t *order, const int64_t *starts, const int32_t *scattered,
-                   int32_t *sources, int32_t *lists, int64_t *places) {
-    int64_t listed = 0;
-    for (int first = 0; first < rows; first += LANES) {
-        Slice slice;
-        const int64_t start = starts[first / LANES], is_scattered = scattered[first / LANES] > 0;
-        int last = -1;
-        slice.count = 0;
-        for (int i = 0; i < LANES && first + i < rows; i++)
-            for (int row = order[first + i], k = csr[row]; k < csr[row + 1]; k++) {
-                const int group = is_scattered ? k - csr[row] : find(&slice, columns[k] - i, &last);
-                sources[start + group] = is_scattered ? ~(listed + group) : columns[k] - i;
-                if (is_scattered) lists[LANES * (listed + group) + i] = columns[k];
-                places[k] = LANES * (start + group) + i;
-            }
-        listed += scattered[first / LANES];
-    }
+/* out = factor x[places] + offset. The offset may be NULL. */
+void permute(int count, const int32_t *places, const real *x, double factor, const real *offset,
+             real *out) {
+    if (offset)
+        for (int i = 0; i < count; i++) out[i] = factor * x[places[i]] + offset[i];
+    else
+        for (int i = 0; i < count; i++) out[i] = factor * x[places[i]];
 }

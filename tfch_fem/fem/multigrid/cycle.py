@@ -1,6 +1,7 @@
 """Approximate inverses of B + γK, for a γ that changes with every step.
 
-The cycle is written out because its depth follows γ, and that of PETSc's PCMG is fixed.
+The cycle is written out, in compiled/cycle.c, because its depth follows γ, and that of
+PETSc's PCMG is fixed.
 """
 
 from collections.abc import Sequence
@@ -10,71 +11,104 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.multigrid.hierarchy import Level, held_levels
+from tfch_fem.fem.compiled.library import Struct, address, aligned
+from tfch_fem.fem.multigrid.levels import Level, held_levels
 
 _SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which smoothing alone solves a level
 _SMOOTHING = 2, 0.15  # the Chebyshev polynomial's degree, and the foot of the range that it damps
 _SMOOTHING_ALONE = 4, 0.06
+_SINGLE_UP_TO = 1e5  # γ K_ii / B_ii, by which the constants amplify rounding errors
 
 
-def _chebyshev_factors(degree: int, foot: float) -> list[float]:
+def _chebyshev_factors(degree: int, foot: float) -> Array:
     """Richardson steps of these sizes make the polynomial that is least between `foot` and 1."""
     roots = np.cos(np.pi * (np.arange(degree) + 0.5) / degree)
-    return (2 / (1 + foot + (1 - foot) * roots)).tolist()
+    return 2 / (1 + foot + (1 - foot) * roots)
+
+
+_FACTORS = {True: _chebyshev_factors(*_SMOOTHING), False: _chebyshev_factors(*_SMOOTHING_ALONE)}
 
 
 class Helmholtz:
-    """One V-cycle with Chebyshev smoothing: a fixed linear map that is close to (B + γK)⁻¹."""
+    """One V-cycle with Chebyshev smoothing: a fixed linear map that is close to (B + γK)⁻¹.
+
+    It runs in single precision wherever that is accurate enough.
+    """
 
     def __init__(self, levels: Sequence[Level]) -> None:
-        self._level, *coarser = levels
-        self._coarser = Helmholtz(coarser) if coarser else None
+        self._levels, self._direct = levels, _Factorisation(levels[-1])
         self._built_for: tuple[float, int] | None = None
-        if coarser:
-            self._coarse_grid = coarser[0].grid
-            fine, coarse = self._coarse_grid.prolongation.local_size
-            self._iterates = np.empty((2, fine))
-            self._coarse_load, self._coarse_solution = np.empty((2, coarse))
-        else:
-            self._direct = _Factorisation(self._level)
+        self._stages: dict[tuple[int, type], _Stage] = {}
+        self.used: list[_Stage] = []
+        """The stages of the present cycle, from the finest."""
 
     def update(self, gamma: float) -> None:
-        level = self._level
-        if self._built_for == (gamma, level.version):
+        finest = self._levels[0]
+        if self._built_for == (gamma, finest.version):
             return
-        self._built_for = gamma, level.version
-        if self._coarser is None:
+        self._built_for, self.used = (gamma, finest.version), []
+        if len(self._levels) == 1:
             self._direct.update(gamma)
             return
-        matrices = level.matrices()
-        self._matrix = matrices.mass.plus(gamma, matrices.stiffness)
-        self._weights = 1 / (level.grid.majorant + gamma * matrices.majorant)
-        self._descends = gamma * matrices.diagonal_ratio > _SMOOTHABLE
-        self._factors = _chebyshev_factors(*(_SMOOTHING if self._descends else _SMOOTHING_ALONE))
-        if self._descends:
-            self._coarser.update(gamma)
+        stiffness = gamma * finest.diagonal_ratio
+        dtype = np.float32 if stiffness < _SINGLE_UP_TO else np.float64
+        self._library = finest.grid.precision(dtype).library
+        self._scale = finest.grid.largest_entry * (1 + stiffness)
+        for index, level in enumerate(self._levels):
+            is_last = level is self._levels[-1]
+            if (index, dtype) not in self._stages:
+                self._stages[index, dtype] = _Stage(level, dtype, is_last)
+            self.used.append(stage := self._stages[index, dtype])
+            if index:
+                self.used[-2].struct.set(coarser=stage.struct, **stage.transfers)
+            if is_last:
+                self._direct.update(gamma)
+            elif not stage.tune(gamma, self._scale):
+                break
 
-    def solve(self, load: Array, solution: Array) -> None:
-        if self._coarser is None:
-            self._direct.solve(load, solution)
+    def solve(self, load: Array, solution: Array, factor: float = 1.0) -> None:
+        """`factor` multiplies the solution."""
+        if not self.used:
+            self._direct.solve(load, solution, factor)
             return
-        (x, spare), (first, *factors) = self._iterates, self._factors
-        np.multiply(self._weights, load, out=x)
-        x *= first
-        if self._descends:
-            for factor in factors:
-                self._matrix.relax(x, factor, self._weights, load, spare)
-                x, spare = spare, x
-            residual = self._matrix.multiply(x, spare, -1.0, load)
-            restriction, prolongation = self._coarse_grid.transfers
-            restriction.multiply(residual, self._coarse_load)
-            self._coarser.solve(self._coarse_load, self._coarse_solution)
-            prolongation.multiply(self._coarse_solution, x, offset=x)
-            factors = self._factors
-        for factor in factors[:-1]:
-            self._matrix.relax(x, factor, self._weights, load, spare)
-            x, spare = spare, x
-        self._matrix.relax(x, factors[-1], self._weights, load, solution)
+        top, bottom = self.used[0].struct.address, self.used[-1]
+        self._library.descend(top, address(load))
+        if bottom.matrix is None:
+            self._direct.solve(bottom.load, bottom.x, self._scale)
+        self._library.ascend(top, factor, address(solution))
+
+
+class _Stage:
+    """A level's part in a cycle: the Stage of cycle.c."""
+
+    def __init__(self, level: Level, dtype: type, is_direct: bool) -> None:
+        self._level, self._dtype, grid = level, dtype, level.grid
+        self.matrix = None if is_direct else level.copies(dtype)[0].another()
+        rows = grid.mass.local_size[0]
+        weights, self.load, self.x, spare = (aligned(rows, dtype=dtype) for _ in range(4))
+        self.struct = Struct(
+            **{"matrix": self.matrix and self.matrix.struct, "weights": weights},
+            **{"load": self.load, "x": self.x, "spare": spare, "degree": 0, "factors": None},
+            **{"coarser": None, "restriction": None, "prolongation": None},
+            **{"scale": 1.0, "largest": 1.0},
+        )
+        self.transfers = {}
+        if grid.finer:
+            down, up = grid.transfers(dtype)
+            self.transfers = {"restriction": down.struct, "prolongation": up.struct}
+
+    def tune(self, gamma: float, scale: float) -> bool:
+        """Returns whether it needs a coarser stage."""
+        level = self._level
+        factors = _FACTORS[descends := bool(gamma * level.diagonal_ratio > _SMOOTHABLE)]
+        self.struct.set(degree=len(factors), factors=factors, coarser=None, scale=float(scale))
+        level.grid.precision(self._dtype).library.tune(
+            self.struct.address,
+            gamma,
+            *(matrix.struct.address for matrix in level.copies(self._dtype)),
+            *map(address, (level.grid.majorant, level.majorant)),
+        )
+        return descends
 
 
 class HeldHelmholtz(Helmholtz):
@@ -85,8 +119,8 @@ class HeldHelmholtz(Helmholtz):
         super().__init__(held_levels(levels, held))
         self._held = held
 
-    def solve(self, load: Array, solution: Array) -> None:
-        super().solve(np.where(self._held, 0.0, load), solution)
+    def solve(self, load: Array, solution: Array, factor: float = 1.0) -> None:
+        super().solve(np.where(self._held, 0.0, load), solution, factor)
         solution[self._held] = 0.0
 
 
@@ -108,7 +142,7 @@ class _Factorisation:
         self._matrix.axpy(gamma, self._level.stiffness(), same)
         self._matrix.scale(self._unit)
 
-    def solve(self, load: Array, solution: Array) -> None:
+    def solve(self, load: NDArray, solution: NDArray, factor: float) -> None:
         self._load.array[:] = self._grid.ordering.undo(load)
         self._ksp.solve(self._load, self._solution)
-        np.multiply(self._grid.ordering.apply(self._solution.array_r), self._unit, out=solution)
+        solution[:] = self._grid.ordering.apply(self._solution.array_r) * (factor * self._unit)

@@ -15,6 +15,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import RemainingFlux
+from tfch_fem.fem.compiled.library import aligned_rows
 from tfch_fem.fem.nonlinear.plain_newton import Guess
 from tfch_fem.fem.nonlinear.preconditioner import Block, RelaxingBlock
 from tfch_fem.fem.ufl_trees import value_of
@@ -33,15 +34,13 @@ class BlockSystem:
             terms.operators,
             terms.bulk,
         )
-        self._blocks, self._following, self._ordering = (
-            blocks,
-            terms.following,
-            terms.operators.ordering,
-        )
+        self._blocks, self._following = blocks, terms.following
+        self._ordering, self._permutation = self.operators.ordering, self.operators.permutation
         self._kept = [field for field, is_kept in enumerate(terms.needs_mu) if is_kept]
         self._mu_rows = {field: len(blocks) + place for place, field in enumerate(self._kept)}
         self._shape = len(blocks) + len(self._kept), self.operators.mass.rows
         self.size, self.jump_size = self._shape[0] * self._shape[1], len(blocks) * self._shape[1]
+        self._second = aligned_rows(len(blocks), self._shape[1])
         relaxing = [field for field in self._kept if not terms.conserved[field]]
         self._may_lag, flux = not relaxing, RemainingFlux(terms.bulk, relaxing)
         self._flux = flux if flux.fields else None
@@ -50,6 +49,8 @@ class BlockSystem:
         self._mobilities = [
             (*pair, t) for pair, t in terms.transports.items() if pair[0] != pair[1]
         ]
+        self._adds_to_first = bool(self._flux or self._following or self._mobilities)
+        self._zeros = np.zeros((len(blocks), self._shape[1]))
         potential, phases = self.weak.system.potential, self.weak.system.two_phases
         self._has_nodal_slopes = bool(potential) and not isinstance(potential, SplitPotential)
         self._is_quartic = isinstance(potential, DoubleWell) and not (
@@ -62,7 +63,7 @@ class BlockSystem:
         self._old, self._mu = weak.old.read(), guess.mu
         u, inside = self._old + guess.jump, weak.confinement
         self._tune(inside.typical(u) if inside else u)
-        mass, ordered = operators.mass, self._ordering.apply
+        mass, ordered = operators.mass, self._permutation.apply
         self._known_f, self._known_g = (
             np.empty(self._old.shape),
             self.terms.gradient_loads(self._old),
@@ -71,7 +72,7 @@ class BlockSystem:
         for i, (block, f, g) in enumerate(zip(blocks, self._known_f, self._known_g, strict=True)):
             mass.multiply(ordered(weak.past[i].dat.data_ro), f, self._dampings[i])
             if guess.source is not None:
-                f -= self._dampings[i] * ordered(guess.source[i])
+                f -= self._dampings[i] * self._ordering.apply(guess.source[i])
             g *= -block.scale
             if i in self._mu_rows:
                 mass.multiply(ordered(guess.mu[i]), g, block.scale, g)
@@ -85,7 +86,8 @@ class BlockSystem:
         self.reach = REACH * min(s.gap / u for s, u in zip(weak.scales, guess.units, strict=True))
         """The change in any one unknown over which the residual is nearly linear."""
         unknowns = np.zeros(self._shape)
-        unknowns[: len(blocks)] = ordered(guess.jump) / units
+        for jump, row, unit in zip(guess.jump, unknowns, guess.units, strict=False):
+            ordered(jump, row, 1 / unit)
         return unknowns.ravel()
 
     def rough_jump(self, guess: Guess) -> Array:
@@ -105,21 +107,21 @@ class BlockSystem:
     def solution_at(self, unknowns: Array) -> tuple[Array, Array]:
         """The jumps and the potentials."""
         rows = self._rows(unknowns)
-        return self._change_of_fields(rows).copy(), self._mu + self._change_of_mu(rows)
+        return self._change_of_fields(rows), self._mu + self._change_of_mu(rows)
 
     def residual(self, unknowns: Array, out: Array) -> None:
         rows = self._rows(unknowns)
-        u = self._old + self._change_of_fields(rows)
-        second = self._ordering.apply(self.bulk.loads(u)) * self._negative_scales
-        second += self._known_g
+        for function, row, old in zip(self.bulk.u, rows, self._old, strict=False):
+            self._permutation.undo(row, function.dat.data_wo, offset=old)
+        second = self._scaled(self.bulk.loads_as_written(), self._known_g)
         self._add_gradient_couplings(rows, second)
-        both = second + self._known_f
+        first = self._known_f.copy() if self._adds_to_first else self._known_f
         mu = self._mu + self._change_of_mu(rows) if self._needs_mu else None
         if self._flux and mu is not None:
-            self._add_flux(both, self._flux.loads(mu))
+            self._add_flux(first, self._flux.loads(mu))
         if self._following:
-            self._add_driving(both, self._following.loads(u, mu), rows)
-        self._precondition(rows, both, second, out)
+            self._add_driving(first, self._following.loads(self.fields_at(unknowns), mu), rows)
+        self._precondition(rows, first, second, out)
 
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
         """Prepare `apply_jacobian` at the unknowns of the latest `residual`.
@@ -132,7 +134,7 @@ class BlockSystem:
         u, self._nodal_slope = self.fields_at(unknowns), None
         if may_approximate and self._is_quartic:
             slope = -self._blocks[0].scale / 2 * self.weak.slopes(u, self._old)[0]
-            self._nodal_slope = self._ordering.apply(slope)
+            self._nodal_slope = self._permutation.apply(slope)
         else:
             self.bulk.u.write(u)
 
@@ -143,18 +145,19 @@ class BlockSystem:
         change = self._change_of_fields(rows) if is_needed else rows
         if slope is not None:
             # C ≈ (DB + BD)/2, with the slope at the nodes in D, needs no assembly.
-            second = (mass.multiply(rows[0]) * slope)[None]
+            second = self._second
+            np.multiply(mass.multiply(rows[0], second[0]), slope, out=second[0])
             mass.multiply(slope * rows[0], second[0], offset=second[0])
         else:
-            second = self._ordering.apply(self.bulk.derivative(change)) * self._negative_scales
+            second = self._scaled(self.bulk.derivative(change), self._zeros)
         self._add_gradient_couplings(rows, second)
-        both = second.copy() if self._flux or self._following or self._mobilities else second
+        first = self._zeros.copy() if self._adds_to_first else self._zeros
         change_of_mu = self._change_of_mu(rows) if self._needs_mu else None
         if self._flux and change_of_mu is not None and not self._lags_mobility:
-            self._add_flux(both, self._flux.derivative(self._is_near * change, change_of_mu))
+            self._add_flux(first, self._flux.derivative(self._is_near * change, change_of_mu))
         if self._following:
-            self._add_driving(both, self._following.derivative(change, change_of_mu), rows)
-        self._precondition(rows, both, second, out)
+            self._add_driving(first, self._following.derivative(change, change_of_mu), rows)
+        self._precondition(rows, first, second, out)
 
     def _tune(self, u: Array) -> None:
         weak, volumes = self.weak, self.operators.components.volumes
@@ -186,7 +189,6 @@ class BlockSystem:
                 block.shade(delta * loads[i])
         for _, _, transport in self._mobilities:
             transport.update()
-        self._negative_scales = -np.array([[block.scale] for block in self._blocks])
 
     def _mean_slopes(self, u: Array) -> Array:
         components = self.operators.components
@@ -200,12 +202,21 @@ class BlockSystem:
         return rows if self._units is None else rows * self._units
 
     def _change_of_fields(self, rows: Array) -> Array:
-        return self._ordering.undo(rows[: len(self._blocks)])
+        change = np.empty(self._old.shape)
+        for row, out in zip(rows, change, strict=False):
+            self._permutation.undo(row, out)
+        return change
+
+    def _scaled(self, loads: Array, offsets: Array) -> Array:
+        """The second rows' share of the free energy's loads, plus the offsets."""
+        for block, row, out, offset in zip(self._blocks, loads, self._second, offsets, strict=True):
+            self._permutation.apply(row, out, -block.scale, offset)
+        return self._second
 
     def _change_of_mu(self, rows: Array) -> Array:
         change = np.zeros(self._old.shape)
         for field, row in self._mu_rows.items():
-            change[field] = self._ordering.undo(rows[row]) / self._blocks[field].scale
+            self._permutation.undo(rows[row], change[field], 1 / self._blocks[field].scale)
         return change
 
     def _add_gradient_couplings(self, rows: Array, second: Array) -> None:
@@ -213,27 +224,27 @@ class BlockSystem:
             factor = -self._blocks[i].scale * self.weak.implicit_share * term.factor
             term.matrix.multiply(rows[j], second[i], factor, second[i])
 
-    def _add_flux(self, both: Array, loads: Array) -> None:
+    def _add_flux(self, first: Array, loads: Array) -> None:
         assert self._flux
         for i in self._flux.fields:
-            both[i] += self._shares[i] * self._ordering.apply(loads[i])
+            first[i] += self._shares[i] * self._ordering.apply(loads[i])
 
-    def _add_driving(self, both: Array, loads: Array, rows: Array) -> None:
+    def _add_driving(self, first: Array, loads: Array, rows: Array) -> None:
         """The driving terms' share of the residual, less the mean loss that P has taken over."""
         assert self._following
         for i in self._following.fields:
-            both[i] -= self._shares[i] * self._ordering.apply(loads[i])
+            first[i] -= self._shares[i] * self._ordering.apply(loads[i])
             if self._dampings[i] < 1:
-                self.operators.mass.multiply(rows[i], both[i], self._dampings[i] - 1, both[i])
+                self.operators.mass.multiply(rows[i], first[i], self._dampings[i] - 1, first[i])
 
-    def _precondition(self, rows: Array, both: Array, second: Array, out: Array) -> None:
+    def _precondition(self, rows: Array, first: Array, second: Array, out: Array) -> None:
         for i, j, term in self._mobilities:
             factor = self._shares[i] * term.factor / self._blocks[j].scale
-            term.matrix.multiply(rows[self._mu_rows[j]], both[i], factor, both[i])
+            term.matrix.multiply(rows[self._mu_rows[j]], first[i], factor, first[i])
         out = out.reshape(self._shape)
         for i, block in enumerate(self._blocks):
             row = self._mu_rows.get(i)
             v, y = (None, None) if row is None else (rows[row], out[row])
-            block.solve(rows[i], v, both[i], second[i], out[i], y)
+            block.solve(rows[i], v, first[i], second[i], out[i], y)
         if self._units is not None:
             out /= self._units

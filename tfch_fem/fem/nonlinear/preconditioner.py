@@ -33,6 +33,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.held import Mask
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import Transport
+from tfch_fem.fem.compiled.library import aligned_rows
 from tfch_fem.fem.multigrid.cycle import HeldHelmholtz, Helmholtz
 
 
@@ -47,7 +48,7 @@ class Block(ABC):
             m if m is None else self._operators.ordering.apply(m) for m in masks
         )
         self._second = helmholtz(self.gradient, self.held)
-        self._load, self._bend, self._work = np.empty((3, self._mass.rows))
+        self._load, self._bend, self._work = aligned_rows(3, self._mass.rows)
         self.scale = self._gamma2 = 1.0
 
     @abstractmethod
@@ -60,9 +61,9 @@ class Block(ABC):
 
     @abstractmethod
     def solve(
-        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+        self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
     ) -> None:
-        """(x, y) = P⁻¹(f, g), for the rows' linear terms at (u, v) plus (both − second, second).
+        """(x, y) = P⁻¹(f, g), for the rows' linear terms at (u, v) plus (first, second).
 
         Those terms are P's without c, and for a field that is not conserved without δB. There is
         no v or y if μ has been eliminated.
@@ -101,21 +102,19 @@ class ConservedBlock(Block):
         self._second.update(self._gamma2)
 
     def solve(
-        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+        self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
     ) -> None:
         """f and g are never formed, which saves a product."""
         assert v is not None and y is not None
         mass, load, work = self._mass, self._load, self._work
-        bend = self.gradient.matrix.multiply(u, self._bend, self._gamma2)
-        mass.multiply(np.add(u, v, out=work), load, offset=both)
-        load -= bend
-        self.transport.matrix.multiply(v, load, self._gamma1, load)
+        g_less_bv = self.gradient.matrix.multiply(u, self._bend, -self._gamma2, second)
+        self.transport.matrix.multiply(v, load, self._gamma1, first)
+        mass.multiply(np.add(u, v, out=work), load, 1.0, load, g_less_bv)
         if self.held is not None:
-            load[self.held] -= (mass.multiply(v, offset=second) - bend)[self.held]
+            load[self.held] -= mass.multiply(v, offset=g_less_bv)[self.held]
         self._first.solve(load, y)
-        bend -= second
-        mass.multiply(np.subtract(y, v, out=work), load, offset=bend)
-        self._second.solve(load, x)
+        mass.multiply(np.subtract(v, y, out=work), load, offset=g_less_bv)
+        self._second.solve(load, x, -1.0)
         y += np.multiply(x, self._coupling, out=work)
         if self.held_mu is not None:
             y[self.held_mu] = 0.0
@@ -156,10 +155,9 @@ class RelaxingBlock(Block):
         self._shading = np.maximum(self.share * (1 + smoothed), 1.0) ** -0.5
 
     def solve(
-        self, u: Array, v: Array | None, both: Array, second: Array, x: Array, y: Array | None
+        self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
     ) -> None:
-        first = self._mass.multiply(u, self._work, offset=both)
-        first -= second
+        first = self._mass.multiply(u, self._work, offset=first)
         load = np.multiply(first, self.share, out=self._load)
         load -= second
         self.gradient.matrix.multiply(u, load, self._gamma2, load)

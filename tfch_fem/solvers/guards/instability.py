@@ -268,7 +268,7 @@ class InstabilityGuard(Guard):
         parts = zip(space.system.fields, space.scales, jump.reshape(space.shape), strict=True)
         for field, scale, part in parts:
             mean = integrals.integral(part) / integrals.volume if field.conserved else 0.0
-            stir = max(integrals.norm_squared(part - mean) / integrals.volume, 0.0)
+            stir = float(integrals.sizes_squared((part - mean)[None])[0]) / integrals.volume
             moves.append(sqrt(stir + mean * mean) / scale.gap)
             stirs.append(sqrt(stir) / scale.gap)
         return max(moves), max(stirs)

@@ -1,0 +1,27 @@
+"""The sparse loops, compiled for double or for single precision."""
+
+import numpy as np
+
+from tfch_fem.fem.compiled.library import VECTOR_BYTES, load_library
+from tfch_fem.parallel import Communicator
+
+_SIGNATURES = {
+    **{"count_groups": "p", "place_entries": "p", "multiply": "ppdppp", "permute": "ippdpp"},
+    **{"tune": "pdpppp", "descend": "pp", "ascend": "pdp"},
+}
+
+
+class Precision:
+    def __init__(self, dtype: type, comm: Communicator, is_portable: bool = False) -> None:
+        """All ranks make it. `is_portable` does without AVX-512's own instructions."""
+        self.dtype, self.lanes = dtype, VECTOR_BYTES // np.dtype(dtype).itemsize
+        real = "double" if dtype is np.float64 else "float"
+        self.library = load_library(
+            ["sparse_layout", "sparse_products", "cycle"],
+            comm,
+            _SIGNATURES,
+            real=real,
+            MESSAGE_TYPE=f"MPI_{real.upper()}",
+            LANES=self.lanes,
+            PORTABLE=int(is_portable),
+        )
