@@ -24,6 +24,8 @@ class ErrorControl:
     """The solution or the data jump in this step, so no shorter step would be smoother."""
     method: tuple[int, FormOfMu] | None = None
     """The order and the form of μ that the step must have, if an earlier run is taken again."""
+    is_damped: bool = False
+    """The step is far longer than the stiffest modes' relaxation, and must not let them ring."""
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
 from tfch_fem.solvers.accuracy import against_drift
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
+from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
 from tfch_fem.solvers.problem import Edit
 from tfch_fem.solvers.state import State
 
@@ -50,6 +51,18 @@ class FieldProblem:
         self._first_masses = list(map(self._integrals.integral, space.values()))
         self._is_open = [each.is_open or not each.conserved for each in self._fields]
         """Whether each mass can change. An edit that enters the memory also moves it."""
+
+    def quiet_time(self) -> float:
+        """The least growth time that the energy allows. Driven fields may do anything sooner."""
+        space, system = self.space, self.system
+        if system.is_driven or self.forcing or system.has_held_walls:
+            return 0.0
+        if not (rates := growth_bounds(space, space.values(), is_anywhere=True)):
+            return 0.0
+        times = (
+            capped_power(r, -1 / f.alpha) for r, f in zip(rates, self._fields, strict=True) if r
+        )
+        return min(times, default=0.0)
 
     def values(self) -> Array:
         return self.space.values().ravel()

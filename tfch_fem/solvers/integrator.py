@@ -157,6 +157,8 @@ class Integrator:
             if len(forcing.switches_between(before, end)):
                 end = before
         stage, form = min(self.t + scheme.stage * dt, end), None
+        if control and control.is_damped:
+            form = "implicit"
         if control and control.method:
             order, form = control.method
             scheme.prefer_order(order)

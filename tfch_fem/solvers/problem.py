@@ -40,6 +40,9 @@ class Problem(Protocol):
     def orders(self) -> list[float]:
         """The present orders of its time derivatives, from the lowest up."""
 
+    def quiet_time(self) -> float:
+        """The time up to which the initial field only relaxes, or 0 if that is not known."""
+
     def values(self) -> Array:
         """This rank's entries of the field, as it is now."""
 

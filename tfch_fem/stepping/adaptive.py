@@ -7,6 +7,7 @@ from tfch_fem.errors import require_positive
 from tfch_fem.schemes.scheme import ErrorEstimate
 from tfch_fem.solvers.attempts import INSTANT, SHORTEST_STEP, STEP_SLACK, ErrorControl, Trial
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.stepping.initial_layer import InitialLayer
 from tfch_fem.stepping.retrying import Retrying, require_ratio
 
 _SAFETY = 0.85
@@ -22,6 +23,7 @@ class AdaptiveSteps(Retrying):
     Args:
         end: the final time.
         tolerance: the bound on each step's estimated error, relative to the solution's size.
+            It is looser while a phase field only relaxes, before the first snapshot.
         dt_max: the longest step.
         max_ratio: the most that a step may grow over the one before.
         snapshots: times to hit exactly.
@@ -42,7 +44,10 @@ class AdaptiveSteps(Retrying):
         if self._stands_at_a_jump(integrator):
             return self._towards_next_snapshot(t, INSTANT * t, spread=1)
         # Not from the end, so that a run which is extended later starts as an unbroken one does.
-        first_guess = 1e-6 * next(time for time in self.snapshots if time > 0)
+        snapshot = next(time for time in self.snapshots if time > 0)
+        # The condition to stop may come to hold at any time.
+        layer = InitialLayer.before(0.0 if self.stop else snapshot, self.tolerance, integrator)
+        first_guess = layer.first_step or 1e-6 * snapshot
         dt = min(state.get("dt", integrator.dt or first_guess), self.dt_max)
         if integrator.scheme.recent:
             dt = min(dt, self.max_ratio * integrator.dt)
@@ -52,7 +57,8 @@ class AdaptiveSteps(Retrying):
 
     def error_control(self, integrator: Integrator) -> ErrorControl:
         is_sudden = "sudden" in integrator.controller_state or self._stands_at_a_jump(integrator)
-        return ErrorControl(self.tolerance, self.end, is_sudden)
+        is_damped = integrator.t < InitialLayer.of(integrator).damped_until
+        return ErrorControl(self.tolerance, self.end, is_sudden, is_damped=is_damped)
 
     def approves(self, integrator: Integrator, trial: Trial) -> bool:
         state = integrator.controller_state
@@ -62,12 +68,13 @@ class AdaptiveSteps(Retrying):
             state.setdefault("instants", 0)
             return True
         estimate, is_starting = integrator.error_estimate(), not integrator.scheme.recent
-        error = estimate.size / self.tolerance / (_START_SHARE if is_starting else 1)
-        if error <= 1:
+        allowed = self.tolerance * InitialLayer.of(integrator).leniency(integrator.t + trial.dt)
+        error = estimate.size / allowed / (_START_SHARE if is_starting else 1)
+        if error <= 1 or control.is_damped:
             for key in ("instants", "plateau_dt", "plateau_error"):
                 state.pop(key, None)
             longest = max(integrator.longest_step(control), INSTANT * integrator.t)
-            growth = 1 if is_starting else self._growth(estimate)
+            growth = 1 if is_starting else 2 if control.is_damped else _growth(estimate, allowed)
             state["dt"] = min(trial.dt * growth, longest)
             return trial.dt <= STEP_SLACK * longest
         if trial.dt < 1.5 * INSTANT * integrator.t:
@@ -82,10 +89,6 @@ class AdaptiveSteps(Retrying):
     def _stands_at_a_jump(self, integrator: Integrator) -> bool:
         forcing = integrator.problem.forcing
         return forcing is not None and forcing.jumps_just_after(integrator.t, self.end)
-
-    def _growth(self, estimate: ErrorEstimate) -> float:
-        error = max(estimate.next_size / self.tolerance, 1e-10)
-        return min(_SAFETY / error ** (1 / (estimate.next_order + 1)), estimate.max_ratio)
 
     def _approves_instant(self, integrator: Integrator, dt: float) -> bool:
         """No shorter step can be told from none. The first such step is solved again, as a jump."""
@@ -120,3 +123,8 @@ class AdaptiveSteps(Retrying):
                 f"even that changes the solution by more than the tolerance, at α = {order:g}. "
                 "Raise the tolerance, or use a graded grid",
             )
+
+
+def _growth(estimate: ErrorEstimate, allowed: float) -> float:
+    error = max(estimate.next_size / allowed, 1e-10)
+    return min(_SAFETY / error ** (1 / (estimate.next_order + 1)), estimate.max_ratio)

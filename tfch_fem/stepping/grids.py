@@ -138,8 +138,15 @@ class GivenSteps(_PointGrid):
 class ReplayedSteps(GivenSteps):
     """The steps that error control chose, in the same form of the scheme, but solved in full."""
 
+    _damped_until: float
+
+    def __init__(self, points: Sequence[float], damped_until: float = 0.0) -> None:
+        super().__init__(points)
+        vars(self)["_damped_until"] = damped_until
+
     def error_control(self, integrator: Integrator) -> ErrorControl:
-        return ErrorControl(tolerance=0.0, end=self.end, is_sudden=False)
+        is_damped = integrator.t < self._damped_until
+        return ErrorControl(tolerance=0.0, end=self.end, is_sudden=False, is_damped=is_damped)
 
 
 class FrozenSteps(GivenSteps):

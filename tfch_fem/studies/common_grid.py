@@ -9,6 +9,7 @@ from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.stepping.adaptive import AdaptiveSteps
 from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.grids import GivenSteps, ReplayedSteps
+from tfch_fem.stepping.initial_layer import InitialLayer
 from tfch_fem.studies.progress import Reporter
 
 
@@ -30,5 +31,6 @@ def first_run(
     times, energies = report.follow(solver, controller, lines)
     if not isinstance(controller, AdaptiveSteps):
         return solver, GivenSteps(times), energies
-    solver, grid = make(), ReplayedSteps(times)  # error control solves each step only roughly
+    grid = ReplayedSteps(times, InitialLayer.of(solver.integrator).damped_until)
+    solver = make()  # error control solves each step only roughly
     return solver, grid, report.follow(solver, grid, lines=False)[1]

@@ -6,20 +6,18 @@ step. A look costs a few steps' work. It starts afresh each time, so that all th
 to step is a few numbers.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from math import exp, inf, log, sqrt
-from typing import cast
+from operator import lt
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.couplings import coupling_range
-from tfch_fem.model.system import Pair
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, PendingStep, Trial
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.growth import Growth, fastest_growth
+from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 
@@ -140,7 +138,7 @@ class InstabilityGuard(Guard):
         if trial.dt > (limit := longest(memory.rate, memory.inertia)):
             self._on_fixed_grid = None
             at_start = self._look(0 * trial.jump, t, memory.rate**self._alpha, _ITERATIONS)
-            rate = _power(at_start.sigma, 1 / self._alpha)
+            rate = capped_power(at_start.sigma, 1 / self._alpha)
             limit, rate = min(limit, longest(rate, self._inertia(at_start))), max(rate, memory.rate)
             notify(
                 self._space.comm,
@@ -174,7 +172,7 @@ class InstabilityGuard(Guard):
         if move < 10 * _MOVED and self._is_short_here(trial, reach):
             memory.rate = memory.is_hidden = 0.0
             return
-        vouched = dt * _power(_FORESIGHT, 1 / self._alpha)
+        vouched = dt * capped_power(_FORESIGHT, 1 / self._alpha)
         if is_busy:
             vouched = max(vouched, memory.vouched)
         elif memory.vouched and memory.moved < _STILL and not is_outdated:
@@ -187,7 +185,7 @@ class InstabilityGuard(Guard):
             self._look(share * trial.jump, t + share * dt, threshold, iterations)
             for share in shares
         )
-        memory.rate = _power(fastest.sigma, 1 / self._alpha)
+        memory.rate = capped_power(fastest.sigma, 1 / self._alpha)
         memory.inertia = self._inertia(fastest)
         # A loose solve would seed a mode long before it limits the step.
         will_grow = fastest.sigma > threshold or memory.rate * end > 1
@@ -243,23 +241,12 @@ class InstabilityGuard(Guard):
 
     def _is_short_here(self, trial: Trial, reach: float) -> bool:
         """The same for any free energy, by its most concave place at the step's end."""
-        space, system = self._space, self._problem.system
-        if self._has_a_reaction or not space.landscape or system.wall_energies:
+        space = self._space
+        if self._has_a_reaction or not space.landscape:
             return False
-        count, u = space.shape[0], space.values() + trial.jump.reshape(space.shape)
-        if not all(isinstance(kappa, float) for kappa in system.kappa.values()):
-            return False
-        kappas = cast(Mapping[Pair, float], system.kappa)
-        softening = coupling_range(kappas, count)[0]
-        coupling = count if len(system.mobility) > count else 1
-        concavities = space.landscape.concavities(u, [scale.gap for scale in space.scales])
-        for i, (field, c) in enumerate(zip(system.fields, concavities, strict=True)):
-            fastest, allowed = coupling * space.rates.greatest_mobility(i) * c, 1.0
-            if field.conserved and c:
-                fastest, allowed = fastest * c, 4 * softening * kappas[i, i]
-            if not fastest < allowed * (reach / trial.dt) ** field.alpha:
-                return False
-        return True
+        bounds = growth_bounds(space, space.values() + trial.jump.reshape(space.shape))
+        limits = ((reach / trial.dt) ** field.alpha for field in space.system.fields)
+        return bounds is not None and all(map(lt, bounds, limits))
 
     def _changes(self, jump: Array) -> tuple[float, float]:
         """The size of a jump, and of the part of it that is not a conserved field's mean."""
@@ -286,9 +273,3 @@ class InstabilityGuard(Guard):
 
 def _is_busy(stir: float, t: float, dt: float) -> bool:
     return t > 0 and stir > _BUSY * log(1 + dt / t)
-
-
-def _power(base: float, exponent: float) -> float:
-    """A power that is capped, since one over a small α would overflow."""
-    with np.errstate(over="ignore"):
-        return float(min(np.power(base, exponent), 1e100))
