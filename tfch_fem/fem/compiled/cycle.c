@@ -12,6 +12,7 @@ typedef struct Stage {
     const double *factors;
     struct Stage *coarser; /* NULL if smoothing alone solves this level */
     const Matrix *restriction, *prolongation;
+    int64_t summed; /* the length of `load`, if each rank restricts only a share into it */
     double scale, largest;
 } Stage;
 
@@ -45,6 +46,9 @@ static void go_down(const Stage *stage) {
     if (!stage->coarser) return;
     multiply(stage->matrix, stage->x, -1.0, stage->load, NULL, stage->spare);
     multiply(stage->restriction, stage->spare, 1.0, NULL, NULL, stage->coarser->load);
+    if (stage->coarser->summed)
+        MPI_Allreduce(MPI_IN_PLACE, stage->coarser->load, stage->coarser->summed, MESSAGE_TYPE,
+                      MPI_SUM, MPI_Comm_f2c(stage->matrix->border->comm));
     go_down(stage->coarser);
 }
 

@@ -90,6 +90,7 @@ class _Stage:
             **{"matrix": self.matrix and self.matrix.struct, "weights": weights},
             **{"load": self.load, "x": self.x, "spare": spare, "degree": 0, "factors": None},
             **{"coarser": None, "restriction": None, "prolongation": None},
+            summed=rows if grid.is_gathered else 0,
             **{"scale": 1.0, "largest": 1.0},
         )
         self.transfers = {}

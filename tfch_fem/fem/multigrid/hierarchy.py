@@ -58,8 +58,9 @@ class Hierarchy:
         if self._is_weighted:
             volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
         coarser = None if positions is None else lattice_prolongations(mesh, positions, volume)
-        for prolongation in _aggregation(levels[-1]) if coarser is None else coarser:
-            levels.append(levels[-1].coarsened(prolongation))
+        coarser = _aggregation(levels[-1]) if coarser is None else coarser
+        for prolongation in coarser:
+            levels.append(levels[-1].coarsened(prolongation, prolongation is coarser[-1]))
         return levels
 
     def levels_for(self, stiffness: PETSc.Mat) -> list[ChangingLevel]:

@@ -18,6 +18,8 @@ from tfch_fem.fem.compiled.precision import Precision
 from tfch_fem.fem.compiled.sparse_matrix import Pattern, SlicedMatrix, sliced
 
 _STIFFENING = 1e3
+# Nodes on a rank, and in all, below which a level's messages cost more than all of its arithmetic.
+_SMALL_SHARE, _SMALL_GRID = 500, 10_000
 
 T = TypeVar("T")
 Two = tuple[SlicedMatrix, SlicedMatrix]
@@ -33,16 +35,22 @@ class Grid:
     finer: "Grid | None" = None
     prolongation: PETSc.Mat = None
     """The interpolation from this grid to the finer one."""
+    is_gathered: bool = False
+    """Whether it is the first grid that every rank holds whole. It then needs no messages."""
     _transfers: dict[type, Two] = field(default_factory=dict)
 
     def transfers(self, dtype: type) -> Two:
-        """The restriction to this grid, and the prolongation from it."""
+        """The restriction to this grid, and the prolongation from it.
+
+        To a gathered grid, each rank restricts only its own share.
+        """
         assert self.finer
         if dtype not in self._transfers:
             coarse, fine, precision = self.ordering, self.finer.ordering, self.precision(dtype)
+            up = _own_rows(self.prolongation) if self.is_gathered else self.prolongation
             self._transfers[dtype] = (
-                sliced(_transposed(self.prolongation), precision, coarse, fine),
-                sliced(self.prolongation, precision, fine, coarse),
+                sliced(_transposed(up), precision, coarse, fine),
+                sliced(up, precision, fine, coarse),
             )
         return self._transfers[dtype]
 
@@ -91,10 +99,16 @@ class Level:
 
         return self._once("ratio", ratio)
 
-    def coarsened(self, prolongation: PETSc.Mat) -> "Level":
-        mass, stiffness = (_galerkin(m, prolongation) for m in (self.grid.mass, self._stiffness))
-        ordering = following(self.grid.ordering, _transposed(prolongation))
-        return Level(Grid(mass, ordering, self.grid.precision, self.grid, prolongation), stiffness)
+    def coarsened(self, prolongation: PETSc.Mat, is_last: bool = False) -> "Level":
+        grid, ranks, nodes = self.grid, self.grid.mass.comm.size, prolongation.size[1]
+        if prolongation.comm.size > ranks:
+            prolongation = _whole(prolongation)
+        mass, stiffness = (_galerkin(m, prolongation) for m in (grid.mass, self._stiffness))
+        if gathers := ranks > 1 and (is_last or nodes <= min(_SMALL_SHARE * ranks, _SMALL_GRID)):
+            mass, stiffness, ordering = _whole(mass), _whole(stiffness), Ordering()
+        else:
+            ordering = following(grid.ordering, _transposed(prolongation))
+        return Level(Grid(mass, ordering, grid.precision, grid, prolongation, gathers), stiffness)
 
     def _once(self, key: object, make: Callable[[], T]) -> T:
         """For each version of K."""
@@ -118,7 +132,7 @@ class ChangingLevel(Level):
     def __init__(self, grid: Grid, source: "PETSc.Mat | ChangingLevel") -> None:
         self._finer = source if isinstance(source, ChangingLevel) else None
         super().__init__(grid, None if self._finer else source)
-        self._changes, self._projected_at = 0, -1
+        self._changes, self._projected_at, self._product = 0, -1, None
         self._patterns_and_masses: dict[type, tuple[Pattern, SlicedMatrix]] = {}
 
     @property
@@ -130,7 +144,10 @@ class ChangingLevel(Level):
 
     def stiffness(self) -> PETSc.Mat:
         if self._finer and self._projected_at != self.version:
-            self._stiffness = self._finer.stiffness().ptap(self.grid.prolongation, self._stiffness)
+            self._product = self._finer.stiffness().ptap(self.grid.prolongation, self._product)
+            self._stiffness = (
+                _whole(self._product, self._stiffness) if self.grid.is_gathered else self._product
+            )
             self._projected_at = self.version
         return self._stiffness
 
@@ -200,6 +217,16 @@ def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
     plain = product.copy()  # without the product's work space
     product.destroy()
     return plain
+
+
+def _whole(matrix: PETSc.Mat, earlier: PETSc.Mat = None) -> PETSc.Mat:
+    """A copy of all ranks' rows on each of them. An `earlier` one is filled again."""
+    return matrix.getRedundantMatrix(matrix.comm.size, PETSc.COMM_SELF, earlier)
+
+
+def _own_rows(matrix: PETSc.Mat) -> PETSc.Mat:
+    shape = matrix.local_size[0], matrix.size[1]
+    return PETSc.Mat().createAIJ(shape, csr=matrix.getValuesCSR(), comm=PETSc.COMM_SELF)
 
 
 def _transposed(matrix: PETSc.Mat) -> PETSc.Mat:
