@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.garbage import free_dropped_meshes, free_dropped_objects
-from tfch_fem.fem.domain.paths import harmless
+from tfch_fem.fem.domain.paths import harmless, shared_hdf5
 from tfch_fem.fem.domain.transfer import fetcher
 from tfch_fem.fem.internals import layout_vector
 from tfch_fem.hdf5 import open_hdf5
@@ -55,8 +55,7 @@ class MeshStorage(Storage):
             if comm.rank == 0:
                 path.write_bytes(mesh_file)
         self._mesh_file = mesh_file
-        driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
-        with harmless(path, comm) as name, h5py.File(name, "r+", **driver) as file:
+        with shared_hdf5(path, "r+", comm) as file:
             dataset = file.create_dataset(ROWS, (len(rows), self._space.dim()), float)
             for index, row in enumerate(rows):
                 dataset[index, self._first : self._last] = row
@@ -95,7 +94,8 @@ def _numbered(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> _Stored:
     space = field.function_space()
     if not all(mesh.comm.allgather(np.all((numbers >= 0) & (numbers < space.dim())))):
         raise ValueError("its nodes' numbers are out of range")
-    own, fetch = slice(*layout_vector(space).getOwnershipRange()), fetcher(space, numbers)
+    own = slice(*layout_vector(space).getOwnershipRange())
+    fetch = fetcher(len(numbers), numbers, mesh.comm)
     # A dataset that a name holds may outlive this call on one rank, and keep the file from closing.
     return space, lambda index: fetch(file.h5pyfile[ROWS][index, own])
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import h5py
+
 from tfch_fem.parallel import Communicator, together
 
 # PETSc expands $ and % in a path, and Open MPI has buffers of 256 bytes for it.
@@ -30,3 +32,11 @@ def harmless(path: Path, comm: Communicator) -> Iterator[Path]:
         yield link / path.name if by_folder else link
     finally:
         link.unlink(missing_ok=True)
+
+
+@contextmanager
+def shared_hdf5(path: Path, mode: str, comm: Communicator) -> Iterator[h5py.File]:
+    """All ranks open the file and create its datasets. Each then writes its own entries."""
+    driver = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
+    with harmless(path, comm) as name, h5py.File(name, mode, **driver) as file:
+        yield file

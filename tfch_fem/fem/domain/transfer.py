@@ -5,11 +5,11 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions
-from tfch_fem.fem.internals import layout_vector
 from tfch_fem.meshing.cells import Indices
 from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.parallel import together
@@ -23,22 +23,15 @@ def moved_to(
     """The same space on `mesh`, and the permutation that takes arrays of `source` there."""
     if mesh.ufl_cell() != source.mesh().ufl_cell():
         raise InputError(_OTHER_MESH)
-    target, comm = fd.FunctionSpace(mesh, source.ufl_element()), mesh.comm
-    given, wanted = (comm.gather(node_positions(space)) for space in (source, target))
-    origins = None
-    with together(comm):
-        if comm.rank == 0:
-            matches = matching_points(np.concatenate(given), np.concatenate(wanted))
-            origins = np.split(
-                matches, np.cumsum([len(points) for points in wanted[:-1]]).astype(int)
-            )
-    return target, fetcher(source, comm.scatter(origins))
+    target, given = fd.FunctionSpace(mesh, source.ufl_element()), node_positions(source)
+    numbers = matching_points(given, node_positions(target), mesh.comm)
+    return target, fetcher(len(given), numbers, mesh.comm)
 
 
-def fetcher(space: fd.FunctionSpace, numbers: Indices) -> Callable[[Array], Array]:
-    """What gives this rank the entries with these global numbers, of an array that all share."""
+def fetcher(size: int, numbers: Indices, comm: MPI.Comm) -> Callable[[Array], Array]:
+    """What gives this rank the entries with these numbers, of an array that it has `size` of."""
     indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
-    shared = layout_vector(space).duplicate()
+    shared = PETSc.Vec().createMPI((size, PETSc.DETERMINE), comm=comm)
     own = PETSc.Vec().createSeq(indices.size, comm=PETSc.COMM_SELF)
     scatter = PETSc.Scatter().create(shared, indices, own, None)
 
@@ -50,15 +43,33 @@ def fetcher(space: fd.FunctionSpace, numbers: Indices) -> Callable[[Array], Arra
     return fetch
 
 
-def matching_points(given: Array, wanted: Array) -> Indices:
-    """For each wanted point, the number of the given one at the same place."""
-    if given.shape != wanted.shape:
+def matching_points(given: Array, wanted: Array, comm: MPI.Comm) -> Indices:
+    """For each of this rank's wanted points, the number among all ranks' given ones of its equal.
+
+    A rank is sent only the given points that lie within the box of its wanted ones.
+    """
+    counts = np.array(comm.allgather((len(given), len(wanted))))
+    if np.ptp(counts.sum(axis=0)) or given.shape[1] != wanted.shape[1]:
         raise InputError(_OTHER_MESH)
-    tree = PointTree(given)
-    matches = tree.matches(wanted, 1e-9 * tree.extent)
+    box = wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)
+    lows, highs = np.array(comm.allgather(box)).swapaxes(0, 1)
+    rounding = 1e-9 * (float((highs.max(axis=0) - lows.min(axis=0)).max()) or 1.0)
+    first, parcels = counts[: comm.rank, 0].sum(), []
+    for low, high in zip(lows - rounding, highs + rounding, strict=True):
+        inside = np.flatnonzero(((low <= given) & (given <= high)).all(axis=1))
+        parcels.append((first + inside, given[inside]))
+    numbers, nearby = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+    with together(comm):
+        return numbers[_matches(nearby, wanted, rounding)] if len(wanted) else numbers
+
+
+def _matches(given: Array, wanted: Array, rounding: float) -> Indices:
+    if not len(given):
+        raise InputError(_OTHER_MESH)
+    matches = (tree := PointTree(given)).matches(wanted, rounding)
     if matches.max() == len(given):
         raise InputError(_OTHER_MESH)
-    if len(np.unique(matches)) < len(matches):
+    if len(tree.pairs(rounding)) or len(np.unique(matches)) < len(matches):
         raise InputError(
             "some of its nodes are at the same place, and cannot be matched with your mesh's: "
             "give the model as functions of x, and no mesh"

@@ -1,7 +1,7 @@
 """A user's unknown in a file, as values at points, so that any numbering of its mesh can read it.
 
-The file holds no mesh, since the script that makes the form makes that too. Rank 0 writes and
-reads, one array at a time.
+The file holds no mesh, since the script that makes the form makes that too. Each rank writes
+and reads a share of every array.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,10 +15,11 @@ from pyadjoint import no_annotations
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions, read, write
-from tfch_fem.fem.domain.transfer import matching_points
+from tfch_fem.fem.domain.paths import shared_hdf5
+from tfch_fem.fem.domain.transfer import fetcher, matching_points
 from tfch_fem.fem.internals import get_embedding_dg_element
 from tfch_fem.hdf5 import open_hdf5
-from tfch_fem.parallel import together
+from tfch_fem.parallel import Communicator, together
 from tfch_fem.solvers.state import ROWS, Storage
 
 _POINTS = "tfch/points"
@@ -33,6 +34,7 @@ class PointStorage(Storage):
         self._parts = [_Part(part) for part in self._whole.subfunctions]
         self._elements = [str(part.ufl_element()) for part in u.subfunctions]
         self._ends = np.cumsum([part.size for part in self._parts])
+        self._nodes = [_own_range(len(part.points), self._comm) for part in self._parts]
 
     @no_annotations
     def portable(self, row: Array) -> Array:
@@ -50,55 +52,53 @@ class PointStorage(Storage):
         return 8 * int(self._ends[-1]) * (count + 3)
 
     def store(self, path: Path, rows: Sequence[Array]) -> dict[str, Any]:
-        comm = self._comm
-        for index, part in enumerate(self._parts):
-            points = comm.gather(part.points)
-            with together(comm):
-                if comm.rank == 0:
-                    with open_hdf5(path, "a" if index else "w") as file:
-                        file[f"{_POINTS}/{index}"] = np.concatenate(points)
-        for index, array in enumerate(rows):
-            ranks = comm.gather(np.split(array, self._ends[:-1]))
-            with together(comm):
-                if comm.rank == 0:
-                    row = np.concatenate([a for part in zip(*ranks, strict=True) for a in part])
-                    with open_hdf5(path, "a") as file:
-                        file.require_dataset(ROWS, (len(rows), len(row)), float)[index] = row
+        with shared_hdf5(path, "w", self._comm) as file:
+            for index, (part, (own, total)) in enumerate(
+                zip(self._parts, self._nodes, strict=True)
+            ):
+                shape = total, part.points.shape[1]
+                file.create_dataset(f"{_POINTS}/{index}", shape, float)[own] = part.points
+            entries, length = self._own_entries()
+            dataset = file.create_dataset(ROWS, (len(rows), length), float)
+            for index, row in enumerate(rows):
+                for own, values in zip(entries, np.split(row, self._ends[:-1]), strict=True):
+                    dataset[index, own] = values
         return {"stepper": {"elements": self._elements}}
 
     def reader(self, path: Path, layout: dict[str, Any]) -> Callable[[int], Array]:
         """What reads any row that `store` wrote, at this copy's points. All ranks call both."""
         if (saved := layout["elements"]) != self._elements:
             raise InputError(f"its unknown is in {', '.join(saved)}: give the stepper that space")
-        comm, wanted = self._comm, [self._comm.gather(part.points) for part in self._parts]
-        places: list[Any] = []
-        with together(comm):
-            if comm.rank == 0:
-                places = self._places(path, wanted)
+        comm, (entries, _), fetchers = self._comm, self._own_entries(), []
+        for index, (part, (own, _)) in enumerate(zip(self._parts, self._nodes, strict=True)):
+            # The last rank reads on to the end, so that a larger mesh is not taken for this one.
+            end = own.stop if comm.rank + 1 < comm.size else None
+            with together(comm), open_hdf5(path) as file:
+                points = file[f"{_POINTS}/{index}"][own.start : end]
+            nodes = matching_points(points, part.points, comm)
+            numbers = part.width * nodes[:, None] + np.arange(part.width)
+            fetchers.append(fetcher(part.size, numbers.ravel(), comm))
 
         def read_row(index: int) -> Array:
-            shares = None
-            with together(comm):
-                if comm.rank == 0:
-                    with open_hdf5(path) as file:
-                        row = file[ROWS][index]
-                    shares = [row[each] for each in places]
-            return comm.scatter(shares)
+            with together(comm), open_hdf5(path) as file:
+                shares = [file[ROWS][index, own] for own in entries]
+            return np.concatenate([f(share) for f, share in zip(fetchers, shares, strict=True)])
 
         return read_row
 
-    def _places(self, path: Path, wanted: list[list[Array]]) -> list[Any]:
-        """For each rank, where its entries are in a stored row."""
-        by_part, start = [], 0
-        with open_hdf5(path) as file:
-            for index, (part, ranks) in enumerate(zip(self._parts, wanted, strict=True)):
-                nodes = matching_points(file[f"{_POINTS}/{index}"][()], np.concatenate(ranks))
-                entries = start + part.width * nodes[:, None] + np.arange(part.width)
-                by_part.append(
-                    np.split(entries, np.cumsum([len(each) for each in ranks[:-1]], dtype=int))
-                )
-                start += entries.size
-        return [np.concatenate(rank, axis=None) for rank in zip(*by_part, strict=True)]
+    def _own_entries(self) -> tuple[list[slice], int]:
+        """Where this rank's share of each field lies in a stored row, and the row's length."""
+        entries, start = [], 0
+        for part, (own, total) in zip(self._parts, self._nodes, strict=True):
+            entries.append(slice(start + part.width * own.start, start + part.width * own.stop))
+            start += part.width * total
+        return entries, start
+
+
+def _own_range(count: int, comm: Communicator) -> tuple[slice, int]:
+    """This rank's places among those of all ranks, and their number."""
+    counts = comm.allgather(count)
+    return slice(first := sum(counts[: comm.rank]), first + count), sum(counts)
 
 
 class _Part:
