@@ -28,6 +28,8 @@ class Communicator(Protocol):
 
     def gather(self, value: Any, /) -> Any: ...
 
+    def reduce(self, value: Any, combine: Callable[[Any, Any], Any], /) -> Any: ...
+
 
 class _OneProcess:
     rank = 0
@@ -40,6 +42,9 @@ class _OneProcess:
         return [value]
 
     gather = allgather
+
+    def reduce(self, value: Any, combine: Callable[[Any, Any], Any], /) -> Any:
+        return value
 
 
 SERIAL: Communicator = _OneProcess()

@@ -1,7 +1,7 @@
 """Figures of runs. They are drawn without pyplot, so they need no screen."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,11 +13,14 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 
+from tfch_fem.arrays import evenly_spread
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.meshing.cells import dimension_of
 from tfch_fem.model.system import field_columns
+from tfch_fem.plots.in_pieces import MAX_COLUMNS
 from tfch_fem.plots.inks import Inks
-from tfch_fem.plots.views import Colouring, View, colour_scale
+from tfch_fem.plots.pixels import Raster
+from tfch_fem.plots.views import Colouring, Picture, View, colour_scale, name_for
 from tfch_fem.results.reports import write_picture
 from tfch_fem.results.run import Run, field_names, load_run, symmetry_of
 from tfch_fem.text import nearest
@@ -25,7 +28,7 @@ from tfch_fem.units import labelled
 
 Folder = Run | str | PathLike[str]
 FRAME_RATE = 8
-_MAX_COLUMNS, _MAX_FRAMES = 6, 300
+_MAX_FRAMES = 300
 _PANEL = 2.3  # inches
 _SYMBOLS = {"alpha": "α", "epsilon": "ε", "mobility": "M", "kappa": "κ"}
 
@@ -73,10 +76,13 @@ def plot_curves(*runs: Folder) -> Figure:
     return figure
 
 
-def plot_summary(run: Run) -> Figure:
+def plot_summary(run: Run, rasters: Mapping[int, Raster], shown: str) -> Figure:
+    """The snapshots that `rasters` has are not read. `shown` names their first field."""
+    name = name_for(field_names(run) or [shown])
+    pictures = {index: Picture(raster, name) for index, raster in rasters.items()}
     figure = Figure(layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    width, height = _draw_snapshots(top, [run], None, "outside")
+    width, height = _draw_snapshots(top, [run], None, "outside", pictures=pictures)
     figure.set_size_inches(12, np.clip(height * 12 / width, 2.7, 3.6) * 2)
     _draw_curves(bottom.subplots(1, 4), [run])
     return figure
@@ -166,10 +172,6 @@ def axis_label(name: str, unit: str) -> str:
     return plain_text(labelled(name, unit))
 
 
-def evenly_spread(count: int, most: int) -> list[int]:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
-
-
 def _nearest(run: Run, time: float) -> int:
     return int(np.abs(np.subtract(run.times, time)).argmin())
 
@@ -211,6 +213,7 @@ def _draw_snapshots(
     cut: str,
     labels: Sequence[str] = (),
     field: str | None = None,
+    pictures: Mapping[int, Picture] | None = None,
 ) -> tuple[float, float]:
     """Returns a size that suits, in inches."""
     fields = _fields_to_show(runs, field)
@@ -219,7 +222,7 @@ def _draw_snapshots(
     chosen = [
         [_nearest(run, time) for time in times]
         if times
-        else evenly_spread(len(run.times), _MAX_COLUMNS)
+        else evenly_spread(len(run.times), MAX_COLUMNS)
         for run in runs
     ]
     grid = figure.subplots(len(runs), max(map(len, chosen)), squeeze=False)
@@ -227,7 +230,7 @@ def _draw_snapshots(
         grid, runs, chosen, labels or run_labels(runs), strict=True
     ):
         for axes, index in zip(row, indices, strict=False):
-            view = _view(run, index, cut, fields)
+            view = (pictures or {}).get(index) or _view(run, index, cut, fields)
             view.draw(axes, scale)
             axes.set_title(f"t = {run.times[index]:.5g}", fontsize=10)
         for axes in row[len(indices) :]:

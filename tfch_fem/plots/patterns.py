@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from tfch_fem.arrays import evenly_spread
 from tfch_fem.patterns.series import Measures, Micrograph
-from tfch_fem.plots.figures import axis_label, evenly_spread, plain_log_axes, plain_text
+from tfch_fem.plots.figures import axis_label, plain_log_axes, plain_text
 from tfch_fem.units import Units
 
 _MAX_CURVES, _MAX_IMAGES, _IMAGES_IN_A_ROW = 8, 48, 6

@@ -1,26 +1,68 @@
 """Triangles to pixels. Matplotlib has no depth buffer, and shades a slice's slivers wrongly."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tfch_fem.meshing.cells import Indices, Points
 
 _PIXELS = 700  # along the longer side
+_LIGHT = np.array([-0.3, 0.4, 0.866])
 
 
-def rasterise(points: Points, triangles: Indices) -> tuple[Indices, Points]:
-    """For each pixel, the triangle of greatest z or −1, and the pixel's barycentric weights in it.
+@dataclass(frozen=True)
+class Raster:
+    """What is nearest to the eye at each pixel. The arrays are indexed [y, x]."""
 
-    Pixels tile the points' bounding box in x and y, and are indexed [y, x].
-    """
-    low, extent = points[:, :2].min(axis=0), np.ptp(points[:, :2], axis=0)
+    frame: Points
+    """The lowest and the highest x and y."""
+    depths: Points
+    """They are −∞ where nothing is seen."""
+    values: Points
+    brightness: Points
+
+    def merged(self, other: "Raster") -> "Raster":
+        is_nearer = other.depths > self.depths
+        return Raster(
+            self.frame,
+            np.maximum(self.depths, other.depths),
+            np.where(is_nearer[..., None], other.values, self.values),
+            np.where(is_nearer, other.brightness, self.brightness),
+        )
+
+
+def rasterise(
+    points: Points, triangles: Indices, values: Points, frame: Points, is_lit: bool
+) -> Raster:
+    """The eye looks down the z axis. `values` has a row for each point."""
+    low, extent = frame[0], frame[1] - frame[0]
     counts = np.ceil(_PIXELS * extent / extent.max()).astype(int)
     corners = ((points[:, :2] - low) / extent * counts - 0.5)[triangles]
+    owners, pixels, weights = _covered_pixels(corners)
+    depths = np.sum(weights * points[triangles[owners], 2], axis=1)
+    order = np.argsort(depths)  # the nearest is written last
+    nodes, (x, y), shape = triangles[owners[order]], pixels[:, order], counts[::-1]
+    raster = Raster(
+        frame, np.full(shape, -np.inf), np.zeros((*shape, values.shape[1])), np.ones(shape)
+    )
+    raster.depths[y, x] = depths[order]
+    raster.values[y, x] = np.sum(weights[order, :, None] * values[nodes], axis=1)
+    if is_lit:
+        a, b, c = np.swapaxes(points[nodes], 0, 1)
+        normals = np.cross(b - a, c - a)
+        facing = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
+        raster.brightness[y, x] = 0.62 + 0.38 * facing.clip(max=1)
+    return raster
+
+
+def _covered_pixels(corners: Points) -> tuple[Indices, Indices, Points]:
+    """For each pixel in each triangle: the triangle, its x and y, and its barycentric weights."""
     first = np.ceil(corners.min(axis=1)).astype(int)
     spans = np.floor(corners.max(axis=1)).astype(int) - first + 1
 
     # Every pixel in every triangle's box is a candidate.
     sizes = spans.prod(axis=1)
-    owner = np.repeat(np.arange(len(triangles)), sizes)
+    owner = np.repeat(np.arange(len(corners)), sizes)
     row, column = np.divmod(
         np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner], spans[owner, 0]
     )
@@ -31,10 +73,4 @@ def rasterise(points: Points, triangles: Indices) -> tuple[Indices, Points]:
     with np.errstate(all="ignore"):
         weights = areas / areas.sum(axis=1, keepdims=True)
     (inside,) = np.nonzero((weights >= -1e-9).all(axis=1) & (weights < 2).all(axis=1))
-    depths = np.sum(weights[inside] * points[triangles[owner[inside]], 2], axis=1)
-    inside = inside[np.argsort(depths)]  # the nearest is written last
-
-    shown, shown_weights = np.full(counts[::-1], -1), np.zeros((*counts[::-1], 3))
-    shown[y[inside], x[inside]] = owner[inside]
-    shown_weights[y[inside], x[inside]] = weights[inside]
-    return shown, shown_weights
+    return owner[inside], np.array([x[inside], y[inside]]), weights[inside]

@@ -1,8 +1,6 @@
 """Fields on one pair of axes: a curve, a plane, a surface, or a slice of a solid."""
 
-import re
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,15 +10,12 @@ from matplotlib.collections import LineCollection, TriMesh
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
-from tfch_fem.errors import InputError
-from tfch_fem.meshing.cells import Indices, Points, dimension_of, outer_facets, to_simplices
+from tfch_fem.meshing.cells import Points, dimension_of, outer_facets
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.inks import Inks
-from tfch_fem.plots.pixels import rasterise
+from tfch_fem.plots.pixels import Raster, rasterise
+from tfch_fem.plots.surfaces import box_around, camera_for, surface_of
 
-# Rows: to the right, up, and towards the eye.
-_CAMERA = np.array([[0.866, 0.5, 0.0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
-_LIGHT = np.array([-0.3, 0.4, 0.866])
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
 Colouring = ScalarMappable | Inks
 
@@ -35,32 +30,18 @@ class View:
 
     def __init__(self, piece: Piece, cut: str = "z", fields: Sequence[str] = ()) -> None:
         """By default it shows the piece's first field. Several are drawn with `Inks`."""
-        fields = fields or list(piece.values)[:1]
-        self.name = ", ".join("φ" if field == "phi" else field for field in fields)
-        points, self.values = piece.points, np.stack([piece.values[f] for f in fields], axis=-1)
+        self.name = name_for(fields or list(piece.values)[:1])
+        self._points, self._cells, self.values = surface_of(piece, fields, cut)
         self.is_curve = piece.cell_type == "line"
         self._is_solid = dimension_of(piece.cell_type) == 3
-        if self.is_curve:
-            self._points, self._cells = points, piece.cells
-            return
-        if not self._is_solid:
-            cells = to_simplices(piece.cells, piece.cell_type)
-        elif cut == "outside":
-            facets = outer_facets(piece.cells, piece.cell_type)
-            cells = to_simplices(facets, "quad" if facets.shape[1] == 4 else "triangle")
-        else:
-            points, cells, self.values = _slice(piece, self.values, cut)
-        extents = np.ptp(points, axis=0)
-        self._is_flat = extents.min() <= 1e-9 * extents.max()
-        facing = np.argsort(np.arange(3) == extents.argmin(), kind="stable")
-        self._points = points[:, facing] if self._is_flat else points @ _CAMERA.T
-        self._cells = cells
+        if not self.is_curve:
+            camera, self._is_flat = camera_for(box_around(self._points))
+            self._points = self._points @ camera
+        self._frame = box_around(self._points[:, :2])
 
     @property
     def aspect(self) -> float:
-        """Height over width, within what a page can take."""
-        width, height = np.ptp(self._points[:, :2], axis=0)
-        return 0.7 if self.is_curve else float(np.clip(height / width, 0.25, 2))
+        return 0.7 if self.is_curve else _aspect(self._frame)
 
     def draw(self, axes: Axes, scale: Colouring) -> None:
         if self.is_curve:
@@ -74,70 +55,58 @@ class View:
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
+        if self._is_solid or not self._is_flat:
+            surface = self._points, self._cells, self.values
+            Picture(rasterise(*surface, self._frame, not self._is_flat), self.name).draw(
+                axes, scale
+            )
+            return
         x, y, _ = self._points.T
-        if self._is_flat and not self._is_solid:
-            mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)
-            axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
-            # Beneath the field, which then hides the edges between two ranks' cells.
-            edges = self._points[outer_facets(self._cells, "triangle"), :2]
-            outline = LineCollection(list(edges), colors=_OUTLINE, linewidths=1.6, capstyle="round")
-            outline.set(zorder=0, clip_on=False)
-            axes.add_collection(outline, autolim=False)
-        else:
-            from scipy.ndimage import binary_erosion  # slow to import
+        mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)
+        axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
+        # Beneath the field, which then hides the edges between two ranks' cells.
+        edges = self._points[outer_facets(self._cells, "triangle"), :2]
+        outline = LineCollection(list(edges), colors=_OUTLINE, linewidths=1.6, capstyle="round")
+        outline.set(zorder=0, clip_on=False)
+        axes.add_collection(outline, autolim=False)
+        _fit(axes, self._frame)
 
-            box, picture = (x.min(), x.max(), y.min(), y.max()), self._picture(scale)
-            is_shown = picture[..., 3] > 0
-            is_rim = is_shown & ~binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)
-            picture[is_rim] = _OUTLINE
-            axes.imshow(picture, origin="lower", extent=box)
-        axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
-        axes.set_axis_off()
 
-    def _picture(self, scale: Colouring) -> Points:
-        shown, weights = rasterise(self._points, self._cells)
-        colours = _colours(
-            scale, np.sum(weights[..., None] * self.values[self._cells[shown]], axis=-2)
-        )
-        if not self._is_flat:
-            a, b, c = np.swapaxes(self._points[self._cells], 0, 1)
-            normals = np.cross(b - a, c - a)
-            lit = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
-            colours[..., :3] *= (0.62 + 0.38 * lit.clip(max=1))[shown, None]
-        colours[shown < 0] = 1, 1, 1, 0
-        return colours
+class Picture:
+    """A view that has been turned into pixels."""
+
+    is_curve = False
+
+    def __init__(self, raster: Raster, name: str) -> None:
+        self._raster, self.name, self.aspect = raster, name, _aspect(raster.frame)
+
+    def draw(self, axes: Axes, scale: Colouring) -> None:
+        from scipy.ndimage import binary_erosion  # slow to import
+
+        raster, is_shown = self._raster, np.isfinite(self._raster.depths)
+        colours = _colours(scale, raster.values)
+        colours[..., :3] *= raster.brightness[..., None]
+        colours[~is_shown] = 1, 1, 1, 0
+        is_inner = binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)
+        colours[is_shown & ~is_inner] = _OUTLINE
+        axes.imshow(colours, origin="lower", extent=tuple(raster.frame.T.ravel()))
+        _fit(axes, raster.frame)
+
+
+def name_for(fields: Sequence[str]) -> str:
+    return ", ".join("φ" if field == "phi" else field for field in fields)
+
+
+def _aspect(frame: Points) -> float:
+    """Height over width, within what a page can take."""
+    width, height = frame[1] - frame[0]
+    return float(np.clip(height / width, 0.25, 2))
+
+
+def _fit(axes: Axes, frame: Points) -> None:
+    axes.set(xlim=frame[:, 0], ylim=frame[:, 1], aspect="equal")
+    axes.set_axis_off()
 
 
 def _colours(scale: Colouring, values: Points) -> Points:
     return scale.to_rgba(values if isinstance(scale, Inks) else values[..., 0])
-
-
-def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Points]:
-    found = re.fullmatch(
-        r"([xyz])(?:=([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))?", cut.lower().replace(" ", "")
-    )
-    if not found:
-        raise InputError(f"the slice '{cut}' must be such as z, x=0.25 or outside")
-    heights = piece.points[:, "xyz".index(found[1])]
-    low, high = heights.min(), heights.max()
-    level = float(found[2]) if found[2] else (low + high) / 2
-    # The plane passes through no point, and may be a face of the domain.
-    level += 1e-9 * (high - low) * (1 if level < high else -1)
-    above = heights > level
-    crossed = above[piece.cells].any(axis=1) & ~above[piece.cells].all(axis=1)
-    if not crossed.any():
-        raise InputError(
-            f"the slice '{cut}' misses the domain, whose {found[1]} spans {low:g} to {high:g}"
-        )
-    tetrahedra = to_simplices(piece.cells[crossed], piece.cell_type)
-    edges = tetrahedra[:, list(combinations(range(4), 2))]
-    is_cut = above[edges[..., 0]] != above[edges[..., 1]]
-    start, end = edges[is_cut].T
-    share = (level - heights[start]) / (heights[end] - heights[start])
-    data = np.c_[piece.points, values]
-    data = data[start] + share[:, None] * (data[end] - data[start])
-    # A tetrahedron has 0, 3 or 4 cut edges. Of four, the first and the last are opposite.
-    counts = is_cut.sum(axis=1)
-    firsts = np.cumsum(counts) - counts
-    triangles = np.r_[firsts[counts >= 3], firsts[counts == 4] + 1][:, None] + np.arange(3)
-    return data[:, :3], triangles, data[:, 3:]

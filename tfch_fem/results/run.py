@@ -13,7 +13,7 @@ from tfch_fem.meshing.symmetry import Symmetry, symmetry_in
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.results.diagnostics import read_diagnostics
 from tfch_fem.results.layout import CASE, DIAGNOSTICS, FOLDER_FORMAT
-from tfch_fem.results.snapshots import is_present, read_index, read_snapshot
+from tfch_fem.results.snapshots import is_present, piece_paths, read_index, read_snapshot
 from tfch_fem.text import decode, read_bytes
 
 
@@ -39,6 +39,11 @@ class Run:
         if not self._files:
             raise InputError(f"{self.folder} has no snapshot: restore its fields, or run it again")
         return read_snapshot(self.folder / self._files[index])
+
+
+def piece_files(run: Run, index: int) -> list[Path]:
+    """Those of a snapshot, one for each rank that wrote it."""
+    return piece_paths(run.folder / run._files[index])
 
 
 def symmetry_of(run: Run) -> Symmetry:

@@ -75,10 +75,10 @@ def is_present(path: Path) -> bool:
 
 def read_snapshot(path: Path) -> Piece:
     """All ranks' pieces as one."""
-    return Piece.joined([_read_piece(piece) for piece in piece_paths(path)])
+    return Piece.joined([read_piece(piece) for piece in piece_paths(path)])
 
 
-def _read_piece(path: Path) -> Piece:
+def read_piece(path: Path) -> Piece:
     try:
         mesh = meshio.vtu.read(path)
         (block,), values = mesh.cells, mesh.point_data

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tfch_fem.arrays import evenly_spread
 from tfch_fem.data.headings import plain_unit
 from tfch_fem.data.micrographs import Preparation, read_micrographs
 from tfch_fem.errors import InputError
@@ -18,7 +19,6 @@ from tfch_fem.patterns.drops import equivalent_radii
 from tfch_fem.patterns.field import MeshField
 from tfch_fem.patterns.series import Measures, Micrograph, chosen_phase, measured, require_phase
 from tfch_fem.patterns.structure import has_a_peak
-from tfch_fem.plots.figures import evenly_spread
 from tfch_fem.plots.patterns import plot_measures
 from tfch_fem.results import reports
 from tfch_fem.results.run import Run, load_run, symmetry_of

@@ -13,6 +13,7 @@ from tfch_fem.case.schema import Output
 from tfch_fem.errors import InputError, RunError, blame
 from tfch_fem.interrupts import interruption, noting_stop_signals
 from tfch_fem.parallel import notify, on_root
+from tfch_fem.plots.in_pieces import summary_rasters
 from tfch_fem.results import diagnostics
 from tfch_fem.results.folder import RunFolder
 from tfch_fem.results.run import Run, load_run
@@ -93,7 +94,7 @@ class RunSupervisor:
                         f"Continue with: {self._resume_command}",
                     )
             self._save()
-        run, picture = on_root(solver.comm, self._summarise)
+        run, picture = self._summarise()
         energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
         if STOPPED in solver.integrator.controller_state:
             self._report(f"the condition to stop holds at t = {solver.t:.6g}")
@@ -108,7 +109,7 @@ class RunSupervisor:
             yield from steps
         except RunError as error:
             self._save()
-            on_root(self._solver.comm, self._summarise)
+            self._summarise()
             advice = self._resume_command + (" --set time.KEY=VALUE" if self._is_described else "")
             raise type(error)(f"{error}. The run so far is saved: {advice}") from None
 
@@ -141,12 +142,18 @@ class RunSupervisor:
 
     def _summarise(self) -> tuple[Run, Path]:
         """The run, and where to look at it."""
-        from tfch_fem.plots.figures import plot_summary
+        comm, piece = self._solver.comm, self._solver.piece()
+        run = on_root(comm, lambda: load_run(self._folder.path))
 
-        run = load_run(self._folder.path)
+        def draw() -> Path:
+            from tfch_fem.plots.figures import plot_summary
+
+            figure = plot_summary(run, rasters, next(iter(piece.values)))
+            return self._folder.write_summary(lambda path: figure.savefig(path, dpi=110))
+
         try:
-            figure = plot_summary(run)
+            rasters = {} if piece.cell_type == "line" else summary_rasters(run, comm)
+            return run, on_root(comm, draw)
         except InputError as error:
-            notify(self._solver.comm, f"no summary is drawn, since {error}")
+            notify(comm, f"no summary is drawn, since {error}")
             return run, run.folder
-        return run, self._folder.write_summary(lambda path: figure.savefig(path, dpi=110))

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len
 
-from tfch_fem.arrays import Array
-from tfch_fem.plots.figures import evenly_spread
+from tfch_fem.arrays import Array, evenly_spread
 from tfch_fem.results import reports
 from tfch_fem.studies.alpha.mixtures import NOISE, SPACING, TOLERANCE, Mixture
 from tfch_fem.studies.alpha.profile import Scales

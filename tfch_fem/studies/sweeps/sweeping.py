@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tfch_fem.arrays import evenly_spread
 from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
@@ -21,7 +22,7 @@ from tfch_fem.data.measured_curves import ends_of
 from tfch_fem.errors import InputError, Interrupted, blame
 from tfch_fem.model.records import system_of
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, notify, on_root
-from tfch_fem.plots.figures import evenly_spread, plot_labelled_snapshots
+from tfch_fem.plots.figures import plot_labelled_snapshots
 from tfch_fem.plots.sweeps import draw_sweep, exponent_text
 from tfch_fem.results import reports
 from tfch_fem.results.folder import read_fingerprints
