@@ -14,7 +14,6 @@ from firedrake.cython.dmcommon import (
     FACE_SETS_LABEL as FACE_SETS_LABEL,
 )
 from firedrake.embedding import get_embedding_dg_element as get_embedding_dg_element
-from firedrake.mesh import plex_from_cell_list as plex_from_cell_list
 from firedrake.petsc import PETSc
 from pyadjoint import Tape
 from pyop2 import compilation, op2
@@ -27,8 +26,8 @@ MINIMUM = op2.MIN
 """The access with which an interpolation keeps the least of the cells' values at each node."""
 
 
-def compile_c(source: str, comm: Communicator) -> ctypes.CDLL:
-    return compilation.load(source, "c", cppargs=["-fopenmp-simd", "-w"], ldargs=["-lm"], comm=comm)
+def compile_c(source: str, flags: list[str], comm: Communicator) -> ctypes.CDLL:
+    return compilation.load(source, "c", cppargs=flags, ldargs=["-lm"], comm=comm)
 
 
 def own_cell_count(mesh: fd.MeshGeometry) -> int:

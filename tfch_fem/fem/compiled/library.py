@@ -12,10 +12,23 @@ from numpy.typing import DTypeLike, NDArray
 from tfch_fem.fem.internals import compile_c
 from tfch_fem.parallel import Communicator
 
-VECTOR_BYTES = 64
+_CACHE_LINE = 64
+
+
+def _vector_bytes() -> int:
+    """The processor's own. The compiler would pass wider vectors through memory."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})  # type: ignore
+    present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    if present & {"AVX512F", "X86_V4"}:
+        return 64
+    return 32 if present & {"AVX2", "X86_V3"} else 16
+
+
+VECTOR_BYTES = _vector_bytes()
 LANES = VECTOR_BYTES // 8
 """The number of rows or cells that the loops treat at once, in double precision."""
 
+_FLAGS = ["-fopenmp-simd", "-w", *(["-mprefer-vector-width=256"] if VECTOR_BYTES == 32 else [])]
 _TYPES = {"i": ctypes.c_int, "d": ctypes.c_double, "p": ctypes.c_void_p}
 
 
@@ -28,7 +41,7 @@ def load_library(
     """
     definitions = [f"#define {k} {v}\n" for k, v in ({"LANES": LANES} | macros).items()]
     sources = [(files(__package__) / f"{name}.c").read_text(encoding="utf-8") for name in names]
-    library = compile_c("".join(definitions + sources), comm)
+    library = compile_c("".join(definitions + sources), _FLAGS, comm)
     for function, letters in signatures.items():
         getattr(library, function).argtypes = [_TYPES[letter] for letter in letters]
         getattr(library, function).restype = None
@@ -75,6 +88,6 @@ def aligned_rows(count: int, length: int) -> NDArray:
 def aligned(*shape: int, dtype: DTypeLike = np.float64) -> NDArray:
     """Zeros that start on a cache line. A vector that straddles two costs two loads."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    room = np.zeros(size + VECTOR_BYTES, np.uint8)
-    start = -address(room) % VECTOR_BYTES
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -address(room) % _CACHE_LINE
     return room[start : start + size].view(dtype).reshape(shape)
