@@ -17,7 +17,8 @@ _FIELD_BYTES = 1000  # a node, for each field after the first
 _NODE_BYTES, _ENTRY_BYTES = 700, 60  # the solver's, for each node and each entry of a matrix
 _CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 1800}
 _LAYER_BYTES = 500  # an extruded cell's, in the snapshots
-_PICTURE_BYTES = {1: 300, 2: 600, 3: 1500}  # a node's, while rank 0 draws the summary
+_PICTURE_BYTES = {1: 300, 2: 600, 3: 1500}  # a node's, while the summary is drawn
+_BARE_SHARE = 0.3  # of a cell's bytes, before it has edges and faces
 _ROW_BYTES = 1700  # a step's diagnostics, while they are read for that summary
 _LIBRARY_BYTES = 100e6  # what is still to be loaded
 _LOADED_BYTES = {"fem": 280e6, "spectral": 70e6}
@@ -48,9 +49,9 @@ def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> flo
     nodes, entries = size.nodes(degree), size.nodes(degree) * size.row_length(degree)
     shared = nodes * (_NODE_BYTES + history) + entries * _ENTRY_BYTES
     shared += size.cells * (cell_bytes + _LAYER_BYTES * (size.layers > 1))
-    peak = shared / comm.size
-    if comm.rank == 0:  # it builds the whole mesh before it is refined, and draws the whole field
-        peak = max(peak + nodes * _PICTURE_BYTES[size.dimension], size.coarse_cells * cell_bytes)
+    peak = (shared + nodes * _PICTURE_BYTES[size.dimension]) / comm.size
+    if comm.rank == 0:  # it lists all the cells, before they are refined
+        peak = max(peak, _BARE_SHARE * size.coarse_cells * cell_bytes)
     return peak + _LIBRARY_BYTES
 
 

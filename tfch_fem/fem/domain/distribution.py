@@ -13,14 +13,9 @@ from tfch_fem.errors import InputError, require_positive, require_whole
 from tfch_fem.fem.domain.garbage import free_dropped_meshes
 from tfch_fem.fem.domain.geometry import Geometry
 from tfch_fem.fem.domain.refinement import refined
-from tfch_fem.fem.internals import (
-    CELL_SETS_LABEL,
-    FACE_SETS_LABEL,
-    own_cell_count,
-    plex_from_cell_list,
-)
+from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, own_cell_count
 from tfch_fem.meshing import shapes
-from tfch_fem.meshing.cells import Indices, dimension_of
+from tfch_fem.meshing.cells import CORNERS, Indices, dimension_of
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.meshing.partition import bisected
 from tfch_fem.meshing.reading import read_mesh
@@ -28,6 +23,8 @@ from tfch_fem.meshing.size import MeshSize
 from tfch_fem.parallel import Communicator, notify, together
 
 _PLEX_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
+_Facets = dict[int, Indices]
+"""For each marker, rows of corners, by their numbers among a DMPlex's points."""
 
 
 def load_mesh(
@@ -64,7 +61,8 @@ def distribute(
 ) -> fd.MeshGeometry:
     """`make` runs on rank 0 alone. `check` may refuse the mesh before Firedrake builds it.
 
-    If `straighten`, curved edges serve only to place the vertices that refining adds.
+    Edges and faces, which take most of a mesh's memory, are made only once the cells are shared
+    out. If `straighten`, curved edges serve only to place the vertices that refining adds.
     """
     free_dropped_meshes(comm)
     data, shared, parts = None, None, []
@@ -83,10 +81,11 @@ def distribute(
         check(size)
     else:
         require_indices(size, 1, comm.size, "refine" if refine else "the mesh")
-    plex = _plex(data, size.cell_type, comm)
+    plex, facets = _cells_and_vertices(data, size.cell_type, comm)
     del data
     if comm.size > 1:
-        _share_out(plex, parts)
+        facets = _share_out(plex, parts, comm.bcast(facets))
+    _add_facets(plex, facets)
     mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False})
     mesh = refined(mesh, geometry, refine, straighten) if refine else geometry.applied_to(mesh)
     mesh.boundary_names, mesh.region_names = boundary_names, region_names
@@ -124,35 +123,51 @@ def cell_count_and_size(mesh: fd.MeshGeometry) -> tuple[int, float]:
     return cells, (volume / cells * to_a_cube) ** (1 / dimension)
 
 
-def _share_out(plex: PETSc.DMPlex, parts: list[Indices]) -> None:
-    """Scotch's partition would depend on those that it has made before."""
-    parts = parts or [np.empty(0, dtype=np.int64)] * plex.comm.size
-    sizes, cells = np.array([len(part) for part in parts]), np.concatenate(parts)
-    name, partitioner = plex.getName(), plex.getPartitioner()
-    partitioner.setType(PETSc.Partitioner.Type.SHELL)
-    partitioner.setShellPartition(
-        len(parts), sizes.astype(PETSc.IntType), cells.astype(PETSc.IntType)
-    )
-    plex.distribute(overlap=0)
-    plex.setName(name)
-
-
-def _plex(data: MeshData | None, cell_type: str, comm: Communicator) -> PETSc.DMPlex:
-    cells = points = None
+def _cells_and_vertices(
+    data: MeshData | None, cell_type: str, comm: Communicator
+) -> tuple[PETSc.DMPlex, _Facets]:
+    """All on rank 0, which alone has `data`."""
+    axes = comm.bcast(data and data.points.shape[1])
+    cells, points, facets = np.empty((0, CORNERS[cell_type])), np.empty((0, axes)), {}
     if data:
         masters = np.arange(len(data.points)) if data.masters is None else data.masters
         kept, vertices = np.unique(masters, return_inverse=True)
         cells, points = vertices[data.cells], data.points[kept]
         cells = cells[:, _PLEX_HEXAHEDRON] if cell_type == "hexahedron" else cells
-    plex = plex_from_cell_list(dimension_of(cell_type), cells, points, comm, "tfch_topology")
-    plex.createLabel(FACE_SETS_LABEL)
+        facets = {marker: vertices[rows] + len(cells) for marker, rows in data.boundaries.items()}
+    plex = PETSc.DMPlex().createFromCellList(
+        dimension_of(cell_type), cells.astype(PETSc.IntType), points, interpolate=False, comm=comm
+    )
     plex.createLabel(CELL_SETS_LABEL)
-    if data:
-        for marker, facets in data.boundaries.items():
-            for corners in (vertices[facets] + len(data.cells)).tolist():
-                for facet in plex.getFullJoin(corners) if len(corners) > 1 else corners:
-                    plex.setLabelValue(FACE_SETS_LABEL, facet, marker)
-        for marker, numbers in data.regions.items():
-            members = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            plex.getLabel(CELL_SETS_LABEL).setStratumIS(marker, members)
-    return plex
+    for marker, numbers in data.regions.items() if data else ():
+        members = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(CELL_SETS_LABEL).setStratumIS(marker, members)
+    return plex, facets
+
+
+def _share_out(plex: PETSc.DMPlex, parts: list[Indices], facets: _Facets) -> _Facets:
+    """Returns those of the facets whose corners this rank has.
+
+    Scotch's partition would depend on those that it has made before.
+    """
+    parts = parts or [np.empty(0, dtype=np.int64)] * plex.comm.size
+    sizes, cells = np.array([len(part) for part in parts]), np.concatenate(parts)
+    partitioner = plex.getPartitioner()
+    partitioner.setType(PETSc.Partitioner.Type.SHELL)
+    partitioner.setShellPartition(
+        len(parts), sizes.astype(PETSc.IntType), cells.astype(PETSc.IntType)
+    )
+    _, points, origins = plex.distribute(overlap=0).getGraph()
+    order = np.argsort(before := origins.reshape(-1, 2)[:, 1])
+    own = {marker: rows[np.isin(rows, before).all(axis=1)] for marker, rows in facets.items()}
+    return {m: points[order[np.searchsorted(before[order], rows)]] for m, rows in own.items()}
+
+
+def _add_facets(plex: PETSc.DMPlex, facets: _Facets) -> None:
+    plex.interpolate()
+    plex.setName("tfch_topology")
+    plex.createLabel(FACE_SETS_LABEL)
+    for marker, rows in facets.items():
+        for corners in rows.tolist():
+            for facet in plex.getFullJoin(corners) if len(corners) > 1 else corners:
+                plex.setLabelValue(FACE_SETS_LABEL, facet, marker)
