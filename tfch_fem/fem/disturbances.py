@@ -7,7 +7,8 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.domain.nodes import bounding_box, node_positions
-from tfch_fem.fem.nonlinear.preconditioner import Block, helmholtz
+from tfch_fem.fem.multigrid.cycle import Helmholtz
+from tfch_fem.fem.nonlinear.preconditioner import Block
 from tfch_fem.model.couplings import coupling_range
 from tfch_fem.model.noise import noise_at
 from tfch_fem.solvers.growth import Linearisation
@@ -32,7 +33,9 @@ class ElementLinearisation(Linearisation):
         self._operators = operators = terms.operators
         self._ordering, self._components = operators.ordering, operators.components
         self._transports = {i: term for (i, j), term in terms.transports.items() if i == j}
-        self._poissons = {i: helmholtz(t, blocks[i].held_mu) for i, t in self._transports.items()}
+        self._poissons = {
+            i: Helmholtz(t.levels, blocks[i].held_mu) for i, t in self._transports.items()
+        }
         space, self._shape = terms.weak.space, (len(blocks), operators.mass.rows)
         positions = node_positions(space)
         self._noise = np.array([noise_at(positions, i, space.comm) for i in range(len(blocks))])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import isfinite, sqrt
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,8 @@ from tfch_fem.arrays import Array
 from tfch_fem.solvers.accuracy import enough
 
 _TRUSTED_GAIN = 0.1
+REGULARISATION = 1e-10
+"""Added to the cosine of each residual with itself, since some may depend on the others."""
 REACH = 0.01
 """The share of the gap between the phases over which a potential's term is nearly linear."""
 
@@ -38,67 +41,88 @@ class Patience:
         return self._left >= 0
 
 
-class Anderson:
-    """Finds a zero of a preconditioned residual, which is close to the error itself."""
+class Mixture(Protocol):
+    """The latest iterates with their residuals, in the rows of a ring."""
 
-    def __init__(
-        self,
-        size: int,
-        depth: int,
-        total: Callable[[Array], Array] = lambda sums: sums,
-        dtype: type = np.float64,
-    ) -> None:
-        """`total` adds an array over the ranks."""
-        self._residuals: Array = np.empty((depth, size), dtype)
-        self._targets = np.empty_like(self._residuals)
-        self._products, self._total = np.empty((depth, depth)), total
-        self._rounding = max(1e-10, 100 * float(np.finfo(dtype).eps))
+    depth: int
+    x: NDArray
+    residual: NDArray
+    """The room for that of `x`."""
 
-    def solve(
-        self,
-        residual: Callable[[Array, Array], None],
-        guess: NDArray,
-        target: float,
-        rounding: float,
-        reach: float,
-        relaxation: float = 1.0,
-        limit: int = 40,
-        watch: Callable[[int, float], None] = lambda iteration, norm: None,
-    ) -> tuple[Array | None, int]:
-        """The solution, or None if the iteration stagnates or overflows; and the iterations.
+    def start(self, guess: Array, unit: float) -> None:
+        """No residual much below `unit` matters."""
 
-        Args:
-            residual: `residual(x, out)` fills `out`.
-            target: for the residual's norm.
-            rounding: a norm that is small enough in any case.
-            reach: the change in any one entry over which the residual is nearly linear.
-            relaxation: the share of the mixed residual that each iteration subtracts.
+    def mix(self, row: int, count: int) -> tuple[float, float]:
+        """Keep `residual` in that row, and move `x` to the best mixture of the first `count`.
+
+        Returns the norms of that residual and of the mixture's.
         """
-        residuals, targets, products = self._residuals, self._targets, self._products
-        x, depth = guess, len(residuals)
-        norms: list[float] = []
-        while True:
-            row, count = len(norms) % depth, min(len(norms) + 1, depth)
-            residual(x, residuals[row])
-            np.multiply(residuals[row], -relaxation, out=targets[row])
-            targets[row] += x
-            new = self._total(residuals[:count] @ residuals[row])
-            if not isfinite(new[row]):
-                return None, len(norms) + 1
-            if not norms and sqrt(new[row]) <= rounding:
-                return guess, 1  # an unstable state at rest would grow from the rounding errors
-            products[row, :count] = products[:count, row] = new
-            weights, norm = _least_mixture(products[:count, :count], row, self._rounding)
-            last, x = x, weights.astype(targets.dtype) @ targets[:count]
-            # The mixture's residual is a linear guess, which holds only near the last iterate.
-            norms.append(max(norm, _TRUSTED_GAIN * sqrt(new[row])))
-            watch(len(norms), norms[-1])
-            if norms[-1] <= enough(target, norms[0]) + rounding:
-                far = np.abs(x - last).max(initial=0.0) > reach
-                if not self._total(np.array([float(far)]))[0]:
-                    return x, len(norms)
-            if len(norms) >= limit or (len(norms) > depth and norms[-1] > 0.5 * norms[-depth]):
-                return None, len(norms)
+
+    def largest_change(self) -> float:
+        """That of any entry of `x`, in the latest `mix`."""
+
+
+class ArrayMixture:
+    """A `Mixture` on one process."""
+
+    def __init__(self, size: int, depth: int, dtype: type = np.float64) -> None:
+        self._residuals, self._targets = (np.empty((depth, size), dtype) for _ in range(2))
+        self._products, self.depth = np.empty((depth, depth)), depth
+        self._rounding = max(REGULARISATION, 100 * float(np.finfo(dtype).eps))
+
+    def start(self, guess: NDArray, unit: float) -> None:
+        self.x = self._last = guess
+        self.residual = self._residuals[0]
+
+    def mix(self, row: int, count: int) -> tuple[float, float]:
+        products, targets = self._products, self._targets
+        np.subtract(self.x, self.residual, out=targets[row])
+        products[row, :count] = products[:count, row] = self._residuals[:count] @ self.residual
+        if not isfinite(length := sqrt(products[row, row])):
+            return length, length
+        weights, mixed_length = _least_mixture(products[:count, :count], row, self._rounding)
+        self._last, self.x = self.x, weights.astype(targets.dtype) @ targets[:count]
+        self.residual = self._residuals[(row + 1) % self.depth]
+        return length, mixed_length
+
+    def largest_change(self) -> float:
+        return float(np.abs(self.x - self._last).max(initial=0.0))
+
+
+def solve_by_mixing(
+    mixture: Mixture,
+    residual: Callable[[Array, Array], None],
+    guess: NDArray,
+    bounds: tuple[float, float, float],
+    limit: int,
+    watch: Callable[[int, float], None] = lambda iteration, norm: None,
+) -> tuple[Array | None, int]:
+    """A zero of a preconditioned residual, which is close to the error itself; and the iterations.
+
+    There is none if the iteration stagnates or overflows.
+
+    Args:
+        residual: `residual(x, out)` fills `out`.
+        bounds: the target for its norm; a norm that is small enough in any case; and the change in
+            any one entry over which it is nearly linear.
+    """
+    (target, rounding, reach), depth = bounds, mixture.depth
+    norms: list[float] = []
+    mixture.start(guess, target + rounding)
+    while True:
+        residual(mixture.x, mixture.residual)
+        length, mixed_length = mixture.mix(len(norms) % depth, min(len(norms) + 1, depth))
+        if not isfinite(length):
+            return None, len(norms) + 1
+        if not norms and length <= rounding:
+            return guess, 1  # an unstable state at rest would grow from the rounding errors
+        # The mixture's residual is a linear guess, which holds only near the last iterate.
+        norms.append(max(mixed_length, _TRUSTED_GAIN * length))
+        watch(len(norms), norms[-1])
+        if norms[-1] <= enough(target, norms[0]) + rounding and mixture.largest_change() <= reach:
+            return mixture.x, len(norms)
+        if len(norms) >= limit or (len(norms) > depth and norms[-1] > 0.5 * norms[-depth]):
+            return None, len(norms)
 
 
 def _least_mixture(products: Array, newest: int, rounding: float) -> tuple[Array, float]:

@@ -17,7 +17,7 @@ from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
 from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.solvers.accuracy import residual_for
-from tfch_fem.solvers.anderson import REACH, Anderson, Patience, effort
+from tfch_fem.solvers.anderson import REACH, ArrayMixture, Patience, effort
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
@@ -162,7 +162,7 @@ class Collocation(Discretisation):
         if target and may_mix:
             gaps = np.divide([scale.gap for scale in self.scales], problem.units)
             bounds, limit = (target, rounding, REACH * gaps.min()), effort(self._is_conserved)[1]
-            if mixed := step.mix(self._mixer, guess, slopes, bounds, limit):
+            if mixed := step.mix(self._mixture, guess, slopes, bounds, limit):
                 self._patience.renew()
                 return mixed
             if self._patience.spend():
@@ -213,8 +213,8 @@ class Collocation(Discretisation):
         return blocks
 
     @cached_property
-    def _mixer(self) -> Anderson:
-        return Anderson(self._field.u.size, effort(self._is_conserved)[0])
+    def _mixture(self) -> ArrayMixture:
+        return ArrayMixture(self._field.u.size, effort(self._is_conserved)[0])
 
     @property
     def _is_conserved(self) -> bool:

@@ -15,7 +15,7 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.system import System
 from tfch_fem.solvers.accuracy import enough
-from tfch_fem.solvers.anderson import Anderson
+from tfch_fem.solvers.anderson import Mixture, solve_by_mixing
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk
@@ -74,21 +74,21 @@ class CoupledStep:
 
     def mix(
         self,
-        mixer: Anderson,
+        mixture: Mixture,
         jump: Array,
         slopes: Array,
         bounds: tuple[float, float, float],
         limit: int,
     ) -> Solution | None:
         """By Anderson mixing to its target, rounding and reach, with the `typical_slopes`."""
-        inverse = self._inverse(slopes, {})
+        inverse, guess = self._inverse(slopes, {}), (jump / self._units).ravel()
 
         def residual(unknowns: Array, out: Array) -> None:
             rows, _ = self._residual(unknowns.reshape(jump.shape) * self._units)
             np.divide(self._nodal(inverse * rows), self._units, out=out.reshape(jump.shape))
 
         with np.errstate(all="ignore"):
-            found, count = mixer.solve(residual, (jump / self._units).ravel(), *bounds, limit=limit)
+            found, count = solve_by_mixing(mixture, residual, guess, bounds, limit)
         return None if found is None else (found.reshape(jump.shape) * self._units, count, count)
 
     def solve(

@@ -14,7 +14,7 @@ from tfch_fem.model.potentials import DoubleWell
 from tfch_fem.model.system import System as Model
 from tfch_fem.parallel import SERIAL
 from tfch_fem.solvers.accuracy import enough
-from tfch_fem.solvers.anderson import REACH, Anderson
+from tfch_fem.solvers.anderson import REACH, ArrayMixture, solve_by_mixing
 from tfch_fem.solvers.discretisation import StepProblem
 from tfch_fem.spectral.confined import solve_confined
 from tfch_fem.spectral.energies import potential_bulk
@@ -33,7 +33,7 @@ class StepEquations:
         assert model.potential
         self._potential, self._grid, self._bounds = model.potential, grid, bounds
         self._mobility, self._kappa = cast(float, model.mobility[0, 0]), model.kappa[0, 0]
-        self._mixer = Anderson(int(np.prod(grid.shape)), _MIXING_DEPTH, dtype=np.float32)
+        self._mixture = ArrayMixture(int(np.prod(grid.shape)), _MIXING_DEPTH, dtype=np.float32)
 
     def solve(
         self,
@@ -125,10 +125,10 @@ class StepEquations:
         zeros = np.zeros(guess.size, np.float32)
         bounds = (target / unit, rounding / unit, 2 * REACH)
         with np.errstate(all="ignore"):
-            correction, iterations = self._mixer.solve(residual, zeros, *bounds, limit=_MAX_MIXING)
-        if correction is None:
+            found, count = solve_by_mixing(self._mixture, residual, zeros, bounds, _MAX_MIXING)
+        if found is None:
             return None
-        return guess + unit * correction.reshape(grid.shape).astype(float), iterations, iterations
+        return guess + unit * found.reshape(grid.shape).astype(float), count, count
 
     def _newton(
         self, system: System, jump: Array, tolerance: float, rounding: float, allowed: float = 0.0

@@ -50,20 +50,20 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         time = controller.next_time(integrator)
         dt = time - integrator.t
         control, stopped = controller.error_control(integrator), False
-        try:
-            trial = integrator.attempt(dt, control)
-        except StepFailure as failure:
-            with uninterrupted(integrator.comm):
+        with uninterrupted(integrator.comm):
+            try:
+                trial = integrator.attempt(dt, control)
+            except StepFailure as failure:
                 controller.recover(integrator, dt, failure)
-            approved = False
-        else:
-            with uninterrupted(integrator.comm):
-                if approved := controller.approves(integrator, trial):
-                    if stop and (stopped := stop.holds_after(trial, time)):
-                        time, trial = stop.shorten(time, control)
-                    integrator.accept(time)
-                    integrator.controller_state.pop(STOPPED, None)
-                    integrator.controller_state |= {STOPPED: 1} if stopped else {}
+                approved = False
+            else:
+                approved = controller.approves(integrator, trial)
+            if approved:
+                if stop and (stopped := stop.holds_after(trial, time)):
+                    time, trial = stop.shorten(time, control)
+                integrator.accept(time)
+                integrator.controller_state.pop(STOPPED, None)
+                integrator.controller_state |= {STOPPED: 1} if stopped else {}
         if approved:
             effort = trial.newton_iterations, trial.linear_iterations, rejections
             is_shown = stopped or time in controller.snapshots

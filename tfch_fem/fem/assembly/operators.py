@@ -34,10 +34,11 @@ class Operators:
         finest = self.hierarchy.finest
         self._grid, self.diagonal_ratio = finest.grid, finest.diagonal_ratio
         self.ordering = ordering = self._grid.ordering
+        self.precision = self._grid.precision(np.float64)
         self.mass, self.stiffness = finest.copies()
         if (thinned := without_zeros(stiffness)) is not stiffness:
-            self.stiffness = sliced(thinned, self._grid.precision(np.float64), ordering, ordering)
-        self.permutation = Permutation(ordering, self.mass.rows, self._grid.precision(np.float64))
+            self.stiffness = sliced(thinned, self.precision, ordering, ordering)
+        self.permutation = Permutation(ordering, self.mass.rows, self.precision)
         self._input, self._output = mass.createVecs()
         self.components = ConnectedComponents(mass, self.apply(mass, np.ones(self.mass.rows)))
 

@@ -5,26 +5,43 @@
 
 #include <math.h>
 
+/* PETSc's KSPSolve with its arguments, the arrays of those vectors, and the order of their nodes. */
+typedef struct {
+    int (*solve)(void *, void *, void *);
+    void *ksp, *load_vector, *solution_vector;
+    double *load, *solution;
+    const int64_t *nodes;
+    double unit;
+} Factorisation;
+
 typedef struct Stage {
-    Matrix *matrix; /* NULL on the level that is solved directly, from `load` into `x` */
+    int64_t rows;
+    Matrix *matrix; /* NULL on the level that is factorised */
+    const Factorisation *factorisation;
     real *weights, *load, *x, *spare;
     int64_t degree; /* even, so that the last step ends in `x` */
     const double *factors;
     struct Stage *coarser; /* NULL if smoothing alone solves this level */
     const Matrix *restriction, *prolongation;
-    int64_t summed; /* the length of `load`, if each rank restricts only a share into it */
-    double scale, largest;
+    int64_t is_gathered; /* each rank restricts only a share into `load` */
 } Stage;
+
+typedef struct Cycle {
+    void (*run)(const struct Cycle *, const double *, double, double *); /* in its own precision */
+    const Stage *top;
+    const uint8_t *held; /* marks the nodes at which the solution is 0, or is NULL */
+    double scale;
+} Cycle;
 
 static void add(int64_t count, real a, const real *first, real b, const real *second, real *sum) {
     for (int64_t i = 0; i < count; i++) sum[i] = a * first[i] + b * second[i];
 }
 
-/* Sets the matrix to B + gamma K, and the weights from the diagonals that bound B and K. */
-void tune(const Stage *stage, double gamma, const Matrix *mass, const Matrix *stiffness,
-          const double *mass_bound, const double *stiffness_bound) {
+/* Sets the matrix to (B + gamma K) / scale, and the weights from the diagonals that bound B and K. */
+void tune(const Stage *stage, const Matrix *mass, const Matrix *stiffness, const double *mass_bound,
+          const double *stiffness_bound, double gamma, double scale) {
     const Matrix *sum = stage->matrix;
-    const double scale = stage->scale, a = mass->unit / scale, b = gamma * stiffness->unit / scale;
+    const double a = mass->unit / scale, b = gamma * stiffness->unit / scale;
     add(sum->value_count, a, mass->values, b, stiffness->values, sum->values);
     add(sum->border_count, a, mass->border_values, b, stiffness->border_values, sum->border_values);
     for (int64_t i = 0; i < sum->rows; i++)
@@ -37,25 +54,29 @@ static void smooth(const Stage *stage, int first_step) {
               stage->weights, stage->load, step % 2 ? stage->x : stage->spare);
 }
 
-static void go_down(const Stage *stage) {
-    if (!stage->matrix) return;
-    const real factor = stage->factors[0];
-    for (int64_t i = 0; i < stage->matrix->rows; i++)
-        stage->spare[i] = factor * stage->weights[i] * stage->load[i];
-    smooth(stage, 1);
-    if (!stage->coarser) return;
-    multiply(stage->matrix, stage->x, -1.0, stage->load, NULL, stage->spare);
-    multiply(stage->restriction, stage->spare, 1.0, NULL, NULL, stage->coarser->load);
-    if (stage->coarser->summed)
-        MPI_Allreduce(MPI_IN_PLACE, stage->coarser->load, stage->coarser->summed, MESSAGE_TYPE,
-                      MPI_SUM, MPI_Comm_f2c(stage->matrix->border->comm));
-    go_down(stage->coarser);
+static void solve_directly(const Stage *stage, double scale) {
+    const Factorisation *f = stage->factorisation;
+    for (int64_t i = 0; i < stage->rows; i++) f->load[f->nodes[i]] = stage->load[i];
+    const double factor = f->solve(f->ksp, f->load_vector, f->solution_vector) ? NAN : scale * f->unit;
+    for (int64_t i = 0; i < stage->rows; i++) stage->x[i] = factor * f->solution[f->nodes[i]];
 }
 
-static void go_up(const Stage *stage) {
-    if (!stage->coarser) return;
-    go_up(stage->coarser);
-    multiply(stage->prolongation, stage->coarser->x, 1.0, stage->x, NULL, stage->x);
+/* From the stage's `load` into its `x`. */
+static void solve(const Stage *stage, double scale) {
+    if (!stage->matrix) return solve_directly(stage, scale);
+    const Stage *coarser = stage->coarser;
+    const real factor = stage->factors[0];
+    for (int64_t i = 0; i < stage->rows; i++)
+        stage->spare[i] = factor * stage->weights[i] * stage->load[i];
+    smooth(stage, 1);
+    if (!coarser) return;
+    multiply(stage->matrix, stage->x, -1.0, stage->load, NULL, stage->spare);
+    multiply(stage->restriction, stage->spare, 1.0, NULL, NULL, coarser->load);
+    if (coarser->is_gathered)
+        MPI_Allreduce(MPI_IN_PLACE, coarser->load, coarser->rows, MESSAGE_TYPE, MPI_SUM,
+                      MPI_Comm_f2c(stage->matrix->border->comm));
+    solve(coarser, scale);
+    multiply(stage->prolongation, coarser->x, 1.0, stage->x, NULL, stage->x);
     smooth(stage, 0);
 }
 
@@ -66,17 +87,19 @@ static double largest_entry(const Matrix *matrix, const double *values) {
     return largest;
 }
 
-/* The first half of a cycle. */
-void descend(Stage *top, const double *load) {
-    top->largest = sizeof(real) < sizeof(double) ? largest_entry(top->matrix, load) : 1.0;
-    const double factor = 1 / top->largest;
-    for (int64_t i = 0; i < top->matrix->rows; i++) top->load[i] = factor * load[i];
-    go_down(top);
+static void clear(int64_t count, const uint8_t *held, real *values) {
+    for (int64_t i = 0; held && i < count; i++) values[i] = held[i] ? 0 : values[i];
 }
 
-/* The second half, whose result `factor` multiplies. */
-void ascend(const Stage *top, double factor, double *solution) {
-    go_up(top);
-    factor *= top->largest / top->scale;
-    for (int64_t i = 0; i < top->matrix->rows; i++) solution[i] = factor * top->x[i];
+/* `factor` multiplies the solution. */
+void run_cycle(const Cycle *cycle, const double *load, double factor, double *solution) {
+    const Stage *top = cycle->top;
+    const double largest = sizeof(real) < sizeof(double) ? largest_entry(top->matrix, load) : 1.0;
+    const double inverse = 1 / largest;
+    for (int64_t i = 0; i < top->rows; i++) top->load[i] = inverse * load[i];
+    clear(top->rows, cycle->held, top->load);
+    solve(top, cycle->scale);
+    clear(top->rows, cycle->held, top->x);
+    factor *= largest / cycle->scale;
+    for (int64_t i = 0; i < top->rows; i++) solution[i] = factor * top->x[i];
 }

@@ -80,6 +80,10 @@ def address(array: NDArray) -> int:
         return array.ctypes.data
 
 
+def address_of_function(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 def aligned_rows(count: int, length: int) -> NDArray:
     """An array whose every row is `aligned`."""
     return aligned(count, -(-length // LANES) * LANES)[:, :length]

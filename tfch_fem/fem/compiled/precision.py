@@ -7,7 +7,7 @@ from tfch_fem.parallel import Communicator
 
 _SIGNATURES = {
     **{"count_groups": "p", "place_entries": "p", "multiply": "ppdppp", "permute": "ippdpp"},
-    **{"tune": "pdpppp", "descend": "pp", "ascend": "pdp"},
+    **{"tune": "pppppdd", "run_cycle": "ppdp"},
 }
 
 
@@ -16,10 +16,13 @@ class Precision:
         """All ranks make it. `is_portable` does without AVX-512's own instructions."""
         self.dtype, self.lanes = dtype, VECTOR_BYTES // np.dtype(dtype).itemsize
         real = "double" if dtype is np.float64 else "float"
+        files, signatures = ["sparse_layout", "sparse_products", "cycle"], _SIGNATURES
+        if dtype is np.float64:
+            files, signatures = [*files, "block"], signatures | {"solve_block": "ppppppp"}
         self.library = load_library(
-            ["sparse_layout", "sparse_products", "cycle"],
+            files,
             comm,
-            _SIGNATURES,
+            signatures,
             real=real,
             MESSAGE_TYPE=f"MPI_{real.upper()}",
             LANES=self.lanes,

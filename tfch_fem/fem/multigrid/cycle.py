@@ -4,6 +4,7 @@ The cycle is written out, in compiled/cycle.c, because its depth follows γ, and
 PETSc's PCMG is fixed.
 """
 
+import ctypes
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.compiled.library import Struct, address, aligned
+from tfch_fem.fem.compiled.library import Struct, address, address_of_function, aligned
 from tfch_fem.fem.multigrid.levels import Level, held_levels
 
 _SMOOTHABLE = 16.0  # γ K_ii / B_ii up to which smoothing alone solves a level
@@ -35,10 +36,14 @@ class Helmholtz:
     It runs in single precision wherever that is accurate enough.
     """
 
-    def __init__(self, levels: Sequence[Level]) -> None:
-        self._levels, self._direct = levels, _Factorisation(levels[-1])
+    def __init__(self, levels: Sequence[Level], held: NDArray[np.bool_] | None = None) -> None:
+        """The solution is zero at the `held` nodes, which are in the finest level's ordering."""
+        self._levels = levels if held is None else held_levels(levels, held)
+        self._direct = _Factorisation(self._levels[-1])
         self._built_for: tuple[float, int] | None = None
         self._stages: dict[tuple[int, type], _Stage] = {}
+        self.struct = Struct(run=None, top=None, held=held, scale=1.0)
+        """The Cycle of cycle.c."""
         self.used: list[_Stage] = []
         """The stages of the present cycle, from the finest."""
 
@@ -47,103 +52,91 @@ class Helmholtz:
         if self._built_for == (gamma, finest.version):
             return
         self._built_for, self.used = (gamma, finest.version), []
-        if len(self._levels) == 1:
-            self._direct.update(gamma)
-            return
         stiffness = gamma * finest.diagonal_ratio
-        dtype = np.float32 if stiffness < _SINGLE_UP_TO else np.float64
-        self._library = finest.grid.precision(dtype).library
-        self._scale = finest.grid.largest_entry * (1 + stiffness)
+        dtype = np.float32 if stiffness < _SINGLE_UP_TO and len(self._levels) > 1 else np.float64
+        scale = float(finest.grid.largest_entry * (1 + stiffness))
         for index, level in enumerate(self._levels):
-            is_last = level is self._levels[-1]
+            direct = self._direct if level is self._levels[-1] else None
             if (index, dtype) not in self._stages:
-                self._stages[index, dtype] = _Stage(level, dtype, is_last)
+                self._stages[index, dtype] = _Stage(level, dtype, direct)
             self.used.append(stage := self._stages[index, dtype])
             if index:
-                self.used[-2].struct.set(coarser=stage.struct, **stage.transfers)
-            if is_last:
-                self._direct.update(gamma)
-            elif not stage.tune(gamma, self._scale):
+                self.used[-2].link_to(stage)
+            if direct:
+                direct.update(gamma)
+            elif not stage.tune(gamma, scale):
                 break
+        self._run = finest.grid.precision(dtype).library.run_cycle
+        self.struct.set(run=address_of_function(self._run), top=self.used[0].struct, scale=scale)
 
-    def solve(self, load: Array, solution: Array, factor: float = 1.0) -> None:
-        """`factor` multiplies the solution."""
-        if not self.used:
-            self._direct.solve(load, solution, factor)
-            return
-        top, bottom = self.used[0].struct.address, self.used[-1]
-        self._library.descend(top, address(load))
-        if bottom.matrix is None:
-            self._direct.solve(bottom.load, bottom.x, self._scale)
-        self._library.ascend(top, factor, address(solution))
+    def solve(self, load: Array, solution: Array) -> None:
+        self._run(self.struct.address, address(load), 1.0, address(solution))
 
 
 class _Stage:
     """A level's part in a cycle: the Stage of cycle.c."""
 
-    def __init__(self, level: Level, dtype: type, is_direct: bool) -> None:
+    def __init__(self, level: Level, dtype: type, direct: "_Factorisation | None") -> None:
         self._level, self._dtype, grid = level, dtype, level.grid
-        self.matrix = None if is_direct else level.copies(dtype)[0].another()
+        self.matrix = None if direct else level.copies(dtype)[0].another()
         rows = grid.mass.local_size[0]
-        weights, self.load, self.x, spare = (aligned(rows, dtype=dtype) for _ in range(4))
+        weights, load, x, spare = (aligned(rows, dtype=dtype) for _ in range(4))
         self.struct = Struct(
-            **{"matrix": self.matrix and self.matrix.struct, "weights": weights},
-            **{"load": self.load, "x": self.x, "spare": spare, "degree": 0, "factors": None},
-            **{"coarser": None, "restriction": None, "prolongation": None},
-            summed=rows if grid.is_gathered else 0,
-            **{"scale": 1.0, "largest": 1.0},
+            rows=rows,
+            **{"matrix": self.matrix and self.matrix.struct, "direct": direct and direct.struct},
+            **{"weights": weights, "load": load, "x": x, "spare": spare},
+            **{"degree": 0, "factors": None, "coarser": None},
+            **{"restriction": None, "prolongation": None, "is_gathered": grid.is_gathered},
         )
-        self.transfers = {}
-        if grid.finer:
-            down, up = grid.transfers(dtype)
-            self.transfers = {"restriction": down.struct, "prolongation": up.struct}
+        self._descends: bool | None = None
+        self._is_linked = False
 
     def tune(self, gamma: float, scale: float) -> bool:
         """Returns whether it needs a coarser stage."""
-        level = self._level
-        factors = _FACTORS[descends := bool(gamma * level.diagonal_ratio > _SMOOTHABLE)]
-        self.struct.set(degree=len(factors), factors=factors, coarser=None, scale=float(scale))
+        level, descends = self._level, bool(gamma * self._level.diagonal_ratio > _SMOOTHABLE)
+        if descends != self._descends:
+            self._descends, self._is_linked, factors = descends, False, _FACTORS[descends]
+            self.struct.set(degree=len(factors), factors=factors, coarser=None)
+        mass, stiffness = level.copies(self._dtype)
         level.grid.precision(self._dtype).library.tune(
-            self.struct.address,
-            gamma,
-            *(matrix.struct.address for matrix in level.copies(self._dtype)),
-            *map(address, (level.grid.majorant, level.majorant)),
+            *(self.struct.address, mass.struct.address, stiffness.struct.address),
+            *(address(level.grid.majorant), address(level.majorant), gamma, scale),
         )
         return descends
 
-
-class HeldHelmholtz(Helmholtz):
-    """The same, for solutions that are zero at some nodes."""
-
-    def __init__(self, levels: Sequence[Level], held: NDArray[np.bool_]) -> None:
-        """`held` is in the finest level's ordering."""
-        super().__init__(held_levels(levels, held))
-        self._held = held
-
-    def solve(self, load: Array, solution: Array, factor: float = 1.0) -> None:
-        super().solve(np.where(self._held, 0.0, load), solution, factor)
-        solution[self._held] = 0.0
+    def link_to(self, coarser: "_Stage") -> None:
+        if not self._is_linked:
+            self._is_linked, (down, up) = True, coarser._level.grid.transfers(self._dtype)
+            self.struct.set(coarser=coarser.struct, restriction=down.struct, prolongation=up.struct)
 
 
 class _Factorisation:
+    """The Factorisation of cycle.c."""
+
     def __init__(self, level: Level) -> None:
         self._level, self._grid, self._matrix = level, level.grid, level.grid.mass.copy()
+        comm, sizes = self._matrix.comm, self._matrix.sizes[0]
         # PETSc's test for a zero pivot is absolute.
         self._unit = 1 / self._matrix.getDiagonal().min()[1]
-        self._solution, self._load = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp = PETSc.KSP().create(comm)
         self._ksp.setType("preonly")
-        self._ksp.pc.setType("cholesky" if self._matrix.comm.size == 1 else "redundant")
+        self._ksp.pc.setType("cholesky" if comm.size == 1 else "redundant")
         self._ksp.pc.setFactorOrdering("nd")
         self._ksp.setOperators(self._matrix)
+        load, solution = np.zeros((2, sizes[0]))
+        self._vectors = [PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (load, solution)]
+        self.struct = Struct(
+            solve=address_of_function(ctypes.CDLL(PETSc.__file__).KSPSolve),
+            ksp=self._ksp.handle,
+            **{"load_vector": self._vectors[0].handle, "solution_vector": self._vectors[1].handle},
+            **{"load": load, "solution": solution},
+            nodes=self._grid.ordering.apply(np.arange(sizes[0], dtype=np.int64)),
+            unit=self._unit,
+        )
 
     def update(self, gamma: float) -> None:
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         self._grid.mass.copy(self._matrix, same)
         self._matrix.axpy(gamma, self._level.stiffness(), same)
         self._matrix.scale(self._unit)
-
-    def solve(self, load: NDArray, solution: NDArray, factor: float) -> None:
-        self._load.array[:] = self._grid.ordering.undo(load)
-        self._ksp.solve(self._load, self._solution)
-        solution[:] = self._grid.ordering.apply(self._solution.array_r) * (factor * self._unit)
+        self._ksp.setUp()

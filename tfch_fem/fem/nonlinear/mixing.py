@@ -5,8 +5,9 @@ PETSc's own evaluates the residual twice in each iteration, and cannot return th
 
 from firedrake.petsc import PETSc
 
+from tfch_fem.fem.compiled.mixture import CompiledMixture
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
-from tfch_fem.solvers.anderson import Anderson, effort
+from tfch_fem.solvers.anderson import effort, solve_by_mixing
 
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
 _REASONS = PETSc.SNES.ConvergedReason
@@ -18,7 +19,7 @@ class AndersonSNES:
     def __init__(self, system: BlockSystem) -> None:
         self._system = system
         depth, self.limit = effort(all(system.terms.conserved))
-        self._mixer = Anderson(system.size, depth, system.operators.total)
+        self._mixture = CompiledMixture(system.size, depth, _RELAXATION, system.operators.comm)
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:
         def watch(iteration: int, norm: float) -> None:
@@ -27,8 +28,8 @@ class AndersonSNES:
 
         system = self._system
         bounds = snes.atol, system.rounding, system.reach
-        solution, iterations = self._mixer.solve(
-            system.residual, unknowns.array_r.copy(), *bounds, _RELAXATION, snes.max_it, watch
+        solution, iterations = solve_by_mixing(
+            self._mixture, system.residual, unknowns.array_r.copy(), bounds, snes.max_it, watch
         )
         snes.setIterationNumber(iterations)
         if solution is None:

@@ -30,11 +30,9 @@ from math import sqrt
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.held import Mask
 from tfch_fem.fem.assembly.terms import AssembledTerms
-from tfch_fem.fem.assembly.transport import Transport
-from tfch_fem.fem.compiled.library import aligned_rows
-from tfch_fem.fem.multigrid.cycle import HeldHelmholtz, Helmholtz
+from tfch_fem.fem.compiled.library import Struct, address, aligned_rows
+from tfch_fem.fem.multigrid.cycle import Helmholtz
 
 
 class Block(ABC):
@@ -47,7 +45,7 @@ class Block(ABC):
         self.held, self.held_mu = (
             m if m is None else self._operators.ordering.apply(m) for m in masks
         )
-        self._second = helmholtz(self.gradient, self.held)
+        self._second = Helmholtz(self.gradient.levels, self.held)
         self._load, self._bend, self._work = aligned_rows(3, self._mass.rows)
         self.scale = self._gamma2 = 1.0
 
@@ -78,8 +76,17 @@ class ConservedBlock(Block):
     def __init__(self, terms: AssembledTerms, field: int) -> None:
         super().__init__(terms, field)
         self.transport = terms.transports[field, field]
-        self._first = helmholtz(self.transport, self.held_mu)
-        self._gamma1 = self._coupling = 1.0
+        self._first = Helmholtz(self.transport.levels, self.held_mu)
+        self._gamma1 = 1.0
+        self._solve = self._operators.precision.library.solve_block
+        self._struct = Struct(
+            **{"mass": self._mass.struct, "gradient": None, "transport": None},
+            **{"first": self._first.struct, "second": self._second.struct},
+            **{"held": self.held, "held_mu": self.held_mu},
+            **{"load": self._load, "bend": self._bend, "work": self._work},
+            **{"gamma1": 1.0, "gamma2": 1.0, "coupling": 1.0},
+        )
+        """The Block of compiled/block.c."""
 
     def mobility(self) -> float:
         self.transport.update()
@@ -97,27 +104,19 @@ class ConservedBlock(Block):
         smallest = max(_root(least, e, mean_slope), min(unnoticed, largest))
         self.scale = sqrt(smallest * largest)
         self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
-        self._coupling = min(self._gamma2 * self.scale / greatest, 1.0) if greatest > 0 else 1.0
+        coupling = min(self._gamma2 * self.scale / greatest, 1.0) if greatest > 0 else 1.0
+        self._struct.set(
+            **{"gradient": self.gradient.matrix.struct, "transport": transport.matrix.struct},
+            **{"gamma1": self._gamma1, "gamma2": self._gamma2, "coupling": coupling},
+        )
         self._first.update(self._gamma1)
         self._second.update(self._gamma2)
 
     def solve(
         self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
     ) -> None:
-        """f and g are never formed, which saves a product."""
         assert v is not None and y is not None
-        mass, load, work = self._mass, self._load, self._work
-        g_less_bv = self.gradient.matrix.multiply(u, self._bend, -self._gamma2, second)
-        self.transport.matrix.multiply(v, load, self._gamma1, first)
-        mass.multiply(np.add(u, v, out=work), load, 1.0, load, g_less_bv)
-        if self.held is not None:
-            load[self.held] -= mass.multiply(v, offset=g_less_bv)[self.held]
-        self._first.solve(load, y)
-        mass.multiply(np.subtract(v, y, out=work), load, offset=g_less_bv)
-        self._second.solve(load, x, -1.0)
-        y += np.multiply(x, self._coupling, out=work)
-        if self.held_mu is not None:
-            y[self.held_mu] = 0.0
+        self._solve(self._struct.address, *map(address, (u, v, first, second, x, y)))
 
     def response(self, load: Array) -> Array:
         """Bz − g cancels for long waves, so −γ₁Kz stands for it."""
@@ -181,10 +180,6 @@ class RelaxingBlock(Block):
 def blocks_of(terms: AssembledTerms) -> list[Block]:
     kinds = (ConservedBlock if each else RelaxingBlock for each in terms.conserved)
     return [kind(terms, field) for field, kind in enumerate(kinds)]
-
-
-def helmholtz(transport: Transport, held: Mask | None) -> Helmholtz:
-    return Helmholtz(transport.levels) if held is None else HeldHelmholtz(transport.levels, held)
 
 
 def _root(delta: float, e: float, mean_slope: float) -> float:

@@ -1,0 +1,30 @@
+/* A conserved field's block of nonlinear/preconditioner.py. It follows cycle.c, in double precision. */
+
+typedef struct {
+    const Matrix *mass, *gradient, *transport;
+    const Cycle *first, *second; /* for B + gamma1 K and B + gamma2 K */
+    const uint8_t *held, *held_mu;
+    double *load, *bend, *work;
+    double gamma1, gamma2, coupling;
+} Block;
+
+/* As Block.solve. f and g are never formed, which saves a product. */
+void solve_block(const Block *b, const double *u, const double *v, const double *first,
+                 const double *second, double *x, double *y) {
+    const int64_t rows = b->mass->rows;
+    double *g_less_bv = b->bend, *load = b->load, *work = b->work;
+    multiply(b->gradient, u, -b->gamma2, second, NULL, g_less_bv);
+    multiply(b->transport, v, b->gamma1, first, NULL, load);
+    add(rows, 1, u, 1, v, work);
+    multiply(b->mass, work, 1, load, g_less_bv, load);
+    if (b->held) {
+        multiply(b->mass, v, 1, g_less_bv, NULL, work);
+        for (int64_t i = 0; i < rows; i++) load[i] -= b->held[i] ? work[i] : 0;
+    }
+    b->first->run(b->first, load, 1, y);
+    add(rows, 1, v, -1, y, work);
+    multiply(b->mass, work, 1, g_less_bv, NULL, load);
+    b->second->run(b->second, load, -1, x);
+    add(rows, 1, y, b->coupling, x, y);
+    clear(rows, b->held_mu, y);
+}
