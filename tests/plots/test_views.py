@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -6,7 +8,9 @@ from matplotlib.figure import Figure
 import tfch_fem as tf
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.plots.views import View, colour_scale
+from tfch_fem.parallel import default_ranks
+from tfch_fem.plots.surfaces import shared_raster
+from tfch_fem.plots.views import Picture, View, colour_scale
 
 
 def piece_of(data, weights):
@@ -34,6 +38,18 @@ def test_planes_and_slices_show_the_field_upright(simplices, dimension, cut, rig
         offset + right * across + up * (1 - down)
     )
     assert np.abs(error[2:-2, 2:-2]).max() < 0.15
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_ranks_that_draw_their_own_pieces_give_the_picture_of_the_whole(dimension):
+    data, comm = shapes.box([1] * dimension, [4] * dimension, [False] * dimension), default_ranks()
+    whole = piece_of(data, [1, 2, 4])
+    shares = np.array_split(whole.cells, 2)[comm.rank :: comm.size]  # the third rank has none
+    raster = shared_raster([replace(whole, cells=cells) for cells in shares], [], comm)
+    if comm.rank == 0:
+        gap = painted(Picture(raster, "φ"), 0, 7) - painted(View(whole, "outside"), 0, 7)
+        assert np.abs(gap[2:-2, 2:-2]).max() < 0.15
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

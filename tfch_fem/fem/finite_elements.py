@@ -217,6 +217,10 @@ class FiniteElements(Discretisation):
     def nodal_values(self, field: Any) -> Array:
         return values_in(self._weak.space, field)
 
+    def is_driven(self) -> bool:
+        is_supplied = self._known and any(self.comm.allgather(self._known().any()))
+        return bool(is_supplied or self._terms.following or self.system.has_held_walls)
+
     @property
     def version(self) -> int:
         return sum(map(write_count, self._u))

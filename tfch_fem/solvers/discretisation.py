@@ -208,6 +208,10 @@ class Discretisation(ABC):
         """The name of a term that drives a field into a full place, after the latest trial."""
         return None
 
+    def is_driven(self) -> bool:
+        """Whether anything but the energy moves the fields. A supply of zero need not count."""
+        return self.system.is_driven
+
     @property
     def version(self) -> int:
         """Under MPI, it changes on all ranks whenever a field may have been written to."""

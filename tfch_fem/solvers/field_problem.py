@@ -54,15 +54,12 @@ class FieldProblem:
 
     def quiet_time(self) -> float:
         """The least growth time that the energy allows. Driven fields may do anything sooner."""
-        space, system = self.space, self.system
-        if system.is_driven or self.forcing or system.has_held_walls:
+        space = self.space
+        if space.is_driven() or self.forcing:
             return 0.0
-        if not (rates := growth_bounds(space, space.values(), is_anywhere=True)):
-            return 0.0
-        times = (
-            capped_power(r, -1 / f.alpha) for r, f in zip(rates, self._fields, strict=True) if r
-        )
-        return min(times, default=0.0)
+        rates = growth_bounds(space, space.values(), is_anywhere=True) or []
+        pairs = zip(rates, self._fields, strict=False)
+        return min((capped_power(r, -1 / each.alpha) for r, each in pairs if r), default=0.0)
 
     def values(self) -> Array:
         return self.space.values().ravel()
