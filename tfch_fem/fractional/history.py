@@ -14,6 +14,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.fractional.exponentials import Window, mean_decay, quadrature
 from tfch_fem.fractional.profiles import LINEAR, MAX_DEGREE, decay_moments, kernel_moments
 from tfch_fem.fractional.weights import l1plus_weights, time_since
+from tfch_fem.threads import in_strips, weighted_sums
 
 HistoryKind = Literal["auto", "direct", "fast"]
 WHOLE = slice(None)
@@ -189,10 +190,11 @@ class History:
         weights, modes = self._to_modes(window.rates, len(folded)), self._modes
         if len(modes) != len(weights):
             modes = np.empty((len(weights), self._width))
-        # In place, by strips that stay in the cache: a second copy of the modes costs more.
-        for start in range(0, self._width, _STRIP):
-            strip = slice(start, start + _STRIP)
+
+        def fold_in_place(strip: slice) -> None:  # a second copy of the modes costs more
             modes[:, strip] = self._combine(weights, strip)
+
+        in_strips(fold_in_place, self._width, _STRIP)
         self._modes, self._window, self._folded_time = modes, window, folded_time
         self._steps, self._profiles, self._is_linear, self._jump_count = [], [], True, 0
         del self._blocks[1:]
@@ -244,9 +246,9 @@ class History:
         """weights @ rows, by one BLAS call for each block."""
         first, *others = (block[:, columns] for block in self._filled_blocks())
         start = len(first)
-        total = weights[..., :start] @ first
+        total = weighted_sums(weights[..., :start], first)
         for block in others:
-            total += weights[..., start : start + len(block)] @ block
+            total += weighted_sums(weights[..., start : start + len(block)], block)
             start += len(block)
         return total
 

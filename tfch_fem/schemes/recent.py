@@ -6,6 +6,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.fractional.history import WHOLE
+from tfch_fem.threads import weighted_sums
 
 
 class RecentSteps:
@@ -37,7 +38,7 @@ class RecentSteps:
         count = min(weights.shape[-1], len(self))
         spread = np.zeros((*weights.shape[:-1], len(self)))
         spread[..., self._rows(count)] = weights[..., :count]
-        return spread @ self._ring[: len(self), part]
+        return weighted_sums(spread, self._ring[: len(self), part])
 
     def _rows(self, count: int) -> list[int]:
         return [(self._count - 1 - age) % len(self._ring) for age in range(count)]

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dgesv
 
 from tfch_fem.arrays import Array
 from tfch_fem.solvers.accuracy import enough
+from tfch_fem.threads import inner_products, weighted_sums
 
 _TRUSTED_GAIN = 0.1
 REGULARISATION = 1e-10
@@ -77,11 +78,12 @@ class ArrayMixture:
     def mix(self, row: int, count: int) -> tuple[float, float]:
         products, targets = self._products, self._targets
         np.subtract(self.x, self.residual, out=targets[row])
-        products[row, :count] = products[:count, row] = self._residuals[:count] @ self.residual
+        new = inner_products(self._residuals[:count], self.residual)
+        products[row, :count] = products[:count, row] = new
         if not isfinite(length := sqrt(products[row, row])):
             return length, length
         weights, mixed_length = _least_mixture(products[:count, :count], row, self._rounding)
-        self._last, self.x = self.x, weights.astype(targets.dtype) @ targets[:count]
+        self._last, self.x = self.x, weighted_sums(weights.astype(targets.dtype), targets[:count])
         self.residual = self._residuals[(row + 1) % self.depth]
         return length, mixed_length
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
 from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.threads import pointwise
 
 
 @dataclass(frozen=True)
@@ -61,15 +63,20 @@ def potential_bulk(
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """One field's term and its slope. Both built-in potentials have a quadratic concave part."""
     if form == "implicit":
-        return potential.derivative, potential.curvature
+        return partial(pointwise, potential.derivative), partial(pointwise, potential.curvature)
+    concave_slope = 0.0
     if form == "split" and extrapolated is not None:
-        concave_slope, concave = 0.0, potential.concave_derivative(extrapolated.reshape(old.shape))
+        concave = potential.concave_derivative(extrapolated.reshape(old.shape))
     else:
-        concave_slope = potential.concave_curvature(old) / 2
+        concave_slope = potential.concave_curvature(0.0) / 2
         concave = potential.concave_derivative(0.0) + concave_slope * old
+
+    def value(new: Array, old: Array, concave: Array) -> Array:
+        return potential.convex_secant(new, old) + (concave + concave_slope * new)
+
     return (
-        lambda new: potential.convex_secant(new, old) + (concave + concave_slope * new),
-        lambda new: potential.secant_slope(new, old) + concave_slope,
+        lambda new: pointwise(value, new, old, concave),
+        lambda new: pointwise(potential.secant_slope, new, old) + concave_slope,
     )
 
 

@@ -20,6 +20,7 @@ from tfch_fem.spectral.confined import solve_confined
 from tfch_fem.spectral.energies import potential_bulk
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.system import Solution, System
+from tfch_fem.threads import pointwise
 
 _MAX_NEWTON, _MAX_CG, _MAX_MIXING = 50, 500, 30
 _MIXING_DEPTH = 10
@@ -94,31 +95,32 @@ class StepEquations:
         unit, new = (well.high - well.low) / 2, system.old + guess
         slope, curvature_unit = system.slope(new), 4 * well.barrier * unit**2
         inverse, constant = self._preconditioner(system, slope)
-        known = grid.forward(system.bulk(new) - constant * guess)
+        known = grid.forward(pointwise(lambda a, b: a - constant * b, system.bulk(new), guess))
         known *= system.gain
         known += system.known
         known *= inverse
         first = grid.inverse(known)
         first += guess - guess.mean()
         # bulk(new + d) − bulk(new) is a cubic in d.
-        a, cubic = (new - (well.low + unit)) / unit, 1.0
-        if not system.implicit:
-            a, cubic = (3 * a + (system.old - (well.low + unit)) / unit) / 12, 0.25
+        at, cubic = (new, 1.0) if system.implicit else ((3 * new + system.old) / 4, 0.25)
         first, linear, quadratic, gains = (
             np.multiply(values, factor, out=np.empty(values.shape, np.float32), casting="same_kind")
             for values, factor in [
                 (first, 1 / unit),
                 (slope - constant, 1 / curvature_unit),
-                (a, 3.0),
+                (at - (well.low + unit), (3.0 if system.implicit else 1.0) / unit),
                 (inverse, system.gain * curvature_unit),
             ]
         )
+
+        def rise(d: NDArray, linear: NDArray, quadratic: NDArray) -> NDArray:
+            return d * (linear + d * (quadratic + cubic * d))
 
         def residual(correction: NDArray, out: NDArray) -> None:
             d, out = correction.reshape(grid.shape), out.reshape(grid.shape)
             np.add(first, d, out=out)
             if correction is not zeros:
-                coefficients = grid.forward(d * (linear + d * (quadratic + cubic * d)))
+                coefficients = grid.forward(pointwise(rise, d, linear, quadratic))
                 coefficients *= gains
                 out += grid.inverse(coefficients)
 

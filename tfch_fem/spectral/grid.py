@@ -13,6 +13,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.meshing.cells import lattice_cells
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.threads import threads_for
 
 Boundary = Literal["periodic", "neumann"]
 
@@ -38,6 +39,8 @@ class Grid:
         self._from_the_end = [
             [a - len(shape) for a in each] for each in (self._cosine, self._fourier)
         ]
+        self._workers = threads_for(prod(self.shape))
+        self._options: dict[str, Any] = {"norm": "ortho", "workers": self._workers}
         self.cell_volume = prod(self.size) / prod(self.shape)
         self._wavenumbers = np.ix_(*map(self._axis_wavenumbers, range(len(shape))))
         self.eigenvalues = np.asarray(sum(k**2 for k in self._wavenumbers))
@@ -65,19 +68,19 @@ class Grid:
         """An orthonormal transform, of one field or of several along a first axis."""
         cosine, fourier = self._from_the_end
         if values.ndim == len(fourier) and not cosine:  # SciPy takes long to check a list of axes
-            return fft.rfftn(values, norm="ortho")
+            return fft.rfftn(values, **self._options)
         if cosine:
-            values = fft.dctn(values, axes=cosine, norm="ortho")
-        return fft.rfftn(values, axes=fourier, norm="ortho") if fourier else values
+            values = fft.dctn(values, axes=cosine, **self._options)
+        return fft.rfftn(values, axes=fourier, **self._options) if fourier else values
 
     def inverse(self, coefficients: NDArray) -> Array:
         values, (cosine, fourier) = coefficients, self._from_the_end
         if values.ndim == len(fourier) and not (cosine or self.shape[-1] % 2):
-            return fft.irfftn(values, norm="ortho")
+            return fft.irfftn(values, **self._options)
         if fourier:
             counts = [self.shape[axis] for axis in fourier]
-            values = fft.irfftn(values, counts, axes=fourier, norm="ortho")
-        return fft.idctn(values, axes=cosine, norm="ortho") if cosine else values
+            values = fft.irfftn(values, counts, axes=fourier, **self._options)
+        return fft.idctn(values, axes=cosine, **self._options) if cosine else values
 
     def symbol(self, kappa: float | Array) -> Array:
         """The eigenvalues of −∇·κ∇, for a number or a tensor."""
@@ -102,7 +105,8 @@ class Grid:
 
     def gradient(self, values: Array, coefficients: NDArray) -> list[Array]:
         if self._cosine:
-            return [self._derivative(values, axis) for axis in range(values.ndim)]
+            with fft.set_workers(self._workers):
+                return [self._derivative(values, axis) for axis in range(values.ndim)]
         return [self.inverse(factor * coefficients) for factor in self._derivative_factors]
 
     def divergence(self, fluxes: Sequence[Array]) -> Array:

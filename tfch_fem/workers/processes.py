@@ -22,6 +22,7 @@ from typing import IO, Any
 
 import cloudpickle
 
+from tfch_fem import threads
 from tfch_fem.errors import Interrupted, RunError
 from tfch_fem.interrupts import interruption, noting_stop_signals
 from tfch_fem.parallel import SERIAL, Communicator, use_mpi_alone
@@ -99,6 +100,7 @@ class Workers(Pool):
         if "OMPI_COMM_WORLD_RANK" in os.environ:
             launchers += ("OMPI_",)
         variables = {k: v for k, v in os.environ.items() if not k.startswith(launchers)}
+        variables[threads.VARIABLE] = str(max(threads.thread_count() // self._count, 1))
         worker = subprocess.Popen(
             [sys.executable, "-P", "-c", _SERVE, *sys.argv[1:]],  # PETSc's options
             stdin=subprocess.PIPE,
