@@ -1,7 +1,7 @@
 RUN := scripts/with-env
 PYTHON := python3
 
-.PHONY: demo test test-long test-released test-oldest cross-check lint docs demos bench bench-accuracy bench-release bench-fit bench-long bench-rivals meshes curves
+.PHONY: demo test test-long test-released test-oldest cross-check lint docs demos bench bench-accuracy bench-release bench-ranks bench-fit bench-long bench-rivals meshes curves
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -46,15 +46,19 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
-	for script in speed fields mobilities scaling size iterations messages resolution gradient; \
+	for script in speed shares fields mobilities scaling size iterations messages resolution gradient; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-accuracy: ## Seconds against error, for both schemes: about 10 minutes
 	$(RUN) python benchmarks/seconds_to_error.py
 	$(RUN) python benchmarks/two_schemes.py
 
-bench-release: ## The time of the same runs, against the latest release: about 5 minutes
+bench-release: ## The time of the same runs, against the latest release: about 15 minutes
 	$(RUN) python benchmarks/against_release.py
+	$(RUN) python benchmarks/sooner.py
+
+bench-ranks: ## A plate and a solid on 16 and 64 ranks, with 20 GB free
+	$(RUN) python benchmarks/many_ranks.py
 
 bench-fit: ## The error bars of `tfch alpha` and `tfch fit` on 100 data sets: about an hour
 	$(RUN) python benchmarks/error_bars.py alpha

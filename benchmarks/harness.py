@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -85,6 +86,18 @@ def timed_run(
         run = tf.load_run(folder)
         kept = [run.snapshot(i).values["phi"] for i in range(1, len(run.times))] if fields else []
         return Timing(run.diagnostics, start_up, total, 1024 * usage.ru_maxrss, kept)
+
+
+def seconds_to_an_error(
+    attempt: Callable[[float], tuple[float, float]], wanted: float, tolerance: float
+) -> float:
+    """`attempt` gives a tolerance's error and seconds. The two about `wanted` are interpolated."""
+    runs = [attempt(tolerance)]
+    factor = 1 / 4 if runs[0][0] > wanted else 4
+    while (runs[-1][0] > wanted) == (runs[0][0] > wanted) and tolerance < 0.2:
+        runs.append(attempt(tolerance := factor * tolerance))
+    errors, times = np.log(sorted(runs[-2:])).T
+    return float(np.exp(np.interp(np.log(wanted), errors, times)))
 
 
 def steps(count: int) -> str:

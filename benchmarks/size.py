@@ -1,4 +1,4 @@
-"""A large box: its start, its checkpoints, each rank's memory, and the machine's bandwidth."""
+"""A large box: its start, its checkpoints, and each rank's memory."""
 
 import json
 import resource
@@ -29,11 +29,6 @@ def seconds(action) -> float:
     return max(world().allgather(time.perf_counter() - began))
 
 
-def step(*settings: str) -> float:
-    solver = build_solver(load_case(TEXTBOOK, [*CUBE, *settings]), world())
-    return float(np.median([seconds(lambda: solver.advance(1e-4)) for _ in range(8)]))
-
-
 def checkpoints(*settings: str) -> list[float]:
     """Seconds of a step, of the first and a later checkpoint, and the bytes of that."""
     solver = build_solver(load_case(TEXTBOOK, [*CUBE, *settings]), world())
@@ -45,27 +40,11 @@ def checkpoints(*settings: str) -> list[float]:
 
 
 def peaks(*settings: str) -> list[float]:
-    build_solver(load_case(TEXTBOOK, [*CUBE, *settings]), world()).advance(1e-4)
-    return world().allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-
-
-def bandwidth() -> float:
-    """Bytes a second that all ranks together read and write in a + b."""
-    a, b, total = np.ones((3, 40_000_000))
-    quickest = min(seconds(lambda: np.add(a, b, out=total)) for _ in range(10))
-    return world().size * 3 * a.nbytes / quickest
-
-
-def arithmetic() -> float:
-    """Operations a second that all ranks together do on a matrix that stays in the cache."""
-    a = np.ones((150, 150))
-    return (
-        world().size
-        * 2000
-        * 2
-        * len(a) ** 3
-        / seconds(lambda: sum((a @ a)[0, 0] for _ in range(2000)))
-    )
+    """Of a whole run, with its checkpoint and its summary."""
+    with TemporaryDirectory() as folder:
+        folder = world().bcast(folder)
+        tf.run_case(TEXTBOOK, folder, [*CUBE, steps(1), *settings], progress=False)
+        return world().allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def in_new_processes(ranks: int, *words: str):
@@ -85,29 +64,14 @@ def starts_and_checkpoints() -> None:
 
 
 def memory() -> None:
-    heading("Each rank's peak at 48³, in GB", "ranks", "48 cells", "12 cells, refined twice")
-    for ranks in (1, 2, 4):
-        ways = ["domain.cells=48"], ["domain.cells=12", "domain.refine=2"]
-        results = (in_new_processes(ranks, "peaks", *settings) for settings in ways)
-        row(ranks, *(", ".join(f"{peak / 1e9:.2f}" for peak in each) for each in results))
+    heading("Peaks at 48³, in GB", "ranks", "rank 0", "the others' least", "their greatest")
+    for ranks in (1, 4, 16):
+        first, *others = np.divide(in_new_processes(ranks, "peaks", "domain.cells=48"), 1e9)
+        row(ranks, *(f"{peak:.2f}" for peak in (first, *sorted(others)[:: max(ranks - 2, 1)])))
 
 
-def second_core() -> None:
-    heading("Two processes against one", "memory, GB/s", "arithmetic", "a step at 64³, extruded")
-    for _ in range(2):
-        (slow, fast), sums = (
-            [in_new_processes(n, task) for n in (1, 2)] for task in ("bandwidth", "arithmetic")
-        )
-        one, two = (in_new_processes(n, "step", *WAYS["hexahedra, extruded"]) for n in (1, 2))
-        row(
-            f"{slow / 1e9:.0f} to {fast / 1e9:.0f}",
-            f"{sums[1] / sums[0]:.2f}×",
-            f"{one / two:.2f}×",
-        )
-
-
-TABLES = {table.__name__: table for table in (starts_and_checkpoints, memory, second_core)}
-TASKS = {task.__name__: task for task in (step, checkpoints, peaks, bandwidth, arithmetic)}
+TABLES = {table.__name__: table for table in (starts_and_checkpoints, memory)}
+TASKS = {task.__name__: task for task in (checkpoints, peaks)}
 words = sys.argv[1:]
 del sys.argv[1:]  # PETSc would take them for its own
 if words and words[0] in TASKS:

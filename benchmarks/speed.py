@@ -52,7 +52,10 @@ def against_textbook(mesh: Path) -> None:
 
 def other_costs(cache: Path) -> None:
     heading("Other costs, at 128²", "measure", "result")
-    os.environ["PYOP2_CACHE_DIR"] = str(cache)
+    for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"):
+        os.environ[name] = str(cache / name)
+    cold = timed_run(steps(1)).start_up
+    row("launch to the end of the first step, cold caches", f"{cold:.1f} s")
     points = np.cumsum(np.resize([0.95e-4, 1.05e-4], 60)).tolist()
     varied = "time.stepping=points", f"time.points={points}", f"time.end={points[-1]}"
     pairs = [(timed_run(*varied).per_step, timed_run(steps(60)).per_step) for _ in range(3)]

@@ -7,7 +7,7 @@ last two runs. Errors are from BDF at a tolerance of 1e-6. Set-up is not timed.
 import time
 
 import numpy as np
-from harness import DEMOS, heading, row
+from harness import DEMOS, heading, row, seconds_to_an_error
 
 import tfch_fem as tf
 from tfch_fem.case.build import build_solver
@@ -34,12 +34,11 @@ def solve(method: str, problem: str, scheme: str, tolerance: float) -> tuple[flo
 
 
 def seconds(method: str, problem: str, scheme: str, reference: np.ndarray) -> float:
-    runs: list[tuple[float, float]] = []
-    while len(runs) < 2 or runs[-1][0] > WANTED:
-        taken, fields = solve(method, problem, scheme, 3e-2 / 4 ** len(runs))
-        runs.append((np.sqrt(np.mean((fields - reference) ** 2, axis=1)).max(), taken))
-    errors, times = np.log(sorted(runs[-2:])).T
-    return float(np.exp(np.interp(np.log(WANTED), errors, times)))
+    def attempt(tolerance: float) -> tuple[float, float]:
+        taken, fields = solve(method, problem, scheme, tolerance)
+        return np.sqrt(np.mean((fields - reference) ** 2, axis=(1, 2))).max(), taken
+
+    return seconds_to_an_error(attempt, WANTED, 3e-2)
 
 
 heading("Seconds to an error of 1e-3", "method", "problem", "L1+", "BDF", "ratio")

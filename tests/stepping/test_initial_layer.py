@@ -31,6 +31,17 @@ def test_it_takes_far_fewer_steps_and_a_snapshot_keeps_its_accuracy(alpha, schem
     assert np.std(quick.phi - exact) < 2 * TOLERANCE * np.std(exact)
 
 
+@pytest.mark.parametrize(("start", "error"), [(NOISE, 3e-3), (np.sign(np.arange(96) - 40.5), 0.1)])
+def test_the_first_rows_have_about_the_right_energy(start, error):
+    def energies(controller):
+        solver = tf.SpectralSolver(tf.CahnHilliard(0.6, 0.02), start, [1], scheme="bdf")
+        return {step.time: solver.energy() for step in tf.evolve(solver, controller)}
+
+    rough = energies(tf.AdaptiveSteps(growth_time(0.6), TOLERANCE))
+    exact = energies(tf.AdaptiveSteps(growth_time(0.6), 1e-6, snapshots=[1e-20, *rough]))
+    assert rough == pytest.approx({time: exact[time] for time in rough}, rel=error)
+
+
 def test_an_early_snapshot_is_as_accurate_as_a_late_one():
     end, solver = growth_time(0.6), solver_for(0.6)
     exact = finish(solver_for(0.6), tf.AdaptiveSteps(1e-5 * end, 1e-7)).phi

@@ -52,7 +52,9 @@ def node_positions(space: fd.FunctionSpace) -> Array:
 @no_annotations
 def _find_positions(space: fd.FunctionSpace) -> Array:
     mesh = space.mesh()
-    x = fd.SpatialCoordinate(mesh)
+    x, (geometry, *_) = fd.SpatialCoordinate(mesh), mesh.coordinates.ufl_element().sub_elements
+    if geometry == space.ufl_element() and geometry.sobolev_space.name == "H1":
+        return mesh.coordinates.dat.data_ro.reshape(-1, len(x)).copy()
     vectors = fd.VectorFunctionSpace(mesh, space.ufl_element())
     position = x
     if mesh.coordinates.ufl_element().sobolev_space.name != "H1":
