@@ -13,6 +13,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.fractional.weights import leading_weight
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.scales import Scale
+from tfch_fem.parallel import extremes
 from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
 from tfch_fem.solvers.accuracy import against_drift
 from tfch_fem.solvers.attempts import Attempt, Trial
@@ -55,7 +56,7 @@ class FieldProblem:
     def quiet_time(self) -> float:
         """The least growth time that the energy allows. Driven fields may do anything sooner."""
         space = self.space
-        if space.is_driven() or self.forcing:
+        if space.is_driven() or self.forcing or self._may_meet_a_bound():
             return 0.0
         rates = growth_bounds(space, space.values(), is_anywhere=True) or []
         pairs = zip(rates, self._fields, strict=False)
@@ -161,6 +162,12 @@ class FieldProblem:
 
     def _note_the_field(self) -> None:
         self.energy, self.version = self._integrals.energy(self._time), self.space.version
+
+    def _may_meet_a_bound(self) -> bool:
+        """A field that starts beyond its phases is at once pressed against the energy's edge."""
+        space = self.space
+        ends = zip((extremes(self.comm, u) for u in space.values()), space.scales, strict=True)
+        return bool(space.confinement) and any(a < s.low or b > s.high for (a, b), s in ends)
 
     def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
         """Only a potential has a concave part to extrapolate."""
