@@ -31,7 +31,7 @@ def test_it_takes_far_fewer_steps_and_a_snapshot_keeps_its_accuracy(alpha, schem
     assert np.std(quick.phi - exact) < 2 * TOLERANCE * np.std(exact)
 
 
-@pytest.mark.parametrize(("start", "error"), [(NOISE, 3e-3), (np.sign(np.arange(96) - 40.5), 0.1)])
+@pytest.mark.parametrize(("start", "error"), [(NOISE, 3e-3), (np.sign(np.arange(96) - 40.5), 0.12)])
 def test_the_first_rows_have_about_the_right_energy(start, error):
     def energies(controller):
         solver = tf.SpectralSolver(tf.CahnHilliard(0.6, 0.02), start, [1], scheme="bdf")

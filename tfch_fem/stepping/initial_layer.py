@@ -11,7 +11,7 @@ from tfch_fem.solvers.integrator import Integrator
 
 _SHARE = 0.5  # of the first time that matters
 _POWER = 2 / 3  # less than 1, since the errors of many steps add up
-_LONGEST_FIRST = 0.03  # of the layer
+_FIRST_SHARE = 0.1  # of the layer, for each unit of the tolerance
 _END, _FIRST = "layer_end", "layer_first_step"
 
 
@@ -39,7 +39,7 @@ class InitialLayer:
             end = 0.0
         else:
             end = _SHARE * min(snapshot, integrator.problem.quiet_time())
-        if (first_step := min(tolerance, _LONGEST_FIRST) * end) < SHORTEST_STEP:
+        if (first_step := _FIRST_SHARE * min(tolerance, 1.0) * end) < SHORTEST_STEP:
             end = first_step = 0.0
         integrator.controller_state |= {_END: end, _FIRST: first_step}
         return cls(end, first_step)
