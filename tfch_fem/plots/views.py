@@ -89,7 +89,8 @@ class Picture:
         colours[~is_shown] = 1, 1, 1, 0
         is_inner = binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)
         colours[is_shown & ~is_inner] = _OUTLINE
-        axes.imshow(colours, origin="lower", extent=tuple(raster.frame.T.ravel()))
+        (left, bottom), (right, top) = raster.frame
+        axes.imshow(colours, origin="lower", extent=(left, right, bottom, top))
         _fit(axes, raster.frame)
 
 

@@ -67,7 +67,8 @@ class ArrayMixture:
     """A `Mixture` on one process."""
 
     def __init__(self, size: int, depth: int, dtype: type = np.float64) -> None:
-        self._residuals, self._targets = (np.empty((depth, size), dtype) for _ in range(2))
+        self._residuals: NDArray = np.empty((depth, size), dtype)
+        self._targets = np.empty_like(self._residuals)
         self._products, self.depth = np.empty((depth, depth)), depth
         self._rounding = max(REGULARISATION, 100 * float(np.finfo(dtype).eps))
 

@@ -9,7 +9,7 @@ from tfch_fem.errors import InputError, require_positive
 from tfch_fem.fractional.history import History
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.scalars import number
-from tfch_fem.schemes.scheme import ErrorEstimate, Scheme
+from tfch_fem.schemes.scheme import ErrorEstimate, FormOfMu, Scheme
 from tfch_fem.solvers.attempts import (
     INSTANT,
     STEP_SLACK,
@@ -156,9 +156,8 @@ class Integrator:
             before = max(end * (1 - INSTANT / 10), self.t + 0.75 * dt)
             if len(forcing.switches_between(before, end)):
                 end = before
-        stage, form = min(self.t + scheme.stage * dt, end), None
-        if control and control.is_damped:
-            form = "implicit"
+        stage = min(self.t + scheme.stage * dt, end)
+        form: FormOfMu | None = "implicit" if control and control.is_damped else None
         if control and control.method:
             order, form = control.method
             scheme.prefer_order(order)

@@ -1,6 +1,7 @@
 """Firedrake meshes from files and from `MeshData`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import factorial
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ from firedrake.petsc import PETSc
 from tfch_fem.errors import InputError, require_positive, require_whole
 from tfch_fem.fem.domain.garbage import free_dropped_meshes
 from tfch_fem.fem.domain.geometry import Geometry
+from tfch_fem.fem.domain.nodes import coordinates_checksum
 from tfch_fem.fem.domain.refinement import refined
 from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, own_cell_count
 from tfch_fem.meshing import shapes
@@ -25,6 +27,17 @@ from tfch_fem.parallel import Communicator, notify, together
 _PLEX_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
 _Facets = dict[int, Indices]
 """For each marker, rows of corners, by their numbers among a DMPlex's points."""
+
+
+@dataclass
+class Origin:
+    """What `distribute` can make a mesh from again."""
+
+    data: MeshData | bytes | None
+    """On rank 0 alone. It is packed once a checkpoint needs it."""
+    refine: int
+    straighten: bool
+    checksum: int
 
 
 def load_mesh(
@@ -82,14 +95,21 @@ def distribute(
     else:
         require_indices(size, 1, comm.size, "refine" if refine else "the mesh")
     plex, facets = _cells_and_vertices(data, size.cell_type, comm)
-    del data
     if comm.size > 1:
         facets = _share_out(plex, parts, comm.bcast(facets))
     _add_facets(plex, facets)
     mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False})
     mesh = refined(mesh, geometry, refine, straighten) if refine else geometry.applied_to(mesh)
     mesh.boundary_names, mesh.region_names = boundary_names, region_names
+    mesh.tfch_origin = Origin(data, refine, straighten, coordinates_checksum(mesh))
     return mesh
+
+
+def origin_of(mesh: fd.MeshGeometry) -> Origin | None:
+    """None unless `distribute` has made the mesh, and it has not moved. All ranks call it."""
+    origin = getattr(mesh, "tfch_origin", None)
+    is_known = bool(origin and origin.checksum == coordinates_checksum(mesh))
+    return origin if all(mesh.comm.allgather(is_known)) else None
 
 
 def require_indices(size: MeshSize, degree: int, ranks: int, culprit: str) -> None:
@@ -128,7 +148,8 @@ def _cells_and_vertices(
 ) -> tuple[PETSc.DMPlex, _Facets]:
     """All on rank 0, which alone has `data`."""
     axes = comm.bcast(data and data.points.shape[1])
-    cells, points, facets = np.empty((0, CORNERS[cell_type])), np.empty((0, axes)), {}
+    cells: Indices = np.empty((0, CORNERS[cell_type]), np.int64)
+    points, facets = np.empty((0, axes)), {}
     if data:
         masters = np.arange(len(data.points)) if data.masters is None else data.masters
         kept, vertices = np.unique(masters, return_inverse=True)

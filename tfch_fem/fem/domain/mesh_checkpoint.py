@@ -1,13 +1,14 @@
 """A mesh and nodal arrays in one HDF5 file, which any number of ranks can read.
 
-Firedrake writes the mesh, and a Function that numbers the nodes. That is slow, so it is done once,
-and kept as compressed bytes for later files to start with. The arrays follow, in that numbering.
+A mesh that was made here is stored as the arrays that it was made from, with its nodes' positions.
+Any other is written by Firedrake, which is far slower, with a Function that numbers the nodes.
+Either is done once, and kept as compressed bytes for later files to start with. The rows follow.
 """
 
 import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.distribution import Origin, distribute, origin_of
 from tfch_fem.fem.domain.garbage import free_dropped_meshes, free_dropped_objects
+from tfch_fem.fem.domain.nodes import node_positions
 from tfch_fem.fem.domain.paths import harmless, shared_hdf5
-from tfch_fem.fem.domain.transfer import fetcher
+from tfch_fem.fem.domain.stored_points import StoredPoints
+from tfch_fem.fem.domain.transfer import fetcher, matching_points
 from tfch_fem.fem.internals import layout_vector
 from tfch_fem.hdf5 import open_hdf5
+from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.packing import packed, unpacked
 from tfch_fem.meshing.symmetry import Symmetry, symmetry_options
 from tfch_fem.parallel import Communicator, together
 from tfch_fem.solvers.state import ROWS, Storage
@@ -40,7 +47,9 @@ class MeshStorage(Storage):
         """The compressed mesh, once it has been written. Only on rank 0 is it not empty."""
 
     def stored_bytes(self, count: int) -> int:
-        fields = 8 * (self._last - self._first) * (count + 1) + 50_000
+        fields = 8 * (self._last - self._first) * (count + 4) + 50_000
+        if self._origin:
+            return fields + len(self._packed_origin())
         if self._mesh_file is not None:
             return fields + len(self._mesh_file)
         entities = self._mesh.topology_dm.getChart()[1]
@@ -49,19 +58,44 @@ class MeshStorage(Storage):
         return fields + 2 * self._mesh.coordinates.dat.nbytes + 200 * entities + 200_000
 
     def store(self, path: Path, rows: Sequence[Array]) -> dict[str, Any]:
-        mesh, comm = self._mesh, self._mesh.comm
-        mesh_file = self._write_mesh(path) if self._mesh_file is None else self._mesh_file
+        mesh, comm, origin = self._mesh, self._mesh.comm, self._origin
+        if self._mesh_file is None:
+            self._mesh_file = self._packed_origin() if origin else self._write_mesh(path)
         with together(comm):
             if comm.rank == 0:
-                path.write_bytes(mesh_file)
-        self._mesh_file = mesh_file
+                path.write_bytes(self._mesh_file)
         with shared_hdf5(path, "r+", comm) as file:
             dataset = file.create_dataset(ROWS, (len(rows), self._space.dim()), float)
             for index, row in enumerate(rows):
                 dataset[index, self._first : self._last] = row
+            if origin:
+                StoredPoints(node_positions(self._space), comm).write(file)
         names = {key: getattr(mesh, key, {}) for key in ("boundary_names", "region_names")}
-        layout = {"mesh": mesh.name, "numbered": True, **symmetry_options(self._symmetry)}
-        return {"fem": layout | names}
+        layout: dict[str, Any] = {"mesh": mesh.name, "numbered": True}
+        if origin:
+            layout = {"refine": origin.refine, "straighten": origin.straighten}
+            layout |= {"degree": self._space.ufl_element().degree()}
+        return {"fem": layout | names | symmetry_options(self._symmetry)}
+
+    @cached_property
+    def _origin(self) -> Origin | None:
+        """None unless it and a degree make the space, and positions tell the nodes apart."""
+        element, mesh = self._space.ufl_element(), self._mesh
+        origin = origin_of(mesh)
+        if not origin or element != fd.FunctionSpace(mesh, "CG", element.degree()).ufl_element():
+            return None
+        try:
+            matching_points(positions := node_positions(self._space), positions, mesh.comm)
+        except InputError:
+            return None
+        return origin
+
+    def _packed_origin(self) -> bytes:
+        origin = self._origin
+        assert origin
+        if isinstance(origin.data, MeshData):
+            origin.data = packed(origin.data)
+        return origin.data or b""
 
     def _write_mesh(self, path: Path) -> bytes:
         comm, numbers = self._mesh.comm, fd.Function(self._space, name=_NUMBERS)
@@ -70,22 +104,41 @@ class MeshStorage(Storage):
             file.save_mesh(self._mesh)
             file.save_function(numbers)
         free_dropped_objects(comm)
-        packed = io.BytesIO()
+        content = io.BytesIO()
         with together(comm):
             if comm.rank == 0:
-                with open_hdf5(path) as loose, h5py.File(packed, "w") as tight:
+                with open_hdf5(path) as loose, h5py.File(content, "w") as tight:
                     _copy_compressed(loose, tight)
-        return packed.getvalue()
+        return content.getvalue()
 
 
 @contextmanager
 def stored_rows(path: Path, layout: dict[str, Any], comm: Communicator) -> Iterator[_Stored]:
     """The stored mesh's function space, and what reads any row in it while the file is open."""
-    free_dropped_meshes(comm)
-    with _opened(path, "r", comm) as file:
-        mesh = file.load_mesh(layout["mesh"])
-        mesh.boundary_names, mesh.region_names = layout["boundary_names"], layout["region_names"]
-        yield _numbered(file, mesh) if "numbered" in layout else _bundled(file, mesh)
+    with ExitStack() as files:
+        if "mesh" in layout:
+            free_dropped_meshes(comm)
+            file = files.enter_context(_opened(path, "r", comm))
+            mesh = file.load_mesh(layout["mesh"])
+            space, read = _numbered(file, mesh) if "numbered" in layout else _bundled(file, mesh)
+        else:
+            space, read = _made_again(path, layout, comm)
+        for key in ("boundary_names", "region_names"):
+            setattr(space.mesh(), key, layout[key])
+        yield space, read
+
+
+def _made_again(path: Path, layout: dict[str, Any], comm: Communicator) -> _Stored:
+    def data() -> MeshData:
+        with open_hdf5(path) as file:
+            return unpacked(file)
+
+    mesh = distribute(data, comm, layout["refine"], layout["straighten"])
+    space = fd.FunctionSpace(mesh, "CG", layout["degree"])
+    try:
+        return space, StoredPoints(node_positions(space), mesh.comm).reader(path)
+    except InputError:
+        raise ValueError("its nodes are not those of its mesh") from None
 
 
 def _numbered(file: fd.CheckpointFile, mesh: fd.MeshGeometry) -> _Stored:

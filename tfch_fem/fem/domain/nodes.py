@@ -43,10 +43,15 @@ def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.
 def node_positions(space: fd.FunctionSpace) -> Array:
     """A row for each of this rank's own nodes. A node on a periodic seam is on its lower side."""
     mesh = space.mesh()
-    key = space.ufl_element(), zlib.crc32(mesh.coordinates.dat.data_ro.data)
+    key = space.ufl_element(), coordinates_checksum(mesh)
     if not all(mesh.comm.allgather(mesh in _positions and _positions[mesh][0] == key)):
         _positions[mesh] = key, _find_positions(space)
     return _positions[mesh][1]
+
+
+def coordinates_checksum(mesh: fd.MeshGeometry) -> int:
+    """That of this rank's own."""
+    return zlib.crc32(mesh.coordinates.dat.data_ro.data)
 
 
 @no_annotations

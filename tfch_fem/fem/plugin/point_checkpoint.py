@@ -16,13 +16,10 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions, read, write
 from tfch_fem.fem.domain.paths import shared_hdf5
-from tfch_fem.fem.domain.transfer import fetcher, matching_points
+from tfch_fem.fem.domain.stored_points import StoredPoints
 from tfch_fem.fem.internals import get_embedding_dg_element
-from tfch_fem.hdf5 import open_hdf5
-from tfch_fem.parallel import Communicator, together
 from tfch_fem.solvers.state import ROWS, Storage
 
-_POINTS = "tfch/points"
 _NODAL = {"Lagrange", "Q", "Discontinuous Lagrange", "DQ"}
 _EXACTLY = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0.0}
 
@@ -34,7 +31,10 @@ class PointStorage(Storage):
         self._parts = [_Part(part) for part in self._whole.subfunctions]
         self._elements = [str(part.ufl_element()) for part in u.subfunctions]
         self._ends = np.cumsum([part.size for part in self._parts])
-        self._nodes = [_own_range(len(part.points), self._comm) for part in self._parts]
+        self._stored: list[StoredPoints] = []
+        for index, part in enumerate(self._parts):
+            start = self._stored[-1].end if index else 0
+            self._stored.append(StoredPoints(part.points, self._comm, index, part.width, start))
 
     @no_annotations
     def portable(self, row: Array) -> Array:
@@ -53,52 +53,20 @@ class PointStorage(Storage):
 
     def store(self, path: Path, rows: Sequence[Array]) -> dict[str, Any]:
         with shared_hdf5(path, "w", self._comm) as file:
-            for index, (part, (own, total)) in enumerate(
-                zip(self._parts, self._nodes, strict=True)
-            ):
-                shape = total, part.points.shape[1]
-                file.create_dataset(f"{_POINTS}/{index}", shape, float)[own] = part.points
-            entries, length = self._own_entries()
-            dataset = file.create_dataset(ROWS, (len(rows), length), float)
+            dataset = file.create_dataset(ROWS, (len(rows), self._stored[-1].end), float)
+            for part in self._stored:
+                part.write(file)
             for index, row in enumerate(rows):
-                for own, values in zip(entries, np.split(row, self._ends[:-1]), strict=True):
-                    dataset[index, own] = values
+                for part, values in zip(self._stored, np.split(row, self._ends[:-1]), strict=True):
+                    dataset[index, part.entries] = values
         return {"stepper": {"elements": self._elements}}
 
     def reader(self, path: Path, layout: dict[str, Any]) -> Callable[[int], Array]:
         """What reads any row that `store` wrote, at this copy's points. All ranks call both."""
         if (saved := layout["elements"]) != self._elements:
             raise InputError(f"its unknown is in {', '.join(saved)}: give the stepper that space")
-        comm, (entries, _), fetchers = self._comm, self._own_entries(), []
-        for index, (part, (own, _)) in enumerate(zip(self._parts, self._nodes, strict=True)):
-            # The last rank reads on to the end, so that a larger mesh is not taken for this one.
-            end = own.stop if comm.rank + 1 < comm.size else None
-            with together(comm), open_hdf5(path) as file:
-                points = file[f"{_POINTS}/{index}"][own.start : end]
-            nodes = matching_points(points, part.points, comm)
-            numbers = part.width * nodes[:, None] + np.arange(part.width)
-            fetchers.append(fetcher(part.size, numbers.ravel(), comm))
-
-        def read_row(index: int) -> Array:
-            with together(comm), open_hdf5(path) as file:
-                shares = [file[ROWS][index, own] for own in entries]
-            return np.concatenate([f(share) for f, share in zip(fetchers, shares, strict=True)])
-
-        return read_row
-
-    def _own_entries(self) -> tuple[list[slice], int]:
-        """Where this rank's share of each field lies in a stored row, and the row's length."""
-        entries, start = [], 0
-        for part, (own, total) in zip(self._parts, self._nodes, strict=True):
-            entries.append(slice(start + part.width * own.start, start + part.width * own.stop))
-            start += part.width * total
-        return entries, start
-
-
-def _own_range(count: int, comm: Communicator) -> tuple[slice, int]:
-    """This rank's places among those of all ranks, and their number."""
-    counts = comm.allgather(count)
-    return slice(first := sum(counts[: comm.rank]), first + count), sum(counts)
+        readers = [part.reader(path) for part in self._stored]
+        return lambda index: np.concatenate([read_part(index) for read_part in readers])
 
 
 class _Part:

@@ -1,0 +1,50 @@
+"""Values in a file that are known by their points, so that any numbering can read them."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.transfer import fetcher, matching_points
+from tfch_fem.hdf5 import open_hdf5
+from tfch_fem.parallel import together
+from tfch_fem.solvers.state import ROWS
+
+
+class StoredPoints:
+    """One field's points. All ranks make each call, and each writes and reads only a share."""
+
+    def __init__(
+        self, points: Array, comm: MPI.Comm, index: int = 0, width: int = 1, start: int = 0
+    ) -> None:
+        """The field has `width` entries at each point, from the entry `start` of a row on."""
+        self._points, self._comm, self._width = points, comm, width
+        self._name, counts = f"tfch/points/{index}", comm.allgather(len(points))
+        self._own = slice(first := sum(counts[: comm.rank]), first + len(points))
+        self._shape = sum(counts), points.shape[1]
+        self.entries = slice(start + width * first, start + width * self._own.stop)
+        """This rank's share of a row."""
+        self.end = start + width * sum(counts)
+
+    def write(self, file: h5py.File) -> None:
+        file.create_dataset(self._name, self._shape, float)[self._own] = self._points
+
+    def reader(self, path: Path) -> Callable[[int], Array]:
+        """What reads the field in any row, at this rank's points."""
+        comm, width = self._comm, self._width
+        # The last rank reads on to the end, so that a larger mesh is not taken for this one.
+        end = self._own.stop if comm.rank + 1 < comm.size else None
+        with together(comm), open_hdf5(path) as file:
+            stored = file[self._name][self._own.start : end]
+        numbers = width * matching_points(stored, self._points, comm)[:, None] + np.arange(width)
+        fetch = fetcher(numbers.size, numbers.ravel(), comm)
+
+        def read(row: int) -> Array:
+            with together(comm), open_hdf5(path) as file:
+                share = file[ROWS][row, self.entries]
+            return fetch(share)
+
+        return read
