@@ -13,6 +13,8 @@ import numpy as np
 
 import tfch_fem as tf
 
+os.environ["TFCH_THREADS"] = "1"  # times are of one core, unless a benchmark says otherwise
+
 HERE = Path(__file__).parent
 DEMOS = HERE.parent / "demos"
 TEXTBOOK = HERE / "textbook.toml"

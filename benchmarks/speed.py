@@ -77,6 +77,10 @@ def other_costs(cache: Path) -> None:
         f"{1e3 * spectral.per_step:.1f} ms = {spectral.per_step / pair:.0f} real FFT pairs",
     )
 
+    large = "space.method=spectral", "domain.cells=1024", steps(20)
+    alone, os.environ["TFCH_THREADS"] = timed_run(*large).per_step, ""
+    row("all cores against one, spectral 1024²", f"{alone / timed_run(*large).per_step:.2f}×")
+
 
 if __name__ == "__main__":
     with TemporaryDirectory() as scratch:

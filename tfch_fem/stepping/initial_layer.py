@@ -6,6 +6,7 @@ at a later time T. So the steps there need not follow it to the tolerance.
 
 from dataclasses import dataclass
 
+from tfch_fem.interrupts import uninterrupted
 from tfch_fem.solvers.attempts import SHORTEST_STEP
 from tfch_fem.solvers.integrator import Integrator
 
@@ -38,7 +39,8 @@ class InitialLayer:
         elif integrator.scheme.always_extrapolates:  # a damped step would break its energy law
             end = 0.0
         else:
-            end = _SHARE * min(snapshot, integrator.problem.quiet_time())
+            with uninterrupted(integrator.comm):
+                end = _SHARE * min(snapshot, integrator.problem.quiet_time())
         if (first_step := _FIRST_SHARE * min(tolerance, 1.0) * end) < SHORTEST_STEP:
             end = first_step = 0.0
         integrator.controller_state |= {_END: end, _FIRST: first_step}
