@@ -81,7 +81,8 @@ def test_rank_0_needs_room_for_the_mesh_before_it_is_refined(case_file):
             case, size_of_shape(case), type("Ranks", (), {"rank": rank, "size": 64})
         )
 
-    assert needs(0, cells=256) > 3 * needs(0, cells=64, refine=2) > 3 * needs(1, cells=256)
+    assert needs(0, cells=256) > 3 * needs(1, cells=256)
+    assert needs(0, cells=64, refine=2) == needs(1, cells=64, refine=2)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -45,8 +45,7 @@ class AdaptiveSteps(Retrying):
             return self._towards_next_snapshot(t, INSTANT * t, spread=1)
         # Not from the end, so that a run which is extended later starts as an unbroken one does.
         snapshot = next(time for time in self.snapshots if time > 0)
-        # The condition to stop may come to hold at any time.
-        layer = InitialLayer.before(0.0 if self.stop else snapshot, self.tolerance, integrator)
+        layer = InitialLayer.before(self._first_look(snapshot), self.tolerance, integrator)
         first_guess = layer.first_step or 1e-6 * snapshot
         dt = min(state.get("dt", integrator.dt or first_guess), self.dt_max)
         if integrator.scheme.recent:
@@ -85,6 +84,10 @@ class AdaptiveSteps(Retrying):
             factor = _SAFETY / error ** (1 / (estimate.next_order + 1))
             state["dt"] = trial.dt * max(factor, 0.2)
         return False
+
+    def _first_look(self, snapshot: float) -> float:
+        """The earliest time whose field matters. A condition to stop may hold at any time."""
+        return 0.0 if self.stop else snapshot
 
     def _stands_at_a_jump(self, integrator: Integrator) -> bool:
         forcing = integrator.problem.forcing
