@@ -26,6 +26,7 @@ from tfch_fem.solvers.guards.phases import PhaseGuard
 from tfch_fem.solvers.guards.pulses import PulseGuard
 from tfch_fem.solvers.guards.ranges import RangeGuard
 from tfch_fem.solvers.guards.resolution import ResolutionGuard
+from tfch_fem.solvers.guards.ringing import RingingGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
@@ -181,6 +182,8 @@ class PhaseFieldSolver(Solver):
 def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
     space = problem.space
     guards = [InstabilityGuard(problem), PhaseGuard(space), EnergyGuard(problem)]
+    if scheme.rings:
+        guards.append(RingingGuard(space))
     if space.landscape:
         guards = [RangeGuard(space), *guards, ResolutionGuard(space)]
     if space.system.is_driven or space.forcing:
