@@ -1,7 +1,7 @@
 """Steps under error control."""
 
 from dataclasses import dataclass
-from math import inf
+from math import frexp, inf, ldexp
 
 from tfch_fem.errors import require_positive
 from tfch_fem.schemes.scheme import ErrorEstimate
@@ -47,7 +47,7 @@ class AdaptiveSteps(Retrying):
         snapshot = next(time for time in self.snapshots if time > 0)
         layer = InitialLayer.before(self._first_look(snapshot), self.tolerance, integrator)
         first_guess = layer.first_step or 1e-6 * snapshot
-        dt = min(state.get("dt", integrator.dt or first_guess), self.dt_max)
+        dt = min(_rounded(state.get("dt", integrator.dt or first_guess)), self.dt_max)
         if integrator.scheme.recent:
             dt = min(dt, self.max_ratio * integrator.dt)
         forcing = integrator.problem.forcing
@@ -126,6 +126,12 @@ class AdaptiveSteps(Retrying):
                 f"even that changes the solution by more than the tolerance, at α = {order:g}. "
                 "Raise the tolerance, or use a graded grid",
             )
+
+
+def _rounded(dt: float) -> float:
+    """Without an estimate's last digits, which a solve in single precision would magnify."""
+    mantissa, exponent = frexp(dt)
+    return ldexp(round(mantissa * 2**32), exponent - 32)
 
 
 def _growth(estimate: ErrorEstimate, allowed: float) -> float:

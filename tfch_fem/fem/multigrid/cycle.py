@@ -77,7 +77,8 @@ class _Stage:
     """A level's part in a cycle: the Stage of cycle.c."""
 
     def __init__(self, level: Level, dtype: type, direct: "_Factorisation | None") -> None:
-        self._level, self._dtype, grid = level, dtype, level.grid
+        self._level, self._dtype = level, dtype
+        self.grid = grid = level.grid
         self.matrix = None if direct else level.copies(dtype)[0].another()
         rows = grid.mass.local_size[0]
         weights, load, x, spare = (aligned(rows, dtype=dtype) for _ in range(4))
@@ -106,7 +107,7 @@ class _Stage:
 
     def link_to(self, coarser: "_Stage") -> None:
         if not self._is_linked:
-            self._is_linked, (down, up) = True, coarser._level.grid.transfers(self._dtype)
+            self._is_linked, (down, up) = True, coarser.grid.transfers(self._dtype)
             self.struct.set(coarser=coarser.struct, restriction=down.struct, prolongation=up.struct)
 
 
