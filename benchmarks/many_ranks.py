@@ -30,7 +30,7 @@ OVER_TCP = {"pml": "ob1", "btl": "tcp,self", "btl_tcp_if_include": "lo", "mpi_yi
 def messages_by_level(checkpoint: Path) -> list[list[int]]:
     """For each level of a preconditioning: its nodes, a rank's most messages, and its sums."""
     solver = tf.load_checkpoint(checkpoint)
-    solver.advance(10 * STEP)  # so long that the cycle goes far down
+    solver.advance(STEP)
     (block,) = solver.discretisation.rates.blocks
     operators = block._operators
     levels, cycles = operators.hierarchy.levels, (block._first, block._second)
