@@ -10,6 +10,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points, dimension_of, outer_facets, to_simplices
+from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import Communicator, together
 from tfch_fem.plots.pixels import Raster, rasterise
@@ -37,10 +38,6 @@ def surface_of(piece: Piece, fields: Sequence[str], cut: str) -> Surface:
     return Surface(piece.points, triangles, values)
 
 
-def box_around(points: Points) -> Points:
-    return np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-
-
 def camera_for(box: Points) -> tuple[Points, bool]:
     """The matrix to the eye's coordinates, and whether the box is flat and seen from the front."""
     extents = box[1] - box[0]
@@ -53,17 +50,12 @@ def shared_raster(
     pieces: Iterable[Piece], fields: Sequence[str], comm: Communicator
 ) -> Raster | None:
     """The outside of all ranks' pieces, on rank 0. Only pixels pass between the ranks."""
-
-    def whole_box(points: Points) -> Points:
-        lows, highs = np.swapaxes(comm.allgather(box_around(points)), 0, 1)
-        return np.array([lows.min(axis=0), highs.max(axis=0)])
-
     own = [Surface(np.empty((0, 3)), np.empty((0, 3), np.int64), np.empty((0, len(fields) or 1)))]
     with together(comm):
         own = [surface_of(piece, fields, "outside") for piece in pieces] or own
     points = np.concatenate([each.points for each in own])
-    camera, is_flat = camera_for(whole_box(points))
-    frame = whole_box(points @ camera)[:, :2]
+    camera, is_flat = camera_for(box_around(points, comm))
+    frame = box_around(points @ camera, comm)[:, :2]
     rasters = (rasterise(p @ camera, cells, values, frame, not is_flat) for p, cells, values in own)
     return comm.reduce(reduce(Raster.merged, rasters), Raster.merged)
 

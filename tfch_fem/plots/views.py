@@ -11,10 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
 from tfch_fem.meshing.cells import Points, dimension_of, outer_facets
+from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.inks import Inks
 from tfch_fem.plots.pixels import Raster, rasterise
-from tfch_fem.plots.surfaces import box_around, camera_for, surface_of
+from tfch_fem.plots.surfaces import camera_for, surface_of
 
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
 Colouring = ScalarMappable | Inks

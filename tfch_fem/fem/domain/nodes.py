@@ -16,6 +16,7 @@ from ufl.classes import Expr, GeometricQuantity
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.internals import MINIMUM, own_cell_count
+from tfch_fem.meshing.extents import box_around
 from tfch_fem.model.noise import noise_at
 from tfch_fem.scalars import number
 
@@ -73,10 +74,7 @@ def _find_positions(space: fd.FunctionSpace) -> Array:
 
 def bounding_box(mesh: fd.MeshGeometry) -> Array:
     """The lowest and the highest corner."""
-    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    box = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    boxes = np.array(mesh.comm.allgather(box))
-    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+    return box_around(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension), mesh.comm)
 
 
 def own_cell_nodes(space: fd.FunctionSpace) -> NDArray[np.int64]:

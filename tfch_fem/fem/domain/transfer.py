@@ -11,6 +11,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import node_positions
 from tfch_fem.meshing.cells import Indices
+from tfch_fem.meshing.extents import each_ranks_box
 from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.parallel import together
 
@@ -51,8 +52,7 @@ def matching_points(given: Array, wanted: Array, comm: MPI.Comm) -> Indices:
     counts = np.array(comm.allgather((len(given), len(wanted))))
     if np.ptp(counts.sum(axis=0)) or given.shape[1] != wanted.shape[1]:
         raise InputError(_OTHER_MESH)
-    box = wanted.min(axis=0, initial=np.inf), wanted.max(axis=0, initial=-np.inf)
-    lows, highs = np.array(comm.allgather(box)).swapaxes(0, 1)
+    lows, highs = each_ranks_box(wanted, comm)
     rounding = 1e-9 * (float((highs.max(axis=0) - lows.min(axis=0)).max()) or 1.0)
     first, parcels = counts[: comm.rank, 0].sum(), []
     for low, high in zip(lows - rounding, highs + rounding, strict=True):

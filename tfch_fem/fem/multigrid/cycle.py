@@ -27,7 +27,7 @@ def _chebyshev_factors(degree: int, foot: float) -> Array:
     return 2 / (1 + foot + (1 - foot) * roots)
 
 
-_FACTORS = {True: _chebyshev_factors(*_SMOOTHING), False: _chebyshev_factors(*_SMOOTHING_ALONE)}
+_FACTORS, _FACTORS_ALONE = _chebyshev_factors(*_SMOOTHING), _chebyshev_factors(*_SMOOTHING_ALONE)
 
 
 class Helmholtz:
@@ -61,10 +61,13 @@ class Helmholtz:
                 self._stages[index, dtype] = _Stage(level, dtype, direct)
             self.used.append(stage := self._stages[index, dtype])
             if index:
-                self.used[-2].link_to(stage)
+                self.used[-2].lead_to(stage)
             if direct:
                 direct.update(gamma)
-            elif not stage.tune(gamma, scale):
+                continue
+            stage.tune(gamma, scale)
+            if gamma * level.diagonal_ratio <= _SMOOTHABLE:
+                stage.lead_to(None)
                 break
         self._run = finest.grid.precision(dtype).library.run_cycle
         self.struct.set(run=address_of_function(self._run), top=self.used[0].struct, scale=scale)
@@ -86,29 +89,28 @@ class _Stage:
             rows=rows,
             **{"matrix": self.matrix and self.matrix.struct, "direct": direct and direct.struct},
             **{"weights": weights, "load": load, "x": x, "spare": spare},
-            **{"degree": 0, "factors": None, "coarser": None},
+            **{"degree": len(_FACTORS_ALONE), "factors": _FACTORS_ALONE, "coarser": None},
             **{"restriction": None, "prolongation": None, "is_gathered": grid.is_gathered},
         )
-        self._descends: bool | None = None
-        self._is_linked = False
+        self._coarser: _Stage | None = None
 
-    def tune(self, gamma: float, scale: float) -> bool:
-        """Returns whether it needs a coarser stage."""
-        level, descends = self._level, bool(gamma * self._level.diagonal_ratio > _SMOOTHABLE)
-        if descends != self._descends:
-            self._descends, self._is_linked, factors = descends, False, _FACTORS[descends]
-            self.struct.set(degree=len(factors), factors=factors, coarser=None)
+    def tune(self, gamma: float, scale: float) -> None:
+        level = self._level
         mass, stiffness = level.copies(self._dtype)
-        level.grid.precision(self._dtype).library.tune(
+        self.grid.precision(self._dtype).library.tune(
             *(self.struct.address, mass.struct.address, stiffness.struct.address),
-            *(address(level.grid.majorant), address(level.majorant), gamma, scale),
+            *(address(self.grid.majorant), address(level.majorant), gamma, scale),
         )
-        return descends
 
-    def link_to(self, coarser: "_Stage") -> None:
-        if not self._is_linked:
-            self._is_linked, (down, up) = True, coarser.grid.transfers(self._dtype)
-            self.struct.set(coarser=coarser.struct, restriction=down.struct, prolongation=up.struct)
+    def lead_to(self, coarser: "_Stage | None") -> None:
+        """With no coarser stage, smoothing alone solves this level."""
+        if coarser is self._coarser:
+            return
+        self._coarser, factors = coarser, _FACTORS if coarser else _FACTORS_ALONE
+        self.struct.set(degree=len(factors), factors=factors, coarser=coarser and coarser.struct)
+        if coarser:
+            down, up = coarser.grid.transfers(self._dtype)
+            self.struct.set(restriction=down.struct, prolongation=up.struct)
 
 
 class _Factorisation:

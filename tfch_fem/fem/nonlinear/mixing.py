@@ -29,7 +29,7 @@ class AndersonSNES:
         system = self._system
         bounds = snes.atol, system.rounding, system.reach
         solution, iterations = solve_by_mixing(
-            self._mixture, system.residual, unknowns.array_r.copy(), bounds, snes.max_it, watch
+            self._mixture, system.residual, unknowns.array_r, bounds, snes.max_it, watch
         )
         snes.setIterationNumber(iterations)
         if solution is None:

@@ -234,18 +234,20 @@ class InstabilityGuard(Guard):
 
     def _is_short(self, dt: float, reach: float) -> bool:
         """Whether not even a uniform field at the top of the hump is too fast for it."""
-        if self._has_a_reaction or not (phases := self._problem.system.two_phases):
-            return False
-        fastest = phases.spinodal_rate * self._space.rates.greatest_mobility(0)
-        return fastest < (reach / dt) ** self._alpha
+        is_known = self._problem.system.two_phases and not self._has_a_reaction
+        return bool(is_known) and self._is_within_bounds(self._space.values(), dt, reach)
 
     def _is_short_here(self, trial: Trial, reach: float) -> bool:
         """The same for any free energy, by its most concave place at the step's end."""
         space = self._space
         if self._has_a_reaction or not space.landscape:
             return False
-        bounds = growth_bounds(space, space.values() + trial.jump.reshape(space.shape))
-        limits = ((reach / trial.dt) ** field.alpha for field in space.system.fields)
+        u = space.values() + trial.jump.reshape(space.shape)
+        return self._is_within_bounds(u, trial.dt, reach)
+
+    def _is_within_bounds(self, u: Array, dt: float, reach: float) -> bool:
+        bounds = growth_bounds(self._space, u)
+        limits = ((reach / dt) ** field.alpha for field in self._space.system.fields)
         return bounds is not None and all(map(lt, bounds, limits))
 
     def _changes(self, jump: Array) -> tuple[float, float]:
