@@ -82,8 +82,9 @@ def on_root(comm: Communicator, action: Callable[[], T]) -> T:
 
 def extremes(comm: Communicator, values: Any) -> tuple[float, float]:
     """The least and the greatest entry of an array that the ranks share."""
-    ends = comm.allgather((values.min(initial=inf), values.max(initial=-inf)))
-    return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
+    own = float(values.min(initial=inf)), float(values.max(initial=-inf))  # NumPy's pickle slowly
+    lows, highs = zip(*comm.allgather(own), strict=True)
+    return min(lows), max(highs)
 
 
 def notify(comm: Communicator, message: str) -> None:

@@ -34,7 +34,7 @@ from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
-from tfch_fem.fem.ufl_trees import value_of
+from tfch_fem.fem.ufl_trees import set_value, value_of
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.meshing.symmetry import Symmetry
 from tfch_fem.model.confinement import SHARED_EDGE
@@ -142,7 +142,7 @@ class FiniteElements(Discretisation):
             jump = jump * self._masses.shares(defined_share)
         weights = np.array(problem.weights)[:, None]
         for constant, weight in zip(weak.inverse_weights, problem.weights, strict=True):
-            constant.assign(1 / weight)
+            set_value(constant, 1 / weight)
         weak.past.write(past := problem.past / weights)
         if problem.extrapolated is not None:
             weak.extrapolated.write(problem.extrapolated)

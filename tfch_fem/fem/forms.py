@@ -16,6 +16,7 @@ from tfch_fem.fem.driving_forms import DrivingTerms
 from tfch_fem.fem.energy import Fields, FreeEnergy
 from tfch_fem.fem.integrands import Integrand, tested
 from tfch_fem.fem.mobility import Mobilities
+from tfch_fem.fem.ufl_trees import set_value
 from tfch_fem.formulas.algebra import Value
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.rules import Point
@@ -71,9 +72,9 @@ class WeakForm:
             self._implicitness.assign(float(form == "implicit"))
 
     def set_time(self, time: float) -> None:
-        self.time.assign(time)
+        set_value(self.time, time)
         if self.energy.is_timed:
-            self.energy.time.assign(time)
+            set_value(self.energy.time, time)
 
     @property
     def implicit_share(self) -> float:

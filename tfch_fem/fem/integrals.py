@@ -1,6 +1,7 @@
 """What is measured of finite-element fields."""
 
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.domain.distribution import cell_count_and_size
 from tfch_fem.fem.domain.nodes import bounding_box
-from tfch_fem.fem.internals import get_assembler
+from tfch_fem.fem.internals import own_integral, update_halo
 
 
 class ElementIntegrals:
@@ -21,8 +22,6 @@ class ElementIntegrals:
         self.masses: Array = np.empty(0)
         """Each present field's mass in each connected part, which their owner keeps up to date."""
         self.dual_norm_squared = self._operators.dual_norm_squared
-        variation = get_assembler(self._weak.total_variation(terms.bulk.u[0]))
-        self._variation = partial(variation.assemble, tensor=variation.allocate())
 
     @cached_property
     def spacing(self) -> float:
@@ -30,7 +29,7 @@ class ElementIntegrals:
         return cell_count_and_size(measures.mesh)[1] / measures.degree
 
     def integral(self, values: Array) -> float:
-        return float(self._operators.components.masses(values).sum())
+        return self._operators.components.integral(values)
 
     def norm_squared(self, values: Array) -> float:
         return self._operators.quadratic(self._operators.mass, values)
@@ -56,5 +55,10 @@ class ElementIntegrals:
 
     def total_variation(self, values: Array | None = None) -> float:
         given = self._weak.old[0].dat.data_ro if values is None else values
-        self._terms.bulk.u[0].dat.data_wo[:] = given
-        return float(self._variation())
+        (function := self._terms.bulk.u[0]).dat.data_wo[:] = given
+        update_halo(function)
+        return float(self._operators.total(np.array([self._variation()]))[0])
+
+    @cached_property
+    def _variation(self) -> Callable[[], float]:
+        return own_integral(self._weak.total_variation(self._terms.bulk.u[0]))

@@ -4,6 +4,7 @@ These may change with any release of Firedrake, and PyOP2 is to be replaced alto
 """
 
 import ctypes
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -17,6 +18,8 @@ from firedrake.embedding import get_embedding_dg_element as get_embedding_dg_ele
 from firedrake.petsc import PETSc
 from pyadjoint import Tape
 from pyop2 import compilation, op2
+from pyop2.global_kernel import compile_global_kernel
+from ufl import Form
 from ufl.core.expr import Expr
 
 from tfch_fem.meshing.cells import Indices
@@ -28,6 +31,25 @@ MINIMUM = op2.MIN
 
 def compile_c(source: str, flags: list[str], comm: Communicator) -> ctypes.CDLL:
     return compilation.load(source, "c", cppargs=flags, ldargs=["-lm"], comm=comm)
+
+
+def own_integral(form: Form) -> Callable[[], float]:
+    """This rank's share of an integral over cells, for which the halos must be up to date.
+
+    It calls the kernel alone, since on a small mesh the rest of an assembly takes far longer.
+    """
+    assembler = get_assembler(form)
+    (loop,) = assembler.parloops(assembler.allocate())
+    loop()  # brings the coordinates' halo up to date
+    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+    arguments = 0, loop.iterset.size, *loop.arglist
+
+    def integral() -> float:
+        (share := loop.arguments[0].data._data).fill(0.0)
+        kernel(*arguments)
+        return float(share[0])
+
+    return integral
 
 
 def own_cell_count(mesh: fd.MeshGeometry) -> int:
@@ -56,6 +78,11 @@ def write_count(function: fd.Function) -> int:
 
 def outdate_halo(function: fd.Function) -> None:
     function.dat.halo_valid = False
+
+
+def update_halo(function: fd.Function) -> None:
+    function.dat.global_to_local_begin(op2.READ)
+    function.dat.global_to_local_end(op2.READ)
 
 
 def add_halo_to_owners(function: fd.Function) -> None:

@@ -65,6 +65,11 @@ def value_of(constant: fd.Constant) -> float:
     return float(constant.values()[0])
 
 
+def set_value(constant: fd.Constant, value: float) -> None:
+    """Far quicker than its own `assign`, and never taped."""
+    constant.dat.data[0] = value
+
+
 class _Present:
     def __init__(self, constant: fd.Constant) -> None:
         self._constant = constant

@@ -8,7 +8,7 @@ modes have died by the time they are used, and slower ones are a polynomial in s
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import ceil, expm1, floor, log, pi, sin
 
 import numpy as np
@@ -23,12 +23,22 @@ _STILL = 1e-13  # where s·t is smaller, a mode cannot be told from s = 0
 
 
 def quadrature(alpha: float, longest: float, fastest: float) -> tuple[Array, Array]:
-    """Rates up to `fastest`, and weights, that give the kernel for times up to `longest`."""
+    """Rates up to `fastest`, and weights, that give the kernel for times up to `longest`.
+
+    Both are shared with other callers, and cannot be written to.
+    """
     first = floor(log(_STILL / longest) / _SPACING)
-    rates = _lattice(first, ceil(log(fastest) / _SPACING))
+    return _trapezoid_rule(alpha, first, ceil(log(fastest) / _SPACING))
+
+
+@lru_cache(maxsize=16)
+def _trapezoid_rule(alpha: float, first: int, last: int) -> tuple[Array, Array]:
+    rates = _lattice(first, last)
     weights = _SPACING * sin(pi * min(alpha, 1 - alpha)) / pi * rates**alpha
     all_slower = weights[0] / expm1(alpha * _SPACING)
-    return np.r_[0.0, rates], np.r_[all_slower, weights]
+    rule = np.array([np.r_[0.0, rates], np.r_[all_slower, weights]])
+    rule.flags.writeable = False
+    return rule[0], rule[1]
 
 
 def mean_decay(rates: Array, duration: Array | float) -> Array:
@@ -38,6 +48,14 @@ def mean_decay(rates: Array, duration: Array | float) -> Array:
 
 def _lattice(first: int, last: int) -> Array:
     return np.exp(_SPACING * np.arange(first, last + 1))
+
+
+def _chebyshev_basis(shares: Array) -> Array:
+    return np.asarray(np.polynomial.chebyshev.chebvander(2 * shares - 1, _SLOW_MODES - 1), float)
+
+
+_SLOW_SHARES = (1 - np.cos(np.linspace(0, pi, _SLOW_MODES))) / 2
+_TO_CHEBYSHEV = np.linalg.inv(_chebyshev_basis(_SLOW_SHARES))
 
 
 @dataclass(frozen=True)
@@ -56,20 +74,14 @@ class Window:
     @cached_property
     def rates(self) -> Array:
         lattice = _lattice(self.first, self.last)
-        chebyshev = (1 - np.cos(np.linspace(0, pi, _SLOW_MODES))) / 2
-        return np.r_[lattice[0] * chebyshev[:-1], lattice]
+        return np.r_[lattice[0] * _SLOW_SHARES[:-1], lattice]
 
     def interpolation(self, rates: Array) -> Array:
         """The matrix from the stored modes to those of `rates`, each slow or on the lattice."""
         matrix = np.zeros((len(rates), len(self.rates)))
         slow_limit = self.rates[_SLOW_MODES - 1]
         slow = rates <= slow_limit * (1 + 1e-9)
-        nodes = self.rates[:_SLOW_MODES] / slow_limit
-        vandermonde = np.polynomial.chebyshev.chebvander
-        matrix[slow, :_SLOW_MODES] = np.linalg.solve(
-            vandermonde(2 * nodes - 1, _SLOW_MODES - 1).T,
-            vandermonde(2 * rates[slow] / slow_limit - 1, _SLOW_MODES - 1).T,
-        ).T
+        matrix[slow, :_SLOW_MODES] = _chebyshev_basis(rates[slow] / slow_limit) @ _TO_CHEBYSHEV
         (rows,) = np.nonzero(~slow)
         columns = np.rint(np.log(rates[rows] / slow_limit) / _SPACING).astype(int) + _SLOW_MODES - 1
         stored = columns < len(self.rates)

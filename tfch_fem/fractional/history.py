@@ -209,7 +209,7 @@ class History:
             gap = fsum(self._steps)
             longest = self._folded_time + gap + dt
             rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
-            kernel *= np.exp(-rates * gap) * decay(rates)
+            kernel = kernel * np.exp(-rates * gap) * decay(rates)
             weights = np.concatenate(
                 [kernel @ _interpolation(self._window, rates.tobytes()), weights]
             )

@@ -47,7 +47,7 @@ def interpolating_profile(differences: Array, nodes: Sequence[float], degree: in
 
 def own_weights(alpha: float, dt: float, profile: Array) -> Array:
     """The weights of δⁿ, δⁿ⁻¹, … in the step's own share of ∂ₜᵅu(tₙ)."""
-    moments = np.r_[1.0, (1 - alpha) / (_POWERS[1 : len(profile)] + 1 - alpha)]
+    moments = np.array([1.0, *((1 - alpha) / (m + 1 - alpha) for m in range(1, len(profile)))])
     return dt**-alpha / gamma(2 - alpha) * moments @ profile
 
 

@@ -14,7 +14,9 @@ class RecentSteps:
 
     def __init__(self, depth: int, size: int) -> None:
         self.lengths: deque[float] = deque(maxlen=depth)
-        self.size, self._ring, self._count = size, np.zeros((depth, size)), 0
+        self.size, self._ring = size, np.zeros((depth, size))
+        self._rows = np.arange(depth)[::-1]
+        """The ring's row for each age."""
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -26,19 +28,16 @@ class RecentSteps:
     @property
     def jumps(self) -> list[Array]:
         """Views of the jumps from the newest back, which the next step outdates."""
-        return [self._ring[row] for row in self._rows(len(self))]
+        return [self._ring[row] for row in self._rows[: len(self)]]
 
     def append(self, dt: float, jump: Array) -> None:
-        self._ring[self._count % len(self._ring)] = jump
-        self._count += 1
+        self._rows = (self._rows + 1) % self.depth
+        self._ring[self._rows[0]] = jump
         self.lengths.appendleft(dt)
 
     def combined(self, weights: Array, part: slice = WHOLE) -> Array:
         """Σ weights[…, j] jumps[j], in one pass. Jumps that are not kept count as zero."""
-        count = min(weights.shape[-1], len(self))
-        spread = np.zeros((*weights.shape[:-1], len(self)))
-        spread[..., self._rows(count)] = weights[..., :count]
-        return weighted_sums(spread, self._ring[: len(self), part])
-
-    def _rows(self, count: int) -> list[int]:
-        return [(self._count - 1 - age) % len(self._ring) for age in range(count)]
+        count = min(weights.shape[-1], kept := len(self))
+        spread = np.zeros((*weights.shape[:-1], kept))
+        spread[..., self._rows[:count]] = weights[..., :count]
+        return weighted_sums(spread, self._ring[:kept, part])

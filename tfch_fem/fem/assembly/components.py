@@ -41,6 +41,10 @@ class ConnectedComponents:
     def masses(self, values: Array) -> Array:
         return self.totals(self._weights * values)
 
+    def integral(self, values: Array) -> float:
+        """Over all the components."""
+        return float(total(self._comm, np.add.reduce(self._weights * values, keepdims=True))[0])
+
     def weighted_shift(self, values: Array, masses: Array | float, weights: Any) -> Array:
         """The multiple of `weights` on each component that gives `values` these masses."""
         return ((masses - self.masses(values)) / self.masses(weights))[self._labels] * weights

@@ -55,15 +55,15 @@ class Struct:
         """A member is an int, a float, or a pointer: an array, a Struct or None."""
         self._places = {name: place for place, name in enumerate(members)}
         self._words, self._members = np.zeros(len(members), np.int64), dict[str, Any]()
-        self.address = address(self._words)
+        self.address, self._floats = address(self._words), self._words.view(np.float64)
         self.set(**members)
 
     def set(self, **members: Any) -> None:
         self._members |= members
         for name, value in members.items():
-            words = self._words.view(np.float64) if isinstance(value, float) else self._words
             if isinstance(value, np.ndarray):
                 value = address(value)
+            words = self._floats if isinstance(value, float) else self._words
             words[self._places[name]] = getattr(value, "address", value or 0)
 
     def count(self, name: str) -> int:
@@ -73,11 +73,10 @@ class Struct:
 
 def address(array: NDArray) -> int:
     """That of a contiguous array. NumPy's own way takes longer than a small product."""
-    try:
+    if array.size and array.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # it is empty, or not to be written to
-        assert array.flags.c_contiguous
-        return array.ctypes.data
+    assert array.flags.c_contiguous
+    return array.ctypes.data
 
 
 def address_of_function(function: Any) -> int:

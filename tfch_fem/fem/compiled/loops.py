@@ -15,6 +15,7 @@ from tfch_fem.fem.compiled.cells import Cells, cells_of
 from tfch_fem.fem.compiled.library import load_library
 from tfch_fem.fem.compiled.statements import Statements, statements_of
 from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.fem.internals import update_halo
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.formulas.trees import Term
 
@@ -68,7 +69,7 @@ class Loop:
         """Add to the outputs."""
         if self._is_shared:
             for each in self._inputs:
-                each.dat.data_ro_with_halos  # noqa: B018, since asking brings the halo up to date
+                update_halo(each)
         for index, read in self._changing:
             self._numbers[index] = read()
         self._integrate(*self._arguments)

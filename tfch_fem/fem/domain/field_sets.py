@@ -1,6 +1,7 @@
 """Several Functions of one space, read and written as one array."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -18,10 +19,12 @@ class FieldSet(list[fd.Function]):
 
     def read(self) -> Array:
         """This rank's own entries, indexed [field, node]. For one field it is a view."""
-        if len(self) == 1:
-            return self[0].dat.data_ro[None]
-        return np.array([function.dat.data_ro for function in self])
+        return self._views[0][None] if len(self) == 1 else np.array(self._views)
 
     def write(self, values: Array) -> None:
         for function, row in zip(self, values, strict=True):
             function.dat.data_wo[:] = row
+
+    @cached_property
+    def _views(self) -> list[Array]:
+        return [function.dat.data_ro for function in self]

@@ -4,6 +4,7 @@ Under error control a step needs few digits, and Anderson mixing finds them soon
 solves the steps of a fixed grid, those of a bounded potential, and any that mixing gives up on.
 """
 
+from contextlib import nullcontext
 from math import sqrt
 from types import SimpleNamespace
 from typing import Any
@@ -113,7 +114,7 @@ class BlockNewton:
 
     def _solve_with(self, snes: PETSc.SNES, options: OptionsManager, guess: Array) -> None:
         self._unknowns.array[:] = guess
-        with options.inserted_options():
+        with options.inserted_options() if options.parameters else nullcontext():
             snes.solve(None, self._unknowns)
 
     def _residual(self, _: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:

@@ -9,6 +9,8 @@ P leaves out advection and reactions. It does hold their mean rate of loss, whic
 time derivative in a long step: the first equation is divided by a plus that rate, in place of a.
 """
 
+from math import isfinite
+
 import numpy as np
 
 from tfch_fem.arrays import Array
@@ -60,7 +62,7 @@ class BlockSystem:
     def pose(self, guess: Guess) -> Array:
         """Take the weak form's present data, and return the guess of the unknowns."""
         weak, operators, blocks = self.weak, self.operators, self._blocks
-        self._old, self._mu = weak.old.read(), guess.mu
+        self._old, self._mu = weak.old.read().copy(), guess.mu  # its `address` is then cheap
         u, inside = self._old + guess.jump, weak.confinement
         self._tune(inside.typical(u) if inside else u)
         mass, ordered = operators.mass, self._permutation.apply
@@ -171,7 +173,7 @@ class BlockSystem:
             self._dampings.append(damping := 1 / (1 + max(float(loss), 0.0) * inverse_weight))
             self._shares.append(share := damping * inverse_weight)
             transport = self.terms.transports.get((i, i))
-            if not np.isfinite([slopes[i], transport.greatest if transport else mobility]).all():
+            if not isfinite(slopes[i] + (transport.greatest if transport else mobility)):
                 raise StepFailure(
                     "the potential or the mobility is not finite at the first guess of φ"
                 )
@@ -194,8 +196,8 @@ class BlockSystem:
         components = self.operators.components
         if not self._has_nodal_slopes:
             return self.bulk.slope_integrals(u) / components.volumes.sum()
-        masses = components.masses(self.weak.slopes(u, self._old)[0])
-        return masses.sum(keepdims=True) / components.volumes.sum()
+        integral = components.integral(self.weak.slopes(u, self._old)[0])
+        return np.array([integral / components.volumes.sum()])
 
     def _rows(self, unknowns: Array) -> Array:
         rows = unknowns.reshape(self._shape)
