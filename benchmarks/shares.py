@@ -1,6 +1,6 @@
-"""What a small share, an irregular mesh and a second rank cost, beside the latest release.
+"""What a small share, an irregular mesh and a second rank cost, beside any other commits.
 
-    python benchmarks/shares.py [COMMIT]
+    python benchmarks/shares.py [COMMIT...]
 
 These are BDF runs from noise, with their diagnostics, by the time of an iteration for each node.
 The runs of one code take turns, so that a machine whose speed drifts slows all alike.
@@ -15,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-TURNS, STEPS_IN_A_TURN = 10, 3
+TURNS, STEPS_IN_A_TURN = 4, 8  # the history folds once in a turn
 DOMAINS = {
     "small": (48, {"size": [1, 1], "cells": 48}),
     "box": (256, {"size": [1, 1], "cells": 256}),
@@ -63,23 +63,19 @@ def serve() -> None:
 
     world, costs = MPI.COMM_WORLD, {}
     own = {name: Run(name, MPI.COMM_SELF) for name in DOMAINS}
-    shared = {name: Run(name, world) for name in DOMAINS if name != "small"}
+    shared = {name: Run(name, world) for name in DOMAINS}
     for turn in range(TURNS):
         for name, run in own.items():
             for rank in (turn % 2, 1 - turn % 2):  # in turn, so that both runs stay at one step
                 meet()
                 if world.rank == rank:
                     run.take_a_turn()
-            if name in shared:
-                for each in (run, shared[name], shared[name]):
-                    meet()
-                    each.take_a_turn()
+            for each in (run, shared[name], shared[name]):
+                meet()
+                each.take_a_turn()
     for name, run in own.items():
-        both = world.allreduce([run.costs])
-        alone = [cost for each in both for cost in each[:: 2 if name in shared else 1]]
-        costs[name] = [median(alone)]
-        if name in shared:
-            costs[name] += [median(both[0][1::2] + both[1][1::2]), median(shared[name].costs)]
+        both = world.allreduce(run.costs)
+        costs[name] = [median(both[::2]), median(both[1::2]), median(shared[name].costs)]
     if world.rank == 0:
         print(json.dumps(costs))
 
@@ -93,8 +89,7 @@ def figures(code: Path) -> dict[str, str]:
     found = {f"{name}, ns": f"{each[0]:.0f}" for name, each in costs.items()}
     for name in ("small", "disc"):
         found[f"{name} over box"] = f"{costs[name][0] / costs['box'][0]:.2f}"
-    for name in ("box", "disc", "solid"):
-        alone, at_once, together = costs[name]
+    for name, (alone, at_once, together) in costs.items():
         gains = f"{alone / together:.2f}, where unrelated processes get {2 * alone / at_once:.2f}"
         found[f"2 ranks against 1, {name}"] = gains
     return found
@@ -103,14 +98,14 @@ def figures(code: Path) -> dict[str, str]:
 def main() -> None:
     from harness import HERE, heading, row
 
-    from checks.releases import RELEASES, unpack
+    from checks.releases import unpack
 
-    commit = sys.argv[1] if sys.argv[1:] else RELEASES[-1]
     with TemporaryDirectory() as folder:
-        then, now = figures(unpack(commit, Path(folder, "code"))), figures(HERE.parent)
-    heading("An iteration for each node", "", commit, "this checkout")
-    for name in now:
-        row(name, then[name], now[name])
+        codes = [*(unpack(commit, Path(folder, commit)) for commit in sys.argv[1:]), HERE.parent]
+        columns = list(map(figures, codes))
+    heading("An iteration for each node", "", *sys.argv[1:], "this checkout")
+    for name in columns[0]:
+        row(name, *(column[name] for column in columns))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-TIMES = (20.0, 100.0, 1000.0, 10_000.0)
+TIMES = tuple(10 ** (quarter / 4) for quarter in range(4, 17))
 Solve = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 """From h, b and a guess of c, the c for which (c − b)/h = ∇·(M∇μ)."""
 

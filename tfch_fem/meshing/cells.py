@@ -80,6 +80,8 @@ def facets_of(cells: Indices, cell_type: str) -> Indices:
 def identities(cells: Indices) -> Indices:
     """Numbers from 0 that are equal for rows with the same corners, in whatever order."""
     rows = np.sort(cells, axis=1)
+    if (bound := int(rows.max(initial=0)) + 1) ** rows.shape[1] < 2**63:  # one key sorts sooner
+        rows = rows @ bound ** np.arange(rows.shape[1], dtype=np.int64)[:, None]
     order = np.lexsort(rows.T)
     numbers = np.zeros(len(rows), dtype=np.int64)
     numbers[order[1:]] = np.cumsum(np.any(rows[order[1:]] != rows[order[:-1]], axis=1))

@@ -28,9 +28,8 @@ class Subdivision:
         mesh = space.mesh()
         geometry = mesh.coordinates.function_space()
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        positions = (
-            basis_at(geometry, reference_nodes(space)) @ coordinates[own_cell_nodes(geometry)]
-        )
+        basis, corners = basis_at(geometry, reference_nodes(space)), own_cell_nodes(geometry)
+        positions = np.tensordot(coordinates[corners], basis, axes=(1, 1)).swapaxes(1, 2)
         positions = positions.reshape(-1, mesh.geometric_dimension)
         nodes = own_cell_nodes(space)
 
