@@ -22,9 +22,10 @@ def counts(step_count: int) -> np.ndarray:
         )
         table = timed_run(steps(step_count), "domain.cells=256", ranks=2).table
         text = Path(folder, "counts.0.prof").read_text()
-        log = Path(folder, "log").read_text()  # Open MPI does not count persistent sends
+        log = Path(folder, "log").read_text()  # Open MPI does not count PETSc's persistent sends
     collectives = re.findall(r"(?m)^(?:O2A|A2O|A2A)\t.*\t(\d+) msgs", text)
     messages = float(re.findall(r"MPI Msg Count: +(\S+)", log)[0])
+    messages += sum(map(int, re.findall(r"(?m)^E\t.*\t(\d+) msgs", text)))
     return np.array([table["linear_iterations"].sum(), sum(map(int, collectives)), messages])
 
 

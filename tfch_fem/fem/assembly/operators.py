@@ -26,9 +26,7 @@ class Operators:
     """
 
     def __init__(self, space: fd.FunctionSpace, measures: Measures) -> None:
-        u, v, dx = fd.TrialFunction(space), fd.TestFunction(space), measures.dx
-        mass = fd.assemble(u * v * dx, mat_type="aij").petscmat
-        stiffness = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * dx, mat_type="aij").petscmat
+        mass, stiffness = (_blend(space, measures, share) for share in (0.0, 1.0))
         self.comm = mass.comm.tompi4py()
         self.hierarchy = Hierarchy(space, mass, stiffness, bool(measures.symmetry))
         finest = self.hierarchy.finest
@@ -92,6 +90,14 @@ class Operators:
         self._input.array[:] = loads
         ksp.solve(self._input, self._output)
         return self._output.array_r.copy()
+
+
+def _blend(space: fd.FunctionSpace, measures: Measures, share: float) -> PETSc.Mat:
+    """(1 − share) B + share K. Both matrices then need only one kernel to be compiled."""
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    of_mass, of_stiffness = fd.Constant(1 - share), fd.Constant(share)
+    density = of_mass * u * v + of_stiffness * fd.inner(fd.grad(u), fd.grad(v))
+    return fd.assemble(density * measures.dx, mat_type="aij").petscmat
 
 
 def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc.KSP:
