@@ -33,7 +33,7 @@ from tfch_fem.meshing.symmetry import Symmetry, symmetry_options
 from tfch_fem.parallel import Communicator, together
 from tfch_fem.solvers.state import ROWS, Storage
 
-_NUMBERS = "node_numbers"
+_NUMBERS, _NAMES = "node_numbers", ("boundary_names", "region_names")
 _BUNDLE = 16  # format 1 has the arrays as components of a vector field, at successive indices
 _CHUNK = 2**18  # entries that are compressed together
 _Stored = tuple[fd.FunctionSpace, Callable[[int], Array]]
@@ -43,63 +43,72 @@ class MeshStorage(Storage):
     def __init__(self, space: fd.FunctionSpace, symmetry: Symmetry) -> None:
         self._space, self._mesh, self._symmetry = space, space.mesh(), symmetry
         self._first, self._last = layout_vector(space).getOwnershipRange()
-        self._mesh_file: bytes | None = None
-        """The compressed mesh, once it has been written. Only on rank 0 is it not empty."""
 
     def stored_bytes(self, count: int) -> int:
-        fields = 8 * (self._last - self._first) * (count + 4) + 50_000
-        if self._origin:
-            return fields + len(self._packed_origin())
-        if self._mesh_file is not None:
-            return fields + len(self._mesh_file)
-        entities = self._mesh.topology_dm.getChart()[1]
-        if self._mesh.extruded:  # Firedrake stores such a Function cell by cell
-            fields += 8 * self._space.cell_node_list.size * self._mesh.layers
-        return fields + 2 * self._mesh.coordinates.dat.nbytes + 200 * entities + 200_000
+        return 8 * (self._last - self._first) * (count + 4) + 50_000 + self._writer.size()
 
     def store(self, path: Path, rows: Sequence[Array]) -> dict[str, Any]:
-        mesh, comm, origin = self._mesh, self._mesh.comm, self._origin
-        if self._mesh_file is None:
-            self._mesh_file = self._packed_origin() if origin else self._write_mesh(path)
-        with together(comm):
-            if comm.rank == 0:
-                path.write_bytes(self._mesh_file)
-        with shared_hdf5(path, "r+", comm) as file:
+        self._writer.start(path)
+        with shared_hdf5(path, "r+", self._mesh.comm) as file:
             dataset = file.create_dataset(ROWS, (len(rows), self._space.dim()), float)
             for index, row in enumerate(rows):
                 dataset[index, self._first : self._last] = row
-            if origin:
-                StoredPoints(node_positions(self._space), comm).write(file)
-        names = {key: getattr(mesh, key, {}) for key in ("boundary_names", "region_names")}
-        layout: dict[str, Any] = {"mesh": mesh.name, "numbered": True}
-        if origin:
-            layout = {"refine": origin.refine, "straighten": origin.straighten}
-            layout |= {"degree": self._space.ufl_element().degree()}
+            layout = self._writer.finish(file)
+        names = {key: getattr(self._mesh, key, {}) for key in _NAMES}
         return {"fem": layout | names | symmetry_options(self._symmetry)}
 
     @cached_property
-    def _origin(self) -> Origin | None:
-        """None unless it and a degree make the space, and positions tell the nodes apart."""
-        element, mesh = self._space.ufl_element(), self._mesh
-        origin = origin_of(mesh)
-        if not origin or element != fd.FunctionSpace(mesh, "CG", element.degree()).ufl_element():
-            return None
-        try:
-            matching_points(positions := node_positions(self._space), positions, mesh.comm)
-        except InputError:
-            return None
-        return origin
+    def _writer(self) -> "_AsCells | _ByFiredrake":
+        origin = origin_of(self._mesh)
+        if origin and _is_known_by_positions(self._space):
+            return _AsCells(self._space, origin)
+        return _ByFiredrake(self._space)
 
-    def _packed_origin(self) -> bytes:
-        origin = self._origin
-        assert origin
+
+class _AsCells:
+    def __init__(self, space: fd.FunctionSpace, origin: Origin) -> None:
         if isinstance(origin.data, MeshData):
             origin.data = packed(origin.data)
-        return origin.data or b""
+        self._space, self._origin, self._content = space, origin, origin.data or b""
 
-    def _write_mesh(self, path: Path) -> bytes:
+    def size(self) -> int:
+        return len(self._content)
+
+    def start(self, path: Path) -> None:
+        _write_on_root(path, self._content, self._space.mesh().comm)
+
+    def finish(self, file: h5py.File) -> dict[str, Any]:
+        StoredPoints(node_positions(self._space), self._space.mesh().comm).write(file)
+        degree, origin = self._space.ufl_element().degree(), self._origin
+        return {"refine": origin.refine, "straighten": origin.straighten, "degree": degree}
+
+
+class _ByFiredrake:
+    def __init__(self, space: fd.FunctionSpace) -> None:
+        self._space, self._mesh = space, space.mesh()
+        self._content: bytes | None = None
+        """The compressed mesh, once it has been written. Only on rank 0 is it not empty."""
+
+    def size(self) -> int:
+        if self._content is not None:
+            return len(self._content)
+        mesh = self._mesh
+        # On an extruded mesh, Firedrake stores a Function cell by cell.
+        numbers = 8 * self._space.cell_node_list.size * mesh.layers if mesh.extruded else 0
+        entities = mesh.topology_dm.getChart()[1]
+        return numbers + 2 * mesh.coordinates.dat.nbytes + 200 * entities + 200_000
+
+    def start(self, path: Path) -> None:
+        if self._content is None:
+            self._content = self._compressed(path)
+        _write_on_root(path, self._content, self._mesh.comm)
+
+    def finish(self, file: h5py.File) -> dict[str, Any]:
+        return {"mesh": self._mesh.name, "numbered": True}
+
+    def _compressed(self, path: Path) -> bytes:
         comm, numbers = self._mesh.comm, fd.Function(self._space, name=_NUMBERS)
-        numbers.dat.data[:] = np.arange(self._first, self._last)
+        numbers.dat.data[:] = np.arange(*layout_vector(self._space).getOwnershipRange())
         with _opened(path, "w", comm) as file:
             file.save_mesh(self._mesh)
             file.save_function(numbers)
@@ -110,6 +119,24 @@ class MeshStorage(Storage):
                 with open_hdf5(path) as loose, h5py.File(content, "w") as tight:
                     _copy_compressed(loose, tight)
         return content.getvalue()
+
+
+def _is_known_by_positions(space: fd.FunctionSpace) -> bool:
+    """Whether its mesh and a degree make it, and no two of its nodes are at one place."""
+    element, mesh = space.ufl_element(), space.mesh()
+    if element != fd.FunctionSpace(mesh, "CG", element.degree()).ufl_element():
+        return False
+    try:
+        matching_points(positions := node_positions(space), positions, mesh.comm)
+    except InputError:
+        return False
+    return True
+
+
+def _write_on_root(path: Path, content: bytes, comm: Communicator) -> None:
+    with together(comm):
+        if comm.rank == 0:
+            path.write_bytes(content)
 
 
 @contextmanager
@@ -123,7 +150,7 @@ def stored_rows(path: Path, layout: dict[str, Any], comm: Communicator) -> Itera
             space, read = _numbered(file, mesh) if "numbered" in layout else _bundled(file, mesh)
         else:
             space, read = _made_again(path, layout, comm)
-        for key in ("boundary_names", "region_names"):
+        for key in _NAMES:
             setattr(space.mesh(), key, layout[key])
         yield space, read
 
