@@ -15,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-TURNS, STEPS_IN_A_TURN = 4, 8  # the history folds once in a turn
+TURNS, STEPS_IN_A_TURN = 6, 8  # the history folds once in a turn
 DOMAINS = {
     "small": (48, {"size": [1, 1], "cells": 48}),
     "box": (256, {"size": [1, 1], "cells": 256}),
@@ -33,14 +33,17 @@ class Run:
         cells, domain = DOMAINS[name]
         model = {"alpha": 0.7, "epsilon": 1.28 / cells, "mobility": 0.1 * (64 / cells) ** 2}
         tables = {"model": model, "domain": domain, "initial": {"noise": 0.05}}
-        self._solver = build_solver(load_case(tables | {"time": {"end": 9, "scheme": "bdf"}}), comm)
-        self._steps = tf.evolve(self._solver, tf.AdaptiveSteps(9.0, 3e-3))
+        self._solver = build_solver(
+            load_case(tables | {"time": {"end": 99, "scheme": "bdf"}}), comm
+        )
+        self._steps = tf.evolve(self._solver, tf.AdaptiveSteps(99.0, 3e-3))
         while self._solver.t < 3e-3:  # about the growth time, by which both codes' steps are alike
             next(self._steps)
         self._solver.measures()
         self.costs: list[float] = []
 
     def take_a_turn(self) -> None:
+        next(self._steps)  # the other runs have emptied the caches
         began, iterations = time.perf_counter(), 0
         for step in islice(self._steps, STEPS_IN_A_TURN):
             iterations += step.linear_iterations
