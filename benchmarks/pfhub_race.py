@@ -16,13 +16,16 @@ from rivals.adaptive import TIMES
 SHOWN = [TIMES.index(t) for t in (100, 1000, 10_000)]
 
 
-def ours(method: str, cells: int, degree: int, tolerance: float) -> tuple[float, int, np.ndarray]:
+def ours(
+    method: str, cells: int, degree: int, tolerance: float, repeats: int = 3
+) -> tuple[float, int, np.ndarray]:
+    """Its time is a median, since a run of a few seconds is at the mercy of the machine."""
     settings = f"space.method={method}", f"domain.cells={cells}", f"space.degree={degree}"
     settings += (f"time.tolerance={tolerance}", "time.end=1e4", f"output.times={list(TIMES)}")
     settings += ("time.scheme=bdf", "domain.cell_shape=tensor")
-    timing = timed_run(*settings, case=DEMOS / "pfhub_1b.toml")
-    table = timing.table
-    return timing.total, int(table["step"][-1]), np.interp(TIMES, table["time"], table["energy"])
+    timings = [timed_run(*settings, case=DEMOS / "pfhub_1b.toml") for _ in range(repeats)]
+    table, seconds = timings[0].table, float(np.median([each.total for each in timings]))
+    return seconds, int(table["step"][-1]), np.interp(TIMES, table["time"], table["energy"])
 
 
 def rival(name: str, *arguments: float) -> tuple[float, int, np.ndarray]:
@@ -51,8 +54,8 @@ parser.add_argument("--fipy", help="a Python that has FiPy")
 parser.add_argument("--limit", type=float, default=120, help="seconds before a rival is stopped")
 options = parser.parse_args()
 
-right = ours("spectral", 200, 1, 1e-4)[2]
-ours("fem", 24, 2, 0.1)  # these fill the caches
+right = ours("spectral", 200, 1, 1e-4, repeats=1)[2]
+ours("fem", 24, 2, 0.1, repeats=1)  # these fill the caches
 rival("dolfinx", 4, 2, 0.3)
 columns = "code", "settings", "seconds", "steps", "mean error"
 heading("PFHub 1b", *columns, *(f"t = {TIMES[index]:g}" for index in SHOWN))
