@@ -157,13 +157,12 @@ def _report_mesh(
     extent: float,
     report: Report,
 ) -> None:
-    from tfch_fem.fem.domain.distribution import cell_count_and_size
+    from tfch_fem.fem.domain.distribution import cell_count, mean_cell_size
 
     mesh, degree = space.mesh(), case.space.degree
     comm, dimension = mesh.comm, mesh.topological_dimension
-    cells, cell_size = cell_count_and_size(mesh)
-    if isinstance(case.domain, schema.Box):
-        cell_size = case.domain.cell_size
+    cells, domain = cell_count(mesh), case.domain
+    cell_size = domain.cell_size if isinstance(domain, schema.Box) else mean_cell_size(mesh)
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
     kind += f", {case.symmetry}" if case.symmetry else ""
     report(

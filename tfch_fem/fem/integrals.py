@@ -7,7 +7,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.terms import AssembledTerms
-from tfch_fem.fem.domain.distribution import cell_count_and_size
+from tfch_fem.fem.domain.distribution import mean_cell_size
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.fem.internals import own_integral, update_halo
 
@@ -26,7 +26,7 @@ class ElementIntegrals:
     @cached_property
     def spacing(self) -> float:
         measures = self._weak.measures
-        return cell_count_and_size(measures.mesh)[1] / measures.degree
+        return mean_cell_size(measures.mesh) / measures.degree
 
     def integral(self, values: Array) -> float:
         return self._operators.components.integral(values)

@@ -147,9 +147,9 @@ def _cell_size(case: schema.Case, solver: PhaseFieldSolver) -> float:
         return domain.cell_size
     if isinstance(domain, schema.Round):
         return domain.h / 2**domain.refine
-    from tfch_fem.fem.domain.distribution import cell_count_and_size
+    from tfch_fem.fem.domain.distribution import mean_cell_size
 
-    return cell_count_and_size(solver.phi.function_space().mesh())[1]
+    return mean_cell_size(solver.phi.function_space().mesh())
 
 
 def _rms_difference(coarse: PhaseFieldSolver, fine: PhaseFieldSolver) -> float:

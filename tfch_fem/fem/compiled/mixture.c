@@ -39,8 +39,10 @@ static void store_residual(const Mixture *m, int newest, int count) {
         m->products[newest * m->depth + j] = m->products[j * m->depth + newest] = sums[j];
 }
 
-/* Sets the weights, of sum 1, that make the mixed residual shortest, and returns its length. */
-static double least_mixture(const Mixture *m, int newest, int count, double *weights) {
+/* Sets the weights, of sum 1, that make the mixed residual shortest, and returns its length.
+   Its loops are too short to repay the time that vectorising them would take. */
+static __attribute__((noinline, optimize("no-tree-vectorize"))) double
+least_mixture(const Mixture *m, int newest, int count, double *weights) {
     double lower[count][count], total = 0;
     for (int j = 0; j < count; j++) {
         for (int k = 0; k <= j; k++) { /* Cholesky's factor, and the forward substitution */

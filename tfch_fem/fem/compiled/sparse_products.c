@@ -2,9 +2,6 @@
 
 #include <mpi.h>
 #include <string.h>
-#if PICKS_AT_ONCE
-#include <immintrin.h>
-#endif
 
 typedef real lanes __attribute__((vector_size(sizeof(real) * LANES)));
 
@@ -42,18 +39,22 @@ static inline lanes at(const real *x, int64_t first, int64_t count) {
     return values;
 }
 
+/* The header of AVX-512's intrinsics would take longer to compile than all this file's loops. */
 static inline lanes picked(const real *window, const uint8_t *offsets) {
-#if PICKS_AT_ONCE && LANES == 16
-    const __m512i places = _mm512_cvtepu8_epi32(_mm_loadu_si128((const __m128i *)offsets));
-    return _mm512_permutex2var_ps(at(window, 0, LANES), places, at(window, LANES, LANES));
-#elif PICKS_AT_ONCE
-    const __m512i places = _mm512_cvtepu8_epi64(_mm_loadl_epi64((const __m128i *)offsets));
-    return _mm512_permutex2var_pd(at(window, 0, LANES), places, at(window, LANES, LANES));
-#else
     lanes values;
-    for (int i = 0; i < LANES; i++) values[i] = window[offsets[i]];
-    return values;
+#if PICKS_AT_ONCE
+#if LANES == 16
+    __asm__("vpmovzxbd %1, %0; vpermi2ps %3, %2, %0"
+#else
+    __asm__("vpmovzxbq %1, %0; vpermi2pd %3, %2, %0"
 #endif
+            : "=&v"(values)
+            : "m"(*(const uint8_t(*)[LANES])offsets), "v"(at(window, 0, LANES)),
+              "v"(at(window, LANES, LANES)));
+#else
+    for (int i = 0; i < LANES; i++) values[i] = window[offsets[i]];
+#endif
+    return values;
 }
 
 static inline lanes gathered(const real *x, const int32_t *columns) {

@@ -134,13 +134,16 @@ def extruded_box(
     return mesh
 
 
-def cell_count_and_size(mesh: fd.MeshGeometry) -> tuple[int, float]:
-    """The number of cells, and the side of a square or cube as large as a vertex's share."""
-    cells, dimension = mesh.comm.allreduce(own_cell_count(mesh)), mesh.topological_dimension
-    cells *= mesh.layers - 1 if mesh.extruded else 1
+def cell_count(mesh: fd.MeshGeometry) -> int:
+    return mesh.comm.allreduce(own_cell_count(mesh)) * (mesh.layers - 1 if mesh.extruded else 1)
+
+
+def mean_cell_size(mesh: fd.MeshGeometry) -> float:
+    """The side of a square or cube as large as a vertex's share."""
+    dimension = mesh.topological_dimension
     volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
     to_a_cube = factorial(dimension) if mesh.ufl_cell().is_simplex else 1
-    return cells, (volume / cells * to_a_cube) ** (1 / dimension)
+    return (volume / cell_count(mesh) * to_a_cube) ** (1 / dimension)
 
 
 def _cells_and_vertices(
