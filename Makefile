@@ -46,10 +46,10 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
-	for script in speed shares fields mobilities scaling size iterations messages resolution gradient; \
+	for script in speed shares fields mobilities scaling size iterations resolution gradient; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
-bench-accuracy: ## Seconds against error, for both schemes: about 10 minutes
+bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes
 	$(RUN) python benchmarks/seconds_to_error.py
 	$(RUN) python benchmarks/two_schemes.py
 
@@ -57,8 +57,9 @@ bench-release: ## The time of the same runs, against the latest release: about 1
 	$(RUN) python benchmarks/against_release.py
 	$(RUN) python benchmarks/sooner.py
 
-bench-ranks: ## A plate and a solid on 16 and 64 ranks, with 20 GB free
+bench-ranks: ## A plate and a solid on 16 and 64 ranks, with 20 GB free: about 12 minutes
 	$(RUN) python benchmarks/many_ranks.py
+	$(RUN) python benchmarks/messages.py
 
 bench-fit: ## The error bars of `tfch alpha` and `tfch fit` on 100 data sets: about an hour
 	$(RUN) python benchmarks/error_bars.py alpha
