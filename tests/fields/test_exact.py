@@ -256,6 +256,16 @@ def test_diffusion_from_a_wall_whose_potential_is_held(unit):
     assert solver.mass() == pytest.approx(unit * right, rel=5e-4)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_held_potential_sets_its_wall_in_the_shortest_step(scheme):
+    """No mass has time to move, so linear elements jump by A(√3 − 2)ʲ, and μ by A(2 + 6κ/h²)."""
+    model = tf.PhaseFields("c^2", {"c": tf.Field(0.9, 1e-3, boundary_potential={1: 1.0})})
+    solver, _ = on_a_line("fem", model, {"c": lambda x: 0.3}, 40, degree=1, scheme=scheme)
+    for step in tf.evolve(solver, tf.AdaptiveSteps(1e-16, 1e-3)):
+        assert solver.measures()["max"] - 0.3 == pytest.approx(0.4 / (2 + 6e-3 * 40**2), rel=1e-3)
+        assert step.step < 50
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("options", [None, pytest.param(MUMPS, marks=pytest.mark.long)])
 def test_a_sphere_at_constant_current_has_the_voltage_of_its_surface(options):

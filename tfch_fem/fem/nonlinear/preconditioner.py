@@ -22,6 +22,8 @@ Such a field's slope may be far greater in other phases than in its own interfac
 the mean would then hide. So c lies between the two, and a diagonal scales the stiffer places.
 
 Where a wall holds u, x is zero and g does not count. Where it holds μ, the same goes for y and f.
+The second row alone then sets u there, however short the step. So s is raised until the mesh
+notices it, or else the residual would hide that error.
 """
 
 from abc import ABC, abstractmethod
@@ -101,6 +103,8 @@ class ConservedBlock(Block):
             )
         unnoticed = 1 / (e * ratio) if e else 1 / mean_slope
         largest = _root(greatest, e, mean_slope) or unnoticed
+        if self.held_mu is not None:
+            largest = max(largest, unnoticed)
         smallest = max(_root(least, e, mean_slope), min(unnoticed, largest))
         self.scale = sqrt(smallest * largest)
         self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
