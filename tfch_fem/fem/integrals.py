@@ -10,6 +10,7 @@ from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.domain.distribution import mean_cell_size
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.fem.internals import own_integral, update_halo
+from tfch_fem.fem.ufl_trees import set_value
 
 
 class ElementIntegrals:
@@ -41,7 +42,7 @@ class ElementIntegrals:
         operators, weak = self._operators, self._weak
         u = weak.old.read() if u is None else u
         if weak.energy.is_timed:
-            weak.energy.time.assign(time)
+            set_value(weak.energy.time, time)
         means = map(operators.components.spread, self.masses)
         rows = [
             operators.permutation.apply(values - mean)
