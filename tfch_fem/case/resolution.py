@@ -2,31 +2,13 @@
 
 from math import ceil, log2, prod
 
-import numpy as np
-
 from tfch_fem.case import schema
+from tfch_fem.meshing.resolution import ERRORS, SPACINGS, expected_error, spacing_for
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.parallel import Communicator, notify
 
 _WANTED = 0.01
-# From benchmarks/resolution.py: the nodes' spacing in interface widths, and the energy's error.
-_SPACINGS = (1 / 8, 1 / 6, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1)
-_ERRORS = {
-    ("simplex", 1): (2.6e-3, 4.5e-3, 9.9e-3, 2.2e-2, 3.6e-2, 7.1e-2, 1.0e-1),
-    ("simplex", 2): (1.2e-4, 3.7e-4, 1.6e-3, 6.1e-3, 1.3e-2, 3.9e-2, 9.8e-2),
-    ("simplex", 3): (1.4e-5, 6.6e-5, 4.7e-4, 3.3e-3, 1.0e-2, 2.8e-2, 8.8e-2),
-    ("tensor", 1): (1.5e-3, 2.7e-3, 6.1e-3, 1.4e-2, 2.4e-2, 4.7e-2, 8.2e-2),
-    ("tensor", 2): (5.9e-5, 1.8e-4, 9.0e-4, 4.7e-3, 8.6e-3, 2.6e-2, 8.0e-2),
-    ("tensor", 3): (6.0e-6, 2.4e-5, 1.9e-4, 2.3e-3, 7.8e-3, 2.0e-2, 8.9e-2),
-    ("spectral", 1): (3.6e-12, 3.8e-11, 2.6e-7, 8.8e-5, 1.3e-4, 2.6e-2, 7.9e-2),
-}
 _NODE_COSTS = {1: 1.0, 2: 1.5, 3: 2.5}  # in a step, for each degree
-
-
-def expected_error(kind: str, degree: int, widths: float) -> float:
-    """For nodes that are so many interface `widths` apart."""
-    logarithms = np.log(_SPACINGS), np.log(_ERRORS[kind, degree])
-    return float(np.exp(np.interp(np.log(widths), *logarithms)))
 
 
 def resolution_advice(case: schema.Case, model: CahnHilliard, kind: str, cell_size: float) -> str:
@@ -36,10 +18,10 @@ def resolution_advice(case: schema.Case, model: CahnHilliard, kind: str, cell_si
     error = f"about {100 * expected_error(kind, degree, widths):.2g}%"
     if expected_error(kind, degree, widths) < 1e-3:
         error = "below 0.1%"
-    elif widths < _SPACINGS[0]:
-        error = f"below {100 * _ERRORS[kind, degree][0]:.2g}%"
-    elif widths > _SPACINGS[-1]:
-        error = f"above {100 * _ERRORS[kind, degree][-1]:.2g}%"
+    elif widths < SPACINGS[0]:
+        error = f"below {100 * ERRORS[kind, degree][0]:.2g}%"
+    elif widths > SPACINGS[-1]:
+        error = f"above {100 * ERRORS[kind, degree][-1]:.2g}%"
     # Higher degrees overshoot a potential's bounds between their nodes.
     degrees = [1] if kind == "spectral" or model.potential.domain() else list(_NODE_COSTS)
     _, cheapest = min(_setting(case, model, kind, each, cell_size) for each in degrees)
@@ -72,8 +54,7 @@ def _setting(
     case: schema.Case, model: CahnHilliard, kind: str, degree: int, cell_size: float
 ) -> tuple[float, str]:
     """The cost, and the keys, of the coarsest mesh of this degree that is good enough."""
-    logarithms = np.log(_ERRORS[kind, degree]), np.log(_SPACINGS)
-    size = degree * model.interface_width * float(np.exp(np.interp(np.log(_WANTED), *logarithms)))
+    size = degree * model.interface_width * spacing_for(kind, degree, _WANTED)
     domain, keys = case.domain, "" if kind == "spectral" else f"space.degree = {degree} with "
     halved = 2**domain.refine
     if isinstance(domain, schema.Box):

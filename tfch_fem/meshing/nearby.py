@@ -25,6 +25,13 @@ class PointTree:
         ranks: Sequence[int] = range(1, count + 1)
         return self._tree.query(self._moved(points), ranks)[1]
 
+    def closest(self, points: Points, count: int, within: float) -> tuple[Points, Indices]:
+        """The distances too, and roughly. Those not `within` reach are infinite, and lead to 0."""
+        ranks: Sequence[int] = range(1, count + 1)
+        bound = within / self.extent
+        gaps, found = self._tree.query(self._moved(points), ranks, 0.02, distance_upper_bound=bound)
+        return gaps * self.extent, found % self._tree.n
+
     def matches(self, points: Points, distance: float) -> Indices:
         """The nearest to each, or where none is within `distance`, the number of points."""
         return self._tree.query(self._moved(points), distance_upper_bound=distance / self.extent)[1]

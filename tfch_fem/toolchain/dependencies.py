@@ -35,7 +35,7 @@ def is_missing(text: str) -> bool:
 def main(arguments: list[str]) -> int:
     wanted = arguments
     if arguments[0].endswith(".cfg"):
-        wanted = checkout_requirements(Path(arguments[0]), ("mesh", "images", "dev"))
+        wanted = checkout_requirements(Path(arguments[0]), ("mesh", "adapt", "images", "dev"))
     missing = list(filter(is_missing, wanted))
     if not missing:
         return 0

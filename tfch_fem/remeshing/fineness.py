@@ -1,0 +1,53 @@
+"""The sizes of cells that a tolerance asks for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from tfch_fem.errors import InputError
+from tfch_fem.meshing.resolution import spacing_for
+
+TOLERANCES = 1e-5, 0.05
+DEFAULT_TOLERANCE = 0.01
+_SHARE = 0.8  # of the tolerance; the rest is left to the cells' length along an interface
+_CELLS_ACROSS = 12  # the domain, at least
+
+
+@dataclass(frozen=True)
+class Fineness:
+    tolerance: float
+    """The error that is allowed in an interface's energy."""
+    degree: int
+    width: float
+    """That of the thinnest interface."""
+    extent: float
+    """The domain's longest side, or three of its shortest periods if that is less."""
+
+    @cached_property
+    def spacing(self) -> float:
+        """That of the nodes across an interface, in its widths."""
+        return spacing_for("simplex", self.degree, _SHARE * self.tolerance)
+
+    @property
+    def finest(self) -> float:
+        """The size of the cells across an interface."""
+        return min(self.degree * self.spacing * self.width, self.coarsest)
+
+    @property
+    def coarsest(self) -> float:
+        return self.extent / _CELLS_ACROSS
+
+    @property
+    def grading(self) -> float:
+        """The cells' growth with the distance from an interface. It resolves μ round a drop."""
+        return min(1.2 * self.degree * self.spacing, 0.5)
+
+    @property
+    def roughness(self) -> float:
+        """The share of its range by which a smooth field may stray from a line between nodes."""
+        return 0.09 * self.spacing**2
+
+
+def require_tolerance(name: str, tolerance: float) -> None:
+    if not TOLERANCES[0] <= tolerance <= TOLERANCES[1]:
+        least, most = TOLERANCES
+        raise InputError(f"{name} must be between {least:g} and {most:g}, not {tolerance}")

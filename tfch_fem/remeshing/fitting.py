@@ -1,0 +1,126 @@
+"""A mesh that is fitted to a metric: by Mmg, or if that fails, by plain refinement."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.errors import InputError
+from tfch_fem.meshing.cells import Indices, Points
+from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.extents import box_around
+from tfch_fem.meshing.tangles import refuse_tangled_cells
+from tfch_fem.remeshing.bisection import bisected_until
+from tfch_fem.remeshing.curved import Bending
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.remeshing.metric import Metric
+from tfch_fem.remeshing.mmg import RemeshingFailure, apart
+from tfch_fem.remeshing.needs import Needs
+from tfch_fem.remeshing.remeshed import lengths_in, remeshed
+from tfch_fem.remeshing.seams import periods_of
+from tfch_fem.remeshing.simplices import lengths_of, numbered_edges, slopes_of
+
+_TOO_LONG = 1.8  # in the metric. A cube's diagonal is not
+_FAR_TOO_LONG = 2.3
+_STRAYS = 0.01  # the share of edges that are too long, for which Mmg is not called again
+_PASSES = 4
+_WORTH_COARSENING = 0.5  # of the vertices
+_VERTICES = {2: 1.15, 3: 1.9}  # in a unit of volume in the metric
+_PATIENCE = {2: 2e-3, 3: 2e-2}  # seconds for each vertex: some forty times what Mmg needs
+
+
+@dataclass(frozen=True)
+class FittedMesh:
+    straight: MeshData
+    bending: Bending
+    is_in_band: NDArray[np.bool_]
+    """For each point, whether the cells there are fine enough for an interface."""
+
+    @classmethod
+    def of(cls, shape: MeshData) -> "FittedMesh":
+        """The shape itself, with no band."""
+        straight = replace(shape, curved_edges=None, notices=[])
+        return cls(straight, Bending(shape), np.zeros(len(shape.points), dtype=bool))
+
+    @cached_property
+    def bent(self) -> MeshData:
+        return self.bending.bent(self.straight)
+
+    @cached_property
+    def periods(self) -> Points:
+        return periods_of(self.straight)
+
+    @property
+    def extent(self) -> float:
+        """As `Fineness` takes it."""
+        side = np.ptp(self.straight.points, axis=0).max()
+        return float(min([side, *(3 * lengths_of(self.periods))]))
+
+
+class Fitting:
+    """What some needs ask of a mesh, before any is made."""
+
+    def __init__(self, mesh: FittedMesh, needs: Needs, fineness: Fineness) -> None:
+        self._mesh, points = mesh, mesh.straight.points
+        self._metric = Metric(needs, fineness, box_around(points), mesh.periods)
+        self._known: tuple[Points, Points] | None = None
+        densities = np.sqrt(np.linalg.det(self._metric_at(points)))
+        volumes = np.abs(slopes_of(points[mesh.straight.cells])[1])
+        of_cells = np.exp(np.log(densities)[mesh.straight.cells].mean(axis=1))
+        self.vertices = _VERTICES[points.shape[1]] * float(volumes @ of_cells)
+        """About how many the new mesh will have."""
+        self.is_far_smaller = self.vertices < _WORTH_COARSENING * len(points)
+
+    def fitted(self, may_keep: bool = False) -> tuple[FittedMesh, str | None]:
+        """The new mesh, and why Mmg has not made it, if it has failed."""
+        old, failure = self._mesh.straight, None
+        if may_keep and not self.is_far_smaller and self._lengths(old).max() <= _TOO_LONG:
+            return self._with_band(old), None
+        seconds = 20 + _PATIENCE[old.points.shape[1]] * (self.vertices + len(old.points))
+        try:
+            return self._with_band(apart(self._by_mmg, seconds)), None
+        except RemeshingFailure as error:
+            failure = str(error)
+        return self._with_band(self._refined(old, _TOO_LONG)), failure
+
+    def _by_mmg(self) -> MeshData:
+        """Mmg sees the metric only at the old points, so a band that is new may need it again."""
+        mesh, bending = self._mesh.straight, self._mesh.bending
+        for _ in range(_PASSES):
+            mesh = remeshed(mesh, self._metric_at, bending.patches)
+            if np.mean(self._lengths(mesh) > _TOO_LONG) < _STRAYS:
+                break
+        mesh = self._refined(mesh, _FAR_TOO_LONG)
+        if bending.shape:
+            try:
+                refuse_tangled_cells(bending.bent(mesh))
+            except InputError:
+                raise RemeshingFailure("its cells are too thin to bend along the walls") from None
+        return mesh
+
+    def _refined(self, mesh: MeshData, longest: float) -> MeshData:
+        return bisected_until(mesh, partial(self._judge, longest))[0]
+
+    def _judge(
+        self, longest: float, mesh: MeshData, _: Indices, edges: Indices
+    ) -> tuple[Points, NDArray[np.bool_]]:
+        lengths = lengths_in(self._metric_at(mesh.points), mesh.points, edges)
+        return lengths, lengths > longest
+
+    def _lengths(self, mesh: MeshData) -> Points:
+        return lengths_in(self._metric_at(mesh.points), mesh.points, numbered_edges(mesh.cells)[0])
+
+    def _metric_at(self, points: Points) -> Points:
+        """Refinement adds points at the end, and only those are looked at anew."""
+        known, metric = self._known or (points[:0], np.empty((0, *points.shape[1:] * 2)))
+        if not np.array_equal(known, points[: len(known)]):
+            known, metric = known[:0], metric[:0]
+        if len(points) > len(known):
+            metric = np.r_[metric, self._metric(self._mesh.bending(points[len(known) :]))]
+        self._known = points, metric
+        return metric
+
+    def _with_band(self, mesh: MeshData) -> FittedMesh:
+        bending = self._mesh.bending
+        return FittedMesh(mesh, bending, self._metric.is_in_band(bending(mesh.points)))

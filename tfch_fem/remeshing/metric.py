@@ -1,0 +1,144 @@
+"""The size and the shape that cells should have at any point.
+
+The band is the neighbourhood of the interfaces, as they are and as they are expected to move, and
+of any other active place. In it cells are finest across an interface, and as long as its curvature
+allows. Outside it they grow with the distance, as far as the smooth fields and the data let them.
+"""
+
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.meshing.cells import Points
+from tfch_fem.meshing.nearby import PointTree
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.remeshing.needs import Needs, Places
+from tfch_fem.remeshing.probes import thinned
+from tfch_fem.remeshing.simplices import lengths_of, unit
+
+# These are in interface widths, for two and for three dimensions.
+_BAND = {2: 2.5, 3: 2.0}  # to either side
+_AHEAD = {2: 10.0, 3: 3.0}  # of the fastest interface
+_STEPS_AHEAD = 150
+_LONGEST = 12  # times a cell's thickness
+_SAG = 0.04  # of a cell's thickness, by which an interface may bend away from its long side
+_CROSSING = 2.0  # weighs the other directions that interfaces have nearby
+_MOST_TURN = 0.5  # radians, that an interface is expected to make
+
+
+class Metric:
+    def __init__(self, needs: Needs, fineness: Fineness, box: Points, periods: Points) -> None:
+        """`box` has the domain's lowest and highest corner."""
+        self._fineness, self._dimension, width = fineness, box.shape[1], fineness.width
+        self._band = _BAND[self._dimension] * width
+        self._reach = self._band + fineness.coarsest / fineness.grading
+
+        def with_images(places: Places) -> Places:
+            moves = np.array(list(product((0, -1, 1), repeat=len(periods))), dtype=float) @ periods
+            both = Places.joined([Places(places.points + move, places.numbers) for move in moves])
+            return both[(np.abs(both.points - box.mean(axis=0)) < np.ptp(box, axis=0) / 2 + self._reach).all(axis=1)]
+
+        fronts = [_smoothed(with_images(each), width) for each in needs.fronts]
+        present, active, bent = Places.joined(fronts), needs.active, needs.bent
+        if len(present):
+            active = active[~_is_beside(present, active.points, 1.5 * width, 3 * width)]
+            bent = bent[~_is_beside(present, bent.points, self._band, 2 * self._band)]
+            fastest = np.abs(present.numbers[:, self._dimension]).max()
+            steps = min(_STEPS_AHEAD, _AHEAD[self._dimension] * width / (fastest or width))
+            swept = _swept(present, steps, width)
+            self._axes, self._sizes = _shapes(swept, fineness)
+        self._fronts = PointTree(swept.points) if len(present) else None
+        self._active = PointTree(with_images(active).points) if len(active) else None
+        self._spots = with_images(Places.joined([bent, needs.data]))
+        self._spot_tree = PointTree(self._spots.points) if len(self._spots) else None
+
+    def __call__(self, points: Points) -> Points:
+        """For each point, the matrix in which edges should have length 1."""
+        fineness, dimension = self._fineness, self._dimension
+        sizes = np.full((len(points), dimension), fineness.coarsest)
+        axes = np.broadcast_to(np.eye(dimension), (len(points), dimension, dimension))
+        if self._fronts:
+            gaps, found = self._fronts.closest(points, 1, self._reach)
+            axes, sizes = self._axes[found[:, 0]], self._grown(self._sizes[found[:, 0]], gaps)
+        if self._active:
+            gaps = self._active.closest(points, 1, self._reach)[0]
+            sizes = np.minimum(sizes, self._grown(fineness.finest, gaps))
+        if self._spot_tree:
+            gaps, found = self._spot_tree.closest(points, dimension + 1, self._reach)
+            cones = self._spots.numbers[found, 0] + fineness.grading * gaps
+            sizes = np.minimum(sizes, cones.min(axis=1, keepdims=True))
+        scaled = axes / sizes[:, None]
+        return scaled @ scaled.swapaxes(1, 2)
+
+    def is_in_band(self, points: Points) -> NDArray[np.bool_]:
+        is_in = np.zeros(len(points), dtype=bool)
+        for tree in filter(None, (self._fronts, self._active)):
+            is_in |= np.isfinite(tree.closest(points, 1, self._band)[0][:, 0])
+        return is_in
+
+    def _grown(self, sizes: Points | float, gaps: Points) -> Points:
+        grown = sizes + self._fineness.grading * (gaps - self._band).clip(min=0)
+        return grown.clip(max=self._fineness.coarsest)
+
+
+def _is_beside(fronts: Places, points: Points, across: float, within: float) -> NDArray[np.bool_]:
+    gaps, found = PointTree(fronts.points).closest(points, 1, within)
+    nearest = fronts[found[:, 0]]
+    offsets = np.einsum("pi,pi->p", points - nearest.points, nearest.numbers[:, : points.shape[1]])
+    return np.isfinite(gaps[:, 0]) & (np.abs(offsets) < across)
+
+
+def _smoothed(fronts: Places, width: float) -> Places:
+    """With less of the cells' noise. The motion's gradient along the interface is added."""
+    points, dimension = fronts.points, fronts.points.shape[1]
+    if not len(fronts):
+        return Places(points, np.empty((0, 2 * dimension + 1)))
+    normals, motions = fronts.numbers[:, :dimension], fronts.numbers[:, dimension]
+    gaps, found = PointTree(points).closest(points, 16 * (dimension - 1), 12 * width)
+    is_alike = np.isfinite(gaps) & (np.einsum("pi,pki->pk", normals, normals[found]) > 0.5)
+    is_alike[:, 0] = True
+    offsets = np.nan_to_num(points[found] - points[:, None]) / width
+
+    def fitted(values: Points, weights: Points) -> tuple[Points, Points]:
+        """The value and the gradient of the nearest linear function."""
+        basis = np.concatenate([np.ones((*gaps.shape, 1)), offsets], axis=2)
+        weighted = basis.swapaxes(1, 2) * weights[:, None]
+        damping = 0.1 * np.diag([0.0, *[1.0] * dimension])  # the points lie almost in a plane
+        fit = np.linalg.solve(weighted @ basis + damping, weighted @ values[found])
+        return fit[:, 0], fit[:, 1:] / width
+
+    normals = unit(fitted(normals, is_alike * np.exp(-((gaps / width / 2) ** 2)))[0])
+    offsets -= np.einsum("pki,pi->pk", offsets, normals)[..., None] * normals[:, None]
+    motions, slopes = fitted(motions[:, None], 1.0 * is_alike)
+    return Places(points, np.c_[normals, motions, slopes[..., 0]])
+
+
+def _swept(fronts: Places, steps: float, width: float) -> Places:
+    """The points that they will pass in so many steps, with the normals that they will have."""
+    normals, motions, slopes = np.split(fronts.numbers, np.array([0, 1]) + fronts.points.shape[1], 1)
+    counts = 2 + (steps * np.abs(motions[:, 0]) / width).astype(np.int64)
+    owners = np.repeat(np.arange(len(fronts)), counts)
+    shares = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]) / (counts - 1)[owners]
+    times, turns = steps * shares[:, None], -slopes[owners] * steps * shares[:, None]
+    turns *= (_MOST_TURN / np.maximum(lengths_of(turns), _MOST_TURN))[:, None]
+    points = fronts.points[owners] + times * (motions * normals)[owners]
+    swept = Places(points, unit(normals[owners] + turns))
+    # Thinning by direction too keeps both of two interfaces that cross.
+    return swept[thinned(np.c_[points / width, 10 * swept.numbers], 0.7)]
+
+
+def _shapes(swept: Places, fineness: Fineness) -> tuple[Points, Points]:
+    """The axes of each one's cells, as columns, and the sizes along them."""
+    normals, finest, dimension = swept.numbers, fineness.finest, swept.points.shape[1]
+    gaps, found = PointTree(swept.points).closest(swept.points, 8 * dimension - 6, 6 * fineness.width)
+    is_near = np.isfinite(gaps)[..., None]
+    along = np.eye(dimension) - normals[:, :, None] * normals[:, None]
+    turns, offsets = (is_near * x @ along for x in (normals[found], swept.points[found] - swept.points[:, None]))
+    spreads, axes = np.linalg.eigh(turns.swapaxes(1, 2) @ turns + along - np.eye(dimension))
+    spreads = spreads[:, 1:].clip(min=0)  # the first axis is the normal
+    spans = np.square(offsets).sum(axis=(1, 2))[:, None] / (dimension - 1)
+    curvatures = np.sqrt(spreads / (spans + fineness.width**2))
+    squares = curvatures * finest / (8 * _SAG) + _CROSSING * spreads / is_near.sum(axis=1)
+    stretches = squares.clip(_LONGEST**-2, 1) ** -0.5
+    return axes, finest * np.c_[np.ones(len(normals)), stretches]
