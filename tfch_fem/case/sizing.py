@@ -7,16 +7,11 @@ from tfch_fem.case import schema
 from tfch_fem.case.models import plain_system
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import BOXES, SIMPLICES
-from tfch_fem.meshing.size import MeshSize
+from tfch_fem.meshing.size import MeshSize, field_bytes
 from tfch_fem.parallel import Communicator
 from tfch_fem.resources import format_bytes, memory_shortfall
 
-_HISTORY_BYTES = 8 * 150  # a node: the modes, twice while their number changes
 _SPECTRAL_BYTES = 600
-_FIELD_BYTES = 1000  # a node, for each field after the first
-_NODE_BYTES, _ENTRY_BYTES = 700, 60  # the solver's, for each node and each entry of a matrix
-_CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexahedron": 1800}
-_LAYER_BYTES = 500  # an extruded cell's, in the snapshots
 _PICTURE_BYTES = {1: 300, 2: 600, 3: 1500}  # a node's, while the summary is drawn
 _BARE_SHARE = 0.3  # of a cell's bytes, before it has edges and faces
 _ROW_BYTES = 1700  # a step's diagnostics, while they are read for that summary
@@ -42,16 +37,12 @@ def size_of_shape(case: schema.Case) -> MeshSize | None:
 def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> float:
     """This rank's peak, without a direct history."""
     orders = [field.alpha for field in plain_system(case).fields]
-    history = len(orders) * _HISTORY_BYTES * (min(orders) < 1) + (len(orders) - 1) * _FIELD_BYTES
     if case.space.method == "spectral":
-        return size.vertices * (_SPECTRAL_BYTES + history) + _LIBRARY_BYTES
-    degree, cell_bytes = case.space.degree, _CELL_BYTES[size.cell_type] / size.layers
-    nodes, entries = size.nodes(degree), size.nodes(degree) * size.row_length(degree)
-    shared = nodes * (_NODE_BYTES + history) + entries * _ENTRY_BYTES
-    shared += size.cells * (cell_bytes + _LAYER_BYTES * (size.layers > 1))
-    peak = (shared + nodes * _PICTURE_BYTES[size.dimension]) / comm.size
+        return size.vertices * (_SPECTRAL_BYTES + field_bytes(orders)) + _LIBRARY_BYTES
+    pictures = size.nodes(degree := case.space.degree) * _PICTURE_BYTES[size.dimension]
+    peak = (size.solver_bytes(degree, orders) + pictures) / comm.size
     if comm.rank == 0:  # it lists all the cells, before they are refined
-        peak = max(peak, _BARE_SHARE * size.coarse_cells * cell_bytes)
+        peak = max(peak, _BARE_SHARE * size.coarse_cells * size.cell_bytes)
     return peak + _LIBRARY_BYTES
 
 

@@ -61,6 +61,7 @@ class DrivingTerms:
         self.held_values: list[Integrand] = []
         self.held_potentials: list[Integrand] = []
         self.velocities: dict[int, Expr] = {}
+        self._outlets: dict[int, list[WeightedMeasure]] = {}
         for index, field in enumerate(system.fields):
             self._add(index, field)
         mu = u.another()
@@ -82,6 +83,10 @@ class DrivingTerms:
         """The others. Advection is (vu, ∇q), which keeps the mass whatever ∇·v is."""
         advection = [Integrand(i, v * u[i], self._dx) for i, v in self.velocities.items()]
         return [*(each.at(u, mu) for each in self._supplies(following=True)), *advection]
+
+    def warn_of_flows_into_walls(self) -> None:
+        for index, velocity in self.velocities.items():
+            self._warn_of_flow_into_walls(velocity, self._outlets[index])
 
     def _supplies(self, following: bool) -> list[Supply]:
         return [
@@ -112,8 +117,7 @@ class DrivingTerms:
             self.held_values += self._held(index, key, field.held_values, closed)
         if field.velocity:
             velocity = _vector(field.velocity(Point(self._x, self._time)), len(self._x))
-            self.velocities[index] = velocity
-            self._warn_of_flow_into_walls(velocity, list(walls.values()))
+            self.velocities[index], self._outlets[index] = velocity, list(walls.values())
 
     def _flux(self, index: int, field: FieldEquation, wall: Wall, ds: WeightedMeasure) -> Supply:
         name, flux, total = f"{field.prefix}boundary_flux on {wall!r}", field.fluxes[wall], None

@@ -69,7 +69,9 @@ class FiniteElements(Discretisation):
         parameters: dict[str, Any],
         prefix: str | None,
         symmetry: Symmetry,
+        earlier: "FiniteElements | None" = None,
     ) -> None:
+        """If it takes the place of `earlier` ones, a state must then be restored."""
         free_dropped_objects(space.mesh().comm)
         self._u = FieldSet.of(space, system.names)
         self._mu = FieldSet.of(space, (each.potential_name for each in system.fields))
@@ -79,6 +81,8 @@ class FiniteElements(Discretisation):
         super().__init__(
             system, space.mesh().comm, initial, None if system.two_phases else energy.landscape()
         )
+        if earlier:
+            self.scales[:], self.energy_changes = earlier.scales, earlier.energy_changes
         if system.fields[0].bounds if system.two_phases else self.confinement:
             energy.keep_within_bounds()
         self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
@@ -104,7 +108,9 @@ class FiniteElements(Discretisation):
         ):  # they hold the tension as a number
             for constant in extract_type(energy.density(self._u), fd.Constant):
                 self._wall_constants.take("a Constant of a potential with contact angles", constant)
-        self._start_from(initial.copy())
+        if not earlier:
+            weak.terms.warn_of_flows_into_walls()
+            self._start_from(initial.copy())
         self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
         """μ's last changes, from which the next one is guessed."""
         with explaining_options():
@@ -116,6 +122,8 @@ class FiniteElements(Discretisation):
                 self.newton = BlockNewton(self._block_system, options)
         may_fall_back = bool(self.confinement) or (is_default and not wants_matrix)
         self._fallback = Fallback(self.newton, terms, may_fall_back)
+        self._fallback.has_told = bool(earlier and earlier._fallback.has_told)
+        self.components, self.with_masses = terms.operators.components, self._masses.with_masses
 
     @property
     def fields(self) -> FieldSet:
@@ -181,6 +189,11 @@ class FiniteElements(Discretisation):
         assert isinstance(trial, _Trial)
         return trial.adjusted
 
+    def potentials_in(self, trial: Trial) -> Array:
+        """Only those of the conserved fields are sure to be up to date."""
+        assert isinstance(trial, _Trial)
+        return trial.mu
+
     def blocked_supply(self, trial: Trial) -> str | None:
         assert isinstance(trial, _Trial)
         if not self._weak.terms.supplies:
@@ -244,6 +257,7 @@ class FiniteElements(Discretisation):
     def restore(self, state: State) -> None:
         self._mu.write(state.rows["mu"][0].reshape(self.shape))
         self._outdated = {i for i, is_solved in enumerate(self._terms.needs_mu) if not is_solved}
+        self._recent_mu = RecentSteps(self._recent_mu.depth, self._recent_mu.size)
         for change in state.rows["mu_changes"]:
             self._recent_mu.append(0.0, change)
         for balance in self._terms.following.balances if self._terms.following else ():
@@ -255,7 +269,7 @@ class FiniteElements(Discretisation):
 
     def piece(self) -> Piece:
         functions = [*self._u, *map(self.potential, range(len(self._u)))]
-        return self._subdivision.piece({function.name(): function for function in functions})
+        return self.subdivision.piece({function.name(): function for function in functions})
 
     def _start_from(self, initial: Array) -> None:
         try:
@@ -319,7 +333,7 @@ class FiniteElements(Discretisation):
         return Saturation(self._terms.bulk)
 
     @cached_property
-    def _subdivision(self) -> Subdivision:
+    def subdivision(self) -> Subdivision:
         return Subdivision(self._weak.space)
 
 

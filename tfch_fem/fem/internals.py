@@ -57,6 +57,11 @@ def own_cell_count(mesh: fd.MeshGeometry) -> int:
     return mesh.cell_set.size
 
 
+def own_cell_parts(mesh: fd.MeshGeometry) -> Indices:
+    """A row of DMPlex's points for each own cell: its vertices first, then facets and itself last."""
+    return mesh.cell_closure[: own_cell_count(mesh)]
+
+
 def node_counts(space: fd.FunctionSpace) -> tuple[int, int]:
     """The number of this rank's own nodes, and that with its halo's."""
     return space.node_set.size, space.node_set.total_size

@@ -47,6 +47,13 @@ class MassBalance:
                 )
         return new
 
+    def with_masses(self, u: Array, masses: Array) -> Array:
+        """The same fields, shifted where they may move so as to have these masses."""
+        inside, shift = self._weak.confinement, self._components.weighted_shift
+        rooms = inside.room(u) if inside else np.ones_like(u)
+        parts = zip(u, masses, self._movable, rooms, strict=True)
+        return u + [shift(row, mass, movable * room) for row, mass, movable, room in parts]
+
     def restored(
         self, u: Array, mu: Array, masses: Array, weights: list[float]
     ) -> tuple[Array, Array]:

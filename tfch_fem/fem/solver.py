@@ -1,25 +1,32 @@
 """The finite-element solver."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.fem.domain.nodes import function_of, values_in
+from tfch_fem.fem.adapting import adaptation
+from tfch_fem.fem.adapting.storage import AdaptingStorage
+from tfch_fem.fem.domain.nodes import function_of, is_macro, values_in
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.forms import mesh_of_coefficients
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fractional.history import HistoryKind
 from tfch_fem.meshing.symmetry import symmetry_in
 from tfch_fem.model.records import Model, system_of
+from tfch_fem.remeshing.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
+from tfch_fem.scalars import number
 from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.scheme import Extrapolation
 from tfch_fem.solvers.discretisation import by_field
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
+from tfch_fem.solvers.state import Storage
 
 
 class FEMSolver(PhaseFieldSolver):
@@ -38,6 +45,11 @@ class FEMSolver(PhaseFieldSolver):
         history: "fast" has a constant cost, "direct" keeps every jump, and "auto" is "fast".
         axisymmetric: solve in the solid that the mesh sweeps out, with x the radius and y the axis.
         spherical: solve in the ball whose radius is a mesh of one dimension.
+        adapt: let a mesh of triangles or tetrahedra follow the interfaces. `phi` is then a new
+            Function on each new mesh, and yours stay as they are. `phi0` may be UFL of your mesh's
+            coordinates, to which the first mesh is fitted.
+        tolerance: for `adapt`, the error that is allowed in an interface's energy; by default 0.01.
+        degree: for `adapt` from UFL, that of the elements; by default 1.
     """
 
     def __init__(
@@ -53,10 +65,26 @@ class FEMSolver(PhaseFieldSolver):
         history: HistoryKind = "auto",
         axisymmetric: bool = False,
         spherical: bool = False,
+        adapt: bool = False,
+        tolerance: float | None = None,
+        degree: int | None = None,
     ) -> None:
         refuse_taping()
         system = system_of(model)
         given = by_field(system, phi0)
+        symmetry = symmetry_in({"axisymmetric": axisymmetric, "spherical": spherical})
+        tolerance = _mesh_tolerance(adapt, tolerance)
+        if adapt and (mesh := adaptation.mesh_of_formulas(given)):
+            self._equation, degree = (
+                adaptation.equation_on(mesh, system),
+                1 if degree is None else degree,
+            )
+            given = adaptation.on_a_fitted_mesh(self._equation, given, mesh, tolerance, degree)
+        elif degree is not None:
+            raise InputError("degree is for adapt=True with phi0 as UFL: leave it out")
+        elif adapt:
+            self._equation = adaptation.equation_on(_shared_space(given).mesh(), system)
+            _require_plain_lagrange(_shared_space(given))
         space = _shared_space(given)
         if mesh_of_coefficients(system, fd.Function(space)) is not None:
             raise InputError("the model's UFL is on another mesh than phi0: use one mesh for both")
@@ -67,17 +95,62 @@ class FEMSolver(PhaseFieldSolver):
             ]
         )
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
-        parameters = dict(solver_parameters or {})
-        symmetry = symmetry_in({"axisymmetric": axisymmetric, "spherical": spherical})
-        self._elements = FiniteElements(
-            system, space, initial, chosen, parameters, options_prefix, symmetry
+        make = partial(
+            FiniteElements,
+            system,
+            scheme=chosen.restarted(0),
+            parameters=dict(solver_parameters or {}),
+            prefix=options_prefix,
+            symmetry=symmetry,
         )
-        super().__init__(model, self._elements, chosen, history)
+        super().__init__(model, make(space, initial), chosen, history, adapt)
+        self.mesh_guard = None
+        if adapt:
+            parts = self.problem, self.integrator, self._equation
+            self.mesh_guard = adaptation.guard_for(*parts, tolerance, initial, make)
 
     @property
     def snes(self) -> PETSc.SNES:
-        """PETSc's solver of the steps' equations."""
-        return self._elements.newton.snes
+        """PETSc's solver of the steps' equations. Each new mesh has a new one."""
+        assert isinstance(self.discretisation, FiniteElements)
+        return self.discretisation.newton.snes
+
+    @property
+    def extra_columns(self) -> list[str]:
+        return [*super().extra_columns, *(["nodes"] if self.mesh_guard else [])]
+
+    @property
+    def storage(self) -> Storage:
+        if not self.mesh_guard:
+            return super().storage
+        return AdaptingStorage(super().storage, self.mesh_guard.remesher.nodes.plan, self.comm)
+
+    @property
+    def mesh_options(self) -> dict[str, Any]:
+        guard = self.mesh_guard
+        return {"adapt": True, "tolerance": guard.remesher.fineness.tolerance} if guard else {}
+
+    def describe_meshes(self) -> str | None:
+        if not (guard := self.mesh_guard):
+            return None
+        failures = guard.remesher.designer.failures
+        return (
+            f"{guard.memory.remeshings} remeshing(s), which took {guard.seconds:.1f} s here"
+            + (f", with {failures} failure(s) of Mmg" if failures else "")
+            + f". The last mesh has {self.phi.function_space().dim():,} nodes"
+        )
+
+    def _usable(self, field: Any) -> Any:
+        guard = self.mesh_guard
+        return (
+            adaptation.fitted_to(guard, self.integrator, self._equation, field) if guard else field
+        )
+
+    def _meters(
+        self, given: Array | None, adjusted: Mapping[str, float]
+    ) -> dict[str, Callable[[], float]]:
+        nodes = {"nodes": self.phi.function_space().dim} if self.mesh_guard else {}
+        return super()._meters(given, adjusted) | nodes
 
     @property
     def history(self) -> list[fd.Function]:
@@ -93,6 +166,26 @@ class FEMSolver(PhaseFieldSolver):
         for function in functions:
             outdate_halo(function)
         return functions
+
+
+def _mesh_tolerance(adapt: bool, given: float | None) -> float:
+    if not isinstance(adapt, bool | np.bool_):
+        raise InputError(f"adapt must be True or False, not {adapt!r:.60}")
+    if given is None:
+        return DEFAULT_TOLERANCE
+    if not adapt:
+        raise InputError(
+            "tolerance is that of a mesh that adapts: add adapt=True. The steps' tolerance goes to "
+            "AdaptiveSteps"
+        )
+    require_tolerance("tolerance", tolerance := float(number("tolerance", given)))
+    return tolerance
+
+
+def _require_plain_lagrange(space: fd.FunctionSpace) -> None:
+    require_degree("phi0's degree", space.ufl_element().degree())
+    if is_macro(space):
+        raise InputError("a macro element cannot adapt: use the default variant")
 
 
 def _require_nodal(variant: str | None, space: fd.FunctionSpace) -> None:

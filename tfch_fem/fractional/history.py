@@ -52,9 +52,13 @@ class History:
     def __init__(self, alpha: float, size: int, kind: HistoryKind = "auto", halo: int = 0) -> None:
         if kind not in get_args(HistoryKind):
             raise InputError(f"history must be 'auto', 'direct' or 'fast', not {kind!r}")
-        self.alpha, self.size, self.kind = alpha, size, kind
+        self.alpha, self.kind = alpha, kind
+        self.clear(size, halo)
+
+    def clear(self, size: int, halo: int) -> None:
+        """Forget all, and take rows of this size. Views of the old rows keep their values."""
         self._window: Window | None = None
-        self._width = size + halo
+        self.size, self._width = size, size + halo
         self._modes = np.empty((0, self._width))
         self._folded_time = 0.0
         self._steps: list[float] = []
@@ -62,7 +66,7 @@ class History:
         self._is_linear, self._jump_count = True, 0
         # Blocks are added and never moved, so a long direct history is not copied as it grows.
         self._blocks: list[Array] = []
-        self._block_rows = _DIRECT_BLOCK if kind == "direct" else _FOLD_BATCH + MAX_DEGREE
+        self._block_rows = _DIRECT_BLOCK if self.kind == "direct" else _FOLD_BATCH + MAX_DEGREE
 
     def for_order(self, alpha: float) -> "History":
         """A view for the next step. The rows are the same for every order below 1."""

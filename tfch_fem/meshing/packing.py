@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tfch_fem.meshing.data import Bulges, MeshData
 
+FILTERS = {"shuffle": True, "compression": 1, "fletcher32": True}
 _GROUP = "tfch/mesh"
 _CURVED = "curved_edges", "curved_faces"
 _MARKED = "boundaries", "regions"
@@ -15,6 +16,12 @@ _MARKED = "boundaries", "regions"
 
 def packed(data: MeshData) -> bytes:
     """A whole file, without the markers' names."""
+    with h5py.File(content := io.BytesIO(), "w") as file:
+        pack(data, file.create_group(_GROUP))
+    return content.getvalue()
+
+
+def pack(data: MeshData, group: h5py.Group) -> None:
     arrays: dict[str, NDArray | None] = {"points": data.points, "cells": data.cells}
     arrays |= {"masters": data.masters}
     for name in _MARKED:
@@ -22,17 +29,14 @@ def packed(data: MeshData) -> bytes:
     for name in _CURVED:
         if bulges := getattr(data, name):
             arrays |= {f"{name}/{key}": array for key, array in vars(bulges).items()}
-    with h5py.File(content := io.BytesIO(), "w") as file:
-        (group := file.create_group(_GROUP)).attrs["cell_type"] = data.cell_type
-        for name, array in arrays.items():
-            if array is not None:
-                filters = {"shuffle": True, "compression": 1, "fletcher32": True}
-                group.create_dataset(name, data=array, **(filters if array.size else {}))
-    return content.getvalue()
+    group.attrs["cell_type"] = data.cell_type
+    for name, array in arrays.items():
+        if array is not None:
+            group.create_dataset(name, data=array, **(FILTERS if array.size else {}))
 
 
-def unpacked(file: h5py.File) -> MeshData:
-    group = file[_GROUP]
+def unpacked(file: h5py.File, place: str = _GROUP) -> MeshData:
+    group = file[place]
 
     def arrays_in(name: str) -> dict[str, NDArray]:
         return {key: np.asarray(array) for key, array in group.get(name, {}).items()}

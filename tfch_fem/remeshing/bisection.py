@@ -42,7 +42,9 @@ def _with_longest(
     return is_marked
 
 
-def _split(mesh: MeshData, edges: Indices, classes: Indices, ranks: Indices) -> tuple[MeshData, Indices]:
+def _split(
+    mesh: MeshData, edges: Indices, classes: Indices, ranks: Indices
+) -> tuple[MeshData, Indices]:
     """Cells and facets all take their edges in the order of `ranks`, and so still conform."""
     first, bound = len(mesh.points), len(mesh.points) + len(edges)
 

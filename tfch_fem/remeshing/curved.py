@@ -31,7 +31,9 @@ class Bending:
         points, edges = self(mesh.points), numbered_edges(mesh.cells)[0]
         offsets = self(mesh.points[edges].mean(axis=1)) - points[edges].mean(axis=1)
         is_curved = lengths_of(offsets) > 1e-14 * np.abs(points).max()
-        return replace(mesh, points=points, curved_edges=Bulges(edges[is_curved], offsets[is_curved]))
+        return replace(
+            mesh, points=points, curved_edges=Bulges(edges[is_curved], offsets[is_curved])
+        )
 
     def patches(self, points: Points) -> Indices:
         """A number for each point on a wall, which differs between the shape's curved cells."""

@@ -37,6 +37,11 @@ class Fineness:
         return self.extent / _CELLS_ACROSS
 
     @property
+    def widest(self) -> float:
+        """An instability that could form only wider interfaces than this is too weak to count."""
+        return 16 * self.width
+
+    @property
     def grading(self) -> float:
         """The cells' growth with the distance from an interface. It resolves μ round a drop."""
         return min(1.2 * self.degree * self.spacing, 0.5)
@@ -45,6 +50,11 @@ class Fineness:
     def roughness(self) -> float:
         """The share of its range by which a smooth field may stray from a line between nodes."""
         return 0.09 * self.spacing**2
+
+
+def require_degree(name: str, degree: object) -> None:
+    if degree not in (1, 2) or isinstance(degree, bool | float):
+        raise InputError(f"{name} must be 1 or 2 for a mesh that adapts, not {degree!r}")
 
 
 def require_tolerance(name: str, tolerance: float) -> None:

@@ -10,6 +10,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import Indices, Points
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.meshing.extents import box_around
+from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.meshing.tangles import refuse_tangled_cells
 from tfch_fem.remeshing.bisection import bisected_until
 from tfch_fem.remeshing.curved import Bending
@@ -25,7 +26,8 @@ _TOO_LONG = 1.8  # in the metric. A cube's diagonal is not
 _FAR_TOO_LONG = 2.3
 _STRAYS = 0.01  # the share of edges that are too long, for which Mmg is not called again
 _PASSES = 4
-_WORTH_COARSENING = 0.5  # of the vertices
+_BLIND = 3.0  # an edge up to this long cannot reach across a band that neither end is near
+_WORTH_COARSENING = 0.6  # of the vertices
 _VERTICES = {2: 1.15, 3: 1.9}  # in a unit of volume in the metric
 _PATIENCE = {2: 2e-3, 3: 2e-2}  # seconds for each vertex: some forty times what Mmg needs
 
@@ -36,12 +38,20 @@ class FittedMesh:
     bending: Bending
     is_in_band: NDArray[np.bool_]
     """For each point, whether the cells there are fine enough for an interface."""
+    asked: float
+    """The number of vertices that its needs were expected to give."""
 
     @classmethod
     def of(cls, shape: MeshData) -> "FittedMesh":
         """The shape itself, with no band."""
         straight = replace(shape, curved_edges=None, notices=[])
-        return cls(straight, Bending(shape), np.zeros(len(shape.points), dtype=bool))
+        tree, count = PointTree(shape.points), len(shape.points)
+        if len(tree.pairs(1e-9 * tree.extent)):
+            raise InputError(
+                "a mesh with two vertices at one place, as along a slit, cannot adapt: "
+                "open the slit a little, or leave out adapt"
+            )
+        return cls(straight, Bending(shape), np.zeros(count, dtype=bool), count)
 
     @cached_property
     def bent(self) -> MeshData:
@@ -62,31 +72,36 @@ class Fitting:
     """What some needs ask of a mesh, before any is made."""
 
     def __init__(self, mesh: FittedMesh, needs: Needs, fineness: Fineness) -> None:
-        self._mesh, points = mesh, mesh.straight.points
-        self._metric = Metric(needs, fineness, box_around(points), mesh.periods)
+        self._mesh = mesh
+        self._metric = Metric(needs, fineness, box_around(mesh.straight.points), mesh.periods)
         self._known: tuple[Points, Points] | None = None
-        densities = np.sqrt(np.linalg.det(self._metric_at(points)))
-        volumes = np.abs(slopes_of(points[mesh.straight.cells])[1])
-        of_cells = np.exp(np.log(densities)[mesh.straight.cells].mean(axis=1))
-        self.vertices = _VERTICES[points.shape[1]] * float(volumes @ of_cells)
+        self._start = start = self._refined(mesh.straight, _BLIND)
+        densities = np.sqrt(np.linalg.det(self._metric_at(start.points)))
+        volumes = np.abs(slopes_of(start.points[start.cells])[1])
+        of_cells = np.exp(np.log(densities)[start.cells].mean(axis=1))
+        self.vertices = _VERTICES[start.points.shape[1]] * float(volumes @ of_cells)
         """About how many the new mesh will have."""
-        self.is_far_smaller = self.vertices < _WORTH_COARSENING * len(points)
+        self.is_far_smaller = self.vertices < _WORTH_COARSENING * mesh.asked
 
-    def fitted(self, may_keep: bool = False) -> tuple[FittedMesh, str | None]:
+    def kept(self) -> FittedMesh | None:
+        """The mesh as it is, if that is fine enough."""
+        old = self._mesh.straight
+        return (
+            self._with_band(old, len(old.points)) if self._lengths(old).max() <= _TOO_LONG else None
+        )
+
+    def fitted(self) -> tuple[FittedMesh, str | None]:
         """The new mesh, and why Mmg has not made it, if it has failed."""
-        old, failure = self._mesh.straight, None
-        if may_keep and not self.is_far_smaller and self._lengths(old).max() <= _TOO_LONG:
-            return self._with_band(old), None
-        seconds = 20 + _PATIENCE[old.points.shape[1]] * (self.vertices + len(old.points))
+        old = self._start.points
+        seconds = 20 + _PATIENCE[old.shape[1]] * (self.vertices + len(old))
         try:
-            return self._with_band(apart(self._by_mmg, seconds)), None
+            return self._with_band(apart(self._by_mmg, seconds), self.vertices), None
         except RemeshingFailure as error:
-            failure = str(error)
-        return self._with_band(self._refined(old, _TOO_LONG)), failure
+            return self._with_band(self._refined(self._start, _TOO_LONG), self.vertices), str(error)
 
     def _by_mmg(self) -> MeshData:
         """Mmg sees the metric only at the old points, so a band that is new may need it again."""
-        mesh, bending = self._mesh.straight, self._mesh.bending
+        mesh, bending = self._start, self._mesh.bending
         for _ in range(_PASSES):
             mesh = remeshed(mesh, self._metric_at, bending.patches)
             if np.mean(self._lengths(mesh) > _TOO_LONG) < _STRAYS:
@@ -121,6 +136,6 @@ class Fitting:
         self._known = points, metric
         return metric
 
-    def _with_band(self, mesh: MeshData) -> FittedMesh:
+    def _with_band(self, mesh: MeshData, asked: float) -> FittedMesh:
         bending = self._mesh.bending
-        return FittedMesh(mesh, bending, self._metric.is_in_band(bending(mesh.points)))
+        return FittedMesh(mesh, bending, self._metric.is_in_band(bending(mesh.points)), asked)

@@ -20,7 +20,7 @@ from tfch_fem.remeshing.simplices import lengths_of, unit
 # These are in interface widths, for two and for three dimensions.
 _BAND = {2: 2.5, 3: 2.0}  # to either side
 _AHEAD = {2: 10.0, 3: 3.0}  # of the fastest interface
-_STEPS_AHEAD = 150
+_STEPS_AHEAD = 2, 150
 _LONGEST = 12  # times a cell's thickness
 _SAG = 0.04  # of a cell's thickness, by which an interface may bend away from its long side
 _CROSSING = 2.0  # weighs the other directions that interfaces have nearby
@@ -37,18 +37,23 @@ class Metric:
         def with_images(places: Places) -> Places:
             moves = np.array(list(product((0, -1, 1), repeat=len(periods))), dtype=float) @ periods
             both = Places.joined([Places(places.points + move, places.numbers) for move in moves])
-            return both[(np.abs(both.points - box.mean(axis=0)) < np.ptp(box, axis=0) / 2 + self._reach).all(axis=1)]
+            return both[
+                (
+                    np.abs(both.points - box.mean(axis=0)) < np.ptp(box, axis=0) / 2 + self._reach
+                ).all(axis=1)
+            ]
 
         fronts = [_smoothed(with_images(each), width) for each in needs.fronts]
-        present, active, bent = Places.joined(fronts), needs.active, needs.bent
-        if len(present):
-            active = active[~_is_beside(present, active.points, 1.5 * width, 3 * width)]
-            bent = bent[~_is_beside(present, bent.points, self._band, 2 * self._band)]
+        active, bent, self._fronts = needs.active, needs.bent, None
+        if any(fronts):
+            present = Places.joined(fronts)
             fastest = np.abs(present.numbers[:, self._dimension]).max()
-            steps = min(_STEPS_AHEAD, _AHEAD[self._dimension] * width / (fastest or width))
-            swept = _swept(present, steps, width)
+            steps = _AHEAD[self._dimension] * width / (fastest or width)
+            swept = _swept(present, float(np.clip(steps, *_STEPS_AHEAD)), width)
             self._axes, self._sizes = _shapes(swept, fineness)
-        self._fronts = PointTree(swept.points) if len(present) else None
+            self._fronts = tree = PointTree(swept.points)
+            active = active[~_is_beside(swept, tree, active.points, 1.5 * width, 3 * width)]
+            bent = bent[~_is_beside(swept, tree, bent.points, self._band, 2 * self._band)]
         self._active = PointTree(with_images(active).points) if len(active) else None
         self._spots = with_images(Places.joined([bent, needs.data]))
         self._spot_tree = PointTree(self._spots.points) if len(self._spots) else None
@@ -82,10 +87,12 @@ class Metric:
         return grown.clip(max=self._fineness.coarsest)
 
 
-def _is_beside(fronts: Places, points: Points, across: float, within: float) -> NDArray[np.bool_]:
-    gaps, found = PointTree(fronts.points).closest(points, 1, within)
+def _is_beside(
+    fronts: Places, tree: PointTree, points: Points, across: float, within: float
+) -> NDArray[np.bool_]:
+    gaps, found = tree.closest(points, 1, within)
     nearest = fronts[found[:, 0]]
-    offsets = np.einsum("pi,pi->p", points - nearest.points, nearest.numbers[:, : points.shape[1]])
+    offsets = np.einsum("pi,pi->p", points - nearest.points, nearest.numbers)
     return np.isfinite(gaps[:, 0]) & (np.abs(offsets) < across)
 
 
@@ -116,7 +123,9 @@ def _smoothed(fronts: Places, width: float) -> Places:
 
 def _swept(fronts: Places, steps: float, width: float) -> Places:
     """The points that they will pass in so many steps, with the normals that they will have."""
-    normals, motions, slopes = np.split(fronts.numbers, np.array([0, 1]) + fronts.points.shape[1], 1)
+    normals, motions, slopes = np.split(
+        fronts.numbers, np.array([0, 1]) + fronts.points.shape[1], 1
+    )
     counts = 2 + (steps * np.abs(motions[:, 0]) / width).astype(np.int64)
     owners = np.repeat(np.arange(len(fronts)), counts)
     shares = (np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]) / (counts - 1)[owners]
@@ -131,10 +140,14 @@ def _swept(fronts: Places, steps: float, width: float) -> Places:
 def _shapes(swept: Places, fineness: Fineness) -> tuple[Points, Points]:
     """The axes of each one's cells, as columns, and the sizes along them."""
     normals, finest, dimension = swept.numbers, fineness.finest, swept.points.shape[1]
-    gaps, found = PointTree(swept.points).closest(swept.points, 8 * dimension - 6, 6 * fineness.width)
+    gaps, found = PointTree(swept.points).closest(
+        swept.points, 8 * dimension - 6, 6 * fineness.width
+    )
     is_near = np.isfinite(gaps)[..., None]
     along = np.eye(dimension) - normals[:, :, None] * normals[:, None]
-    turns, offsets = (is_near * x @ along for x in (normals[found], swept.points[found] - swept.points[:, None]))
+    turns, offsets = (
+        is_near * x @ along for x in (normals[found], swept.points[found] - swept.points[:, None])
+    )
     spreads, axes = np.linalg.eigh(turns.swapaxes(1, 2) @ turns + along - np.eye(dimension))
     spreads = spreads[:, 1:].clip(min=0)  # the first axis is the normal
     spans = np.square(offsets).sum(axis=(1, 2))[:, None] / (dimension - 1)

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.meshing.cells import Points
+from tfch_fem.model.scales import Scale
+from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
-from tfch_fem.remeshing.probes import Probes, thinned
+from tfch_fem.remeshing.probes import thinned
 from tfch_fem.remeshing.simplices import lengths_of, unit
-from tfch_fem.remeshing.survey import Survey
 
 # Slopes, as shares of an interface's steepest:
 STEEP = 0.08  # that at one width from its middle, out to which the mesh must be fine
-_FRONT = 0.3  # the least in the middle of one that has formed
+FRONT = 0.3  # the least in the middle of one that has formed
+_UNIFORM, _MARGIN = 1e-3, 0.04  # of the gap between the phases
+_FLAT = 0.96  # of the way from its middle to a phase, beyond which its distance cannot be told
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,24 @@ class Places:
     def joined(cls, parts: Sequence["Places"]) -> "Places":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
-    def __getitem__(self, chosen: np.ndarray) -> "Places":
+    @classmethod
+    def bare(cls, points: Points, spacing: float) -> "Places":
+        """With no numbers, and no closer together than they need be."""
+        points = points[thinned(points, spacing)]
+        return cls(points, points[:, :0])
+
+    @classmethod
+    def of_sizes(cls, points: Points, sizes: Points, fineness: Fineness) -> "Places":
+        """Those that need cells below the coarsest, and no more of them than those cells."""
+        order = np.argsort(sizes)
+        places = cls(points, sizes[:, None])[order[sizes[order] < fineness.coarsest]]
+        octaves = np.log2(places.numbers[:, 0] / fineness.finest).astype(np.int64)
+        groups = [(places[octaves == k], fineness.finest * 2.0**k) for k in np.unique(octaves)]
+        return cls.joined(
+            [places[:0], *(each[thinned(each.points, size)] for each, size in groups)]
+        )
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Places":
         return Places(self.points[chosen], self.numbers[chosen])
 
     def __len__(self) -> int:
@@ -48,45 +69,58 @@ class Needs:
     @classmethod
     def joined(cls, parts: Sequence["Needs"]) -> "Needs":
         fronts = [Places.joined(each) for each in zip(*(p.fronts for p in parts), strict=True)]
-        return cls(fronts, *(Places.joined([getattr(p, f.name) for p in parts]) for f in fields(cls)[1:]))
+        others = ([getattr(part, each.name) for part in parts] for each in fields(cls)[1:])
+        return cls(fronts, *map(Places.joined, others))
+
+    def least_vertices(self, fineness: Fineness) -> float:
+        """A rough lower bound, by which a mesh can be refused before any of it is made."""
+        dimension = self.active.points.shape[1]
+        in_the_open = max(len(self.active) - 6 * sum(map(len, self.fronts)), 0)
+        return in_the_open * (fineness.width / fineness.finest) ** dimension / 2
 
 
-def steepness(survey: Survey, phase: Points, width: float) -> Points:
-    """A `phase` is a field less its middle value, over the gap between its phases."""
-    return lengths_of(survey.gradients(phase)) * width
+def phases_of(u: Points, scales: Sequence[Scale]) -> Points:
+    """Each field less its middle value, over the gap between its phases."""
+    return np.array([(row - s.low) / s.gap - 0.5 for row, s in zip(u, scales, strict=True)])
 
 
-def fronts_of(survey: Survey, phase: Points, jump: Points, width: float) -> Places:
-    (low, high), gradients = survey.ends(phase), survey.gradients(phase)
-    is_front = (low <= 0) & (high > 0) & (lengths_of(gradients) * width > _FRONT)
-    cells, slopes = survey.cells[is_front], lengths_of(gradients[is_front])
-    normals = unit(survey.at_points(gradients)[cells].sum(axis=1))
-    distances = phase[cells].mean(axis=1) / slopes
-    points = survey.points[cells].mean(axis=1) - distances[:, None] * normals
-    fronts = Places(points, np.c_[normals, -jump[cells].mean(axis=1) / slopes])
-    return fronts[thinned(points, width / 2)]
+def over_ranges(u: Points, ends: Sequence[Sequence[float]], scales: Sequence[Scale]) -> Points:
+    """Each field over the distance between its `ends`, unless it is all but uniform."""
+    pairs = zip(ends, scales, strict=True)
+    ranges = [max(high - low, _UNIFORM * s.gap, 1e3 * s.floor) for (low, high), s in pairs]
+    return u / np.array(ranges)[:, None]
 
 
-def active_places(survey: Survey, phases: Points, is_unstable: Points, width: float) -> Places:
-    is_active = survey.ends(is_unstable)[1]
-    for phase in phases:
-        is_active |= steepness(survey, phase, width) > STEEP
-    points = Probes(survey.points, survey.cells[is_active], width / 2).points
-    points = points[thinned(points, width)]
-    return Places(points, points[:, :0])
+def may_separate(
+    equation: Equation,
+    points: Points,
+    time: float,
+    u: Points,
+    scales: Sequence[Scale],
+    fineness: Fineness,
+) -> NDArray[np.bool_]:
+    """Whether the fields are unstable there, or would be after a small change."""
+    margins = _MARGIN * np.array([[scale.gap] for scale in scales])
+    hessians = (equation.hessians(points, time, u + sign * margins) for sign in (0, -1, 1))
+    return np.any([equation.is_unstable(each, fineness.widest) for each in hessians], axis=0)
 
 
-def bent_places(survey: Survey, rows: Points, fineness: Fineness) -> Places:
-    """Each row is a field or a potential, over its range."""
-    bends = np.max([survey.bends(row) for row in rows], axis=0)
-    least = np.full(len(survey.points), np.inf)
-    sizes = sizes_for(bends, survey.lengths, fineness)
-    for end in survey.edges.T:
-        np.minimum.at(least, end, sizes)
-    return Places(survey.points, least[:, None])[least < fineness.coarsest]
+def level_of(phase: Points, width: float) -> Points:
+    """Near an interface of the usual shape, the signed distance from its middle."""
+    return width / 2 * np.arctanh((2 * phase).clip(-_FLAT, _FLAT))
+
+
+def fronts_near(
+    points: Points, level: Points, slopes: Points, rise: Points, width: float
+) -> Places:
+    """From the level at some points, its gradient, and its rise in a step."""
+    normals, steepest = unit(slopes), np.maximum(lengths_of(slopes), FRONT)
+    points = points - (level / steepest).clip(-width, width)[:, None] * normals
+    fronts = Places(points, np.c_[normals, -rise / steepest])[slopes.any(axis=1)]
+    return fronts[thinned(fronts.points, width / 2)]
 
 
 def sizes_for(bends: Points, lengths: Points | float, fineness: Fineness) -> Points:
     """Those of the cells that resolve a function which bends so much over these lengths."""
-    spacings = lengths * np.sqrt(fineness.roughness / np.maximum(bends, 1e-300))
+    spacings = lengths * np.sqrt(fineness.roughness / np.maximum(bends, 1e-100))
     return np.maximum(fineness.degree * spacings, fineness.finest)

@@ -53,7 +53,9 @@ def _cut_and_remeshed(
     marked = [uncut, *mesh.boundaries.values()]
     ends = np.cumsum([len(rows) for rows in marked])
     closed, *members = np.split(identities(masters[np.concatenate(marked)]), ends[:-1])
-    markings = Markings.of(closed.max() + 1, _within(dict(zip(mesh.boundaries, members, strict=True)), closed))
+    markings = Markings.of(
+        closed.max() + 1, _within(dict(zip(mesh.boundaries, members, strict=True)), closed)
+    )
     numbers = identities(facets)
     firsts, is_outer = firsts_of(numbers), np.bincount(numbers)[numbers] == 1
     labels = np.repeat(cell_labels, corners)
@@ -68,7 +70,9 @@ def _cut_and_remeshed(
     kept_cells = _cells_that_fit(mesh, metric)
     if len(kept_cells) == len(cells):
         return mesh
-    new = by_mmg(given, metric[sources], patches + facet_labels, np.flatnonzero(is_frozen), kept_cells)
+    new = by_mmg(
+        given, metric[sources], patches + facet_labels, np.flatnonzero(is_frozen), kept_cells
+    )
 
     classes, frozen = np.arange(len(new.points)), np.unique(given.facets[is_frozen])
     if len(frozen):

@@ -22,7 +22,9 @@ def periods_of(mesh: MeshData) -> Points:
     rounding = _ROUNDING * np.ptp(mesh.points, axis=0).max()
     while len(moves := moves[lengths_of(moves) > rounding]) and len(periods) < periods.shape[1]:
         periods = np.r_[periods, moves[:1]]
-        moves = moves[np.minimum(*(lengths_of(moves + s * periods[-1]) for s in (1, -1))) > rounding]
+        moves = moves[
+            np.minimum(*(lengths_of(moves + s * periods[-1]) for s in (1, -1))) > rounding
+        ]
     gaps = mesh.points - mesh.points[mesh.masters]
     if len(moves) or np.abs(gaps - steps_along(periods, gaps) @ periods).max() > rounding:
         raise InputError(

@@ -58,8 +58,9 @@ class BDF(Scheme):
     def options(self) -> dict[str, Any]:
         return {"scheme": self.name, "max_order": self._max_order}
 
-    def restarted(self) -> "BDF":
-        return BDF(self.recent.size, self._max_order, self.is_stand_in)
+    def restarted(self, size: int | None = None) -> "BDF":
+        size = self.recent.size if size is None else size
+        return BDF(size, self._max_order, self.is_stand_in)
 
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None

@@ -29,8 +29,8 @@ class L1Plus(Scheme):
     def options(self) -> dict[str, Any]:
         return {"scheme": self.name, "extrapolation": self.extrapolation}
 
-    def restarted(self) -> "L1Plus":
-        return L1Plus(self.recent.size, self.extrapolation)
+    def restarted(self, size: int | None = None) -> "L1Plus":
+        return L1Plus(self.recent.size if size is None else size, self.extrapolation)
 
     def damped(self) -> BDF:
         """Order 2 is the highest at which BDF is A-stable."""

@@ -78,8 +78,8 @@ class Scheme(ABC):
         """The arguments that choose this scheme, which are also keys of a case's [time]."""
 
     @abstractmethod
-    def restarted(self) -> "Scheme":
-        """The same scheme, with no recent steps."""
+    def restarted(self, size: int | None = None) -> "Scheme":
+        """The same scheme with no recent steps, by default for as many entries."""
 
     def damped(self) -> "Scheme":
         """A scheme that does not ring, with no recent steps."""

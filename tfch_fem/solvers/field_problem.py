@@ -30,10 +30,9 @@ class FieldProblem:
     """A `Problem` whose array holds one field after another."""
 
     def __init__(self, space: Discretisation) -> None:
-        self.space, self.system, self._integrals = space, space.system, space.integrals
-        self.comm, self.forcing, self._fields = space.comm, space.forcing, space.system.fields
+        self.system, self.comm, self._fields = space.system, space.comm, space.system.fields
+        self.take_space(space)
         self.orders = sorted(each.alpha for each in self._fields)
-        self.require_unchanged = space.require_unchanged
         self.may_jump = any(each.held_potentials for each in self._fields)
         self.last_form: FormOfMu = "split"
         self._time = 0.0
@@ -52,6 +51,13 @@ class FieldProblem:
         self._first_masses = list(map(self._integrals.integral, space.values()))
         self._is_open = [each.is_open or not each.conserved for each in self._fields]
         """Whether each mass can change. An edit that enters the memory also moves it."""
+
+    def take_space(self, space: Discretisation) -> None:
+        """Any but the first must be followed by `restore`."""
+        self.space, self._integrals, self.forcing = space, space.integrals, space.forcing
+
+    def require_unchanged(self) -> None:
+        self.space.require_unchanged()
 
     def quiet_time(self) -> float:
         """The least growth time that the energy allows. Driven fields may do anything sooner."""

@@ -60,6 +60,12 @@ class Integrator:
                         step.estimate = seen = replace(seen, size=unseen)
         return step.trial
 
+    def lets_stand(self) -> bool:
+        """Whether the pending step may be accepted. If not, attempt it again, on the new mesh."""
+        step = self._pending_step()
+        with uninterrupted(self.comm):
+            return all(guard.lets_stand(self, step) for guard in self.guards)
+
     def accept(self, time: float | None = None) -> None:
         """Take the pending step. `time` is its end, if t + dt would round differently."""
         step = self._pending_step()
@@ -134,6 +140,13 @@ class Integrator:
         self.energy_rate = None if self.problem.energy is None else numbers["energy_rate"] or 0.0
         for guard in self.guards:
             guard.restore(numbers)
+
+    def go_on_from(self, state: State, halo: int) -> None:
+        """Drop its own state for one on the problem's present nodes, which may be new."""
+        size, self.pending = self.problem.values().size, None
+        self.scheme = self.scheme.restarted(size)
+        self.history.clear(size, halo)
+        self.restore(state)
 
     def _pending_step(self) -> PendingStep:
         if self.pending is None:

@@ -42,9 +42,16 @@ class Solver(ABC):
         """The arguments that choose the scheme, which are also keys of a case's [time]."""
         return self.integrator.scheme.options | {"history": self.integrator.history.kind}
 
+    @property
+    def mesh_options(self) -> dict[str, Any]:
+        """The arguments that make the mesh adapt, which are also keys of a case's [space]."""
+        return {}
+
     def advance(self, dt: float) -> None:
         """Take one step of length `dt`. If it raises `StepFailure`, nothing has changed."""
         self.integrator.attempt(dt)
+        while not self.integrator.lets_stand():
+            self.integrator.attempt(dt)
         self.integrator.accept()
 
     def set_field(self, field: Any, *, remember: bool = True) -> None:
@@ -60,7 +67,7 @@ class Solver(ABC):
                 initial value does.
         """
         with uninterrupted(self.comm):
-            values = self.integrator.problem.values_of(field)
+            values = self.integrator.problem.values_of(self._usable(field))
             self.integrator.edits.set_field(self.integrator, values, remember)
 
     @abstractmethod
@@ -69,6 +76,10 @@ class Solver(ABC):
     @abstractmethod
     def describe(self) -> str:
         """The method that solves each step, in a line."""
+
+    def describe_meshes(self) -> str | None:
+        """If the mesh adapts, what it has done so far, in a line."""
+        return None
 
     @abstractmethod
     def measures(self) -> dict[str, float]:
@@ -95,3 +106,7 @@ class Solver(ABC):
     @abstractmethod
     def storage(self) -> Storage:
         """What writes the rows of its state to a checkpoint."""
+
+    def _usable(self, field: Any) -> Any:
+        """What `set_field` is given, once the nodes are ready for it."""
+        return field

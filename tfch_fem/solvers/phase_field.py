@@ -38,17 +38,26 @@ class PhaseFieldSolver(Solver):
     """What `FEMSolver` and `SpectralSolver` have besides."""
 
     def __init__(
-        self, model: Model, space: Discretisation, scheme: Scheme, history: HistoryKind
+        self,
+        model: Model,
+        space: Discretisation,
+        scheme: Scheme,
+        history: HistoryKind,
+        adapts: bool = False,
     ) -> None:
         if scheme.always_extrapolates and not space.system.potential:
             raise InputError(
                 'extrapolation = "fixed" is for a potential\'s concave part, and a free energy is '
                 "not split: leave it out"
             )
-        self._model, self.discretisation, self.volume = model, space, space.integrals.volume
+        self._model, self.volume = model, space.integrals.volume
         self.problem = problem = FieldProblem(space)
         past = History(problem.orders[0], problem.values().size, history, space.halo)
-        super().__init__(Integrator(problem, scheme, past, _guards(problem, scheme)))
+        super().__init__(Integrator(problem, scheme, past, _guards(problem, scheme, adapts)))
+
+    @property
+    def discretisation(self) -> Discretisation:
+        return self.problem.space
 
     @property
     def model(self) -> Any:
@@ -179,15 +188,15 @@ class PhaseFieldSolver(Solver):
         return integrals.total_variation(values) / gap if gap > 1e-12 * scale.gap else 0.0
 
 
-def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
+def _guards(problem: FieldProblem, scheme: Scheme, adapts: bool) -> list[Guard]:
     space = problem.space
-    guards = [InstabilityGuard(problem), PhaseGuard(space), EnergyGuard(problem)]
+    guards = [InstabilityGuard(problem), PhaseGuard(problem), EnergyGuard(problem)]
     if scheme.rings:
-        guards.append(RingingGuard(space))
+        guards.append(RingingGuard(problem))
     if space.landscape:
-        guards = [RangeGuard(space), *guards, ResolutionGuard(space)]
+        guards = [RangeGuard(problem), *guards, ResolutionGuard(problem, mesh_is_fixed=not adapts)]
     if space.system.is_driven or space.forcing:
-        guards = [PulseGuard(), WaveGuard(space), FullPlaceGuard(space), *guards]
+        guards = [PulseGuard(), WaveGuard(problem), FullPlaceGuard(problem), *guards]
         # A scheme of one step takes the data at one point, so only a wall's jump can harm it.
         if scheme.is_multistep or space.system.has_held_walls:
             guards.append(SuddenDataGuard())

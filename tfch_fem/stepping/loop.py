@@ -57,7 +57,10 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
                 controller.recover(integrator, dt, failure)
                 approved = False
             else:
+                remembered = dict(integrator.controller_state)
                 approved = controller.approves(integrator, trial)
+                if approved and not integrator.lets_stand():
+                    approved, integrator.controller_state = False, remembered
             if approved:
                 if stop and (stopped := stop.holds_after(trial, time)):
                     time, trial = stop.shorten(time, control)

@@ -98,6 +98,8 @@ class RunSupervisor:
         energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
         if STOPPED in solver.integrator.controller_state:
             self._report(f"the condition to stop holds at t = {solver.t:.6g}")
+        if meshes := solver.describe_meshes():
+            self._report(f"mesh: {meshes}")
         self._report(f"done in {solver.steps} steps{energy}. See {picture}")
         # A script's next run should not start after Ctrl-C.
         if signal.SIGINT in self._on_any_rank(signals):

@@ -1,5 +1,7 @@
 """Finite-element fields on first-order cells, for the writers."""
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 
@@ -53,6 +55,19 @@ class Subdivision:
             inverted = np.linalg.det(edges) < 0  # ParaView would integrate these as negative
             cells[inverted] = cells[inverted][:, _MIRRORED[self._cell_type]]
         self._cells, self._points = cells, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+        self.space = space
+
+    def at_points(self, rows: Array) -> Array:
+        """From values at this rank's own nodes to those at a piece's points. All ranks call it."""
+        values = np.empty((len(rows), len(self._nodes)))
+        for row, result in zip(rows, values, strict=True):
+            self._scratch.dat.data_wo[:] = row
+            self._scratch.dat.data_ro_with_halos.take(self._nodes, out=result)
+        return values
+
+    @cached_property
+    def _scratch(self) -> fd.Function:
+        return fd.Function(self.space)
 
     def piece(self, fields: dict[str, fd.Function]) -> Piece:
         values = {name: field.dat.data_ro_with_halos[self._nodes] for name, field in fields.items()}

@@ -25,7 +25,7 @@ class Fallback:
             self._space.dim() * len(terms.weak.old) ** 2
             <= _LARGEST[self._space.mesh().topological_dimension]
         )
-        self._is_allowed, self._has_told = is_allowed and is_small, False
+        self._is_allowed, self.has_told = is_allowed and is_small, False
         self._has_limits = bool(terms.weak.confinement and any(terms.weak.confinement.each))
         self._failures = self._spell = self._remaining = 0
 
@@ -54,8 +54,8 @@ class Fallback:
             self._direct.snes.max_it = self._usual.snes.max_it
         solution = self._direct.solve(guess)
         self._remaining = self._spell = min(2 * self._spell or 1, _LONGEST_SPELL)
-        if not self._has_told:
-            self._has_told = True
+        if not self.has_told:
+            self.has_told = True
             notify(
                 self._space.comm,
                 f"a step's usual solver failed near t = {float(self._weak.time):.6g} ({reason}). "

@@ -32,6 +32,9 @@ class EnergyGuard(Guard):
         if integrator.steps and self._problem.orders[0] < 1:
             self._bound = inf
 
+    def after_remeshing(self, energy_jump: float) -> None:
+        self._bound += abs(energy_jump)
+
     def numbers(self) -> dict[str, Any]:
         return {"energy_bound": self._bound}
 

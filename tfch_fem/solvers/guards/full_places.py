@@ -4,14 +4,14 @@ from math import inf
 
 from tfch_fem.errors import RunError
 from tfch_fem.solvers.attempts import ErrorControl, PendingStep, Trial
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 
-class FullPlaceGuard(Guard):
-    def __init__(self, space: Discretisation) -> None:
-        self._space = space
+class FullPlaceGuard(FieldGuard):
+    def __init__(self, problem: FieldProblem) -> None:
+        super().__init__(problem)
         self._latest: tuple[Trial | None, str | None] = None, None
 
     def longest_step(

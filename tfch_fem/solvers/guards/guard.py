@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
 
 if TYPE_CHECKING:
+    from tfch_fem.solvers.discretisation import Discretisation
+    from tfch_fem.solvers.field_problem import FieldProblem
     from tfch_fem.solvers.integrator import Integrator
 
 
@@ -41,6 +43,13 @@ class Guard:
         """A limit on this step and the next, which error control has found accurate enough."""
         return inf
 
+    def lets_stand(self, integrator: "Integrator", step: PendingStep) -> bool:
+        """Whether a step that the controller approves may be taken. If not, the mesh is new."""
+        return True
+
+    def after_remeshing(self, energy_jump: float) -> None:
+        """The state has been restored on another mesh, where its energy is so much higher."""
+
     def before_accept(self, integrator: "Integrator", step: PendingStep) -> None:
         """The field is still the old one, so an error that is raised here leaves no trace."""
 
@@ -59,3 +68,14 @@ class Guard:
 
     def restore(self, numbers: dict[str, Any]) -> None:
         """Go on from the numbers of a solver's state."""
+
+
+class FieldGuard(Guard):
+    """One for phase fields, whose discretisation is replaced when the mesh adapts."""
+
+    def __init__(self, problem: "FieldProblem") -> None:
+        self._problem = problem
+
+    @property
+    def _space(self) -> "Discretisation":
+        return self._problem.space

@@ -18,7 +18,7 @@ from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, Pending
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.growth import Growth, fastest_growth
 from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 _RATE_ERROR = 3.0  # tolerances: the relative error allowed in a growing mode's rate
@@ -68,11 +68,12 @@ class _Memory:
         state.update({_PREFIX + name: float(value) for name, value in vars(self).items()})
 
 
-class InstabilityGuard(Guard):
+class InstabilityGuard(FieldGuard):
     """Under error control, its memory is a part of the controller's state, and is saved with it."""
 
     def __init__(self, problem: FieldProblem) -> None:
-        self._problem, self._space, system = problem, problem.space, problem.system
+        super().__init__(problem)
+        system = problem.system
         self._alpha = problem.orders[-1]
         """Growth is measured as the eigenvalue σ of a mode of this order."""
         self._powers = np.array([field.alpha for field in system.fields]) / self._alpha

@@ -1,17 +1,18 @@
 """Warns of phases that are not the potential's, and of a field that leaves them far behind."""
 
 from tfch_fem.parallel import extremes, notify
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 _FAR = 0.25  # of the gap between the phases
 
 
-class PhaseGuard(Guard):
-    def __init__(self, space: Discretisation) -> None:
+class PhaseGuard(FieldGuard):
+    def __init__(self, problem: FieldProblem) -> None:
         """A field may stay as far out as it starts."""
-        self._space, self._limits = space, {}
+        super().__init__(problem)
+        space, self._limits = problem.space, {}
         for index, (scale, values) in enumerate(zip(space.scales, space.values(), strict=True)):
             if scale.has_phases:
                 (low, high), margin = extremes(space.comm, values), _FAR * scale.gap

@@ -10,16 +10,12 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.parallel import extremes
 from tfch_fem.schemes.choice import backward_euler
 from tfch_fem.solvers.attempts import ErrorControl
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 
-class RangeGuard(Guard):
+class RangeGuard(FieldGuard):
     """Keeps each field's `Scale` up to date."""
-
-    def __init__(self, space: Discretisation) -> None:
-        self._space = space
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         """A uniform field has no size for its errors to count against, so its change is sought."""

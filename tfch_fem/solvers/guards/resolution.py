@@ -6,19 +6,20 @@ from tfch_fem.errors import RunError
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import PendingStep
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 _INTERVAL = 16  # steps between two looks
 _ROUNDING = 1e-9  # of a field's usual curvature
 
 
-class ResolutionGuard(Guard):
+class ResolutionGuard(FieldGuard):
     """Where the energy's curvature is −c, an interface is about √(8κ/c) wide, as a quartic's is."""
 
-    def __init__(self, space: Discretisation) -> None:
-        self._space, self._has_warned = space, False
+    def __init__(self, problem: FieldProblem, mesh_is_fixed: bool) -> None:
+        super().__init__(problem)
+        self._may_warn = mesh_is_fixed
 
     def before_accept(self, integrator: Integrator, step: PendingStep) -> None:
         space = self._space
@@ -27,7 +28,7 @@ class ResolutionGuard(Guard):
             each.conserved and not kappa
             for each, kappa in zip(space.system.fields, kappas, strict=True)
         )
-        if not may_be_ill_posed and (self._has_warned or integrator.steps % _INTERVAL):
+        if not may_be_ill_posed and (not self._may_warn or integrator.steps % _INTERVAL):
             return
         assert space.landscape
         least = space.landscape.least_curvatures(
@@ -44,8 +45,8 @@ class ResolutionGuard(Guard):
                     f"kappa is 0, so the equation has no solution. Give {each.prefix}kappa"
                 )
             width, spacing = sqrt(8 * kappa / -curvature), space.integrals.spacing
-            if 0 < width < 2 * spacing and not self._has_warned:
-                self._has_warned = True
+            if 0 < width < 2 * spacing and self._may_warn:
+                self._may_warn = False
                 notify(
                     space.comm,
                     f"the cells are too coarse for {each.name} near t = {integrator.t:.6g}: an "

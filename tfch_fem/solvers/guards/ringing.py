@@ -9,17 +9,18 @@ import numpy as np
 
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import PendingStep
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 _NOTABLE = 0.05  # a root mean square, of the gap between the phases
 _FIRST, _INTERVAL = 2, 8  # steps before the first look, and between two
 
 
-class RingingGuard(Guard):
-    def __init__(self, space: Discretisation) -> None:
-        self._space, self._has_warned = space, False
+class RingingGuard(FieldGuard):
+    def __init__(self, problem: FieldProblem) -> None:
+        super().__init__(problem)
+        self._has_warned = False
 
     def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
         space, recent = self._space, step.attempt.scheme.recent

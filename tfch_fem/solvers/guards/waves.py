@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.solvers.attempts import Attempt
-from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 
-class WaveGuard(Guard):
-    def __init__(self, space: Discretisation) -> None:
-        self._space = space
-        self._carried = [i for i, field in enumerate(space.system.fields) if field.velocity]
+class WaveGuard(FieldGuard):
+    def __init__(self, problem: FieldProblem) -> None:
+        super().__init__(problem)
+        self._carried = [i for i, field in enumerate(problem.system.fields) if field.velocity]
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         if self._carried and attempt.form is None:

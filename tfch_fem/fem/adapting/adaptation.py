@@ -1,0 +1,136 @@
+"""What `FEMSolver` does besides when its mesh adapts: at the start, and for a new field."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import Expr, SpatialCoordinate
+from ufl.domain import extract_domains
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.adapting.first_mesh import first_mesh
+from tfch_fem.fem.adapting.formulas import equation_of, sampler_of
+from tfch_fem.fem.adapting.gathering import require_adaptable
+from tfch_fem.fem.adapting.guard import MeshGuard
+from tfch_fem.fem.adapting.meshes import Plan, kept_on_root, plan_of, shape_of
+from tfch_fem.fem.adapting.remesher import Remesher
+from tfch_fem.fem.domain.nodes import function_of, values_in
+from tfch_fem.fem.finite_elements import FiniteElements
+from tfch_fem.model.system import System
+from tfch_fem.remeshing.equation import Equation
+from tfch_fem.remeshing.fineness import Fineness, require_degree
+from tfch_fem.remeshing.mmg import require_mmg
+from tfch_fem.remeshing.needs import Needs
+from tfch_fem.remeshing.sampled import Sampling
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.integrator import Integrator
+
+
+def equation_on(mesh: fd.MeshGeometry, system: System) -> Equation:
+    """Or the reason why that mesh cannot adapt to it."""
+    require_adaptable(mesh)
+    require_mmg()
+    return equation_of(system, mesh.topological_dimension)
+
+
+def mesh_of_formulas(fields: Sequence[Any]) -> fd.MeshGeometry | None:
+    """The mesh whose coordinates they use, unless one of them holds a Function."""
+    formulas = [each for each in fields if isinstance(each, Expr)]
+    meshes = {mesh for each in formulas for mesh in extract_domains(each)}
+    return None if len(meshes) != 1 or any(map(extract_coefficients, formulas)) else meshes.pop()
+
+
+def on_a_fitted_mesh(
+    equation: Equation, fields: Sequence[Any], mesh: fd.MeshGeometry, tolerance: float, degree: int
+) -> list[fd.Function]:
+    """From formulas on `mesh`."""
+    require_degree("degree", degree)
+    sample = sampler_of(fields, equation.dimension, {})
+    fitted = first_mesh(equation, sample, shape_of(mesh), tolerance, degree, mesh.comm)
+    space = fd.FunctionSpace(fitted, "CG", degree)
+    return [function_of(space, values_in(space, _placed(each, fitted, {}))) for each in fields]
+
+
+def guard_for(
+    problem: FieldProblem,
+    integrator: Integrator,
+    equation: Equation,
+    tolerance: float,
+    initial: Array,
+    make: Callable[..., FiniteElements],
+) -> MeshGuard:
+    """A mesh that was not made for this tolerance is left at once."""
+    space = problem.space.fields[0].function_space()
+    mesh, degree = space.mesh(), space.ufl_element().degree()
+    if problem.space.confinement and degree > 1:
+        raise InputError(
+            "elements of degree 2 may pass the energy's bounds between their nodes, where a new "
+            "mesh would take its values: use degree 1, or leave out adapt"
+        )
+    plan = plan_of(mesh)
+    is_fitted = plan and (plan.fineness.tolerance, plan.fineness.degree) == (tolerance, degree)
+    if not (plan and is_fitted):
+        shape = shape_of(mesh)
+        extent = mesh.comm.bcast(shape and shape.extent)
+        plan = Plan(shape, Fineness(tolerance, degree, extent, extent))
+    guard = MeshGuard(remesher := Remesher(problem, equation, plan, make))
+    integrator.guards.append(guard)
+    if not is_fitted:
+        look = remesher.look(0.0, initial)
+        width = remesher.inspection.model_width([look], problem.space.scales)
+        guard.warn_of_thick_cells(look, width, "phi0's", "Give phi0 as UFL, or on a finer mesh")
+        design = remesher.design(look, look, [0.0], width)
+        plan = remesher.designer.plan(design, 0.0, may_keep=not design.is_far_smaller)
+        u = guard.go_to(integrator, plan, None).fields(initial)
+        integrator.edits.set_field(integrator, u.ravel(), remember=False)
+        guard.memory.remeshings = 0
+    guard.put_up_with_the_fields(0.0)
+    return guard
+
+
+def fitted_to(guard: MeshGuard, integrator: Integrator, equation: Equation, given: Any) -> Any:
+    """What `set_field` was given, on a mesh that has been made to show its formulas."""
+    remesher, elements = guard.remesher, guard.remesher.elements
+    fields = dict(given) if isinstance(given, Mapping) else {None: given}
+    own, mesh = list(elements.fields), remesher.nodes.space.mesh()
+    formulas = {name: each for name, each in fields.items() if isinstance(each, Expr)}
+    functions = [f for each in formulas.values() for f in extract_coefficients(each)]
+    if any(f.function_space().mesh() is not mesh for f in functions):
+        raise InputError(
+            "the field holds a Function of another mesh than the solver's present one. The mesh "
+            "adapts: use solver.phi's function space as it is now, or a formula"
+        )
+    if not any(extract_type(each, SpatialCoordinate) for each in formulas.values()):
+        return given
+    scales, fineness, fitted = elements.scales, remesher.fineness, remesher.nodes.plan.fitted
+    samples = []
+    for phases in zip(*((scale.low, scale.high) for scale in scales), strict=True):
+        terms: list[Any] = list(phases)
+        for name, formula in formulas.items():
+            terms[elements.index_of(name)] = formula
+        samples.append(sampler_of(terms, equation.dimension, dict(zip(own, phases, strict=True))))
+
+    def needs() -> Needs:
+        assert fitted
+        surveys = (Sampling(equation, sample, fitted) for sample in samples[: 1 + bool(functions)])
+        return Needs.joined([each.needs(scales, integrator.t, fineness) for each in surveys])
+
+    with guard.timed():
+        look, more = remesher.look(integrator.t, elements.values()), kept_on_root(mesh.comm, needs)
+        design = remesher.design(look, look, [integrator.t], fineness.width, more)
+        guard.go_to(integrator, remesher.designer.plan(design, integrator.t, may_keep=True), None)
+    new = dict(zip(own, remesher.elements.fields, strict=True))
+    placed = {
+        name: _placed(each, remesher.nodes.space.mesh(), new) for name, each in fields.items()
+    }
+    return placed if isinstance(given, Mapping) else placed[None]
+
+
+def _placed(field: Any, mesh: fd.MeshGeometry, functions: Mapping[Expr, Expr]) -> Any:
+    if not isinstance(field, Expr):
+        return field
+    axes = dict.fromkeys(extract_type(field, SpatialCoordinate), fd.SpatialCoordinate(mesh))
+    return ufl.replace(field, {**axes, **functions})

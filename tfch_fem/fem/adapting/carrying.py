@@ -1,0 +1,93 @@
+"""An integrator's whole state from one mesh to another, with every row's mass."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.adapting.move import Move
+from tfch_fem.fem.finite_elements import FiniteElements
+from tfch_fem.schemes.choice import backward_euler
+from tfch_fem.solvers.attempts import INSTANT, Attempt
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.state import State
+
+_SETTLING = 0.3  # of a step
+
+
+class Carrier:
+    """Fields are indexed [field, node], and all ranks make each call."""
+
+    def __init__(
+        self, old: FiniteElements, move: Move, make: Callable[[Array], FiniteElements]
+    ) -> None:
+        """`make` gives the new mesh's elements, from their first fields."""
+        self._old, self._move = old, move
+        self._first = self._inside(old.values())
+        self.new = new = make(self._first)
+        labels = np.broadcast_to(
+            old.components.spread(old.components.volumes * np.arange(old.components.count)),
+            old.shape[1],
+        )
+        means = new.components.masses(move.interpolated(labels)) / new.components.volumes
+        self._origins = np.rint(means).astype(np.int64)
+        """For each connected part of the new mesh, its number in the old one."""
+
+    def fields(self, u: Array) -> Array:
+        return self._with_masses_of(u, self._inside(u))
+
+    def carry(self, integrator: Integrator, problem: FieldProblem, attempt: Attempt | None) -> None:
+        """`attempt` is the step that is to be taken next, if that is known."""
+        old, new, state = self._old, self.new, integrator.state()
+        energy, drift = problem.energy, _drift(integrator, attempt)
+        u = self._with_masses_of(old.values(), self._first)
+        problem.take_space(new)
+        integrator.go_on_from(state.mapped(self._row) | _with_fields(u), new.halo)
+        if drift is not None and (own := _drift(integrator, attempt)) is not None:
+            # The stiffest modes would relax to this mesh's own profile at once, which error control
+            # would follow in tiny steps, and a memory would keep.
+            change = own.reshape(new.shape) - list(map(self._row, drift.reshape(old.shape)))
+            change = new.confinement.first_guess(u, change) if new.confinement else change
+            u = self._with_masses_of(old.values(), new.values() + change)
+            integrator.go_on_from(integrator.state() | _with_fields(u), new.halo)
+        for guard in integrator.guards:
+            guard.after_remeshing(problem.energy - energy)
+
+    def _row(self, values: Array) -> Array:
+        moved = self._move(values)
+        return moved + self.new.components.shift(moved, self._masses(values))
+
+    def _inside(self, u: Array) -> Array:
+        """Interpolation never passes a bound, but its correction may."""
+        near, change = (
+            np.array(list(map(part, u)))
+            for part in (self._move.interpolated, self._move.correction)
+        )
+        inside = self._old.confinement
+        return near + (inside.first_guess(near, change) if inside else change)
+
+    def _with_masses_of(self, old: Array, new: Array) -> Array:
+        return self.new.with_masses(new, np.array(list(map(self._masses, old))))
+
+    def _masses(self, values: Array) -> Array:
+        return self._old.components.masses(values)[self._origins]
+
+
+def _with_fields(u: Array) -> State:
+    return State({}, {"field": [u.ravel()]})
+
+
+def _drift(integrator: Integrator, attempt: Attempt | None) -> Array | None:
+    """The jump of a short implicit step, with the data as they have just been."""
+    if attempt is None or not integrator.steps:
+        return None
+    scheme, time = backward_euler(integrator.history.size), integrator.t * (1 - INSTANT / 10)
+    dt = _SETTLING * min(attempt.dt, integrator.dt)
+    probe = replace(attempt, scheme=scheme, dt=dt, stage_time=time, end_time=time, form=None)
+    with suppress(StepFailure):
+        return integrator.solve(probe).jump
+    return None

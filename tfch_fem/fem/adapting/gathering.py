@@ -1,0 +1,100 @@
+"""A Firedrake mesh's cells, markers, seams and curved edges, as arrays on rank 0."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.nodes import basis_at, own_cell_nodes, reference_nodes
+from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, global_numbers, own_cell_parts
+from tfch_fem.meshing.cells import SIMPLICES, Indices, Points
+from tfch_fem.meshing.data import Bulges, MeshData
+from tfch_fem.remeshing.simplices import corner_pairs, firsts_of, numbered_edges, opposite_facets
+
+
+@dataclass(frozen=True)
+class _Cells:
+    vertices: Indices
+    positions: Points
+    """Those of the corners and then of the edges' middles, indexed [cell, point, axis]."""
+    regions: dict[int, Indices]
+    """For each marker, whether each cell has it."""
+    boundaries: dict[int, Indices]
+    """The same for the facet opposite each corner of each cell."""
+
+
+def require_adaptable(mesh: fd.MeshGeometry) -> None:
+    cell, advice = mesh.ufl_cell(), "or leave out adapt"
+    if mesh.extruded or not cell.is_simplex:
+        kind = "an extruded mesh" if mesh.extruded else f"{cell.cellname} cells"
+        raise InputError(f"{kind} cannot adapt: use triangles or tetrahedra, {advice}")
+    if mesh.topological_dimension == 1:
+        raise InputError("a mesh of one dimension cannot adapt: leave out adapt")
+    if mesh.topological_dimension < mesh.geometric_dimension:
+        raise InputError("a surface cannot adapt: leave out adapt")
+    if (degree := mesh.coordinates.ufl_element().degree()) > 2:
+        raise InputError(f"coordinates of degree {degree} cannot adapt: use degree 2, {advice}")
+
+
+def gathered(mesh: fd.MeshGeometry) -> MeshData | None:
+    """All ranks call it."""
+    parts = mesh.comm.gather(_own_cells(mesh))
+    if mesh.comm.rank:
+        return None
+    vertices = np.concatenate([part.vertices for part in parts])
+    positions = np.concatenate([part.positions for part in parts])
+    dimension = positions.shape[2]
+    corners, middles = np.split(positions, [dimension + 1], axis=1)
+    places, extent = corners.reshape(-1, dimension), np.ptp(corners, axis=(0, 1)).max()
+    # A vertex on a periodic seam becomes a point for each of its images.
+    offsets = np.rint((places - places[firsts_of(vertices.ravel())]) / extent * 1e4).astype(
+        np.int64
+    )
+    keys = np.c_[vertices.ravel(), offsets]
+    _, firsts, numbers = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    data = MeshData(places[firsts], numbers.reshape(vertices.shape), SIMPLICES[dimension])
+    if offsets.any():
+        data.masters = firsts_of(vertices.ravel()[firsts])
+    data.regions = _members([part.regions for part in parts])
+    facets = opposite_facets(data.cells)
+    for marker, rows in _members([part.boundaries for part in parts]).items():
+        data.boundaries[marker] = np.unique(np.sort(facets[rows]), axis=0)
+    bulges = middles - corners[:, corner_pairs(dimension + 1)].mean(axis=2)
+    if (is_curved := np.abs(bulges).max(axis=2) > 1e-13 * np.abs(places).max()).any():
+        edges, of_cells = numbered_edges(data.cells)
+        curved, once = np.unique(of_cells[is_curved], return_index=True)
+        data.curved_edges = Bulges(edges[curved], bulges[is_curved][once])
+    data.boundary_names = getattr(mesh, "boundary_names", {})
+    data.region_names = getattr(mesh, "region_names", {})
+    return data
+
+
+def _own_cells(mesh: fd.MeshGeometry) -> _Cells:
+    space, geometry = fd.FunctionSpace(mesh, "CG", 1), mesh.coordinates.function_space()
+    corners, parts = reference_nodes(space), own_cell_parts(mesh)
+    points = np.r_[corners, corners[corner_pairs(len(corners))].mean(axis=1)]
+    coordinates = mesh.coordinates.dat.data_ro_with_halos[own_cell_nodes(geometry)]
+
+    def marked(label: str, entities: Any) -> dict[int, Indices]:
+        plex = mesh.topology_dm
+        own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+        return {
+            marker: np.isin(
+                entities, plex.getStratumIS(label, marker).indices if marker in own else []
+            )
+            for marker in sorted(set().union(*mesh.comm.allgather(own)))
+        }
+
+    return _Cells(
+        global_numbers(space)[own_cell_nodes(space)].astype(np.int64),
+        basis_at(geometry, points) @ coordinates,
+        marked(CELL_SETS_LABEL, parts[:, -1]),
+        marked(FACE_SETS_LABEL, parts[:, -1 - len(corners) : -1].ravel()),
+    )
+
+
+def _members(parts: list[dict[int, Indices]]) -> dict[int, Indices]:
+    found = {m: np.flatnonzero(np.concatenate([part[m] for part in parts])) for m in parts[0]}
+    return {marker: rows for marker, rows in found.items() if len(rows)}

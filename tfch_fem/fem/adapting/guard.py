@@ -1,0 +1,172 @@
+"""Takes a step again on a new mesh if it has outgrown the old one, and coarsens now and then."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from math import ceil, inf
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.fem.adapting.carrying import Carrier
+from tfch_fem.fem.adapting.meshes import Plan
+from tfch_fem.fem.adapting.remesher import Design, Remesher
+from tfch_fem.fem.adapting.retired import RetiredFields
+from tfch_fem.parallel import notify
+from tfch_fem.remeshing.inspection import FAULTS, Look, Report
+from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.integrator import Integrator
+
+_RETRIES = 5  # new meshes for one step
+_WORSE = 1.25  # than it has been on this mesh, for a fault that a new mesh might not mend
+_SPANS = "mean_span", "greatest_span"
+_FIRST_LOOK = 16  # steps on a mesh before a coarser one is thought of. Each wait is twice the last
+_CALMER = 0.7  # of the volume that was busy at the last such look
+_DATA_LOOKS = 128  # over the run, at least
+_AHEAD = 0, 1, 2, 4, 8  # steps, at which a new mesh is made to show the data
+_SQUEEZED, _MOST_SQUEEZED = 0.85, 1 / 3  # of the width that the energy gives an interface
+
+
+@dataclass
+class _Memory:
+    remeshings: int = 0
+    since: int = 0
+    """The step at which the mesh was made."""
+    looked: int = 0
+    """The step of the last look for a coarser one."""
+    busy_volume: float = 0.0
+    least: dict[str, float] = field(default_factory=dict)
+    """For the faults that are put up with, the least that they have been."""
+
+
+class MeshGuard(Guard):
+    def __init__(self, remesher: Remesher) -> None:
+        self.remesher, self.memory, self._retired = remesher, _Memory(), RetiredFields()
+        self.seconds = 0.0
+        """Spent on new meshes."""
+        self.script: list[tuple[float, Plan]] = []
+        """Meshes that are to be taken at given times, in place of any coarser ones."""
+        self.log: list[tuple[float, Plan]] | None = None
+        self._end, self._retries = inf, 0
+        self._has_warned = self._has_met_thick_cells = False
+
+    def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
+        self._end = control.end if control else inf
+        self._retired.require_unchanged(integrator.comm)
+
+    def lets_stand(self, integrator: Integrator, step: PendingStep) -> bool:
+        remesher, elements, attempt = self.remesher, self.remesher.elements, step.attempt
+        if self.script and self.script[0][0] < integrator.t + attempt.dt * (1 - 1e-9):
+            self.go_to(integrator, self.script.pop(0)[1], attempt)
+            return False
+        u = elements.values() + step.trial.jump.reshape(elements.shape)
+        later = remesher.look(attempt.end_time, u, elements.potentials_in(step.trial))
+        report, least = remesher.inspection.report(later, elements.scales), self.memory.least
+        roughness, worst_time = remesher.inspection.roughest_data(
+            elements.scales, self._times(integrator.t, attempt)
+        )
+        faults = report.faults | {"data": roughness}
+        broken = [
+            name for name, size in faults.items() if size > max(1, _WORSE * least.get(name, 0))
+        ]
+        if broken and self._retries == _RETRIES:
+            self._warn(integrator, broken[0])
+            least |= {name: faults[name] for name in broken}
+        elif broken or self._is_due(integrator.steps, report):
+            with self.timed():
+                design = self._design(integrator, attempt, later, report, worst_time, broken)
+                if broken or design.is_far_smaller:
+                    self._retries += 1
+                    self.go_to(integrator, remesher.designer.plan(design, integrator.t), attempt)
+                    return False
+            self.memory.looked, self.memory.busy_volume = integrator.steps, report.busy_volume
+        self.memory.least = {name: min(size, faults[name]) for name, size in least.items()}
+        self.memory.busy_volume, self._retries = max(self.memory.busy_volume, report.busy_volume), 0
+        return True
+
+    def go_to(self, integrator: Integrator, plan: Plan, attempt: Attempt | None) -> Carrier:
+        old = self.remesher.elements
+        carrier = self.remesher.go_to(integrator, plan, attempt)
+        self._retired.add(old.fields)
+        self.memory = _Memory(self.memory.remeshings + 1, integrator.steps, integrator.steps)
+        self.put_up_with_the_fields(integrator.t)
+        if self.log is not None:
+            self.log.append((integrator.t, plan))
+        return carrier
+
+    def put_up_with_the_fields(self, time: float) -> None:
+        """They may start steeper than any interface, which no mesh should be blamed for."""
+        remesher, elements = self.remesher, self.remesher.elements
+        report = remesher.inspection.report(remesher.look(time, elements.values()), elements.scales)
+        self.memory.least |= {name: report.faults[name] for name in _SPANS}
+
+    def after_edit(self, integrator: Integrator) -> None:
+        remesher, advice = self.remesher, "Give set_field a formula, which the mesh is fitted to"
+        look = remesher.look(integrator.t, remesher.elements.values())
+        self.warn_of_thick_cells(look, remesher.fineness.width, "the changed field's", advice)
+        self.put_up_with_the_fields(integrator.t)
+
+    def warn_of_thick_cells(self, look: Look, width: float, whose: str, advice: str) -> None:
+        remesher = self.remesher
+        thickest = remesher.inspection.thickest_cell(look.u, remesher.elements.scales)
+        if thickest > width and not self._has_met_thick_cells:
+            self._has_met_thick_cells = True
+            notify(
+                remesher.nodes.comm,
+                f"{whose} interfaces cross cells whose nodes are {thickest:.2g} apart, but are "
+                f"{width:.2g} wide. The mesh is refined, but cannot mend their shape. {advice}",
+            )
+
+    def numbers(self) -> dict[str, Any]:
+        return {"adapting": asdict(self.memory)}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self.memory = _Memory(**numbers.get("adapting", {}))
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        began = perf_counter()
+        yield
+        self.seconds += perf_counter() - began
+
+    def _times(self, start: float, attempt: Attempt) -> list[float]:
+        """Error control cannot see a pulse that falls between the nodes as well as the steps."""
+        count = ceil(_DATA_LOOKS * attempt.dt / self._end)
+        return [*np.linspace(start, attempt.end_time, count + 1)[1:-1], attempt.stage_time]
+
+    def _is_due(self, steps: int, report: Report) -> bool:
+        memory = self.memory
+        if self._retries or self.script:
+            return False
+        wait = max(memory.looked - memory.since, _FIRST_LOOK)
+        return steps >= memory.looked + wait or report.busy_volume < _CALMER * memory.busy_volume
+
+    def _design(
+        self,
+        integrator: Integrator,
+        attempt: Attempt,
+        later: Look,
+        report: Report,
+        worst_time: float,
+        broken: list[str],
+    ) -> Design:
+        remesher, elements = self.remesher, self.remesher.elements
+        now = remesher.look(integrator.t, elements.values())
+        width = remesher.inspection.model_width([now, later], elements.scales)
+        if report.width < _SQUEEZED * width:  # as a flow may make it
+            least = _MOST_SQUEEZED * width if "mean_span" in broken else remesher.fineness.width
+            width = min(max(report.width, least), width)
+        times = [min(attempt.stage_time + k * attempt.dt, self._end) for k in _AHEAD]
+        return remesher.design(now, later, [worst_time, *times], width)
+
+    def _warn(self, integrator: Integrator, fault: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            notify(
+                integrator.comm,
+                f"at t = {integrator.t:.6g} the mesh is still too coarse after {_RETRIES} new "
+                f"ones: {FAULTS[fault]}. Check the result with shorter steps, and with a lower "
+                "tolerance for the mesh",
+            )

@@ -1,0 +1,104 @@
+"""A fitted mesh as Firedrake has it, shared among the ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.errors import InputError, RunError
+from tfch_fem.fem.adapting.gathering import gathered, require_adaptable
+from tfch_fem.fem.domain.distribution import distribute, origin_of
+from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.size import MeshSize
+from tfch_fem.model.system import System
+from tfch_fem.parallel import Communicator, together
+from tfch_fem.remeshing.equation import Equation
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.remeshing.fitting import FittedMesh
+from tfch_fem.remeshing.inspection import Inspection
+from tfch_fem.remeshing.projection import Elements
+from tfch_fem.resources import memory_shortfall
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a mesh was made from, and what it was made for."""
+
+    fitted: FittedMesh | None
+    """On rank 0 alone."""
+    fineness: Fineness
+
+
+def kept_on_root(comm: Communicator, action: Callable[[], T]) -> T | None:
+    """As `on_root`, but the other ranks get None."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = action()
+    return result
+
+
+def mesh_from(plan: Plan, comm: Communicator) -> fd.MeshGeometry:
+    def data() -> MeshData:
+        assert plan.fitted
+        return plan.fitted.bent
+
+    mesh = distribute(data, comm)
+    mesh.tfch_plan = plan
+    return mesh
+
+
+def plan_of(mesh: fd.MeshGeometry) -> Plan | None:
+    """If `mesh_from` has made it, and it has not moved. All ranks call it."""
+    return getattr(mesh, "tfch_plan", None) if origin_of(mesh) else None
+
+
+def shape_of(mesh: fd.MeshGeometry) -> FittedMesh | None:
+    """Any mesh, on rank 0."""
+    require_adaptable(mesh)
+    if plan := plan_of(mesh):
+        return plan.fitted
+    data = gathered(mesh)
+    return kept_on_root(mesh.comm, lambda: data and FittedMesh.of(data))
+
+
+def require_room(
+    system: System, dimension: int, degree: int, vertices: float, comm: Communicator, time: float
+) -> None:
+    """For a new mesh beside the old one. All ranks call it."""
+    cell_type, cells = ("triangle", 2) if dimension == 2 else ("tetra", 6)
+    size = MeshSize(cell_type, cells * vertices, vertices)
+    needed = size.solver_bytes(degree, [field.alpha for field in system.fields])
+    if shortfall := memory_shortfall(comm, needed / comm.size):
+        raise (RunError if time else InputError)(
+            f"at t = {time:.6g} the mesh would have about {size.nodes(degree):,.0f} nodes, which "
+            f"need {shortfall}: raise the mesh's tolerance, or use more memory"
+        )
+
+
+class Nodes:
+    """Those of a function space on a fitted mesh. Rank 0 knows all their places and numbers."""
+
+    def __init__(self, subdivision: Subdivision, plan: Plan) -> None:
+        self.subdivision, self.space, self.plan = subdivision, subdivision.space, plan
+        self.comm, piece = self.space.comm, subdivision.piece({})
+        self._points = np.ascontiguousarray(piece.points[:, : piece.cells.shape[1] - 1])
+        self._cells, parts = piece.cells, self.comm.gather((self._points, piece.nodes))
+        self.elements: Elements | None = None
+        bands = None
+        with together(self.comm):
+            if plan.fitted:
+                self.elements = elements = Elements(plan.fitted, plan.fineness.degree)
+                sites = elements.take_numbers(*map(np.concatenate, zip(*parts, strict=True)))
+                ends = np.cumsum([len(points) for points, _ in parts])
+                bands = np.split(elements.is_in_band[sites], ends[:-1])
+        self._is_in_band = self.comm.scatter(bands)
+
+    def inspection(self, equation: Equation) -> Inspection:
+        own, fitted = (self._points, self._cells, self._is_in_band), self.plan.fitted
+        return Inspection(equation, self.plan.fineness, *own, fitted and fitted.bent, self.comm)

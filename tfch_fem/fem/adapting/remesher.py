@@ -1,0 +1,130 @@
+"""Gives a solver a new mesh. Only the places that need fine cells gather on rank 0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.adapting.carrying import Carrier
+from tfch_fem.fem.adapting.meshes import Nodes, Plan, kept_on_root, mesh_from, require_room
+from tfch_fem.fem.adapting.move import Move
+from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.fem.finite_elements import FiniteElements
+from tfch_fem.parallel import Communicator, notify
+from tfch_fem.remeshing.equation import Equation
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.remeshing.fitting import FittedMesh, Fitting
+from tfch_fem.remeshing.inspection import Look
+from tfch_fem.remeshing.needs import Needs
+from tfch_fem.solvers.attempts import Attempt
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.integrator import Integrator
+
+
+@dataclass(frozen=True)
+class Design:
+    fitting: Fitting | None
+    """On rank 0 alone."""
+    fineness: Fineness
+    is_far_smaller: bool
+
+
+class Designer:
+    """From needs to plans. All ranks make each call."""
+
+    def __init__(self, equation: Equation, comm: Communicator) -> None:
+        self._equation, self._comm, self.failures = equation, comm, 0
+
+    def design(self, start: Plan, needs: Needs | None, time: float) -> Design:
+        """Rank 0 has the `needs`, and `start` has the fineness that they are for."""
+        fineness, comm = start.fineness, self._comm
+        self._require_room(needs and needs.least_vertices(fineness), fineness, time)
+
+        def fit() -> Fitting:
+            assert start.fitted and needs
+            return Fitting(start.fitted, needs, fineness)
+
+        fitting = kept_on_root(comm, fit)
+        return Design(fitting, fineness, comm.bcast(fitting and fitting.is_far_smaller))
+
+    def plan(self, design: Design, time: float, may_keep: bool = False) -> Plan:
+        fitting = design.fitting
+        self._require_room(fitting and fitting.vertices, design.fineness, time)
+
+        def make() -> tuple[FittedMesh, str | None]:
+            assert fitting
+            return (kept, None) if may_keep and (kept := fitting.kept()) else fitting.fitted()
+
+        fitted, failure = kept_on_root(self._comm, make) or (None, None)
+        if failure := self._comm.bcast(failure):
+            if not self.failures:
+                notify(
+                    self._comm,
+                    f"Mmg failed at t = {time:.6g} ({failure}). Whenever it does, the mesh is kept, "
+                    "and its cells are halved where they are too large. That is as accurate, but "
+                    "takes more nodes",
+                )
+            self.failures += 1
+        return Plan(fitted, design.fineness)
+
+    def _require_room(self, vertices: float | None, fineness: Fineness, time: float) -> None:
+        equation, vertices = self._equation, self._comm.bcast(vertices)
+        require_room(
+            equation.system, equation.dimension, fineness.degree, vertices, self._comm, time
+        )
+
+
+class Remesher:
+    """All ranks make each call."""
+
+    def __init__(
+        self,
+        problem: FieldProblem,
+        equation: Equation,
+        plan: Plan,
+        make: Callable[..., FiniteElements],
+    ) -> None:
+        """`make` takes a function space, the first fields, and the `earlier` elements."""
+        self._problem, self._equation, self._make = problem, equation, make
+        self.designer = Designer(equation, problem.comm)
+        self.nodes = Nodes(self.elements.subdivision, plan)
+        self.inspection = self.nodes.inspection(equation)
+
+    @property
+    def elements(self) -> FiniteElements:
+        assert isinstance(self._problem.space, FiniteElements)
+        return self._problem.space
+
+    @property
+    def fineness(self) -> Fineness:
+        return self.nodes.plan.fineness
+
+    def look(self, time: float, u: Array, mu: Array | None = None) -> Look:
+        at_points = self.nodes.subdivision.at_points
+        return Look(time, at_points(u), None if mu is None else at_points(mu))
+
+    def design(
+        self,
+        now: Look,
+        later: Look,
+        times: Sequence[float],
+        width: float,
+        more: Needs | None = None,
+    ) -> Design:
+        """For the fields before and after a step, for the data at some times, and for any `more`."""
+        fineness = replace(self.fineness, width=width)
+        own = self.inspection.needs(now, later, self.elements.scales, times, fineness)
+        parts = self.nodes.comm.gather(own)
+        needs = parts and Needs.joined([*parts, more] if more else parts)
+        return self.designer.design(Plan(self.nodes.plan.fitted, fineness), needs, now.time)
+
+    def go_to(self, integrator: Integrator, plan: Plan, attempt: Attempt | None) -> Carrier:
+        old, mesh = self.elements, mesh_from(plan, self.nodes.comm)
+        space = fd.FunctionSpace(mesh, "CG", plan.fineness.degree)
+        nodes = Nodes(Subdivision(space), plan)
+        carrier = Carrier(old, Move(self.nodes, nodes), lambda u: self._make(space, u, earlier=old))
+        carrier.new.subdivision = nodes.subdivision
+        self.nodes, self.inspection = nodes, nodes.inspection(self._equation)
+        carrier.carry(integrator, self._problem, attempt)
+        return carrier

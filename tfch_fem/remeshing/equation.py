@@ -1,0 +1,168 @@
+"""What a model says of the mesh that it needs, at any points and before there is a mesh."""
+
+from collections.abc import Sequence
+from functools import partial
+from math import sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.errors import InputError
+from tfch_fem.formulas.calculus import Program, derivatives
+from tfch_fem.formulas.trees import Known, Number, Term, Variable, operands_first
+from tfch_fem.meshing.cells import Points
+from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.model.landscape import Landscape
+from tfch_fem.model.scales import Scale
+from tfch_fem.model.system import System, Wall
+from tfch_fem.parallel import SERIAL, Communicator
+
+_WIDEST = 1 / 4  # of the domain's extent
+_SAMPLES = 0.21, 0.68  # of a field's range, at which the data that depend on it are looked at
+
+
+class Leaves:
+    """Those of a model's trees. Its x and t stand for its present `points` and `time`."""
+
+    def __init__(self, dimension: int, count: int) -> None:
+        self.points, self.time = np.empty((0, dimension)), 0.0
+        self.x = [Known(partial(self._coordinates, axis)) for axis in range(dimension)]
+        self.t = Number(self)
+        self.u, self.mu = ([Variable() for _ in range(count)] for _ in range(2))
+
+    def __float__(self) -> float:
+        return float(self.time)
+
+    def _coordinates(self, axis: int) -> Points:
+        return self.points[:, axis]
+
+
+class Data:
+    """Those of some terms that vary in space, in the bulk or on one wall."""
+
+    def __init__(self, terms: Sequence[Term], leaves: Leaves, wall: Wall | None) -> None:
+        self.terms = [term for term in terms if _holds(term, leaves.x)]
+        self.wall, self._leaves, fields = wall, leaves, [*leaves.u, *leaves.mu]
+        self._program = Program(self.terms, fields)
+        self._samples = _SAMPLES if any(_holds(t, fields) for t in self.terms) else _SAMPLES[:1]
+
+    def inputs(self, time: float) -> list[float]:
+        """The time, if they depend on it, and their Constants."""
+        self._leaves.time = time
+        return [leaf.read() for leaf in self._program.leaves if isinstance(leaf, Number)]
+
+    def __call__(self, scales: Sequence[Scale], time: float, points: Points) -> Points:
+        self._leaves.points, self._leaves.time, rows = points, time, []
+        for share in self._samples:
+            u = [np.float64(scale.low + share * scale.gap) for scale in scales]
+            rows += self._program(*u, *(np.float64(share * s.curvature * s.gap) for s in scales))
+        return np.array(rows, dtype=float)
+
+
+class Equation:
+    """Fields are indexed [field, point]."""
+
+    def __init__(
+        self,
+        system: System,
+        leaves: Leaves,
+        density: Term,
+        wall_densities: Sequence[tuple[Wall, Term]],
+        terms: Sequence[tuple[Wall | None, Term]],
+    ) -> None:
+        """`terms` are all but the energy's, each with the wall that it is on."""
+        self.system, self._leaves, self.dimension = system, leaves, len(leaves.x)
+        self._landscape = Landscape(density, leaves.u, SERIAL)
+        densities: list[tuple[Wall | None, Term]] = [(None, density), *wall_densities]
+        terms = [*terms, *((w, g) for w, each in densities for g in derivatives(each, leaves.u))]
+        walls = dict.fromkeys(wall for wall, _ in terms)
+        groups = (Data([t for w, t in terms if w == wall], leaves, wall) for wall in walls)
+        self.data = [group for group in groups if group.terms]
+        self._kappa = np.zeros((len(leaves.u),) * 2)
+        for pair, entry in system.kappa.items():
+            self._kappa[pair] = mean_eigenvalue(entry)
+        if not self._kappa.any():
+            raise InputError(
+                "the mesh adapts to the width that kappa gives an interface, but every field's "
+                "kappa is 0: give one, or leave out adapt"
+            )
+        if "nodes" in system.columns:
+            raise InputError("the diagnostics would have two columns 'nodes': rename the flux's")
+        tensors = [k for (i, j), k in system.kappa.items() if i == j and np.ndim(k) and np.any(k)]
+        self._kappa *= min(
+            (np.linalg.eigvalsh(k)[0] / mean_eigenvalue(k) for k in tensors), default=1
+        )
+
+    def scales(self, points: Points, u: Points) -> list[Scale]:
+        """As a solver would find them from these initial values."""
+        if (potential := self.system.potential) and (phases := self.system.two_phases):
+            return [Scale(*potential.wells, phases.hump_curvature, 0.0, has_phases=True)]
+        self._leaves.points, self._leaves.time, landscape = points, 0.0, self._landscape
+        is_fixed = self.system.density.uses <= {"u"} and landscape.is_uniform
+        return landscape.scales(self.system.fields, u, is_fixed)
+
+    def hessians(self, points: Points, time: float, u: Points) -> Points:
+        """The energy's second derivatives, indexed [field, field, point]."""
+        self._leaves.points, self._leaves.time = points, time
+        *entries, _ = np.broadcast_arrays(*self._landscape.hessians(*u), u[0])
+        return np.array(entries, dtype=float).reshape(len(u), len(u), len(points))
+
+    def is_unstable(self, hessians: Points, width: float) -> NDArray[np.bool_]:
+        """Whether interfaces thinner than `width` can form, by the pivots of H + 8κ/width².
+
+        Where the energy's curvature is −c, an interface is about √(8κ/c) wide, as a quartic's is.
+        """
+        stiffness = np.diag(self._kappa)
+        order = np.argsort(stiffness > 0, kind="stable")
+        rest = (hessians + 8 / width**2 * self._kappa[..., None])[np.ix_(order, order)]
+        found = np.zeros(rest.shape[2], dtype=bool)
+        for field in order:
+            pivot, column = rest[0, 0], rest[1:, 0]
+            found |= (pivot < 0) & (stiffness[field] > 0)
+            with np.errstate(all="ignore"):
+                rest = rest[1:, 1:] - column[:, None] * (
+                    column / np.where(pivot > 0, pivot, np.inf)
+                )
+        return found
+
+    def width(
+        self,
+        points: Points,
+        time: float,
+        u: Points,
+        scales: Sequence[Scale],
+        extent: float,
+        comm: Communicator,
+    ) -> float:
+        """That of the thinnest interface that these fields have, or that one of them can form."""
+        widest = _WIDEST * extent
+        if self.system.two_phases:
+            return min(self.system.two_phases.interface_width, widest)
+        totals = np.sum(comm.allgather(np.r_[u.sum(axis=1), len(points)]), axis=0)
+        means, some = totals[:-1] / totals[-1], points[:: 1 + len(points) // 64]
+        hessians = [self.hessians(points, time, u)]
+        for field, scale in enumerate(scales):
+            values = np.repeat(np.linspace(scale.low, scale.high, 33), len(some))
+            line = np.repeat(means[:, None], len(values), axis=1)
+            line[field] = values
+            hessians.append(own := np.zeros((len(u), *line.shape)))
+            own[field, field] = self.hessians(np.tile(some, (33, 1)), time, line)[field, field]
+        if (width := min(comm.allgather(self._thinnest(np.dstack(hessians), widest)))) < widest:
+            return width
+        # With no interfaces, the thinnest thing is a boundary layer.
+        pairs = zip(np.diag(self._kappa), scales, strict=True)
+        return min([widest, *(sqrt(8 * k / s.curvature) for k, s in pairs if k and s.curvature)])
+
+    def _thinnest(self, hessians: Points, widest: float) -> float:
+        hessians = hessians[..., self.is_unstable(hessians, widest)]
+        low, high = 1e-9 * widest, widest
+        while hessians.size and high > 1.01 * low:
+            if (found := self.is_unstable(hessians, middle := sqrt(low * high))).any():
+                hessians, high = hessians[..., found], middle
+            else:
+                low = middle
+        return high
+
+
+def _holds(term: Term, leaves: Sequence[Term]) -> bool:
+    return not set(map(id, leaves)).isdisjoint(map(id, operands_first([term])))

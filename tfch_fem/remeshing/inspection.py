@@ -1,0 +1,201 @@
+"""Whether a mesh still shows its fields, and what a new one would need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tfch_fem.meshing.cells import Indices, Points
+from tfch_fem.meshing.data import MeshData
+from tfch_fem.model.scales import Scale
+from tfch_fem.parallel import Communicator, extremes
+from tfch_fem.remeshing.data import watches, with_held_walls
+from tfch_fem.remeshing.equation import Equation
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.remeshing.needs import (
+    FRONT,
+    STEEP,
+    Needs,
+    Places,
+    fronts_near,
+    level_of,
+    may_separate,
+    over_ranges,
+    phases_of,
+    sizes_for,
+)
+from tfch_fem.remeshing.probes import Probes, probes_in_chunks
+from tfch_fem.remeshing.simplices import lengths_of
+from tfch_fem.remeshing.survey import Survey
+
+_TANH = 24 / 35  # the mean square of an interface's slope over its steepest, weighted by energy
+_MEAN_SPAN, _GREATEST_SPAN = 1.2, 3.0  # times the spacing that was asked for
+_ROUGH, _ROUGH_DATA = 6.0, 8.0  # times the roughness that was asked for
+_THINNER = 0.8  # of the width that the mesh is for
+_FAR = 0.3  # of the gap between the phases: a change after which an interface is a new one
+FAULTS = {
+    "instability": "the fields are unstable outside its fine band",
+    "thinning": "the energy allows thinner interfaces than it is made for",
+    "steepness": "an interface is outside its fine band",
+    "bends": "a field or its potential bends too sharply between the interfaces",
+    "greatest_span": "a field changes too much across one cell",
+    "mean_span": "the interfaces are too steep for their cells",
+    "data": "a term of the equation varies within its cells",
+}
+
+
+@dataclass(frozen=True)
+class Look:
+    """Values at the inspection's points, indexed [field, point]."""
+
+    time: float
+    u: Points
+    mu: Points | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    faults: dict[str, float]
+    """Each thing that can outgrow a mesh, over the most that it may be."""
+    busy_volume: float
+    """That of the interfaces and of the unstable places."""
+    width: float
+    """The mean one of the thinnest field's interfaces, as their slopes show it."""
+
+
+class Inspection:
+    """Of this rank's cells between the nodes. All ranks make each call."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        fineness: Fineness,
+        points: Points,
+        cells: Indices,
+        is_in_band: NDArray[np.bool_],
+        whole: MeshData | None,
+        comm: Communicator,
+    ) -> None:
+        self._equation, self._fineness, self._whole, self._comm = equation, fineness, whole, comm
+        self._survey = survey = Survey(points, cells)
+        self._is_outside = ~is_in_band[cells].all(axis=1)
+        is_long = survey.lengths > 2 * fineness.finest / fineness.degree
+        self._is_free = is_long & ~is_in_band[survey.edges].any(axis=1)
+        self._watches = watches(equation, points, cells, whole, fineness, comm)
+        self._potentials = [i for i, each in enumerate(equation.system.fields) if each.conserved]
+
+    def report(self, look: Look, scales: Sequence[Scale]) -> Report:
+        survey, fineness, equation = self._survey, self._fineness, self._equation
+        hessians = equation.hessians(survey.points, look.time, look.u)
+        is_busy = survey.ends(equation.is_unstable(hessians, fineness.widest))[1]
+        faults = {"instability": 2.0 * (is_busy & self._is_outside).any(), "thinning": 0.0}
+        if not equation.system.two_phases:
+            faults["thinning"] = (
+                2.0 * equation.is_unstable(hessians, _THINNER * fineness.width).any()
+            )
+        steepest, longest, sums = 0.0, 0.0, []
+        for phase in phases_of(look.u, scales):
+            slopes, (low, high) = self._slopes(phase) * fineness.width, survey.ends(phase)
+            steepest = slopes.max(where=self._is_outside, initial=steepest)
+            is_busy |= (is_steep := slopes > STEEP)
+            spans, slopes = (high - low)[is_steep], slopes[is_steep]
+            energies, longest = survey.volumes[is_steep] * slopes**2, spans.max(initial=longest)
+            sums.append([energies.sum(), energies @ spans**2, energies @ slopes**2])
+        bends = self._bends(look, scales).max(where=self._is_free, initial=0.0)
+        faults |= {
+            "steepness": steepest / STEEP,
+            "bends": bends / (_ROUGH * fineness.roughness),
+            "greatest_span": longest / (_GREATEST_SPAN * fineness.spacing),
+        }
+        own = list(map(float, faults.values())), np.array(sums), float(survey.volumes @ is_busy)
+        sizes, totals, volumes = zip(*self._comm.allgather(own), strict=True)
+        faults = dict(zip(faults, np.max(sizes, axis=0).tolist(), strict=True))
+        energies, *squares = sum(totals).T
+        span, slope = np.sqrt(np.max(squares / np.maximum(_TANH * energies, 1e-300), axis=1))
+        faults["mean_span"] = float(span) / (_MEAN_SPAN * fineness.spacing)
+        return Report(faults, sum(volumes), fineness.width / max(float(slope), 1e-9))
+
+    def roughest_data(self, scales: Sequence[Scale], times: Sequence[float]) -> tuple[float, float]:
+        """Their fault, as a report has the others, and the time at which it is greatest."""
+        found = [(watch.roughness(scales, time), time) for watch in self._watches for time in times]
+        roughness, time = max(found, default=(0.0, times[-1]))
+        return roughness / (_ROUGH_DATA * self._fineness.roughness), time
+
+    def thickest_cell(self, u: Points, scales: Sequence[Scale]) -> float:
+        """Of those across which a field goes far towards its other phase."""
+        thickest = 0.0
+        for phase in phases_of(u, scales):
+            (low, high), slopes = self._survey.ends(phase), self._slopes(phase)
+            is_crossed = high - low > _FAR
+            thickest = ((high - low)[is_crossed] / slopes[is_crossed]).max(initial=thickest)
+        return max(self._comm.allgather(float(thickest)))
+
+    def model_width(self, looks: Sequence[Look], scales: Sequence[Scale]) -> float:
+        points, extent, width = self._survey.points, self._fineness.extent, self._equation.width
+        return min(width(points, each.time, each.u, scales, extent, self._comm) for each in looks)
+
+    def needs(
+        self,
+        now: Look,
+        later: Look,
+        scales: Sequence[Scale],
+        times: Sequence[float],
+        fineness: Fineness,
+    ) -> Needs:
+        """This rank's, for the fields before and after a step and for the data at some times."""
+        survey, width = self._survey, fineness.width
+        fronts, is_active = [], np.zeros(len(survey.cells), dtype=bool)
+        for old, new in zip(phases_of(now.u, scales), phases_of(later.u, scales), strict=True):
+            rise = level_of(new, width) - level_of(old, width)
+            has_left = np.abs(new - old) > _FAR
+            both = self._fronts(old, rise, width, True), self._fronts(new, rise, width, has_left)
+            fronts.append(Places.joined(both))
+            is_active |= np.maximum(self._slopes(old), self._slopes(new)) * width > STEEP
+        for look in (now, later):
+            is_unstable = may_separate(
+                self._equation, survey.points, look.time, look.u, scales, fineness
+            )
+            is_active |= survey.ends(is_unstable)[1]
+        chunks = probes_in_chunks(survey.points, survey.cells[is_active], width / 2)
+        active = Places.joined([Places.bare(each.points, width) for each in chunks])
+        bends = np.maximum(self._bends(now, scales), self._bends(later, scales))
+        sizes, least = (
+            sizes_for(bends, survey.lengths, fineness),
+            np.full(len(survey.points), np.inf),
+        )
+        for end in survey.edges.T:
+            np.minimum.at(least, end, sizes)
+        bent = Places(survey.points, least[:, None])[least < fineness.coarsest]
+        own = watches(
+            self._equation, survey.points, survey.cells, self._whole, fineness, self._comm
+        )
+        data = [places for watch in own for places in watch.places(scales, times)]
+        needs = Needs(fronts, active, bent, Places.joined([bent[:0], *data]))
+        return with_held_walls(needs, self._equation, self._whole, width) if self._whole else needs
+
+    def _slopes(self, phase: Points) -> Points:
+        return lengths_of(self._survey.gradients(phase))
+
+    def _fronts(
+        self, phase: Points, rise: Points, width: float, is_wanted: NDArray[np.bool_] | bool
+    ) -> Places:
+        survey, level = self._survey, level_of(phase, width)
+        (low, high), slopes = survey.ends(phase), self._slopes(phase) * width
+        is_front = (low <= 0) & (high > 0) & (slopes > FRONT)
+        is_front &= survey.ends(np.broadcast_to(is_wanted, len(phase)))[1]
+        probes = Probes(survey.points, survey.cells[is_front], width / 3)
+        values = level, survey.at_points(survey.gradients(level)), rise
+        return fronts_near(probes.points, *map(probes.interpolated, values), width)
+
+    def _bends(self, look: Look, scales: Sequence[Scale]) -> Points:
+        """For each edge, the greatest of any field or potential, as a share of its range."""
+        rows = list(over_ranges(look.u, [extremes(self._comm, row) for row in look.u], scales))
+        for field in self._potentials if look.mu is not None else ():
+            assert look.mu is not None
+            scale, fineness, row = scales[field], self._fineness, look.mu[field]
+            # That of a drop as large as the domain, if there are interfaces.
+            least = scale.curvature * np.ptp(extremes(self._comm, look.u[field])) / 12
+            least = max(least * fineness.width / fineness.extent, scale.curvature * scale.floor)
+            rows.append(row / (max(np.ptp(extremes(self._comm, row)), least) or np.inf))
+        return np.max([self._survey.bends(row) for row in rows], axis=0)
