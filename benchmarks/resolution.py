@@ -1,4 +1,4 @@
-"""The error in an interface's energy, against the nodes' spacing. case/resolution.py holds it.
+"""The error in an interface's energy, against the nodes' spacing. meshing/resolution.py holds it.
 
 Half a drop, whose interface has every direction, comes to rest with the same mass on each mesh.
 """

@@ -90,7 +90,7 @@ def _install_requirements(prefix: Path) -> None:
     try:
         listed = metadata.requires("tfch-fem") or []
         wanted = [line for line in listed if not re.search(r"extra == .(dev|firedrake)", line)]
-        wanted = [re.sub(r"(;| and) *extra == .(mesh|images).", "", line) for line in wanted]
+        wanted = [re.sub(r"(;| and) *extra == .(mesh|adapt|images).", "", line) for line in wanted]
     except metadata.PackageNotFoundError:
         wanted = [str(_PACKAGE.parent / "setup.cfg")]
     script = _PACKAGE / "toolchain" / "dependencies.py"

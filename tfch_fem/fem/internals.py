@@ -58,7 +58,7 @@ def own_cell_count(mesh: fd.MeshGeometry) -> int:
 
 
 def own_cell_parts(mesh: fd.MeshGeometry) -> Indices:
-    """A row of DMPlex's points for each own cell: its vertices first, then facets and itself last."""
+    """A row of DMPlex's points for each own cell: its vertices first, its facets, and itself."""
     return mesh.cell_closure[: own_cell_count(mesh)]
 
 

@@ -50,7 +50,9 @@ class Bending:
     @cached_property
     def _offsets(self) -> Points:
         """Those of the middles of the shape's edges, indexed [cell, edge, axis]."""
-        assert self.shape and (bulges := self.shape.curved_edges)
+        assert self.shape
+        bulges = self.shape.curved_edges
+        assert bulges
         edges, of_cells = numbered_edges(self.shape.cells)
         numbers = identities(np.r_[edges, bulges.corners])
         offsets = np.zeros((numbers.max() + 1, self.shape.points.shape[1]))

@@ -8,7 +8,10 @@ from tfch_fem.meshing.resolution import spacing_for
 
 TOLERANCES = 1e-5, 0.05
 DEFAULT_TOLERANCE = 0.01
-_SHARE = 0.8  # of the tolerance; the rest is left to the cells' length along an interface
+# Of the tolerance, for each degree. The error of quadratic cells varies as an interface crosses
+# them, and would pin it.
+_SHARES = {1: 1.0, 2: 0.1}
+_SLANT = 1.15  # Mmg's edges over a lattice's, for one error. Few of them run straight across
 _CELLS_ACROSS = 12  # the domain, at least
 
 
@@ -25,7 +28,8 @@ class Fineness:
     @cached_property
     def spacing(self) -> float:
         """That of the nodes across an interface, in its widths."""
-        return spacing_for("simplex", self.degree, _SHARE * self.tolerance)
+        error = _SHARES[self.degree] * self.tolerance
+        return _SLANT * spacing_for("simplex", self.degree, error)
 
     @property
     def finest(self) -> float:

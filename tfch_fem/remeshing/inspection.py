@@ -60,6 +60,8 @@ class Report:
     """Each thing that can outgrow a mesh, over the most that it may be."""
     busy_volume: float
     """That of the interfaces and of the unstable places."""
+    has_only_interfaces: bool
+    """Whether there are some, and next to nothing else is unstable."""
     width: float
     """The mean one of the thinnest field's interfaces, as their slopes show it."""
 
@@ -88,17 +90,17 @@ class Inspection:
     def report(self, look: Look, scales: Sequence[Scale]) -> Report:
         survey, fineness, equation = self._survey, self._fineness, self._equation
         hessians = equation.hessians(survey.points, look.time, look.u)
-        is_busy = survey.ends(equation.is_unstable(hessians, fineness.widest))[1]
+        is_busy = survey.touching(equation.is_unstable(hessians, fineness.widest))
         faults = {"instability": 2.0 * (is_busy & self._is_outside).any(), "thinning": 0.0}
         if not equation.system.two_phases:
             faults["thinning"] = (
                 2.0 * equation.is_unstable(hessians, _THINNER * fineness.width).any()
             )
-        steepest, longest, sums = 0.0, 0.0, []
+        steepest, longest, sums, is_interface = 0.0, 0.0, [], np.zeros_like(is_busy)
         for phase in phases_of(look.u, scales):
             slopes, (low, high) = self._slopes(phase) * fineness.width, survey.ends(phase)
             steepest = slopes.max(where=self._is_outside, initial=steepest)
-            is_busy |= (is_steep := slopes > STEEP)
+            is_interface |= (is_steep := slopes > STEEP)
             spans, slopes = (high - low)[is_steep], slopes[is_steep]
             energies, longest = survey.volumes[is_steep] * slopes**2, spans.max(initial=longest)
             sums.append([energies.sum(), energies @ spans**2, energies @ slopes**2])
@@ -108,13 +110,16 @@ class Inspection:
             "bends": bends / (_ROUGH * fineness.roughness),
             "greatest_span": longest / (_GREATEST_SPAN * fineness.spacing),
         }
-        own = list(map(float, faults.values())), np.array(sums), float(survey.volumes @ is_busy)
+        parts = [survey.volumes @ is_interface, survey.volumes @ (is_busy & ~is_interface)]
+        own = list(map(float, faults.values())), np.array(sums), np.array(parts)
         sizes, totals, volumes = zip(*self._comm.allgather(own), strict=True)
         faults = dict(zip(faults, np.max(sizes, axis=0).tolist(), strict=True))
-        energies, *squares = sum(totals).T
+        energies, *squares = np.sum(totals, axis=0).T
         span, slope = np.sqrt(np.max(squares / np.maximum(_TANH * energies, 1e-300), axis=1))
         faults["mean_span"] = float(span) / (_MEAN_SPAN * fineness.spacing)
-        return Report(faults, sum(volumes), fineness.width / max(float(slope), 1e-9))
+        interfaces, others = np.sum(volumes, axis=0).tolist()
+        width = fineness.width / max(float(slope), 1e-9)
+        return Report(faults, interfaces + others, others < 0.02 * interfaces, width)
 
     def roughest_data(self, scales: Sequence[Scale], times: Sequence[float]) -> tuple[float, float]:
         """Their fault, as a report has the others, and the time at which it is greatest."""
@@ -156,7 +161,7 @@ class Inspection:
             is_unstable = may_separate(
                 self._equation, survey.points, look.time, look.u, scales, fineness
             )
-            is_active |= survey.ends(is_unstable)[1]
+            is_active |= survey.touching(is_unstable)
         chunks = probes_in_chunks(survey.points, survey.cells[is_active], width / 2)
         active = Places.joined([Places.bare(each.points, width) for each in chunks])
         bends = np.maximum(self._bends(now, scales), self._bends(later, scales))
@@ -183,10 +188,11 @@ class Inspection:
         survey, level = self._survey, level_of(phase, width)
         (low, high), slopes = survey.ends(phase), self._slopes(phase) * width
         is_front = (low <= 0) & (high > 0) & (slopes > FRONT)
-        is_front &= survey.ends(np.broadcast_to(is_wanted, len(phase)))[1]
+        is_front &= survey.touching(np.broadcast_to(is_wanted, len(phase)))
         probes = Probes(survey.points, survey.cells[is_front], width / 3)
-        values = level, survey.at_points(survey.gradients(level)), rise
-        return fronts_near(probes.points, *map(probes.interpolated, values), width)
+        gradients = survey.at_points(survey.gradients(level))
+        level, gradients, rise = map(probes.interpolated, (level, gradients, rise))
+        return fronts_near(probes.points, level, gradients, rise, width)
 
     def _bends(self, look: Look, scales: Sequence[Scale]) -> Points:
         """For each edge, the greatest of any field or potential, as a share of its range."""

@@ -18,11 +18,11 @@ from tfch_fem.remeshing.probes import thinned
 from tfch_fem.remeshing.simplices import lengths_of, unit
 
 # These are in interface widths, for two and for three dimensions.
-_BAND = {2: 2.5, 3: 2.0}  # to either side
-_AHEAD = {2: 10.0, 3: 3.0}  # of the fastest interface
+_BAND = {2: 2.0, 3: 1.75}  # to either side
+_AHEAD = {2: 6.0, 3: 3.0}  # of the fastest interface
 _STEPS_AHEAD = 2, 150
 _LONGEST = 12  # times a cell's thickness
-_SAG = 0.04  # of a cell's thickness, by which an interface may bend away from its long side
+_SAG = 0.06  # of a cell's thickness, by which an interface may bend away from its long side
 _CROSSING = 2.0  # weighs the other directions that interfaces have nearby
 _MOST_TURN = 0.5  # radians, that an interface is expected to make
 

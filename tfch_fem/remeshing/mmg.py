@@ -62,12 +62,12 @@ def by_mmg(
     cells[is_mirrored, :2] = cells[is_mirrored, 1::-1]
     ridges, corners = creases(points, mesh.facets, patches)
     given = cells, mesh.cell_labels, mesh.facets, mesh.facet_labels, frozen_facets
-    cells, cell_labels, facets, facet_labels, frozen = map(_whole, given)
+    corner_lists, cell_labels, facets, facet_labels, frozen = map(_whole, given)
     if dimension == 2:
         mmg = mmgpy.MmgMesh2D()
         mmg.set_mesh_size(vertices=len(points), triangles=len(cells), edges=len(facets))
         mmg.set_vertices(np.ascontiguousarray(points))
-        mmg.set_triangles(cells, cell_labels)
+        mmg.set_triangles(corner_lists, cell_labels)
         mmg.set_edges(facets, facet_labels)
         mmg.set_required_edges(frozen)
         mmg.set_required_triangles(_whole(frozen_cells))
@@ -78,7 +78,7 @@ def by_mmg(
             vertices=len(points), tetrahedra=len(cells), triangles=len(facets), edges=len(ridges)
         )
         mmg.set_vertices(np.ascontiguousarray(points))
-        mmg.set_tetrahedra(cells, cell_labels)
+        mmg.set_tetrahedra(corner_lists, cell_labels)
         mmg.set_triangles(facets, facet_labels)
         mmg.set_edges(_whole(ridges))
         mmg.set_ridge_edges(_whole(np.arange(len(ridges))))

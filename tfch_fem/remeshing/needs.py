@@ -116,7 +116,7 @@ def fronts_near(
     """From the level at some points, its gradient, and its rise in a step."""
     normals, steepest = unit(slopes), np.maximum(lengths_of(slopes), FRONT)
     points = points - (level / steepest).clip(-width, width)[:, None] * normals
-    fronts = Places(points, np.c_[normals, -rise / steepest])[slopes.any(axis=1)]
+    fronts = Places(points, np.c_[normals, -rise / steepest])[lengths_of(slopes) > 0]
     return fronts[thinned(fronts.points, width / 2)]
 
 

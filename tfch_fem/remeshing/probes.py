@@ -49,7 +49,7 @@ def longest_edges(points: Points, cells: Indices) -> Points:
 
 
 def around(sample: Sampler, points: Points, step: float) -> tuple[Points, Points, Points]:
-    """The values there, and a `step` ahead and behind, which are indexed [function, axis, point]."""
+    """The values there, and a `step` ahead and behind, indexed [function, axis, point]."""
     steps = step * np.eye(dimension := points.shape[1])
     moves = np.r_[np.zeros((1, dimension)), steps, -steps]
     values = sample((moves[:, None] + points).reshape(-1, dimension))

@@ -59,7 +59,7 @@ def _cut_and_remeshed(
     numbers = identities(facets)
     firsts, is_outer = firsts_of(numbers), np.bincount(numbers)[numbers] == 1
     labels = np.repeat(cell_labels, corners)
-    is_marked = markings.has_marker.any(axis=1)[markings.numbers[closed]]
+    is_marked = markings.has_marker.sum(axis=1)[markings.numbers[closed]] > 0
     walls = np.unique(firsts[is_outer | is_marked | (labels != labels[firsts])])
     is_frozen = (is_outer & (np.bincount(closed)[closed] == 2))[walls]
     facet_labels = markings.numbers[closed[walls]]

@@ -37,7 +37,7 @@ def neighbours_of(cells: Indices) -> Indices:
 
 
 def slopes_of(corners: Points) -> tuple[Points, Points]:
-    """The gradients of the barycentric weights, indexed [cell, corner, axis], and signed volumes."""
+    """The gradients of the barycentric weights, as [cell, corner, axis], and signed volumes."""
     edges = corners[:, 1:] - corners[:, :1]
     if edges.shape[1] == 2:
         cofactors, factorial = edges[:, ::-1, ::-1] * [[1, -1], [-1, 1]], 2

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from tfch_fem.meshing.cells import Indices, Points
@@ -28,6 +29,10 @@ class Survey:
         """Each cell's least and greatest value."""
         at_corners = values[self._columns]
         return at_corners.min(axis=0), at_corners.max(axis=0)
+
+    def touching(self, is_chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """For each cell, whether any of its corners is chosen."""
+        return np.logical_or.reduce(is_chosen[self._columns])
 
     def at_points(self, of_cells: Points) -> Points:
         """The mean over the cells round each point."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.meshing.cells import Indices, Points
 from tfch_fem.remeshing.simplices import numbered_edges, unit
@@ -48,7 +49,7 @@ def creases(points: Points, facets: Indices, patches: Indices) -> tuple[Indices,
     return ridges, np.flatnonzero(_is_crease(facets, directions, patches))
 
 
-def _is_crease(sides: Indices, directions: Points, patches: Indices) -> Points:
+def _is_crease(sides: Indices, directions: Points, patches: Indices) -> NDArray[np.bool_]:
     """`sides` has a row for each simplex. One is smooth if two alike simplices share it."""
     order = np.argsort(sides.ravel(), kind="stable")
     counts = np.bincount(sides.ravel())

@@ -127,6 +127,8 @@ class Discretisation(ABC):
     """The number of spare entries that a row of the history needs after this rank's own."""
     forcing: Forcing | None = None
     symmetry: Symmetry = None
+    seeds_every_mode = False
+    """Whether its own errors disturb the pattern more than a loose solve would."""
 
     def __init__(
         self, system: System, comm: Communicator, initial: Array, landscape: Landscape | None

@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import basis_at, own_cell_nodes, reference_nodes
@@ -13,15 +14,17 @@ from tfch_fem.meshing.cells import SIMPLICES, Indices, Points
 from tfch_fem.meshing.data import Bulges, MeshData
 from tfch_fem.remeshing.simplices import corner_pairs, firsts_of, numbered_edges, opposite_facets
 
+_Marked = dict[int, NDArray[np.bool_]]
+
 
 @dataclass(frozen=True)
 class _Cells:
     vertices: Indices
     positions: Points
     """Those of the corners and then of the edges' middles, indexed [cell, point, axis]."""
-    regions: dict[int, Indices]
+    regions: _Marked
     """For each marker, whether each cell has it."""
-    boundaries: dict[int, Indices]
+    boundaries: _Marked
     """The same for the facet opposite each corner of each cell."""
 
 
@@ -77,7 +80,7 @@ def _own_cells(mesh: fd.MeshGeometry) -> _Cells:
     points = np.r_[corners, corners[corner_pairs(len(corners))].mean(axis=1)]
     coordinates = mesh.coordinates.dat.data_ro_with_halos[own_cell_nodes(geometry)]
 
-    def marked(label: str, entities: Any) -> dict[int, Indices]:
+    def marked(label: str, entities: Any) -> _Marked:
         plex = mesh.topology_dm
         own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
         return {
@@ -95,6 +98,6 @@ def _own_cells(mesh: fd.MeshGeometry) -> _Cells:
     )
 
 
-def _members(parts: list[dict[int, Indices]]) -> dict[int, Indices]:
+def _members(parts: list[_Marked]) -> dict[int, Indices]:
     found = {m: np.flatnonzero(np.concatenate([part[m] for part in parts])) for m in parts[0]}
     return {marker: rows for marker, rows in found.items() if len(rows)}

@@ -22,7 +22,7 @@ from tfch_fem.solvers.integrator import Integrator
 _RETRIES = 5  # new meshes for one step
 _WORSE = 1.25  # than it has been on this mesh, for a fault that a new mesh might not mend
 _SPANS = "mean_span", "greatest_span"
-_FIRST_LOOK = 16  # steps on a mesh before a coarser one is thought of. Each wait is twice the last
+_FIRST_LOOK = 64  # steps on a mesh before a coarser one is thought of. Each wait is twice the last
 _CALMER = 0.7  # of the volume that was busy at the last such look
 _DATA_LOOKS = 128  # over the run, at least
 _AHEAD = 0, 1, 2, 4, 8  # steps, at which a new mesh is made to show the data
@@ -82,6 +82,7 @@ class MeshGuard(Guard):
                     self.go_to(integrator, remesher.designer.plan(design, integrator.t), attempt)
                     return False
             self.memory.looked, self.memory.busy_volume = integrator.steps, report.busy_volume
+        elements.seeds_every_mode = report.has_only_interfaces
         self.memory.least = {name: min(size, faults[name]) for name, size in least.items()}
         self.memory.busy_volume, self._retries = max(self.memory.busy_volume, report.busy_volume), 0
         return True
@@ -100,6 +101,7 @@ class MeshGuard(Guard):
         """They may start steeper than any interface, which no mesh should be blamed for."""
         remesher, elements = self.remesher, self.remesher.elements
         report = remesher.inspection.report(remesher.look(time, elements.values()), elements.scales)
+        elements.seeds_every_mode = report.has_only_interfaces
         self.memory.least |= {name: report.faults[name] for name in _SPANS}
 
     def after_edit(self, integrator: Integrator) -> None:

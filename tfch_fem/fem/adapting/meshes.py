@@ -48,7 +48,8 @@ def mesh_from(plan: Plan, comm: Communicator) -> fd.MeshGeometry:
         assert plan.fitted
         return plan.fitted.bent
 
-    mesh = distribute(data, comm)
+    cells = comm.bcast(len(plan.fitted.straight.cells) if plan.fitted else 0)
+    mesh = distribute(data, comm, cells=cells)
     mesh.tfch_plan = plan
     return mesh
 
@@ -64,7 +65,7 @@ def shape_of(mesh: fd.MeshGeometry) -> FittedMesh | None:
     if plan := plan_of(mesh):
         return plan.fitted
     data = gathered(mesh)
-    return kept_on_root(mesh.comm, lambda: data and FittedMesh.of(data))
+    return kept_on_root(mesh.comm, lambda: FittedMesh.of(data) if data else None)
 
 
 def require_room(
@@ -101,4 +102,5 @@ class Nodes:
 
     def inspection(self, equation: Equation) -> Inspection:
         own, fitted = (self._points, self._cells, self._is_in_band), self.plan.fitted
-        return Inspection(equation, self.plan.fineness, *own, fitted and fitted.bent, self.comm)
+        whole = fitted.bent if fitted else None
+        return Inspection(equation, self.plan.fineness, *own, whole, self.comm)

@@ -39,7 +39,7 @@ class Designer:
     def design(self, start: Plan, needs: Needs | None, time: float) -> Design:
         """Rank 0 has the `needs`, and `start` has the fineness that they are for."""
         fineness, comm = start.fineness, self._comm
-        self._require_room(needs and needs.least_vertices(fineness), fineness, time)
+        self._require_room(needs.least_vertices(fineness) if needs else 0, fineness, time)
 
         def fit() -> Fitting:
             assert start.fitted and needs
@@ -50,7 +50,7 @@ class Designer:
 
     def plan(self, design: Design, time: float, may_keep: bool = False) -> Plan:
         fitting = design.fitting
-        self._require_room(fitting and fitting.vertices, design.fineness, time)
+        self._require_room(fitting.vertices if fitting else 0, design.fineness, time)
 
         def make() -> tuple[FittedMesh, str | None]:
             assert fitting
@@ -61,14 +61,14 @@ class Designer:
             if not self.failures:
                 notify(
                     self._comm,
-                    f"Mmg failed at t = {time:.6g} ({failure}). Whenever it does, the mesh is kept, "
-                    "and its cells are halved where they are too large. That is as accurate, but "
-                    "takes more nodes",
+                    f"Mmg failed at t = {time:.6g} ({failure}). Whenever it does, the mesh is "
+                    "kept, and its cells are halved where they are too large. That is as "
+                    "accurate, but takes more nodes",
                 )
             self.failures += 1
         return Plan(fitted, design.fineness)
 
-    def _require_room(self, vertices: float | None, fineness: Fineness, time: float) -> None:
+    def _require_room(self, vertices: float, fineness: Fineness, time: float) -> None:
         equation, vertices = self._equation, self._comm.bcast(vertices)
         require_room(
             equation.system, equation.dimension, fineness.degree, vertices, self._comm, time
@@ -112,7 +112,7 @@ class Remesher:
         width: float,
         more: Needs | None = None,
     ) -> Design:
-        """For the fields before and after a step, for the data at some times, and for any `more`."""
+        """For the fields before and after a step, the data at some times, and any `more`."""
         fineness = replace(self.fineness, width=width)
         own = self.inspection.needs(now, later, self.elements.scales, times, fineness)
         parts = self.nodes.comm.gather(own)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import factorial
+from math import factorial, inf
 from os import PathLike
 from pathlib import Path
 
@@ -71,13 +71,15 @@ def distribute(
     refine: int = 0,
     straighten: bool = False,
     check: Callable[[MeshSize], None] | None = None,
+    cells: float = inf,
 ) -> fd.MeshGeometry:
     """`make` runs on rank 0 alone. `check` may refuse the mesh before Firedrake builds it.
 
     Edges and faces, which take most of a mesh's memory, are made only once the cells are shared
     out. If `straighten`, curved edges serve only to place the vertices that refining adds.
+    `cells` is their number, if that is known beforehand.
     """
-    free_dropped_meshes(comm)
+    free_dropped_meshes(comm, cells)
     data, shared, parts = None, None, []
     with together(comm):
         if comm.rank == 0:

@@ -1,13 +1,15 @@
 """Memory that Python and PETSc free only when asked."""
 
 import gc
+from math import inf
 from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 _HELD = MPI.Comm.Create_keyval()
-_has_made_a_mesh = False
+_FEW_CELLS = 100_000  # whose memory is not worth a collection
+_cells_made = 0.0
 
 
 def free_dropped_objects(comm: Any) -> None:
@@ -16,12 +18,16 @@ def free_dropped_objects(comm: Any) -> None:
     PETSc.garbage_cleanup(comm)
 
 
-def free_dropped_meshes(comm: Any) -> None:
-    """All ranks call it. A mesh is a cycle of few but large objects, which Python frees late."""
-    global _has_made_a_mesh
-    if _has_made_a_mesh:
+def free_dropped_meshes(comm: Any, cells: float = inf) -> None:
+    """All ranks call it, before they make a mesh of so many `cells`.
+
+    A mesh is a cycle of few but large objects, which Python frees late.
+    """
+    global _cells_made
+    if _cells_made and _cells_made + cells > _FEW_CELLS:
         gc.collect()
-    _has_made_a_mesh = True
+        _cells_made = 0.0
+    _cells_made += cells
     free_dropped_objects(comm)
 
 

@@ -31,7 +31,7 @@ _MOVED = 0.01  # one that outdates a look
 _STILL = 1e-6  # one so small that the next look can vouch for the rest of the run
 _BUSY = 0.05  # one, while the time grows e-fold, that leaves no disturbance small
 _ROUNDING = 1e-15
-_ITERATIONS, _BUSY_ITERATIONS = 300, 8
+_ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
@@ -87,7 +87,9 @@ class InstabilityGuard(FieldGuard):
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
         is_hidden = integrator.controller_state.get(_PREFIX + "is_hidden")
-        return replace(attempt, closeness=_HIDDEN_SHARE) if is_hidden else attempt
+        if not is_hidden or self._space.seeds_every_mode:
+            return attempt
+        return replace(attempt, closeness=_HIDDEN_SHARE)
 
     def longest_step(
         self, integrator: Integrator, step: PendingStep, control: ErrorControl
@@ -178,8 +180,10 @@ class InstabilityGuard(FieldGuard):
             vouched = max(vouched, memory.vouched)
         elif memory.vouched and memory.moved < _STILL and not is_outdated:
             vouched = max(vouched, end)
-        threshold = (reach / vouched) ** self._alpha / (1 if is_busy else _EARLY)
-        iterations = _BUSY_ITERATIONS if is_busy else _ITERATIONS
+        earliness = 1 if is_busy or self._space.seeds_every_mode else _EARLY
+        threshold = (reach / vouched) ** self._alpha / earliness
+        iterations = _SEEDED_ITERATIONS if self._space.seeds_every_mode else _ITERATIONS
+        iterations = _BUSY_ITERATIONS if is_busy else iterations
         # A step that moves far may pass right through the unstable states.
         shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
         fastest = max(
