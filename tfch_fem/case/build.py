@@ -7,8 +7,10 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
-from tfch_fem.case.initial import initial_fields
+from tfch_fem.case.adapting import fitted_mesh, unused_keys
+from tfch_fem.case.initial import InitialFields
 from tfch_fem.case.models import build_model
 from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
 from tfch_fem.errors import InputError
@@ -20,6 +22,7 @@ from tfch_fem.meshing.symmetry import symmetry_options
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.parallel import SERIAL, Communicator
+from tfch_fem.remeshing.probes import Sampler
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
@@ -73,7 +76,7 @@ def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
     if box.cell_shape != "simplex":
         report(f"domain.cell_shape {unused}")
     nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
-    fields = initial_fields(case, system_of(model), nodes, bounds, SERIAL)
+    fields = InitialFields(case, system_of(model), bounds, SERIAL).at(nodes)
     values = {name: field.reshape(grid.shape) for name, field in fields.items()}
     return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
 
@@ -98,7 +101,21 @@ def build_fem(
     )
     from tfch_fem.fem.solver import FEMSolver
 
-    mesh, size = _mesh(case, comm)
+    own: list[InitialFields] = []
+
+    def own_fields(bounds: Array) -> InitialFields:
+        own[:] = own or [InitialFields(case, system_of(model), bounds, comm)]
+        return own[0]
+
+    def sampler_in(bounds: Array) -> Sampler:
+        if initial:
+            return lambda points: np.array([field(points) for field in initial.values()])
+        return own_fields(bounds).sample
+
+    if case.space.adapt:
+        mesh, size = fitted_mesh(case, system_of(model), sampler_in, comm), None
+    else:
+        mesh, size = _mesh(case, comm)
     phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
     space = phi.function_space()
     _report_mesh(case, model, space, size, float(np.ptp(bounds, axis=0).max()), report)
@@ -107,8 +124,9 @@ def build_fem(
         for name, field in fields.items():
             represent(field, initial[name])
     else:
-        values = initial_fields(case, system_of(model), node_positions(space), bounds, comm)
+        values = own_fields(bounds).at(node_positions(space))
         fields = {name: function_of(space, each) for name, each in values.items()}
+    options = options | case.space.mesh_options
     return FEMSolver(model, fields, **symmetry_options(case.symmetry), **options)
 
 
@@ -142,10 +160,12 @@ def _mesh_data(case: schema.Case) -> MeshData:
     if isinstance(domain, schema.MeshFile):
         return read_mesh(domain.file, domain.scale, domain.surface)
     if isinstance(domain, schema.Box):
+        assert domain.cells
         return shapes.box(
             domain.size, domain.cells, domain.periodic, domain.cell_shape == "simplex"
         )
     shape = shapes.disc if domain.shape == "disc" else shapes.sphere
+    assert domain.h
     return shape(domain.radius, domain.h, curved=case.space.degree > 1 or domain.refine > 0)
 
 
@@ -153,22 +173,33 @@ def _report_mesh(
     case: schema.Case,
     model: Model,
     space: Any,
-    size: MeshSize,
+    size: MeshSize | None,
     extent: float,
     report: Report,
 ) -> None:
+    """A mesh that adapts has no `size` that would last."""
     from tfch_fem.fem.domain.distribution import cell_count, mean_cell_size
 
-    mesh, degree = space.mesh(), case.space.degree
+    mesh, degree, domain = space.mesh(), case.space.degree, case.domain
     comm, dimension = mesh.comm, mesh.topological_dimension
-    cells, domain = cell_count(mesh), case.domain
-    cell_size = domain.cell_size if isinstance(domain, schema.Box) else mean_cell_size(mesh)
     kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
     kind += f", {case.symmetry}" if case.symmetry else ""
-    report(
-        f"mesh: {kind}, {extent:.4g} across, {cells:,} cells, {space.dim():,} nodes of degree "
-        f"{degree}, on {comm.size} rank(s); memory: about {sizing.expected_total(case, size, comm)}"
+    line = (
+        f"mesh: {kind}, {extent:.4g} across, {cell_count(mesh):,} cells, {space.dim():,} nodes of "
+        f"degree {degree}, on {comm.size} rank(s)"
     )
+    if size is None:
+        error = 100 * case.space.mesh_options["tolerance"]
+        report(f"{line}; it adapts, for an error of {error:.2g}% in an interface's energy")
+        for key in unused_keys(case):
+            report(
+                f"{key} does not set the cells' sizes, since the mesh adapts: it may be left out"
+            )
+        if _has_a_known_width(model):
+            warn_of_a_misfit(model, comm, 0.0, extent)
+        return
+    report(f"{line}; memory: about {sizing.expected_total(case, size, comm)}")
+    cell_size = domain.cell_size if isinstance(domain, schema.Box) else mean_cell_size(mesh)
     cell_kind = "simplex" if size.cell_type in ("triangle", "tetra") else "tensor"
     if _has_a_known_width(model):
         report(resolution_advice(case, model, cell_kind, cell_size))

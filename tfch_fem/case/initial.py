@@ -1,5 +1,6 @@
 """A case's initial fields, at any nodes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import sqrt
 from pathlib import Path
@@ -23,6 +24,8 @@ from tfch_fem.results.run import Run, field_names, load_run
 # In gaps between the phases: a standard deviation, and a distance from their middle.
 _UNIFORM, _FAR = 0.02, 2.0
 _SEED_STRIDE = 2**32  # between fields, each of which has a noise of its own
+_AtNodes = Callable[[Array, bool], Array]
+"""A file's values at some nodes, and whether those must be in its domain."""
 
 
 @dataclass(frozen=True)
@@ -35,31 +38,56 @@ class _Start:
     phases: tuple[float, float] | None
 
 
-def initial_fields(
-    case: schema.Case, system: System, nodes: Array, bounds: Array, comm: Communicator
-) -> dict[str, Array]:
-    """`nodes` has a row for each node, and `bounds` the domain's lowest and highest corner."""
-    fields, parameters = {}, parameters_of(case)
-    for index, (key, table) in enumerate(case.initials.items()):
-        field, kappa = system.fields[index], system.kappa[index, index]
-        start = _Start(
-            key, table, field.name, system.potential.wells if system.potential else field.phases
-        )
-        random = noise_at(nodes, table.seed + index * _SEED_STRIDE, comm)
-        values = np.zeros(len(nodes))
-        if table.file:
+class InitialFields:
+    """Files are read once. All ranks make it."""
+
+    def __init__(
+        self, case: schema.Case, system: System, bounds: Array, comm: Communicator
+    ) -> None:
+        """`bounds` has the domain's lowest and highest corner."""
+        self._system, self._comm, self._parameters = system, comm, parameters_of(case)
+        self._starts: list[_Start] = []
+        self._files: list[_AtNodes | None] = []
+        for (key, table), field in zip(case.initials.items(), system.fields, strict=True):
+            phases = system.potential.wells if system.potential else field.phases
+            self._starts.append(start := _Start(key, table, field.name, phases))
             with blame(f"{key}.file"):
-                values = _from_file(table.file, start, case, nodes, bounds, comm)
-        with together(comm), blame(f"{key}.expression" if table.expression else f"[{key}]"):
-            if table.expression:
-                given = {"epsilon": sqrt(mean_eigenvalue(kappa)), "random": random, "data": values}
-                values = in_space(table.formula(parameters), nodes.T, **given)
-            without_noise, values = values, values + table.noise * random
-            _require_inside(values, field.bounds, nodes)
-        if table.file and start.phases:
-            _warn_if_useless(np.broadcast_to(without_noise, len(nodes)), table.file, start, comm)
-        fields[field.name] = values
-    return fields
+                self._files.append(
+                    _reader(table.file, start, case, bounds, comm) if table.file else None
+                )
+
+    def at(self, nodes: Array) -> dict[str, Array]:
+        """All ranks call it, each with a row for each of its nodes."""
+        fields, comm = {}, self._comm
+        for index, (start, field) in enumerate(zip(self._starts, self._system.fields, strict=True)):
+            table, key = start.table, start.key
+            random = noise_at(nodes, table.seed + index * _SEED_STRIDE, comm)
+            with together(comm):
+                without_noise = self._values(index, nodes, random, is_strict=True)
+                with blame(f"{key}.expression" if table.expression else f"[{key}]"):
+                    _require_inside(
+                        values := without_noise + table.noise * random, field.bounds, nodes
+                    )
+            if table.file and start.phases:
+                _warn_if_useless(without_noise, table.file, start, comm)
+            fields[field.name] = values
+        return fields
+
+    def sample(self, points: Array) -> Array:
+        """On one rank, without noise or checks, and also just outside the domain."""
+        indices, random = range(len(self._starts)), np.zeros(len(points))
+        return np.array([self._values(i, points, random, is_strict=False) for i in indices])
+
+    def _values(self, index: int, nodes: Array, random: Array, is_strict: bool) -> Array:
+        start, read = self._starts[index], self._files[index]
+        with blame(f"{start.key}.file"):
+            values = read(nodes, is_strict) if read else np.zeros(len(nodes))
+        if start.table.expression:
+            epsilon = sqrt(mean_eigenvalue(self._system.kappa[index, index]))
+            with blame(f"{start.key}.expression"):
+                formula = start.table.formula(self._parameters)
+                values = in_space(formula, nodes.T, epsilon=epsilon, random=random, data=values)
+        return np.broadcast_to(values, len(nodes))
 
 
 def _require_inside(values: Array, bounds: tuple[float, float] | None, nodes: Array) -> None:
@@ -95,33 +123,40 @@ def run_at(path: Path) -> Run:
     return load_run(path if path.is_dir() else path.parent)
 
 
-def _from_file(
-    path: Path,
-    start: _Start,
-    case: schema.Case,
-    nodes: Array,
-    bounds: Array,
-    comm: Communicator,
-) -> Array:
-    if is_run(path):
-        if start.table.channel or start.table.grey_levels:
-            raise InputError(
-                f"{path} is a run: remove {start.key}.channel and {start.key}.grey_levels"
-            )
-        with together(comm):
-            run = run_at(path)
-            last = run.snapshot(-1)
-            with blame(path):
-                field = last.values[_field_in(run, start.name) or next(iter(last.values))]
-                values = sample(last.points, last.cells, last.cell_type, field, nodes)
-        notify(
-            comm, f"starting from the field at t = {run.times[-1]:.6g} of {path}, with no memory"
-        )
-        return values
+def _reader(
+    path: Path, start: _Start, case: schema.Case, bounds: Array, comm: Communicator
+) -> _AtNodes:
+    return (
+        _of_a_run(path, start, comm)
+        if is_run(path)
+        else _of_a_grid(path, start, case, bounds, comm)
+    )
+
+
+def _of_a_run(path: Path, start: _Start, comm: Communicator) -> _AtNodes:
+    if start.table.channel or start.table.grey_levels:
+        raise InputError(f"{path} is a run: remove {start.key}.channel and {start.key}.grey_levels")
+    with together(comm):
+        run = run_at(path)
+        last = run.snapshot(-1)
+        with blame(path):
+            field = last.values[_field_in(run, start.name) or next(iter(last.values))]
+    notify(comm, f"starting from the field at t = {run.times[-1]:.6g} of {path}, with no memory")
+
+    def at(nodes: Array, is_strict: bool) -> Array:
+        with blame(path):
+            return sample(last.points, last.cells, last.cell_type, field, nodes, is_strict)
+
+    return at
+
+
+def _of_a_grid(
+    path: Path, start: _Start, case: schema.Case, bounds: Array, comm: Communicator
+) -> _AtNodes:
     given = start.table.grey_levels
     levels = (given[0], given[1]) if given else None
     raster = on_root(comm, lambda: read_grid(path, start.table.channel, levels))
-    dimension = nodes.shape[1]
+    dimension = bounds.shape[1]
     if raster.ndim != dimension:
         raster = raster.squeeze()
     if raster.ndim != dimension or min(raster.shape) < 2:
@@ -140,11 +175,15 @@ def _from_file(
             raster = raster.take(np.arange(-1, count + 1), axis=axis, mode="wrap")
             positions = np.r_[positions[-1] - 1, positions, positions[0] + 1]
         axes.append(positions)
-    unit = (nodes - bounds[0]) / np.maximum(bounds[1] - bounds[0], 1e-300)
-    unit = unit.clip([axis[0] for axis in axes], [axis[-1] for axis in axes])
     from scipy.interpolate import RegularGridInterpolator  # slow to import
 
-    return RegularGridInterpolator(axes, raster)(unit)
+    interpolant = RegularGridInterpolator(axes, raster)
+
+    def at(nodes: Array, _: bool) -> Array:
+        unit = (nodes - bounds[0]) / np.maximum(bounds[1] - bounds[0], 1e-300)
+        return interpolant(unit.clip([axis[0] for axis in axes], [axis[-1] for axis in axes]))
+
+    return at
 
 
 def _field_in(run: Run, name: str) -> str | None:
@@ -160,7 +199,9 @@ def _field_in(run: Run, name: str) -> str | None:
 def _sample_positions(case: schema.Case, axis: int, count: int, pixels: bool) -> tuple[Array, bool]:
     """As shares of the domain's extent, and whether they wrap round."""
     box = case.domain if isinstance(case.domain, schema.Box) else None
-    cells, periodic = (box.fine_cells[axis], box.periodic[axis]) if box else (0, False)
+    cells, periodic = (
+        (box.fine_cells[axis] if box.cells else -1, box.periodic[axis]) if box else (0, False)
+    )
     if pixels or (count == cells and not periodic):
         return (np.arange(count) + 0.5) / count, periodic
     if periodic and count != cells + 1:

@@ -61,7 +61,7 @@ def _setting(
         cells = [max(ceil(length / size / halved), 3) for length in domain.size]
         nodes = float(prod(degree * count for count in cells))
         return nodes * _NODE_COSTS[degree], f"{keys}domain.cells = {cells}"
-    if isinstance(domain, schema.Round):
+    if isinstance(domain, schema.Round) and domain.h:
         keys += f"domain.h = {domain.h * size / cell_size:.2g}"
     else:
         refine = max(domain.refine + ceil(log2(cell_size / size)), 0)

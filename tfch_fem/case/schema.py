@@ -1,7 +1,7 @@
 """Every key of a case file, with its type, its range and its default."""
 
 from collections.abc import Callable, Collection
-from math import prod
+from math import inf, prod
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +11,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.formulas.expressions import Expression
 from tfch_fem.formulas.parameters import Parameters
 from tfch_fem.meshing.symmetry import Symmetry, symmetry_in
+from tfch_fem.remeshing.fineness import DEFAULT_TOLERANCE, TOLERANCES, require_degree
 from tfch_fem.schemes.choice import SchemeName, require_fitting_options
 from tfch_fem.schemes.scheme import Extrapolation
 
@@ -156,20 +157,22 @@ class Domain(Table):
 class Box(Domain):
     shape: Literal["box"]
     size: Annotated[list[Length], _LIST, Field(min_length=1, max_length=3)]
-    cells: Annotated[list[Annotated[Whole, Field(ge=1, le=MAX_CELLS)]], _LIST]
+    cells: Annotated[list[Annotated[Whole, Field(ge=1, le=MAX_CELLS)]], _LIST] | None = None
     boundary: Annotated[list[Annotated[Literal["neumann", "periodic"], _WORD]], _LIST] = ["neumann"]
     cell_shape: Annotated[Literal["simplex", "tensor", "extruded"], _WORD] = "simplex"
 
     @model_validator(mode="after")
     def _one_entry_an_axis(self) -> Self:
         for key, entries in (("cells", self.cells), ("boundary", self.boundary)):
+            if entries is None:
+                continue
             if len(entries) == 1:
                 entries *= len(self.size)
             if len(entries) != len(self.size):
                 raise ValueError(f"domain.{key} needs an entry for each one of domain.size")
-        if prod(self.cells) > MAX_CELLS:
+        if prod(self.cells or ()) > MAX_CELLS:
             raise ValueError(f"domain.cells makes more than the limit of {MAX_CELLS:,} cells")
-        if any(n < 3 and wraps for n, wraps in zip(self.cells, self.periodic, strict=True)):
+        if any(n < 3 and wraps for n, wraps in zip(self.cells or (), self.periodic, strict=False)):
             raise ValueError("domain.cells must be at least 3 along a periodic axis")
         if self.cell_shape == "extruded" and len(self.size) != 3:
             raise ValueError('domain.cell_shape = "extruded" is for 3D: use "tensor"')
@@ -177,7 +180,8 @@ class Box(Domain):
 
     @property
     def fine_cells(self) -> list[int]:
-        return [count * 2**self.refine for count in self.cells]
+        """None, if they are left to a mesh that adapts."""
+        return [count * 2**self.refine for count in self.cells or ()]
 
     @property
     def cell_size(self) -> float:
@@ -191,12 +195,12 @@ class Box(Domain):
 class Round(Domain):
     shape: Literal["disc", "sphere"]
     radius: Length = 1.0
-    h: Length
+    h: Length | None = None
     boundary: Annotated[Literal["neumann"], _WORD] = "neumann"
 
     @property
     def cell_count(self) -> float:
-        return (6 if self.shape == "disc" else 29) * (self.radius / self.h) ** 2
+        return (6 if self.shape == "disc" else 29) * (self.radius / (self.h or inf)) ** 2
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
@@ -215,6 +219,28 @@ class MeshFile(Domain):
 class Space(Table):
     method: Annotated[Literal["fem", "spectral"], _WORD] = "fem"
     degree: Annotated[Whole, Field(ge=1, le=3)] = 1
+    adapt: bool | None = None
+    tolerance: Annotated[Number, Field(ge=TOLERANCES[0], le=TOLERANCES[1])] | None = None
+
+    @property
+    def mesh_options(self) -> dict[str, Any]:
+        """The arguments of `FEMSolver` that make its mesh adapt."""
+        return (
+            {"adapt": True, "tolerance": self.tolerance or DEFAULT_TOLERANCE} if self.adapt else {}
+        )
+
+    @model_validator(mode="after")
+    def _keys_suit_the_mesh(self) -> Self:
+        if self.tolerance and not self.adapt:
+            raise ValueError(
+                "space.tolerance goes with space.adapt = true: add that. The steps' tolerance is "
+                "time.tolerance"
+            )
+        if self.adapt and self.method == "spectral":
+            raise ValueError('the spectral grid cannot adapt: remove space.adapt, or use "fem"')
+        if self.adapt:
+            require_degree("space.degree", self.degree)
+        return self
 
 
 class Initial(Table):
@@ -367,6 +393,23 @@ class Case(Schedule, Problem):
     @property
     def symmetry(self) -> Symmetry:
         return symmetry_in(vars(self.domain))
+
+    @model_validator(mode="after")
+    def _mesh_is_given_or_adapts(self) -> Self:
+        domain = self.domain
+        if not self.space.adapt:
+            for key in (key for key in ("cells", "h") if getattr(domain, key, 1) is None):
+                raise ValueError(f"domain.{key} is missing: add it")
+        elif isinstance(domain, Box) and len(domain.size) == 1:
+            raise ValueError("a domain of one dimension cannot adapt: leave out space.adapt")
+        elif (shape := getattr(domain, "cell_shape", "simplex")) != "simplex":
+            raise ValueError(
+                f'domain.cell_shape = "{shape}" gives quadrilaterals or hexahedra, which cannot '
+                "adapt: remove it, or leave out space.adapt"
+            )
+        elif domain.shape == "sphere":
+            raise ValueError("a sphere is a surface, which cannot adapt: leave out space.adapt")
+        return self
 
     @model_validator(mode="after")
     def _method_suits_domain(self) -> Self:

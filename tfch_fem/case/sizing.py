@@ -8,7 +8,7 @@ from tfch_fem.case.models import plain_system
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.cells import BOXES, SIMPLICES
 from tfch_fem.meshing.size import MeshSize, field_bytes
-from tfch_fem.parallel import Communicator
+from tfch_fem.parallel import SERIAL, Communicator
 from tfch_fem.resources import format_bytes, memory_shortfall
 
 _SPECTRAL_BYTES = 600
@@ -22,11 +22,12 @@ _LOADED_BYTES = {"fem": 280e6, "spectral": 70e6}
 def size_of_shape(case: schema.Case) -> MeshSize | None:
     """The size of a built-in domain's mesh, before it is made."""
     domain = case.domain
-    if isinstance(domain, schema.MeshFile):
+    if isinstance(domain, schema.MeshFile) or case.space.adapt:
         return None
     if isinstance(domain, schema.Round):
         return MeshSize("triangle", domain.cell_count, domain.cell_count / 2, domain.refine)
     dimension, is_extruded = len(domain.size), domain.cell_shape == "extruded"
+    assert domain.cells
     cells, vertices = prod(domain.cells), prod(count + 1 for count in domain.cells)
     if domain.cell_shape == "simplex":
         return MeshSize(SIMPLICES[dimension], cells * factorial(dimension), vertices, domain.refine)
@@ -63,6 +64,16 @@ def require_room(case: schema.Case, size: MeshSize, comm: Communicator) -> None:
         raise InputError(
             f"{size_keys(case)} gives {nodes:,.0f} nodes, which need {shortfall}: "
             "use a coarser mesh, or more memory"
+        )
+
+
+def require_room_for_noise(case: schema.Case, counts: Sequence[int]) -> None:
+    """For the arrays of a box's first mesh, which one rank makes. The solver needs more."""
+    size = MeshSize(SIMPLICES[len(counts)], prod(counts) * factorial(len(counts)), prod(counts))
+    if shortfall := memory_shortfall(SERIAL, size.cells * size.cell_bytes):
+        raise InputError(
+            f"noise needs a fine mesh everywhere, of {size.nodes(case.space.degree):,.0f} nodes, "
+            f"which need at least {shortfall}: raise space.tolerance, or use a smaller domain"
         )
 
 

@@ -63,6 +63,7 @@ def doctor() -> None:
         ("Firedrake assembles a form", trial, "reinstall Firedrake"),
         ("Gmsh, which reads .msh files", "import gmsh", f"{python} -m pip install gmsh"),
         ("VTK, which reads its formats", "import vtkmodules", f"{python} -m pip install vtk"),
+        ("Mmg, which adapts meshes", "import mmgpy", f"{python} -m pip install mmgpy"),
     ):
         result = subprocess.run(
             [python, "-c", code], env=variables, capture_output=True, text=True, check=False

@@ -104,10 +104,10 @@ class FEMSolver(PhaseFieldSolver):
             symmetry=symmetry,
         )
         super().__init__(model, make(space, initial), chosen, history, adapt)
-        self.mesh_guard = None
+        self._mesh_guard = None
         if adapt:
             parts = self.problem, self.integrator, self._equation
-            self.mesh_guard = adaptation.guard_for(*parts, tolerance, initial, make)
+            self._mesh_guard = adaptation.guard_for(*parts, tolerance, initial, make)
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -117,21 +117,21 @@ class FEMSolver(PhaseFieldSolver):
 
     @property
     def extra_columns(self) -> list[str]:
-        return [*super().extra_columns, *(["nodes"] if self.mesh_guard else [])]
+        return [*super().extra_columns, *(["nodes"] if self._mesh_guard else [])]
 
     @property
     def storage(self) -> Storage:
-        if not self.mesh_guard:
+        if not self._mesh_guard:
             return super().storage
-        return AdaptingStorage(super().storage, self.mesh_guard.remesher.nodes.plan, self.comm)
+        return AdaptingStorage(super().storage, self._mesh_guard.remesher.nodes.plan, self.comm)
 
     @property
     def mesh_options(self) -> dict[str, Any]:
-        guard = self.mesh_guard
+        guard = self._mesh_guard
         return {"adapt": True, "tolerance": guard.remesher.fineness.tolerance} if guard else {}
 
     def describe_meshes(self) -> str | None:
-        if not (guard := self.mesh_guard):
+        if not (guard := self._mesh_guard):
             return None
         failures = guard.remesher.designer.failures
         return (
@@ -141,7 +141,7 @@ class FEMSolver(PhaseFieldSolver):
         )
 
     def _usable(self, field: Any) -> Any:
-        guard = self.mesh_guard
+        guard = self._mesh_guard
         return (
             adaptation.fitted_to(guard, self.integrator, self._equation, field) if guard else field
         )
@@ -149,7 +149,7 @@ class FEMSolver(PhaseFieldSolver):
     def _meters(
         self, given: Array | None, adjusted: Mapping[str, float]
     ) -> dict[str, Callable[[], float]]:
-        nodes = {"nodes": self.phi.function_space().dim} if self.mesh_guard else {}
+        nodes = {"nodes": self.phi.function_space().dim} if self._mesh_guard else {}
         return super()._meters(given, adjusted) | nodes
 
     @property

@@ -9,8 +9,18 @@ from tfch_fem.meshing.nearby import PointTree
 _CANDIDATES = (4, 32, 256)
 
 
-def sample(points: Points, cells: Indices, cell_type: str, values: Points, at: Points) -> Points:
-    """A point just outside, as on a curved boundary, takes the nearest cell's value."""
+def sample(
+    points: Points,
+    cells: Indices,
+    cell_type: str,
+    values: Points,
+    at: Points,
+    is_strict: bool = True,
+) -> Points:
+    """A point just outside, as on a curved boundary, takes the nearest cell's value.
+
+    One further out is refused, if `is_strict`.
+    """
     simplices = to_simplices(cells, cell_type)
     at = np.pad(at, [(0, 0), (0, points.shape[1] - at.shape[1])])
     if simplices.shape[1] == 3 and not points[:, 2].any() and at[:, 2].any():
@@ -27,7 +37,7 @@ def sample(points: Points, cells: Indices, cell_type: str, values: Points, at: P
             gaps[chunk] = gap[best]
         if simplices.shape[1] == 3 and points[:, 2].any() and count > _CANDIDATES[0]:
             break  # on a curved surface no point is exactly inside
-    for index in np.flatnonzero(gaps > 0.5)[:1]:
+    for index in np.flatnonzero(gaps > 0.5)[:1] if is_strict else ():
         place = ", ".join(f"{x:.4g}" for x in at[index])
         raise InputError(f"its domain does not reach ({place}): use a run on the same domain")
     return result

@@ -22,7 +22,7 @@ from tfch_fem.plots.inks import Inks
 from tfch_fem.plots.pixels import Raster
 from tfch_fem.plots.views import Colouring, Picture, View, colour_scale, name_for
 from tfch_fem.results.reports import write_picture
-from tfch_fem.results.run import Run, field_names, load_run, symmetry_of
+from tfch_fem.results.run import Run, adapts, field_names, load_run, symmetry_of
 from tfch_fem.text import nearest
 from tfch_fem.units import labelled
 
@@ -43,7 +43,11 @@ class _NotebookFigure(Figure):
 
 
 def plot_snapshots(
-    *runs: Folder, times: Sequence[float] | None = None, cut: str = "z", field: str | None = None
+    *runs: Folder,
+    times: Sequence[float] | None = None,
+    cut: str = "z",
+    field: str | None = None,
+    mesh: bool = False,
 ) -> Figure:
     """A row of pictures for each run, at the snapshots nearest to `times`, or at up to six.
 
@@ -52,9 +56,12 @@ def plot_snapshots(
         times: which snapshots to show.
         cut: how a solid is shown: "z" halves it, "x=0.25" cuts there, and "outside" does not.
         field: the one of several to show. By default each has its own colour, in one panel.
+        mesh: draw the lines between the nodes, of triangles or tetrahedra.
     """
     figure = _NotebookFigure(layout="constrained")
-    figure.set_size_inches(_draw_snapshots(figure, _loaded(runs), times, cut, field=field))
+    figure.set_size_inches(
+        _draw_snapshots(figure, _loaded(runs), times, cut, field=field, mesh=mesh)
+    )
     return figure
 
 
@@ -82,7 +89,8 @@ def plot_summary(run: Run, rasters: Mapping[int, Raster], shown: str) -> Figure:
     pictures = {index: Picture(raster, name) for index, raster in rasters.items()}
     figure = Figure(layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    width, height = _draw_snapshots(top, [run], None, "outside", pictures=pictures)
+    cut = "z" if adapts(run) else "outside"
+    width, height = _draw_snapshots(top, [run], None, cut, pictures=pictures, mesh=adapts(run))
     figure.set_size_inches(12, np.clip(height * 12 / width, 2.7, 3.6) * 2)
     _draw_curves(bottom.subplots(1, 4), [run])
     return figure
@@ -141,9 +149,13 @@ def _loaded(runs: Sequence[Folder | Sequence[Folder]]) -> list[Run]:
     return [run if isinstance(run, Run) else load_run(run) for run in flat]
 
 
-def _view(run: Run, index: int, cut: str, fields: Sequence[str]) -> View:
+def _view(run: Run, index: int, cut: str, fields: Sequence[str], mesh: bool = False) -> View:
     piece = run.snapshot(index)
-    return View(piece.mirrored() if symmetry_of(run) == "axisymmetric" else piece, cut, fields)
+    if mesh and piece.cell_type not in ("triangle", "tetra"):
+        raise InputError(f"mesh is for triangles and tetrahedra, which {run.folder} lacks")
+    return View(
+        piece.mirrored() if symmetry_of(run) == "axisymmetric" else piece, cut, fields, mesh
+    )
 
 
 def _fields_to_show(runs: Sequence[Run], field: str | None) -> list[str]:
@@ -214,6 +226,7 @@ def _draw_snapshots(
     labels: Sequence[str] = (),
     field: str | None = None,
     pictures: Mapping[int, Picture] | None = None,
+    mesh: bool = False,
 ) -> tuple[float, float]:
     """Returns a size that suits, in inches."""
     fields = _fields_to_show(runs, field)
@@ -230,7 +243,7 @@ def _draw_snapshots(
         grid, runs, chosen, labels or run_labels(runs), strict=True
     ):
         for axes, index in zip(row, indices, strict=False):
-            view = (pictures or {}).get(index) or _view(run, index, cut, fields)
+            view = (pictures or {}).get(index) or _view(run, index, cut, fields, mesh)
             view.draw(axes, scale)
             axes.set_title(f"t = {run.times[index]:.5g}", fontsize=10)
         for axes in row[len(indices) :]:
@@ -266,7 +279,7 @@ def plain_log_axes(axes: Axes) -> None:
 
 def _adjusted(runs: Sequence[Run]) -> list[str]:
     """The columns that all the runs have of numbers that give a flux its total."""
-    own = field_columns(field_names(runs[0]))
+    own = [*field_columns(field_names(runs[0])), *["nodes"] * adapts(runs[0])]
     columns = runs[0].case.get("versions", {}).get("columns", ())
     return [c for c in columns if c not in own and all(c in run.diagnostics for run in runs)]
 
@@ -284,7 +297,8 @@ def _draw_curves(panels: Sequence[Axes], runs: Sequence[Run]) -> None:
         ]
         if names := field_names(run):
             curves[3] = f"change in the mass of {names[0]}", *curves[3][1:]
-        for name in _adjusted(runs)[:1]:
+        nodes = ["nodes"] if adapts(run) and len(panels) < len(curves) else []  # in a summary
+        for name in [*_adjusted(runs), *nodes][:1]:
             curves[1] = plain_text(name), table[name], False
         for axes, (title, values, logarithmic) in zip(panels, curves, strict=False):
             shown = slice(1 if logarithmic else 0, None)

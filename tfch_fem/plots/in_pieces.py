@@ -7,7 +7,7 @@ from tfch_fem.meshing.piece import Piece
 from tfch_fem.parallel import Communicator, on_root
 from tfch_fem.plots.pixels import Raster
 from tfch_fem.plots.surfaces import shared_raster
-from tfch_fem.results.run import Run, field_names, piece_files, symmetry_of
+from tfch_fem.results.run import Run, adapts, field_names, piece_files, symmetry_of
 from tfch_fem.results.snapshots import read_piece
 
 MAX_COLUMNS = 6
@@ -22,6 +22,6 @@ def summary_rasters(run: Run, comm: Communicator) -> dict[int, Raster]:
             pieces = map(read_piece, paths[comm.rank :: comm.size])
             if symmetry_of(run) == "axisymmetric":
                 pieces = map(Piece.mirrored, pieces)
-            if raster := shared_raster(pieces, field_names(run), comm):
+            if raster := shared_raster(pieces, field_names(run), adapts(run), comm):
                 rasters[index] = raster
     return rasters

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.meshing.cells import Indices, Points
 
 _PIXELS = 700  # along the longer side
+_LINE = 1.2  # pixels from an edge, at which its ink ends
 _LIGHT = np.array([-0.3, 0.4, 0.866])
 
 
@@ -32,9 +34,17 @@ class Raster:
 
 
 def rasterise(
-    points: Points, triangles: Indices, values: Points, frame: Points, is_lit: bool
+    points: Points,
+    triangles: Indices,
+    values: Points,
+    frame: Points,
+    is_lit: bool,
+    edges: NDArray[np.bool_] | None = None,
 ) -> Raster:
-    """The eye looks down the z axis. `values` has a row for each point."""
+    """The eye looks down the z axis. `values` has a row for each point.
+
+    `edges` says whether to draw the one opposite each corner of each triangle.
+    """
     low, extent = frame[0], frame[1] - frame[0]
     counts = np.ceil(_PIXELS * extent / extent.max()).astype(int)
     corners = ((points[:, :2] - low) / extent * counts - 0.5)[triangles]
@@ -52,7 +62,18 @@ def rasterise(
         normals = np.cross(b - a, c - a)
         facing = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
         raster.brightness[y, x] = 0.62 + 0.38 * facing.clip(max=1)
+    if edges is not None:
+        raster.brightness[y, x] *= 1 - _ink(corners, edges, owners[order], weights[order])
     return raster
+
+
+def _ink(corners: Points, edges: NDArray[np.bool_], owners: Indices, weights: Points) -> Points:
+    """Paler between small cells, whose colour would otherwise be lost."""
+    sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+    areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
+    heights = (areas[:, None] / np.maximum(np.linalg.norm(sides, axis=2), 1e-9))[owners]
+    gaps = (weights * heights).min(axis=1, where=edges[owners], initial=np.inf)
+    return (_LINE - gaps).clip(0, 1) * np.interp(heights.min(axis=1), [2, 16], [0.4, 0.65])
 
 
 def _covered_pixels(corners: Points) -> tuple[Indices, Indices, Points]:

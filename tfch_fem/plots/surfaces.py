@@ -24,6 +24,13 @@ class Surface(NamedTuple):
     triangles: Indices
     values: Points
     """A column for each field."""
+    diagonals: Indices | None = None
+    """In a slice, each triangle's corner opposite a side that is no edge of the mesh, or −1."""
+
+    def raster(self, camera: Points, frame: Points, is_lit: bool, shows_mesh: bool) -> Raster:
+        hidden = np.full(len(self.triangles), -1) if self.diagonals is None else self.diagonals
+        edges = np.arange(3) != hidden[:, None] if shows_mesh else None
+        return rasterise(self.points @ camera, self.triangles, self.values, frame, is_lit, edges)
 
 
 def surface_of(piece: Piece, fields: Sequence[str], cut: str) -> Surface:
@@ -32,7 +39,7 @@ def surface_of(piece: Piece, fields: Sequence[str], cut: str) -> Surface:
     if dimension_of(piece.cell_type) < 3:
         return Surface(piece.points, to_simplices(piece.cells, piece.cell_type), values)
     if cut != "outside":
-        return Surface(*_slice(piece, values, cut))
+        return _slice(piece, values, cut)
     facets = outer_facets(piece.cells, piece.cell_type)
     triangles = to_simplices(facets, "quad" if facets.shape[1] == 4 else "triangle")
     return Surface(piece.points, triangles, values)
@@ -47,20 +54,38 @@ def camera_for(box: Points) -> tuple[Points, bool]:
 
 
 def shared_raster(
-    pieces: Iterable[Piece], fields: Sequence[str], comm: Communicator
+    pieces: Iterable[Piece], fields: Sequence[str], shows_mesh: bool, comm: Communicator
 ) -> Raster | None:
-    """The outside of all ranks' pieces, on rank 0. Only pixels pass between the ranks."""
+    """All ranks' pieces, on rank 0. Only pixels pass between the ranks.
+
+    A solid is seen from outside, or to show its mesh, halved.
+    """
     own = [Surface(np.empty((0, 3)), np.empty((0, 3), np.int64), np.empty((0, len(fields) or 1)))]
+    cut = "outside"
+    if shows_mesh:
+        with together(comm):
+            pieces = list(pieces)
+        low, high = box_around(np.concatenate([own[0].points, *(p.points for p in pieces)]), comm)[
+            :, 2
+        ]
+        if high > low:
+            cut = f"z={(level := (low + high) / 2):.17g}"
+            pieces = [p for p in pieces if _is_crossed(p, level + 1e-9 * np.ptp(p.points[:, 2]))]
     with together(comm):
-        own = [surface_of(piece, fields, "outside") for piece in pieces] or own
+        own = [surface_of(piece, fields, cut) for piece in pieces] or own
     points = np.concatenate([each.points for each in own])
     camera, is_flat = camera_for(box_around(points, comm))
     frame = box_around(points @ camera, comm)[:, :2]
-    rasters = (rasterise(p @ camera, cells, values, frame, not is_flat) for p, cells, values in own)
+    rasters = (each.raster(camera, frame, not is_flat, shows_mesh) for each in own)
     return comm.reduce(reduce(Raster.merged, rasters), Raster.merged)
 
 
-def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Points]:
+def _is_crossed(piece: Piece, level: float) -> bool:
+    is_above = (piece.points[:, 2] > level)[piece.cells]
+    return bool(np.any(is_above.any(axis=1) & ~is_above.all(axis=1)))
+
+
+def _slice(piece: Piece, values: Points, cut: str) -> Surface:
     found = re.fullmatch(
         r"([xyz])(?:=([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))?", cut.lower().replace(" ", "")
     )
@@ -88,4 +113,5 @@ def _slice(piece: Piece, values: Points, cut: str) -> tuple[Points, Indices, Poi
     counts = is_cut.sum(axis=1)
     firsts = np.cumsum(counts) - counts
     triangles = np.r_[firsts[counts >= 3], firsts[counts == 4] + 1][:, None] + np.arange(3)
-    return data[:, :3], triangles, data[:, 3:]
+    diagonals = np.r_[np.where(counts[counts >= 3] == 4, 0, -1), np.full(np.sum(counts == 4), 2)]
+    return Surface(data[:, :3], triangles, data[:, 3:], diagonals)

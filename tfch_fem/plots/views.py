@@ -14,7 +14,7 @@ from tfch_fem.meshing.cells import Points, dimension_of, outer_facets
 from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.inks import Inks
-from tfch_fem.plots.pixels import Raster, rasterise
+from tfch_fem.plots.pixels import Raster
 from tfch_fem.plots.surfaces import camera_for, surface_of
 
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
@@ -29,15 +29,18 @@ def colour_scale(low: float, high: float, colours: str = "RdBu_r") -> ScalarMapp
 class View:
     """`cut` says how a solid is shown: "z" halves it, "x=0.25" cuts there, "outside" does not."""
 
-    def __init__(self, piece: Piece, cut: str = "z", fields: Sequence[str] = ()) -> None:
+    def __init__(
+        self, piece: Piece, cut: str = "z", fields: Sequence[str] = (), mesh: bool = False
+    ) -> None:
         """By default it shows the piece's first field. Several are drawn with `Inks`."""
         self.name = name_for(fields or list(piece.values)[:1])
-        self._points, self._cells, self.values = surface_of(piece, fields, cut)
+        self._surface, self._shows_mesh = surface_of(piece, fields, cut), mesh
+        self._points, self._cells, self.values, _ = self._surface
         self.is_curve = piece.cell_type == "line"
         self._is_solid = dimension_of(piece.cell_type) == 3
         if not self.is_curve:
-            camera, self._is_flat = camera_for(box_around(self._points))
-            self._points = self._points @ camera
+            self._camera, self._is_flat = camera_for(box_around(self._points))
+            self._points = self._points @ self._camera
         self._frame = box_around(self._points[:, :2])
 
     @property
@@ -56,11 +59,9 @@ class View:
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
-        if self._is_solid or not self._is_flat:
-            surface = self._points, self._cells, self.values
-            Picture(rasterise(*surface, self._frame, not self._is_flat), self.name).draw(
-                axes, scale
-            )
+        if self._is_solid or not self._is_flat or self._shows_mesh:
+            view = self._camera, self._frame, not self._is_flat, self._shows_mesh
+            Picture(self._surface.raster(*view), self.name).draw(axes, scale)
             return
         x, y, _ = self._points.T
         mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)

@@ -37,6 +37,11 @@ class Fineness:
         return min(self.degree * self.spacing * self.width, self.coarsest)
 
     @property
+    def lattice(self) -> float:
+        """The size of a uniform mesh's cells that are as good."""
+        return self.finest / _SLANT
+
+    @property
     def coarsest(self) -> float:
         return self.extent / _CELLS_ACROSS
 

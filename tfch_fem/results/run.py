@@ -51,6 +51,10 @@ def symmetry_of(run: Run) -> Symmetry:
     return symmetry_in(run.case.get("domain", run.case.get("space", {})))
 
 
+def adapts(run: Run) -> bool:
+    return bool(run.case.get("space", {}).get("adapt"))
+
+
 def field_names(run: Run) -> list[str]:
     """Those of a free energy's fields. Any other run has one field to show, its first."""
     return list(run.case.get("fields", ()))

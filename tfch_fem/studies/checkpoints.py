@@ -31,6 +31,7 @@ from tfch_fem.workers.placement import require_firedrake
 
 _Opened = tuple[Callable[..., PhaseFieldSolver], State]
 """What builds the solver from its options, and the state that it is to go on from."""
+_OF_THE_FILE = {"axisymmetric", "spherical", "adapt", "tolerance", "degree"}
 
 
 def save_checkpoint(solver: Solver, path: str | PathLike[str]) -> None:
@@ -94,7 +95,7 @@ def load_checkpoint(
                 build, state = _open_spectral(files, path, metadata, model, mesh)
             else:
                 build, state = _open_finite_elements(files, path, metadata, model, mesh, comm)
-        known = set(signature(build).parameters) - {"axisymmetric", "spherical"}
+        known = set(signature(build).parameters) - _OF_THE_FILE
         for key in sorted(solver_options.keys() - known):
             raise InputError(f"load_checkpoint has no argument '{key}'. {nearest(key, known)}")
         solver = build(**solver_options)  # if this fails, it is not the file's fault
@@ -179,6 +180,7 @@ def _open_finite_elements(
     comm: Communicator | None,
 ) -> _Opened:
     require_firedrake()
+    from tfch_fem.fem.adapting.storage import attach_stored_plan
     from tfch_fem.fem.domain.mesh_checkpoint import stored_rows
     from tfch_fem.fem.domain.nodes import function_of
     from tfch_fem.fem.domain.transfer import moved_to
@@ -190,6 +192,14 @@ def _open_finite_elements(
         space, read = files.enter_context(stored_rows(path, metadata["fem"], comm))
     state = checkpoint.stored_state(path, metadata, read, comm)
     fields = _fields_in(state, model, partial(function_of, space))
+    options: dict[str, Any] = dict(symmetry_options(symmetry_in(metadata["fem"])))
+    if fineness := metadata["fem"].get("adapt"):
+        if mesh is not None:
+            raise InputError("its mesh adapts, so no other can be a copy of it: leave out mesh=")
+        with checkpoint.explained(path):
+            attach_stored_plan(space.mesh(), path, metadata["fem"])
+        options |= {"adapt": True, "tolerance": fineness["tolerance"]}
+        return partial(FEMSolver, model, fields, **options), state
     mesh = (
         mesh_of_coefficients(system_of(model), next(iter(fields.values())))
         if mesh is None
@@ -201,9 +211,7 @@ def _open_finite_elements(
         space, permute = moved_to(mesh, space)
         state = state.mapped(permute)
         fields = _fields_in(state, model, partial(function_of, space))
-    return partial(
-        FEMSolver, model, fields, **symmetry_options(symmetry_in(metadata["fem"]))
-    ), state
+    return partial(FEMSolver, model, fields, **options), state
 
 
 def _stored_model(metadata: Metadata) -> Model:

@@ -18,7 +18,7 @@ def new_solver_like(solver: PhaseFieldSolver, options: dict[str, Any]) -> PhaseF
     if isinstance(solver, SpectralSolver):
         options = options | {"size": solver.grid.size, "boundary": solver.grid.boundary}
     else:
-        options = options | symmetry_options(solver.discretisation.symmetry)
+        options = options | symmetry_options(solver.discretisation.symmetry) | solver.mesh_options
     constructor: Any = type(solver)
     return constructor(solver.model, solver.fields, **options)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
 from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
+from tfch_fem.case.models import build_model
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.meshing.piece import Piece
+from tfch_fem.meshing.resolution import spacing_for
+from tfch_fem.model.records import system_of
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_comparison
 from tfch_fem.results import reports
@@ -26,6 +30,7 @@ from tfch_fem.studies.running import Folder, NamedCase, read_case
 from tfch_fem.workers.placement import on_root_while_others_sleep, ranks_for
 
 _FIGURES, _CURVES, _PICTURE = "compare.json", "compare.csv", "compare.png"
+_OF_THE_MESH = "space.adapt", "space.tolerance"
 
 
 def compare(
@@ -43,7 +48,8 @@ def compare(
 
     Args:
         force: replace an earlier comparison in the folder.
-        reference_cells: spectral nodes along x. By default, as many as the elements have.
+        reference_cells: spectral nodes along x. By default, as many as the elements have, or
+            enough for the interfaces if the mesh adapts.
         progress: show a progress bar, and print the result.
         case, folder, settings, solver_parameters, comm: as for `run_case`.
     """
@@ -138,6 +144,27 @@ def _run_reference(case: schema.Case, controller: Controller, report: Reporter) 
 def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:
     if not isinstance(case.domain, schema.Box):
         raise InputError('the Fourier reference needs domain.shape = "box"')
-    factor = along_x / case.domain.fine_cells[0] if along_x else case.space.degree
-    cells = [round(count * factor) for count in case.domain.fine_cells]
-    return changed(case, {"space.method": "spectral", "domain.cells": cells, "domain.refine": 0})
+    box = case.domain
+    if case.space.adapt:
+        along_x = along_x or _resolving_count(case, box)
+    proportions = (
+        box.size if case.space.adapt and not case.is_random else box.fine_cells or box.size
+    )
+    factor = along_x / proportions[0] if along_x else case.space.degree
+    cells = [
+        max(round(share * factor), 2 + wraps)
+        for share, wraps in zip(proportions, box.periodic, strict=True)
+    ]
+    grid = {"space.method": "spectral", "domain.cells": cells, "domain.refine": 0}
+    return changed(case, grid | (dict.fromkeys(_OF_THE_MESH) if case.space.adapt else {}))
+
+
+def _resolving_count(case: schema.Case, box: schema.Box) -> int:
+    """Of nodes along x, for a reference that is far more accurate than a mesh that adapts."""
+    if not (phases := system_of(build_model(case)).two_phases):
+        raise InputError(
+            "the mesh adapts, and the interfaces' width is not known beforehand: give the "
+            "reference's nodes along x, with --reference-cells"
+        )
+    error = case.space.mesh_options["tolerance"] / 100
+    return ceil(box.size[0] / (phases.interface_width * spacing_for("spectral", 1, error)))

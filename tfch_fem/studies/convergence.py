@@ -1,5 +1,6 @@
 """Refinement tables, in time or in space."""
 
+from collections.abc import Callable
 from functools import partial
 from math import log, nan, sqrt
 from pathlib import Path
@@ -15,6 +16,7 @@ from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
+from tfch_fem.remeshing.fineness import TOLERANCES
 from tfch_fem.results import reports
 from tfch_fem.schemes.choice import order_of_convergence
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
@@ -84,11 +86,15 @@ def _converge(
         origin = build_solver(case, comm, report, petsc_options)
 
     options = solver_options(case, case.space.method, petsc_options)
-    make = partial(new_solver_like, origin, options)
+    make: Callable[[], PhaseFieldSolver] = partial(new_solver_like, origin, options)
     if in_space:
         coarse, grid, _ = first_run(make, controllers[0], report, lines=False)
         controllers = [grid] * len(cases)
     else:
+        if case.space.adapt:
+            from tfch_fem.fem.adapting.series import on_the_same_meshes
+
+            make = on_the_same_meshes(make)
         report.follow(coarse := make(), controllers[0], lines=False)
     size = "h" if in_space else "dt"
     table: dict[str, list[float]] = {key: [] for key in ("steps", size, "error", "order", "energy")}
@@ -134,18 +140,30 @@ def _finer_steps(case: schema.Case) -> dict[str, Any]:
 def _finer_mesh(case: schema.Case) -> dict[str, Any]:
     if case.is_random:
         raise InputError("noise has no limit as the mesh is refined: set initial.noise = 0")
-    if isinstance(case.domain, schema.Box):
+    if case.space.adapt:
+        finer = case.space.mesh_options["tolerance"] / 4**case.space.degree
+        if finer < TOLERANCES[0]:
+            raise InputError(
+                f"the finest level would need a space.tolerance below {TOLERANCES[0]:g}: use fewer "
+                "levels, or raise it"
+            )
+        return {"space.tolerance": finer}
+    if isinstance(case.domain, schema.Box) and case.domain.cells:
         return {"domain.cells": [2 * count for count in case.domain.cells]}
-    if isinstance(case.domain, schema.Round):
+    if isinstance(case.domain, schema.Round) and case.domain.h:
         return {"domain.h": case.domain.h / 2}
     return {"domain.refine": case.domain.refine + 1}
 
 
 def _cell_size(case: schema.Case, solver: PhaseFieldSolver) -> float:
     domain = case.domain
+    if case.space.adapt:
+        from tfch_fem.fem.adapting.series import finest_cells
+
+        return finest_cells(solver)
     if isinstance(domain, schema.Box):
         return domain.cell_size
-    if isinstance(domain, schema.Round):
+    if isinstance(domain, schema.Round) and domain.h:
         return domain.h / 2**domain.refine
     from tfch_fem.fem.domain.distribution import mean_cell_size
 
@@ -161,8 +179,11 @@ def _rms_difference(coarse: PhaseFieldSolver, fine: PhaseFieldSolver) -> float:
             for a, b in pairs
         )
         return max(sqrt(np.mean(gap**2)) for gap in gaps)
+    from tfch_fem.fem.adapting.series import fields_on_the_mesh_of
     from tfch_fem.fem.domain.differences import l2_distance
 
+    if fine.mesh_options:
+        pairs = zip(fields_on_the_mesh_of(fine, coarse), fine.fields.values(), strict=True)
     return max(l2_distance(*pair, fine.discretisation.symmetry) for pair in pairs) / sqrt(
         fine.volume
     )

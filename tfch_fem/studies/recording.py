@@ -82,7 +82,7 @@ def _equation_tables(solver: Solver) -> dict[str, Any]:
     model, space = solver.model, solver.discretisation
     record, method = (
         space.system.record,
-        {"method": space.method, **symmetry_options(space.symmetry)},
+        {"method": space.method, **symmetry_options(space.symmetry), **solver.mesh_options},
     )
     if not isinstance(model, CahnHilliard):
         fields = {f.name: {"alpha": f.alpha, "conserved": f.conserved} for f in space.system.fields}

@@ -46,7 +46,7 @@ class MeshGuard(Guard):
         self.remesher, self.memory, self._retired = remesher, _Memory(), RetiredFields()
         self.seconds = 0.0
         """Spent on new meshes."""
-        self.script: list[tuple[float, Plan]] = []
+        self.script: list[tuple[float, Plan]] | None = None
         """Meshes that are to be taken at given times, in place of any coarser ones."""
         self.log: list[tuple[float, Plan]] | None = None
         self._end, self._retries = inf, 0
@@ -140,7 +140,7 @@ class MeshGuard(Guard):
 
     def _is_due(self, steps: int, report: Report) -> bool:
         memory = self.memory
-        if self._retries or self.script:
+        if self._retries or self.script is not None:
             return False
         wait = max(memory.looked - memory.since, _FIRST_LOOK)
         return steps >= memory.looked + wait or report.busy_volume < _CALMER * memory.busy_volume

@@ -90,6 +90,11 @@ def fit(
     comm = default_ranks() if comm is None else comm
     settings, offset = without_offset(settings)
     named, report = read_case(case, settings, comm), Reporter(comm, progress)
+    if named.case.space.adapt:
+        raise InputError(
+            f"{named.name}: a fit needs results that vary smoothly with the parameters, which new "
+            "meshes would spoil: leave out space.adapt"
+        )
     path, keys = named.folder(folder, "-fit"), [vary] if isinstance(vary, str) else list(vary)
     start = named.case
     with blame(named.name):

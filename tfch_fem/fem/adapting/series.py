@@ -1,0 +1,43 @@
+"""Several runs of one case on meshes that adapt, for a refinement table."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+
+from tfch_fem.fem.adapting.guard import MeshGuard
+from tfch_fem.fem.adapting.meshes import Plan
+from tfch_fem.fem.adapting.move import Move
+from tfch_fem.fem.domain.nodes import function_of
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
+
+
+def on_the_same_meshes(make: Callable[[], PhaseFieldSolver]) -> Callable[[], PhaseFieldSolver]:
+    """Each solver after the first takes the first one's meshes, so that only their steps differ."""
+    logs: list[list[tuple[float, Plan]]] = []
+
+    def make_another() -> PhaseFieldSolver:
+        guard = _guard_of(solver := make())
+        if logs:
+            guard.script = list(dict(logs[0]).items())
+        else:
+            guard.log = []
+            logs.append(guard.log)
+        return solver
+
+    return make_another
+
+
+def finest_cells(solver: PhaseFieldSolver) -> float:
+    return _guard_of(solver).remesher.fineness.finest
+
+
+def fields_on_the_mesh_of(target: PhaseFieldSolver, source: PhaseFieldSolver) -> list[fd.Function]:
+    old, new = (_guard_of(each).remesher.nodes for each in (source, target))
+    move = Move(old, new)
+    return [
+        function_of(new.space, move.interpolated(row)) for row in source.discretisation.values()
+    ]
+
+
+def _guard_of(solver: PhaseFieldSolver) -> MeshGuard:
+    return next(guard for guard in solver.integrator.guards if isinstance(guard, MeshGuard))
