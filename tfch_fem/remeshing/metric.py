@@ -21,7 +21,7 @@ from tfch_fem.remeshing.simplices import lengths_of, unit
 _BAND = {2: 2.0, 3: 1.75}  # to either side
 _AHEAD = {2: 6.0, 3: 3.0}  # of the fastest interface
 _STEPS_AHEAD = 2, 150
-_LONGEST = 12  # times a cell's thickness
+_LONGEST = 5  # times a cell's thickness. An interface would wrinkle as it crosses longer ones
 _SAG = 0.06  # of a cell's thickness, by which an interface may bend away from its long side
 _CROSSING = 2.0  # weighs the other directions that interfaces have nearby
 _MOST_TURN = 0.5  # radians, that an interface is expected to make
