@@ -111,6 +111,34 @@ class Case:
             tables["model"]["mobility"] = "half*twice"
         return tables if recipe.fields == "no" else with_fields(self, tables)
 
+    def adapting_tables(self) -> Tables:
+        tables, tolerance = self.tables(), self.recipe.mesh_tolerance
+        tables["space"] |= {"adapt": True} | ({"tolerance": tolerance} if tolerance else {})
+        if self.recipe.start != "array":  # whose values stand where the cells say
+            tables["domain"] = {
+                k: v for k, v in tables["domain"].items() if k not in ("cells", "h")
+            }
+        return tables
+
+    def for_a_mesh_that_adapts(self) -> "Case":
+        """Without noise, and with interfaces so thin that a band is not the whole domain."""
+        recipe = self.recipe
+        is_bounded = recipe.potential in ("flory_huggins", "logarithmic")
+        start = {"noisy": "smooth", "rough": "smooth", "sharp": "drop"}.get(
+            recipe.start, recipe.start
+        )
+        case = self.with_choices(
+            method="fem",
+            cell_shape="simplex",
+            degree=1 if is_bounded else min(recipe.degree, 2),
+            refine=0,
+            start=start,
+            span="longer"
+            if start in ("drop", "twins") and recipe.stepping == "adaptive"
+            else "brief",
+        )
+        return replace(case, stretch=1.0 if recipe.shape == "brick" else 0.6)
+
     @property
     def wall_area(self) -> float:
         """Of the side of a box that has the flux."""

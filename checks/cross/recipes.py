@@ -42,6 +42,8 @@ class Recipe:
     held: str = "no"
     spherical: bool = False
     stop: bool = False
+    mesh_tolerance: float | None = None
+    """That of the twin whose mesh adapts."""
 
     @property
     def dimension(self) -> int:
@@ -64,6 +66,10 @@ class Recipe:
     @property
     def is_driven(self) -> bool:
         return self.reaction or (self.source, self.flux, self.flow, self.held) != ("no",) * 4
+
+    @property
+    def may_adapt(self) -> bool:
+        return self.shape in ("rectangle", "brick", "disc", "plate")
 
     @property
     def suits_spectral(self) -> bool:
@@ -156,6 +162,7 @@ def draw(seed: int) -> Recipe:
         if chance("spherical", 0.4, shape == "interval" and not wraps and is_fem):
             made["axisymmetric"] = False
         chance("stop", 0.3, is_adaptive)
+    pick("mesh_tolerance", {None: 2, 0.005: 1, 0.02: 1})
     return Recipe(**made)
 
 

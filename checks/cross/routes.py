@@ -17,6 +17,7 @@ import numpy as np
 from checks.cross.balance import final_mean
 from checks.cross.cases import UNITS, Case, Tables
 from checks.cross.workers import Outcome, Worker
+from tfch_fem.meshing.sampling import sample
 
 _ROUNDING = 1e-11
 _SOLVER_ERROR = 1e-4  # what the solves of a fixed grid may leave, after all its steps
@@ -24,6 +25,7 @@ _STEP_ERROR = 0.03  # what error control may leave: ten tolerances
 _LATENESS = 0.05  # of an event
 _MARGIN = 3.0  # over a measured sensitivity
 _ADVISES_SHORTER_STEPS = re.compile(r"Use (smaller|shorter) steps|Use steps of|on shorter steps")
+_DOUBTS_THE_MESH = re.compile("Mmg failed|still too coarse")
 _NAMES_A_LIMIT = re.compile(
     "equation has no later solution|bound of the potential between the nodes"
 )
@@ -109,6 +111,41 @@ class Trial:
             coarse, fine = fine, gap(2)
         _judge(fine, max(coarse / 2, _STEP_ERROR))
         return "converged"
+
+    def adapting_mesh(self) -> str:
+        """Against a fine uniform mesh. Some seeds run it on two ranks, and some resume it."""
+        recipe = self._recipe
+        if not recipe.may_adapt:
+            return "not possible"
+        case = self._case.for_a_mesh_that_adapts()
+        job = {"action": "resume", "step": 5} if recipe.seed % 3 == 0 else {}
+        worker = self._crew.parallel if recipe.seed % 3 == 1 else None
+
+        def on_a_uniform_mesh(case: Case) -> Outcome:
+            tables = case.tables()
+            tables["domain"]["refine"] = 1 if recipe.shape == "brick" else 2
+            return self._attempt(case, tables)
+
+        adapted = self._attempt(case, case.adapting_tables(), worker, **job)
+        uniform = on_a_uniform_mesh(case)
+        if adapted.status == uniform.status != "done":
+            return f"{adapted.status} on both"
+        for outcome in (each for each in (adapted, uniform) if each.status != "done"):
+            raise Disagreement(f"{outcome.folder} alone {outcome.status}: {outcome.message}")
+        for notice in filter(_DOUBTS_THE_MESH.search, adapted.notices):
+            raise Disagreement(notice)
+        if not recipe.is_driven:
+            masses = adapted.run.diagnostics["mass"]
+            _judge(np.ptp(masses) / _volume(adapted) / case.half_gap, _ROUNDING)
+
+        def allowance() -> float:
+            """What an error of the tolerance's size in the interfaces' energy does."""
+            stretch = case.stretch * (1 + (recipe.mesh_tolerance or 0.01))
+            twin = on_a_uniform_mesh(replace(case, stretch=stretch))
+            return _STEP_ERROR + _MARGIN * self._gap(twin, uniform)
+
+        gap = self._gap(adapted, uniform, field=_at_the_points_of(adapted, uniform))
+        return _judge(gap, _STEP_ERROR, allowance)
 
     def two_ranks(self) -> str:
         if self._recipe.method == "spectral":
@@ -198,13 +235,23 @@ class Trial:
         twin = self._finished(replace(self._case, stretch=1 + _SOLVER_ERROR / 10))
         return _SOLVER_ERROR + _MARGIN * self._gap(twin, self.outcome)
 
-    def _gap(self, outcome: Outcome, right: Outcome, case: Case | None = None) -> float:
-        """In the last field and its energy. `case` is the first run's, if that has other units."""
+    def _gap(
+        self,
+        outcome: Outcome,
+        right: Outcome,
+        case: Case | None = None,
+        field: np.ndarray | None = None,
+    ) -> float:
+        """In the last field and its energy.
+
+        `case` is the first run's if that has other units, and `field` if it has other points.
+        """
+        field = outcome.field() if field is None else field
         first, second = (
             each.run.diagnostics["energy"][-1] / (_volume(each) * own.curvature * own.half_gap**2)
             for each, own in ((outcome, case or self._case), (right, self._case))
         )
-        return max(self._distance(outcome.field(), right.field()), abs(first - second))
+        return max(self._distance(field, right.field()), abs(first - second))
 
     def _distance(self, field: np.ndarray, right: np.ndarray) -> float:
         """Relative to the pattern, if there is one."""
@@ -229,6 +276,7 @@ ROUTES = (
     Trial.mass_balance,
     Trial.other_scheme,
     Trial.spectral_method,
+    Trial.adapting_mesh,
     Trial.two_ranks,
     Trial.resuming,
     Trial.other_units,
@@ -240,6 +288,12 @@ FOR_ANY_ENDING = (Trial.ending, Trial.last_release)
 def _volume(outcome: Outcome) -> float:
     diagnostics = outcome.run.diagnostics
     return float(diagnostics["characteristic_length"][0] * diagnostics["interface_area"][0])
+
+
+def _at_the_points_of(outcome: Outcome, other: Outcome) -> np.ndarray:
+    last = outcome.run.snapshot()
+    values = next(iter(last.values.values()))
+    return sample(last.points, last.cells, last.cell_type, values, other.points())
 
 
 def _judge(gap: float, plain: float, measured: Callable[[], float] | None = None) -> str:

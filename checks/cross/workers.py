@@ -43,8 +43,17 @@ class Outcome:
     def field(self, index: int = -1) -> np.ndarray:
         """φ at each place, in an order that does not depend on the ranks or the units."""
         piece = self.run.snapshot(index)
-        places = np.floor(piece.points / np.abs(piece.points).max() * 1e5 + 0.4137)
-        return piece.values["phi"][np.unique(places, axis=0, return_index=True)[1]]
+        return piece.values["phi"][_in_order(piece.points)]
+
+    def points(self) -> np.ndarray:
+        """Those of the last `field`."""
+        points = self.run.snapshot().points
+        return points[_in_order(points)]
+
+
+def _in_order(points: np.ndarray) -> np.ndarray:
+    places = np.floor(points / np.abs(points).max() * 1e5 + 0.4137)
+    return np.unique(places, axis=0, return_index=True)[1]
 
 
 class Worker:

@@ -43,6 +43,9 @@ def test_every_key_and_every_word_is_drawn(tmp_path):
     for recipe in map(draw, range(300)):
         if recipe.method == "fem" or recipe.suits_spectral:
             drawn.update(given_in(load_case(Case(recipe).write(tmp_path))))
+        if recipe.may_adapt:
+            twin = Case(recipe).for_a_mesh_that_adapts()
+            drawn.update(given_in(load_case(twin.write(tmp_path, twin.adapting_tables()))))
     missing = [
         (table.__name__, key, word)
         for table in TABLES
@@ -59,7 +62,7 @@ def test_a_few_cases_pass_every_route(tmp_path):
     with crew_of(ROOT) as crew:
         for recipe in map(draw, (1, 4)):
             verdict = check(recipe, crew, tmp_path / "case")
-            assert verdict.failed is None and len(verdict.passed) == 8, verdict.reason
+            assert verdict.failed is None and len(verdict.passed) == 9, verdict.reason
 
 
 @pytest.mark.long
