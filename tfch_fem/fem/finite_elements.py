@@ -122,8 +122,8 @@ class FiniteElements(Discretisation):
             else:
                 self.newton = BlockNewton(self._block_system, options)
         may_fall_back = bool(self.confinement) or (is_default and not wants_matrix)
-        self._fallback = Fallback(self.newton, terms, may_fall_back)
-        self._fallback.has_told = bool(earlier and earlier._fallback.has_told)
+        self.fallback = Fallback(self.newton, terms, may_fall_back)
+        self.fallback.has_told = bool(earlier and earlier.fallback.has_told)
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
 
     @property
@@ -289,7 +289,7 @@ class FiniteElements(Discretisation):
     def _solve_equations(self, guess: Guess, is_cut_short: bool) -> Solution:
         try:
             with explaining_options():
-                solution = self._fallback.solve(guess)
+                solution = self.fallback.solve(guess)
             if (
                 (inside := self.confinement)
                 and inside.margins
