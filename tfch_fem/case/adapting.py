@@ -1,20 +1,19 @@
 """The first mesh of a case whose mesh adapts."""
 
-from collections.abc import Callable
 from functools import partial
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
+from tfch_fem.case.initial import InitialFields
 from tfch_fem.errors import InputError
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.model.system import System
-from tfch_fem.parallel import Communicator, notify
+from tfch_fem.parallel import Communicator, notify, on_root
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.remeshing.mmg import require_mmg
@@ -25,29 +24,31 @@ _RINGS = 4, 24  # of a disc, whose wall is six parabolas for each. All their end
 
 
 def fitted_mesh(
-    case: schema.Case, system: System, sampler_in: Callable[[Array], Sampler], comm: Communicator
-) -> Any:
-    """`sampler_in` gives the initial fields from the domain's lowest and highest corner."""
+    case: schema.Case, system: System, initial: Sampler | None, comm: Communicator
+) -> tuple[Any, InitialFields | None]:
+    """It is fitted to the `initial` fields, or else to the case's own, which are then returned."""
     from tfch_fem.fem.adapting.first_mesh import first_mesh
     from tfch_fem.fem.adapting.formulas import equation_of
     from tfch_fem.fem.adapting.meshes import kept_on_root
 
     require_mmg()
-    shape = kept_on_root(comm, partial(_shape, case, None))
-    bounds, notices = comm.bcast(shape and (box_around(shape[0].bent.points), shape[1]))
+    shape, notices = kept_on_root(comm, partial(_shape, case)) or (None, [])
+    bounds = comm.bcast(shape and box_around(shape.bent.points))
     for notice in notices:
         notify(comm, notice)
-    is_a_file, space = isinstance(case.domain, schema.MeshFile), case.space
-    return first_mesh(
-        equation_of(system, bounds.shape[1]),
-        sampler_in(bounds),
-        shape[0] if shape else None,
-        space.mesh_options["tolerance"],
-        space.degree,
-        comm,
-        None if is_a_file else lambda fineness: _shape(case, fineness)[0],
-        case.is_random,
-    )
+    own, is_noisy = None, case.is_random
+    if not initial:
+        initial = (own := InitialFields(case, system, bounds, comm)).sample
+        places = np.random.default_rng(0).uniform(*bounds, (1000, bounds.shape[1]))
+        is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
+
+    def reshape(fineness: Fineness) -> FittedMesh:
+        is_a_file = isinstance(case.domain, schema.MeshFile)
+        return shape if shape and is_a_file else _shape(case, fineness, is_noisy)[0]
+
+    sizes = case.space.mesh_options["tolerance"], case.space.degree
+    equation = equation_of(system, bounds.shape[1])
+    return first_mesh(equation, initial, shape, *sizes, comm, reshape, is_noisy), own
 
 
 def unused_keys(case: schema.Case) -> list[str]:
@@ -57,7 +58,9 @@ def unused_keys(case: schema.Case) -> list[str]:
     return [f"domain.{key}" for key in ("cells", "h", "refine") if getattr(case.domain, key, None)]
 
 
-def _shape(case: schema.Case, fineness: Fineness | None) -> tuple[FittedMesh, list[str]]:
+def _shape(
+    case: schema.Case, fineness: Fineness | None = None, is_noisy: bool = False
+) -> tuple[FittedMesh, list[str]]:
     """A mesh to start from, and what the user should be told of it."""
     domain = case.domain
     if isinstance(domain, schema.MeshFile):
@@ -74,7 +77,7 @@ def _shape(case: schema.Case, fineness: Fineness | None) -> tuple[FittedMesh, li
         data = shapes.disc(domain.radius, domain.radius / rings, curved=True)
     else:
         counts = _counts(domain, max(domain.size) / _COARSE_CELLS)
-        if fineness and case.is_random:
+        if fineness and is_noisy:
             needed = _counts(domain, fineness.lattice)
             counts = list(map(max, needed, domain.fine_cells or needed))
             sizing.require_room_for_noise(case, counts)

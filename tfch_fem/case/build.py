@@ -1,6 +1,6 @@
 """The solver that a case describes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from math import prod
 from typing import Any, TypeGuard
@@ -22,7 +22,6 @@ from tfch_fem.meshing.symmetry import symmetry_options
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.parallel import SERIAL, Communicator
-from tfch_fem.remeshing.probes import Sampler
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
@@ -101,19 +100,10 @@ def build_fem(
     )
     from tfch_fem.fem.solver import FEMSolver
 
-    own: list[InitialFields] = []
-
-    def own_fields(bounds: Array) -> InitialFields:
-        own[:] = own or [InitialFields(case, system_of(model), bounds, comm)]
-        return own[0]
-
-    def sampler_in(bounds: Array) -> Sampler:
-        if initial:
-            return lambda points: np.array([field(points) for field in initial.values()])
-        return own_fields(bounds).sample
-
+    system, own, size = system_of(model), None, None
     if case.space.adapt:
-        mesh, size = fitted_mesh(case, system_of(model), sampler_in, comm), None
+        sample = partial(_stacked, initial.values()) if initial else None
+        mesh, own = fitted_mesh(case, system, sample, comm)
     else:
         mesh, size = _mesh(case, comm)
     phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
@@ -124,10 +114,14 @@ def build_fem(
         for name, field in fields.items():
             represent(field, initial[name])
     else:
-        values = own_fields(bounds).at(node_positions(space))
+        values = (own or InitialFields(case, system, bounds, comm)).at(node_positions(space))
         fields = {name: function_of(space, each) for name, each in values.items()}
     options = options | case.space.mesh_options
     return FEMSolver(model, fields, **symmetry_options(case.symmetry), **options)
+
+
+def _stacked(fields: Iterable[Callable[[Array], Array]], points: Array) -> Array:
+    return np.array([field(points) for field in fields])
 
 
 def _has_a_known_width(model: Model) -> TypeGuard[CahnHilliard]:

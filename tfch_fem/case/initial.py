@@ -74,9 +74,18 @@ class InitialFields:
         return fields
 
     def sample(self, points: Array) -> Array:
-        """On one rank, without noise or checks, and also just outside the domain."""
-        indices, random = range(len(self._starts)), np.zeros(len(points))
-        return np.array([self._values(i, points, random, is_strict=False) for i in indices])
+        """On one rank and without checks, so also just outside the domain."""
+        return self._unchecked(points, noise_at(points, 0))
+
+    def is_mostly_noisy(self, points: Array) -> bool:
+        plain, stirred = (self._unchecked(points, np.full(len(points), r)) for r in (0.0, 0.5))
+        return bool(np.mean(np.any(np.abs(stirred - plain) > 0, axis=0)) > 0.5)
+
+    def _unchecked(self, points: Array, random: Array) -> Array:
+        pairs = enumerate(start.table.noise for start in self._starts)
+        return np.array(
+            [self._values(i, points, random, False) + size * random for i, size in pairs]
+        )
 
     def _values(self, index: int, nodes: Array, random: Array, is_strict: bool) -> Array:
         start, read = self._starts[index], self._files[index]

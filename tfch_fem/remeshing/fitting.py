@@ -22,7 +22,7 @@ from tfch_fem.remeshing.remeshed import lengths_in, remeshed
 from tfch_fem.remeshing.seams import periods_of
 from tfch_fem.remeshing.simplices import lengths_of, numbered_edges, slopes_of
 
-_TOO_LONG = 1.8  # in the metric. A cube's diagonal is not
+_TOO_LONG = 1.8  # in the metric
 _FAR_TOO_LONG = 2.3
 _STRAYS = 0.01  # the share of edges that are too long, for which Mmg is not called again
 _PASSES = 4
@@ -73,6 +73,8 @@ class Fitting:
 
     def __init__(self, mesh: FittedMesh, needs: Needs, fineness: Fineness) -> None:
         self._mesh = mesh
+        self._diagonal = 1.01 * mesh.periods.shape[1] ** 0.5 * fineness.lattice / fineness.finest
+        """The longest edge, in the metric, of a uniform mesh that is good enough."""
         self._metric = Metric(needs, fineness, box_around(mesh.straight.points), mesh.periods)
         self._known: tuple[Points, Points] | None = None
         self._start = start = self._refined(mesh.straight, _BLIND)
@@ -87,7 +89,9 @@ class Fitting:
         """The mesh as it is, if that is fine enough."""
         old = self._mesh.straight
         return (
-            self._with_band(old, len(old.points)) if self._lengths(old).max() <= _TOO_LONG else None
+            self._with_band(old, len(old.points))
+            if self._lengths(old).max() <= self._diagonal
+            else None
         )
 
     def fitted(self) -> tuple[FittedMesh, str | None]:
@@ -97,7 +101,9 @@ class Fitting:
         try:
             return self._with_band(apart(self._by_mmg, seconds), self.vertices), None
         except RemeshingFailure as error:
-            return self._with_band(self._refined(self._start, _TOO_LONG), self.vertices), str(error)
+            return self._with_band(self._refined(self._start, self._diagonal), self.vertices), str(
+                error
+            )
 
     def _by_mmg(self) -> MeshData:
         """Mmg sees the metric only at the old points, so a band that is new may need it again."""

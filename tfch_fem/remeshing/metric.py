@@ -18,7 +18,7 @@ from tfch_fem.remeshing.probes import thinned
 from tfch_fem.remeshing.simplices import lengths_of, unit
 
 # These are in interface widths, for two and for three dimensions.
-_BAND = {2: 2.0, 3: 1.75}  # to either side
+_BAND = {2: 1.5, 3: 1.25}  # to either side, with two more nodes
 _AHEAD = {2: 6.0, 3: 3.0}  # of the fastest interface
 _STEPS_AHEAD = 2, 150
 _LONGEST = 5  # times a cell's thickness. An interface would wrinkle as it crosses longer ones
@@ -31,7 +31,7 @@ class Metric:
     def __init__(self, needs: Needs, fineness: Fineness, box: Points, periods: Points) -> None:
         """`box` has the domain's lowest and highest corner."""
         self._fineness, self._dimension, width = fineness, box.shape[1], fineness.width
-        self._band = _BAND[self._dimension] * width
+        self._band = (_BAND[self._dimension] + 2 * fineness.spacing) * width
         self._reach = self._band + fineness.coarsest / fineness.grading
 
         def with_images(places: Places) -> Places:

@@ -38,7 +38,7 @@ class Elements:
             edges, of_cells = numbered_edges(mesh.cells)
             self.sites = np.r_[mesh.points, mesh.points[edges].mean(axis=1)]
             self.cell_sites = np.c_[mesh.cells, len(mesh.points) + of_cells]
-            self.is_in_band = np.r_[self.is_in_band, self.is_in_band[edges].all(axis=1)]
+            self.is_in_band = np.r_[self.is_in_band, self.is_in_band[edges].any(axis=1)]
             classes = np.r_[classes, len(mesh.points) + identities(classes[edges])]
         self.numbers = np.unique(classes, return_inverse=True)[1]
         self.count = int(self.numbers.max()) + 1

@@ -142,7 +142,8 @@ class MeshGuard(Guard):
         memory = self.memory
         if self._retries or self.script is not None:
             return False
-        wait = max(memory.looked - memory.since, _FIRST_LOOK)
+        first = _FIRST_LOOK // 8 if self.remesher.nodes.is_fine_everywhere else _FIRST_LOOK
+        wait = max(memory.looked - memory.since, first)
         return steps >= memory.looked + wait or report.busy_volume < _CALMER * memory.busy_volume
 
     def _design(

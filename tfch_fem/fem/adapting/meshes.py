@@ -99,6 +99,7 @@ class Nodes:
                 ends = np.cumsum([len(points) for points, _ in parts])
                 bands = np.split(elements.is_in_band[sites], ends[:-1])
         self._is_in_band = self.comm.scatter(bands)
+        self.is_fine_everywhere = all(self.comm.allgather(bool(self._is_in_band.all())))
 
     def inspection(self, equation: Equation) -> Inspection:
         own, fitted = (self._points, self._cells, self._is_in_band), self.plan.fitted
