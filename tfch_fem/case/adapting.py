@@ -39,7 +39,7 @@ def fitted_mesh(
     own, is_noisy = None, case.is_random
     if not initial:
         initial = (own := InitialFields(case, system, bounds, comm)).sample
-        places = np.random.default_rng(0).uniform(*bounds, (1000, bounds.shape[1]))
+        places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
         is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
 
     def reshape(fineness: Fineness) -> FittedMesh:
