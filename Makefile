@@ -1,7 +1,7 @@
 RUN := scripts/with-env
 PYTHON := python3
 
-.PHONY: demo test test-long test-released test-oldest cross-check lint docs demos bench bench-accuracy bench-release bench-ranks bench-fit bench-long bench-rivals meshes curves
+.PHONY: demo test test-long test-released test-oldest cross-check lint docs demos bench bench-accuracy bench-adapt bench-release bench-ranks bench-fit bench-long bench-rivals meshes curves
 
 demo: ## Coarsening in a perforated plate, by finite elements
 	$(RUN) tfch run demos/plate.toml -o runs/demo --force
@@ -43,6 +43,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
 	for script in decay drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
 	for case in sphere particle shear thread three_phases quench electrode; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	for case in thinner_film ripening thread_3d; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
@@ -52,6 +53,9 @@ bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
 bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes
 	$(RUN) python benchmarks/seconds_to_error.py
 	$(RUN) python benchmarks/two_schemes.py
+
+bench-adapt: ## A mesh that adapts against a uniform one: about 15 minutes
+	$(RUN) python benchmarks/adapting.py
 
 bench-release: ## The time of the same runs, against the latest release: about 15 minutes
 	$(RUN) python benchmarks/against_release.py

@@ -34,6 +34,7 @@ class Timing:
     peak_bytes: float
     fields: list[np.ndarray]
     """φ at each snapshot after the first, if it was asked for."""
+    output: str
 
     @property
     def stepping(self) -> float:
@@ -74,11 +75,12 @@ def timed_run(
             folder,
         ]
         command += [f"--set={setting}" for setting in settings]
-        began, start_up = time.perf_counter(), np.nan
+        began, start_up, lines = time.perf_counter(), np.nan, []
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONPATH": str(code)}
         ) as process:
             for line in process.stdout or ():
+                lines.append(line)
                 if " step 1 " in line:
                     start_up = time.perf_counter() - began
             _, status, usage = os.wait4(process.pid, 0)
@@ -87,7 +89,9 @@ def timed_run(
             sys.exit(f"failed: {' '.join(command)}")
         run = tf.load_run(folder)
         kept = [run.snapshot(i).values["phi"] for i in range(1, len(run.times))] if fields else []
-        return Timing(run.diagnostics, start_up, total, 1024 * usage.ru_maxrss, kept)
+        return Timing(
+            run.diagnostics, start_up, total, 1024 * usage.ru_maxrss, kept, "".join(lines)
+        )
 
 
 def seconds_to_an_error(

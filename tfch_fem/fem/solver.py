@@ -135,7 +135,7 @@ class FEMSolver(PhaseFieldSolver):
             return None
         failures = guard.remesher.designer.failures
         return (
-            f"{guard.memory.remeshings} remeshing(s), which took {guard.seconds:.1f} s here"
+            f"{guard.memory.remeshings} remeshing(s). Making meshes took {guard.seconds:.1f} s"
             + (f", with {failures} failure(s) of Mmg" if failures else "")
             + f". The last mesh has {self.phi.function_space().dim():,} nodes"
         )

@@ -22,6 +22,8 @@ class Raster:
     """They are −∞ where nothing is seen."""
     values: Points
     brightness: Points
+    ink: Points
+    """How much of the pixel the mesh's lines cover."""
 
     def merged(self, other: "Raster") -> "Raster":
         is_nearer = other.depths > self.depths
@@ -30,6 +32,7 @@ class Raster:
             np.maximum(self.depths, other.depths),
             np.where(is_nearer[..., None], other.values, self.values),
             np.where(is_nearer, other.brightness, self.brightness),
+            np.where(is_nearer, other.ink, self.ink),
         )
 
 
@@ -53,7 +56,11 @@ def rasterise(
     order = np.argsort(depths)  # the nearest is written last
     nodes, (x, y), shape = triangles[owners[order]], pixels[:, order], counts[::-1]
     raster = Raster(
-        frame, np.full(shape, -np.inf), np.zeros((*shape, values.shape[1])), np.ones(shape)
+        frame,
+        np.full(shape, -np.inf),
+        np.zeros((*shape, values.shape[1])),
+        np.ones(shape),
+        np.zeros(shape),
     )
     raster.depths[y, x] = depths[order]
     raster.values[y, x] = np.sum(weights[order, :, None] * values[nodes], axis=1)
@@ -63,7 +70,7 @@ def rasterise(
         facing = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
         raster.brightness[y, x] = 0.62 + 0.38 * facing.clip(max=1)
     if edges is not None:
-        raster.brightness[y, x] *= 1 - _ink(corners, edges, owners[order], weights[order])
+        raster.ink[y, x] = _ink(corners, edges, owners[order], weights[order])
     return raster
 
 
@@ -73,7 +80,7 @@ def _ink(corners: Points, edges: NDArray[np.bool_], owners: Indices, weights: Po
     areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
     heights = (areas[:, None] / np.maximum(np.linalg.norm(sides, axis=2), 1e-9))[owners]
     gaps = (weights * heights).min(axis=1, where=edges[owners], initial=np.inf)
-    return (_LINE - gaps).clip(0, 1) * np.interp(heights.min(axis=1), [2, 16], [0.4, 0.65])
+    return (_LINE - gaps).clip(0, 1) * np.interp(heights.min(axis=1), [2, 16], [0.3, 0.5])
 
 
 def _covered_pixels(corners: Points) -> tuple[Indices, Indices, Points]:

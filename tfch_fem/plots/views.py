@@ -87,6 +87,8 @@ class Picture:
 
         raster, is_shown = self._raster, np.isfinite(self._raster.depths)
         colours = _colours(scale, raster.values)
+        is_dark = colours[..., :3].mean(axis=-1, keepdims=True) < 0.45
+        colours[..., :3] += raster.ink[..., None] * (is_dark - colours[..., :3])
         colours[..., :3] *= raster.brightness[..., None]
         colours[~is_shown] = 1, 1, 1, 0
         is_inner = binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)

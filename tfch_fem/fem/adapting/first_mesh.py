@@ -1,6 +1,8 @@
 """The first mesh, fitted to initial fields that are functions of position."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
 
 import firedrake as fd
 
@@ -35,8 +37,10 @@ def first_mesh(
         needs = sampling.everywhere(fineness) if is_noisy else sampling.needs(scales, 0.0, fineness)
         return Plan(start, fineness), needs
 
+    began = perf_counter()
     start, needs = kept_on_root(comm, survey) or (None, None)
     fineness = comm.bcast(start and start.fineness)
     designer = Designer(equation, comm)
     design = designer.design(start or Plan(None, fineness), needs, 0.0)
-    return mesh_from(designer.plan(design, 0.0, may_keep=is_noisy), comm)
+    plan = designer.plan(design, 0.0, may_keep=is_noisy)
+    return mesh_from(replace(plan, seconds=perf_counter() - began), comm)

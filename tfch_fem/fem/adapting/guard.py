@@ -44,8 +44,8 @@ class _Memory:
 class MeshGuard(Guard):
     def __init__(self, remesher: Remesher) -> None:
         self.remesher, self.memory, self._retired = remesher, _Memory(), RetiredFields()
-        self.seconds = 0.0
-        """Spent on new meshes."""
+        self.seconds = remesher.nodes.plan.seconds
+        """Spent on meshes, in this process."""
         self.script: list[tuple[float, Plan]] | None = None
         """Meshes that are to be taken at given times, in place of any coarser ones."""
         self.log: list[tuple[float, Plan]] | None = None

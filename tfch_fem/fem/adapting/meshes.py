@@ -32,6 +32,8 @@ class Plan:
     fitted: FittedMesh | None
     """On rank 0 alone."""
     fineness: Fineness
+    seconds: float = 0.0
+    """Those that a first mesh took."""
 
 
 def kept_on_root(comm: Communicator, action: Callable[[], T]) -> T | None:

@@ -1,0 +1,116 @@
+"""Cases whose mesh adapts, through the commands."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import tfch_fem as tf
+from tfch_fem.case.reading import load_case
+
+DISC = {
+    "model": {"alpha": 0.7, "epsilon": 0.02, "mobility": 0.5, "contact_angles": {"wall": 70}},
+    "domain": {"shape": "disc", "radius": 0.5},
+    "space": {"adapt": True, "tolerance": 0.04},
+    "initial": {"expression": "tanh((0.25 - hypot(x - 0.4, y))/(sqrt(2)*epsilon))"},
+    "time": {"end": 0.1, "scheme": "bdf", "tolerance": 1e-2},
+}
+BOX = {
+    "model": {"alpha": 0.7, "epsilon": 0.015, "mobility": 0.1},
+    "domain": {"size": [1, 0.5]},
+    "space": {"adapt": True},
+    "initial": {"expression": "tanh((0.25 - hypot(x/2.5, y))/(sqrt(2)*epsilon))"},
+    "time": {"end": 2, "scheme": "bdf", "tolerance": 1e-2},
+}
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_run_has_nodes_a_summary_and_measures_and_resumes(shared_path):
+    run = tf.run_case(BOX, shared_path / "a", {"space.tolerance": 0.03}, progress=False)
+    assert len(set(run.diagnostics["nodes"])) > 1 and (run.folder / "summary.png").exists()
+    assert len(set(run.snapshot().nodes)) == run.diagnostics["nodes"][-1]
+    longer = tf.resume_run(run.folder, {"time.end": 20}, progress=False)
+    assert np.ptp(longer.diagnostics["mass"]) < 1e-14
+    measures = tf.measure(longer).table
+    assert measures["drop_count"].tolist() == [1, 1, 1]
+    assert measures["mean_drop_radius"][0] == pytest.approx(0.25 * 2.5**0.5, rel=0.01)
+
+
+def test_a_stored_run_on_a_disc_goes_on_with_its_curved_wall(tmp_path):
+    stored = Path(__file__).parents[2] / "stored" / "format-3-adapting"
+    before = tf.load_run(folder := shutil.copytree(stored, tmp_path / "run")).diagnostics
+    solver = tf.load_checkpoint(folder / "checkpoint.h5")
+    assert solver.measures()["nodes"] == before["nodes"][-1]
+    after = tf.resume_run(folder, {"time.end": 100}, progress=False)
+    assert after.diagnostics["nodes"][-1] != before["nodes"][-1]
+    volumes = after.diagnostics["characteristic_length"] * after.diagnostics["interface_area"]
+    np.testing.assert_allclose(volumes, np.pi / 4, rtol=1e-5)
+    assert tf.load_checkpoint(folder / "checkpoint.h5").volume == pytest.approx(
+        solver.volume, 1e-12
+    )
+
+
+@pytest.mark.long
+def test_the_first_mesh_finds_a_small_drop_in_an_image(tmp_path):
+    y, x = (np.indices((400, 800)) + 0.5) / 800
+    grey = 127.5 * (1 + np.tanh((0.03 - np.hypot(x - 0.71, y - 0.2)) / 0.005))
+    Image.fromarray(np.rint(grey).astype(np.uint8)).save(path := tmp_path / "drop.png")
+    tables = BOX | {"initial": {"file": str(path)}}
+    table = tf.run_case(
+        tables, tmp_path / "a", {"model.epsilon": 0.0035, "time.end": 1e-6}
+    ).diagnostics
+    assert table["interface_area"][0] == pytest.approx(2 * np.pi * 0.03, rel=0.02)
+    assert table["nodes"][0] < 4000
+
+
+@pytest.mark.long
+def test_the_same_run_in_nanometres(tmp_path):
+    nano = {"model.epsilon": 2e-11, "model.mobility": 0.5e-18, "domain.radius": 5e-10}
+    nano["initial.expression"] = "tanh((0.25e-9 - hypot(x - 0.4e-9, y))/(sqrt(2)*epsilon))"
+    usual, tiny = (
+        tf.run_case(DISC, tmp_path / name, settings | {"time.end": 10}).diagnostics
+        for name, settings in (("a", {}), ("b", nano))
+    )
+    assert tiny["energy"][-1] == pytest.approx(1e-18 * usual["energy"][-1], rel=0.01)
+    assert tiny["nodes"][0] == pytest.approx(usual["nodes"][0], rel=0.05)
+
+
+@pytest.mark.long
+def test_compare_and_converge(tmp_path):
+    figures = tf.compare(BOX, tmp_path / "a", progress=False)
+    assert figures["energy_fem"] == pytest.approx(figures["energy_spectral"], rel=0.01)
+    assert figures["l2_difference"] < 0.01
+    table = tf.converge(BOX, tmp_path / "b", {"space.tolerance": 0.02}, refine="space", levels=2)
+    assert table["order"][-1] == pytest.approx(2, abs=0.4)
+    graded = {
+        "time": {
+            "end": 2,
+            "stepping": "graded",
+            "steps": 30,
+            "grading": 3,
+            "scheme": "bdf",
+            "max_order": 1,
+        }
+    }
+    assert tf.converge(BOX | graded, tmp_path / "c", levels=2)["order"][-1] == pytest.approx(
+        1.3, abs=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"space.adapt": False}, r"domain\.cells is missing"),
+        ({"space.adapt": False, "space.tolerance": 0.01}, r"goes with space\.adapt"),
+        ({"space.tolerance": 0.2}, r"space\.tolerance must be less"),
+        ({"space.method": "spectral"}, "spectral grid cannot adapt"),
+        ({"space.degree": 3}, r"space\.degree must be 1 or 2"),
+        ({"domain.cell_shape": "tensor"}, "hexahedra"),
+        ({"domain.size": [1]}, "one dimension"),
+    ],
+)
+def test_keys_that_do_not_go_with_it_are_refused(settings, words):
+    with pytest.raises(tf.InputError, match=words):
+        load_case(BOX, settings)
