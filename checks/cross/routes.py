@@ -138,6 +138,9 @@ class Trial:
             masses = adapted.run.diagnostics["mass"]
             _judge(np.ptp(masses) / _volume(adapted) / case.half_gap, _ROUNDING)
 
+        if any("bring the event on" in notice for notice in adapted.notices):
+            return "warned"
+
         def allowance() -> float:
             """What an error of the tolerance's size in the interfaces' energy does."""
             stretch = case.stretch * (1 + (recipe.mesh_tolerance or 0.01))

@@ -83,7 +83,7 @@ class FiniteElements(Discretisation):
         )
         if earlier:
             self.scales[:], self.energy_changes = earlier.scales, earlier.energy_changes
-            self.seeds_every_mode = earlier.seeds_every_mode
+            self.disturbance = earlier.disturbance
         if system.fields[0].bounds if system.two_phases else self.confinement:
             energy.keep_within_bounds()
         self._coordinates = space.mesh().coordinates.dat.data_ro.copy()

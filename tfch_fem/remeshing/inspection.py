@@ -32,6 +32,7 @@ from tfch_fem.remeshing.survey import Survey
 _TANH = 24 / 35  # the mean square of an interface's slope over its steepest, weighted by energy
 _MEAN_SPAN, _GREATEST_SPAN = 1.2, 3.0  # times the spacing that was asked for
 _ROUGH, _ROUGH_DATA = 6.0, 8.0  # times the roughness that was asked for
+_WRINKLES = 0.3  # of the nodes' spacing, by which irregular cells displace an interface
 _THINNER = 0.8  # of the width that the mesh is for
 _FAR = 0.3  # of the gap between the phases: a change after which an interface is a new one
 FAULTS = {
@@ -60,8 +61,8 @@ class Report:
     """Each thing that can outgrow a mesh, over the most that it may be."""
     busy_volume: float
     """That of the interfaces and of the unstable places."""
-    has_only_interfaces: bool
-    """Whether there are some, and next to nothing else is unstable."""
+    disturbance: float
+    """As a `Discretisation` has it. It is 0 while more than the interfaces is unstable."""
     width: float
     """The mean one of the thinnest field's interfaces, as their slopes show it."""
 
@@ -111,15 +112,19 @@ class Inspection:
             "greatest_span": longest / (_GREATEST_SPAN * fineness.spacing),
         }
         parts = [survey.volumes @ is_interface, survey.volumes @ (is_busy & ~is_interface)]
+        parts.append(survey.volumes.sum())
         own = list(map(float, faults.values())), np.array(sums), np.array(parts)
         sizes, totals, volumes = zip(*self._comm.allgather(own), strict=True)
         faults = dict(zip(faults, np.max(sizes, axis=0).tolist(), strict=True))
         energies, *squares = np.sum(totals, axis=0).T
         span, slope = np.sqrt(np.max(squares / np.maximum(_TANH * energies, 1e-300), axis=1))
         faults["mean_span"] = float(span) / (_MEAN_SPAN * fineness.spacing)
-        interfaces, others = np.sum(volumes, axis=0).tolist()
+        interfaces, others, volume = np.sum(volumes, axis=0).tolist()
         width = fineness.width / max(float(slope), 1e-9)
-        return Report(faults, interfaces + others, others < 0.02 * interfaces, width)
+        disturbance = _WRINKLES * fineness.spacing * float(np.sqrt(energies.max() / volume))
+        return Report(
+            faults, interfaces + others, disturbance * (others < 0.02 * interfaces), width
+        )
 
     def roughest_data(self, scales: Sequence[Scale], times: Sequence[float]) -> tuple[float, float]:
         """Their fault, as a report has the others, and the time at which it is greatest."""

@@ -52,8 +52,8 @@ class Metric:
             swept = _swept(present, float(np.clip(steps, *_STEPS_AHEAD)), width)
             self._axes, self._sizes = _shapes(swept, fineness)
             self._fronts = tree = PointTree(swept.points)
-            active = active[~_is_beside(swept, tree, active.points, 1.5 * width, 3 * width)]
-            bent = bent[~_is_beside(swept, tree, bent.points, self._band, 2 * self._band)]
+            active = active[~_is_beside(swept, tree, active.points, 1.5 * width, 0.9 * width)]
+            bent = bent[~_is_beside(swept, tree, bent.points, self._band, 2 * width)]
         self._active = PointTree(with_images(active).points) if len(active) else None
         self._spots = with_images(Places.joined([bent, needs.data]))
         self._spot_tree = PointTree(self._spots.points) if len(self._spots) else None
@@ -88,12 +88,12 @@ class Metric:
 
 
 def _is_beside(
-    fronts: Places, tree: PointTree, points: Points, across: float, within: float
+    fronts: Places, tree: PointTree, points: Points, across: float, along: float
 ) -> NDArray[np.bool_]:
-    gaps, found = tree.closest(points, 1, within)
+    gaps, found = tree.closest(points, 1, across + along)
     nearest = fronts[found[:, 0]]
     offsets = np.einsum("pi,pi->p", points - nearest.points, nearest.numbers)
-    return np.isfinite(gaps[:, 0]) & (np.abs(offsets) < across)
+    return (np.abs(offsets) < across) & (gaps[:, 0] < np.hypot(offsets, along))
 
 
 def _smoothed(fronts: Places, width: float) -> Places:

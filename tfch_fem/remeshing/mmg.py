@@ -53,7 +53,7 @@ def by_mmg(
 ) -> Labelled:
     """With edges of length about 1 in the `metric`, which has a matrix for each point.
 
-    Facets in different `patches` meet in a crease.
+    Facets in different `patches` meet in a crease. Only tetrahedra can be `frozen_cells`.
     """
     mmgpy, dimension = require_mmg(), mesh.points.shape[1]
     origin, extent = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0).max()
@@ -70,7 +70,6 @@ def by_mmg(
         mmg.set_triangles(corner_lists, cell_labels)
         mmg.set_edges(facets, facet_labels)
         mmg.set_required_edges(frozen)
-        mmg.set_required_triangles(_whole(frozen_cells))
         readers = mmg.get_triangles_with_refs, mmg.get_edges_with_refs
     else:
         mmg = mmgpy.MmgMesh3D()

@@ -11,9 +11,9 @@ import numpy as np
 
 from tfch_fem.meshing.cells import Indices, Points, identities, simplex_measures
 from tfch_fem.meshing.data import MeshData
-from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.remeshing.bisection import bisected_until
-from tfch_fem.remeshing.mmg import Labelled, RemeshingFailure, by_mmg
+from tfch_fem.remeshing.mmg import Labelled, RemeshingFailure
+from tfch_fem.remeshing.parts import by_mmg_in_part, places_in
 from tfch_fem.remeshing.seams import cell_shifts, on_the_cut, periods_of, shifted
 from tfch_fem.remeshing.simplices import firsts_of, masters_of, numbered_edges, opposite_facets
 from tfch_fem.remeshing.walls import Markings
@@ -70,16 +70,13 @@ def _cut_and_remeshed(
     kept_cells = _cells_that_fit(mesh, metric)
     if len(kept_cells) == len(cells):
         return mesh
-    new = by_mmg(
+    new = by_mmg_in_part(
         given, metric[sources], patches + facet_labels, np.flatnonzero(is_frozen), kept_cells
     )
 
     classes, frozen = np.arange(len(new.points)), np.unique(given.facets[is_frozen])
     if len(frozen):
-        tree = PointTree(new.points)
-        kept = tree.matches(points[frozen], _ROUNDING * tree.extent)
-        if kept.max() == len(new.points):
-            raise RemeshingFailure("it moved a point of a periodic seam")
+        kept = places_in(new.points, points[frozen])
         classes[kept] = kept[firsts_of(masters[sources[frozen]])]
     shifts = ((new.cell_labels[:, None] - 1) // bits[:-1]) % 2
     points, cells, sources = shifted(new.points, classes, new.cells, periods, shifts)

@@ -127,8 +127,8 @@ class Discretisation(ABC):
     """The number of spare entries that a row of the history needs after this rank's own."""
     forcing: Forcing | None = None
     symmetry: Symmetry = None
-    seeds_every_mode = False
-    """Whether its own errors disturb the pattern more than a loose solve would."""
+    disturbance = 0.0
+    """What a mesh that adapts seeds every mode with: a root mean square, of the phases' gap."""
 
     def __init__(
         self, system: System, comm: Communicator, initial: Array, landscape: Landscape | None

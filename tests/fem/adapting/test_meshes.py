@@ -11,7 +11,7 @@ import pytest
 from problems import box, field, finish
 
 import tfch_fem as tf
-from tfch_fem.remeshing import remeshed
+from tfch_fem.remeshing import mmg
 
 MESHES = Path(__file__).parents[3] / "meshes"
 MODEL = tf.CahnHilliard(0.7, 0.015, 0.01)
@@ -113,7 +113,7 @@ def lose_a_cell(mesh, *_):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("fault", "words"), [(crash, "status -11"), (lose_a_cell, "the volume")])
 def test_if_mmg_fails_the_mesh_is_refined_plainly(fault, words, monkeypatch, caplog):
-    monkeypatch.setattr(remeshed, "by_mmg", fault)
+    monkeypatch.setattr(mmg, "by_mmg", fault)
     solver = tf.FEMSolver(MODEL, drop(box(3, 3), (0.5, 0.5), 0.2), adapt=True, tolerance=0.03)
     mass = solver.mass()
     finish(solver, tf.UniformSteps(0.02, 0.01))

@@ -35,6 +35,7 @@ _ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
+_SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
 _LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
@@ -59,6 +60,8 @@ class _Memory:
     """The pattern's change since then."""
     inertia: float = 0.0
     """The relative error that extrapolation makes in the rate, for a step of one growth time."""
+    amplified: float = 0.0
+    """Growth times for which a mode was hardly larger than the mesh's own disturbance."""
 
     @classmethod
     def within(cls, state: dict[str, float]) -> "_Memory":
@@ -83,11 +86,12 @@ class InstabilityGuard(FieldGuard):
             middle = sum(system.potential.wells) / 2
             self._concavity = abs(float(system.potential.concave_curvature(middle)))
         self._on_fixed_grid: _Memory | None = _Memory()
+        self._has_told_of_seeds = False
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
         is_hidden = integrator.controller_state.get(_PREFIX + "is_hidden")
-        if not is_hidden or self._space.seeds_every_mode:
+        if not is_hidden or self._space.disturbance:
             return attempt
         return replace(attempt, closeness=_HIDDEN_SHARE)
 
@@ -117,6 +121,10 @@ class InstabilityGuard(FieldGuard):
             memory, longest = _Memory(waited=_PATIENCE), inf
         elif trial.dt <= STEP_SLACK * longest:
             memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
+            # No growing mode is larger than the pattern's change in its growth time.
+            memory.amplified += growth * (stir < _SEEDLIKE * self._space.disturbance * growth)
+            if growth and memory.amplified > 1:
+                self._tell_of_a_seeded_mode(t, memory.rate)
         elif move > _MOVED:  # the field at the end of a shorter step may still be stable
             return max(longest, trial.dt / 4)
         memory.keep_in(state)
@@ -180,9 +188,9 @@ class InstabilityGuard(FieldGuard):
             vouched = max(vouched, memory.vouched)
         elif memory.vouched and memory.moved < _STILL and not is_outdated:
             vouched = max(vouched, end)
-        earliness = 1 if is_busy or self._space.seeds_every_mode else _EARLY
+        earliness = 1 if is_busy or self._space.disturbance else _EARLY
         threshold = (reach / vouched) ** self._alpha / earliness
-        iterations = _SEEDED_ITERATIONS if self._space.seeds_every_mode else _ITERATIONS
+        iterations = _SEEDED_ITERATIONS if self._space.disturbance else _ITERATIONS
         iterations = _BUSY_ITERATIONS if is_busy else iterations
         # A step that moves far may pass right through the unstable states.
         shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
@@ -266,6 +274,16 @@ class InstabilityGuard(FieldGuard):
             moves.append(sqrt(stir + mean * mean) / scale.gap)
             stirs.append(sqrt(stir) / scale.gap)
         return max(moves), max(stirs)
+
+    def _tell_of_a_seeded_mode(self, t: float, rate: float) -> None:
+        if not self._has_told_of_seeds:
+            self._has_told_of_seeds = True
+            notify(
+                self._space.comm,
+                f"at t = {t:.6g} the interfaces hardly move, but a disturbance grows e-fold in "
+                f"{1 / rate:.2g}. A mesh that adapts disturbs them too, and may bring the event on "
+                "too soon. Check its time with a lower tolerance for the mesh",
+            )
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
         is_carried = any(field.velocity for field in self._problem.system.fields)
