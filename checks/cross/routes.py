@@ -138,7 +138,7 @@ class Trial:
             masses = adapted.run.diagnostics["mass"]
             _judge(np.ptp(masses) / _volume(adapted) / case.half_gap, _ROUNDING)
 
-        if any("bring the event on" in notice for notice in adapted.notices):
+        if any("early or late" in notice for notice in adapted.notices):
             return "warned"
 
         def allowance() -> float:

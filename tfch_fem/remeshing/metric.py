@@ -22,7 +22,9 @@ _BAND = {2: 1.5, 3: 1.25}  # to either side, with two more nodes
 _AHEAD = {2: 6.0, 3: 3.0}  # of the fastest interface
 _STEPS_AHEAD = 2, 150
 _LONGEST = 5  # times a cell's thickness. An interface would wrinkle as it crosses longer ones
-_SAG = 0.06  # of a cell's thickness, by which an interface may bend away from its long side
+# An interface may bend away from a cell's long side by this share of its thickness, times the
+# nodes' spacing in widths. That error then falls at second order, as the others do.
+_SAG = 0.2
 _CROSSING = 2.0  # weighs the other directions that interfaces have nearby
 _MOST_TURN = 0.5  # radians, that an interface is expected to make
 
@@ -151,7 +153,8 @@ def _shapes(swept: Places, fineness: Fineness) -> tuple[Points, Points]:
     spreads, axes = np.linalg.eigh(turns.swapaxes(1, 2) @ turns + along - np.eye(dimension))
     spreads = spreads[:, 1:].clip(min=0)  # the first axis is the normal
     spans = np.square(offsets).sum(axis=(1, 2))[:, None] / (dimension - 1)
+    sag = _SAG * min(fineness.spacing, 0.3)
     curvatures = np.sqrt(spreads / (spans + fineness.width**2))
-    squares = curvatures * finest / (8 * _SAG) + _CROSSING * spreads / is_near.sum(axis=1)
+    squares = curvatures * finest / (8 * sag) + _CROSSING * spreads / is_near.sum(axis=1)
     stretches = squares.clip(_LONGEST**-2, 1) ** -0.5
     return axes, finest * np.c_[np.ones(len(normals)), stretches]

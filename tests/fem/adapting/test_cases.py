@@ -29,9 +29,10 @@ BOX = {
 @pytest.mark.parallel([1, 2])
 def test_a_run_has_nodes_a_summary_and_measures_and_resumes(shared_path):
     run = tf.run_case(BOX, shared_path / "a", {"space.tolerance": 0.03}, progress=False)
-    assert len(set(run.diagnostics["nodes"])) > 1 and (run.folder / "summary.png").exists()
+    assert (run.folder / "summary.png").exists()
     assert len(set(run.snapshot().nodes)) == run.diagnostics["nodes"][-1]
-    longer = tf.resume_run(run.folder, {"time.end": 20}, progress=False)
+    longer = tf.resume_run(run.folder, {"time.end": 50}, progress=False)
+    assert len(set(longer.diagnostics["nodes"])) > 1
     assert np.ptp(longer.diagnostics["mass"]) < 1e-14
     measures = tf.measure(longer).table
     assert measures["drop_count"].tolist() == [1, 1, 1]
@@ -75,6 +76,21 @@ def test_the_same_run_in_nanometres(tmp_path):
     )
     assert tiny["energy"][-1] == pytest.approx(1e-18 * usual["energy"][-1], rel=0.01)
     assert tiny["nodes"][0] == pytest.approx(usual["nodes"][0], rel=0.05)
+
+
+@pytest.mark.long
+def test_a_thread_breaks_on_time_or_the_run_warns(tmp_path, caplog):
+    def break_time(name, settings):
+        case = Path(__file__).parents[3] / "demos" / "thread.toml"
+        table = tf.run_case(case, tmp_path / name, settings, progress=False).diagnostics
+        return np.interp(-0.93, -table["energy"] / table["energy"][0], table["time"])
+
+    adapt = {"space.adapt": True, "domain.cell_shape": "simplex"}
+    fine = break_time("fine", adapt | {"space.tolerance": 5e-4})
+    assert fine == pytest.approx(break_time("fixed", {}), rel=0.03)
+    caplog.clear()
+    break_time("usual", adapt)
+    assert "early or late" in caplog.text
 
 
 @pytest.mark.long

@@ -36,6 +36,7 @@ _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
 _SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
+_NOTABLE = 0.3  # growth times at that size
 _LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
@@ -123,7 +124,7 @@ class InstabilityGuard(FieldGuard):
             memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
             # No growing mode is larger than the pattern's change in its growth time.
             memory.amplified += growth * (stir < _SEEDLIKE * self._space.disturbance * growth)
-            if growth and memory.amplified > 1:
+            if growth and memory.amplified > _NOTABLE:
                 self._tell_of_a_seeded_mode(t, memory.rate)
         elif move > _MOVED:  # the field at the end of a shorter step may still be stable
             return max(longest, trial.dt / 4)
@@ -281,8 +282,8 @@ class InstabilityGuard(FieldGuard):
             notify(
                 self._space.comm,
                 f"at t = {t:.6g} the interfaces hardly move, but a disturbance grows e-fold in "
-                f"{1 / rate:.2g}. A mesh that adapts disturbs them too, and may bring the event on "
-                "too soon. Check its time with a lower tolerance for the mesh",
+                f"{1 / rate:.2g}. A mesh that adapts also disturbs or holds them, so the event may "
+                "come early or late. Check its time with a lower tolerance for the mesh",
             )
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
