@@ -11,6 +11,9 @@ import pytest
 from problems import box, field, finish
 
 import tfch_fem as tf
+from tfch_fem.fem.domain.distribution import distribute
+from tfch_fem.meshing import shapes
+from tfch_fem.meshing.data import MeshData
 from tfch_fem.remeshing import mmg
 
 MESHES = Path(__file__).parents[3] / "meshes"
@@ -92,6 +95,27 @@ def test_a_function_keeps_its_mass_and_its_mesh_and_an_old_phi_cannot_be_edited(
     with pytest.raises(tf.InputError, match=r"ask for solver\.phi again"):
         solver.advance(1e-3)
     solver.advance(1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_parts_that_are_apart_keep_their_own_masses_and_regions():
+    def two_squares():
+        one = shapes.box([1, 1], [3, 3], [False, False])
+        points, cells = np.r_[one.points, one.points - 1.2], np.r_[one.cells, one.cells + 16]
+        return MeshData(points, cells, "triangle", regions={7: np.arange(6), 9: np.arange(18, 36)})
+
+    def integrals():
+        x = fd.SpatialCoordinate(mesh_of(solver))[0]
+        forms = solver.phi * fd.dx, solver.phi * fd.dx(9), x * fd.dx(7)
+        return list(map(fd.assemble, forms))
+
+    mesh = distribute(two_squares, fd.COMM_WORLD)
+    phi0 = fd.max_value(drop(mesh, (0.4, 0.5), 0.08), drop(mesh, (-0.7, -0.7), 0.25))
+    solver = tf.FEMSolver(MODEL, phi0, scheme="bdf", adapt=True, tolerance=0.04)
+    before, first = integrals(), mesh_of(solver)
+    finish(solver, tf.AdaptiveSteps(20, 0.02))
+    assert mesh_of(solver) is not first
+    np.testing.assert_allclose(integrals(), before, atol=1e-13)
 
 
 def test_a_function_on_cells_that_cannot_show_it_is_warned_of(caplog):
