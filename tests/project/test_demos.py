@@ -177,6 +177,19 @@ def test_the_particle_fills_the_drop_is_drawn_out_and_the_thread_breaks(tmp_path
 
 
 @pytest.mark.long
+def test_the_demos_whose_meshes_adapt_keep_their_mass(tmp_path):
+    small = {
+        "thinner_film": {"domain.size": [0.6, 0.2], "time.end": 0.005},
+        "ripening": {"model.epsilon": 0.01, "space.tolerance": 0.05, "time.end": 3},
+        "thread_3d": {"model.epsilon": 0.03, "time.tolerance": 0.02},
+    }
+    for name, settings in small.items():
+        table = tf.run_case(DEMOS / f"{name}.toml", tmp_path / name, settings).diagnostics
+        assert np.ptp(table["nodes"]) and table["energy"][-1] < 0.9 * table["energy"][0]
+        assert np.ptp(table["mass"]) < 1e-13
+
+
+@pytest.mark.long
 def test_a_drop_settles_to_its_contact_angle(script, tmp_path):
     script("drop.py")
     angles = table(tmp_path / "runs/drop/angles.csv")

@@ -82,6 +82,14 @@ def test_the_examples_of_several_fields_run_until_they_stop(tmp_path):
     subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)
 
 
+@pytest.mark.long
+def test_the_example_of_a_mesh_that_adapts_keeps_its_mass(tmp_path):
+    (example,) = blocks("docs/adapting.md", "python")
+    printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
+    _, nodes, masses = np.loadtxt(printed.splitlines()).T
+    assert np.ptp(nodes) and np.ptp(masses) < 1e-13
+
+
 def test_the_readmes_example_lowers_the_energy(tmp_path):
     (example,) = blocks("README.md", "python")
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
