@@ -19,7 +19,7 @@ from tfch_fem.remeshing.simplices import lengths_of, unit
 
 # These are in interface widths, for two and for three dimensions.
 _BAND = {2: 1.5, 3: 1.25}  # to either side, with two more nodes
-_AHEAD = {2: 6.0, 3: 3.0}  # of the fastest interface
+_AHEAD = {2: 6.0, 3: 4.0}  # of the fastest interface
 _STEPS_AHEAD = 2, 150
 _LONGEST = 5  # times a cell's thickness. An interface would wrinkle as it crosses longer ones
 # An interface may bend away from a cell's long side by this share of its thickness, times the

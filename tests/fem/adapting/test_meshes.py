@@ -113,7 +113,7 @@ def test_parts_that_are_apart_keep_their_own_masses_and_regions():
     phi0 = fd.max_value(drop(mesh, (0.4, 0.5), 0.08), drop(mesh, (-0.7, -0.7), 0.25))
     solver = tf.FEMSolver(MODEL, phi0, scheme="bdf", adapt=True, tolerance=0.04)
     before, first = integrals(), mesh_of(solver)
-    finish(solver, tf.AdaptiveSteps(20, 0.02))
+    finish(solver, tf.AdaptiveSteps(300, 0.03))
     assert mesh_of(solver) is not first
     np.testing.assert_allclose(integrals(), before, atol=1e-13)
 

@@ -36,6 +36,7 @@ _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
 _PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
 _SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
+_SOFT = 0.03  # of the energy's curvature
 _NOTABLE = 0.3  # growth times at that size
 _LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
@@ -61,6 +62,8 @@ class _Memory:
     """The pattern's change since then."""
     inertia: float = 0.0
     """The relative error that extrapolation makes in the rate, for a step of one growth time."""
+    is_soft: float = 0.0
+    """1 if the mode only shifts interfaces, unlike that of a speck which is about to vanish."""
     amplified: float = 0.0
     """Growth times for which a mode was hardly larger than the mesh's own disturbance."""
 
@@ -123,7 +126,8 @@ class InstabilityGuard(FieldGuard):
         elif trial.dt <= STEP_SLACK * longest:
             memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
             # No growing mode is larger than the pattern's change in its growth time.
-            memory.amplified += growth * (stir < _SEEDLIKE * self._space.disturbance * growth)
+            if memory.is_soft and stir < _SEEDLIKE * self._space.disturbance * growth:
+                memory.amplified += growth
             if growth and memory.amplified > _NOTABLE:
                 self._tell_of_a_seeded_mode(t, memory.rate)
         elif move > _MOVED:  # the field at the end of a shorter step may still be stable
@@ -201,6 +205,7 @@ class InstabilityGuard(FieldGuard):
         )
         memory.rate = capped_power(fastest.sigma, 1 / self._alpha)
         memory.inertia = self._inertia(fastest)
+        memory.is_soft = float(fastest.drive < _SOFT * self._space.scales[0].curvature)
         # A loose solve would seed a mode long before it limits the step.
         will_grow = fastest.sigma > threshold or memory.rate * end > 1
         memory.is_hidden = float(will_grow and not is_busy)
