@@ -173,7 +173,8 @@ def test_the_particle_fills_the_drop_is_drawn_out_and_the_thread_breaks(tmp_path
     assert dose == pytest.approx(0.3 * 2 * np.pi * 3**0.8 / gamma(1.8), rel=1e-3)
     area = runs["shear"].diagnostics["interface_area"]
     assert area[-1] > 2 * area[0]
-    assert tf.measure(runs["thread"], phase="upper").table["drop_count"][[0, -1]].tolist() == [1, 2]
+    shots = map(runs["thread"].snapshot, (2, 3))  # at t = 5 and 5.25
+    assert [s.values["phi"][s.points[:, 0] == 0].min() > 0 for s in shots] == [True, False]
 
 
 @pytest.mark.long
