@@ -121,6 +121,7 @@ def _check_keys(name: str, table: Any) -> None:
         full = f"{name}.{key}".lstrip(".")
         if key not in _keys_of(name):
             homes = [home for home in _SCHEMAS if home and key in _keys_of(home)]
+            homes.sort(key="space".__eq__)  # a stray tolerance is most likely the steps'
             advice = f"It belongs under [{homes[0]}]" if homes else nearest(key, _keys_of(name))
             if name.startswith("fields.") and key in _keys_of("initial"):
                 advice = f"It belongs in the table {name}.initial"

@@ -1,6 +1,7 @@
 """Fields on one pair of axes: a curve, a plane, a surface, or a slice of a solid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,6 +17,7 @@ from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.inks import Inks
 from tfch_fem.plots.pixels import Raster
 from tfch_fem.plots.surfaces import camera_for, surface_of
+from tfch_fem.remeshing.simplices import numbered_edges
 
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
 Colouring = ScalarMappable | Inks
@@ -59,19 +61,35 @@ class View:
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
-        if self._is_solid or not self._is_flat or self._shows_mesh:
+        if self._is_solid or not self._is_flat:
             view = self._camera, self._frame, not self._is_flat, self._shows_mesh
             Picture(self._surface.raster(*view), self.name).draw(axes, scale)
             return
         x, y, _ = self._points.T
         mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)
         axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
+        if self._shows_mesh:
+            self._draw_edges(axes, "white" if _is_dark(colours).mean() > 0.3 else "black")
         # Beneath the field, which then hides the edges between two ranks' cells.
         edges = self._points[outer_facets(self._cells, "triangle"), :2]
         outline = LineCollection(list(edges), colors=_OUTLINE, linewidths=1.6, capstyle="round")
         outline.set(zorder=0, clip_on=False)
         axes.add_collection(outline, autolim=False)
         _fit(axes, self._frame)
+
+    def _draw_edges(self, axes: Axes, colour: str) -> None:
+        """As broken lines, which are drawn far sooner than single edges."""
+        ends = self._points[numbered_edges(self._cells)[0], :2]
+        ends = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+        style: dict[str, Any] = {
+            "color": colour,
+            "alpha": 0.4,
+            "linewidth": 0.2,
+            "snap": False,
+            "rasterized": True,
+        }
+        for part in np.array_split(ends, 1 + len(ends) // 50_000):  # Agg limits a path's size
+            axes.plot(*part.reshape(-1, 2).T, **style)
 
 
 class Picture:
@@ -87,8 +105,7 @@ class Picture:
 
         raster, is_shown = self._raster, np.isfinite(self._raster.depths)
         colours = _colours(scale, raster.values)
-        is_dark = colours[..., :3].mean(axis=-1, keepdims=True) < 0.45
-        colours[..., :3] += raster.ink[..., None] * (is_dark - colours[..., :3])
+        colours[..., :3] += raster.ink[..., None] * (_is_dark(colours) - colours[..., :3])
         colours[..., :3] *= raster.brightness[..., None]
         colours[~is_shown] = 1, 1, 1, 0
         is_inner = binary_erosion(is_shown, iterations=max(is_shown.shape) // 250 + 1)
@@ -111,6 +128,10 @@ def _aspect(frame: Points) -> float:
 def _fit(axes: Axes, frame: Points) -> None:
     axes.set(xlim=frame[:, 0], ylim=frame[:, 1], aspect="equal")
     axes.set_axis_off()
+
+
+def _is_dark(colours: Points) -> np.ndarray:
+    return colours[..., :3].mean(axis=-1, keepdims=True) < 0.45
 
 
 def _colours(scale: Colouring, values: Points) -> Points:

@@ -81,10 +81,11 @@ class Inspection:
         comm: Communicator,
     ) -> None:
         self._equation, self._fineness, self._whole, self._comm = equation, fineness, whole, comm
-        self._survey = survey = Survey(points, cells)
+        self._survey = Survey(points, cells)
         self._is_outside = ~is_in_band[cells].all(axis=1)
-        is_long = survey.lengths > 2 * fineness.finest / fineness.degree
-        self._is_free = is_long & ~is_in_band[survey.edges].any(axis=1)
+        self._outside = outside = Survey(points, cells[self._is_outside])
+        is_long = outside.lengths > 2 * fineness.finest / fineness.degree
+        self._is_free = is_long & ~is_in_band[outside.edges].any(axis=1)
         self._watches = watches(equation, points, cells, whole, fineness, comm)
         self._potentials = [i for i, each in enumerate(equation.system.fields) if each.conserved]
 
@@ -105,7 +106,7 @@ class Inspection:
             spans, slopes = (high - low)[is_steep], slopes[is_steep]
             energies, longest = survey.volumes[is_steep] * slopes**2, spans.max(initial=longest)
             sums.append([energies.sum(), energies @ spans**2, energies @ slopes**2])
-        bends = self._bends(look, scales).max(where=self._is_free, initial=0.0)
+        bends = self._bends(self._outside, look, scales).max(where=self._is_free, initial=0.0)
         faults |= {
             "steepness": steepest / STEEP,
             "bends": bends / (_ROUGH * fineness.roughness),
@@ -169,7 +170,7 @@ class Inspection:
             is_active |= survey.touching(is_unstable)
         chunks = probes_in_chunks(survey.points, survey.cells[is_active], width / 2)
         active = Places.joined([Places.bare(each.points, width) for each in chunks])
-        bends = np.maximum(self._bends(now, scales), self._bends(later, scales))
+        bends = np.maximum(self._bends(survey, now, scales), self._bends(survey, later, scales))
         sizes, least = (
             sizes_for(bends, survey.lengths, fineness),
             np.full(len(survey.points), np.inf),
@@ -199,7 +200,7 @@ class Inspection:
         level, gradients, rise = map(probes.interpolated, (level, gradients, rise))
         return fronts_near(probes.points, level, gradients, rise, width)
 
-    def _bends(self, look: Look, scales: Sequence[Scale]) -> Points:
+    def _bends(self, survey: Survey, look: Look, scales: Sequence[Scale]) -> Points:
         """For each edge, the greatest of any field or potential, as a share of its range."""
         rows = list(over_ranges(look.u, [extremes(self._comm, row) for row in look.u], scales))
         for field in self._potentials if look.mu is not None else ():
@@ -209,4 +210,4 @@ class Inspection:
             least = scale.curvature * np.ptp(extremes(self._comm, look.u[field])) / 12
             least = max(least * fineness.width / fineness.extent, scale.curvature * scale.floor)
             rows.append(row / (max(np.ptp(extremes(self._comm, row)), least) or np.inf))
-        return np.max([self._survey.bends(row) for row in rows], axis=0)
+        return np.max([survey.bends(row) for row in rows], axis=0)

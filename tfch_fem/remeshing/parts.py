@@ -27,7 +27,7 @@ def by_mmg_in_part(
         mesh.points[used],
         numbers.reshape(cells.shape),
         mesh.cell_labels[~is_kept],
-        np.searchsorted(used, np.r_[mesh.facets[is_own], rim]),
+        used.searchsorted(np.concatenate([mesh.facets[is_own], rim])),
         np.r_[mesh.facet_labels[is_own], np.full(len(rim), rim_label)],
     )
     frozen = np.flatnonzero(np.r_[is_frozen[is_own], np.ones(len(rim), dtype=bool)])

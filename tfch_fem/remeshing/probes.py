@@ -54,7 +54,7 @@ def around(sample: Sampler, points: Points, step: float) -> tuple[Points, Points
     moves = np.r_[np.zeros((1, dimension)), steps, -steps]
     values = sample((moves[:, None] + points).reshape(-1, dimension))
     here, ahead, behind = np.split(
-        values.reshape(len(values), len(moves), -1), [1, 1 + dimension], 1
+        values.reshape(len(values), len(moves), len(points)), [1, 1 + dimension], 1
     )
     return here[:, 0], ahead, behind
 

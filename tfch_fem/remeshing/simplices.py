@@ -14,11 +14,11 @@ def corner_pairs(corners: int) -> Indices:
 
 def numbered_edges(cells: Indices) -> tuple[Indices, Indices]:
     """The distinct edges, and the numbers of each cell's, in the order of `corner_pairs`."""
-    listed = cells[:, corner_pairs(cells.shape[1])].reshape(-1, 2)
+    listed = cells[:, pairs := corner_pairs(cells.shape[1])].reshape(-1, 2)
     numbers = identities(listed)
     edges = np.empty((numbers.max(initial=-1) + 1, 2), dtype=np.int64)
     edges[numbers] = listed
-    return edges, numbers.reshape(len(cells), -1)
+    return edges, numbers.reshape(len(cells), len(pairs))
 
 
 def opposite_facets(cells: Indices) -> Indices:

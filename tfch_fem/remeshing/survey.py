@@ -23,7 +23,7 @@ class Survey:
 
     def gradients(self, values: Points) -> Points:
         """Indexed [cell, axis]."""
-        return (self._to_gradients @ values).reshape(self.points.shape[1], -1).T
+        return (self._to_gradients @ values).reshape(self.points.shape[1], len(self.cells)).T
 
     def ends(self, values: Points) -> tuple[Points, Points]:
         """Each cell's least and greatest value."""

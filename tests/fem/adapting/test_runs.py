@@ -175,6 +175,15 @@ def test_from_noise_the_mesh_starts_fine_and_coarsens():
     assert solver.mass() == pytest.approx(mass, abs=1e-14)
 
 
+@pytest.mark.parallel([1, 2])
+def test_noise_is_on_a_uniform_mesh_and_moves_as_it_does_there():
+    tables = case({"epsilon": 0.03, "mobility": 1}, "0.2*random", 1e-3)
+    tables["domain"] = {"size": [0.5, 0.5], "cells": 32}
+    adapted, fixed = on_both_meshes(tables, cells=32)
+    assert adapted.measures()["nodes"] == 33**2
+    assert adapted.energy() == pytest.approx(fixed.energy(), rel=1e-6)
+
+
 def test_a_mixture_at_rest_stays_so_on_a_coarse_mesh(jumps):
     solver = finish(*built(**case({}, "-0.9", 1e3), space={"adapt": True}))
     assert solver.measures()["nodes"] < 300 and not jumps
