@@ -75,10 +75,8 @@ class FEMSolver(PhaseFieldSolver):
         symmetry = symmetry_in({"axisymmetric": axisymmetric, "spherical": spherical})
         tolerance = _mesh_tolerance(adapt, tolerance)
         if adapt and (mesh := adaptation.mesh_of_formulas(given)):
-            self._equation, degree = (
-                adaptation.equation_on(mesh, system),
-                1 if degree is None else degree,
-            )
+            self._equation = adaptation.equation_on(mesh, system)
+            degree = 1 if degree is None else degree
             given = adaptation.on_a_fitted_mesh(self._equation, given, mesh, tolerance, degree)
         elif degree is not None:
             raise InputError("degree is for adapt=True with phi0 as UFL: leave it out")

@@ -120,6 +120,16 @@ def test_parts_that_are_apart_keep_their_own_masses_and_regions():
     np.testing.assert_allclose(integrals(), before, atol=1e-13)
 
 
+def test_a_second_solver_with_thinner_interfaces_takes_a_finer_mesh():
+    first = tf.FEMSolver(MODEL, drop(box(3, 3), (0.5, 0.5), 0.2), adapt=True, tolerance=0.05)
+    same, thinner = (
+        tf.FEMSolver(model, first.phi, adapt=True, tolerance=0.05)
+        for model in (MODEL, tf.CahnHilliard(0.7, 0.008))
+    )
+    assert mesh_of(same) is mesh_of(first)
+    assert thinner.measures()["nodes"] > 1.3 * first.measures()["nodes"]
+
+
 def test_a_function_on_cells_that_cannot_show_it_is_warned_of(caplog):
     phi0 = field(box(8, 8), lambda x, y: fd.tanh((x - 0.45) / 0.02))
     tf.FEMSolver(MODEL, phi0, adapt=True, tolerance=0.05)

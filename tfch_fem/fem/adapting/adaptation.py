@@ -62,7 +62,7 @@ def guard_for(
     initial: Array,
     make: Callable[..., FiniteElements],
 ) -> MeshGuard:
-    """A mesh that was not made for this tolerance is left at once."""
+    """A mesh that was not made for this tolerance and these interfaces is left at once."""
     space = problem.space.fields[0].function_space()
     mesh, degree = space.mesh(), space.ufl_element().degree()
     if problem.space.confinement and degree > 1:
@@ -72,6 +72,8 @@ def guard_for(
         )
     plan = plan_of(mesh)
     is_fitted = plan and (plan.fineness.tolerance, plan.fineness.degree) == (tolerance, degree)
+    if plan and (phases := problem.system.two_phases):
+        is_fitted = is_fitted and plan.fineness.width <= phases.interface_width * (1 + 1e-9)
     if not (plan and is_fitted):
         shape = shape_of(mesh)
         extent = mesh.comm.bcast(shape and shape.extent)

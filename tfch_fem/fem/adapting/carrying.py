@@ -47,13 +47,14 @@ class Carrier:
         u = self._with_masses_of(old.values(), self._first)
         problem.take_space(new)
         integrator.go_on_from(state.mapped(self._row) | _with_fields(u), new.halo)
+        change = np.zeros(new.shape)
         if drift is not None and (own := _drift(integrator, attempt)) is not None:
             # The stiffest modes would relax to this mesh's own profile at once, which error control
             # would follow in tiny steps, and a memory would keep.
             change = own.reshape(new.shape) - list(map(self._row, drift.reshape(old.shape)))
             change = new.confinement.first_guess(u, change) if new.confinement else change
-            u = self._with_masses_of(old.values(), new.values() + change)
-            integrator.go_on_from(integrator.state() | _with_fields(u), new.halo)
+        u = self._with_masses_of(old.values(), new.values() + change)  # walls have set their values
+        integrator.go_on_from(integrator.state() | _with_fields(u), new.halo)
         for guard in integrator.guards:
             guard.after_remeshing(problem.energy - energy)
 

@@ -91,8 +91,11 @@ class MeshGuard(Guard):
         old = self.remesher.elements
         carrier = self.remesher.go_to(integrator, plan, attempt)
         self._retired.add(old.fields)
-        self.memory = _Memory(self.memory.remeshings + 1, integrator.steps, integrator.steps)
+        before = self.memory
+        self.memory = memory = _Memory(before.remeshings + 1, integrator.steps, integrator.steps)
         self.put_up_with_the_fields(integrator.t)
+        # Or each new mesh would put up with more than the last.
+        memory.least = {k: min(v, max(before.least.get(k, 0), 1)) for k, v in memory.least.items()}
         if self.log is not None:
             self.log.append((integrator.t, plan))
         return carrier
