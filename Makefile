@@ -54,7 +54,7 @@ bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes
 	$(RUN) python benchmarks/seconds_to_error.py
 	$(RUN) python benchmarks/two_schemes.py
 
-bench-adapt: ## A mesh that adapts against a uniform one: about 15 minutes
+bench-adapt: ## A mesh that adapts against a uniform one: about 20 minutes
 	$(RUN) python benchmarks/adapting.py
 
 bench-release: ## The time of the same runs, against the latest release: about 15 minutes
