@@ -9,7 +9,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.adapting import adaptation
 from tfch_fem.fem.adapting.storage import AdaptingStorage
@@ -144,11 +143,8 @@ class FEMSolver(PhaseFieldSolver):
             adaptation.fitted_to(guard, self.integrator, self._equation, field) if guard else field
         )
 
-    def _meters(
-        self, given: Array | None, adjusted: Mapping[str, float]
-    ) -> dict[str, Callable[[], float]]:
-        nodes = {"nodes": self.phi.function_space().dim} if self._mesh_guard else {}
-        return super()._meters(given, adjusted) | nodes
+    def _mesh_meters(self) -> dict[str, Callable[[], float]]:
+        return {"nodes": self.phi.function_space().dim} if self._mesh_guard else {}
 
     @property
     def history(self) -> list[fd.Function]:

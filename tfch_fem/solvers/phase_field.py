@@ -180,7 +180,11 @@ class PhaseFieldSolver(Solver):
             "interface_area": area,
             "characteristic_length": lambda: self.volume / area() if area() else np.inf,
             **{name: partial(float, value) for name, value in adjusted.items()},
+            **self._mesh_meters(),
         }
+
+    def _mesh_meters(self) -> dict[str, Callable[[], float]]:
+        return {}
 
     def _area(self, values: Array | None, ends: Callable[[], tuple[float, float]]) -> float:
         scale, integrals = self.discretisation.scales[0], self.discretisation.integrals

@@ -40,7 +40,8 @@ def test_a_run_has_nodes_a_summary_and_measures_and_resumes(shared_path):
 
 
 def test_a_stored_run_on_a_disc_goes_on_with_its_curved_wall(tmp_path):
-    stored = Path(__file__).parents[2] / "stored" / "format-3-adapting"
+    """It is not set beside a fresh run, whose meshes would depend on Mmg's version."""
+    stored = Path(__file__).parents[2] / "stored" / "adapting-format-3"
     before = tf.load_run(folder := shutil.copytree(stored, tmp_path / "run")).diagnostics
     solver = tf.load_checkpoint(folder / "checkpoint.h5")
     assert solver.measures()["nodes"] == before["nodes"][-1]
