@@ -195,11 +195,11 @@ def test_ranks_share_each_mesh_evenly_and_a_restart_goes_on_adapting(shared_path
     solver = two_drops(scheme="bdf", tolerance=0.03)
     mass, comm = solver.mass(), solver.comm
     energies(solver, [25], 1e-2)
-    shares = comm.allgather(solver.phi.function_space().mesh().cell_set.size)
-    assert jumps and np.ptp(shares) <= 1
     tf.save_checkpoint(solver, path := shared_path / "a.h5")
     alone = tf.load_checkpoint(path, comm=fd.COMM_SELF)
     nodes = alone.measures()["nodes"]
-    ends = [energies(each, [100], 1e-2)[0] for each in (solver, alone)]
+    ends = [energies(each, [200], 1e-2)[0] for each in (solver, alone)]
     assert ends[0] == pytest.approx(ends[1], rel=0.01) and alone.measures()["nodes"] != nodes
+    shares = comm.allgather(solver.phi.function_space().mesh().cell_set.size)
+    assert len(jumps) > 1 and np.ptp(shares) <= 1
     np.testing.assert_allclose([solver.mass(), alone.mass()], mass, atol=1e-14)
