@@ -71,13 +71,18 @@ def together(comm: Communicator, shared: type[BaseException] = Exception) -> Ite
             raise failure if failure is not None and rank == comm.rank else error_there
 
 
-def on_root(comm: Communicator, action: Callable[[], T]) -> T:
-    """Run `action` on rank 0 alone; every rank gets its result or its exception."""
+def kept_on_root(comm: Communicator, action: Callable[[], T]) -> T | None:
+    """Run `action` on rank 0 alone. The other ranks get None, or its exception."""
     result = None
     with together(comm):
         if comm.rank == 0:
             result = action()
-    return comm.bcast(result)
+    return result
+
+
+def on_root(comm: Communicator, action: Callable[[], T]) -> T:
+    """The same, but every rank gets its result."""
+    return comm.bcast(kept_on_root(comm, action))
 
 
 def extremes(comm: Communicator, values: Any) -> tuple[float, float]:

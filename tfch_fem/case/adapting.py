@@ -13,7 +13,7 @@ from tfch_fem.meshing import shapes
 from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.model.system import System
-from tfch_fem.parallel import Communicator, notify, on_root
+from tfch_fem.parallel import Communicator, kept_on_root, notify, on_root
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.remeshing.mmg import require_mmg
@@ -29,7 +29,6 @@ def fitted_mesh(
     """It is fitted to the `initial` fields, or else to the case's own, which are then returned."""
     from tfch_fem.fem.adapting.first_mesh import first_mesh
     from tfch_fem.fem.adapting.formulas import equation_of
-    from tfch_fem.fem.adapting.meshes import kept_on_root
 
     require_mmg()
     shape, notices = kept_on_root(comm, partial(_shape, case)) or (None, [])

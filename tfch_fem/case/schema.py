@@ -180,7 +180,7 @@ class Box(Domain):
 
     @property
     def fine_cells(self) -> list[int]:
-        """None, if they are left to a mesh that adapts."""
+        """Empty, if they are left to a mesh that adapts."""
         return [count * 2**self.refine for count in self.cells or ()]
 
     @property

@@ -91,11 +91,25 @@ def watches(
     return found
 
 
-def with_held_walls(needs: Needs, equation: Equation, mesh: MeshData, width: float) -> Needs:
-    """They count as interfaces that stand still, since a field may turn as sharply there."""
-    pairs = zip(needs.fronts, equation.system.fields, strict=True)
-    fronts = [Places.joined([own, _as_fronts(mesh, f.held_values, width)]) for own, f in pairs]
-    return replace(needs, fronts=fronts)
+def with_data(
+    needs: Needs,
+    equation: Equation,
+    watched: Iterable[DataWatch],
+    whole: MeshData | None,
+    scales: Sequence[Scale],
+    times: Sequence[float],
+    width: float,
+) -> Needs:
+    """The fields' `needs`, and those of the data at these times.
+
+    Held walls count as interfaces that stand still, since a field may turn as sharply there.
+    """
+    data = [places for watch in watched for places in watch.places(scales, times)]
+    fronts = needs.fronts
+    if whole:
+        pairs = zip(fronts, equation.system.fields, strict=True)
+        fronts = [Places.joined([own, _as_fronts(whole, f.held_values, width)]) for own, f in pairs]
+    return replace(needs, fronts=fronts, data=Places.joined([needs.data, *data]))
 
 
 def _as_fronts(mesh: MeshData, walls: Iterable[Wall], width: float) -> Places:

@@ -10,7 +10,7 @@ from tfch_fem.meshing.cells import Indices, Points
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import Communicator, extremes
-from tfch_fem.remeshing.data import watches, with_held_walls
+from tfch_fem.remeshing.data import watches, with_data
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.needs import (
@@ -181,9 +181,8 @@ class Inspection:
         own = watches(
             self._equation, survey.points, survey.cells, self._whole, fineness, self._comm
         )
-        data = [places for watch in own for places in watch.places(scales, times)]
-        needs = Needs(fronts, active, bent, Places.joined([bent[:0], *data]))
-        return with_held_walls(needs, self._equation, self._whole, width) if self._whole else needs
+        needs = Needs(fronts, active, bent, bent[:0])
+        return with_data(needs, self._equation, own, self._whole, scales, times, width)
 
     def _slopes(self, phase: Points) -> Points:
         return lengths_of(self._survey.gradients(phase))

@@ -12,7 +12,7 @@ from tfch_fem.meshing.data import MeshData
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import SERIAL
 from tfch_fem.remeshing.bisection import bisected_until
-from tfch_fem.remeshing.data import watches, with_held_walls
+from tfch_fem.remeshing.data import watches, with_data
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
@@ -64,12 +64,8 @@ class Sampling:
             self._needs_at(each, ends, scales, time, fineness) for each in self._probes(spacing)
         ]
         own = watches(self._equation, mesh.points, mesh.cells, mesh, fineness, SERIAL)
-        needs, data = (
-            Needs.joined(parts),
-            [p for watch in own for p in watch.places(scales, [time])],
-        )
-        needs = replace(needs, data=Places.joined([needs.data, *data]))
-        return with_held_walls(needs, self._equation, mesh, fineness.width)
+        needs = Needs.joined(parts)
+        return with_data(needs, self._equation, own, mesh, scales, [time], fineness.width)
 
     def everywhere(self, fineness: Fineness) -> Needs:
         """For noise."""

@@ -15,11 +15,12 @@ from tfch_fem.fem.adapting.first_mesh import first_mesh
 from tfch_fem.fem.adapting.formulas import equation_of, sampler_of
 from tfch_fem.fem.adapting.gathering import require_adaptable
 from tfch_fem.fem.adapting.guard import MeshGuard
-from tfch_fem.fem.adapting.meshes import Plan, kept_on_root, plan_of, shape_of
+from tfch_fem.fem.adapting.meshes import Plan, plan_of, shape_of
 from tfch_fem.fem.adapting.remesher import Remesher
 from tfch_fem.fem.domain.nodes import function_of, values_in
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.model.system import System
+from tfch_fem.parallel import kept_on_root
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness, require_degree
 from tfch_fem.remeshing.mmg import require_mmg

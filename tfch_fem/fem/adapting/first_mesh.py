@@ -6,9 +6,9 @@ from time import perf_counter
 
 import firedrake as fd
 
-from tfch_fem.fem.adapting.meshes import Plan, kept_on_root, mesh_from
+from tfch_fem.fem.adapting.meshes import Plan, mesh_from
 from tfch_fem.fem.adapting.remesher import Designer
-from tfch_fem.parallel import Communicator
+from tfch_fem.parallel import Communicator, kept_on_root
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh

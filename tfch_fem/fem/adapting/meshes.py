@@ -1,8 +1,6 @@
 """A fitted mesh as Firedrake has it, shared among the ranks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -14,15 +12,13 @@ from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.meshing.data import MeshData
 from tfch_fem.meshing.size import MeshSize
 from tfch_fem.model.system import System
-from tfch_fem.parallel import Communicator, together
+from tfch_fem.parallel import Communicator, kept_on_root, together
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.remeshing.inspection import Inspection
 from tfch_fem.remeshing.projection import Elements
 from tfch_fem.resources import memory_shortfall
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -34,15 +30,6 @@ class Plan:
     fineness: Fineness
     seconds: float = 0.0
     """Those that a first mesh took."""
-
-
-def kept_on_root(comm: Communicator, action: Callable[[], T]) -> T | None:
-    """As `on_root`, but the other ranks get None."""
-    result = None
-    with together(comm):
-        if comm.rank == 0:
-            result = action()
-    return result
 
 
 def mesh_from(plan: Plan, comm: Communicator) -> fd.MeshGeometry:

@@ -11,8 +11,9 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.adapting.meshes import Nodes, kept_on_root
+from tfch_fem.fem.adapting.meshes import Nodes
 from tfch_fem.fem.internals import layout_vector
+from tfch_fem.parallel import kept_on_root
 from tfch_fem.remeshing.projection import Projection, Rule
 
 # For each dimension and degree, where the eigenvalues of B over its diagonal lie (Wathen, 1987).

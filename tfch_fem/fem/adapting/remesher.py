@@ -7,11 +7,11 @@ import firedrake as fd
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.adapting.carrying import Carrier
-from tfch_fem.fem.adapting.meshes import Nodes, Plan, kept_on_root, mesh_from, require_room
+from tfch_fem.fem.adapting.meshes import Nodes, Plan, mesh_from, require_room
 from tfch_fem.fem.adapting.move import Move
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.finite_elements import FiniteElements
-from tfch_fem.parallel import Communicator, notify
+from tfch_fem.parallel import Communicator, kept_on_root, notify
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh, Fitting

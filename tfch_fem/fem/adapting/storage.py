@@ -8,10 +8,10 @@ from typing import Any
 import firedrake as fd
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.adapting.meshes import Plan, kept_on_root
+from tfch_fem.fem.adapting.meshes import Plan
 from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.meshing.packing import FILTERS, pack, unpacked
-from tfch_fem.parallel import Communicator
+from tfch_fem.parallel import Communicator, kept_on_root
 from tfch_fem.remeshing.curved import Bending
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
