@@ -151,10 +151,9 @@ def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:
         box.size if case.space.adapt and not case.is_random else box.fine_cells or box.size
     )
     factor = along_x / proportions[0] if along_x else case.space.degree
-    cells = [
-        max(round(share * factor), 2 + wraps)
-        for share, wraps in zip(proportions, box.periodic, strict=True)
-    ]
+    cells = [round(share * factor) for share in proportions]
+    if case.space.adapt:  # no key need give the other axes' counts, and a box may be thin
+        cells = [max(count, 2 + wraps) for count, wraps in zip(cells, box.periodic, strict=True)]
     grid = {"space.method": "spectral", "domain.cells": cells, "domain.refine": 0}
     return changed(case, grid | (dict.fromkeys(_OF_THE_MESH) if case.space.adapt else {}))
 
