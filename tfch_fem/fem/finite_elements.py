@@ -83,7 +83,7 @@ class FiniteElements(Discretisation):
         )
         if earlier:
             self.scales[:], self.energy_changes = earlier.scales, earlier.energy_changes
-            self.disturbance = earlier.disturbance
+            self.disturbance, self.crowding = earlier.disturbance, earlier.crowding
         if system.fields[0].bounds if system.two_phases else self.confinement:
             energy.keep_within_bounds()
         self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
@@ -164,7 +164,7 @@ class FiniteElements(Discretisation):
         terms.held_potentials.impose(mu)
         if terms.following:
             terms.following.prepare(old + jump, mu)
-        guess = Guess(jump, mu, source, problem.accuracy, problem.units)
+        guess = Guess(jump, mu, source, problem.accuracy, problem.units, bool(self.crowding))
         if problem.is_rough:
             return Trial(problem.dt, self._block_system.rough_jump(guess).ravel(), 1, 1)
         solution = self._solve_equations(guess, is_cut_short=defined_share < 1)

@@ -14,6 +14,7 @@ from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.meshing.tangles import refuse_tangled_cells
 from tfch_fem.remeshing.bisection import bisected_until
 from tfch_fem.remeshing.curved import Bending
+from tfch_fem.remeshing.evening import evened
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.metric import Metric
 from tfch_fem.remeshing.mmg import RemeshingFailure, apart
@@ -72,7 +73,7 @@ class Fitting:
     """What some needs ask of a mesh, before any is made."""
 
     def __init__(self, mesh: FittedMesh, needs: Needs, fineness: Fineness) -> None:
-        self._mesh = mesh
+        self._mesh, self._finest = mesh, fineness.finest
         self._diagonal = 1.01 * mesh.periods.shape[1] ** 0.5 * fineness.lattice / fineness.finest
         """The longest edge, in the metric, of a uniform mesh that is good enough."""
         self._metric = Metric(needs, fineness, box_around(mesh.straight.points), mesh.periods)
@@ -113,6 +114,7 @@ class Fitting:
             if np.mean(self._lengths(mesh) > _TOO_LONG) < _STRAYS:
                 break
         mesh = self._refined(mesh, _FAR_TOO_LONG)
+        mesh = evened(mesh, self._metric.normals(bending(mesh.points)), self._finest)
         if bending.shape:
             try:
                 refuse_tangled_cells(bending.bent(mesh))

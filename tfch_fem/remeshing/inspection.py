@@ -63,6 +63,8 @@ class Report:
     """That of the interfaces and of the unstable places."""
     disturbance: float
     """As a `Discretisation` has it. It is 0 while more than the interfaces is unstable."""
+    crowding: float
+    """As a `Discretisation` has it. It is 0 if there are no interfaces."""
     width: float
     """The mean one of the thinnest field's interfaces, as their slopes show it."""
 
@@ -113,19 +115,19 @@ class Inspection:
             "greatest_span": longest / (_GREATEST_SPAN * fineness.spacing),
         }
         parts = [survey.volumes @ is_interface, survey.volumes @ (is_busy & ~is_interface)]
-        parts.append(survey.volumes.sum())
+        parts += [survey.volumes.sum(), is_interface.sum(), len(is_interface)]
         own = list(map(float, faults.values())), np.array(sums), np.array(parts)
         sizes, totals, volumes = zip(*self._comm.allgather(own), strict=True)
         faults = dict(zip(faults, np.max(sizes, axis=0).tolist(), strict=True))
         energies, *squares = np.sum(totals, axis=0).T
         span, slope = np.sqrt(np.max(squares / np.maximum(_TANH * energies, 1e-300), axis=1))
         faults["mean_span"] = float(span) / (_MEAN_SPAN * fineness.spacing)
-        interfaces, others, volume = np.sum(volumes, axis=0).tolist()
+        interfaces, others, volume, their_cells, cells = np.sum(volumes, axis=0).tolist()
         width = fineness.width / max(float(slope), 1e-9)
         disturbance = _WRINKLES * fineness.spacing * float(np.sqrt(energies.max() / volume))
-        return Report(
-            faults, interfaces + others, disturbance * (others < 0.02 * interfaces), width
-        )
+        disturbance *= others < 0.02 * interfaces
+        crowding = (their_cells / cells * volume / (interfaces or volume)) ** 0.5
+        return Report(faults, interfaces + others, disturbance, crowding, width)
 
     def roughest_data(self, scales: Sequence[Scale], times: Sequence[float]) -> tuple[float, float]:
         """Their fault, as a report has the others, and the time at which it is greatest."""

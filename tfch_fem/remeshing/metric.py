@@ -26,6 +26,8 @@ _LONGEST = 5  # times a cell's thickness. An interface would wrinkle as it cross
 # nodes' spacing in widths. That error then falls at second order, as the others do.
 _SAG = 0.2
 _CROSSING = 2.0  # weighs the other directions that interfaces have nearby
+_SPARSE = 6.0  # widths between the points from which an interface's motion is fitted
+_TURNED = 0.1  # one less the cosine to a neighbour's normal, at which its weight has fallen by e
 _MOST_TURN = 0.5  # radians, that an interface is expected to make
 
 
@@ -84,6 +86,13 @@ class Metric:
             is_in |= np.isfinite(tree.closest(points, 1, self._band)[0][:, 0])
         return is_in
 
+    def normals(self, points: Points) -> Points:
+        """Those of the nearest interface, within its band. Elsewhere they are 0."""
+        if not self._fronts:
+            return np.zeros_like(points)
+        gaps, found = self._fronts.closest(points, 1, self._band)
+        return self._axes[found[:, 0], :, 0] * np.isfinite(gaps)
+
     def _grown(self, sizes: Points | float, gaps: Points) -> Points:
         grown = sizes + self._fineness.grading * (gaps - self._band).clip(min=0)
         return grown.clip(max=self._fineness.coarsest)
@@ -103,24 +112,29 @@ def _smoothed(fronts: Places, width: float) -> Places:
     points, dimension = fronts.points, fronts.points.shape[1]
     if not len(fronts):
         return Places(points, np.empty((0, 2 * dimension + 1)))
-    normals, motions = fronts.numbers[:, :dimension], fronts.numbers[:, dimension]
-    gaps, found = PointTree(points).closest(points, 16 * (dimension - 1), 12 * width)
-    is_alike = np.isfinite(gaps) & (np.einsum("pi,pki->pk", normals, normals[found]) > 0.5)
-    is_alike[:, 0] = True
-    offsets = np.nan_to_num(points[found] - points[:, None]) / width
+    near = _fitted(fronts, fronts, 2 * width, width)[0]
+    fronts = Places(points, np.c_[unit(near[:, :dimension]), near[:, dimension]])
+    # Cells that are turned by noise would bend the interface, so this fit reaches much further.
+    few = fronts[thinned(np.c_[points / (_SPARSE * width), 8 * fronts.numbers[:, :dimension]], 1)]
+    far, slopes = _fitted(fronts, few, 8 * _SPARSE * width, width)
+    return Places(points, np.c_[fronts.numbers[:, :dimension], far[:, -1], slopes[..., -1]])
 
-    def fitted(values: Points, weights: Points) -> tuple[Points, Points]:
-        """The value and the gradient of the nearest linear function."""
-        basis = np.concatenate([np.ones((*gaps.shape, 1)), offsets], axis=2)
-        weighted = basis.swapaxes(1, 2) * weights[:, None]
-        damping = 0.1 * np.diag([0.0, *[1.0] * dimension])  # the points lie almost in a plane
-        fit = np.linalg.solve(weighted @ basis + damping, weighted @ values[found])
-        return fit[:, 0], fit[:, 1:] / width
 
-    normals = unit(fitted(normals, is_alike * np.exp(-((gaps / width / 2) ** 2)))[0])
+def _fitted(fronts: Places, known: Places, reach: float, width: float) -> tuple[Points, Points]:
+    """The values and gradients of the linear functions nearest to the `known` fronts' numbers."""
+    points, dimension = fronts.points, fronts.points.shape[1]
+    normals = fronts.numbers[:, :dimension]
+    gaps, found = PointTree(known.points).closest(points, 16 * (dimension - 1), 3 * reach)
+    cosines = np.einsum("pi,pki->pk", normals, known.numbers[found, :dimension])
+    weights = np.exp((cosines - 1) / _TURNED - np.minimum(gaps / reach, 9) ** 2)
+    weights /= weights.max(axis=1, keepdims=True)
+    offsets = (known.points[found] - points[:, None]) / width
     offsets -= np.einsum("pki,pi->pk", offsets, normals)[..., None] * normals[:, None]
-    motions, slopes = fitted(motions[:, None], 1.0 * is_alike)
-    return Places(points, np.c_[normals, motions, slopes[..., 0]])
+    basis = np.concatenate([np.ones((*gaps.shape, 1)), offsets], axis=2)
+    weighted = basis.swapaxes(1, 2) * weights[:, None]
+    damping = 0.1 * np.diag([0.0, *[1.0] * dimension])  # the points lie in a plane
+    fit = np.linalg.solve(weighted @ basis + damping, weighted @ known.numbers[found])
+    return fit[:, 0], fit[:, 1:] / width
 
 
 def _swept(fronts: Places, steps: float, width: float) -> Places:

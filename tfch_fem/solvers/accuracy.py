@@ -6,10 +6,13 @@ misplaced interface.
 
 from collections.abc import Callable
 
+import numpy as np
+
 _HIDING = 0.3  # a misplaced interface's error over its residual, for each unit of stiffness
 _ABOVE_ROUNDING = 50.0  # rounding would fail a closer solve
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
 _DRIFT_SHARE = 3e-3  # of a step's predicted jump, that may be a false drift
+_WRINKLES, _MOST_CLOSER = 0.004, 100.0
 _REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
 
 
@@ -29,6 +32,16 @@ def residual_for(error: float, stiffness: float, rounding: float) -> float:
     divides by it, but only the time derivative resists an interface's motion.
     """
     return max(error / (1 + _HIDING * stiffness), min(error, _ABOVE_ROUNDING * rounding))
+
+
+def against_wrinkles(usual: float, stiffness: float) -> float:
+    """The residual that keeps a conserved field's interfaces smooth, at most the `usual` one.
+
+    Diffusion resists long wrinkles, and tension short ones. Those between show in the residual only
+    by the power −2/3 of `stiffness`, which is M c²/κ over the time derivative's weight. The
+    predictor would amplify what is left of them, until error control cut the steps.
+    """
+    return usual / float(np.clip(_WRINKLES * stiffness ** (2 / 3), 1, _MOST_CLOSER))
 
 
 def against_drift(

@@ -127,6 +127,8 @@ class Discretisation(ABC):
     """The number of spare entries that a row of the history needs after this rank's own."""
     forcing: Forcing | None = None
     symmetry: Symmetry = None
+    crowding = 0.0
+    """If the mesh follows interfaces, their root mean square over the nodes, over that in space."""
     disturbance = 0.0
     """What a mesh that adapts seeds every mode with: a root mean square, of the phases' gap."""
 

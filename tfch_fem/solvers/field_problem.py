@@ -15,7 +15,7 @@ from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import extremes
 from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
-from tfch_fem.solvers.accuracy import against_drift
+from tfch_fem.solvers.accuracy import against_drift, against_wrinkles
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
@@ -257,11 +257,16 @@ class FieldProblem:
         integrals, scale = self._integrals, self.space.scales[field]
         if not self._fields[field].conserved:
             return usual  # the solvers see to it, by `residual_for`
-        resistance = weight * sqrt(mean_eigenvalue(self.system.kappa[field, field]))
-        resistance *= integrals.extent
-        stiffness = self.space.rates.mean_mobility(field) * scale.curvature * sqrt(scale.curvature)
+        kappa, crowding = mean_eigenvalue(self.system.kappa[field, field]), self.space.crowding
+        resistance = weight * sqrt(kappa) * integrals.extent
+        diffusivity = self.space.rates.mean_mobility(field) * scale.curvature
 
         def motion() -> float:
             return sqrt(self._size_squared(guess) / integrals.volume)
 
-        return against_drift(usual, resistance, stiffness, scale.gap, motion)
+        stiffness = diffusivity * sqrt(scale.curvature)
+        steady = against_drift(usual, resistance, stiffness, scale.gap, motion)
+        if not (crowding and kappa):
+            return steady
+        smooth = against_wrinkles(usual, diffusivity * scale.curvature / kappa / weight)
+        return min(usual, crowding * min(steady, smooth))

@@ -82,7 +82,7 @@ class MeshGuard(Guard):
                     self.go_to(integrator, remesher.designer.plan(design, integrator.t), attempt)
                     return False
             self.memory.looked, self.memory.busy_volume = integrator.steps, report.busy_volume
-        elements.disturbance = report.disturbance
+        elements.disturbance, elements.crowding = report.disturbance, report.crowding
         self.memory.least = {name: min(size, faults[name]) for name, size in least.items()}
         self.memory.busy_volume, self._retries = max(self.memory.busy_volume, report.busy_volume), 0
         return True
@@ -104,7 +104,7 @@ class MeshGuard(Guard):
         """They may start steeper than any interface, which no mesh should be blamed for."""
         remesher, elements = self.remesher, self.remesher.elements
         report = remesher.inspection.report(remesher.look(time, elements.values()), elements.scales)
-        elements.disturbance = report.disturbance
+        elements.disturbance, elements.crowding = report.disturbance, report.crowding
         self.memory.least |= {name: report.faults[name] for name in _SPANS}
 
     def after_edit(self, integrator: Integrator) -> None:

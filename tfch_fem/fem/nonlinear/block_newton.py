@@ -83,6 +83,7 @@ class BlockNewton:
             is_brief = accuracy and self._patience
             self.snes.max_it, self.snes.ksp.max_it = _BRIEF if is_brief else _THOROUGH
         if accuracy and self._mixing:
+            self._mixing.max_it = self._anderson.prepare(start.has_thin_interfaces)
             self._mixing.atol = self._target
             self._solve_with(self._mixing, self._mixing_options, guess)
             if self._mixing.getConvergedReason() > 0:
@@ -170,6 +171,5 @@ class BlockNewton:
         context = SimpleNamespace(solve=weakly(self._anderson.solve))
         self._mixing = PETSc.SNES().createPython(context, system.operators.comm)
         self._mixing.setFunction(weakly(self._residual), self._unknowns.duplicate())
-        self._mixing.max_it = self._anderson.limit
         self._mixing_options = OptionsManager(observers, None, default_prefix="tfch_mixing")
         self._mixing_options.set_from_options(self._mixing)

@@ -10,6 +10,7 @@ from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.solvers.anderson import effort, solve_by_mixing
 
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
+_THIN_INTERFACES = 30, 200  # the depth and the limit, for their many slow modes
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -17,9 +18,15 @@ class AndersonSNES:
     """A context for the SNES type "python". It stops at that SNES's `atol` or `max_it`."""
 
     def __init__(self, system: BlockSystem) -> None:
-        self._system = system
-        depth, self.limit = effort(all(system.terms.conserved))
-        self._mixture = CompiledMixture(system.size, depth, _RELAXATION, system.operators.comm)
+        self._system, self._effort = system, effort(all(system.terms.conserved))
+        self._mixture = self._of_depth(self._effort[0])
+
+    def prepare(self, has_thin_interfaces: bool) -> int:
+        """Returns the most iterations that are worth taking."""
+        depth, limit = _THIN_INTERFACES if has_thin_interfaces else self._effort
+        if depth != self._mixture.depth:
+            self._mixture = self._of_depth(depth)
+        return limit
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, unknowns: PETSc.Vec) -> None:
         def watch(iteration: int, norm: float) -> None:
@@ -37,3 +44,6 @@ class AndersonSNES:
         else:
             unknowns.array[:] = solution
             snes.setConvergedReason(_REASONS.CONVERGED_FNORM_ABS)
+
+    def _of_depth(self, depth: int) -> CompiledMixture:
+        return CompiledMixture(self._system.size, depth, _RELAXATION, self._system.operators.comm)

@@ -39,6 +39,7 @@ class Guess:
     """The loads of the terms without the fields, over the scheme's weights."""
     accuracy: float | None
     units: list[float]
+    has_thin_interfaces: bool = False
 
     def at(self, solution: "Solution") -> "Guess":
         return replace(self, jump=solution.jump, mu=solution.mu)
