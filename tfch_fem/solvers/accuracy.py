@@ -12,7 +12,8 @@ _HIDING = 0.3  # a misplaced interface's error over its residual, for each unit 
 _ABOVE_ROUNDING = 50.0  # rounding would fail a closer solve
 _DRIFT = 0.01  # below it, the residual's measure of a drift is taken into account
 _DRIFT_SHARE = 3e-3  # of a step's predicted jump, that may be a false drift
-_WRINKLES, _MOST_CLOSER = 0.004, 100.0
+_WRINKLES = 0.08  # a third of the factor by which a residual hides them
+_CLOSEST = 1e-3  # of the usual residual
 _REACHABLE = 1e-12  # of the gap between the phases; rounding would fail a closer solve
 
 
@@ -41,7 +42,7 @@ def against_wrinkles(usual: float, stiffness: float) -> float:
     by the power −2/3 of `stiffness`, which is M c²/κ over the time derivative's weight. The
     predictor would amplify what is left of them, until error control cut the steps.
     """
-    return usual / float(np.clip(_WRINKLES * stiffness ** (2 / 3), 1, _MOST_CLOSER))
+    return usual / float(np.clip(_WRINKLES * stiffness ** (2 / 3), 1, 1 / _CLOSEST))
 
 
 def against_drift(
