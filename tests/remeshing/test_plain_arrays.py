@@ -8,6 +8,7 @@ from tfch_fem.meshing import shapes
 from tfch_fem.meshing.cells import identities, simplex_measures
 from tfch_fem.remeshing.bisection import bisected_until
 from tfch_fem.remeshing.curved import Bending
+from tfch_fem.remeshing.evening import evened
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.remeshing.location import Locator
@@ -85,3 +86,25 @@ def test_the_band_lies_ahead_of_an_interface_and_its_cells_along_it():
     sizes = np.diagonal(metric(points), axis1=1, axis2=2) ** -0.5
     np.testing.assert_allclose(sizes[1], fineness.finest * np.array([1, 5]))
     np.testing.assert_allclose(sizes[3], fineness.coarsest)
+
+
+def test_evening_gives_cells_one_error_and_leaves_walls_and_regions_alone():
+    def spread(points):
+        """Of the mean square error in the gradient of x²/2, from x's first two moments."""
+        corners = points[mesh.cells[is_inner[mesh.cells].all(axis=1)]]
+        x = corners[..., 0]
+        rises = (x[:, 1:] ** 2 - x[:, :1] ** 2) / 2
+        slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], rises[..., None])[..., 0]
+        squares = (x.sum(axis=1) ** 2 + (x * x).sum(axis=1)) / 12
+        return np.log((slopes**2).sum(axis=1) - 2 * slopes[:, 0] * x.mean(axis=1) + squares).std()
+
+    mesh = shapes.box([1, 5], [12, 12], [False, False])
+    mesh.regions = {1: np.flatnonzero(mesh.points[mesh.cells, 0].mean(axis=1) < 0.25)}
+    share = mesh.points / mesh.points.max(axis=0)
+    is_inner = (np.abs(share - 0.5) < 0.49).all(axis=1) & ~np.isclose(share[:, 0], 0.25)
+    mesh.points[is_inner, 0] += np.random.default_rng(0).uniform(-0.02, 0.02, is_inner.sum())
+    normals = [1, 0] * np.where(share[:, 1:2] < 0.5, 1, -1)
+    even = evened(mesh, normals, np.ones(len(normals), dtype=bool), 0.1)
+    assert spread(even.points) < spread(mesh.points) / 4
+    np.testing.assert_array_equal(even.points[~is_inner], mesh.points[~is_inner])
+    assert simplex_measures(even.points, mesh.cells).sum() == pytest.approx(5)

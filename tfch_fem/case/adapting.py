@@ -1,5 +1,6 @@
 """The first mesh of a case whose mesh adapts."""
 
+from collections.abc import Callable
 from functools import partial
 from math import ceil
 from typing import Any
@@ -24,7 +25,11 @@ _RINGS = 4, 24  # of a disc, whose wall is six parabolas for each. All their end
 
 
 def fitted_mesh(
-    case: schema.Case, system: System, initial: Sampler | None, comm: Communicator
+    case: schema.Case,
+    system: System,
+    initial: Sampler | None,
+    comm: Communicator,
+    report: Callable[[str], None],
 ) -> tuple[Any, InitialFields | None]:
     """It is fitted to the `initial` fields, or else to the case's own, which are then returned."""
     from tfch_fem.fem.adapting.first_mesh import first_mesh
@@ -40,6 +45,8 @@ def fitted_mesh(
         initial = (own := InitialFields(case, system, bounds, comm)).sample
         places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
         is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
+    if not (is_noisy and isinstance(case.domain, schema.Box)):
+        _tell_of_unused_keys(case, report)
 
     def reshape(fineness: Fineness) -> FittedMesh:
         is_a_file = isinstance(case.domain, schema.MeshFile)
@@ -50,11 +57,13 @@ def fitted_mesh(
     return first_mesh(equation, initial, shape, *sizes, comm, reshape, is_noisy), own
 
 
-def unused_keys(case: schema.Case) -> list[str]:
-    """Those that would set the sizes of a fixed mesh's cells."""
-    if case.is_random and isinstance(case.domain, schema.Box):
-        return []
-    return [f"domain.{key}" for key in ("cells", "h", "refine") if getattr(case.domain, key, None)]
+def _tell_of_unused_keys(case: schema.Case, report: Callable[[str], None]) -> None:
+    for key in ("cells", "h", "refine"):
+        if getattr(case.domain, key, None):
+            report(
+                f"domain.{key} does not set the cells' sizes, since the mesh adapts: it may be "
+                "left out"
+            )
 
 
 def _shape(

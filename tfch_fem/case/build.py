@@ -9,7 +9,6 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
-from tfch_fem.case.adapting import fitted_mesh, unused_keys
 from tfch_fem.case.initial import InitialFields
 from tfch_fem.case.models import build_model
 from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
@@ -102,8 +101,10 @@ def build_fem(
 
     system, own, size = system_of(model), None, None
     if case.space.adapt:
+        from tfch_fem.case.adapting import fitted_mesh
+
         sample = partial(_stacked, initial.values()) if initial else None
-        mesh, own = fitted_mesh(case, system, sample, comm)
+        mesh, own = fitted_mesh(case, system, sample, comm, report)
     else:
         mesh, size = _mesh(case, comm)
     phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
@@ -185,10 +186,6 @@ def _report_mesh(
     if size is None:
         error = 100 * case.space.mesh_options["tolerance"]
         report(f"{line}; it adapts, for an error of {error:.2g}% in an interface's energy")
-        for key in unused_keys(case):
-            report(
-                f"{key} does not set the cells' sizes, since the mesh adapts: it may be left out"
-            )
         if _has_a_known_width(model):
             warn_of_a_misfit(model, comm, 0.0, extent)
         return

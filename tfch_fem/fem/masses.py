@@ -1,5 +1,7 @@
 """The mass that each conserved field must have after a step, in each connected part."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from tfch_fem.arrays import Array
@@ -49,27 +51,26 @@ class MassBalance:
 
     def with_masses(self, u: Array, masses: Array) -> Array:
         """The same fields, shifted where they may move so as to have these masses."""
-        inside, shift = self._weak.confinement, self._components.weighted_shift
-        rooms = inside.room(u) if inside else np.ones_like(u)
-        parts = zip(u, masses, self._movable, rooms, strict=True)
-        return u + [shift(row, mass, movable * room) for row, mass, movable, room in parts]
+        return u + self._shift(u, masses, range(len(u)))
 
     def restored(
         self, u: Array, mu: Array, masses: Array, weights: list[float]
     ) -> tuple[Array, Array]:
         """The shift that gives a step's fields their `expected` masses, and the masses then."""
-        components, inside = self._components, self._weak.confinement
         if following := self._terms.following:
             masses = following.balanced_masses(u, mu, masses, weights)
-        room, shift = inside.room(u) if inside else None, np.zeros(u.shape)
-        for field, (movable, is_free) in enumerate(zip(self._movable, self._is_free, strict=True)):
+        for field, is_free in enumerate(self._is_free):
             if is_free.any():
-                masses[field, is_free] = components.masses(u[field])[is_free]
-            if is_free.all():
-                continue
-            if room is None and isinstance(movable, float):
+                masses[field, is_free] = self._components.masses(u[field])[is_free]
+        return self._shift(u, masses, np.flatnonzero(~self._is_free.all(axis=1))), masses
+
+    def _shift(self, u: Array, masses: Array, fields: Iterable[int]) -> Array:
+        components, inside = self._components, self._weak.confinement
+        room, shift = inside.room(u) if inside else None, np.zeros(u.shape)
+        for field in fields:
+            if room is None and isinstance(self._movable[field], float):
                 shift[field] = components.shift(u[field], masses[field])
             else:
-                spread = movable * (1.0 if room is None else room[field])
+                spread = self._movable[field] * (1.0 if room is None else room[field])
                 shift[field] = components.weighted_shift(u[field], masses[field], spread)
-        return shift, masses
+        return shift

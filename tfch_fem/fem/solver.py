@@ -10,8 +10,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from tfch_fem.errors import InputError
-from tfch_fem.fem.adapting import adaptation
-from tfch_fem.fem.adapting.storage import AdaptingStorage
 from tfch_fem.fem.domain.nodes import function_of, is_macro, values_in
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.forms import mesh_of_coefficients
@@ -73,6 +71,8 @@ class FEMSolver(PhaseFieldSolver):
         given = by_field(system, phi0)
         symmetry = symmetry_in({"axisymmetric": axisymmetric, "spherical": spherical})
         tolerance = _mesh_tolerance(adapt, tolerance)
+        if adapt:
+            from tfch_fem.fem.adapting import adaptation  # slow to import
         if adapt and (mesh := adaptation.mesh_of_formulas(given)):
             self._equation = adaptation.equation_on(mesh, system)
             degree = 1 if degree is None else degree
@@ -120,6 +120,8 @@ class FEMSolver(PhaseFieldSolver):
     def storage(self) -> Storage:
         if not self._mesh_guard:
             return super().storage
+        from tfch_fem.fem.adapting.storage import AdaptingStorage
+
         return AdaptingStorage(super().storage, self._mesh_guard.remesher.nodes.plan, self.comm)
 
     @property
@@ -138,10 +140,11 @@ class FEMSolver(PhaseFieldSolver):
         )
 
     def _usable(self, field: Any) -> Any:
-        guard = self._mesh_guard
-        return (
-            adaptation.fitted_to(guard, self.integrator, self._equation, field) if guard else field
-        )
+        if not self._mesh_guard:
+            return field
+        from tfch_fem.fem.adapting.adaptation import fitted_to
+
+        return fitted_to(self._mesh_guard, self.integrator, self._equation, field)
 
     def _mesh_meters(self) -> dict[str, Callable[[], float]]:
         return {"nodes": self.phi.function_space().dim} if self._mesh_guard else {}

@@ -15,20 +15,26 @@ from tfch_fem.meshing.data import MeshData
 from tfch_fem.remeshing.simplices import lengths_of, opposite_facets, slopes_of, unit
 
 _ALIKE = 0.95  # the cosine between normals, below which a cell has no one direction
+_ERROR = 0.054  # of the square of their thickness, as is usual for Mmg's triangles
 _STEPS, _SWEEPS = 4, 25  # of Gauss–Newton, and of LSQR in each
 _VOLUMES = 0.3  # weighs a change in a cell's volume against one in its error
 _DAMPING = 0.15  # weighs a move by one cell's thickness
 _LEAST_SHARE = 0.6  # of its volume, that a cell keeps in one step
 
 
-def evened(mesh: MeshData, normals: Points, thickness: float) -> MeshData:
-    """`normals` has those of the nearest interface at the points in its band, and 0 elsewhere."""
+def evened(
+    mesh: MeshData, normals: Points, is_in_band: NDArray[np.bool_], thickness: float
+) -> MeshData:
+    """`normals` has those of the nearest interface at the points near one, and 0 elsewhere."""
     from scipy.sparse.linalg import lsqr  # slow to import
 
-    moves = thickness * normals * ~_is_on_a_wall(mesh)[:, None]
-    cells = mesh.cells[moves.any(axis=1)[mesh.cells].any(axis=1)]
-    cosines = np.einsum("cki,ci->ck", normals[cells], normals[cells[:, 0]])
-    is_in = (np.abs(cosines) > _ALIKE).all(axis=1)
+    cosines = np.einsum("cki,ci->ck", normals[mesh.cells], normals[mesh.cells[:, 0]])
+    is_in, is_fixed = np.abs(cosines).min(axis=1) > _ALIKE, _is_on_a_wall(mesh)
+    # Only cells beyond the band may take up the slack.
+    is_fixed[mesh.cells[is_in_band[mesh.cells].all(axis=1) & ~is_in]] = True
+    moves = thickness * normals * ~is_fixed[:, None]
+    may_change = lengths_of(moves)[mesh.cells].max(axis=1) > 0
+    cells, cosines, is_in = mesh.cells[may_change], cosines[may_change], is_in[may_change]
     if not is_in.any():
         return mesh
     across = unit(np.einsum("ck,cki->ci", cosines, normals[cells]))[is_in]
@@ -41,7 +47,10 @@ def evened(mesh: MeshData, normals: Points, thickness: float) -> MeshData:
         errors, rises = _errors(corners[is_in], slopes[is_in], across)
         logs = np.log(errors), np.log(np.abs(volumes))
         if wanted is None:
-            wanted = logs[0].mean(), np.where(is_in, _smoothed(logs[1], cells, is_in), logs[1])
+            wanted = (
+                min(logs[0].mean(), np.log(_ERROR * thickness**2)),
+                np.where(is_in, _smoothed(logs[1], cells, is_in), logs[1]),
+            )
         misses = np.r_[wanted[0] - logs[0], _VOLUMES * (wanted[1] - logs[1])]
         swellings = _VOLUMES * np.einsum("cki,cki->ck", slopes, moves[cells])
         entries = np.r_[rises * rates / errors[:, None], swellings].ravel()

@@ -114,7 +114,9 @@ class Fitting:
             if np.mean(self._lengths(mesh) > _TOO_LONG) < _STRAYS:
                 break
         mesh = self._refined(mesh, _FAR_TOO_LONG)
-        mesh = evened(mesh, self._metric.normals(bending(mesh.points)), self._finest)
+        if mesh.points.shape[1] == 2:  # six tetrahedra share the freedom of each point
+            points, metric = bending(mesh.points), self._metric
+            mesh = evened(mesh, metric.normals(points), metric.is_in_band(points), self._finest)
         if bending.shape:
             try:
                 refuse_tangled_cells(bending.bent(mesh))

@@ -115,8 +115,8 @@ class Inspection:
             "greatest_span": longest / (_GREATEST_SPAN * fineness.spacing),
         }
         parts = [survey.volumes @ is_interface, survey.volumes @ (is_busy & ~is_interface)]
-        parts += [survey.volumes.sum(), is_interface.sum(), len(is_interface)]
-        own = list(map(float, faults.values())), np.array(sums), np.array(parts)
+        whole = survey.volumes.sum(), is_interface.sum(), len(is_interface)
+        own = list(map(float, faults.values())), np.array(sums), np.array([*parts, *whole])
         sizes, totals, volumes = zip(*self._comm.allgather(own), strict=True)
         faults = dict(zip(faults, np.max(sizes, axis=0).tolist(), strict=True))
         energies, *squares = np.sum(totals, axis=0).T

@@ -56,7 +56,9 @@ class Metric:
             swept = _swept(present, float(np.clip(steps, *_STEPS_AHEAD)), width)
             self._axes, self._sizes = _shapes(swept, fineness)
             self._fronts = tree = PointTree(swept.points)
-            active = active[~_is_beside(swept, tree, active.points, 1.5 * width, 0.9 * width)]
+            # An interface is steep for a width to either side, and for a cell or two beyond.
+            covered = min(1 + 1.7 * fineness.spacing, 1.5) * width
+            active = active[~_is_beside(swept, tree, active.points, covered, 0.9 * width)]
             bent = bent[~_is_beside(swept, tree, bent.points, self._band, 2 * width)]
         self._active = PointTree(with_images(active).points) if len(active) else None
         self._spots = with_images(Places.joined([bent, needs.data]))

@@ -89,18 +89,20 @@ def test_a_thread_breaks_on_time_or_the_run_warns(tmp_path, caplog):
     adapt = {"space.adapt": True, "domain.cell_shape": "simplex"}
     fine = break_time("fine", adapt | {"space.tolerance": 5e-4})
     assert fine == pytest.approx(break_time("fixed", {}), rel=0.03)
+    assert break_time("usual", adapt) == pytest.approx(fine, rel=0.05)
     caplog.clear()
-    break_time("usual", adapt)
+    break_time("coarse", adapt | {"space.tolerance": 0.05})
     assert "early or late" in caplog.text
 
 
 @pytest.mark.long
-def test_compare_and_converge(tmp_path):
+def test_compare_and_converge(tmp_path, caplog):
     figures = tf.compare(BOX, tmp_path / "a", progress=False)
     assert figures["energy_fem"] == pytest.approx(figures["energy_spectral"], rel=0.01)
     assert figures["l2_difference"] < 0.01
-    table = tf.converge(BOX, tmp_path / "b", {"space.tolerance": 0.02}, refine="space", levels=2)
+    table = tf.converge(BOX, tmp_path / "b", {"space.tolerance": 0.005}, refine="space", levels=2)
     assert table["order"][-1] == pytest.approx(2, abs=0.4)
+    assert "too coarse" not in caplog.text  # the formula's interface is too wide at its tip
     graded = {
         "time": {
             "end": 2,
@@ -131,3 +133,21 @@ def test_compare_and_converge(tmp_path):
 def test_keys_that_do_not_go_with_it_are_refused(settings, words):
     with pytest.raises(tf.InputError, match=words):
         load_case(BOX, settings)
+
+
+def test_too_few_reference_cells_are_refused_on_a_fixed_mesh(tmp_path):
+    fixed = {"space.adapt": False, "domain.cells": [8, 4], "domain.boundary": "periodic"}
+    with pytest.raises(tf.InputError, match="at least"):
+        tf.compare(BOX, tmp_path / "a", fixed, reference_cells=2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("noise", "is_told"), [("0.05*(x < 0.1)", True), ("0.05", False)])
+def test_cells_are_said_to_be_unused_unless_noise_fills_the_box(noise, is_told, tmp_path, capsys):
+    settings = {
+        "domain.cells": [8, 4],
+        "initial.expression": f"-0.9 + {noise}*random",
+        "time.end": 1e-6,
+    }
+    tf.run_case(BOX, tmp_path / "a", settings)
+    assert ("domain.cells does not set" in capsys.readouterr().out) == is_told

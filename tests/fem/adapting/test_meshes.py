@@ -60,6 +60,18 @@ def test_walls_markers_and_the_volume_outlast_many_meshes(make):
     assert meshes[-1].boundary_names == getattr(first, "boundary_names", {})
 
 
+@pytest.mark.long
+def test_a_solid_from_a_file_keeps_its_walls_through_new_meshes(caplog):
+    first = tf.load_mesh(MESHES / "bracket.msh")
+    solver = tf.FEMSolver(MODEL, drop(first, (0.5, 0.3, 0.18), 0.08), adapt=True, tolerance=0.05)
+    solver.advance(1e-4)
+    solver.set_field(drop(first, (1.0, 0.0, 0.0), 0.15), remember=False)
+    solver.advance(1e-4)
+    assert solver.energy() == pytest.approx(MODEL.surface_tension * np.pi * 0.15**2 / 2, rel=0.05)
+    np.testing.assert_allclose(sizes(mesh_of(solver)), sizes(first), rtol=1e-9)
+    assert not caplog.text
+
+
 @pytest.mark.parametrize("tolerance", [0.03, 0.003])
 def test_the_tolerance_bounds_the_error_in_an_interfaces_energy(tolerance):
     solver = tf.FEMSolver(MODEL, drop(box(3, 3), (0.5, 0.5), 0.3), adapt=True, tolerance=tolerance)

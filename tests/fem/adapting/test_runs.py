@@ -203,3 +203,18 @@ def test_ranks_share_each_mesh_evenly_and_a_restart_goes_on_adapting(shared_path
     shares = comm.allgather(solver.phi.function_space().mesh().cell_set.size)
     assert len(jumps) > 1 and np.ptp(shares) <= 1
     np.testing.assert_allclose([solver.mass(), alone.mass()], mass, atol=1e-14)
+
+
+@pytest.mark.long
+def test_a_drop_of_thirty_widths_shrinks_steadily_and_stays_round():
+    """Errors that a solve leaves in the interfaces would swing from step to step, and cut them."""
+    x, y = fd.SpatialCoordinate(fd.SquareMesh(4, 4, 0.5))
+    inside = fd.max_value(0.2 - fd.sqrt(x * x + y * y), 0.09 - fd.sqrt((x - 0.5) ** 2 + y * y))
+    phi0, model = fd.tanh(inside / (2**0.5 * 0.001)), tf.CahnHilliard(0.7, 0.001, 0.2)
+    solver = tf.FEMSolver(model, phi0, scheme="bdf", adapt=True)
+    steps = [step.dt for step in tf.evolve(solver, tf.AdaptiveSteps(20, 2e-3)) if step.time > 2]
+    assert min(steps) > np.median(steps) / 5
+    piece = solver.piece()
+    x, y = piece.points[np.abs(piece.values["phi"]) < 0.3, :2].T
+    radii = np.hypot(x - 0.5, y)[x > 0.35]
+    assert radii.mean() < 0.08 and np.ptp(radii) < 0.05 * radii.mean()

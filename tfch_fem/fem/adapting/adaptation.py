@@ -125,6 +125,7 @@ def fitted_to(guard: MeshGuard, integrator: Integrator, equation: Equation, give
         look, more = remesher.look(integrator.t, elements.values()), kept_on_root(mesh.comm, needs)
         design = remesher.design(look, look, [integrator.t], fineness.width, more)
         guard.go_to(integrator, remesher.designer.plan(design, integrator.t, may_keep=True), None)
+    guard.is_fitted_to_the_edit = True
     new = dict(zip(own, remesher.elements.fields, strict=True))
     placed = {
         name: _placed(each, remesher.nodes.space.mesh(), new) for name, each in fields.items()

@@ -49,6 +49,8 @@ class MeshGuard(Guard):
         self.script: list[tuple[float, Plan]] | None = None
         """Meshes that are to be taken at given times, in place of any coarser ones."""
         self.log: list[tuple[float, Plan]] | None = None
+        self.is_fitted_to_the_edit = False
+        """Whether the mesh has been made for the formula that is about to be set."""
         self._end, self._retries = inf, 0
         self._has_warned = self._has_met_thick_cells = False
 
@@ -109,8 +111,10 @@ class MeshGuard(Guard):
 
     def after_edit(self, integrator: Integrator) -> None:
         remesher, advice = self.remesher, "Give set_field a formula, which the mesh is fitted to"
-        look = remesher.look(integrator.t, remesher.elements.values())
-        self.warn_of_thick_cells(look, remesher.fineness.width, "the changed field's", advice)
+        if not self.is_fitted_to_the_edit:
+            look = remesher.look(integrator.t, remesher.elements.values())
+            self.warn_of_thick_cells(look, remesher.fineness.width, "the changed field's", advice)
+        self.is_fitted_to_the_edit = False
         self.put_up_with_the_fields(integrator.t)
 
     def warn_of_thick_cells(self, look: Look, width: float, whose: str, advice: str) -> None:
