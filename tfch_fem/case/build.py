@@ -11,6 +11,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
 from tfch_fem.case.initial import InitialFields
 from tfch_fem.case.models import build_model
+from tfch_fem.case.pinning import warn_of_pinning
 from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
 from tfch_fem.errors import InputError
 from tfch_fem.meshing import shapes
@@ -115,7 +116,10 @@ def build_fem(
         for name, field in fields.items():
             represent(field, initial[name])
     else:
-        values = (own or InitialFields(case, system, bounds, comm)).at(node_positions(space))
+        own = own or InitialFields(case, system, bounds, comm)
+        values = own.at(node_positions(space))
+        if _has_a_known_width(model) and not case.space.adapt:
+            warn_of_pinning(case, model, own.sample, comm)
         fields = {name: function_of(space, each) for name, each in values.items()}
     options = options | case.space.mesh_options
     return FEMSolver(model, fields, **symmetry_options(case.symmetry), **options)
