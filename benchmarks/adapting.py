@@ -22,9 +22,9 @@ def cells(epsilon: float) -> int:
 
 
 def vanishing(timing: Timing) -> float:
-    """The time at which the energy falls fastest against log t, once the start is over."""
+    """The time at which the energy falls fastest against log t."""
     times, energies = timing.table["time"][1:], timing.table["energy"][1:]
-    rates = -np.diff(energies) / np.diff(np.log(times)) * (times[1:] > 3)
+    rates = -np.diff(energies) / np.diff(np.log(times))
     return float(times[1 + rates.argmax()])
 
 
@@ -68,11 +68,16 @@ def on_one_axis(along: str, across: str) -> list[str]:
 
 def in_a_cube() -> None:
     cube = "domain.size=[1, 1, 1]", *on_one_axis("x", "hypot(y - 0.5, z - 0.5)")
-    cylinder = f"domain.size=[{1 / sqrt(pi)}, 1]", "domain.axisymmetric=true"
-    heading("In a cube, at ε = 0.01. Errors are against a cylinder of the same volume", *COLUMNS)
-    reference = run(
-        0.01, *cylinder, *on_one_axis("y", "x"), "domain.cells=[56, 100]", "space.degree=2"
+    cylinder = (
+        f"domain.size=[{1 / sqrt(pi)}, 1]",
+        "domain.axisymmetric=true",
+        *on_one_axis("y", "x"),
     )
+    heading("In a cube, at ε = 0.01. Errors are against a cylinder of the same volume", *COLUMNS)
+    reference = run(0.01, *cylinder, "domain.cells=[56, 100]", "space.degree=2")
+    across = round(cells(0.01) / sqrt(pi))
+    linear = run(0.01, *cylinder, f"domain.cells=[{across}, {cells(0.01)}]")
+    show("the cylinder, with uniform cells", linear, reference, (across + 1) * (cells(0.01) + 1))
     adapting = run(0.01, *cube, ADAPT, "space.degree=2", "space.tolerance=0.05")
     show("degree 2, tolerance 0.05", adapting, reference)
     small, nodes = run(0.03, *cube, f"domain.cells={cells(0.03)}"), (cells(0.03) + 1) ** 3
