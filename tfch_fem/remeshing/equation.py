@@ -17,6 +17,7 @@ from tfch_fem.model.scales import Scale
 from tfch_fem.model.system import System, Wall
 from tfch_fem.parallel import SERIAL, Communicator
 
+_FAINT = 0.03  # of the greatest energy that any field has across its range
 _WIDEST = 1 / 4  # of the domain's extent
 _SAMPLES = 0.21, 0.68  # of a field's range, at which the data that depend on it are looked at
 
@@ -100,6 +101,20 @@ class Equation:
         self._leaves.points, self._leaves.time, landscape = points, 0.0, self._landscape
         is_fixed = self.system.density.uses <= {"u"} and landscape.is_uniform
         return landscape.scales(self.system.fields, u, is_fixed)
+
+    def phases(self, u: Points, scales: Sequence[Scale], width: float) -> Points:
+        """Each field less its middle value, over the gap between its phases.
+
+        A field that has none counts by its range so far. While that is too small to hold much
+        energy beside the others, its slopes are no interfaces, however thin its first layers are.
+        """
+        stiffnesses = np.diag(self._kappa) / width**2 + [scale.curvature for scale in scales]
+        greatest = (stiffnesses * [scale.gap**2 for scale in scales]).max()
+        rows = []
+        for row, scale, stiffness in zip(u, scales, stiffnesses, strict=True):
+            least = sqrt(_FAINT * greatest / stiffness) if stiffness and not scale.has_phases else 0
+            rows.append((row - (scale.low + scale.high) / 2) / max(scale.gap, least))
+        return np.array(rows)
 
     def hessians(self, points: Points, time: float, u: Points) -> Points:
         """The energy's second derivatives, indexed [field, field, point]."""

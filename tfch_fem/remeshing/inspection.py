@@ -22,7 +22,6 @@ from tfch_fem.remeshing.needs import (
     level_of,
     may_separate,
     over_ranges,
-    phases_of,
     sizes_for,
 )
 from tfch_fem.remeshing.probes import Probes, probes_in_chunks
@@ -101,10 +100,12 @@ class Inspection:
                 2.0 * equation.is_unstable(hessians, _THINNER * fineness.width).any()
             )
         steepest, longest, sums, is_interface = 0.0, 0.0, [], np.zeros_like(is_busy)
-        for phase in phases_of(look.u, scales):
+        for phase in equation.phases(look.u, scales, fineness.width):
             slopes, (low, high) = self._slopes(phase) * fineness.width, survey.ends(phase)
             steepest = slopes.max(where=self._is_outside, initial=steepest)
             is_interface |= (is_steep := slopes > STEEP)
+            # A wall may force a steep slope on a layer that is far too shallow to be an interface.
+            is_steep &= np.ptp(extremes(self._comm, phase)) > _FAR
             spans, slopes = (high - low)[is_steep], slopes[is_steep]
             energies, longest = survey.volumes[is_steep] * slopes**2, spans.max(initial=longest)
             sums.append([energies.sum(), energies @ spans**2, energies @ slopes**2])
@@ -138,7 +139,7 @@ class Inspection:
     def thickest_cell(self, u: Points, scales: Sequence[Scale]) -> float:
         """Of those across which a field goes far towards its other phase."""
         thickest = 0.0
-        for phase in phases_of(u, scales):
+        for phase in self._equation.phases(u, scales, self._fineness.width):
             (low, high), slopes = self._survey.ends(phase), self._slopes(phase)
             is_crossed = high - low > _FAR
             thickest = ((high - low)[is_crossed] / slopes[is_crossed]).max(initial=thickest)
@@ -159,7 +160,8 @@ class Inspection:
         """This rank's, for the fields before and after a step and for the data at some times."""
         survey, width = self._survey, fineness.width
         fronts, is_active = [], np.zeros(len(survey.cells), dtype=bool)
-        for old, new in zip(phases_of(now.u, scales), phases_of(later.u, scales), strict=True):
+        phases = (self._equation.phases(look.u, scales, width) for look in (now, later))
+        for old, new in zip(*phases, strict=True):
             rise = level_of(new, width) - level_of(old, width)
             has_left = np.abs(new - old) > _FAR
             both = self._fronts(old, rise, width, True), self._fronts(new, rise, width, has_left)

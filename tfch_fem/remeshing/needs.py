@@ -79,11 +79,6 @@ class Needs:
         return in_the_open * (fineness.width / fineness.finest) ** dimension / 2
 
 
-def phases_of(u: Points, scales: Sequence[Scale]) -> Points:
-    """Each field less its middle value, over the gap between its phases."""
-    return np.array([(row - s.low) / s.gap - 0.5 for row, s in zip(u, scales, strict=True)])
-
-
 def over_ranges(u: Points, ends: Sequence[Sequence[float]], scales: Sequence[Scale]) -> Points:
     """Each field over the distance between its `ends`, unless it is all but uniform."""
     pairs = zip(ends, scales, strict=True)

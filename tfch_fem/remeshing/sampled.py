@@ -25,7 +25,6 @@ from tfch_fem.remeshing.needs import (
     level_of,
     may_separate,
     over_ranges,
-    phases_of,
     sizes_for,
 )
 from tfch_fem.remeshing.probes import Sampler, around, bends_of, probe_counts, probes_in_chunks
@@ -87,7 +86,7 @@ class Sampling:
         is_active = may_separate(self._equation, points, time, here, scales, fineness)
         fronts = []
         for phase, high, low in zip(
-            *(phases_of(u, scales) for u in (here, ahead, behind)), strict=True
+            *(self._equation.phases(u, scales, width) for u in (here, ahead, behind)), strict=True
         ):
             slopes = lengths_of(np.nan_to_num(high - low).T) / (2 * step) * width
             is_active |= slopes > STEEP

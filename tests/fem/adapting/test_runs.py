@@ -218,3 +218,19 @@ def test_a_drop_of_thirty_widths_shrinks_steadily_and_stays_round():
     x, y = piece.points[np.abs(piece.values["phi"]) < 0.3, :2].T
     radii = np.hypot(x - 0.5, y)[x > 0.35]
     assert radii.mean() < 0.08 and np.ptp(radii) < 0.05 * radii.mean()
+
+
+@pytest.mark.long
+def test_the_first_layer_of_a_field_that_starts_at_zero_is_no_interface(jumps, caplog):
+    """At first eta is all layer, however fine the mesh, but it holds next to no energy."""
+    u = {"alpha": 0.4, "epsilon": 0.0375, "mobility": 0.004, "boundary_potential": {"left": 0.05}}
+    eta = {"alpha": 0.9, "kappa": {"eta": 2e-3, "u": 8e-4}, "mobility": 0.003}
+    tables = {
+        "model": {"free_energy": "(1 - u^2)^2/4 + (eta - u)^2/8"},
+        "domain": {"size": [0.5, 0.25]},
+        "fields": {"u": u | {"initial": "0.1"}, "eta": eta | {"initial": "0"}},
+        "time": {"end": 1, "scheme": "bdf", "tolerance": 3e-3},
+    }
+    adapted, fixed = on_both_meshes(tables, [96, 4])
+    assert adapted.energy() == pytest.approx(fixed.energy(), rel=0.01)
+    assert len(jumps) < 4 and "too coarse" not in caplog.text
