@@ -7,7 +7,7 @@ then measured, on runs that do not depend on the one in doubt.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -121,9 +121,9 @@ class Trial:
         job = {"action": "resume", "step": 5} if recipe.seed % 3 == 0 else {}
         worker = self._crew.parallel if recipe.seed % 3 == 1 else None
 
-        def on_a_uniform_mesh(case: Case) -> Outcome:
+        def on_a_uniform_mesh(case: Case, finer: int = 0) -> Outcome:
             tables = case.tables()
-            tables["domain"]["refine"] = 1 if recipe.shape == "brick" else 2
+            tables["domain"]["refine"] = finer + (1 if recipe.shape == "brick" else 2)
             return self._attempt(case, tables)
 
         adapted = self._attempt(case, case.adapting_tables(), worker, **job)
@@ -141,14 +141,21 @@ class Trial:
         if any("early or late" in notice for notice in adapted.notices):
             return "warned"
 
+        @cache
         def allowance() -> float:
             """What an error of the tolerance's size in the interfaces' energy does."""
             stretch = case.stretch * (1 + (recipe.mesh_tolerance or 0.01))
             twin = on_a_uniform_mesh(replace(case, stretch=stretch))
             return _STEP_ERROR + _MARGIN * self._gap(twin, uniform)
 
-        gap = self._gap(adapted, uniform, field=_at_the_points_of(adapted, uniform))
-        return _judge(gap, _STEP_ERROR, allowance)
+        def against(reference: Outcome) -> str:
+            gap = self._gap(adapted, reference, field=_at_the_points_of(adapted, reference))
+            return _judge(gap, _STEP_ERROR, allowance)
+
+        try:
+            return against(uniform)
+        except Disagreement:  # the uniform cells' diagonals seed modes of their own
+            return against(on_a_uniform_mesh(case, finer=1))
 
     def two_ranks(self) -> str:
         if self._recipe.method == "spectral":

@@ -228,8 +228,11 @@ def test_the_first_layer_of_a_field_that_starts_at_zero_is_no_interface(jumps, c
     tables = {
         "model": {"free_energy": "(1 - u^2)^2/4 + (eta - u)^2/8"},
         "domain": {"size": [0.5, 0.25]},
-        "fields": {"u": u | {"initial": "0.1"}, "eta": eta | {"initial": "0"}},
-        "time": {"end": 1, "scheme": "bdf", "tolerance": 3e-3},
+        "fields": {
+            "u": u | {"initial": "0.1 + 1e-4*cos(2*pi*x)", "phases": [-1, 1]},
+            "eta": eta | {"initial": "0"},
+        },
+        "time": {"end": 100, "scheme": "bdf", "tolerance": 3e-3},
     }
     adapted, fixed = on_both_meshes(tables, [96, 4])
     assert adapted.energy() == pytest.approx(fixed.energy(), rel=0.01)
