@@ -1,5 +1,6 @@
 """What every run of several fields keeps: its masses, its bounds, its energy, and its events."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from problems import MUMPS, box, finish, random_steps
@@ -198,3 +199,31 @@ def test_interfaces_that_a_quench_makes_too_thin_are_reported(caplog):
     assert not caplog.text
     finish(solver, tf.UniformSteps(0.5, 0.005))
     assert "too coarse for c" in caplog.text
+
+
+@pytest.mark.parametrize("scheme", ["bdf", pytest.param("l1plus", marks=pytest.mark.long)])
+@pytest.mark.parametrize("alpha", [0.5, pytest.param(1, marks=pytest.mark.long)])
+def test_a_held_wall_draws_its_mass_from_the_inside_however_coarse_the_cells(alpha, scheme):
+    """At rest, c − κc″ is uniform, so c is a constant and a hyperbolic cosine."""
+    fields = {"c": tf.Field(alpha, 0.04, 1.0, boundary_value={1: 1.0})}
+    phi0 = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(16), "CG", 1))
+    solver = tf.FEMSolver(tf.PhaseFields("c^2/2", fields), {"c": phi0}, scheme=scheme)
+    finish(solver, tf.AdaptiveSteps(1e4 if alpha < 1 else 3, 1e-3))
+    assert solver.mass() == pytest.approx(0, abs=1e-13)
+    mean = 0.2 * np.tanh(5)
+    far_end = (1 / np.cosh(5) - mean) / (1 - mean)
+    assert solver.extremes() == pytest.approx((far_end, 1), abs=0.003)
+
+
+@pytest.mark.long
+def test_a_held_wall_draws_its_mass_within_the_bounds_or_says_that_it_cannot():
+    def start(mean):
+        fields = {"c": tf.Field(1, 1e-3, 1.0, boundary_value={1: 0.9})}
+        model = tf.PhaseFields("c*log(c) + (1 - c)*log(1 - c)", fields)
+        space = fd.FunctionSpace(fd.UnitIntervalMesh(16), "CG", 1)
+        return tf.FEMSolver(model, {"c": fd.Function(space).assign(mean)})
+
+    solver = finish(start(0.1), tf.AdaptiveSteps(0.1, 1e-2))
+    assert solver.mass() == pytest.approx(0.1, rel=1e-12) and solver.extremes()[0] > 0
+    with pytest.raises(tf.InputError, match="more mass"):
+        start(0.01)

@@ -216,7 +216,11 @@ class FiniteElements(Discretisation):
     def replace(self, values: Array, time: float) -> None:
         weak, terms = self._weak, self._terms
         weak.set_time(time)
-        terms.held_values.impose(values)
+        if terms.held_values:
+            given = values.copy()
+            terms.held_values.impose(values)
+            self._require_held_values_inside(values, InputError)
+            values += self._masses.drawn_from_inside(given, values)
         self._u.write(values)
         self.integrals.masses = np.array(list(map(terms.operators.components.masses, values)))
         weak.extrapolated.write(values)
@@ -277,10 +281,8 @@ class FiniteElements(Discretisation):
             self.replace(initial, 0.0)
         except StepFailure as failure:
             raise InputError(f"at t = 0, {failure}") from None
-        if self._terms.held_values:
-            self._require_held_values_inside(initial, InputError)
-            if self.landscape:
-                self.find_scales()
+        if self._terms.held_values and self.landscape:
+            self.find_scales()
 
     def _require_held_values_inside(self, u: Array, error: type[Exception]) -> None:
         if self.confinement and not self.confinement.contain(u):

@@ -7,6 +7,9 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.parallel import extremes
+
+_LAYERS = 3  # of cells
 
 
 class MassBalance:
@@ -52,6 +55,38 @@ class MassBalance:
     def with_masses(self, u: Array, masses: Array) -> Array:
         """The same fields, shifted where they may move so as to have these masses."""
         return u + self._shift(u, masses, range(len(u)))
+
+    def drawn_from_inside(self, given: Array, held: Array) -> Array:
+        """The change that takes from the nearest cells what walls have added to conserved fields.
+
+        Holding a wall's nodes would otherwise add the mass of half a row of cells.
+        """
+        operators, components, inside = (
+            self._terms.operators,
+            self._components,
+            self._weak.confinement,
+        )
+        change, room = np.zeros(held.shape), inside.room(held) if inside else np.ones(held.shape)
+        for field in np.flatnonzero(~self._is_free.all(axis=1)):
+            for sign in (1, -1):
+                near = part = np.maximum(sign * (held[field] - given[field]), 0)
+                if not (greatest := extremes(operators.comm, part)[1]):
+                    continue
+                for _ in range(_LAYERS):
+                    near = np.abs(operators.loads_of(near)) / operators.node_volumes
+                weights = self._movable[field] * room[field] * (near / greatest + 1e-30)
+                change[field] += sign * components.weighted_shift(part, 0.0, weights)
+        if inside and extremes(operators.comm, np.abs(change).ravel())[1]:
+            change = inside.first_guess(held, change)
+            masses = np.array(list(map(components.masses, given)))
+            rest = self._shift(held + change, masses, np.flatnonzero(~self._is_free.all(axis=1)))
+            if inside.share(held + change, rest) < 1:
+                raise StepFailure(
+                    "a boundary_value needs more mass for the wall's cells than the field can give "
+                    "within its bounds: refine the mesh, or start nearer to that value"
+                )
+            change += rest
+        return change
 
     def restored(
         self, u: Array, mu: Array, masses: Array, weights: list[float]

@@ -54,6 +54,9 @@ class Operators:
         matrix.mult(self._input, self._output)
         return self._output.array_r.copy()
 
+    def loads_of(self, values: Array) -> Array:
+        return self.apply(self._grid.mass, values)
+
     def quadratic(self, matrix: SlicedMatrix, values: Array) -> float:
         values = self.permutation.apply(np.ascontiguousarray(values))
         return float(self.total(np.array([values @ matrix.multiply(values)]))[0])
@@ -73,7 +76,7 @@ class Operators:
 
     def dual_norm_squared(self, values: Array) -> float:
         """(v, (−Δ)⁻¹ v), for v of mean zero on each connected component."""
-        loads = self.apply(self._grid.mass, self.fluctuation(values))
+        loads = self.loads_of(self.fluctuation(values))
         self._solve(self._poisson, loads)
         return self._input.dot(self._output)
 
