@@ -23,6 +23,7 @@ _RETRIES = 5  # new meshes for one step
 _WORSE = 1.25  # than it has been on this mesh, for a fault that a new mesh might not mend
 _SPANS = "mean_span", "greatest_span"
 _FIRST_LOOK = 64  # steps on a mesh before a coarser one is thought of. Each wait is twice the last
+_GRACE, _EARLY = 4, 0.01  # steps, and a share of the run, in which rough fields may smooth
 _CALMER = 0.7  # of the volume that was busy at the last such look
 _DATA_LOOKS = 128  # over the run, at least
 _AHEAD = 0, 1, 2, 4, 8  # steps, at which a new mesh is made to show the data
@@ -39,6 +40,8 @@ class _Memory:
     busy_volume: float = 0.0
     least: dict[str, float] = field(default_factory=dict)
     """For the faults that are put up with, the least that they have been."""
+    rough_looks: int = 0
+    """Those that are left at fields which were given too steep: one to refine, and one to warn."""
 
 
 class MeshGuard(Guard):
@@ -73,6 +76,8 @@ class MeshGuard(Guard):
         broken = [
             name for name, size in faults.items() if size > max(1, _WORSE * least.get(name, 0))
         ]
+        if not broken and self._stays_rough(integrator, report):
+            broken = ["mean_span"]
         if broken and self._retries == _RETRIES:
             self._warn(integrator, broken[0])
             least |= {name: faults[name] for name in broken}
@@ -96,6 +101,7 @@ class MeshGuard(Guard):
         before = self.memory
         self.memory = memory = _Memory(before.remeshings + 1, integrator.steps, integrator.steps)
         self.put_up_with_the_fields(integrator.t)
+        memory.rough_looks = before.rough_looks
         # Or each new mesh would put up with more than the last.
         memory.least = {k: min(v, max(before.least.get(k, 0), 1)) for k, v in memory.least.items()}
         if self.log is not None:
@@ -108,6 +114,7 @@ class MeshGuard(Guard):
         report = remesher.inspection.report(remesher.look(time, elements.values()), elements.scales)
         elements.disturbance, elements.crowding = report.disturbance, report.crowding
         self.memory.least |= {name: report.faults[name] for name in _SPANS}
+        self.memory.rough_looks = 2 * (report.faults["mean_span"] > 1)
 
     def after_edit(self, integrator: Integrator) -> None:
         remesher, advice = self.remesher, "Give set_field a formula, which the mesh is fitted to"
@@ -144,6 +151,23 @@ class MeshGuard(Guard):
         """Error control cannot see a pulse that falls between the nodes as well as the steps."""
         count = ceil(_DATA_LOOKS * attempt.dt / self._end)
         return [*np.linspace(start, attempt.end_time, count + 1)[1:-1], attempt.stage_time]
+
+    def _stays_rough(self, integrator: Integrator, report: Report) -> bool:
+        """True once, if the fields are still too steep for the cells well into the run."""
+        memory, fault = self.memory, report.faults["mean_span"]
+        is_late = self._end == inf or integrator.t > _EARLY * self._end
+        if not (memory.rough_looks and is_late and integrator.steps >= memory.since + _GRACE):
+            return False
+        memory.rough_looks -= 1
+        if memory.rough_looks:
+            memory.rough_looks *= fault > 1 and self.script is None
+        elif fault > _WORSE and self._end < inf:  # a fixed grid's steps may still be tiny
+            notify(
+                integrator.comm,
+                f"at t = {integrator.t:.6g} the fields are still too steep for the finest "
+                "cells. Check the result with a lower tolerance for the mesh",
+            )
+        return bool(memory.rough_looks)
 
     def _is_due(self, steps: int, report: Report) -> bool:
         memory = self.memory
