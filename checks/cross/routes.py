@@ -6,6 +6,7 @@ then measured, on runs that do not depend on the one in doubt.
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import count
@@ -141,21 +142,29 @@ class Trial:
         if any("early or late" in notice for notice in adapted.notices):
             return "warned"
 
+        tolerance = recipe.mesh_tolerance or 0.01
+
         @cache
-        def allowance() -> float:
+        def effect() -> float:
             """What an error of the tolerance's size in the interfaces' energy does."""
-            stretch = case.stretch * (1 + (recipe.mesh_tolerance or 0.01))
-            twin = on_a_uniform_mesh(replace(case, stretch=stretch))
-            return _STEP_ERROR + _MARGIN * self._gap(twin, uniform)
+            twin = on_a_uniform_mesh(replace(case, stretch=case.stretch * (1 + tolerance)))
+            return self._gap(twin, uniform)
 
-        def against(reference: Outcome) -> str:
-            gap = self._gap(adapted, reference, field=_at_the_points_of(adapted, reference))
-            return _judge(gap, _STEP_ERROR, allowance)
+        def gap(outcome: Outcome, right: Outcome) -> float:
+            return self._gap(outcome, right, field=_at_the_points_of(outcome, right))
 
-        try:
-            return against(uniform)
-        except Disagreement:  # the uniform cells' diagonals seed modes of their own
-            return against(on_a_uniform_mesh(case, finer=1))
+        with suppress(Disagreement):
+            return _judge(
+                gap(adapted, uniform), _STEP_ERROR, lambda: _STEP_ERROR + _MARGIN * effect()
+            )
+        # Uniform cells seed modes along their diagonals, and a neck may feel the cells more than ε.
+        finer = on_a_uniform_mesh(case, finer=1)
+
+        def allowance() -> float:
+            coarsening = gap(on_a_uniform_mesh(case, finer=-1), finer) if tolerance > 0.01 else 0
+            return _STEP_ERROR + _MARGIN * max(effect(), coarsening)
+
+        return _judge(gap(adapted, finer), _STEP_ERROR, allowance)
 
     def two_ranks(self) -> str:
         if self._recipe.method == "spectral":
