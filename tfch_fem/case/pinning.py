@@ -28,7 +28,6 @@ def warn_of_pinning(
     if not (found := on_root(comm, lambda: _alignment(lambda x: sample(x) / gap, sides, width))):
         return
     axis, slope = found
-    assert box.fine_cells
     size, wavenumber = sides[axis] / box.fine_cells[axis], 2 * pi / np.delete(sides, axis).max()
     drive = wavenumber * max(slope, size * wavenumber / (2 * pi))
 

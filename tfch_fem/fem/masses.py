@@ -23,6 +23,7 @@ class MassBalance:
             if held is not None:
                 self._is_free[field] = self._components.totals(held.astype(float)) > 0
             self._is_free[field] |= not terms.conserved[field]
+        self._kept_fields = np.flatnonzero(~self._is_free.all(axis=1))
         self._movable = [1.0 if held is None else 1.0 * ~held for held in terms.held_values.masks]
 
     def shares(self, share: float) -> Array:
@@ -67,7 +68,7 @@ class MassBalance:
             self._weak.confinement,
         )
         change, room = np.zeros(held.shape), inside.room(held) if inside else np.ones(held.shape)
-        for field in np.flatnonzero(~self._is_free.all(axis=1)):
+        for field in self._kept_fields:
             for sign in (1, -1):
                 near = part = np.maximum(sign * (held[field] - given[field]), 0)
                 if not (greatest := extremes(operators.comm, part)[1]):
@@ -79,7 +80,7 @@ class MassBalance:
         if inside and extremes(operators.comm, np.abs(change).ravel())[1]:
             change = inside.first_guess(held, change)
             masses = np.array(list(map(components.masses, given)))
-            rest = self._shift(held + change, masses, np.flatnonzero(~self._is_free.all(axis=1)))
+            rest = self._shift(held + change, masses, self._kept_fields)
             if inside.share(held + change, rest) < 1:
                 raise StepFailure(
                     "a boundary_value needs more mass for the wall's cells than the field can give "
@@ -97,7 +98,7 @@ class MassBalance:
         for field, is_free in enumerate(self._is_free):
             if is_free.any():
                 masses[field, is_free] = self._components.masses(u[field])[is_free]
-        return self._shift(u, masses, np.flatnonzero(~self._is_free.all(axis=1))), masses
+        return self._shift(u, masses, self._kept_fields), masses
 
     def _shift(self, u: Array, masses: Array, fields: Iterable[int]) -> Array:
         components, inside = self._components, self._weak.confinement

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import lsqr
 
-from tfch_fem.meshing.cells import Indices, Points, unshared
+from tfch_fem.meshing.cells import Indices, Points, outer_facets
 from tfch_fem.meshing.data import MeshData
-from tfch_fem.remeshing.simplices import lengths_of, opposite_facets, slopes_of, unit
+from tfch_fem.remeshing.simplices import lengths_of, slopes_of, unit
 
 _ALIKE = 0.95  # the cosine between normals, below which a cell has no one direction
 _ERROR = 0.054  # of the square of their thickness, as is usual for Mmg's triangles
@@ -26,8 +27,6 @@ def evened(
     mesh: MeshData, normals: Points, is_in_band: NDArray[np.bool_], thickness: float
 ) -> MeshData:
     """`normals` has those of the nearest interface at the points near one, and 0 elsewhere."""
-    from scipy.sparse.linalg import lsqr  # slow to import
-
     cosines = np.einsum("cki,ci->ck", normals[mesh.cells], normals[mesh.cells[:, 0]])
     is_in, is_fixed = np.abs(cosines).min(axis=1) > _ALIKE, _is_on_a_wall(mesh)
     # Only cells beyond the band may take up the slack.
@@ -98,6 +97,7 @@ def _is_on_a_wall(mesh: MeshData) -> NDArray[np.bool_]:
     """Seams, marked facets and the borders of regions count too."""
     parts = [mesh.cells, *(mesh.cells[own] for own in mesh.regions.values())]
     is_on = np.zeros(len(mesh.points), dtype=bool)
-    for facets in [*(unshared(opposite_facets(each)) for each in parts), *mesh.boundaries.values()]:
+    rims = [outer_facets(each, mesh.cell_type) for each in parts]
+    for facets in [*rims, *mesh.boundaries.values()]:
         is_on[facets] = True
     return is_on

@@ -158,16 +158,18 @@ class MeshGuard(Guard):
         is_late = self._end == inf or integrator.t > _EARLY * self._end
         if not (memory.rough_looks and is_late and integrator.steps >= memory.since + _GRACE):
             return False
-        memory.rough_looks -= 1
-        if memory.rough_looks:
-            memory.rough_looks *= fault > 1 and self.script is None
-        elif fault > _WORSE and self._end < inf:  # a fixed grid's steps may still be tiny
+        is_first, memory.rough_looks = memory.rough_looks == 2, 0
+        if is_first and fault > 1 and self.script is None:
+            memory.rough_looks = 1
+            return True
+        # A fixed grid's steps may still be tiny.
+        if not is_first and fault > _WORSE and self._end < inf:
             notify(
                 integrator.comm,
                 f"at t = {integrator.t:.6g} the fields are still too steep for the finest "
                 "cells. Check the result with a lower tolerance for the mesh",
             )
-        return bool(memory.rough_looks)
+        return False
 
     def _is_due(self, steps: int, report: Report) -> bool:
         memory = self.memory
