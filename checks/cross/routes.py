@@ -139,7 +139,8 @@ class Trial:
             masses = adapted.run.diagnostics["mass"]
             _judge(np.ptp(masses) / _volume(adapted) / case.half_gap, _ROUNDING)
 
-        if any("early or late" in notice for notice in adapted.notices):
+        is_starved = all(_has_said(each, "however fine") for each in (adapted, uniform))
+        if is_starved or _has_said(adapted, "early or late"):
             return "warned"
 
         tolerance = recipe.mesh_tolerance or 0.01
@@ -307,6 +308,10 @@ FOR_ANY_ENDING = (Trial.ending, Trial.last_release)
 def _volume(outcome: Outcome) -> float:
     diagnostics = outcome.run.diagnostics
     return float(diagnostics["characteristic_length"][0] * diagnostics["interface_area"][0])
+
+
+def _has_said(outcome: Outcome, words: str) -> bool:
+    return any(words in notice for notice in outcome.notices)
 
 
 def _at_the_points_of(outcome: Outcome, other: Outcome) -> np.ndarray:

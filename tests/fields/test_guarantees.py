@@ -3,10 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import MUMPS, box, finish, random_steps
+from problems import MUMPS, box, built, finish, random_steps
 
 import tfch_fem as tf
 from tfch_fem.model.noise import noise_at
+from tfch_fem.parallel import world
 
 METHODS = "fem", "spectral"
 THREE_PHASES = "a^2*b^2 + (a^2 + b^2)*(1 - a - b)^2"
@@ -227,3 +228,30 @@ def test_a_held_wall_draws_its_mass_within_the_bounds_or_says_that_it_cannot():
     assert solver.mass() == pytest.approx(0.1, rel=1e-12) and solver.extremes()[0] > 0
     with pytest.raises(tf.InputError, match="more mass"):
         start(0.01)
+
+
+def beside_a_held_wall(start, cells, length=1.0):
+    """Under a mobility that vanishes in the pure phases."""
+    model = {"alpha": 0.7, "epsilon": length, "mobility": f"{length**2}*(1 - phi^2)"}
+    solver, controller = built(
+        model=model | {"boundary_value": {"right": 0.5}},
+        domain={"size": [24 * length], "cells": [cells]},
+        initial={"expression": str(start)},
+        time={"end": 20, "tolerance": 1e-2},
+    )
+    return finish(solver, controller).energy() / length
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("length", [1e-9, pytest.param(1e3, marks=pytest.mark.long)])
+def test_a_held_wall_that_is_cut_off_from_its_mass_is_warned_of(length, caplog):
+    beside_a_held_wall(-0.95, 36, length)
+    assert any(world().allgather("however fine" in caplog.text))
+
+
+@pytest.mark.long
+def test_a_held_wall_is_warned_of_only_if_its_energy_does_not_converge(caplog):
+    assert beside_a_held_wall(-0.65, 36) == pytest.approx(beside_a_held_wall(-0.65, 72), rel=0.01)
+    assert not caplog.text
+    assert beside_a_held_wall(-0.8, 54) > 1.2 * beside_a_held_wall(-0.8, 36)
+    assert caplog.text.count("however fine") == 2

@@ -34,6 +34,7 @@ from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
+from tfch_fem.fem.starvation import Starvation
 from tfch_fem.fem.ufl_trees import set_value, value_of
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.meshing.symmetry import Symmetry
@@ -204,6 +205,9 @@ class FiniteElements(Discretisation):
             self.values() + trial.jump.reshape(self.shape), trial.mu
         )
 
+    def starved_field(self, time: float) -> int | None:
+        return self._starvation.starved_field(time)
+
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
         self._u.write(self.values() + trial.jump.reshape(self.shape))
@@ -334,6 +338,10 @@ class FiniteElements(Discretisation):
     @cached_property
     def _saturation(self) -> Saturation:
         return Saturation(self._terms.bulk)
+
+    @cached_property
+    def _starvation(self) -> Starvation:
+        return Starvation(self._weak)
 
     @cached_property
     def subdivision(self) -> Subdivision:

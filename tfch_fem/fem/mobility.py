@@ -72,7 +72,7 @@ class Mobilities:
         if i == j and not mobility.ufl_shape:
             return fd.max_value(mobility, 0.0)
         for k in {i, j}:
-            is_mobile = _mean_eigenvalue(self._unclipped((k, k), u)) > 0
+            is_mobile = scalar_of(self._unclipped((k, k), u)) > 0
             mobility = fd.conditional(is_mobile, 1.0, 0.0) * mobility
         return mobility
 
@@ -131,7 +131,7 @@ class Mobilities:
 
     def _mean_if_usable(self, pair: Pair, u: Fields) -> float:
         """The mean; but 0 if much of a field's own is negative, and nan if any is not finite."""
-        scalar = _mean_eigenvalue(self._unclipped(pair, u))
+        scalar = scalar_of(self._unclipped(pair, u))
         total, size = (fd.assemble(each * self._dx) for each in (scalar, abs(scalar)))
         if not np.isfinite(size):
             return np.nan
@@ -159,5 +159,6 @@ class Mobilities:
             raise InputError(NEGATIVE_MOBILITY)
 
 
-def _mean_eigenvalue(mobility: Expr) -> Any:
+def scalar_of(mobility: Expr) -> Any:
+    """For a tensor, its mean eigenvalue."""
     return fd.tr(mobility) / mobility.ufl_shape[0] if mobility.ufl_shape else mobility

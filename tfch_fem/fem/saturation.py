@@ -16,6 +16,7 @@ from tfch_fem.fem.assembly.loads import Sums
 from tfch_fem.fem.driving_forms import Supply
 from tfch_fem.fem.energy import Fields
 from tfch_fem.fem.integrands import Integrand
+from tfch_fem.fem.mobility import scalar_of
 
 _BRINK = 1e-5  # of the gap between the phases; a node rests ten times closer to a bound
 _FALL = 1.3  # what falls by this factor over that distance is dying away
@@ -69,5 +70,4 @@ class Saturation:
         return fd.conditional(fd.And(persists, is_stuck), 1.0, 0.0)
 
     def _mobility(self, field: int, u: Fields) -> Expr:
-        mobility = self._weak.mobility.at(field, field, u)
-        return fd.tr(mobility) if mobility.ufl_shape else mobility
+        return scalar_of(self._weak.mobility.at(field, field, u))

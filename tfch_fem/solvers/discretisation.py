@@ -212,6 +212,10 @@ class Discretisation(ABC):
         """The name of a term that drives a field into a full place, after the latest trial."""
         return None
 
+    def starved_field(self, time: float) -> int | None:
+        """One that a wall holds, and that is too steep where its mobility has vanished."""
+        return None
+
     def is_driven(self) -> bool:
         """Whether anything but the energy moves the fields. A supply of zero need not count."""
         return self.system.is_driven

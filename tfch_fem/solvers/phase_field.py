@@ -27,6 +27,7 @@ from tfch_fem.solvers.guards.pulses import PulseGuard
 from tfch_fem.solvers.guards.ranges import RangeGuard
 from tfch_fem.solvers.guards.resolution import ResolutionGuard
 from tfch_fem.solvers.guards.ringing import RingingGuard
+from tfch_fem.solvers.guards.starved_walls import StarvedWallGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
@@ -197,6 +198,8 @@ def _guards(problem: FieldProblem, scheme: Scheme, adapts: bool) -> list[Guard]:
     guards = [InstabilityGuard(problem), PhaseGuard(problem), EnergyGuard(problem)]
     if scheme.rings:
         guards.append(RingingGuard(problem))
+    if space.system.has_held_walls:
+        guards.append(StarvedWallGuard(problem))
     if space.landscape:
         guards = [RangeGuard(problem), *guards, ResolutionGuard(problem, mesh_is_fixed=not adapts)]
     if space.system.is_driven or space.forcing:
