@@ -53,6 +53,12 @@ def built(**tables):
     return build_solver(case, world() if has_firedrake() else SERIAL), build_controller(case)
 
 
+def break_time(run):
+    """That of the thread's demo, whose energy then falls through 93% of its first value."""
+    table = run.diagnostics
+    return np.interp(-0.93, -table["energy"] / table["energy"][0], table["time"])
+
+
 def orders(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from problems import break_time
 
 import tfch_fem as tf
 from tfch_fem.case.initial import InitialFields
@@ -43,13 +44,12 @@ def test_only_wavy_interfaces_along_coarse_rows_are_warned_of(settings, is_told,
 
 @pytest.mark.long
 def test_the_cells_that_are_advised_let_a_thread_break_on_time(tmp_path, caplog):
-    def break_time(cells):
+    def on_cells(cells):
         settings = {"domain.cells": [cells, 96], "time.end": 10}
-        table = tf.run_case(THREAD, tmp_path / str(cells), settings, progress=False).diagnostics
-        return np.interp(-0.93, -table["energy"] / table["energy"][0], table["time"])
+        return break_time(tf.run_case(THREAD, tmp_path / str(cells), settings, progress=False))
 
-    right = break_time(32)
-    assert break_time(24) == pytest.approx(right, rel=0.05)
+    right = on_cells(32)
+    assert on_cells(24) == pytest.approx(right, rel=0.05)
     assert not caplog.text
-    assert break_time(16) > 1.4 * right
+    assert on_cells(16) > 1.4 * right
     assert "hold them in place" in caplog.text

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -139,9 +140,9 @@ class FEMSolver(PhaseFieldSolver):
             + f". The last mesh has {self.phi.function_space().dim():,} nodes"
         )
 
-    def _usable(self, field: Any) -> Any:
+    def _ready_for(self, field: Any) -> AbstractContextManager[Any]:
         if not self._mesh_guard:
-            return field
+            return super()._ready_for(field)
         from tfch_fem.fem.adapting.adaptation import fitted_to
 
         return fitted_to(self._mesh_guard, self.integrator, self._equation, field)

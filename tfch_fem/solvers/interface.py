@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from tfch_fem.errors import InputError
@@ -66,8 +67,8 @@ class Solver(ABC):
                 pulls straight back. Without it, the change stays, and evolves from now on as an
                 initial value does.
         """
-        with uninterrupted(self.comm):
-            values = self.integrator.problem.values_of(self._usable(field))
+        with uninterrupted(self.comm), self._ready_for(field) as usable:
+            values = self.integrator.problem.values_of(usable)
             self.integrator.edits.set_field(self.integrator, values, remember)
 
     @abstractmethod
@@ -107,6 +108,6 @@ class Solver(ABC):
     def storage(self) -> Storage:
         """What writes the rows of its state to a checkpoint."""
 
-    def _usable(self, field: Any) -> Any:
-        """What `set_field` is given, once the nodes are ready for it."""
-        return field
+    def _ready_for(self, field: Any) -> AbstractContextManager[Any]:
+        """Gives what `set_field` was given, once the nodes are ready for it."""
+        return nullcontext(field)

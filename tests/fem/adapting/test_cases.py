@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from problems import break_time
 
 import tfch_fem as tf
 from tfch_fem.case.reading import load_case
@@ -81,17 +82,16 @@ def test_the_same_run_in_nanometres(tmp_path):
 
 @pytest.mark.long
 def test_a_thread_breaks_on_time_or_the_run_warns(tmp_path, caplog):
-    def break_time(name, settings):
+    def breaks(name, settings):
         case = Path(__file__).parents[3] / "demos" / "thread.toml"
-        table = tf.run_case(case, tmp_path / name, settings, progress=False).diagnostics
-        return np.interp(-0.93, -table["energy"] / table["energy"][0], table["time"])
+        return break_time(tf.run_case(case, tmp_path / name, settings, progress=False))
 
     adapt = {"space.adapt": True, "domain.cell_shape": "simplex"}
-    fine = break_time("fine", adapt | {"space.tolerance": 5e-4})
-    assert fine == pytest.approx(break_time("fixed", {}), rel=0.03)
-    assert break_time("usual", adapt) == pytest.approx(fine, rel=0.05)
+    fine = breaks("fine", adapt | {"space.tolerance": 5e-4})
+    assert fine == pytest.approx(breaks("fixed", {}), rel=0.03)
+    assert breaks("usual", adapt) == pytest.approx(fine, rel=0.05)
     caplog.clear()
-    break_time("coarse", adapt | {"space.tolerance": 0.05})
+    breaks("coarse", adapt | {"space.tolerance": 0.05})
     assert "early or late" in caplog.text
 
 

@@ -148,6 +148,18 @@ def test_a_function_on_cells_that_cannot_show_it_is_warned_of(caplog):
     assert "cannot mend their shape" in caplog.text
 
 
+@pytest.mark.long
+def test_a_refused_formula_does_not_excuse_the_next_edit(caplog):
+    x, _ = fd.SpatialCoordinate(box(4, 4))
+    solver = tf.FEMSolver(MODEL, -1 + x / 100, adapt=True, tolerance=0.05)
+    with pytest.raises(tf.InputError, match="finite"):
+        solver.set_field(fd.conditional(x > 0, -1, 1 / x))
+    x, _ = fd.SpatialCoordinate(mesh_of(solver))
+    solver.phi.interpolate(fd.tanh((x - 0.45) / 0.02))
+    solver.advance(1e-6)
+    assert "cannot mend their shape" in caplog.text
+
+
 def crash(*_):
     os.kill(os.getpid(), signal.SIGSEGV)
 

@@ -1,6 +1,7 @@
 """What `FEMSolver` does besides when its mesh adapts: at the start, and for a new field."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -94,7 +95,10 @@ def guard_for(
     return guard
 
 
-def fitted_to(guard: MeshGuard, integrator: Integrator, equation: Equation, given: Any) -> Any:
+@contextmanager
+def fitted_to(
+    guard: MeshGuard, integrator: Integrator, equation: Equation, given: Any
+) -> Iterator[Any]:
     """What `set_field` was given, on a mesh that has been made to show its formulas."""
     remesher, elements = guard.remesher, guard.remesher.elements
     fields = dict(given) if isinstance(given, Mapping) else {None: given}
@@ -107,7 +111,8 @@ def fitted_to(guard: MeshGuard, integrator: Integrator, equation: Equation, give
             "adapts: use solver.phi's function space as it is now, or a formula"
         )
     if not any(extract_type(each, SpatialCoordinate) for each in formulas.values()):
-        return given
+        yield given
+        return
     scales, fineness, fitted = elements.scales, remesher.fineness, remesher.nodes.plan.fitted
     samples = []
     for phases in zip(*((scale.low, scale.high) for scale in scales), strict=True):
@@ -125,12 +130,15 @@ def fitted_to(guard: MeshGuard, integrator: Integrator, equation: Equation, give
         look, more = remesher.look(integrator.t, elements.values()), kept_on_root(mesh.comm, needs)
         design = remesher.design(look, look, [integrator.t], fineness.width, more)
         guard.go_to(integrator, remesher.designer.plan(design, integrator.t, may_keep=True), None)
-    guard.is_fitted_to_the_edit = True
     new = dict(zip(own, remesher.elements.fields, strict=True))
     placed = {
         name: _placed(each, remesher.nodes.space.mesh(), new) for name, each in fields.items()
     }
-    return placed if isinstance(given, Mapping) else placed[None]
+    guard.is_fitted_to_the_edit = True
+    try:
+        yield placed if isinstance(given, Mapping) else placed[None]
+    finally:
+        guard.is_fitted_to_the_edit = False
 
 
 def _placed(field: Any, mesh: fd.MeshGeometry, functions: Mapping[Expr, Expr]) -> Any:

@@ -121,7 +121,6 @@ class MeshGuard(Guard):
         if not self.is_fitted_to_the_edit:
             look = remesher.look(integrator.t, remesher.elements.values())
             self.warn_of_thick_cells(look, remesher.fineness.width, "the changed field's", advice)
-        self.is_fitted_to_the_edit = False
         self.put_up_with_the_fields(integrator.t)
 
     def warn_of_thick_cells(self, look: Look, width: float, whose: str, advice: str) -> None:
