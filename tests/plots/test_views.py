@@ -79,3 +79,9 @@ def test_a_line_is_a_curve():
 def test_a_slice_that_misses_is_refused():
     with pytest.raises(tf.InputError, match="misses"):
         View(piece_of(shapes.box([1] * 3, [2] * 3, [False] * 3), [1, 0, 0]), "z=3")
+
+
+def test_a_dense_mesh_is_drawn_evenly_and_shows_no_pattern_of_its_own():
+    piece = piece_of(shapes.box([1.0, 1.0], [200, 200], [False] * 2, True), np.zeros(3))
+    inside = painted(View(piece, mesh=True), 0, 1)[5:-5, 5:-5]
+    assert inside.mean() > 0.2 and np.ptp(inside) < 0.05

@@ -1,7 +1,6 @@
 """Fields on one pair of axes: a curve, a plane, a surface, or a slice of a solid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,7 +10,7 @@ from matplotlib.collections import LineCollection, TriMesh
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
-from tfch_fem.meshing.cells import Points, dimension_of, outer_facets
+from tfch_fem.meshing.cells import Points, dimension_of, outer_facets, simplex_measures
 from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.plots.inks import Inks
@@ -20,6 +19,7 @@ from tfch_fem.plots.surfaces import camera_for, surface_of
 from tfch_fem.remeshing.simplices import numbered_edges
 
 _OUTLINE = (0.25, 0.25, 0.25, 1.0)
+_MOST_OUTLINED = 500_000  # cells, whose edges Agg can hold in one path
 Colouring = ScalarMappable | Inks
 
 
@@ -61,7 +61,8 @@ class View:
             low, high = scale.get_clim()
             axes.set(xlabel="x", ylim=(low - (high - low) / 20, high + (high - low) / 20))
             return
-        if self._is_solid or not self._is_flat:
+        has_too_many_lines = self._shows_mesh and len(self._cells) > _MOST_OUTLINED
+        if self._is_solid or not self._is_flat or has_too_many_lines:
             view = self._camera, self._frame, not self._is_flat, self._shows_mesh
             Picture(self._surface.raster(*view), self.name).draw(axes, scale)
             return
@@ -69,7 +70,9 @@ class View:
         mesh, colours = Triangulation(x, y, self._cells), _colours(scale, self.values)
         axes.add_collection(TriMesh(mesh, facecolors=colours, rasterized=True), autolim=False)
         if self._shows_mesh:
-            self._draw_edges(axes, "white" if _is_dark(colours).mean() > 0.3 else "black")
+            areas = simplex_measures(self._points[:, :2], self._cells)
+            dark = np.average(_is_dark(colours)[self._cells[:, 0], 0], weights=areas)
+            self._draw_edges(axes, "white" if dark > 0.3 else "black")
         # Beneath the field, which then hides the edges between two ranks' cells.
         edges = self._points[outer_facets(self._cells, "triangle"), :2]
         outline = LineCollection(list(edges), colors=_OUTLINE, linewidths=1.6, capstyle="round")
@@ -78,18 +81,11 @@ class View:
         _fit(axes, self._frame)
 
     def _draw_edges(self, axes: Axes, colour: str) -> None:
-        """As broken lines, which are drawn far sooner than single edges."""
+        """As one broken line. Where two met, their ink would add up and look like a pattern."""
         ends = self._points[numbered_edges(self._cells)[0], :2]
         ends = np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-        style: dict[str, Any] = {
-            "color": colour,
-            "alpha": 0.4,
-            "linewidth": 0.2,
-            "snap": False,
-            "rasterized": True,
-        }
-        for part in np.array_split(ends, 1 + len(ends) // 50_000):  # Agg limits a path's size
-            axes.plot(*part.reshape(-1, 2).T, **style)
+        x, y = ends.reshape(-1, 2).T
+        axes.plot(x, y, color=colour, alpha=0.4, linewidth=0.2, snap=False, rasterized=True)
 
 
 class Picture:
