@@ -1,6 +1,7 @@
 """First-order cells, with corners in VTK's order, and their division into simplices."""
 
 from collections.abc import Sequence
+from functools import reduce
 from math import factorial
 
 import numpy as np
@@ -79,12 +80,13 @@ def facets_of(cells: Indices, cell_type: str) -> Indices:
 
 def identities(cells: Indices) -> Indices:
     """Numbers from 0 that are equal for rows with the same corners, in whatever order."""
-    rows = np.sort(cells, axis=1)
-    if (bound := int(rows.max(initial=0)) + 1) ** rows.shape[1] < 2**63:  # one key sorts sooner
-        rows = rows @ bound ** np.arange(rows.shape[1], dtype=np.int64)[:, None]
-    order = np.lexsort(rows.T)
-    numbers = np.zeros(len(rows), dtype=np.int64)
-    numbers[order[1:]] = np.cumsum(np.any(rows[order[1:]] != rows[order[:-1]], axis=1))
+    is_pair = cells.shape[1] == 2  # NumPy sorts each row by a call of its own
+    keys = [np.minimum(*cells.T), np.maximum(*cells.T)] if is_pair else [*np.sort(cells, axis=1).T]
+    if (bound := int(cells.max(initial=0)) + 1) ** len(keys) < 2**63:  # one key sorts sooner
+        keys = [reduce(lambda high, low: high.astype(np.int64) * bound + low, keys[::-1])]
+    order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])
+    numbers = np.zeros(len(cells), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.any([np.diff(key[order]) != 0 for key in keys], axis=0))
     return numbers
 
 
