@@ -34,6 +34,8 @@ def main() -> None:
         app(arguments[:end], prog_name="tfch")
     except Exception as error:
         exit_for(error)
+    finally:
+        gc.freeze()  # collecting Firedrake's objects one by one would delay the exit by a second
 
 
 def _stop_at_once(*_: object) -> None:

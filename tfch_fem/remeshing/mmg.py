@@ -1,5 +1,6 @@
 """One call of Mmg, and the process of its own in which it can crash or hang without harm."""
 
+import gc
 import os
 import pickle
 import select
@@ -127,6 +128,7 @@ def apart(work: Callable[[], T], seconds: float) -> T:
 def _serve(work: Callable[[], object], replies: Any) -> None:
     """It never returns, and none of the parent's handlers or buffers is run or written."""
     try:
+        gc.disable()  # a collection would copy the parent's pages, and free its objects of MPI
         silence = os.open(os.devnull, os.O_WRONLY)
         for stream in (1, 2):
             os.dup2(silence, stream)
