@@ -55,6 +55,7 @@ bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes
 	$(RUN) python benchmarks/two_schemes.py
 
 bench-adapt: ## A mesh that adapts against a uniform one: about 20 minutes
+	$(RUN) python -m compileall -q tfch_fem # as an installed package is
 	$(RUN) python benchmarks/adapting.py
 
 bench-release: ## The time of the same runs, against the latest release: about 15 minutes

@@ -51,12 +51,17 @@ def in_the_plane() -> None:
     run(0.03, ADAPT)  # compiles the kernels
     heading("In the plane. Errors are against degree 2 at a tolerance of 0.003", *COLUMNS)
     reference = run(0.003, ADAPT, "space.degree=2", "space.tolerance=0.003")
-    uniform, adapting = run(0.003, f"domain.cells={cells(0.003)}"), run(0.003, ADAPT)
+    # A short run scatters more than a long one, so it is timed on either side.
+    repeats = [run(0.003, ADAPT) for _ in range(2)]
+    uniform = run(0.003, f"domain.cells={cells(0.003)}")
+    repeats += [run(0.003, ADAPT) for _ in range(3)]
+    quickest, _, adapting, _, slowest = sorted(repeats, key=lambda timing: timing.total)
     show("ε = 0.003, uniform", uniform, reference, (cells(0.003) + 1) ** 2)
     show("ε = 0.003", adapting, reference)
     show("ε = 0.01", thick := run(0.01, ADAPT), None)
     show("ε = 0.001", thin := run(0.001, ADAPT), None)
     print(f"\nIt is {uniform.total / adapting.total:.1f} times as quick as the uniform mesh.")
+    print(f"That is the median of five runs, of {quickest.total:.1f} to {slowest.total:.1f} s.")
     print(f"Its time grows like ε^{-log(thin.total / thick.total) / log(10):.2f}.")
 
 
