@@ -40,6 +40,13 @@ def interruption(signals: list[int], message: str) -> BaseException:
     return KeyboardInterrupt(message) if signal.SIGINT in signals else Interrupted(message)
 
 
+def restore_pipe_handler() -> None:
+    """PETSc replaces Python's, unseen, by one that aborts all ranks."""
+    if threading.current_thread() is threading.main_thread():
+        for number in _signals("SIGPIPE"):
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+
+
 @contextmanager
 def uninterrupted(comm: Communicator = SERIAL) -> Iterator[None]:
     """Python's signal handlers run after the block, and what they raise, all ranks raise."""

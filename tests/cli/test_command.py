@@ -161,6 +161,17 @@ def test_ctrl_c_during_start_up_exits_with_one(module, tfch, case_file):
     assert "error: interrupted" in rest and "Traceback" not in rest
 
 
+@pytest.mark.parametrize("method", ["fem", "spectral"])
+def test_a_run_outlives_the_reader_of_its_progress(method, tfch, case_file):
+    line = tfch.line("run", case_file, "-o", "a", f"--set=space.method={method}")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(line, cwd=tfch.folder, **pipes) as process:
+        process.stdout.close()
+        assert not process.stderr.read()
+    assert process.returncode == 0
+    assert tf.load_run(tfch.folder / "a").times[-1] == 0.02
+
+
 def test_a_terminal_gets_a_bar(tfch, spectral_file):
     ours, theirs = pty.openpty()
     line, terminal = tfch.line("run", spectral_file), os.environ | {"TERM": "xterm"}

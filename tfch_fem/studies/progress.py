@@ -1,10 +1,12 @@
 """What a study says as it goes: a bar on a terminal or in a notebook, and lines anywhere else."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from math import isnan
+from pathlib import Path
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -29,7 +31,7 @@ class Reporter:
 
     def __call__(self, line: str) -> None:
         if self._speaks:
-            print(line, flush=True)
+            _say(line)
 
     @contextmanager
     def progress(self, end: float) -> Iterator[Callable[[Step, float], None]]:
@@ -75,6 +77,14 @@ class Reporter:
         return _lines() if self._speaks and lines else nullcontext(lambda share, status: None)
 
 
+def _say(line: str) -> None:
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:  # the reader has gone, as `head` does, which must not cost the run
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 def _status(step: Step, energy: float) -> str:
     status = f"step {step.step}  t {step.time:.4g}  dt {step.dt:.2g}"
     return status if isnan(energy) else f"{status}  E {energy:.6g}"
@@ -115,6 +125,6 @@ def _lines() -> Iterator[Show]:
         nonlocal printed_at, tenths
         if int(10 * share) > tenths or time.monotonic() > printed_at + _LINE_INTERVAL:
             printed_at, tenths = time.monotonic(), int(10 * share)
-            print(f"{share:4.0%}  {status}", flush=True)
+            _say(f"{share:4.0%}  {status}")
 
     yield show
