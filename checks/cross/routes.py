@@ -25,6 +25,7 @@ _SOLVER_ERROR = 1e-4  # what the solves of a fixed grid may leave, after all its
 _STEP_ERROR = 0.03  # what error control may leave: ten tolerances
 _LATENESS = 0.05  # of an event
 _MARGIN = 3.0  # over a measured sensitivity
+_COARSE_ERROR = 0.02  # in an interface's energy on the coarsest uniform mesh, at most
 _ADVISES_SHORTER_STEPS = re.compile(r"Use (smaller|shorter) steps|Use steps of|on shorter steps")
 _DOUBTS_THE_MESH = re.compile("Mmg failed|still too coarse")
 _NAMES_A_LIMIT = re.compile(
@@ -122,13 +123,17 @@ class Trial:
         job = {"action": "resume", "step": 5} if recipe.seed % 3 == 0 else {}
         worker = self._crew.parallel if recipe.seed % 3 == 1 else None
 
-        def on_a_uniform_mesh(case: Case, finer: int = 0) -> Outcome:
+        def uniform_tables(case: Case, finer: int = 0) -> Tables:
             tables = case.tables()
             tables["domain"]["refine"] = finer + (1 if recipe.shape == "brick" else 2)
-            return self._attempt(case, tables)
+            return tables
+
+        def on_a_uniform_mesh(case: Case, finer: int = 0) -> Outcome:
+            size = 2 ** (recipe.dimension * max(finer, 0))
+            return self._finished(case, uniform_tables(case, finer), size=size)
 
         adapted = self._attempt(case, case.adapting_tables(), worker, **job)
-        uniform = on_a_uniform_mesh(case)
+        uniform = self._attempt(case, uniform_tables(case))
         if adapted.status == uniform.status != "done":
             return f"{adapted.status} on both"
         for outcome in (each for each in (adapted, uniform) if each.status != "done"):
@@ -162,8 +167,11 @@ class Trial:
         finer = on_a_uniform_mesh(case, finer=1)
 
         def allowance() -> float:
-            coarsening = gap(on_a_uniform_mesh(case, finer=-1), finer) if tolerance > 0.01 else 0
-            return _STEP_ERROR + _MARGIN * max(effect(), coarsening)
+            """Between the nodes, a faint pattern errs by more than an interface's energy does."""
+            coarsening = gap(on_a_uniform_mesh(case, finer=-1), finer)
+            if tolerance > 0.01:
+                return _STEP_ERROR + _MARGIN * max(effect(), coarsening)
+            return max(_STEP_ERROR + _MARGIN * effect(), coarsening * tolerance / _COARSE_ERROR)
 
         return _judge(gap(adapted, finer), _STEP_ERROR, allowance)
 

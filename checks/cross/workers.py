@@ -65,17 +65,19 @@ class Worker:
         self._connections: list[Connection] = []
         self._jobs = 0
 
-    def __call__(self, path: Path, **job: Any) -> Outcome:
+    def __call__(self, path: Path, size: int = 1, **job: Any) -> Outcome:
+        """The case has `size` times the usual number of nodes."""
+        patience = size * _PATIENCE
         if self._process is None:
             self._start()
         try:
             for connection in self._connections:
                 connection.send({"path": path, **job})
-            answers = [each.recv() for each in self._connections if each.poll(_PATIENCE)]
+            answers = [each.recv() for each in self._connections if each.poll(patience)]
         except (EOFError, OSError):
             answers = [("crashed", "the process died", [])] * self._ranks
         if len(answers) < self._ranks:
-            answers = [("hung", f"there was no answer in {_PATIENCE} seconds", [])]
+            answers = [("hung", f"there was no answer in {patience} seconds", [])]
         outcome = Outcome(path.parent, *max(answers, key=lambda answer: len(answer[2])))
         self._jobs += 1
         if outcome.status in ("crashed", "hung") or self._jobs >= _JOBS_IN_A_LIFE:
