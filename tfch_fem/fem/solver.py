@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -142,7 +142,7 @@ class FEMSolver(PhaseFieldSolver):
 
     def _ready_for(self, field: Any) -> AbstractContextManager[Any]:
         if not self._mesh_guard:
-            return super()._ready_for(field)
+            return nullcontext(field)
         from tfch_fem.fem.adapting.adaptation import fitted_to
 
         return fitted_to(self._mesh_guard, self.integrator, self._equation, field)
