@@ -255,3 +255,16 @@ def test_a_held_wall_is_warned_of_only_if_its_energy_does_not_converge(caplog):
     assert not caplog.text
     assert beside_a_held_wall(-0.8, 54) > 1.2 * beside_a_held_wall(-0.8, 36)
     assert caplog.text.count("however fine") == 2
+
+
+def test_very_short_steps_leave_a_field_that_is_beyond_its_phases_where_it_is():
+    field = tf.Field(0.7, 0.004, 1.0, phases=(-1, 1), boundary_value={1: 1.0})
+    model = tf.PhaseFields("(c^2 - 1)^2/4", {"c": field})
+    mesh = fd.UnitIntervalMesh(16)
+    phi0 = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    phi0.interpolate(0.6 * fd.cos(7 * fd.SpatialCoordinate(mesh)[0]) - 1)
+    solver = tf.FEMSolver(model, {"c": phi0})
+    first = solver.phi.dat.data_ro.copy()
+    finish(solver, tf.AdaptiveSteps(2e-17, 1e-3, dt_max=1e-18))
+    # t^α κ/h⁴ is 5e-10, and the stiffest mode is 144 times as quick as that.
+    assert solver.phi.dat.data_ro == pytest.approx(first, abs=2e-7)

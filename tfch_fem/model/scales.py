@@ -40,9 +40,11 @@ class Scale:
         """A guess of a jump, cut where it would leave the range far behind.
 
         Out there a polynomial energy may have false solutions, which a close guess would hide.
+        A value that is already there is not pulled back, since a short step will hardly move it.
         """
         margin = _OVERSHOOT * self.gap
-        return jump.clip(self.low - margin - old, self.high + margin - old)
+        below, above = np.minimum(self.low - old, 0), np.maximum(self.high - old, 0)
+        return jump.clip(below - margin, above + margin)
 
     def include(self, low: float, high: float) -> None:
         """Widen the range to values that the field has taken."""
