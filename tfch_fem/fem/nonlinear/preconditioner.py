@@ -23,7 +23,8 @@ the mean would then hide. So c lies between the two, and a diagonal scales the s
 
 Where a wall holds u, x is zero and g does not count. Where it holds μ, the same goes for y and f.
 The second row alone then sets u there, however short the step. So s is raised until the mesh
-notices it, or else the residual would hide that error.
+notices it, or else the residual would hide that error. Likewise the first row alone sets μ where u
+is held, so if no wall holds μ, s is lowered until the mesh notices γ₁.
 """
 
 from abc import ABC, abstractmethod
@@ -107,6 +108,8 @@ class ConservedBlock(Block):
             largest = max(largest, unnoticed)
         smallest = max(_root(least, e, mean_slope), min(unnoticed, largest))
         self.scale = sqrt(smallest * largest)
+        if self.held is not None and self.held_mu is None and greatest > 0:
+            self.scale = min(self.scale, greatest * ratio)
         self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
         coupling = min(self._gamma2 * self.scale / greatest, 1.0) if greatest > 0 else 1.0
         self._struct.set(
