@@ -4,7 +4,7 @@ import firedrake as fd
 import mpmath as mp
 import numpy as np
 import pytest
-from problems import box, field
+from problems import box, field, finish
 
 import tfch_fem as tf
 
@@ -79,6 +79,21 @@ def test_a_spectral_node_that_a_flow_presses_against_a_bound_rests_there(scheme)
     for step in tf.evolve(solver, tf.AdaptiveSteps(0.5, 3e-3)):
         assert step.step < 300
     assert 1 - 1e-5 < solver.extremes()[1] < 1 and solver.mass() == pytest.approx(0.5, abs=1e-13)
+
+
+@pytest.mark.long
+def test_the_direct_solver_takes_very_short_steps_while_a_node_rests():
+    """Their guesses are so close that the usual reduction of the residual is beyond rounding."""
+    start = field(box(16, periodic=[True]), lambda x: 0.5 + 0.1 * fd.cos(2 * np.pi * x))
+    velocity, potential = lambda x, t: [fd.sin(2 * np.pi * x[0])], tf.FloryHuggins(0.7, 1)
+    model = tf.CahnHilliard(1, 0.03, 1e-3, potential=potential, velocity=velocity)
+    solver = finish(tf.FEMSolver(model, start, scheme="bdf"), tf.AdaptiveSteps(0.3, 3e-3))
+    assert 1 - 1e-5 < solver.extremes()[1] < 1
+    before = solver.phi.dat.data_ro.copy()
+    for dt in 10.0 ** -np.arange(4, 12):
+        finish(solver, tf.AdaptiveSteps(solver.t + dt, 3e-3))
+    assert solver.phi.dat.data_ro == pytest.approx(before, abs=1e-3)
+    assert solver.mass() == pytest.approx(0.5, abs=1e-13)
 
 
 def test_nodes_that_rest_and_are_set_free_on_a_fixed_grid_do_not_cycle():

@@ -18,13 +18,12 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import RemainingFlux
 from tfch_fem.fem.compiled.library import aligned_rows
-from tfch_fem.fem.nonlinear.plain_newton import Guess
+from tfch_fem.fem.nonlinear.plain_newton import ROUNDING, Guess
 from tfch_fem.fem.nonlinear.preconditioner import Block, RelaxingBlock
 from tfch_fem.fem.ufl_trees import value_of
 from tfch_fem.model.potentials import DoubleWell, SplitPotential
 from tfch_fem.solvers.anderson import REACH
 
-_ROUNDING = 2e-14  # of the fields
 _UNEVEN = 2.5  # a field's mean stiffness over that of its interfaces, above which it is shaded
 
 
@@ -84,7 +83,7 @@ class BlockSystem:
             transport.matrix.multiply(mu, f, self._shares[i] * transport.factor, f)
         units = np.array(guess.units)[:, None]
         self._units = None if len(units) == 1 else np.r_[units, units[self._kept]]
-        self.rounding = _ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
+        self.rounding = ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
         self.reach = REACH * min(s.gap / u for s, u in zip(weak.scales, guess.units, strict=True))
         """The change in any one unknown over which the residual is nearly linear."""
         unknowns = np.zeros(self._shape)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import log2, nan
+from math import log2, nan, sqrt
 from typing import Any
 
 import firedrake as fd
@@ -19,6 +19,7 @@ from tfch_fem.fem.petsc_calls import weakly
 from tfch_fem.model.couplings import mean_eigenvalue
 
 _REDUCTION = 1e-11  # the usual 1e-8 leaves errors of 1e-5 after rough data
+ROUNDING = 2e-14  # of the fields
 _TINY = 1e-300
 _ACTIVE_SET = {
     "snes_type": "vinewtonrsls",
@@ -210,11 +211,17 @@ class PlainNewton:
         return values[:, 0] * self._units[:, :1], values[:, 1] * self._units[:, 1:]
 
     def _set_tolerance(self, snes: PETSc.SNES, iteration: int) -> None:
-        """On a fine mesh, rough data's first residual is nearly all linear, and hides the rest."""
+        """On a fine mesh, rough data's first residual is nearly all linear, and hides the rest.
+
+        After a close guess, what is asked for may be below the fields' rounding errors.
+        """
         if iteration == 0:
             self._first_residual = snes.getFunctionNorm()
         elif iteration == 1:
-            snes.atol = min(_REDUCTION * self._first_residual, 1e-5 * snes.getFunctionNorm())
+            wanted = min(_REDUCTION * self._first_residual, 1e-5 * snes.getFunctionNorm())
+            squares = np.sum((self._weak.old.read() / self._units[:, :1]) ** 2)
+            size = sqrt(self._terms.operators.total(np.array([squares]))[0])
+            snes.atol = max(wanted, ROUNDING * size / self._weak.space.dim())
 
     def _settle(self, unknowns: PETSc.Vec) -> None:
         assert self._terms.following
