@@ -85,6 +85,11 @@ class Integrator:
             for guard in self.guards:
                 guard.after_accept(self)
 
+    def check_fixed_snapshot(self) -> None:
+        """The user will look at the present field, which no error control vouches for."""
+        for guard in self.guards:
+            guard.check_fixed_snapshot(self)
+
     def error_estimate(self) -> ErrorEstimate:
         """That of the pending step."""
         step = self._pending_step()

@@ -67,9 +67,11 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
                 integrator.accept(time)
                 integrator.controller_state.pop(STOPPED, None)
                 integrator.controller_state |= {STOPPED: 1} if stopped else {}
+                is_shown = stopped or time in controller.snapshots
+                if is_shown and not control:
+                    integrator.check_fixed_snapshot()
         if approved:
             effort = trial.newton_iterations, trial.linear_iterations, rejections
-            is_shown = stopped or time in controller.snapshots
             yield Step(integrator.steps, time, trial.dt, *effort, is_shown, stopped)
         if stopped:
             return

@@ -56,6 +56,9 @@ class Guard:
     def after_accept(self, integrator: "Integrator") -> None:
         """The clock and the field have moved on."""
 
+    def check_fixed_snapshot(self, integrator: "Integrator") -> None:
+        """Warn of what spoils the field at one of a fixed grid's snapshots, or at its end."""
+
     def before_edit(self) -> None:
         """The user has changed the field, and the solver is about to follow."""
 
