@@ -54,6 +54,10 @@ class Case:
         return UNITS[self.recipe.units][0]
 
     @property
+    def interface_width(self) -> float:
+        return sqrt(8) * self.stretch * self.length
+
+    @property
     def middle(self) -> float:
         return _POTENTIALS[self.recipe.potential][0]
 

@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from checks.cross.balance import final_mean
 from checks.cross.cases import UNITS, Case, Tables
 from checks.cross.workers import Outcome, Worker
+from tfch_fem.meshing.resolution import expected_error
 from tfch_fem.meshing.sampling import sample
 
 _ROUNDING = 1e-11
@@ -25,7 +27,7 @@ _SOLVER_ERROR = 1e-4  # what the solves of a fixed grid may leave, after all its
 _STEP_ERROR = 0.03  # what error control may leave: ten tolerances
 _LATENESS = 0.05  # of an event
 _MARGIN = 3.0  # over a measured sensitivity
-_COARSE_ERROR = 0.02  # in an interface's energy on the coarsest uniform mesh, at most
+_COARSE_ERROR = 0.02  # in an interface's energy: a finer mesh's error is not scaled up from less
 _ADVISES_SHORTER_STEPS = re.compile(r"Use (smaller|shorter) steps|Use steps of|on shorter steps")
 _DOUBTS_THE_MESH = re.compile("Mmg failed|still too coarse")
 _NAMES_A_LIMIT = re.compile(
@@ -168,10 +170,11 @@ class Trial:
 
         def allowance() -> float:
             """Between the nodes, a faint pattern errs by more than an interface's energy does."""
-            coarsening = gap(on_a_uniform_mesh(case, finer=-1), finer)
+            coarsening = gap(coarse := on_a_uniform_mesh(case, finer=-1), finer)
             if tolerance > 0.01:
                 return _STEP_ERROR + _MARGIN * max(effect(), coarsening)
-            return max(_STEP_ERROR + _MARGIN * effect(), coarsening * tolerance / _COARSE_ERROR)
+            share = tolerance / max(_error_in_an_interface(case, coarse), _COARSE_ERROR)
+            return max(_STEP_ERROR + _MARGIN * effect(), share * coarsening)
 
         return _judge(gap(adapted, finer), _STEP_ERROR, allowance)
 
@@ -316,6 +319,13 @@ FOR_ANY_ENDING = (Trial.ending, Trial.last_release)
 def _volume(outcome: Outcome) -> float:
     diagnostics = outcome.run.diagnostics
     return float(diagnostics["characteristic_length"][0] * diagnostics["interface_area"][0])
+
+
+def _error_in_an_interface(case: Case, outcome: Outcome) -> float:
+    """That of its energy on a uniform mesh, by the measured table."""
+    points = outcome.points()
+    spacing = np.median(KDTree(points).query(points, k=2)[0][:, 1])
+    return expected_error("simplex", case.recipe.degree, spacing / case.interface_width)
 
 
 def _has_said(outcome: Outcome, words: str) -> bool:
