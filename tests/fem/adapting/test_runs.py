@@ -241,9 +241,11 @@ def test_the_first_layer_of_a_field_that_starts_at_zero_is_no_interface(jumps, c
 
 @pytest.mark.long
 @pytest.mark.parametrize("mobility", [1e-3, 1e-6])
-def test_a_wall_layer_that_stays_thin_gets_finer_cells_or_a_warning(mobility, caplog):
+@pytest.mark.parametrize("grid", [{}, {"stepping": "graded", "steps": 30}], ids=["free", "fixed"])
+def test_a_wall_layer_that_stays_thin_gets_finer_cells_or_a_warning(grid, mobility, caplog):
     model = {"boundary_value": {"left": 0.5}, "mobility": mobility, "alpha": 0.5}
     tables = case(model, "-1", 0.05, domain={"size": [0.1, 0.1]})
+    tables["time"] = {"end": 0.05, "scheme": "bdf"} | (grid or {"tolerance": 3e-3})
     adapted, fixed = on_both_meshes(tables, [400, 2])
     assert adapted.mass() == pytest.approx(-0.01, rel=1e-12)
     is_right = adapted.energy() == pytest.approx(fixed.energy(), rel=0.02)

@@ -55,7 +55,7 @@ class MeshGuard(Guard):
         self.is_fitted_to_the_edit = False
         """Whether the mesh has been made for the formula that is about to be set."""
         self._end, self._retries = inf, 0
-        self._has_warned = self._has_met_thick_cells = False
+        self._has_warned = self._has_met_thick_cells = self._has_met_steep_fields = False
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         self._end = control.end if control else inf
@@ -93,6 +93,10 @@ class MeshGuard(Guard):
         self.memory.least = {name: min(size, faults[name]) for name, size in least.items()}
         self.memory.busy_volume, self._retries = max(self.memory.busy_volume, report.busy_volume), 0
         return True
+
+    def check_fixed_snapshot(self, integrator: Integrator) -> None:
+        if self.memory.least.get("mean_span", 0) > _WORSE:
+            self._warn_of_steep_fields(integrator)
 
     def go_to(self, integrator: Integrator, plan: Plan, attempt: Attempt | None) -> Carrier:
         old = self.remesher.elements
@@ -161,13 +165,9 @@ class MeshGuard(Guard):
         if is_first and fault > 1 and self.script is None:
             memory.rough_looks = 1
             return True
-        # A fixed grid's steps may still be tiny.
+        # A fixed grid's steps may still be tiny, so its fields are judged at its snapshots.
         if not is_first and fault > _WORSE and self._end < inf:
-            notify(
-                integrator.comm,
-                f"at t = {integrator.t:.6g} the fields are still too steep for the finest "
-                "cells. Check the result with a lower tolerance for the mesh",
-            )
+            self._warn_of_steep_fields(integrator)
         return False
 
     def _is_due(self, steps: int, report: Report) -> bool:
@@ -195,6 +195,15 @@ class MeshGuard(Guard):
             width = min(max(report.width, least), width)
         times = [min(attempt.stage_time + k * attempt.dt, self._end) for k in _AHEAD]
         return remesher.design(now, later, [worst_time, *times], width)
+
+    def _warn_of_steep_fields(self, integrator: Integrator) -> None:
+        if not self._has_met_steep_fields:
+            self._has_met_steep_fields = True
+            notify(
+                integrator.comm,
+                f"at t = {integrator.t:.6g} the fields are still too steep for the finest "
+                "cells. Check the result with a lower tolerance for the mesh",
+            )
 
     def _warn(self, integrator: Integrator, fault: str) -> None:
         if not self._has_warned:
