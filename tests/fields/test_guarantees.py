@@ -217,6 +217,15 @@ def test_a_held_wall_draws_its_mass_from_the_inside_however_coarse_the_cells(alp
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(("reservoir", "mass"), [(2, 0), (1, 1 / 32)], ids=["far", "same wall"])
+def test_a_held_wall_takes_its_first_mass_only_from_a_reservoir_of_its_own(reservoir, mass):
+    field = tf.Field(0.5, 0.04, 1.0, boundary_value={1: 1.0}, boundary_potential={reservoir: 0.0})
+    phi0 = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(16), "CG", 1))
+    solver = tf.FEMSolver(tf.PhaseFields("c^2/2", {"c": field}), {"c": phi0})
+    assert solver.mass() == pytest.approx(mass, abs=1e-14)
+
+
+@pytest.mark.long
 def test_a_held_wall_draws_its_mass_within_the_bounds_or_says_that_it_cannot():
     def start(mean):
         fields = {"c": tf.Field(1, 1e-3, 1.0, boundary_value={1: 0.9})}

@@ -60,15 +60,20 @@ class MassBalance:
     def drawn_from_inside(self, given: Array, held: Array) -> Array:
         """The change that takes from the nearest cells what walls have added to conserved fields.
 
-        Holding a wall's nodes would otherwise add the mass of half a row of cells.
+        Holding a wall's nodes would otherwise add the mass of half a row of cells. Only where
+        a wall holds μ too may that come from outside.
         """
+        fields, given = np.flatnonzero(self._terms.conserved), given.copy()
+        for field, is_fed in enumerate(self._terms.held_potentials.masks):
+            if is_fed is not None:
+                given[field, is_fed] = held[field, is_fed]
         operators, components, inside = (
             self._terms.operators,
             self._components,
             self._weak.confinement,
         )
         change, room = np.zeros(held.shape), inside.room(held) if inside else np.ones(held.shape)
-        for field in self._kept_fields:
+        for field in fields:
             for sign in (1, -1):
                 near = part = np.maximum(sign * (held[field] - given[field]), 0)
                 if not (greatest := extremes(operators.comm, part)[1]):
@@ -80,7 +85,7 @@ class MassBalance:
         if inside and extremes(operators.comm, np.abs(change).ravel())[1]:
             change = inside.first_guess(held, change)
             masses = np.array(list(map(components.masses, given)))
-            rest = self._shift(held + change, masses, self._kept_fields)
+            rest = self._shift(held + change, masses, fields)
             if inside.share(held + change, rest) < 1:
                 raise StepFailure(
                     "a boundary_value needs more mass for the wall's cells than the field can give "
