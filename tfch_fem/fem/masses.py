@@ -63,7 +63,7 @@ class MassBalance:
         Holding a wall's nodes would otherwise add the mass of half a row of cells. Only where
         a wall holds μ too may that come from outside.
         """
-        fields, given = np.flatnonzero(self._terms.conserved), given.copy()
+        fields, given = np.flatnonzero(self._terms.conserved).tolist(), given.copy()
         for field, is_fed in enumerate(self._terms.held_potentials.masks):
             if is_fed is not None:
                 given[field, is_fed] = held[field, is_fed]
