@@ -132,7 +132,8 @@ def test_a_window_past_the_end_is_refused_or_warned_of(tmp_path, caplog):
     with pytest.raises(tf.InputError, match=r"window starts at 1, but time\.end is 0\.004"):
         sweep(vary=["model.alpha=0.5"], window=(1, 2))
     sweep(vary=["time.end=0.002,0.004"], window=(0.003, 0.004))
-    assert "end=0.002 has no coarsening exponent" in caplog.text and "end=0.004" not in caplog.text
+    assert "end=0.002 has no coarsening exponent" in caplog.text
+    assert caplog.text.count("has no coarsening exponent") == 1
 
 
 @pytest.mark.parallel(3)
