@@ -15,6 +15,7 @@ from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import node_positions, values_in
 from tfch_fem.fem.integrands import Integrand, as_scalar, holds_any
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
+from tfch_fem.fem.wetting import Wetting
 from tfch_fem.formulas.calculus import degree
 from tfch_fem.formulas.trees import Known, Term, Variable
 from tfch_fem.model.landscape import Landscape, line_rule
@@ -43,7 +44,7 @@ class FreeEnergy:
                 walls = boundary_measures(measures, phases.contact_angles)
             for wall, angle in phases.contact_angles.items():
                 strength = fd.Constant(phases.surface_tension * cos(radians(angle)))
-                self._walls.append((partial(wetting, strength, self.potential.wells), walls[wall]))
+                self._walls.append((Wetting(strength, self.potential.wells), walls[wall]))
         values = [self.density(fields), *(density(fields) for density, _ in self._walls)]
         self.is_timed = any(holds_any(value, [self.time]) for value in values)
         self.is_bounded = False
@@ -90,6 +91,8 @@ class FreeEnergy:
         return [Integrand(i, v, measure) for values, measure in parts for i, v in enumerate(values)]
 
     def _mean_gradient(self, density: Density, new: Fields, old: Fields) -> list[Any]:
+        if isinstance(density, Wetting):
+            return [density.secant(new[0], old[0])]
         variables = [Variable() for _ in new]
         rule = line_rule(degree(self._trees([density], variables)[0], variables), self.is_bounded)
         samples = [
@@ -124,12 +127,6 @@ def gradient(density: Density, u: Fields) -> list[Expr]:
     variables = list(map(fd.variable, u))
     value = density(variables)
     return [expand_derivatives(fd.diff(value, variable)) for variable in variables]
-
-
-def wetting(strength: Expr, wells: tuple[float, float], fields: Fields) -> Expr:
-    """σ cos θ (u³ − 3u)/4, where u is ±1 in the two phases."""
-    u = (2 * fields[0] - sum(wells)) / (wells[1] - wells[0])
-    return strength * u * (u * u - 3) / 4
 
 
 def _density(name: str, rule: Rule, x: Expr, t: Expr, u: Fields) -> Expr:
