@@ -7,7 +7,6 @@ from problems import MUMPS, box, built, finish, random_steps
 
 import tfch_fem as tf
 from tfch_fem.model.noise import noise_at
-from tfch_fem.parallel import world
 
 METHODS = "fem", "spectral"
 THREE_PHASES = "a^2*b^2 + (a^2 + b^2)*(1 - a - b)^2"
@@ -253,17 +252,17 @@ def beside_a_held_wall(start, cells, length=1.0):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("length", [1e-9, pytest.param(1e3, marks=pytest.mark.long)])
-def test_a_held_wall_that_is_cut_off_from_its_mass_is_warned_of(length, caplog):
-    beside_a_held_wall(-0.95, 36, length)
-    assert any(world().allgather("however fine" in caplog.text))
+def test_a_held_wall_that_is_cut_off_from_its_mass_stops_the_run(length):
+    with pytest.raises(tf.RunError, match="boundary_value is starved"):
+        beside_a_held_wall(-0.95, 36, length)
 
 
 @pytest.mark.long
-def test_a_held_wall_is_warned_of_only_if_its_energy_does_not_converge(caplog):
+def test_a_held_wall_stops_the_run_only_if_its_energy_does_not_converge(caplog):
     assert beside_a_held_wall(-0.65, 36) == pytest.approx(beside_a_held_wall(-0.65, 72), rel=0.01)
     assert not caplog.text
-    assert beside_a_held_wall(-0.8, 54) > 1.2 * beside_a_held_wall(-0.8, 36)
-    assert caplog.text.count("however fine") == 2
+    with pytest.raises(tf.RunError, match="boundary_value is starved"):
+        beside_a_held_wall(-0.8, 54)
 
 
 def test_very_short_steps_leave_a_field_that_is_beyond_its_phases_where_it_is():

@@ -1,29 +1,29 @@
-"""Warns of a held wall that a vanishing mobility cuts off from the mass inside."""
+"""Stops a run whose held wall is cut off from the mass inside by a vanishing mobility."""
 
-from tfch_fem.parallel import notify
-from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.errors import RunError
+from tfch_fem.solvers.attempts import PendingStep
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
-_INTERVAL = 4  # steps between two looks
+_INTERVAL = 4  # steps between two checks, each of which assembles a form
 
 
 class StarvedWallGuard(FieldGuard):
-    def __init__(self, problem: FieldProblem) -> None:
-        super().__init__(problem)
-        self._has_warned = False
+    def before_accept(self, integrator: Integrator, step: PendingStep) -> None:
+        if not integrator.steps % _INTERVAL:
+            self._require_fed_walls(integrator)
 
-    def after_accept(self, integrator: Integrator) -> None:
-        if self._has_warned or integrator.steps % _INTERVAL:
-            return
+    def check_fixed_snapshot(self, integrator: Integrator) -> None:
+        self._require_fed_walls(integrator)
+
+    def _require_fed_walls(self, integrator: Integrator) -> None:
         if (index := self._space.starved_field(integrator.t)) is None:
             return
-        self._has_warned, field = True, self._space.system.fields[index]
-        notify(
-            integrator.comm,
-            f"at t = {integrator.t:.6g} the mobility has all but vanished where "
-            f"{field.name if field.prefix else 'φ'} is steeper than an interface. That can cut "
-            f"{field.prefix}boundary_value off from the mass that it draws, and the result then "
-            "depends on the mesh, however fine. Keep the mobility well above 0, or let a "
-            "boundary_potential feed that wall",
+        field = self._space.system.fields[index]
+        raise RunError(
+            f"at t = {integrator.t:.6g}, {field.prefix}boundary_value is starved: it draws its "
+            f"mass from the inside, and has taken {field.name if field.prefix else 'φ'} beside the "
+            "wall to where the mobility vanishes. The wall's layer then shrinks to one cell on any "
+            "mesh, so the equation has no solution to converge to. Keep the mobility above 0, or "
+            "let a boundary_potential feed that wall"
         )
