@@ -60,6 +60,8 @@ class DrivingTerms:
         self.supplies: list[Supply] = []
         self.held_values: list[Integrand] = []
         self.held_potentials: list[Integrand] = []
+        self.open_values: list[Integrand] = []
+        """The boundaries of `held_values` at which μ is held too, at the energy's derivative."""
         self.velocities: dict[int, Expr] = {}
         self._outlets: dict[int, list[WeightedMeasure]] = {}
         for index, field in enumerate(system.fields):
@@ -100,21 +102,17 @@ class DrivingTerms:
             if rule:
                 rate = partial(_rate, field.prefix + key, Flux(rule), self._x, self._time, None)
                 self.supplies.append(Supply(index, field.prefix + key, rate, self._dx))
-        held_key = "boundary_potential" if field.conserved else "boundary_value"
-        keys = [
-            key
-            for key, walls in (("boundary_flux", field.fluxes), (held_key, field.open_walls))
-            if walls
-        ]
-        with blame(field.prefix + " with ".join(keys)):
+        values = field.open_values if field.conserved else field.held_values
+        given = {"flux": field.fluxes, "potential": field.held_potentials, "value": values}
+        with blame(field.prefix + " with ".join(f"boundary_{key}" for key in given if given[key])):
             walls = boundary_measures(self._measures, [*field.fluxes, *field.open_walls])
         self.supplies += [self._flux(index, field, wall, walls[wall]) for wall in field.fluxes]
-        held = self._held(index, field.prefix + held_key, field.open_walls, walls)
-        (self.held_potentials if field.conserved else self.held_values).extend(held)
-        if field.conserved:
-            with blame(key := f"{field.prefix}boundary_value"):
-                closed = boundary_measures(self._measures, field.held_values)
-            self.held_values += self._held(index, key, field.held_values, closed)
+        key = f"{field.prefix}boundary_potential"
+        self.held_potentials += self._held(index, key, field.held_potentials, walls)
+        with blame(key := f"{field.prefix}boundary_value"):
+            own = walls if values else boundary_measures(self._measures, field.held_values)
+        self.held_values += (held := self._held(index, key, field.held_values, own))
+        self.open_values += held if field.open_values else []
         if field.velocity:
             velocity = _vector(field.velocity(Point(self._x, self._time)), len(self._x))
             self.velocities[index], self._outlets[index] = velocity, list(walls.values())

@@ -57,8 +57,14 @@ class FieldEquation:
     bounds: tuple[float, float] | None = None
     prefix: str = ""
     """What stands before its keys in a message, such as "fields.c."."""
+    has_gradient_energy: bool = True
 
     def __post_init__(self) -> None:
+        if self.held_values and not (self.conserved or self.has_gradient_energy or self.velocity):
+            raise InputError(
+                f"{self.prefix}boundary_value cannot reach the inside, since the field is not "
+                "conserved and has no kappa: give it a kappa, or leave boundary_value out"
+            )
         if self.held_potentials and not self.conserved:
             raise InputError(
                 f"{self.prefix}boundary_potential is for a conserved field: use boundary_value"
@@ -73,12 +79,20 @@ class FieldEquation:
     @property
     def open_walls(self) -> Mapping[Wall, Rule]:
         """The held walls that let through whatever flux their values need."""
-        return self.held_potentials if self.conserved else self.held_values
+        if not self.conserved:
+            return self.held_values
+        return {**self.open_values, **self.held_potentials}
+
+    @property
+    def open_values(self) -> Mapping[Wall, Rule]:
+        """A conserved field's Dirichlet conditions that let mass through, as with κ = 0 all do."""
+        return self.held_values if self.conserved and not self.has_gradient_energy else {}
 
     @property
     def is_open(self) -> bool:
         """Whether a driving term can change its mass."""
-        return bool(self.source or self.reaction or self.fluxes or self.held_potentials)
+        is_fed = self.fluxes or self.held_potentials or self.open_values
+        return bool(self.source or self.reaction or is_fed)
 
     @property
     def is_driven(self) -> bool:

@@ -25,9 +25,9 @@ class AssembledTerms:
         if terms.masses_that_follow or terms.velocities:
             self.following = FollowingTerms(self.bulk, self.operators.components)
         self.held_values = HeldNodes(weak.space, count, terms.held_values, "boundary_value")
-        self.held_potentials = HeldNodes(
-            weak.space, count, terms.held_potentials, "boundary_potential"
-        )
+        walls = [*terms.open_values, *terms.held_potentials]
+        self.held_potentials = HeldNodes(weak.space, count, walls, "boundary_potential")
+        """At the boundaries of `open_values`, `OpenBoundaries` replaces the values."""
         self.conserved = [each.conserved for each in weak.system.fields]
         self.needs_mu = [
             self.conserved[i]

@@ -1,0 +1,83 @@
+"""Dirichlet conditions on conserved fields that have no gradient energy.
+
+Such a field's equation is of second order, so its value is its only boundary condition, and mass
+flows through that boundary. The mixed form gets this by a second Dirichlet condition there,
+μᵢ = ∂F/∂uᵢ. If that depends on a field which is free at the boundary, a step is solved repeatedly
+until the two agree.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.assembly.held import HeldNodes
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution
+from tfch_fem.model.landscape import Landscape
+
+_SOLVES = 30  # of one step; Anderson's method needs about five if the coupling is strong
+_FIXED_GRID = 1e-7  # of the step's increment: the mismatch that is left without error control
+_ROUNDING = 1e-12  # of the fields
+
+
+class OpenBoundaries:
+    """Arrays are indexed [field, node], and all ranks make each call."""
+
+    def __init__(self, terms: AssembledTerms, landscape: Landscape) -> None:
+        self._weak = weak = terms.weak
+        self._landscape, self._total = landscape, terms.operators.total
+        given = HeldNodes(weak.space, len(weak.old), weak.terms.held_potentials, "")
+        self._mask = np.zeros(weak.old.read().shape, dtype=bool)
+        for field in {wall.field for wall in weak.terms.open_values}:
+            self._mask[field] = terms.held_values.masks[field]
+            if (is_given := given.masks[field]) is not None:
+                self._mask[field] &= ~is_given
+
+    def impose(self, mu: Array, increment: Array) -> None:
+        """Write the boundary's μ for a step with this increment."""
+        mu[self._mask] = self._potentials(increment)
+
+    def solve(self, solve: Callable[[Guess], Solution], guess: Guess) -> Solution:
+        """Solve the step with `solve`, and find the boundary's μ by Anderson's method."""
+        solution, tried, mismatches = solve(guess), [], []
+        # A mismatch of μ counts as the change of its own field that would remove it.
+        fields = self._weak.old.read() + solution.jump
+        stiffness = np.abs(self._at_nodes(self._landscape.curvatures(*fields)))
+        floors = np.array([[scale.curvature or 1.0] for scale in self._weak.scales])
+        units = np.array(guess.units)[:, None]
+        weights = 1 / (np.maximum(stiffness, floors) * units)[self._mask]
+        sizes = _FIXED_GRID * np.abs(solution.jump) + _ROUNDING * np.abs(fields)
+        allowed = guess.accuracy or self._largest(sizes / units)
+        for _ in range(_SOLVES):
+            tried.append(wanted := self._potentials(solution.jump))
+            mismatches.append(weights * (wanted - guess.mu[self._mask]))
+            if self._largest(mismatches[-1]) <= allowed:
+                return solution
+            mu = solution.mu.copy()
+            mu[self._mask] = self._mixed(np.array(tried), np.array(mismatches))
+            guess = replace(guess, jump=solution.jump, mu=mu)
+            solution = solution.followed_by(solve(guess))
+        raise StepFailure("the potential at a boundary_value does not settle with the other fields")
+
+    def _potentials(self, increment: Array) -> Array:
+        at_stage = self._weak.old.read() + self._weak.implicit_share * increment
+        return self._at_nodes(self._landscape.gradients(*at_stage))[self._mask]
+
+    def _mixed(self, values: Array, mismatches: Array) -> Array:
+        """The affine combination of the values whose mismatch is least."""
+        if len(values) == 1:
+            return values[0]
+        changes = mismatches[:-1] - mismatches[-1]
+        sums = self._total(np.r_[changes, mismatches[-1:]].dot(changes.T).ravel())
+        gram, right = np.split(sums.reshape(len(values), -1), [len(changes)])
+        shares = np.linalg.lstsq(gram, -right[0], rcond=1e-14)[0]
+        return values[-1] + shares @ (values[:-1] - values[-1])
+
+    def _at_nodes(self, rows: list[Array]) -> Array:
+        return np.array([np.broadcast_to(row, self._mask.shape[1]) for row in rows])
+
+    def _largest(self, values: Array) -> float:
+        return float(np.max(self._weak.space.comm.allgather(np.abs(values).max(initial=0.0))))
