@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -31,6 +31,7 @@ from tfch_fem.fem.nonlinear.block_newton import BlockNewton, steering_options
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.fallback import Fallback
 from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
+from tfch_fem.fem.open_boundaries import OpenBoundaries
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
@@ -163,12 +164,17 @@ class FiniteElements(Discretisation):
         masses = self._masses.expected(self.integrals.masses, source, past, problem.is_open)
         mu = self._mu.read() + self._recent_mu.combined(problem.predictor).reshape(old.shape)
         terms.held_potentials.impose(mu)
+        if self._open_boundaries:
+            self._open_boundaries.impose(mu, jump)
         if terms.following:
             terms.following.prepare(old + jump, mu)
         guess = Guess(jump, mu, source, problem.accuracy, problem.units, bool(self.crowding))
         if problem.is_rough:
             return Trial(problem.dt, self._block_system.rough_jump(guess).ravel(), 1, 1)
-        solution = self._solve_equations(guess, is_cut_short=defined_share < 1)
+        solve = partial(self._solve_equations, is_cut_short=defined_share < 1)
+        solution = (
+            self._open_boundaries.solve(solve, guess) if self._open_boundaries else solve(guess)
+        )
         # An inexact solve leaks mass, so each field is shifted to have the mass that it should.
         shift, masses = self._masses.restored(
             old + solution.jump, solution.mu, masses, problem.weights
@@ -322,9 +328,8 @@ class FiniteElements(Discretisation):
             u, is_implicit=True
         )
         for field in fields:
-            self._mu[field].dat.data_wo[:] = operators.project(
-                loads[field], terms.held_values.masks[field]
-            )
+            held = None if self.system.fields[field].open_values else terms.held_values.masks[field]
+            self._mu[field].dat.data_wo[:] = operators.project(loads[field], held)
         self._outdated = set()
 
     def _adjusted_now(self) -> dict[str, float]:
@@ -334,6 +339,11 @@ class FiniteElements(Discretisation):
     @cached_property
     def _block_system(self) -> BlockSystem:
         return BlockSystem(self._terms, self.rates.blocks)
+
+    @cached_property
+    def _open_boundaries(self) -> OpenBoundaries | None:
+        landscape = self.landscape if self._weak.terms.open_values else None
+        return landscape and OpenBoundaries(self._terms, landscape)
 
     @cached_property
     def _saturation(self) -> Saturation:

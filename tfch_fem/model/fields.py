@@ -6,6 +6,8 @@ from functools import partial
 from math import sqrt
 from typing import Any
 
+import numpy as np
+
 from tfch_fem.errors import InputError, blame, require_order, require_positive
 from tfch_fem.formulas.expressions import spelled
 from tfch_fem.formulas.parameters import Parameters, require_a_free_name
@@ -34,7 +36,8 @@ class Field:
         velocity: a term in x and t, with an entry for each axis.
         boundary_flux: the whole inward flux for each boundary's name or marker, as for a
             reaction, or a `TotalFlux`.
-        boundary_value: what the field is held at on each boundary, as a term in x and t.
+        boundary_value: what the field is held at on each boundary, as a term in x and t. A
+            conserved field keeps its mass, unless its κ is 0.
         boundary_potential: the same for a conserved field's potential.
         phases: the two values that the field mostly lies between. By default they are found.
         bounds: the open interval that it must stay in. By default, that of the energy's logarithms.
@@ -119,7 +122,8 @@ def system_from(
     scopes = [
         replace(shared, constants=own_constants(shared, kappa[i, i])) for i in range(len(fields))
     ]
-    equations = list(map(_equation, scopes, fields, fields.values()))
+    have_kappa = [bool(np.any(kappa[i, i])) for i in range(len(fields))]
+    equations = list(map(_equation, scopes, fields, fields.values(), have_kappa))
     mobilities = {name: field.mobility for name, field in fields.items()}
     return System(
         fields=equations,
@@ -158,7 +162,7 @@ def _kappa(scope: Scope, name: str, field: Field) -> Any:
     return epsilon**2
 
 
-def _equation(scope: Scope, name: str, field: Field) -> FieldEquation:
+def _equation(scope: Scope, name: str, field: Field, has_kappa: bool) -> FieldEquation:
     prefix = f"fields.{name}."
 
     def rule(key: str, may_use: str) -> Rule | None:
@@ -197,6 +201,7 @@ def _equation(scope: Scope, name: str, field: Field) -> FieldEquation:
         phases=phases,
         bounds=bounds,
         prefix=prefix,
+        has_gradient_energy=has_kappa,
     )
 
 
