@@ -1,22 +1,30 @@
-"""Draw cases by their seeds, and check each by routes that need no known answer."""
+"""Draw cases by their seeds, and check them against known answers and against each other."""
 
 import argparse
 import os
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from queue import SimpleQueue
 
 from checks.cross.cases import Case
-from checks.cross.checking import Verdict, check, shrink
+from checks.cross.checking import check, shrink
 from checks.cross.recipes import draw
 from checks.cross.routes import ROUTES, Crew
+from checks.cross.truth.problems import Miss, NoReference, judge
+from checks.cross.truth.routes import TRUTH_ROUTES
 from checks.cross.workers import Worker
 from checks.releases import RELEASES, ROOT, unpack
+
+Words = dict[str, str]
+"""What each route said of one seed, for the tally."""
+
+_FAILED = "FAILED"
+_NAMES = [*(route.__name__ for route in ROUTES), *TRUTH_ROUTES]
 
 
 def seeds_of(text: str) -> range:
@@ -27,29 +35,72 @@ def seeds_of(text: str) -> range:
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m checks.cross", description=__doc__)
     parser.add_argument("seeds", nargs="*", type=seeds_of, default=[range(500)], help="7, or 0..99")
-    parser.add_argument("--on", metavar="COMMIT", help="check that commit's code, and not today's")
-    parser.add_argument("--route", action="append", choices=[route.__name__ for route in ROUTES])
+    parser.add_argument("--on", help="check the code of this commit or checkout, and not today's")
+    parser.add_argument("--route", action="append", choices=_NAMES, help="only this; repeatable")
     parser.add_argument("--no-shrinking", action="store_true")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(
         "--folder", type=Path, default=Path("runs/cross-check"), help="for failures"
     )
-    return parser.parse_args()
+    options = parser.parse_args()
+    options.route = options.route or _NAMES
+    return options
 
 
-def check_and_tell(seed: int, crew: Crew, options: argparse.Namespace) -> Verdict:
+def compare_and_tell(seed: int, crew: Crew, options: argparse.Namespace) -> Words:
+    """Take a seed's case through the chosen routes that compare runs with each other."""
+    if set(options.route) <= TRUTH_ROUTES.keys():
+        return {}
     recipe, folder, began = draw(seed), options.folder.resolve() / str(seed), time.monotonic()
-    routes = [r for r in ROUTES if not options.route or r.__name__ in ["ending", *options.route]]
+    routes = [route for route in ROUTES if route.__name__ in ["ending", *options.route]]
     verdict = check(recipe, crew, folder, routes)
     if not verdict.failed:
         print(f"{seed}: {verdict.passed['ending']}, {time.monotonic() - began:.0f} s", flush=True)
-        return verdict
+        return verdict.passed
     print(f"{seed}: FAILED at {verdict.failed.__name__}: {verdict.reason}", flush=True)
     if not options.no_shrinking:
         smallest = shrink(recipe, verdict.failed, crew, folder / "shrinking")
         path = Case(smallest).write(folder / "smallest")
         print(f"{seed}: the smallest case that fails so is {path}\n{path.read_text()}", flush=True)
-    return verdict
+    return verdict.passed | {verdict.failed.__name__: _FAILED}
+
+
+def judge_and_tell(seed: int, route: str, worker: Worker, options: argparse.Namespace) -> Words:
+    """Run a seed's problem of one route that knows the truth."""
+    folder = options.folder.resolve() / f"{route}-{seed}"
+    try:
+        problem = TRUTH_ROUTES[route](seed)
+    except NoReference as reason:
+        print(f"{seed}: {route} has no reference: {reason}", flush=True)
+        return {route: "without a reference"}
+    name = f"{route} ({problem.kind})"
+    try:
+        print(f"{seed}: {name}: {judge(problem, worker, folder)}", flush=True)
+    except Miss as miss:
+        print(f"{seed}: FAILED at {name}: {miss}. See {folder}", flush=True)
+        return {name: _FAILED}
+    return {name: "right"}
+
+
+def check_seed(seed: int, crew: Crew, options: argparse.Namespace) -> Words:
+    words = compare_and_tell(seed, crew, options)
+    for route in TRUTH_ROUTES:
+        if route in options.route:
+            words |= judge_and_tell(seed, route, crew.serial, options)
+    return words
+
+
+def summarise(verdicts: list[Words]) -> int:
+    """Print each route's tally, and return the number of seeds that have failed."""
+    tallies = defaultdict[str, Counter[str]](Counter)
+    for words in verdicts:
+        for name, word in words.items():
+            tallies[name][word] += 1
+    for name in sorted(tallies, key=lambda name: (_NAMES.index(name.split()[0]), name)):
+        print(f"{name}:", ", ".join(f"{n} {word}" for word, n in tallies[name].most_common()))
+    failures = sum(_FAILED in words.values() for words in verdicts)
+    print(f"{failures} of {len(verdicts)} seeds failed.")
+    return failures
 
 
 def main() -> int:
@@ -58,26 +109,22 @@ def main() -> int:
         waiting.put(seed)
     cores = sorted(os.sched_getaffinity(0))
     with tempfile.TemporaryDirectory() as scratch:
-        tree = unpack(options.on or RELEASES[-1], Path(scratch, "tree"))
+        if options.on and Path(options.on, "tfch_fem").is_dir():
+            tree = Path(options.on).resolve()
+        else:
+            tree = unpack(options.on or RELEASES[-1], Path(scratch, "tree"))
         code, release = (tree, None) if options.on else (ROOT, tree)
 
-        def work(lane: int) -> list[Verdict]:
+        def work(lane: int) -> list[Words]:
             # A rank that waits then yields to its partner, and not to another lane's whole run.
-            os.sched_setaffinity(0, {cores[lane % len(cores)]})
+            if options.jobs > 1:
+                os.sched_setaffinity(0, {cores[lane % len(cores)]})
             with closing(Crew(Worker(code), Worker(code, 2), release and Worker(release))) as crew:
-                return [check_and_tell(seed, crew, options) for seed in iter(waiting.get, None)]
+                return [check_seed(seed, crew, options) for seed in iter(waiting.get, None)]
 
         with ThreadPoolExecutor(options.jobs) as pool:
             verdicts = [each for some in pool.map(work, range(options.jobs)) for each in some]
-    for route in ROUTES:
-        tally = Counter(
-            "FAILED" if v.failed is route else v.passed.get(route.__name__) for v in verdicts
-        )
-        counts = ", ".join(f"{count} {word}" for word, count in tally.most_common() if word)
-        print(f"{route.__name__}: {counts or 'not tried'}")
-    failures = sum(bool(verdict.failed) for verdict in verdicts)
-    print(f"{failures} of {len(verdicts)} cases failed.")
-    return bool(failures)
+    return bool(summarise(verdicts))
 
 
 if __name__ == "__main__":

@@ -5,11 +5,14 @@ Each rank has a connection of its own, on which it sleeps between jobs.
 
 import gc
 import logging
+import os
+import runpy
 import signal
 import sys
+import time
 import traceback
 from contextlib import ExitStack
-from multiprocessing.connection import Client
+from multiprocessing.connection import Client, Connection
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -48,6 +51,8 @@ def stopped_and_resumed(path: Path, folder: Path, step: int) -> None:
 
 
 def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) -> Any:
+    if action == "form":  # by its path, since the `checks` on the path may be another checkout's
+        return runpy.run_path(str(Path(__file__).parent / "truth/stepper.py"))["solve"](path)
     folder = path.parent / "run"
     with ExitStack() as patches:
         if not draws:  # a picture takes longer than most of these runs
@@ -62,12 +67,25 @@ def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) ->
     return None
 
 
+def give_up_after(seconds: float, connection: Connection) -> None:
+    """Answer that the job has crawled, and end, once it has used so much CPU time."""
+
+    def give_up(*_: object) -> None:
+        connection.send(("crawled", f"{seconds:g} CPU seconds were not enough", []))
+        os._exit(1)  # an exception could be caught, or leave PETSc's objects locked
+
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+
+
 def serve(address: str) -> None:
     gc.set_threshold(50_000)
     logging.getLogger("tfch_fem").addHandler(notices := Notices())
     with Client(address) as connection:
         while job := connection.recv():
             notices.texts, figures, message = [], None, ""
+            give_up_after(job.pop("seconds"), connection)
+            began = time.process_time()
             try:
                 status, figures = "done", work(**job)
             except (tf.InputError, tf.RunError) as error:
@@ -75,7 +93,8 @@ def serve(address: str) -> None:
                 message = str(error)
             except Exception:
                 status, message = "crashed", traceback.format_exc()
-            connection.send((status, message, notices.texts, figures))
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            connection.send((status, message, notices.texts, figures, time.process_time() - began))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ import numpy as np
 
 import tfch_fem as tf
 
-_PATIENCE = 240  # seconds, for a run that should take a few
+_CPU_SECONDS = 240  # a run that should take a few has then crawled
+_PATIENCE = 10  # times as long by the clock, for a deadlock, which may use no CPU time
 _JOBS_IN_A_LIFE = 300  # Firedrake keeps every kernel that it has loaded
 _ENVIRONMENT = {
     "PYOP2_CFLAGS": "-O0",  # these kernels take longer to optimise than to run
@@ -31,10 +32,12 @@ _ENVIRONMENT = {
 class Outcome:
     folder: Path
     status: str
-    """"done", "refused", "stopped", "crashed" or "hung"."""
+    """"done", "refused", "stopped", "crawled", "crashed" or "hung"."""
     message: str
     notices: list[str]
     figures: Any = None
+    seconds: float = 0.0
+    """The CPU time of one rank."""
 
     @cached_property
     def run(self) -> tf.Run:
@@ -65,9 +68,12 @@ class Worker:
         self._connections: list[Connection] = []
         self._jobs = 0
 
-    def __call__(self, path: Path, size: int = 1, **job: Any) -> Outcome:
-        """The case has `size` times the usual number of nodes."""
-        patience = size * _PATIENCE
+    def __call__(
+        self, path: Path, size: int = 1, seconds: float = _CPU_SECONDS, **job: Any
+    ) -> Outcome:
+        """Run a case that has `size` times the usual nodes, and may use `seconds` for each size."""
+        job["seconds"] = size * seconds
+        patience = job["seconds"] * _PATIENCE
         if self._process is None:
             self._start()
         try:
@@ -80,7 +86,7 @@ class Worker:
             answers = [("hung", f"there was no answer in {patience} seconds", [])]
         outcome = Outcome(path.parent, *max(answers, key=lambda answer: len(answer[2])))
         self._jobs += 1
-        if outcome.status in ("crashed", "hung") or self._jobs >= _JOBS_IN_A_LIFE:
+        if outcome.status in ("crawled", "crashed", "hung") or self._jobs >= _JOBS_IN_A_LIFE:
             self.close()
         return outcome
 
