@@ -27,11 +27,15 @@ _SOLVER_ERROR = 1e-4  # what the solves of a fixed grid may leave, after all its
 _STEP_ERROR = 0.03  # what error control may leave: ten tolerances
 _LATENESS = 0.05  # of an event
 _MARGIN = 3.0  # over a measured sensitivity
+_MOST_STEPS = 10_000  # a run that takes more has crawled; most take under a few hundred
 _COARSE_ERROR = 0.02  # in an interface's energy: a finer mesh's error is not scaled up from less
-_ADVISES_SHORTER_STEPS = re.compile(r"Use (smaller|shorter) steps|Use steps of|on shorter steps")
+_ADVISES_SHORTER_STEPS = re.compile(
+    r"Use (smaller|shorter) steps(?! at the start)|Use steps of|on shorter steps"
+)
 _DOUBTS_THE_MESH = re.compile("Mmg failed|still too coarse")
 _NAMES_A_LIMIT = re.compile(
     "equation has no later solution|bound of the potential between the nodes"
+    "|boundary_value is starved"
 )
 
 
@@ -62,6 +66,9 @@ class Trial:
     def ending(self) -> str:
         status, message = self.outcome.status, self.outcome.message
         if status == "done":
+            steps = int(self.outcome.run.diagnostics["step"][-1])
+            if steps > _MOST_STEPS:
+                raise Disagreement(f"it crawled: {steps} steps, of {_MOST_STEPS} allowed")
             return "finished"
         words = {key for table in self._case.tables().values() for key in table} | {"initial"}
         words |= self._case.tables().get("fields", {}).get("phi", {}).keys()
@@ -146,10 +153,6 @@ class Trial:
             masses = adapted.run.diagnostics["mass"]
             _judge(np.ptp(masses) / _volume(adapted) / case.half_gap, _ROUNDING)
 
-        is_starved = all(_has_said(each, "however fine") for each in (adapted, uniform))
-        if is_starved or _has_said(adapted, "early or late"):
-            return "warned"
-
         tolerance = recipe.mesh_tolerance or 0.01
 
         @cache
@@ -222,7 +225,7 @@ class Trial:
 
     @cached_property
     def _has_warned(self) -> bool:
-        """Only a fixed grid may leave it to the user to shorten the steps."""
+        """Only a fixed grid may leave it to the user to shorten the steps, and not for ringing."""
         notices = self.outcome.notices
         return not self._is_adaptive and any(map(_ADVISES_SHORTER_STEPS.search, notices))
 
@@ -326,10 +329,6 @@ def _error_in_an_interface(case: Case, outcome: Outcome) -> float:
     points = outcome.points()
     spacing = np.median(KDTree(points).query(points, k=2)[0][:, 1])
     return expected_error("simplex", case.recipe.degree, spacing / case.interface_width)
-
-
-def _has_said(outcome: Outcome, words: str) -> bool:
-    return any(words in notice for notice in outcome.notices)
 
 
 def _at_the_points_of(outcome: Outcome, other: Outcome) -> np.ndarray:
