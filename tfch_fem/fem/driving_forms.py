@@ -54,7 +54,16 @@ class Supply:
 class DrivingTerms:
     """A model's sources, reactions, velocities and walls on one mesh."""
 
-    def __init__(self, system: System, u: FieldSet, time: fd.Constant, measures: Measures) -> None:
+    def __init__(
+        self,
+        system: System,
+        u: FieldSet,
+        time: fd.Constant,
+        measures: Measures,
+        reaction_dx: WeightedMeasure,
+    ) -> None:
+        """A reaction that varies in space keeps the usual measure, which finds its edges."""
+        self._reaction_dx = reaction_dx
         self._time, self._measures, self._dx = time, measures, measures.rich_dx
         self._x = fd.SpatialCoordinate(measures.mesh)
         self.supplies: list[Supply] = []
@@ -101,7 +110,8 @@ class DrivingTerms:
         for key, rule in (("source", field.source), ("reaction", field.reaction)):
             if rule:
                 rate = partial(_rate, field.prefix + key, Flux(rule), self._x, self._time, None)
-                self.supplies.append(Supply(index, field.prefix + key, rate, self._dx))
+                dx = self._dx if key == "source" or "x" in rule.uses else self._reaction_dx
+                self.supplies.append(Supply(index, field.prefix + key, rate, dx))
         values = field.open_values if field.conserved else field.held_values
         given = {"flux": field.fluxes, "potential": field.held_potentials, "value": values}
         with blame(field.prefix + " with ".join(f"boundary_{key}" for key in given if given[key])):

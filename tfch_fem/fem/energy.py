@@ -14,6 +14,7 @@ from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import node_positions, values_in
 from tfch_fem.fem.integrands import Integrand, as_scalar, holds_any
+from tfch_fem.fem.lumping import lumped_measure
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.fem.wetting import Wetting
 from tfch_fem.formulas.calculus import degree
@@ -47,15 +48,14 @@ class FreeEnergy:
                 self._walls.append((Wetting(strength, self.potential.wells), walls[wall]))
         values = [self.density(fields), *(density(fields) for density, _ in self._walls)]
         self.is_timed = any(holds_any(value, [self.time]) for value in values)
-        self.is_bounded = False
+        self.is_bounded = self.is_lumped = False
         # The energy law needs the density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)
 
     def keep_within_bounds(self) -> None:
-        """Use a positive rule through the vertices, so that the nodes feel the barrier."""
-        self.is_bounded, measures = True, self._measures
-        if measures.degree == 1 and not measures.mesh.extruded:
-            self.dx = measures.weighted(fd.dx, 2, scheme="KMV")
+        """Take the density at the nodes alone if the elements allow, so that each is confined."""
+        lumped = lumped_measure(self._fields[0].function_space(), self._measures)
+        self.is_bounded, self.is_lumped, self.dx = True, bool(lumped), lumped or self.dx
 
     def landscape(self) -> Landscape:
         variables = [Variable() for _ in self._fields]

@@ -86,7 +86,7 @@ class FiniteElements(Discretisation):
         if earlier:
             self.scales[:], self.energy_changes = earlier.scales, earlier.energy_changes
             self.disturbance, self.crowding = earlier.disturbance, earlier.crowding
-        if system.fields[0].bounds if system.two_phases else self.confinement:
+        if self.confinement:
             energy.keep_within_bounds()
         self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
         self.halo = node_counts(space)[1] - initial.size if len(initial) == 1 else 0
@@ -123,7 +123,7 @@ class FiniteElements(Discretisation):
                 self.newton: BlockNewton | PlainNewton = PlainNewton(terms, parameters, prefix)
             else:
                 self.newton = BlockNewton(self._block_system, options)
-        may_fall_back = bool(self.confinement) or (is_default and not wants_matrix)
+        may_fall_back = is_default and not wants_matrix
         self.fallback = Fallback(self.newton, terms, may_fall_back)
         self.fallback.has_told = bool(earlier and earlier.fallback.has_told)
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
@@ -216,7 +216,7 @@ class FiniteElements(Discretisation):
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
-        self._u.write(self.values() + trial.jump.reshape(self.shape))
+        self._u.write(self.after(trial))
         self._recent_mu.append(trial.dt, (trial.mu - self._mu.read()).ravel())
         self._mu.write(trial.mu)
         self.integrals.masses, self.adjusted = trial.masses, trial.adjusted
@@ -296,18 +296,14 @@ class FiniteElements(Discretisation):
 
     def _require_held_values_inside(self, u: Array, error: type[Exception]) -> None:
         if self.confinement and not self.confinement.contain(u):
-            raise error("a boundary_value must be strictly inside the free energy's bounds")
+            raise error(
+                "a boundary_value must be strictly inside the energy's logarithms, and in bounds"
+            )
 
     def _solve_equations(self, guess: Guess, is_cut_short: bool) -> Solution:
         try:
             with explaining_options():
                 solution = self.fallback.solve(guess)
-            if (
-                (inside := self.confinement)
-                and inside.margins
-                and not inside.contain(self.values() + solution.jump)
-            ):
-                raise StepFailure("the fields have passed the edge of a logarithm")
         except StepFailure as failure:
             if self.confinement and self.confinement.is_at_a_shared_edge(self.values()):
                 raise StepFailure(SHARED_EDGE) from None

@@ -48,6 +48,10 @@ class WeakForm:
         self.system, self.old, self.energy, self.measures = system, old, energy, measures
         self.scales, self.confinement, self.always_implicit = scales, confinement, always_implicit
         self.space, self.dx = old[0].function_space(), measures.dx
+        self.is_lumped = energy.is_lumped
+        self.mass_dx = energy.dx if self.is_lumped else self.dx
+        """The measure of the mass matrix."""
+        self._local_dx = energy.dx if self.is_lumped else measures.rich_dx
         self.extrapolated = old.another()
         """u*, or for a scheme that is always implicit, the first guess of u."""
         self.lag = fd.Constant(0.0)
@@ -62,7 +66,7 @@ class WeakForm:
         if any(np.ndim(each) and np.shape(each)[0] != dimension for each in system.kappa.values()):
             raise InputError(f"a tensor kappa must have a row for each of the {dimension} axes")
         self.kappa = {pair: fd.Constant(value) for pair, value in system.kappa.items()}
-        self.terms = DrivingTerms(system, old, self.time, measures)
+        self.terms = DrivingTerms(system, old, self.time, measures, self._local_dx)
         self.mobility = Mobilities(system, old, self.time, measures.rich_dx, scales)
 
     def choose(self, form: FormOfMu) -> None:
@@ -85,7 +89,7 @@ class WeakForm:
         """The whole step. q tests each field's first equation, and v its second."""
         other, form = self._other_end(u), Form([])
         for i in range(len(u)):
-            form += ((u[i] - self.old[i] + self.past[i]) * q[i] + mu[i] * v[i]) * self.dx
+            form += ((u[i] - self.old[i] + self.past[i]) * q[i] + mu[i] * v[i]) * self.mass_dx
         for (i, j), kappa in self.kappa.items():
             form -= inner(kappa * grad(u[j] + other[j]) / 2, grad(v[i])) * self.dx
         lagged = [
@@ -105,15 +109,15 @@ class WeakForm:
 
     def transport(self, u: Fields, mu: Fields) -> list[Integrand]:
         """M∇μ for a conserved field, and Mμ for any other."""
-        return [
-            Integrand(
-                i,
-                self.mobility.at(i, j, u)
-                * (grad(mu[j]) if self.system.fields[i].conserved else mu[j]),
-                self.dx if isinstance(entry, float) else self.measures.rich_dx,
-            )
-            for (i, j), entry in self.system.mobility.items()
-        ]
+        integrands = []
+        for (i, j), entry in self.system.mobility.items():
+            mobility, is_number = self.mobility.at(i, j, u), isinstance(entry, float)
+            if self.system.fields[i].conserved:
+                value, dx = mobility * grad(mu[j]), self.dx if is_number else self.measures.rich_dx
+            else:
+                value, dx = mobility * mu[j], self.mass_dx if is_number else self._local_dx
+            integrands.append(Integrand(i, value, dx))
+        return integrands
 
     def at_stage(self, u: Fields) -> Fields:
         """The fields at the time of the step's data, from those at its end."""

@@ -7,6 +7,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.model.bounds import beyond_rounding
 from tfch_fem.parallel import extremes
 
 _LAYERS = 3  # of cells
@@ -45,12 +46,11 @@ class MassBalance:
                     )
             if is_open[index] and field.conserved:
                 new[index] -= components.masses(past[index])
-            bounds = weak.confinement.each[index] if weak.confinement else None
+            inside = weak.confinement
             is_known = index not in weak.terms.masses_that_follow and not self._is_free[index].any()
-            if bounds and field.is_open and is_known:
-                bounds.require_room_for(
-                    new[index] / components.volumes, masses[index] / components.volumes
-                )
+            if inside and (bounds := inside.each[index]) and field.is_open and is_known:
+                means = new[index] / components.volumes, masses[index] / components.volumes
+                bounds.require_room_for(*means, inside.centre[index])
         return new
 
     def with_masses(self, u: Array, masses: Array) -> Array:
@@ -113,5 +113,8 @@ class MassBalance:
                 shift[field] = components.shift(u[field], masses[field])
             else:
                 spread = self._movable[field] * (1.0 if room is None else room[field])
-                shift[field] = components.weighted_shift(u[field], masses[field], spread)
+                wanted = masses[field]
+                if inside:
+                    wanted = beyond_rounding(components.masses(u[field]), wanted)
+                shift[field] = components.weighted_shift(u[field], wanted, spread)
         return shift

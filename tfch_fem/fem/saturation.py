@@ -17,8 +17,11 @@ from tfch_fem.fem.driving_forms import Supply
 from tfch_fem.fem.energy import Fields
 from tfch_fem.fem.integrands import Integrand
 from tfch_fem.fem.mobility import scalar_of
+from tfch_fem.fem.ufl_trees import set_value
+from tfch_fem.solvers.dilution import dilute_level
 
-_BRINK = 1e-5  # of the gap between the phases; a node rests ten times closer to a bound
+_BRINK = 1e-5  # of the gap between the phases
+_DILUTE_BRINK = 1e-3  # of the level of a dilute field, if that is less
 _FALL = 1.3  # what falls by this factor over that distance is dying away
 
 
@@ -26,6 +29,7 @@ class Saturation:
     def __init__(self, bulk: BulkTerm) -> None:
         self._weak = weak = bulk.weak
         self._u, self._mu = bulk.u, bulk.u.another()
+        self._brinks = [fd.Constant(_BRINK) for _ in bulk.u]
         places: dict[tuple[int, int], list[Supply]] = defaultdict(list)
         for each in weak.terms.supplies:
             # Without bounds, a field can always rise to take what is made in the bulk.
@@ -49,10 +53,23 @@ class Saturation:
         """The name of a supply that enters a full place, at the weak form's time. All ranks ask."""
         if not self._names:
             return None
+        self._set_brinks(u)
         self._u.write(u)
         self._mu.write(mu)
         pairs = zip(self._names, self._sums().reshape(-1, 2), strict=True)
         return next((name for name, (full, size) in pairs if np.abs(full) > 1e-10 * size), None)
+
+    def _set_brinks(self, u: Array) -> None:
+        """A field that is dilute as a whole is not yet at its edge."""
+        inside, brinks = self._weak.confinement, [_BRINK * s.gap for s in self._weak.scales]
+        if inside:
+            for field, bounds in inside.bounded:
+                brinks[field] = _BRINK * bounds.gap
+            for depth in inside.own_depths(u):
+                (field,), level = depth.slopes, dilute_level(depth, inside.comm)
+                brinks[field] = min(brinks[field], _DILUTE_BRINK * level)
+        for constant, brink in zip(self._brinks, brinks, strict=True):
+            set_value(constant, brink)
 
     def _indicator(self, supplies: list[Supply]) -> Expr:
         field, u = supplies[0].field, self._u
@@ -61,7 +78,7 @@ class Saturation:
         low, high = bounds.wells if bounds else (scale.low, scale.high)
         outwards = fd.sign(u[field] - fd.Constant((low + high) / 2))
         further_in = list(u)
-        further_in[field] = u[field] - _BRINK * fd.Constant(high - low) * outwards
+        further_in[field] = u[field] - self._brinks[field] * outwards
         rate, rate_further_in = (
             outwards * sum(each.rate(at, self._mu) for each in supplies) for at in (u, further_in)
         )

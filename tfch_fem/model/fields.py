@@ -40,7 +40,8 @@ class Field:
             conserved field keeps its mass, unless its κ is 0.
         boundary_potential: the same for a conserved field's potential.
         phases: the two values that the field mostly lies between. By default they are found.
-        bounds: the open interval that it must stay in. By default, that of the energy's logarithms.
+        bounds: two obstacles, which the field may touch but not pass. The energy's logarithms and
+            roots confine it without them.
     """
 
     alpha: Any
@@ -181,7 +182,7 @@ def _equation(scope: Scope, name: str, field: Field, has_kappa: bool) -> FieldEq
     phases, bounds = interval("phases"), interval("bounds")
     with blame(prefix[:-1]):
         require_order(alpha)
-    if phases and bounds and not (bounds[0] < phases[0] and phases[1] < bounds[1]):
+    if phases and bounds and not (bounds[0] <= phases[0] and phases[1] <= bounds[1]):
         raise InputError(f"{prefix}bounds must lie on either side of the phases, {phases}")
     if field.conserved not in (True, False):
         raise InputError(f"{prefix}conserved must be True or False, not {field.conserved!r}")

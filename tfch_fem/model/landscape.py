@@ -1,6 +1,6 @@
 """The free energy at the nodes: where it is defined, where it is concave, and on what scales."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from math import inf, isfinite, sqrt
 from typing import Any
@@ -9,11 +9,12 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.formulas.calculus import Program, degree, derivatives, whole_exponent
+from tfch_fem.formulas.calculus import Program, degree, derivatives
 from tfch_fem.formulas.trees import Known, Number, Term, operands_first
-from tfch_fem.model.bounds import Bounds
-from tfch_fem.model.confinement import Confinement
-from tfch_fem.model.phases import phases_near, real_valued
+from tfch_fem.model.barriers import positive_arguments
+from tfch_fem.model.bounds import Bounds, Pair, edge_between, stated_bounds
+from tfch_fem.model.confinement import Confinement, Margin
+from tfch_fem.model.phases import Density, phases_near, real_valued
 from tfch_fem.model.scales import SHARE_FROM_REST, Scale, floor_for
 from tfch_fem.model.system import FieldEquation
 from tfch_fem.parallel import Communicator, extremes
@@ -83,9 +84,15 @@ class Landscape:
         for index, equation in enumerate(equations):
             mean, (least, greatest) = means[index], extremes(self._comm, u[index])
             curvatures = self._section(self.curvatures, means, index, mean + _OFFSETS)[index]
-            is_defined = np.isfinite(self._section(self._value, means, index, mean + _OFFSETS)[0])
+            values = self._section(self._value, means, index, mean + _OFFSETS)[0]
+            is_defined = np.isfinite(values + 0 * _OFFSETS)
+            lowest, highest = equation.bounds or (-inf, inf)
+            is_defined &= (lowest - mean <= _OFFSETS) & (highest - mean >= _OFFSETS)
             curvatures = np.where(is_defined, curvatures, np.full_like(_OFFSETS, np.nan))
             low, high, curvature = _typical_range(curvatures)
+            if curvature >= 0 and isfinite(highest - lowest) and np.any(curvatures < 0):
+                # The bounds alone keep the field from running away.
+                low, high, curvature = lowest - mean, highest - mean, float(np.nanmin(curvatures))
             phases = equation.phases
             if not phases and is_fixed and len(u) == 1 and curvature < 0:
                 density = real_valued(partial(self._at, means, index), equation.bounds)
@@ -103,9 +110,10 @@ class Landscape:
     def confinement(
         self, equations: Sequence[FieldEquation], u: Array, scales: Sequence[Scale]
     ) -> Confinement | None:
-        """What keeps the fields inside the logarithms and roots, if there are any."""
-        intervals, joint = [list(each.bounds or (-inf, inf)) for each in equations], []
-        for argument in _positive_arguments(self.density):
+        """What keeps the fields inside their bounds, logarithms and roots, if there are any."""
+        means, margins = list(map(self._mean, u)), list[Margin]()
+        found: list[list[tuple[Pair, bool]]] = [[] for _ in equations]
+        for argument, is_logarithm in positive_arguments(self.density):
             terms = list(operands_first([argument]))
             used = [i for i, field in enumerate(self.fields) if any(t is field for t in terms)]
             if not used:
@@ -119,16 +127,17 @@ class Landscape:
                 )
             is_plain = all(isinstance(leaf, Number) for leaf in program.leaves)
             if len(used) == 1 and is_plain and degree(argument, self.fields) <= 2:
-                low, high = self._edges(program, list(map(self._mean, u)), used[0])
-                interval = intervals[used[0]]
-                interval[:] = max(interval[0], low), min(interval[1], high)
+                found[used[0]].append((self._edges(program, means, used[0]), is_logarithm))
             else:
-                joint.append(argument)
-        each = list(map(_bounds, intervals, scales))
-        if not (joint or any(each)):
+                slopes = Program(derivatives(argument, self.fields), self.fields)
+                margins.append(Margin(program, slopes, is_logarithm))
+        each = [
+            _bounds(partial(self._at, means, index), equation.bounds, found[index], scales[index])
+            for index, equation in enumerate(equations)
+        ]
+        if not (margins or any(each)):
             return None
-        margins = Program(joint, self.fields) if joint else None
-        return Confinement(each, margins, np.array(list(map(self._mean, u))), self._comm)
+        return Confinement(each, margins, np.array(means), self._comm)
 
     @cached_property
     def _slopes(self) -> list[Term]:
@@ -159,11 +168,7 @@ class Landscape:
             probes = means[index] + sign * np.r_[0.0, _DISTANCES]
             if not (first := int(np.argmin(is_inside(probes)))):
                 return sign * inf
-            inside, outside = probes[first - 1 : first + 1]
-            for _ in range(70):
-                middle = (inside + outside) / 2
-                inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
-            return float(inside)
+            return edge_between(is_inside, *probes[first - 1 : first + 1])
 
         return edge(-1.0), edge(1.0)
 
@@ -205,34 +210,26 @@ def _typical_range(curvatures: Array) -> tuple[float, float, float]:
     return -reach / 2, reach / 2, abs(own)
 
 
-def _positive_arguments(density: Term) -> Iterator[Term]:
-    """Those of the logarithms and the roots, except in the branches of a choice."""
-    waiting, seen = [density], set()
-    while waiting:
-        if id(term := waiting.pop()) in seen or term.function is np.where:
-            continue
-        seen.add(id(term))
-        waiting += term.operands
-        if term.function in (np.log, np.log10):
-            yield term.operands[0]
-        elif term.function is np.log1p:
-            yield 1 + term.operands[0]
-        elif term.function is np.sqrt or (
-            term.function is np.power
-            and whole_exponent(term) is None
-            and float(getattr(term.operands[1], "value", 0.5)) % 1
-        ):
-            yield term.operands[0]
-
-
-def _bounds(interval: list[float], scale: Scale) -> Bounds | None:
-    low, high = interval
+def _bounds(
+    density: Density, stated: Pair | None, found: list[tuple[Pair, bool]], scale: Scale
+) -> Bounds | None:
+    """From those that were stated, and from the edges of each logarithm (True) and root."""
+    lower, is_log_below = max([(-inf, True), *((ends[0], kind) for ends, kind in found)])
+    upper, is_log_above = max([(-inf, True), *((-ends[1], kind) for ends, kind in found)])
+    edges, given = (lower, -upper), stated or (-inf, inf)
+    if stated:  # a bound may stand for the edge of a logarithm in a branch of a choice
+        hidden = stated_bounds(density, stated, (scale.low, scale.high)).edges
+        edges = max(edges[0], hidden[0]), min(edges[1], hidden[1])
+    low, high = max(edges[0], given[0]), min(edges[1], given[1])
     if not (isfinite(low) or isfinite(high)):
         return None
-    if scale.has_phases and low < scale.low and scale.high < high:
-        return Bounds(low, high, (scale.low, scale.high))
-    if isfinite(width := high - low):
-        return Bounds(low, high, (low + width / 10, high - width / 10))
-    if isfinite(low):
-        return Bounds(low, high, (low + (scale.high - low) / 10, scale.high))
-    return Bounds(low, high, (scale.low, high - (high - scale.low) / 10))
+    is_inside = edges[0] < scale.low and scale.high < edges[1]
+    if scale.has_phases and is_inside and low <= scale.low and scale.high <= high:
+        wells = scale.low, scale.high
+    elif isfinite(width := high - low):
+        wells = low + width / 10, high - width / 10
+    elif isfinite(low):
+        wells = low + (scale.high - low) / 10, scale.high
+    else:
+        wells = scale.low, high - (high - scale.low) / 10
+    return Bounds(low, high, wells, edges, (is_log_below, is_log_above))

@@ -22,7 +22,7 @@ def real_valued(function: Callable[[float], object], bounds: Pair | None = None)
     """The same function, but infinite where it is not a real number or is out of bounds."""
 
     def value(phi: float) -> float:
-        if bounds is None or bounds[0] < phi < bounds[1]:
+        if bounds is None or bounds[0] <= phi <= bounds[1]:
             with suppress(ArithmeticError, ValueError, TypeError):
                 with warnings.catch_warnings(action="ignore"):
                     result = float(function(float(phi)))  # type: ignore[arg-type]
@@ -34,12 +34,12 @@ def real_valued(function: Callable[[float], object], bounds: Pair | None = None)
 
 def phases_near(density: Density, guess: Pair, bounds: Pair | None) -> Pair | None:
     """The common tangent's points: those beside `guess` if there are any, or else any that are."""
-    if found := _polished(density, guess, (guess[1] - guess[0]) / 8):
+    if found := _polished(density, guess, (guess[1] - guess[0]) / 8, bounds):
         return found
     for low, high in _windows(guess, bounds):
         points = np.linspace(low, high, _SAMPLES)
         bridge = _widest_bridge(points, np.array(list(map(density, points))))
-        if bridge and (found := _polished(density, bridge, 2 * (points[1] - points[0]))):
+        if bridge and (found := _polished(density, bridge, 2 * (points[1] - points[0]), bounds)):
             return found
     return None
 
@@ -75,7 +75,7 @@ def _widest_bridge(points: Array, values: Array) -> Pair | None:
     return float(points[first]), float(points[last])
 
 
-def _polished(density: Density, guess: Pair, reach: float) -> Pair | None:
+def _polished(density: Density, guess: Pair, reach: float, bounds: Pair | None) -> Pair | None:
     """Each point moves to the minimum of F less the chord between them, within `reach` of it."""
     low, high = guess
     for _ in range(4):
@@ -85,15 +85,18 @@ def _polished(density: Density, guess: Pair, reach: float) -> Pair | None:
         if not low < high:
             return None
     gap = high - low
-    # At the end of its reach, or against a bound, F has no minimum.
+    obstacles = [bound for bound in bounds or () if isfinite(density(bound))]
+    low, high = (next((b for b in obstacles if abs(b - p) < 1e-6 * gap), p) for p in (low, high))
+    # At the end of its reach, or against an edge of its domain, F has no minimum.
     for phase, start in zip((low, high), guess, strict=True):
-        if abs(phase - start) > 0.999 * reach or not _is_inside(density, phase, 1e-12 * gap):
+        is_inside = phase in obstacles or _is_inside(density, phase, 1e-12 * gap)
+        if abs(phase - start) > 0.999 * reach or not is_inside:
             return None
     if not density((low + high) / 2 - gap / 9) > density(low) + slope * gap * (1 / 2 - 1 / 9):
         return None
     # Equal steps could be in time with the sawtooth of a formula's rounding errors.
     points = np.linspace(low, high, 65) + 1e-3 * gap * np.sin(np.pi * np.arange(65) ** 2 / 64)
-    heights = np.array([density(phi) - slope * (phi - low) for phi in points])
+    heights = np.array([density(phi) - slope * (phi - low) for phi in points.clip(low, high)])
     if not np.abs(np.diff(heights, 2)).max() < 0.3 * np.ptp(heights):  # it is only rounding
         return None
     return _rounded(density, low, gap), _rounded(density, high, gap)

@@ -15,7 +15,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.formulas.algebra import Value, less, log, polynomial, where
-from tfch_fem.model.bounds import Bounds, domain_of
+from tfch_fem.model.bounds import Bounds, domain_of, stated_bounds
 from tfch_fem.model.phases import phases_near, real_valued
 from tfch_fem.scalars import Fixed
 
@@ -26,7 +26,7 @@ class Potential(ABC):
     """What the solvers need to know of F."""
 
     bounds: tuple[float, float] | None = None
-    """The open interval outside which F is undefined."""
+    """The interval that φ must stay in. An end beyond which F is defined is an obstacle."""
     true_phases: tuple[float, float] | None = None
     """Those of the common tangent, if `wells` were given and are not those."""
     has_phases = True
@@ -60,8 +60,9 @@ class Potential(ABC):
         vars(self).update({n: fixed.take(n, getattr(self, n)) for n in names}, _fixed=fixed)
 
     def domain(self) -> Bounds | None:
-        """Where F is defined, unless that is everywhere."""
-        return Bounds(*self.bounds, self.wells) if self.bounds else None
+        """Where φ may be, unless that is everywhere."""
+        density = self.at(np.zeros(3), 0.0).density
+        return stated_bounds(density, self.bounds, self.wells) if self.bounds else None
 
     def concave_curvature(self, phi: Value) -> Value:
         """The concave part's second derivative. This serves for a quadratic."""
@@ -214,7 +215,8 @@ class SplitPotential(Potential):
             Constants and Functions, whose new values count at the next step.
         phases: the two equilibrium values. They scale the interface area and the wall energy. By
             default they are found by the common tangent.
-        bounds: the open interval that φ must stay in. By default, that in which F is a number.
+        bounds: the interval that φ must stay in. By default, that in which F is a number. If F is
+            defined beyond an end, that end is an obstacle.
     """
 
     convex: Callable[..., Value]
@@ -237,7 +239,7 @@ class SplitPotential(Potential):
             phases = found
         elif bounds and not (given or has_phases):
             phases = 0.9 * bounds[0] + 0.1 * bounds[1], 0.1 * bounds[0] + 0.9 * bounds[1]
-        if bounds and not (bounds[0] < phases[0] and phases[1] < bounds[1]):
+        if bounds and not (bounds[0] <= phases[0] and phases[1] <= bounds[1]):
             raise InputError(f"bounds must lie on either side of the phases, {phases}")
         is_off = found and np.abs(np.subtract(found, phases)).max() > _OFF * (found[1] - found[0])
         vars(self).update(phases=phases, bounds=bounds, true_phases=found if is_off else None)

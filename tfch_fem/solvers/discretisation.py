@@ -139,8 +139,9 @@ class Discretisation(ABC):
         self.system, self.comm, self.shape, self.landscape = system, comm, initial.shape, landscape
         for equation, values in zip(system.fields, initial, strict=True):
             low, high = equation.bounds or (-np.inf, np.inf)
-            if not all(comm.allgather(bool(np.all((low < values) & (values < high))))):
-                inside = f" and strictly between {low} and {high}" if equation.bounds else ""
+            is_inside = np.isfinite(values) & (low <= values) & (values <= high)
+            if not all(comm.allgather(bool(is_inside.all()))):
+                inside = f" and between {low} and {high}" if equation.bounds else ""
                 name = f" {equation.name}" if equation.prefix else ""
                 raise InputError(f"the initial field{name} must be finite{inside} at every node")
         self.adjusted = dict.fromkeys(system.adjusted, np.nan)
@@ -152,14 +153,17 @@ class Discretisation(ABC):
             self.scales: list[Scale] = []
             self.find_scales(initial)
             self.confinement = landscape.confinement(system.fields, initial, self.scales)
+            self._require_off_the_edges(initial)
             return
         assert system.potential and system.two_phases
         (low, high), curvature = system.potential.wells, system.two_phases.hump_curvature
         self.scales = [Scale(low, high, curvature, LEAST_SHARE * (high - low), has_phases=True)]
         bounds, self.confinement = system.potential.domain(), None
         # Bounds that were found, not stated, may already be passed at a node that F never sees.
-        if bounds and all(comm.allgather(bounds.contain(initial))):
-            self.confinement = Confinement([bounds], None, np.array([(low + high) / 2]), comm)
+        if bounds and (system.potential.bounds or all(comm.allgather(bounds.contain(initial)))):
+            total, count = np.sum(comm.allgather([initial.sum(), initial.size]), axis=0)
+            self.confinement = Confinement([bounds], [], np.array([total / count]), comm)
+        self._require_off_the_edges(initial)
 
     @property
     @abstractmethod
@@ -204,6 +208,11 @@ class Discretisation(ABC):
     @abstractmethod
     def piece(self) -> Piece:
         """This rank's share of the fields and then of their potentials, for the writers."""
+
+    def after(self, trial: Trial) -> Array:
+        """The fields at the end of a step."""
+        old, jump = self.values(), trial.jump.reshape(self.shape)
+        return self.confinement.stepped(old, jump) if self.confinement else old + jump
 
     def adjusted_in(self, trial: Trial) -> Mapping[str, float]:
         return {}
@@ -261,6 +270,16 @@ class Discretisation(ABC):
         self.landscape, self._energy_inputs = landscape, inputs
         self.energy_changes += 1
         return True
+
+    def _require_off_the_edges(self, initial: Array) -> None:
+        for index, bounds in self.confinement.bounded if self.confinement else ():
+            if not all(self.comm.allgather(bounds.contain(initial[index]))):
+                equation = self.system.fields[index]
+                name = f" {equation.name}" if equation.prefix else ""
+                raise InputError(
+                    f"the initial field{name} must be strictly between {bounds.low} and "
+                    f"{bounds.high} at every node, since the energy is not defined beyond them"
+                )
 
 
 def by_field(system: System, given: Any) -> list[Any]:

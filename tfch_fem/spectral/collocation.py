@@ -11,7 +11,8 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.meshing.piece import Piece
-from tfch_fem.model.confinement import SHARED_EDGE
+from tfch_fem.model.bounds import beyond_rounding
+from tfch_fem.model.confinement import SHARED_EDGE, Confinement
 from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL
@@ -19,10 +20,14 @@ from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.solvers.accuracy import residual_for
 from tfch_fem.solvers.anderson import REACH, ArrayMixture, Patience, effort
 from tfch_fem.solvers.attempts import Trial
+from tfch_fem.solvers.confined_newton import ConfinedNewton
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.solver_choice import SolverChoice
 from tfch_fem.solvers.state import State
+from tfch_fem.spectral.assembled_step import AssembledStep
 from tfch_fem.spectral.coupled import CoupledStep
+from tfch_fem.spectral.differences import Differences
 from tfch_fem.spectral.disturbances import GridRates
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk, mean_gradient, potential_bulk, traced_landscape
@@ -37,6 +42,8 @@ from tfch_fem.spectral.system import Solution
 class _Trial(Trial):
     means: Array
     problem: StepProblem
+    mu: Array | None
+    """If the step has solved for it. It then holds the forces on the nodes that rest."""
 
 
 class Collocation(Discretisation):
@@ -58,7 +65,7 @@ class Collocation(Discretisation):
         self._terms = terms = DrivingTerms(system, grid, self.scales)
         this = weakref.proxy(self)  # so that a dropped solver is freed at once
         self.rates = GridRates(this, grid, terms, lambda u, time: this._curvatures(u, time))
-        self._symmetric, self._patience = None, Patience()
+        self._symmetric, self._patience, self._choice = None, Patience(), SolverChoice()
         if system.potential and not (terms.reacting or terms.carried):
             bounds = self.confinement.each[0] if self.confinement else None
             self._symmetric = StepEquations(system, grid, bounds)
@@ -102,29 +109,33 @@ class Collocation(Discretisation):
                 problem.past[index] -= source.ravel()
             if problem.is_open[index]:
                 means[index] -= float(problem.past[index].mean()) / problem.weights[index]
-            bounds = self.confinement.each[index] if self.confinement else None
-            if bounds and field.source and field.conserved and not field.reaction:
-                bounds.require_room_for(means[index], self._means[index])
+            bounds = inside.each[index] if (inside := self.confinement) else None
+            if inside and bounds and field.source and field.conserved and not field.reaction:
+                bounds.require_room_for(means[index], self._means[index], inside.centre[index])
         if problem.is_rough:
             return Trial(
                 problem.dt, self._step(problem).rough_jump(problem.first_guess).ravel(), 1, 1
             )
-        jump, nonlinear, linear = self._solve_equations(problem)
+        (jump, nonlinear, linear), mu = self._solve_by_either(problem)
         jump = jump.reshape(old.shape)
         room = self.confinement.room(old + jump) if self.confinement else np.ones((len(old), 1))
         for index, field in enumerate(self.system.fields):
             mean = (old[index] + jump[index]).mean()
             if field.reaction or not field.conserved:
                 means[index] = mean
-            jump[index] += (means[index] - mean) / room[index].mean() * room[index]
-        return _Trial(problem.dt, jump.ravel(), nonlinear, linear, means, problem)
+            wanted = beyond_rounding(mean, means[index]) if self.confinement else means[index]
+            jump[index] += (wanted - mean) / room[index].mean() * room[index]
+        return _Trial(problem.dt, jump.ravel(), nonlinear, linear, means, problem, mu)
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
         problem, old = trial.problem, self._field.u
         self._last_step = problem.form, problem.time, old, problem.extrapolated
-        self._field.set(old + trial.jump.reshape(old.shape))
-        self._means, self._mu = trial.means, None
+        self._field.set(self.after(trial).reshape(old.shape))
+        self._means, self._mu = (
+            trial.means,
+            None if trial.mu is None else trial.mu.reshape(old.shape),
+        )
 
     def replace(self, values: Array, time: float) -> None:
         self._field.set(values.reshape(self._field.u.shape).copy())
@@ -145,6 +156,41 @@ class Collocation(Discretisation):
 
     def restore(self, state: State) -> None:
         self._mu = state.rows["mu"][0].reshape(self._field.u.shape).copy()
+
+    def _solve_by_either(self, problem: StepProblem) -> tuple[Solution, Array | None]:
+        """The solution, and μ if it has been solved for."""
+        if not (inside := self.confinement):
+            return self._solve_equations(problem), None
+        try:
+            return self._choice.solve(
+                inside,
+                self.values(),
+                problem.first_guess,
+                lambda: (self._solve_equations(problem), None),
+                lambda: self._solve_confined(problem, inside),
+                lambda found: (found[0][0].reshape(self.shape), found[0][2]),
+            )
+        except StepFailure:
+            if inside.is_at_a_shared_edge(self.values()):
+                raise StepFailure(SHARED_EDGE) from None
+            raise
+
+    def _solve_confined(
+        self, problem: StepProblem, inside: Confinement
+    ) -> tuple[Solution, Array | None]:
+        bulk = self._bulk(problem.form, problem.time, self._field.u, problem.extrapolated)
+        step = AssembledStep(
+            self.system, self._differences, self._field, self._terms, bulk, problem
+        )
+        conserved = [each.conserved for each in self.system.fields]
+        newton = ConfinedNewton(step, inside, self.scales, conserved, self.values())
+        accuracy = None if self._tolerance else problem.accuracy
+        mu = np.reshape([self.potential(i) for i in range(len(conserved))], self.shape)
+        with np.errstate(all="ignore"):
+            jump, mu, nonlinear, linear = newton.solve(
+                problem.first_guess, mu, accuracy * np.array(problem.units) if accuracy else None
+            )
+        return (jump, nonlinear, linear), mu
 
     def _solve_equations(self, problem: StepProblem) -> Solution:
         field, old, inside = self._field, self.values(), self.confinement
@@ -167,12 +213,7 @@ class Collocation(Discretisation):
                 return mixed
             if self._patience.spend():
                 raise StepFailure("Anderson mixing did not converge")
-        try:
-            return step.solve(guess, inside, 0.0 if target else tolerance, target / 3, rounding)
-        except StepFailure:
-            if inside and inside.is_at_a_shared_edge(old):
-                raise StepFailure(SHARED_EDGE) from None
-            raise
+        return step.solve(guess, inside, 0.0 if target else tolerance, target / 3, rounding)
 
     def _step(self, problem: StepProblem) -> CoupledStep:
         bulk = self._bulk(problem.form, problem.time, self._field.u, problem.extrapolated)
@@ -211,6 +252,10 @@ class Collocation(Discretisation):
         if "t" in self.system.density.uses:
             blocks += list(self._bulk("implicit", time, u, None).value(u).reshape(self.shape))
         return blocks
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences(self.grid, 2 * self.shape[0])
 
     @cached_property
     def _mixture(self) -> ArrayMixture:

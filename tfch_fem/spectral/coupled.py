@@ -1,8 +1,6 @@
 """A step of any fields, with any driving terms. Its Jacobian need not be symmetric."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
 from math import isfinite, sqrt
 from typing import Any, cast
 
@@ -24,6 +22,7 @@ from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.system import Solution
 
 _MAX_NEWTON, _RESTART, _MAX_CYCLES = 40, 60, 5
+_CONFINED = 12, 1  # iterations and cycles, where the solver for confined fields can take over
 
 
 class CoupledStep:
@@ -59,7 +58,7 @@ class CoupledStep:
     def rough_jump(self, jump: Array) -> Array:
         """After one step of the preconditioned iteration."""
         rows, mu = self._residual(jump)
-        return jump - self._nodal(self._linearised(jump, mu, None, None)[0] * rows)
+        return jump - self._nodal(self._linearised(jump, mu, None)[0] * rows)
 
     def typical_slopes(self, jump: Array, inside: Confinement | None) -> Array:
         """The mean of each field's own slope."""
@@ -100,36 +99,13 @@ class CoupledStep:
         rounding: float,
     ) -> Solution:
         """By Newton–GMRES from a guess, to `tolerance` times the jump's norm plus `allowed`."""
-        accuracy = tolerance, allowed, rounding
-        if inside is None:
-            return self._newton(jump, None, False, *accuracy)
-        with suppress(StepFailure):
-            solution = self._newton(jump, inside, False, *accuracy)
-            inside.require_within_limits(self._old, solution[0])
-            return solution
-        return self._newton(jump, inside, True, *accuracy)
-
-    def _newton(
-        self,
-        unknown: Array,
-        inside: Confinement | None,
-        rests_at_limits: bool,
-        tolerance: float,
-        allowed: float,
-        rounding: float,
-    ) -> Solution:
-        """The unknown is the jump. At a node that rests, its excess stands for the force."""
         old, units = self._old, self._units
-        limits = [limit - old for limit in inside.limits(old)] if inside and rests_at_limits else []
         counts: list[float] = []
-        for newton_iterations in range(_MAX_NEWTON):
-            jump, excess, resting = unknown, None, None
-            if limits:
-                jump = unknown.clip(*limits)
-                excess, resting = unknown - jump, unknown != jump
+        most, cycles = _CONFINED if inside else (_MAX_NEWTON, _MAX_CYCLES)
+        for newton_iterations in range(most):
             with np.errstate(all="ignore"):
-                rows, mu = self._residual(jump, excess)
-                inverse, jacobian = self._linearised(jump, mu, inside, resting)
+                rows, mu = self._residual(jump)
+                inverse, jacobian = self._linearised(jump, mu, inside)
                 residual = self._nodal(inverse * rows) / units
             if not isfinite(error := sqrt(np.vdot(residual, residual))):
                 raise StepFailure("Newton's method met a value that is not finite")
@@ -141,31 +117,27 @@ class CoupledStep:
                 room = inside.room(old + jump) if inside else np.ones((len(old), 1))
                 shift = residual.mean(axis=1, keepdims=True) * units / room.mean(axis=1)[:, None]
                 return jump - shift * room, newton_iterations, len(counts)
-            change, _ = gmres(
+            change, has_failed = gmres(
                 LinearOperator((old.size, old.size), jacobian, dtype=float),
                 -residual.ravel(),
                 rtol=max(0.3 * target / error, 3e-3),
                 restart=_RESTART,
-                maxiter=_MAX_CYCLES,
+                maxiter=cycles,
                 callback=counts.append,
                 callback_type="pr_norm",
             )
             change = change.reshape(old.shape) * units
-            if limits:  # a node that is set free starts from its limit, or it would cycle
-                is_freed = (unknown - jump) * (unknown + change - jump) < 0
-                unknown = np.where(is_freed, jump, unknown + change)
-            elif share := inside.share(old + jump, change) if inside else 1.0:
-                unknown = unknown + share * change
-            else:
+            if inside and has_failed:
+                raise StepFailure("GMRES did not converge")
+            if not (share := inside.share(old + jump, change) if inside else 1.0):
                 raise StepFailure("φ has reached a bound of the potential")
-        raise StepFailure(f"Newton's method did not converge in {_MAX_NEWTON} iterations")
+            jump = jump + share * change
+        raise StepFailure(f"Newton's method did not converge in {most} iterations")
 
-    def _residual(self, jump: Array, excess: Array | None = None) -> tuple[NDArray, Any]:
+    def _residual(self, jump: Array) -> tuple[NDArray, Any]:
         """Its coefficients, and the potentials at the nodes if a reaction needs them."""
         terms, time = self._terms, self._problem.time
         bulk = self._bulk.value(self._shaped(self._old + jump))
-        if excess is not None:
-            bulk = bulk + self._shaped(self._forces * excess)
         rows, mu = self._linear_part(jump, bulk, self._known_mu)
         if terms.reacting or terms.carried:
             u = self._shaped(self._old + self._stage * jump)
@@ -190,7 +162,7 @@ class CoupledStep:
             rows[index] -= self._grid.forward(rate) / self._problem.weights[index]
 
     def _linearised(
-        self, jump: Array, mu: Any, inside: Confinement | None, resting: Array | None
+        self, jump: Array, mu: Any, inside: Confinement | None
     ) -> tuple[NDArray, Callable[[Array], Array]]:
         """The preconditioner's factors, and the preconditioned Jacobian."""
         terms, time, new = self._terms, self._problem.time, self._old + jump
@@ -206,12 +178,8 @@ class CoupledStep:
         inverse = self._inverse(means, partials)
 
         def jacobian(flat: Array) -> Array:
-            direction = given = flat.reshape(new.shape) * self._units
-            if resting is not None:
-                direction = np.where(resting, 0.0, given)
+            direction = flat.reshape(new.shape) * self._units
             bulk = np.einsum("ij...,j...->i...", slopes, self._shaped(direction))
-            if resting is not None:
-                bulk += self._shaped(self._forces * resting * given)
             rows, mu_change = self._linear_part(direction, bulk, 0.0)
             change, rates = self._shaped(self._stage * direction), dict[int, Any]()
             for (index, by, by_mu), partial in partials.items():
@@ -236,12 +204,6 @@ class CoupledStep:
             drift = self._grid.drift([entry.mean() for entry in self._velocities.get(i, [])])
             factors.append(factor + self._stage / weight * drift)
         return 1 / np.array(factors)
-
-    @cached_property
-    def _forces(self) -> Array:
-        """A force acts through μ. It is scaled to have about the effect of a jump at its node."""
-        pairs = ((self._gains[i, i], self._stiffness[i, i]) for i in range(len(self._old)))
-        return np.array([[np.mean(1 + self._stage * g * k) / np.mean(g)] for g, k in pairs])
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(self._shape)

@@ -1,6 +1,5 @@
 """Solving a step of the Cahn–Hilliard equation in transform space."""
 
-from contextlib import suppress
 from math import isfinite, sqrt
 from typing import cast
 
@@ -16,7 +15,6 @@ from tfch_fem.parallel import SERIAL
 from tfch_fem.solvers.accuracy import enough
 from tfch_fem.solvers.anderson import REACH, ArrayMixture, solve_by_mixing
 from tfch_fem.solvers.discretisation import StepProblem
-from tfch_fem.spectral.confined import solve_confined
 from tfch_fem.spectral.energies import potential_bulk
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.system import Solution, System
@@ -48,18 +46,8 @@ class StepEquations:
         """To `target`, or if that is 0 to `tolerance` of the jump, whose mean is the caller's."""
         system, guess = self._system(problem, old, coefficients), problem.first_guess
         guess = guess.reshape(old.shape) - (guess.mean() + problem.past.mean() / problem.weights[0])
-        if self._bounds is None:
-            return self._solve_freely(system, guess, tolerance, target, rounding)
-        with suppress(StepFailure):
-            if self._bounds.contain(old + guess):
-                solution = self._solve_freely(system, guess.copy(), tolerance, target, rounding)
-                self._bounds.require_within_limits(old, solution[0], SERIAL)
-                return solution
-        return solve_confined(system, self._grid, self._bounds, guess, target + 100 * rounding)
-
-    def _solve_freely(
-        self, system: System, guess: Array, tolerance: float, target: float, rounding: float
-    ) -> Solution:
+        if self._bounds and not self._bounds.contain(old + guess):
+            raise StepFailure("φ has reached a bound of the potential")
         if not target:
             return self._newton(system, guess, tolerance, rounding)
         if type(self._potential) is DoubleWell and (
@@ -143,7 +131,9 @@ class StepEquations:
             residual = system.diagonal * coefficients + system.known
             residual += system.gain * grid.forward(system.bulk(new))
             slope = system.slope(new)
-            usual_slope = system.slope(bounds.typical(new)) if bounds else slope
+            usual_slope = (
+                system.slope(bounds.typical(new, (new.min(), new.max()))) if bounds else slope
+            )
             preconditioner, _ = self._preconditioner(system, usual_slope)
             estimate = preconditioner * residual
             error = sqrt(grid.inner(estimate, estimate))

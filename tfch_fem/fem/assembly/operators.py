@@ -13,7 +13,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.components import ConnectedComponents, total
 from tfch_fem.fem.compiled.ordering import Permutation
 from tfch_fem.fem.compiled.sparse_matrix import SlicedMatrix, sliced, without_zeros
-from tfch_fem.fem.domain.measures import Measures
+from tfch_fem.fem.domain.measures import Measures, WeightedMeasure
 from tfch_fem.fem.internals import get_assembler
 from tfch_fem.fem.multigrid.hierarchy import Hierarchy
 
@@ -25,8 +25,11 @@ class Operators:
     of `mass` and `stiffness` in `ordering`.
     """
 
-    def __init__(self, space: fd.FunctionSpace, measures: Measures) -> None:
-        mass, stiffness = (_blend(space, measures, share) for share in (0.0, 1.0))
+    def __init__(
+        self, space: fd.FunctionSpace, measures: Measures, mass_dx: WeightedMeasure | None = None
+    ) -> None:
+        mass = _blend(space, mass_dx or measures.dx, 0.0)
+        stiffness = _blend(space, measures.dx, 1.0)
         self.comm = mass.comm.tompi4py()
         self.hierarchy = Hierarchy(space, mass, stiffness, bool(measures.symmetry))
         finest = self.hierarchy.finest
@@ -95,12 +98,12 @@ class Operators:
         return self._output.array_r.copy()
 
 
-def _blend(space: fd.FunctionSpace, measures: Measures, share: float) -> PETSc.Mat:
+def _blend(space: fd.FunctionSpace, dx: WeightedMeasure, share: float) -> PETSc.Mat:
     """(1 − share) B + share K. Both matrices then need only one kernel to be compiled."""
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     of_mass, of_stiffness = fd.Constant(1 - share), fd.Constant(share)
     density = of_mass * u * v + of_stiffness * fd.inner(fd.grad(u), fd.grad(v))
-    return fd.assemble(density * measures.dx, mat_type="aij").petscmat
+    return fd.assemble(density * dx, mat_type="aij").petscmat
 
 
 def _linear_solver(matrix: PETSc.Mat, method: str, preconditioner: str) -> PETSc.KSP:

@@ -18,7 +18,7 @@ from tfch_fem.model.system import Pair
 
 class AssembledTerms:
     def __init__(self, weak: WeakForm) -> None:
-        self.weak, self.operators = weak, Operators(weak.space, weak.measures)
+        self.weak, self.operators = weak, Operators(weak.space, weak.measures, weak.mass_dx)
         self.bulk, terms, count = BulkTerm(weak), weak.terms, len(weak.old)
         self.gradients = gradient_terms_of(weak, self.operators)
         self.following = None

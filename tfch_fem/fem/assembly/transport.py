@@ -5,6 +5,7 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
@@ -35,6 +36,11 @@ class Transport:
     def levels(self) -> Sequence[Level]:
         return self._operators.hierarchy.levels
 
+    @property
+    def assembled(self) -> PETSc.Mat:
+        """`matrix` as PETSc holds it, in Firedrake's order."""
+        return self._operators.hierarchy.finest.stiffness()
+
     def update(self) -> None:
         self.factor = self._factor()
 
@@ -64,6 +70,10 @@ class VaryingTransport(Transport):
     @property
     def levels(self) -> Sequence[Level]:
         return self._levels
+
+    @property
+    def assembled(self) -> PETSc.Mat:
+        return self._tensor.petscmat
 
     def update(self) -> None:
         values = [dat.data_ro.copy() for each in self._inputs for dat in each.dat]

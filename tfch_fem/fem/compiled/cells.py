@@ -58,6 +58,10 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     rule = measure.metadata()
     points, weights = _rule(cell, rule["quadrature_degree"], rule.get("quadrature_rule", "default"))
     varying = points[:1] if has_affine_cells(mesh) else points
+    if rule.get("quadrature_rule") == "KMV" and not is_wall and len(points) == nodes.shape[1]:
+        sizes = weights * _sizes(mesh, corners, lambda x: x, varying)
+        own = nodes[:, basis_at(space, points).argmax(axis=1)]
+        return _single_nodes(own, corners[:, basis_at(geometry, points).argmax(axis=1)], sizes)
     batches, tables = [], []
     for kind, (embed, members) in enumerate(groups):
         at = embed(points)
@@ -68,6 +72,21 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     nodes, corners, kinds, sizes = (np.concatenate(each) for each in zip(*batches, strict=True))
     whole = [np.ascontiguousarray(array, np.int32) for array in (nodes, corners, kinds)]
     return Cells(whole[0], whole[1], whole[2], *map(np.ascontiguousarray, (sizes, tables)))
+
+
+def _single_nodes(nodes: Indices, corners: Indices, sizes: Array) -> Cells:
+    """A rule whose points are the nodes, with each node as a cell of its own.
+
+    Interpolation within a cell would round a dilute node's value away beside its neighbour's.
+    """
+    distinct, firsts, which = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
+    own, places = (
+        np.ascontiguousarray(_batched(each[:, None], "edge"), np.int32)
+        for each in (distinct, corners.ravel()[firsts])
+    )
+    weights = _batched(np.bincount(which, sizes.ravel()).astype(float)[:, None], "constant")
+    kinds = np.zeros(len(own), np.int32)
+    return Cells(own, places, kinds, np.ascontiguousarray(weights), np.ones((1, 1, 3)))
 
 
 def _facets(mesh: fd.MeshGeometry, weighted: WeightedMeasure) -> tuple[Indices, Indices]:

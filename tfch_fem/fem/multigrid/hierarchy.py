@@ -38,16 +38,19 @@ class Hierarchy:
             ordering = quickest_ordering(mass, self._positions, self._degree)
         grid = Grid(mass, ordering, cache(partial(Precision, comm=space.comm)))
         self.finest = Level(grid, stiffness)
-        dimension = space.mesh().topological_dimension
+        self.dimension = dimension = space.mesh().topological_dimension
         self.factors = space.comm.size == 1 and (dimension == 1 or space.dim() < _FACTOR_BELOW)
         """Whether a factorisation of the finest level is cheaper than cycles."""
 
     @cached_property
     def levels(self) -> list[Level]:
+        """Those that the scalar solves use."""
+        return [self.finest] if self.factors else self.all_levels
+
+    @cached_property
+    def all_levels(self) -> list[Level]:
         """The levels from the finest: degree 1 if the space has more, and then coarser grids."""
         levels, mesh, positions = [self.finest], self._space.mesh(), self._positions
-        if self.factors:
-            return levels
         if self._degree > 1:
             linear = fd.FunctionSpace(mesh, "CG", 1)
             embedding = fd.interpolate(fd.TrialFunction(linear), self._space)

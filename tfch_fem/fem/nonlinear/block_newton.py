@@ -38,6 +38,7 @@ _OBSERVERS = ("snes_monitor", "snes_converged_reason", "snes_view")
 _TOLERANCE = 1e-6  # of the step's jump
 _THOROUGH = _DEFAULTS["snes_max_it"], _DEFAULTS["ksp_max_it"]
 _BRIEF = 4, 15  # the same two limits, where a shorter step is the cheaper remedy
+_CONFINED = 12, 60  # the same, where the solver for confined fields can take over
 _CHEAP_ITERATIONS = 5
 _NEAR = 0.03  # of the unknowns
 _REACHABLE = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
@@ -63,7 +64,12 @@ class BlockNewton:
         # With a free energy, the first step may be far too long, and Newton's method is dear.
         self._may_be_brief = not system.weak.system.two_phases
         self._patience = Patience() if self._may_be_brief else Patience(1)
-        if not (steering_options(given) or system.weak.confinement):
+        if steering_options(given):
+            return
+        if system.weak.confinement:
+            self.snes.max_it, self.snes.ksp.max_it = _CONFINED
+            self.snes.setMaxKSPFailures(1)
+        else:
             self._set_up_mixing(observers)
 
     def describe(self) -> str:

@@ -1,12 +1,19 @@
-"""A direct solver for the steps that the usual one fails on."""
+"""Chooses another solver for the steps that the usual one cannot take.
+
+For confined fields that is the Newton solver of solvers/confined_newton.py, which also takes every
+step with a dilute node or a node on an obstacle. For other fields it is a direct solver.
+"""
 
 from functools import cached_property
 
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.nonlinear.assembled_step import AssembledStep
 from tfch_fem.fem.nonlinear.block_newton import BlockNewton, StepTooLong
 from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
+from tfch_fem.model.confinement import Confinement
 from tfch_fem.parallel import notify
+from tfch_fem.solvers.solver_choice import SolverChoice
 
 _LARGEST = {1: 10**8, 2: 600_000, 3: 60_000}  # nodes of one field, whose factors take a few GB
 _PATIENCE = 3  # failures that error control is left to mend by shorter steps
@@ -26,22 +33,22 @@ class Fallback:
             <= _LARGEST[self._space.mesh().topological_dimension]
         )
         self._is_allowed, self.has_told = is_allowed and is_small, False
-        self._has_limits = bool(terms.weak.confinement and any(terms.weak.confinement.each))
+        self._choice = SolverChoice()
         self._failures = self._spell = self._remaining = 0
 
     def solve(self, guess: Guess) -> Solution:
+        if inside := self._weak.confinement:
+            return self._solve_confined(guess, inside)
         if self._remaining:
             self._remaining -= 1
             return self._direct.solve(guess)
         try:
             solution = self._usual.solve(guess)
-            if inside := self._weak.confinement:
-                inside.require_within_limits(self._weak.old.read(), solution.jump)
         except StepTooLong:
             raise
         except StepFailure as failure:
             self._failures += 1
-            may_wait = guess.accuracy and not self._has_limits and self._failures < _PATIENCE
+            may_wait = guess.accuracy and self._failures < _PATIENCE
             if may_wait or not self._is_allowed:
                 raise
             reason = str(failure)
@@ -63,6 +70,20 @@ class Fallback:
             )
         return solution
 
+    def _solve_confined(self, guess: Guess, inside: Confinement) -> Solution:
+        return self._choice.solve(
+            inside,
+            self._weak.old.read(),
+            guess.jump,
+            lambda: self._usual.solve(guess),
+            lambda: self._assembled.solve_step(guess),
+            lambda solution: (solution.jump, solution.linear_iterations),
+        )
+
+    @cached_property
+    def _assembled(self) -> AssembledStep:
+        return AssembledStep(self._terms)
+
     @cached_property
     def _direct(self) -> PlainNewton:
-        return PlainNewton(self._terms, {}, None, rests_at_limits=self._has_limits)
+        return PlainNewton(self._terms, {}, None)

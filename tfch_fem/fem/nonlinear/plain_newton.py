@@ -21,13 +21,6 @@ from tfch_fem.model.couplings import mean_eigenvalue
 _REDUCTION = 1e-11  # the usual 1e-8 leaves errors of 1e-5 after rough data
 ROUNDING = 2e-14  # of the fields
 _TINY = 1e-300
-_ACTIVE_SET = {
-    "snes_type": "vinewtonrsls",
-    "snes_linesearch_type": "basic",
-    "snes_vi_zero_tolerance": 1e-15,
-    "snes_stol": 1e-10,  # a node that leaves a limit does so by tiny updates at first
-    "snes_divergence_tolerance": 1e12,
-}
 
 
 @dataclass(frozen=True)
@@ -106,9 +99,7 @@ class PlainNewton:
         terms: AssembledTerms,
         parameters: Mapping[str, Any],
         prefix: str | None,
-        rests_at_limits: bool = False,
     ) -> None:
-        """With `rests_at_limits`, it solves the variational inequality of model/bounds.py."""
         self._terms, self._weak, weak = terms, terms.weak, terms.weak
         self._state = state = fd.Function(fd.MixedFunctionSpace([weak.space] * 2 * len(weak.old)))
         self._held_at = fd.Function(state.function_space())
@@ -117,13 +108,9 @@ class PlainNewton:
         self._units = _units(terms)
         self._scaling = list(map(fd.Constant, self._units.ravel()))
         self._per_volume = fd.Constant(1 / _unit(float(terms.operators.components.volumes.sum())))
-        # A limit or a wall's value takes the place of the other unknown's equation at its node.
-        self._is_swapped = bool(rests_at_limits or terms.held_values or terms.held_potentials)
+        # A wall's value takes the place of the other unknown's equation at its node.
+        self._is_swapped = bool(terms.held_values or terms.held_potentials)
         parameters = {"snes_rtol": _REDUCTION, **parameters}
-        self._limits = None
-        if rests_at_limits:
-            parameters |= _ACTIVE_SET
-            self._limits = [fd.Function(state.function_space()) for _ in range(2)]
         unknowns = [unit * part for unit, part in zip(self._scaling, fd.split(state), strict=True)]
         residual = weak.residual(unknowns[::2], unknowns[1::2], *self._tests())
         self._solver = fd.NonlinearVariationalSolver(
@@ -141,7 +128,7 @@ class PlainNewton:
         ):
             self.snes.rtol = 0.0
             self.snes.setUpdate(weakly(self._set_tolerance))
-        if (weak.confinement or self._balances) and not rests_at_limits:
+        if weak.confinement or self._balances:
             self.snes.setLineSearchPreCheck(weakly(self._amend_update))
 
     def describe(self) -> str:
@@ -186,17 +173,12 @@ class PlainNewton:
         ]
 
     def _solve_from(self, guess: Guess) -> Solution:
-        old, inside = self._weak.old.read(), self._weak.confinement
+        old = self._weak.old.read()
         for function in (self._state, self._held_at):
             self._write(function, old + guess.jump, guess.mu)
-        if self._limits and inside:
-            for limit, values, far in zip(
-                self._limits, inside.limits(old), (-np.inf, np.inf), strict=True
-            ):
-                self._write(limit, values, np.full_like(values, far))
         if self._first_residual:
             self.snes.atol = _TINY
-        solve_or_fail(self._solver, self._limits)
+        solve_or_fail(self._solver)
         with self._state.dat.vec_ro as solution:
             u, mu = self._read(solution)
         return Solution.of(self.snes, u - old, mu)
@@ -204,7 +186,7 @@ class PlainNewton:
     def _write(self, function: fd.Function, u: Array, mu: Array) -> None:
         scaled = np.stack([u, mu], axis=1) / self._units[..., None]
         with function.dat.vec_wo as vector:
-            vector.array[:] = scaled.clip(PETSc.NINFINITY, PETSc.INFINITY).ravel()
+            vector.array[:] = scaled.ravel()
 
     def _read(self, vector: PETSc.Vec) -> tuple[Array, Array]:
         values = vector.array_r.reshape(*self._units.shape, self._terms.operators.mass.rows)

@@ -1,0 +1,201 @@
+"""A step's equations with their whole Jacobian assembled, for solvers/confined_newton.py.
+
+The Jacobian is put together from scalar blocks. Most are multiples of the mass and stiffness
+matrices, or diagonal, so that many fields need no more compiling than one.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from ufl import Form
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.assembly.held import HeldNodes
+from tfch_fem.fem.assembly.loads import Loads
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.integrands import Integrand, Integrands, linearised
+from tfch_fem.fem.internals import get_assembler
+from tfch_fem.fem.nonlinear.coupled_solver import CoupledSolver
+from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution
+from tfch_fem.fem.ufl_trees import set_value, value_of
+from tfch_fem.solvers.confined_newton import Amendments, ConfinedNewton, Linearised, Mask
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A matrix times a factor. The unknowns at a node are the fields and then their potentials."""
+
+    equation: int
+    unknown: int
+    matrix: PETSc.Mat
+    factor: Callable[[], float]
+
+
+class AssembledStep:
+    """The `Equations` of the weak form's present step."""
+
+    def __init__(self, terms: AssembledTerms) -> None:
+        self._terms, self._operators = terms, terms.operators
+        self._weak = weak = terms.weak
+        self._count, self._volumes = len(weak.old), terms.operators.node_volumes
+        self._u, self._mu = weak.old.another(), weak.old.another()
+        self._lag = fd.Constant(0.0)
+        """If this is 1, the mobility is taken at the weak form's u*."""
+        self.held_values, self.held_potentials = map(
+            self._mask, (terms.held_values, terms.held_potentials)
+        )
+        self.defined_share, self._assemblers = terms.bulk.defined_share, list[Callable]()
+        pairs = zip(weak.at_stage(self._u), weak.extrapolated, strict=True)
+        at = [(1 - self._lag) * own + self._lag * lagged for own, lagged in pairs]
+        transports = zip(weak.system.mobility, weak.transport(at, self._mu), strict=True)
+        varying = [each for pair, each in transports if not weak.mobility.is_uniform(*pair)]
+        self._flux = Loads(terms.bulk.loops, self._count, varying)
+        self._uniform, self._kappas = list(self._uniform_blocks()), list(self._kappa_blocks())
+        blocks = [*self._uniform, *self._kappas, *self._mass_blocks()]
+        driving = weak.terms.following(weak.at_stage(self._u), self._mu)
+        blocks += self._derived(varying + [e._replace(value=-e.value) for e in driving], 0)
+        if not weak.is_lumped:
+            blocks += self._derived(weak.bulk(self._u), self._count)
+        self._blocks = blocks
+        places = [(each.equation, each.unknown, each.matrix) for each in blocks]
+        self._solver = CoupledSolver(terms.operators.hierarchy, 2 * self._count, places)
+
+    def solve_step(self, guess: Guess) -> Solution:
+        weak, inside = self._weak, self._weak.confinement
+        assert inside
+        self._old = old = weak.old.read().copy()
+        self._known = np.array(list(map(self._operators.loads_of, weak.past.read())))
+        self._known -= 0.0 if guess.source is None else guess.source
+        newton = ConfinedNewton(self, inside, weak.scales, self._terms.conserved, old)
+        accuracies = guess.accuracy * np.array(guess.units) if guess.accuracy else None
+
+        def solved(start: Guess, lag: bool) -> Solution:
+            set_value(self._lag, float(lag))
+            return Solution(*newton.solve(start.jump, start.mu, accuracies))
+
+        # With an extrapolated mobility, a front could enter a dilute region by only a cell a step.
+        if not (weak.always_implicit or inside.is_dilute(old)):
+            return solved(guess, lag=True)
+        try:
+            return solved(guess, lag=False)
+        except StepFailure:
+            if guess.accuracy or not weak.mobility.follow_the_fields:
+                raise
+        # Far from the solution, a mobility's own derivative can lead Newton's method astray.
+        near = solved(guess, lag=True)
+        return near.followed_by(solved(guess.at(near), lag=False))
+
+    def second(self, u: Array, mu: Array) -> Array:
+        operators, share = self._operators, self._weak.implicit_share
+        loads = np.array(list(map(operators.loads_of, mu))) - self._terms.bulk.loads(u)
+        at = share * u + (1 - share) * self._old
+        loads -= operators.ordering.undo(self._terms.gradient_loads(at))
+        return loads / self._volumes
+
+    def linearise(self, u: Array, mu: Array) -> Linearised:
+        terms, operators, count = self._terms, self._operators, self._count
+        self._u.write(u)
+        self._mu.write(mu)
+        loads = self._flux().copy()
+        if terms.following:
+            loads -= terms.following.loads(u, mu)
+        loads *= self._inverse_weights()[:, None]
+        loads += self._known + list(map(operators.loads_of, u - self._old))
+        for block in self._uniform:
+            i, potential = block.equation, mu[block.unknown - count]
+            potential = operators.fluctuation(potential) if terms.conserved[i] else potential
+            loads[i] += block.factor() * operators.apply(block.matrix, potential)
+        for assemble in self._assemblers:
+            assemble()
+        self._factors = [block.factor() for block in self._blocks]
+        self._nodal = np.zeros((2 * count, 2 * count, u.shape[1]))
+        if self._weak.is_lumped:  # each column of the energy's second derivative is then diagonal
+            terms.bulk.u.write(u)
+            for j, rise in enumerate(np.eye(count)):
+                self._nodal[count:, j] = -terms.bulk.derivative(rise[:, None] + 0 * u)
+        diagonals = np.array([self._nodal[(i + count) % (2 * count), i] for i in range(2 * count)])
+        for block, factor in zip(self._blocks, self._factors, strict=True):
+            if abs(block.equation - block.unknown) == count:
+                diagonals[block.unknown] += factor * self._solver.diagonal_of(block.matrix)
+        diagonals /= self._volumes
+        return Linearised(loads / self._volumes, diagonals[count:], -diagonals[:count])
+
+    def prepare(self, amendments: Amendments) -> None:
+        count, fields, volumes = self._count, np.arange(self._count), self._volumes
+        self._nodal[fields, fields + count] += volumes * amendments.mobility
+        self._nodal[fields + count, fields] -= volumes * amendments.stiffness
+        sizes = np.r_[amendments.sizes, amendments.sizes_of_mu]
+        # Each equation is tested as the other unknown is scaled, which keeps coarse grids stable.
+        self._solver.set_up(self._factors, self._nodal, np.roll(sizes, count, axis=0), sizes)
+        self._columns = []
+        for balance in self._terms.following.balances if self._terms.following else ():
+            field, loads = balance.supply.field, np.zeros_like(sizes)
+            loads[field] = self._inverse_weights()[field] * balance.slope_loads()
+            loads[:count] *= ~self.held_potentials
+            self._columns.append(self._solver.solve(loads)[0])
+
+    def solve(self, first: Array, second: Array) -> tuple[Array, Array, int]:
+        solution, iterations = self._solver.solve(np.r_[first, second] * self._volumes)
+        if self._columns and (following := self._terms.following):
+            # The matrix leaves out the unknowns of the totals. Woodbury's formula adds them.
+            own, *others = (
+                following.responses(*np.split(each, 2)) for each in (solution, *self._columns)
+            )
+            weights = np.linalg.solve(np.eye(len(own)) - np.transpose(others), own)
+            solution += np.tensordot(weights, self._columns, axes=1)
+        return solution[: self._count], solution[self._count :], iterations
+
+    def _inverse_weights(self) -> Array:
+        return np.array(list(map(value_of, self._weak.inverse_weights)))
+
+    def _mask(self, held: HeldNodes) -> Mask:
+        return np.array(
+            [np.zeros(len(self._volumes), bool) if m is None else m for m in held.masks]
+        )
+
+    def _mass_blocks(self) -> Iterator[_Block]:
+        mass = self._operators.hierarchy.finest.grid.mass
+        return (_Block(i, i, mass, lambda: 1.0) for i in range(2 * self._count))
+
+    def _uniform_blocks(self) -> Iterator[_Block]:
+        """Those of the mobilities that are the same everywhere."""
+        weak, finest = self._weak, self._operators.hierarchy.finest
+
+        def factor(i: int, j: int) -> float:
+            return value_of(weak.inverse_weights[i]) * weak.mobility.uniform_value(i, j)
+
+        for i, j in weak.system.mobility:
+            if weak.mobility.is_uniform(i, j):
+                matrix = finest.stiffness() if self._terms.conserved[i] else finest.grid.mass
+                yield _Block(i, self._count + j, matrix, partial(factor, i, j))
+
+    def _kappa_blocks(self) -> Iterator[_Block]:
+        weak = self._weak
+        for (i, j), term in self._terms.gradients.items():
+            if term.factor:
+                factor = partial(lambda size: -weak.implicit_share * size, term.factor)
+                yield _Block(self._count + i, j, term.assembled, factor)
+
+    def _derived(self, integrands: Integrands, first_equation: int) -> Iterator[_Block]:
+        """The blocks of these terms' derivatives, in the first or in the second equations."""
+        weak = self._weak
+        trial, q = fd.TrialFunction(weak.space), fd.TestFunction(weak.space)
+        for unknown, function in enumerate([*self._u, *self._mu]):
+            forms: dict[int, Form] = defaultdict(lambda: Form([]))
+            slopes: Sequence[Integrand] = linearised(integrands, [function], [trial])
+            for each in slopes:
+                forms[each.field] += each.tested(q)
+            for field, form in sorted(forms.items()):
+                assembler = get_assembler(form, mat_type="aij")
+                tensor = assembler.allocate()
+                self._assemblers.append(assemble := partial(assembler.assemble, tensor=tensor))
+                assemble()
+                weight = weak.inverse_weights[field]
+                factor = partial(float, -1) if first_equation else partial(value_of, weight)
+                yield _Block(first_equation + field, unknown, tensor.petscmat, factor)

@@ -1,0 +1,147 @@
+"""A linear solver for all fields and potentials at once, whose coefficients may vary by decades.
+
+GMRES is preconditioned by one multigrid cycle with Galerkin's coarse matrices. Its smoother inverts
+each node's own block, and so holds the whole coupling of the fields, such as that through a
+solvent. A small system is factored instead, as is one on which the cycle has failed.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+from scipy import sparse
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.multigrid.hierarchy import Hierarchy
+from tfch_fem.solvers.factoring import REDUCTION, is_cheap_to_factor, may_be_factored
+
+_CYCLE = {
+    "ksp_type": "gmres",
+    "ksp_rtol": REDUCTION,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 80,
+    "ksp_gmres_restart": 40,
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_richardson_scale": 0.7,
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "pbjacobi",
+    "mg_coarse_pc_type": "redundant",
+    "mg_coarse_redundant_pc_type": "lu",
+    "mg_coarse_redundant_pc_factor_zeropivot": 0.0,
+}
+
+
+class CoupledSolver:
+    """Arrays are indexed [unknown, node], with `width` unknowns at each node."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, width: int, blocks: Sequence[tuple[int, int, PETSc.Mat]]
+    ) -> None:
+        """Each block is a scalar matrix with its equation and its unknown. Its pattern is fixed."""
+        self._hierarchy, self._width, self._blocks = hierarchy, width, blocks
+        mass = hierarchy.finest.grid.mass
+        self._comm, nodes = mass.comm, np.arange(*mass.getOwnershipRange())
+        equations, unknowns = np.indices((width, width))[..., None]
+        rows, columns = [(width * nodes + equations).ravel()], [(width * nodes + unknowns).ravel()]
+        for equation, unknown, matrix in blocks:
+            starts, neighbours, _ = matrix.getValuesCSR()
+            rows.append(width * np.repeat(nodes, np.diff(starts)) + equation)
+            columns.append(width * neighbours + unknown)
+        self._matrix = PETSc.Mat().create(self._comm)
+        self._matrix.setSizes(((width * len(nodes), None),) * 2, bsize=width)
+        self._matrix.setType("aij")
+        places = (np.concatenate(each).astype(PETSc.IntType) for each in (rows, columns))
+        self._matrix.setPreallocationCOO(*places)
+        self._solution, self._load = self._matrix.createVecs()
+        size = mass.size[0], width, hierarchy.dimension
+        self._factors_first, self._may_factor = is_cheap_to_factor(*size), may_be_factored(*size)
+
+    def diagonal_of(self, block: PETSc.Mat) -> Array:
+        diagonal = block.getDiagonal()
+        values = diagonal.array_r.copy()
+        diagonal.destroy()
+        return values
+
+    def set_up(self, factors: Sequence[float], nodal: Array, rows: Array, columns: Array) -> None:
+        """Take the blocks times their factors, plus `nodal`, indexed [equation, unknown, node].
+
+        The equations are multiplied by `rows`, and the unknowns are measured in `columns`.
+        """
+        entries = {id(matrix): matrix for *_, matrix in self._blocks}
+        entries = {key: matrix.getValuesCSR()[2] for key, matrix in entries.items()}
+        pairs = zip(factors, self._blocks, strict=True)
+        values = [nodal.ravel(), *(factor * entries[id(block[2])] for factor, block in pairs)]
+        self._matrix.setValuesCOO(np.concatenate(values))
+        self._rows, self._columns = rows, columns
+        self._load.array[:], self._solution.array[:] = rows.T.ravel(), columns.T.ravel()
+        self._matrix.diagonalScale(self._load, self._solution)
+
+    def solve(self, loads: Array) -> tuple[Array, int]:
+        """Return the solution and the number of iterations."""
+        self._load.array[:], iterations = (self._rows * loads).T.ravel(), 0
+        if not self._factors_first and self._cycle:
+            ksp, options = self._cycle
+            with options.inserted_options():
+                ksp.solve(self._load, self._solution)
+            iterations = ksp.getIterationNumber()
+            if ksp.getConvergedReason() > 0:
+                return self._unscaled(), iterations
+            if not self._may_factor:
+                raise StepFailure("GMRES did not converge")
+        self._direct.solve(self._load, self._solution)
+        return self._unscaled(), iterations + 1
+
+    def _unscaled(self) -> Array:
+        return self._solution.array_r.reshape(-1, self._width).T * self._columns
+
+    @cached_property
+    def _direct(self) -> PETSc.KSP:
+        ksp = self._new_ksp()
+        ksp.setType("preonly")
+        ksp.pc.setType("lu")
+        if self._comm.size == 1 and self._factors_first:
+            options = OptionsManager({"pc_factor_zeropivot": 0.0}, None, default_prefix="tfch_lu")
+            options.set_from_options(ksp)
+        else:
+            ksp.pc.setFactorSolverType("mumps")
+        return ksp
+
+    @cached_property
+    def _cycle(self) -> tuple[PETSc.KSP, OptionsManager] | None:
+        prolongations = []
+        for finer, level in pairwise(self._hierarchy.all_levels):
+            if finer.grid.mass.comm.size < self._comm.size:  # every rank holds the rest whole
+                break
+            prolongations.append(_for_each_unknown(level.grid.prolongation, self._width))
+        if not prolongations:
+            return None
+        ksp = self._new_ksp()
+        options = OptionsManager(dict(_CYCLE), None, default_prefix="tfch_coupled")
+        ksp.setOptionsPrefix(options.options_prefix)  # the levels take it when they are made
+        ksp.pc.setType("mg")
+        ksp.pc.setMGLevels(len(prolongations) + 1)
+        for level, prolongation in enumerate(reversed(prolongations), start=1):
+            ksp.pc.setMGInterpolation(level, prolongation)
+        options.set_from_options(ksp)
+        return ksp, options
+
+    def _new_ksp(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(self._matrix)
+        return ksp
+
+
+def _for_each_unknown(prolongation: PETSc.Mat, width: int) -> PETSc.Mat:
+    """The Kronecker product with the identity."""
+    (rows, _), (own_columns, columns) = prolongation.sizes
+    own = sparse.csr_array(prolongation.getValuesCSR()[::-1], shape=(rows, columns))
+    wide = sparse.kron(own, sparse.identity(width), format="csr")
+    wide.eliminate_zeros()
+    csr = wide.indptr.astype(PETSc.IntType), wide.indices.astype(PETSc.IntType), wide.data
+    sizes = (width * rows, None), (width * own_columns, width * columns)
+    return PETSc.Mat().createAIJ(sizes, width, csr=csr, comm=prolongation.comm)
