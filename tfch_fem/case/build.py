@@ -1,33 +1,32 @@
 """The solver that a case describes."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from math import prod
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
 from tfch_fem.case.initial import InitialFields
+from tfch_fem.case.meshes import grid_of, mesh_of
 from tfch_fem.case.models import build_model
-from tfch_fem.case.pinning import warn_of_pinning
-from tfch_fem.case.resolution import resolution_advice, warn_of_a_misfit
+from tfch_fem.case.refining import CaseRefiner, explaining_the_choice, watch_the_mesh
+from tfch_fem.case.resolution import Keys, check_units, first_keys, settled, spelled_keys
 from tfch_fem.errors import InputError
-from tfch_fem.meshing import shapes
-from tfch_fem.meshing.data import MeshData
-from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.meshing.size import MeshSize
 from tfch_fem.meshing.symmetry import symmetry_options
-from tfch_fem.model.equation import CahnHilliard
-from tfch_fem.model.records import Model, system_of
+from tfch_fem.model.records import system_of
 from tfch_fem.parallel import SERIAL, Communicator
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
-from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
 
 Report = Callable[[str], None]
 PetscOptions = Mapping[str, Any] | None
+Start = Mapping[str, Callable[[Array], Array]]
+"""For each field, a function of position that replaces the case's initial data."""
 
 
 def build_solver(
@@ -35,12 +34,36 @@ def build_solver(
     comm: Communicator,
     report: Report = lambda _: None,
     petsc_options: PetscOptions = None,
+    initial: Start | None = None,
 ) -> PhaseFieldSolver:
-    """`report` is told the mesh's size before the solver takes its memory."""
-    options = solver_options(case, case.space.method, petsc_options)
-    if case.space.method == "spectral":
-        return build_spectral(case, report)
-    return build_fem(case, comm, report, options)
+    """`report` is told the mesh's size before the solver takes its memory, and of any later mesh.
+
+    A mesh that the case leaves open is refined until it suits the initial fields.
+    """
+    builder = _Builder(case, comm, report, petsc_options, initial)
+    if not case.chooses_its_mesh:
+        solver = builder.solver(case)
+    else:
+        keys, reason = first_keys(case, builder.system), ""
+        if not case.has_cells:
+            reason = "the case gives no size for its cells"
+        while True:
+            solver = builder.chosen_solver(keys, reason)
+            refiner = CaseRefiner(case, solver, report)
+            if not (needs := solver.resolution.unmet_needs(refiner, solver.integrator)):
+                break
+            keys, reason = refiner.keys_for(keys, needs, solver.discretisation), needs[0].describe()
+            del solver, refiner
+        solver.resolution.memory.mesh = keys
+    watch_the_mesh(case, solver, report)
+    return solver
+
+
+def on_its_first_mesh(case: schema.Case, comm: Communicator) -> schema.Case:
+    """The case with the degree and the cells that its run would start on, for a study to vary."""
+    if not case.chooses_its_mesh:
+        return case
+    return settled(case, build_solver(case, comm).resolution.memory.mesh)
 
 
 def solver_options(
@@ -54,148 +77,132 @@ def solver_options(
     return options
 
 
-def build_spectral(case: schema.Case, report: Report) -> SpectralSolver:
-    box, model = case.domain, build_model(case)
-    assert isinstance(box, schema.Box)
-    size = sizing.size_of_shape(case)
-    assert size
-    sizing.require_room(case, size, SERIAL)
-    sizing.require_room_for_steps(case.time, SERIAL)
-    cells, dimension = box.fine_cells, len(box.size)
-    if min(cells) < 2:
-        raise InputError("domain.cells must be at least 2 for the spectral method")
-    grid, memory = Grid(cells, box.size, box.boundary), sizing.expected_total(case, size, SERIAL)
-    report(f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}")
-    if _has_a_known_width(model):
-        report(resolution_advice(case, model, "spectral", box.cell_size))
-        warn_of_a_misfit(model, SERIAL, box.cell_size, max(box.size))
-    unused = "belongs to finite elements, and plays no part in the spectral method"
-    if case.space.degree != 1:
-        report(f"space.degree {unused}")
-    if box.cell_shape != "simplex":
-        report(f"domain.cell_shape {unused}")
-    nodes, bounds = grid.nodes.reshape(dimension, -1).T, np.array([[0.0] * dimension, box.size])
-    fields = InitialFields(case, system_of(model), bounds, SERIAL).at(nodes)
-    values = {name: field.reshape(grid.shape) for name, field in fields.items()}
-    return SpectralSolver(model, values, box.size, box.boundary, **solver_options(case, "spectral"))
+class _Builder:
+    """Makes one case's solver on any of its meshes, and reads its files only once."""
 
+    def __init__(
+        self,
+        case: schema.Case,
+        comm: Communicator,
+        report: Report,
+        petsc_options: PetscOptions,
+        initial: Start | None,
+    ) -> None:
+        self._is_spectral = case.space.method == "spectral"
+        self._case, self._comm = case, SERIAL if self._is_spectral else comm
+        self._options = solver_options(case, case.space.method, petsc_options)
+        self._report, self._initial, self._model = report, initial, build_model(case)
+        self.system = system_of(self._model)
+        self._fields: InitialFields | None = None
+        self._mesh: Any = None
+        """The last one that was made."""
+        sizing.require_room_for_steps(case.time, self._comm)
 
-def build_fem(
-    case: schema.Case,
-    comm: Communicator,
-    report: Report,
-    options: dict[str, Any],
-    initial: Mapping[str, Callable[[np.ndarray], np.ndarray]] | None = None,
-) -> PhaseFieldSolver:
-    """`initial`, a function of position for each field, replaces the case's initial data."""
-    model = build_model(case)
-    sizing.require_room_for_steps(case.time, comm)
+    def chosen_solver(self, keys: Keys, reason: str) -> PhaseFieldSolver:
+        """Without a `reason`, the keys are those of the given mesh."""
+        case = settled(self._case, keys)
+        if not reason:
+            return self.solver(case)
+        self._report(f"mesh: {reason}. The run chooses {spelled_keys(case, keys)}")
+        return self.solver(case, explaining_the_choice(self._case, keys, reason))
 
-    from tfch_fem.fem.domain.differences import represent
-    from tfch_fem.fem.domain.nodes import (
-        bounding_box,
-        function_of,
-        lagrange_function,
-        node_positions,
-    )
-    from tfch_fem.fem.solver import FEMSolver
+    def solver(
+        self, case: schema.Case, explained: AbstractContextManager[None] | None = None
+    ) -> PhaseFieldSolver:
+        """`case` has its degree and its cells. The mesh is made inside `explained`."""
+        build = self._on_a_grid if self._is_spectral else self._on_a_mesh
+        solver = build(case, explained or nullcontext())
+        if accuracy := solver.resolution.describe():
+            self._report(f"resolution: {accuracy}")
+        return solver
 
-    system, own, size = system_of(model), None, None
-    if case.space.adapt:
-        from tfch_fem.case.adapting import fitted_mesh
+    def _on_a_grid(
+        self, case: schema.Case, explained: AbstractContextManager[None]
+    ) -> PhaseFieldSolver:
+        box, report = case.domain, self._report
+        assert isinstance(box, schema.Box)
+        with explained:
+            grid, size = grid_of(case)
+        cells, memory = grid.shape, sizing.expected_total(case, size, SERIAL)
+        report(
+            f"grid: {' × '.join(map(str, cells))} = {prod(cells):,} nodes; memory: about {memory}"
+        )
+        check_units(self.system, SERIAL, box.cell_size, max(box.size))
+        unused = "belongs to finite elements, and plays no part in the spectral method"
+        if case.space.degree != 1:
+            report(f"space.degree {unused}")
+        if box.cell_shape != "simplex":
+            report(f"domain.cell_shape {unused}")
+        nodes = grid.nodes.reshape(len(cells), -1).T
+        fields = self._own_fields(np.array([[0.0] * len(cells), box.size])).at(nodes)
+        values = {name: field.reshape(grid.shape) for name, field in fields.items()}
+        return SpectralSolver(self._model, values, box.size, box.boundary, **self._options)
 
-        sample = partial(_stacked, initial.values()) if initial else None
-        mesh, own = fitted_mesh(case, system, sample, comm, report)
-    else:
-        mesh, size = _mesh(case, comm)
-    phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
-    space = phi.function_space()
-    _report_mesh(case, model, space, size, float(np.ptp(bounds, axis=0).max()), report)
-    if initial:
-        fields = {name: phi.copy(deepcopy=True) for name in initial}
-        for name, field in fields.items():
-            represent(field, initial[name])
-    else:
-        own = own or InitialFields(case, system, bounds, comm)
-        values = own.at(node_positions(space))
-        if _has_a_known_width(model) and not case.space.adapt:
-            warn_of_pinning(case, model, own.sample, comm)
-        fields = {name: function_of(space, each) for name, each in values.items()}
-    options = options | case.space.mesh_options
-    return FEMSolver(model, fields, **symmetry_options(case.symmetry), **options)
+    def _on_a_mesh(
+        self, case: schema.Case, explained: AbstractContextManager[None]
+    ) -> PhaseFieldSolver:
+        from tfch_fem.fem.domain.differences import represent
+        from tfch_fem.fem.domain.nodes import (
+            bounding_box,
+            function_of,
+            lagrange_function,
+            node_positions,
+        )
+        from tfch_fem.fem.solver import FEMSolver
+
+        initial, comm, size = self._initial, self._comm, None
+        if case.space.adapt:
+            from tfch_fem.case.adapting import fitted_mesh
+
+            sample = partial(_stacked, initial.values()) if initial else None
+            mesh, self._fields = fitted_mesh(case, self.system, sample, comm, self._report)
+        else:
+            with explained:
+                mesh, size = mesh_of(case, comm, self._case.chooses_its_mesh, self._mesh)
+        phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
+        space = phi.function_space()
+        self._report_mesh(case, space, size, float(np.ptp(bounds, axis=0).max()))
+        self._mesh = mesh
+        if initial:
+            fields = {name: phi.copy(deepcopy=True) for name in initial}
+            for name, field in fields.items():
+                represent(field, initial[name])
+        else:
+            values = self._own_fields(bounds).at(node_positions(space))
+            fields = {name: function_of(space, each) for name, each in values.items()}
+        options = self._options | case.space.mesh_options
+        return FEMSolver(self._model, fields, **symmetry_options(case.symmetry), **options)
+
+    def _own_fields(self, bounds: Array) -> InitialFields:
+        self._fields = self._fields or InitialFields(self._case, self.system, bounds, self._comm)
+        return self._fields
+
+    def _report_mesh(
+        self, case: schema.Case, space: Any, size: MeshSize | None, extent: float
+    ) -> None:
+        """A mesh that adapts has no `size` that would last."""
+        from tfch_fem.fem.domain.distribution import cell_count, mean_cell_size
+
+        mesh, degree, domain = space.mesh(), case.space.degree, case.domain
+        comm, dimension = mesh.comm, mesh.topological_dimension
+        kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
+        kind += f", {case.symmetry}" if case.symmetry else ""
+        line = (
+            f"mesh: {kind}, {extent:.4g} across, {cell_count(mesh):,} cells, {space.dim():,} nodes "
+            f"of degree {degree}, on {comm.size} rank(s)"
+        )
+        if size is None:
+            error = 100 * case.space.mesh_options["tolerance"]
+            self._report(
+                f"{line}; it adapts, for an error of {error:.2g}% in an interface's energy"
+            )
+            check_units(self.system, comm, 0.0, extent)
+            return
+        self._report(f"{line}; memory: about {sizing.expected_total(case, size, comm)}")
+        if self._mesh is None:
+            cell_size = domain.cell_size if isinstance(domain, schema.Box) else mean_cell_size(mesh)
+            check_units(self.system, comm, cell_size / degree, extent)
 
 
 def _stacked(fields: Iterable[Callable[[Array], Array]], points: Array) -> Array:
     return np.array([field(points) for field in fields])
-
-
-def _has_a_known_width(model: Model) -> TypeGuard[CahnHilliard]:
-    """For any other, a guard watches the interfaces' width during the run."""
-    return isinstance(model, CahnHilliard) and model.potential.has_phases
-
-
-def _mesh(case: schema.Case, comm: Communicator) -> tuple[Any, Any]:
-    """The mesh, and its `MeshSize`."""
-    from tfch_fem.fem.domain.distribution import distribute, extruded_box, require_indices
-
-    domain, size = case.domain, sizing.size_of_shape(case)
-
-    def check(found: MeshSize) -> None:
-        nonlocal size
-        require_indices(size := found, case.space.degree, comm.size, sizing.size_keys(case))
-        sizing.require_room(case, found, comm)
-
-    if size:  # a file's size is known only once it has been read
-        check(size)
-    if isinstance(domain, schema.Box) and domain.cell_shape == "extruded":
-        return extruded_box(domain.size, domain.fine_cells, domain.periodic, comm), size
-    straighten = isinstance(domain, schema.Round) and case.space.degree == 1
-    make = partial(_mesh_data, case)
-    return distribute(make, comm, domain.refine, straighten, None if size else check), size
-
-
-def _mesh_data(case: schema.Case) -> MeshData:
-    domain = case.domain
-    if isinstance(domain, schema.MeshFile):
-        return read_mesh(domain.file, domain.scale, domain.surface)
-    if isinstance(domain, schema.Box):
-        assert domain.cells
-        return shapes.box(
-            domain.size, domain.cells, domain.periodic, domain.cell_shape == "simplex"
-        )
-    shape = shapes.disc if domain.shape == "disc" else shapes.sphere
-    assert domain.h
-    return shape(domain.radius, domain.h, curved=case.space.degree > 1 or domain.refine > 0)
-
-
-def _report_mesh(
-    case: schema.Case,
-    model: Model,
-    space: Any,
-    size: MeshSize | None,
-    extent: float,
-    report: Report,
-) -> None:
-    """A mesh that adapts has no `size` that would last."""
-    from tfch_fem.fem.domain.distribution import cell_count, mean_cell_size
-
-    mesh, degree, domain = space.mesh(), case.space.degree, case.domain
-    comm, dimension = mesh.comm, mesh.topological_dimension
-    kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
-    kind += f", {case.symmetry}" if case.symmetry else ""
-    line = (
-        f"mesh: {kind}, {extent:.4g} across, {cell_count(mesh):,} cells, {space.dim():,} nodes of "
-        f"degree {degree}, on {comm.size} rank(s)"
-    )
-    if size is None:
-        error = 100 * case.space.mesh_options["tolerance"]
-        report(f"{line}; it adapts, for an error of {error:.2g}% in an interface's energy")
-        if _has_a_known_width(model):
-            warn_of_a_misfit(model, comm, 0.0, extent)
-        return
-    report(f"{line}; memory: about {sizing.expected_total(case, size, comm)}")
-    cell_size = domain.cell_size if isinstance(domain, schema.Box) else mean_cell_size(mesh)
-    cell_kind = "simplex" if size.cell_type in ("triangle", "tetra") else "tensor"
-    if _has_a_known_width(model):
-        report(resolution_advice(case, model, cell_kind, cell_size))
-        warn_of_a_misfit(model, comm, cell_size / degree, extent)

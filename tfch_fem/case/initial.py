@@ -46,6 +46,7 @@ class InitialFields:
     ) -> None:
         """`bounds` has the domain's lowest and highest corner."""
         self._system, self._comm, self._parameters = system, comm, parameters_of(case)
+        self._is_random = case.is_random
         self._starts: list[_Start] = []
         self._files: list[_AtNodes | None] = []
         for (key, table), field in zip(case.initials.items(), system.fields, strict=True):
@@ -75,7 +76,8 @@ class InitialFields:
 
     def sample(self, points: Array) -> Array:
         """On one rank and without checks, so also just outside the domain."""
-        return self._unchecked(points, noise_at(points, 0))
+        random = noise_at(points, 0) if self._is_random else np.zeros(len(points))
+        return self._unchecked(points, random)
 
     def is_mostly_noisy(self, points: Array) -> bool:
         plain, stirred = (self._unchecked(points, np.full(len(points), r)) for r in (0.0, 0.5))
@@ -101,9 +103,9 @@ class InitialFields:
 
 def _require_inside(values: Array, bounds: tuple[float, float] | None, nodes: Array) -> None:
     low, high = bounds or (-1e50, 1e50)
-    for index in np.flatnonzero(~((low < values) & (values < high)))[:1]:
+    for index in np.flatnonzero(~((low <= values) & (values <= high)))[:1]:
         place = ", ".join(f"{x:.4g}" for x in nodes[index])
-        inside = f" and strictly between {low} and {high}" if bounds else ""
+        inside = f" and between {low} and {high}" if bounds else ""
         raise InputError(f"it is {values[index]:.4g} at ({place}), but must be finite{inside}")
 
 

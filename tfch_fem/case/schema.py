@@ -180,7 +180,7 @@ class Box(Domain):
 
     @property
     def fine_cells(self) -> list[int]:
-        """Empty, if they are left to a mesh that adapts."""
+        """Empty, if they are left to the run."""
         return [count * 2**self.refine for count in self.cells or ()]
 
     @property
@@ -221,6 +221,11 @@ class Space(Table):
     degree: Annotated[Whole, Field(ge=1, le=3)] = 1
     adapt: bool | None = None
     tolerance: Annotated[Number, Field(ge=TOLERANCES[0], le=TOLERANCES[1])] | None = None
+
+    @property
+    def has_degree(self) -> bool:
+        """Whether the case gives one. If not, 1 is only the least that the run may choose."""
+        return "degree" in self.model_fields_set
 
     @property
     def mesh_options(self) -> dict[str, Any]:
@@ -387,6 +392,25 @@ class Case(Schedule, Problem):
         return any(each.noise or "random" in each.formula(parameters).names for each in tables)
 
     @property
+    def has_cells(self) -> bool:
+        """Whether it gives the cells' size, as a mesh file does."""
+        return all(getattr(self.domain, key, 1) is not None for key in ("cells", "h"))
+
+    @property
+    def chooses_its_mesh(self) -> bool:
+        """Whether the run may refine a uniform mesh or grid, as its fields need."""
+        space = self.space
+        is_fixed = self.has_cells and (space.has_degree or space.method == "spectral")
+        return not (space.adapt or is_fixed)
+
+    def tables(self) -> dict[str, Any]:
+        """A degree that is left to the run stays out."""
+        tables = super().tables()
+        if not self.space.has_degree:
+            del tables["space"]["degree"]
+        return tables
+
+    @property
     def seed(self) -> int:
         return next(iter(self.initials.values())).seed
 
@@ -395,19 +419,18 @@ class Case(Schedule, Problem):
         return symmetry_in(vars(self.domain))
 
     @model_validator(mode="after")
-    def _mesh_is_given_or_adapts(self) -> Self:
+    def _mesh_can_adapt(self) -> Self:
         domain = self.domain
         if not self.space.adapt:
-            for key in (key for key in ("cells", "h") if getattr(domain, key, 1) is None):
-                raise ValueError(f"domain.{key} is missing: add it")
-        elif isinstance(domain, Box) and len(domain.size) == 1:
+            return self
+        if isinstance(domain, Box) and len(domain.size) == 1:
             raise ValueError("a domain of one dimension cannot adapt: leave out space.adapt")
-        elif (shape := getattr(domain, "cell_shape", "simplex")) != "simplex":
+        if (shape := getattr(domain, "cell_shape", "simplex")) != "simplex":
             raise ValueError(
                 f'domain.cell_shape = "{shape}" gives quadrilaterals or hexahedra, which cannot '
                 "adapt: remove it, or leave out space.adapt"
             )
-        elif domain.shape == "sphere":
+        if domain.shape == "sphere":
             raise ValueError("a sphere is a surface, which cannot adapt: leave out space.adapt")
         return self
 

@@ -22,7 +22,7 @@ _LOADED_BYTES = {"fem": 280e6, "spectral": 70e6}
 def size_of_shape(case: schema.Case) -> MeshSize | None:
     """The size of a built-in domain's mesh, before it is made."""
     domain = case.domain
-    if isinstance(domain, schema.MeshFile) or case.space.adapt:
+    if isinstance(domain, schema.MeshFile) or case.space.adapt or not case.has_cells:
         return None
     if isinstance(domain, schema.Round):
         return MeshSize("triangle", domain.cell_count, domain.cell_count / 2, domain.refine)

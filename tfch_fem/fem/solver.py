@@ -11,11 +11,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.crossings import crossing_of
 from tfch_fem.fem.domain.nodes import function_of, is_macro, values_in
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.forms import mesh_of_coefficients
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fractional.history import HistoryKind
+from tfch_fem.meshing.crossings import Crossing
 from tfch_fem.meshing.symmetry import symmetry_in
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.remeshing.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
@@ -101,7 +103,8 @@ class FEMSolver(PhaseFieldSolver):
             prefix=options_prefix,
             symmetry=symmetry,
         )
-        super().__init__(model, make(space, initial), chosen, history, adapt)
+        gauge, mover = None if adapt else _crossing, partial(_move_to, make)
+        super().__init__(model, make(space, initial), chosen, history, gauge, mover)
         self._mesh_guard = None
         if adapt:
             parts = self.problem, self.integrator, self._equation
@@ -164,6 +167,16 @@ class FEMSolver(PhaseFieldSolver):
         for function in functions:
             outdate_halo(function)
         return functions
+
+
+def _crossing(elements: FiniteElements, field: int) -> Crossing | None:
+    return crossing_of(elements.fields[field])
+
+
+def _move_to(make: Callable[..., FiniteElements], *arguments: Any) -> None:
+    from tfch_fem.fem.refining import move_to  # slow to import
+
+    move_to(make, *arguments)
 
 
 def _mesh_tolerance(adapt: bool, given: float | None) -> float:

@@ -1,4 +1,4 @@
-"""The measured error in an interface's energy, against the spacing of the nodes."""
+"""The measured errors of a mesh in an interface's energy: their mean, and the force that pins."""
 
 import numpy as np
 
@@ -13,10 +13,22 @@ ERRORS = {
     ("tensor", 3): (6.0e-6, 2.4e-5, 1.9e-4, 2.3e-3, 7.8e-3, 2.0e-2, 8.9e-2),
     ("spectral", 1): (3.6e-12, 3.8e-11, 2.6e-7, 8.8e-5, 1.3e-4, 2.6e-2, 7.9e-2),
 }
+# From benchmarks/pinning.py: the cells' size in interface widths, and the greatest pressure with
+# which a row of them holds a flat interface, in units of its tension over its width.
+CELL_SIZES = (1 / 5, 1 / 4, 1 / 3, 2 / 5, 1 / 2, 2 / 3, 1, 3 / 2)
+PINNING_FORCES = {
+    ("elements", 1): (1.8e-7, 1.1e-5, 6.0e-4, 3.9e-3, 2.2e-2, 0.11, 0.38, 0.70),
+    ("elements", 2): (9.8e-8, 5.6e-6, 2.5e-4, 1.4e-3, 7.1e-3, 2.8e-2, 7.8e-2, 0.19),
+    ("elements", 3): (7.4e-9, 4.2e-7, 1.9e-5, 1.1e-4, 5.1e-4, 2.0e-3, 1.2e-2, 6.4e-2),
+    ("lumped", 1): (5.0e-6, 2.6e-4, 9.7e-3, 5.0e-2, 0.21, 0.65, 1.4, 1.8),
+    ("spectral", 1): (9.5e-7, 5.5e-5, 2.5e-3, 1.5e-2, 7.7e-2, 0.33, 0.99, 1.6),
+}
 
 
 def expected_error(kind: str, degree: int, widths: float) -> float:
-    """For nodes that are so many interface `widths` apart."""
+    """For nodes so many interface `widths` apart. Below the table it has the elements' order."""
+    if widths < SPACINGS[0]:
+        return ERRORS[kind, degree][0] * (widths / SPACINGS[0]) ** (2 * degree)
     logarithms = np.log(SPACINGS), np.log(ERRORS[kind, degree])
     return float(np.exp(np.interp(np.log(widths), *logarithms)))
 
@@ -27,3 +39,9 @@ def spacing_for(kind: str, degree: int, error: float) -> float:
     if error < errors[0]:
         return SPACINGS[0] * (error / errors[0]) ** (1 / (2 * degree))
     return float(np.exp(np.interp(np.log(error), np.log(errors), np.log(SPACINGS))))
+
+
+def pinning_force(kind: str, degree: int, widths: float) -> float:
+    """For cells so many interface `widths` across. It is nearly exponential in their inverse."""
+    inverses, logarithms = -1 / np.array(CELL_SIZES), np.log(PINNING_FORCES[kind, degree])
+    return float(np.exp(np.interp(-1 / widths, inverses, logarithms, left=-np.inf)))

@@ -15,7 +15,7 @@ from tfch_fem.model.potentials import SplitPotential
 from tfch_fem.model.records import Model
 from tfch_fem.parallel import extremes
 from tfch_fem.schemes.scheme import Scheme
-from tfch_fem.solvers.attempts import Trial
+from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.energy import EnergyGuard
@@ -32,6 +32,7 @@ from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.interface import Solver
+from tfch_fem.solvers.mesh_needs import Gauge
 from tfch_fem.solvers.state import Storage
 
 
@@ -44,8 +45,10 @@ class PhaseFieldSolver(Solver):
         space: Discretisation,
         scheme: Scheme,
         history: HistoryKind,
-        adapts: bool = False,
+        gauge: Gauge | None,
+        mover: Callable[[Any, Integrator, Attempt], None],
     ) -> None:
+        """An adaptive mesh has no `gauge`. `mover` takes the state to a finer space or grid."""
         if scheme.always_extrapolates and not space.system.potential:
             raise InputError(
                 'extrapolation = "fixed" is for a potential\'s concave part, and a free energy is '
@@ -54,7 +57,9 @@ class PhaseFieldSolver(Solver):
         self._model, self.volume = model, space.integrals.volume
         self.problem = problem = FieldProblem(space)
         past = History(problem.orders[0], problem.values().size, history, space.halo)
-        super().__init__(Integrator(problem, scheme, past, _guards(problem, scheme, adapts)))
+        self.resolution, self.mover = ResolutionGuard(problem, gauge), mover
+        guards = [*_guards(problem, scheme), self.resolution]
+        super().__init__(Integrator(problem, scheme, past, guards))
 
     @property
     def discretisation(self) -> Discretisation:
@@ -193,7 +198,7 @@ class PhaseFieldSolver(Solver):
         return integrals.total_variation(values) / gap if gap > 1e-12 * scale.gap else 0.0
 
 
-def _guards(problem: FieldProblem, scheme: Scheme, adapts: bool) -> list[Guard]:
+def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
     space = problem.space
     guards = [InstabilityGuard(problem), PhaseGuard(problem), EnergyGuard(problem)]
     if scheme.rings:
@@ -201,7 +206,7 @@ def _guards(problem: FieldProblem, scheme: Scheme, adapts: bool) -> list[Guard]:
     if space.system.has_held_walls:
         guards.append(StarvedWallGuard(problem))
     if space.landscape:
-        guards = [RangeGuard(problem), *guards, ResolutionGuard(problem, mesh_is_fixed=not adapts)]
+        guards = [RangeGuard(problem), *guards]
     if space.system.is_driven or space.forcing:
         guards = [PulseGuard(), WaveGuard(problem), FullPlaceGuard(problem), *guards]
         # A scheme of one step takes the data at one point, so only a wall's jump can harm it.

@@ -1,6 +1,7 @@
 """The pseudospectral solver."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +9,16 @@ from numpy.typing import ArrayLike
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fractional.history import HistoryKind
+from tfch_fem.meshing.crossings import Crossing, grid_crossing
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.schemes.choice import SchemeName, make_scheme
 from tfch_fem.schemes.scheme import Extrapolation
+from tfch_fem.solvers.attempts import Attempt
 from tfch_fem.solvers.discretisation import by_field
+from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
+from tfch_fem.solvers.state import State
 from tfch_fem.spectral.collocation import Collocation
 from tfch_fem.spectral.grid import Boundary, Grid
 
@@ -52,9 +58,16 @@ class SpectralSolver(PhaseFieldSolver):
         if len(shapes := {each.shape for each in given if each.ndim}) > 1:
             raise InputError(f"the initial fields must have one shape, not {sorted(shapes)}")
         initial = np.array(np.broadcast_arrays(*given), order="C")
-        self.grid = Grid(initial.shape[1:], size, boundary)
+        grid = Grid(initial.shape[1:], size, boundary)
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
-        super().__init__(model, Collocation(system, self.grid, initial, tolerance), chosen, history)
+        space, mover = Collocation(system, grid, initial, tolerance), partial(_move_to, tolerance)
+        super().__init__(model, space, chosen, history, _crossing, mover)
+
+    @property
+    def grid(self) -> Grid:
+        """The nodes, and their transform."""
+        assert isinstance(self.discretisation, Collocation)
+        return self.discretisation.grid
 
     @property
     def history(self) -> list[Array]:
@@ -64,3 +77,36 @@ class SpectralSolver(PhaseFieldSolver):
             row.reshape(shape if count == 1 else (count, *shape))
             for row in self.integrator.history.rows
         ]
+
+
+def _crossing(space: Collocation, field: int) -> Crossing | None:
+    grid, u = space.grid, space.fields[field]
+    spacings = np.divide(grid.size, grid.shape).tolist()
+    return grid_crossing([np.gradient(u, h, axis=i) for i, h in enumerate(spacings)], spacings)
+
+
+def _move_to(tolerance: float | None, grid: Grid, integrator: Integrator, _: Attempt) -> None:
+    """Take the whole state to a finer grid, by its trigonometric interpolants."""
+    problem = integrator.problem
+    assert isinstance(problem, FieldProblem)
+    old, energy, state = problem.space, problem.energy, integrator.state()
+    assert isinstance(old, Collocation)
+    nodes = grid.nodes.reshape(len(grid.shape), -1).T
+    state = state.mapped(lambda row: old.grid.interpolate(row.reshape(old.grid.shape), nodes))
+    u = state.rows["field"][0].reshape(old.shape[0], -1)
+    if old.confinement:  # an interpolant may pass the energy's bounds between the old nodes
+        u = np.array(list(map(_within_the_range, u, old.values())))
+    new = Collocation(old.system, grid, u.reshape(-1, *grid.shape), tolerance)
+    new.energy_changes = old.energy_changes
+    problem.take_space(new)
+    integrator.go_on_from(state | State({}, {"field": [u.ravel()]}), new.halo)
+    for guard in integrator.guards:
+        guard.after_remeshing(problem.energy - energy)
+
+
+def _within_the_range(values: Array, old: Array) -> Array:
+    """Clipped to the old values' range. The nodes between its ends make up the mass."""
+    low, high = old.min(), old.max()
+    clipped = values.clip(low, high)
+    room = (clipped - low) * (high - clipped)
+    return clipped + room * (old.mean() - clipped.mean()) / (room.mean() or 1.0)

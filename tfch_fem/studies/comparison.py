@@ -10,7 +10,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema
-from tfch_fem.case.build import PetscOptions, build_fem, build_spectral, solver_options
+from tfch_fem.case.build import PetscOptions, build_solver, on_its_first_mesh, solver_options
 from tfch_fem.case.models import build_model
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.case.schedule import build_controller
@@ -18,10 +18,11 @@ from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.meshing.resolution import spacing_for
 from tfch_fem.model.records import system_of
-from tfch_fem.parallel import Communicator, default_ranks, on_root
+from tfch_fem.parallel import SERIAL, Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_comparison
 from tfch_fem.results import reports
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.stepping.controller import Controller
 from tfch_fem.stepping.grids import GivenSteps
 from tfch_fem.studies.common_grid import first_run, new_solver_like
@@ -67,13 +68,13 @@ def _compare(
 ) -> dict[str, float]:
     comm = report.comm
     with blame(named.name):
-        case = changed(named.case, {"space.method": "fem"})
+        case = on_its_first_mesh(changed(named.case, {"space.method": "fem"}), comm)
         spectral_case, controller = _reference_case(case, cells), build_controller(case)
         reference = on_root_while_others_sleep(
             comm, lambda: _run_reference(spectral_case, controller, report)
         )
         initial = reference.interpolants(reference.initial)
-        fem = build_fem(case, comm, report, solver_options(case, "fem", petsc_options), initial)
+        fem = build_solver(case, comm, report, petsc_options, initial)
     _, energies = report.follow(fem, reference.steps)
 
     from tfch_fem.fem.domain.differences import gap_to
@@ -135,7 +136,8 @@ class _Reference:
 
 def _run_reference(case: schema.Case, controller: Controller, report: Reporter) -> _Reference:
     """The spectral run chooses the time grid, and its interpolant is the initial field."""
-    start = build_spectral(case, report)
+    start = build_solver(case, SERIAL, report)
+    assert isinstance(start, SpectralSolver)
     make = partial(new_solver_like, start, solver_options(case, "spectral"))
     solver, steps, energies = first_run(make, controller, report, lines=True)
     return _Reference(start.grid, start.fields, solver.fields, steps, energies)

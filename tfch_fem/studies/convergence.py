@@ -10,7 +10,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.case import schema, sizing
-from tfch_fem.case.build import PetscOptions, build_solver, solver_options
+from tfch_fem.case.build import PetscOptions, build_solver, on_its_first_mesh, solver_options
 from tfch_fem.case.reading import Settings, Source, changed
 from tfch_fem.case.schedule import build_controller
 from tfch_fem.errors import InputError, blame, require_whole
@@ -77,8 +77,8 @@ def _converge(
     comm: Communicator,
     report: Reporter,
 ) -> dict[str, Array]:
-    case, cases = named.case, [named.case]
     with blame(named.name):
+        cases = [case := on_its_first_mesh(named.case, comm)]
         for _ in range(levels):
             cases.append(changed(cases[-1], (_finer_mesh if in_space else _finer_steps)(cases[-1])))
         sizing.require_room_for_shape(cases[-1], comm)

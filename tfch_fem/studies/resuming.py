@@ -9,6 +9,7 @@ from typing import Any, Literal
 from tfch_fem.case.build import PetscOptions, solver_options
 from tfch_fem.case.models import build_model
 from tfch_fem.case.reading import Settings, load_tables
+from tfch_fem.case.refining import watch_the_mesh
 from tfch_fem.case.schedule import build_controller
 from tfch_fem.case.schema import Case
 from tfch_fem.case.validation import Tables, validate, validate_schedule
@@ -56,10 +57,13 @@ def resume_run(
             with blame(path / CASE):
                 schedule = validate_schedule(tables)
                 controller = build_controller(schedule)
-                model = build_model(validate(tables)) if _is_case(tables) else None
+                case = validate(tables) if _is_case(tables) else None
+                model = build_model(case) if case else None
             options = solver_options(schedule, method, solver_parameters)
             solver = load_checkpoint(path / CHECKPOINT, model=model, comm=ranks, **options)
             report = Reporter(ranks, progress)
+            if case:
+                watch_the_mesh(case, solver, report)
             is_done = solver.t >= controller.end
             more = " It is at its end; a later time.end extends it." if is_done else ""
             report(f"resuming from step {solver.steps}, t = {solver.t:.6g}.{more}")
@@ -91,6 +95,8 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
     phases = "model.potential.phases"
     if phases not in wanted and found.get(phases) == [-1, 1]:
         del found[phases]  # a folder may hold these in the place of a default
+    if "space.degree" not in wanted and found.get("space.degree") == 1 and _has_defaults(folder):
+        del found["space.degree"]
     if found["time.end"] < case.time.end and case.time.stepping not in ("graded", "points"):
         found["time.end"] = case.time.end
     for key in sorted(wanted.keys() | found.keys()):
@@ -104,6 +110,14 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
         if state["t"] >= case.time.end * (1 - 1e-12) or STOPPED in state["controller"]:
             return "done" if (folder / DIAGNOSTICS).exists() else "begun"
     return "begun"
+
+
+def _has_defaults(folder: Path) -> bool:
+    """Whether its run is from before runs chose their degree, when a folder held 1 by default."""
+    try:
+        return "resolution" not in read_metadata(folder / CHECKPOINT)["state"]
+    except InputError:
+        return True
 
 
 def _folder_of(given: Folder) -> Path:

@@ -1,12 +1,14 @@
 """Firedrake meshes from files and from `MeshData`."""
 
+import io
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial, inf
 from os import PathLike
 from pathlib import Path
 
 import firedrake as fd
+import h5py
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -19,6 +21,7 @@ from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, own_cell_co
 from tfch_fem.meshing import shapes
 from tfch_fem.meshing.cells import CORNERS, Indices, dimension_of
 from tfch_fem.meshing.data import MeshData
+from tfch_fem.meshing.packing import unpacked
 from tfch_fem.meshing.partition import bisected
 from tfch_fem.meshing.reading import read_mesh
 from tfch_fem.meshing.size import MeshSize
@@ -112,6 +115,23 @@ def origin_of(mesh: fd.MeshGeometry) -> Origin | None:
     origin = getattr(mesh, "tfch_origin", None)
     is_known = bool(origin and origin.checksum == coordinates_checksum(mesh))
     return origin if all(mesh.comm.allgather(is_known)) else None
+
+
+def cells_of(mesh: fd.MeshGeometry) -> Callable[[], MeshData] | None:
+    """What gives `distribute` this mesh's unrefined cells again, if it has kept them."""
+    if not (origin := origin_of(mesh)):
+        return None
+
+    def data() -> MeshData:
+        cells = origin.data
+        if isinstance(cells, bytes):
+            with h5py.File(io.BytesIO(cells)) as file:
+                cells = unpacked(file)
+        assert cells
+        names = {"boundary_names": mesh.boundary_names, "region_names": mesh.region_names}
+        return replace(cells, notices=[], **names)
+
+    return data
 
 
 def require_indices(size: MeshSize, degree: int, ranks: int, culprit: str) -> None:

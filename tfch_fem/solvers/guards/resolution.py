@@ -1,56 +1,243 @@
-"""Interfaces that are too thin for the mesh, where the energy does not say so beforehand."""
+"""A mesh that is too coarse for the fields: it is refined if the run chose it, or else reported."""
 
-from math import sqrt
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from math import inf
+from typing import Any, Protocol
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import RunError
-from tfch_fem.model.couplings import mean_eigenvalue
-from tfch_fem.parallel import notify
-from tfch_fem.solvers.attempts import PendingStep
+from tfch_fem.parallel import extremes, notify
+from tfch_fem.solvers import mesh_needs
+from tfch_fem.solvers.attempts import Attempt, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.mesh_error import TOLERATED, Interfaces, Limits, Need, refinement_for
+from tfch_fem.solvers.mesh_needs import Gauge, Pattern
 
-_INTERVAL = 16  # steps between two looks
-_ROUNDING = 1e-9  # of a field's usual curvature
+_INTERVAL, _LATER = 8, 1.6  # the mesh is checked after so many steps, or at so many times the time
+_TREND = 1.25  # the drive is compared with that of a time that is earlier by this factor
+_FADING = 1 / 3  # a drive is fading if it falls faster than this power of tᵅ. Relaxation has 1
+_NOTICEABLE = 0.01  # widths. A force that cannot yet have moved an interface so far does no harm
+_MOVING = 1e-3  # widths, in the time so far. Slower motion is the solves' error
+_FORESIGHT = 4.0  # a new mesh is made for a fading drive that is so many times weaker still
+# Interfaces at rest have no drive, and no mesh would do. So a weaker drive counts as this one, for
+# each dimension. In 1D, nodes are cheap, and kinks attract by exponentially small forces.
+_LEAST_DRIVE = {1: 1e-8, 2: 2e-4, 3: 2e-4}
+# A fixed mesh is reported from an error of about 5% on; the estimate is about twice the error.
+_REPORTED = replace(TOLERATED, energy=inf, speed=0.1)
+# Interfaces may be slowing towards a true equilibrium. A fixed mesh is then reported only if it
+# could hold them against their drive, and against this force: that of a radius of 500 widths.
+_HOLDING = 2e-3
+
+
+class Refiner(Protocol):
+    """Replaces a mesh that the run has chosen by a finer one."""
+
+    limits: Limits
+    first_result: float
+    """The earliest time whose fields matter, or infinity if they are noise, which has no layers."""
+
+    def refine(
+        self, integrator: Integrator, attempt: Attempt, needs: Sequence[Need], keys: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Leave the mesh with these keys, which fails the first need. Returns the new one's."""
+
+
+@dataclass
+class _Memory:
+    step: int = 0
+    time: float = 0.0
+    """Those of the last check."""
+    drive: float = 0.0
+    drive_time: float = 0.0
+    """An earlier drive on this mesh, and its time."""
+    spans: list[float] = field(default_factory=list)
+    """The widest range that each field has had."""
+    has_warned: bool = False
+    mesh: dict[str, Any] = field(default_factory=dict)
+    """The keys of a case that make the present mesh, if the run has chosen it."""
 
 
 class ResolutionGuard(FieldGuard):
-    """Where the energy's curvature is −c, an interface is about √(8κ/c) wide, as a quartic's is."""
+    """Compares the force that the mesh exerts on interfaces with the one that drives them."""
 
-    def __init__(self, problem: FieldProblem, mesh_is_fixed: bool) -> None:
+    def __init__(self, problem: FieldProblem, gauge: Gauge | None) -> None:
+        """An adaptive mesh looks after itself, and has no `gauge`."""
         super().__init__(problem)
-        self._may_warn = mesh_is_fixed
+        self._gauge, self.memory = gauge, _Memory()
+        self.refiner: Refiner | None = None
+        self.remedy = ""
+        """One more way out, for the end of a warning."""
+
+    def lets_stand(self, integrator: Integrator, step: PendingStep) -> bool:
+        memory, time = self.memory, integrator.t
+        is_due = integrator.steps >= memory.step + _INTERVAL or time > _LATER * memory.time
+        if not (self._gauge and is_due) or step.is_sudden:
+            return True
+        if memory.has_warned and not self.refiner:
+            return True
+        memory.step, memory.time = integrator.steps, time
+        if not self.refiner:
+            self._report(integrator, self._interfaces(integrator, step))
+        elif needs := self.unmet_needs(self.refiner, integrator, step):
+            mesh = self.refiner.refine(integrator, step.attempt, needs, memory.mesh)
+            self.memory = replace(memory, drive=0.0, drive_time=0.0, mesh=mesh)
+            return False
+        return True
+
+    def unmet_needs(
+        self, refiner: Refiner, integrator: Integrator, step: PendingStep | None = None
+    ) -> list[Need]:
+        """All the fields' needs, with an unmet one first, or none if the mesh meets them all."""
+        found = self._interfaces(integrator, step)
+        needs: list[Need] = [each for each, _ in found] or self._layers(refiner, integrator.t)
+        is_met = [each.are_within(refiner.limits, each.cells.degree) for each in needs]
+        if all(is_met):
+            return []
+        for index, (each, is_fading) in enumerate(found):
+            if is_fading:
+                least = _LEAST_DRIVE[each.cells.dimension]
+                needs[index] = replace(each, drive=max(each.drive / _FORESIGHT, least))
+        return [needs.pop(is_met.index(False)), *needs]
+
+    def describe(self) -> str | None:
+        """How well the mesh shows the thinnest interfaces, if their width is known by now."""
+        if not (gauge := self._gauge):
+            return None
+        widths = enumerate(mesh_needs.interface_widths(self._space))
+        found = (mesh_needs.interfaces_of(self._space, gauge, *each) for each in widths)
+        errors = [
+            (each.energy_error(each.cells.degree), each.spacing(each.cells.degree))
+            for each in found
+            if each
+        ]
+        if not errors:
+            return None
+        error, spacing = max(errors)
+        size = f"{'above' if spacing > 1 else 'about'} {100 * error:.2g}%"
+        return (
+            f"nodes are {spacing:.2g} interface widths apart, so the error in an interface's "
+            f"energy is {'below 0.1%' if error < 1e-3 else size}"
+        )
 
     def before_accept(self, integrator: Integrator, step: PendingStep) -> None:
         space = self._space
-        kappas = [mean_eigenvalue(space.system.kappa[i, i]) for i in range(space.shape[0])]
-        may_be_ill_posed = any(
-            each.conserved and not kappa
-            for each, kappa in zip(space.system.fields, kappas, strict=True)
-        )
-        if not may_be_ill_posed and (not self._may_warn or integrator.steps % _INTERVAL):
+        fields = space.system.fields
+        diffusing = [
+            i for i, f in enumerate(fields) if f.conserved and not mesh_needs.kappa_of(space, i)
+        ]
+        if not (diffusing and space.landscape):
             return
-        assert space.landscape
-        least = space.landscape.least_curvatures(
-            space.values() + step.trial.jump.reshape(space.shape)
+        humps = mesh_needs.concavities(space, space.values() + step.trial.jump.reshape(space.shape))
+        for each in (fields[index] for index in diffusing if humps[index]):
+            raise RunError(
+                f"at t = {integrator.t:.6g} the free energy is concave in {each.name}, whose "
+                f"kappa is 0, so the equation has no solution. Give {each.prefix}kappa"
+            )
+
+    def numbers(self) -> dict[str, Any]:
+        return {"resolution": asdict(self.memory)}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self.memory = _Memory(**numbers.get("resolution", {}))
+
+    def _interfaces(
+        self, integrator: Integrator, step: PendingStep | None
+    ) -> list[tuple[Interfaces, bool]]:
+        """Each field's, with the forces on them in this step, and whether their drive is fading."""
+        space, found = self._space, []
+        assert self._gauge
+        for index, width in enumerate(mesh_needs.interface_widths(space)):
+            pattern = Pattern.of(space, index, width)
+            # A fixed mesh may be meant for small waves, which need no interface to be resolved.
+            is_wanted = pattern or self.refiner or not space.scales[index].has_phases
+            if is_wanted and (each := mesh_needs.interfaces_of(space, self._gauge, index, width)):
+                found.append((each, pattern))
+        patterns = [pattern for _, pattern in found if pattern]
+        drive, is_fading, judged = None, False, []
+        for each, pattern in found:
+            if step and pattern:
+                least = _LEAST_DRIVE[each.cells.dimension]
+                worst, degree = pattern.under(each, least, bool(space.symmetry)), each.cells.degree
+                is_felt = worst.force(degree) * pattern.reach(space, integrator.t) > _NOTICEABLE
+                if is_felt and worst.speed_error(degree) > TOLERATED.speed:
+                    if drive is None:
+                        drive, is_fading = self._drive(integrator, step, patterns)
+                    # Near an equilibrium the error in the tension only changes the shape a little.
+                    bending = 0.0 if is_fading else worst.bending
+                    judged.append(
+                        (replace(worst, drive=max(drive, least), bending=bending), is_fading)
+                    )
+                    continue
+            judged.append((each, False))
+        return judged
+
+    def _drive(
+        self, integrator: Integrator, step: PendingStep, patterns: list[Pattern]
+    ) -> tuple[float, bool]:
+        """The energy released for each volume swept in this step, and whether that is fading."""
+        space, memory, dt = self._space, self.memory, step.trial.dt
+        increment: Array = step.trial.jump.reshape(space.shape)
+        time = integrator.t + dt
+        if space.is_driven() or space.forcing:
+            work = mesh_needs.dissipation(space, increment, dt, time)
+        else:
+            work = self._problem.energy - space.integrals.energy(time, space.values() + increment)
+        swept = [pattern.swept(space, increment) for pattern in patterns]
+        pairs = list(zip(swept, patterns, strict=True))
+        travel = max(volume / pattern.area / pattern.width for volume, pattern in pairs)
+        if not travel * time / dt > _MOVING:
+            drive = 0.0
+        else:
+            drive = max(work, 0.0) / sum(volume * pattern.pressure for volume, pattern in pairs)
+        is_ripe = time > _TREND * memory.drive_time
+        decay = (memory.drive_time / time) ** (_FADING * self._problem.orders[0])
+        is_steady = is_ripe and drive > decay * memory.drive > 0
+        if is_ripe:
+            memory.drive, memory.drive_time = drive, time
+        return drive, not is_steady
+
+    def _layers(self, refiner: Refiner, time: float) -> list[Need]:
+        space, memory = self._space, self.memory
+        if refiner.first_result == inf:
+            return []
+        assert self._gauge
+        spans = [high - low for low, high in (extremes(space.comm, u) for u in space.values())]
+        memory.spans = list(map(max, spans, memory.spans or spans))
+        # What is still steep when the results begin to matter is kept so by the equation.
+        smoothing = refiner.first_result if time < refiner.first_result / 4 else 0.0
+        layers = (
+            mesh_needs.layers_of(space, self._gauge, index, span, smoothing)
+            for index, span in enumerate(memory.spans)
         )
-        for each, scale, kappa, curvature in zip(
-            space.system.fields, space.scales, kappas, least, strict=True
-        ):
-            if curvature >= -_ROUNDING * scale.curvature:
-                continue
-            if each.conserved and not kappa:
-                raise RunError(
-                    f"at t = {integrator.t:.6g} the free energy is concave in {each.name}, whose "
-                    f"kappa is 0, so the equation has no solution. Give {each.prefix}kappa"
-                )
-            width, spacing = sqrt(8 * kappa / -curvature), space.integrals.spacing
-            if 0 < width < 2 * spacing and self._may_warn:
-                self._may_warn = False
-                notify(
-                    space.comm,
-                    f"the cells are too coarse for {each.name} near t = {integrator.t:.6g}: an "
-                    f"interface is about {width:.2g} wide, and nodes should be at most half of "
-                    f"that apart, but are about {spacing:.2g} apart. Refine the mesh, or "
-                    "raise kappa",
-                )
+        return [each for each in layers if each]
+
+    def _report(self, integrator: Integrator, found: list[tuple[Interfaces, bool]]) -> None:
+        for each, is_fading in found:
+            degree = each.cells.degree
+            is_held = each.pinning(degree) > max(each.drive, _HOLDING)
+            limits = replace(_REPORTED, speed=inf) if is_fading and not is_held else _REPORTED
+            if not each.are_within(limits, degree):
+                self.memory.has_warned = True
+                notify(integrator.comm, self._warning(integrator.t, each, is_fading))
+                return
+
+    def _warning(self, time: float, interfaces: Interfaces, is_fading: bool) -> str:
+        cells, needed = interfaces.cells, interfaces
+        if is_fading:  # the mesh may be hiding the true drive
+            needed = replace(interfaces, drive=_LEAST_DRIVE[cells.dimension])
+        is_spectral = cells.kind == "spectral"
+        degrees = {cells.degree} if is_spectral or interfaces.is_lumped else {cells.degree, 3}
+        meshes = []
+        for degree in sorted(degrees):
+            factor = refinement_for([needed], degree)
+            mesh = f"cells {factor:.2g} times smaller" if factor > 1 else "these cells"
+            meshes.append(mesh if is_spectral else f"degree {degree} on {mesh}")
+        harm = "Unless they are truly at rest, events" if is_fading else "Events"
+        return (
+            f"the cells are too coarse for {interfaces.name} near t = {time:.6g}: "
+            f"{interfaces.describe()}. {harm} may come at the wrong time, or never. "
+            f"Use {', or '.join(meshes)}{self.remedy}"
+        )

@@ -119,8 +119,10 @@ def fit(
         parameters = with_clock(parameters, offset, times, experiment.latest)
     if uses_firedrake := start.space.method == "fem":
         require_firedrake()
+    with blame(named.name):
+        experiment = experiment.on_one_mesh(comm, report)
     most_runs = max(seeds * len(keys), len(others))
-    width = side_by_side(jobs, comm, most_runs, sizing.largest_need([start], comm))
+    width = side_by_side(jobs, comm, most_runs, sizing.largest_need([experiment.case], comm))
 
     with claimed(path, comm), open_pool(comm, width, uses_firedrake) as pool:
         journal = None

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.case.build import PetscOptions, build_solver
 from tfch_fem.case.reading import changed
+from tfch_fem.case.resolution import Keys, settled, spelled_keys
 from tfch_fem.case.schedule import build_controller
 from tfch_fem.case.schema import Case, Given, Graded
 from tfch_fem.errors import InputError
@@ -26,7 +27,7 @@ from tfch_fem.solvers.phase_field import PhaseFieldSolver
 from tfch_fem.stepping.grids import FrozenSteps
 from tfch_fem.stepping.loop import evolve
 from tfch_fem.studies.fits.parameters import OFFSET
-from tfch_fem.workers.placement import ranks_for
+from tfch_fem.workers.placement import on_suitable_ranks, ranks_for
 from tfch_fem.workers.tasks import Pool
 
 DIAGNOSTICS = ("energy", "mass", "min", "max", "interface_area", "characteristic_length")
@@ -88,6 +89,25 @@ class Experiment:
         schedule = {"time.end": end, "output.times": times, "output.modified_energy": False}
         schedule |= {"time.stop": None}
         return self.with_values(values | schedule)
+
+    def on_one_mesh(self, comm: Communicator, report: Callable[[str], None]) -> "Experiment":
+        """With the mesh on which a run from the first values ends, if the case leaves it open.
+
+        A mesh that followed the values would make the misfit jump, and change the noise.
+        """
+        if not self.case.chooses_its_mesh:
+            return self
+        case = self.scheduled({})
+
+        def last_mesh(ranks: Communicator) -> Keys:
+            solver = build_solver(case, ranks, petsc_options=self.petsc_options)
+            for _ in evolve(solver, build_controller(case)):
+                pass
+            return solver.resolution.memory.mesh
+
+        keys = on_suitable_ranks(case.space.method, comm, last_mesh)
+        report(f"mesh: all runs have {spelled_keys(case, keys)}")
+        return replace(self, case=settled(self.case, keys))
 
 
 class Predictor:

@@ -1,0 +1,85 @@
+"""Moves a case's run to a finer mesh when its fields need one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from tfch_fem.case import schema
+from tfch_fem.case.meshes import grid_of, mesh_of
+from tfch_fem.case.resolution import UNITS, Keys, finer_keys, settled, spelled_keys
+from tfch_fem.errors import InputError, RunError
+from tfch_fem.solvers.attempts import Attempt
+from tfch_fem.solvers.discretisation import Discretisation
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.mesh_error import TOLERATED, Need
+from tfch_fem.solvers.mesh_needs import is_bounded
+from tfch_fem.solvers.phase_field import PhaseFieldSolver
+
+_EARLY = 0.01  # of the run: the time from which a condition to stop is expected to hold
+
+
+class CaseRefiner:
+    """The `Refiner` of a case that leaves its mesh to the run. All ranks make each call."""
+
+    def __init__(
+        self, case: schema.Case, solver: PhaseFieldSolver, report: Callable[[str], None]
+    ) -> None:
+        # It keeps neither the solver nor its guard, so that a dropped solver is freed at once.
+        self._case, self._report, self._comm = case, report, solver.comm
+        self._move_to = solver.mover
+        # Noise has no one right pattern, so its interfaces' mean energy matters less.
+        self.limits = replace(TOLERATED, energy=inf) if case.is_random else TOLERATED
+        times = [time for time in (*case.output.times, case.time.end) if time > 0]
+        times += [_EARLY * case.time.end] if case.time.stop else []
+        self.first_result = inf if case.is_random else min(times)
+
+    def keys_for(self, keys: Keys, needs: Sequence[Need], space: Discretisation) -> Keys:
+        return finer_keys(self._case, keys, needs, is_bounded(space))
+
+    def refine(
+        self, integrator: Integrator, attempt: Attempt, needs: Sequence[Need], keys: Keys
+    ) -> Keys:
+        old: Any = integrator.problem.space  # type: ignore[attr-defined]
+        keys, reason = self.keys_for(keys, needs, old), needs[0].describe()
+        case, when = settled(self._case, keys), f"at t = {integrator.t:.6g}"
+        with explaining_the_choice(self._case, keys, f"{when} {reason}", RunError):
+            if case.space.method == "spectral":
+                nodes: Any = grid_of(case)[0]
+            else:
+                from tfch_fem.fem.domain.nodes import lagrange_function
+
+                mesh, _ = mesh_of(case, self._comm, True, old.fields[0].function_space().mesh())
+                nodes = lagrange_function(mesh, case.space.degree).function_space()
+        self._report(f"mesh: {when} {reason}. The run goes on with {spelled_keys(case, keys)}")
+        self._move_to(nodes, integrator, attempt)
+        return keys
+
+
+def watch_the_mesh(
+    case: schema.Case, solver: PhaseFieldSolver, report: Callable[[str], None]
+) -> None:
+    """Let a new or resumed solver refine its mesh, if its case allows that."""
+    guard = solver.resolution
+    if case.chooses_its_mesh and guard.memory.mesh:
+        guard.refiner = CaseRefiner(case, solver, report)
+    else:
+        key = "domain.cells" if case.space.method == "spectral" else "space.degree"
+        guard.remedy = f". A run whose case has no {key} chooses such a mesh itself"
+
+
+@contextmanager
+def explaining_the_choice(
+    case: schema.Case, keys: Keys, reason: str, kind: type[Exception] = InputError
+) -> Iterator[None]:
+    """Say why a mesh that is too large for the machine was asked for."""
+    try:
+        yield
+    except InputError as error:
+        fixing = "domain.cells" if case.space.method == "spectral" else "space.degree and a mesh"
+        units = f". {UNITS}" if kind is InputError else ""
+        raise kind(
+            f"{reason}, so the run needs {spelled_keys(case, keys)}. But {error}. To keep a mesh "
+            f"that is too coarse, give {fixing}{units}"
+        ) from None

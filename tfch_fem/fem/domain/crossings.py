@@ -1,0 +1,31 @@
+"""The cells of a Firedrake mesh that a field's interfaces cross."""
+
+import firedrake as fd
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.nodes import own_cell_nodes, reference_nodes
+from tfch_fem.meshing.crossings import Crossing, cell_crossing, steep_cells
+
+
+def crossing_of(field: fd.Function) -> Crossing | None:
+    """All ranks call it. None for a uniform field."""
+    space = field.function_space()
+    mesh = space.mesh()
+    geometry = mesh.coordinates.function_space()
+    values = field.dat.data_ro_with_halos[own_cell_nodes(space)[:, _corners(space)]]
+    steep = steep_cells(values, mesh.comm)
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    corners = points[own_cell_nodes(geometry)[steep][:, _corners(geometry)]]
+    # The tables end at degree 3, which errs on the safe side for any higher one.
+    degree = min(int(np.max(space.ufl_element().degree())), 3)
+    return cell_crossing(corners, values[steep], degree, mesh.topological_dimension, mesh.comm)
+
+
+def _corners(space: fd.FunctionSpace) -> Array:
+    """Which of a cell's nodes are nearest to its corners, in one order for all spaces."""
+    nodes = reference_nodes(space)
+    corners = np.indices([2] * nodes.shape[1]).reshape(nodes.shape[1], -1).T
+    if space.mesh().ufl_cell().is_simplex:
+        corners = corners[corners.sum(axis=1) <= 1]
+    return np.square(corners[:, None] - nodes).sum(axis=-1).argmin(axis=1)

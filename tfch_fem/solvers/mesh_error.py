@@ -1,0 +1,134 @@
+"""The error that a mesh makes in a field's interfaces or layers, and the mesh that they need.
+
+An interface's discrete energy depends on where it lies in a cell, and on which way it faces. The
+first gives a periodic force, which pins it. The second gives an error in the pressure of its
+curvature. Both count against the force that drives the interface. Forces are pressures, in units
+of the interface's tension over its width.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+
+from tfch_fem.meshing.crossings import Crossing
+from tfch_fem.meshing.resolution import expected_error, pinning_force
+
+_GROWTH = 2 ** (1 / 8)  # between the refinements that are tried
+# The share of the mesh's greatest force that acts against the drive. With it, the estimate at the
+# slowest moment is about twice the error in the time at which two drops ripen, on any mesh.
+_ACTING = 0.4
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The most that a mesh may have of each fault."""
+
+    spacing: float
+    """The distance between nodes, in interface widths."""
+    energy: float
+    """The relative error in an interface's energy. An event's time is off by 2 to 3 times that."""
+    speed: float
+    """The relative error that the mesh's forces make in an interface's speed."""
+    rise: float
+    """A layer's change from one node to the next, as a share of its field's range."""
+
+
+TOLERATED = Limits(spacing=0.55, energy=0.018, speed=0.04, rise=0.125)
+"""A mesh that the run has chosen is refined beyond these, which keep an event's time within 5%."""
+WANTED = Limits(spacing=0.4, energy=0.01, speed=0.015, rise=0.08)
+"""Those of a new mesh. The margin keeps it from being replaced at once."""
+
+
+@dataclass(frozen=True)
+class Interfaces:
+    """One field's interfaces. Methods take a degree, and cells that are `factor` times smaller."""
+
+    name: str
+    cells: Crossing
+    width: float
+    is_lumped: bool
+    """Whether degree 1 takes the energy at the nodes, as it does if the field has bounds."""
+    drive: float = inf
+    """The energy that they release for each volume that they sweep."""
+    bending: float = 0.0
+    """The pressure of their curvature, which is as wrong as their energy."""
+
+    def spacing(self, degree: int, factor: float = 1.0) -> float:
+        """The distance between nodes, in widths."""
+        return self.cells.size / factor / degree / self.width
+
+    def energy_error(self, degree: int, factor: float = 1.0) -> float:
+        return expected_error(self.cells.kind, degree, self.spacing(degree, factor))
+
+    def pinning(self, degree: int, factor: float = 1.0) -> float:
+        """The cells' periodic forces add up only where an interface lies along their facets.
+
+        If those stretches are few, they are at different places in their cells, and half cancel.
+        """
+        share = self.cells.aligned * (1 + self.cells.aligned) / 2
+        kind = "lumped" if self.is_lumped and degree == 1 else "elements"
+        kind = "spectral" if self.cells.kind == "spectral" else kind
+        return share * pinning_force(kind, degree, self.spacing(1, factor))
+
+    def force(self, degree: int, factor: float = 1.0) -> float:
+        """The whole force that the mesh exerts."""
+        return self.pinning(degree, factor) + self.bending * self.energy_error(degree, factor)
+
+    def speed_error(self, degree: int, factor: float = 1.0) -> float:
+        """A periodic force counts in full, since a slow stage may pass within one cell."""
+        return _ACTING * self.force(degree, factor) / self.drive
+
+    def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        return (
+            self.spacing(degree, factor) <= limits.spacing
+            and self.energy_error(degree, factor) <= limits.energy
+            and self.speed_error(degree, factor) <= limits.speed
+        )
+
+    def describe(self) -> str:
+        """Why the present mesh will not do, as a clause."""
+        degree = self.cells.degree
+        if self.spacing(degree) > TOLERATED.spacing or self.speed_error(degree) <= WANTED.speed:
+            return (
+                f"an interface of {self.name} is about {self.width:.2g} wide, and the nodes are "
+                f"about {self.cells.size / degree:.2g} apart"
+            )
+        return (
+            f"the mesh exerts a force on the interfaces of {self.name} that is "
+            f"{self.force(degree) / self.drive:.2g} times the one that drives them"
+        )
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The steep parts of a field that has no interfaces, such as a layer of diffusion."""
+
+    name: str
+    cells: Crossing
+    span: float
+    """The field's range."""
+    least_spacing: float
+    """Nodes that are so close will do, however steep the field is. It may have a jump."""
+
+    def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        nodes = degree * factor
+        return (
+            self.cells.rise / nodes <= limits.rise * self.span
+            or self.cells.size / nodes <= self.least_spacing * limits.rise / WANTED.rise
+        )
+
+    def describe(self) -> str:
+        """Why the present mesh will not do, as a clause."""
+        share = self.cells.rise / self.cells.degree / self.span
+        return f"{self.name} changes by {share:.0%} of its range from one node to the next"
+
+
+Need = Interfaces | Layers
+
+
+def refinement_for(needs: Sequence[Need], degree: int, limits: Limits = WANTED) -> float:
+    """How many times smaller the cells must be, for elements of this degree. It is at least 1."""
+    factor = 1.0
+    while not all(need.are_within(limits, degree, factor) for need in needs):
+        factor *= _GROWTH
+    return factor
