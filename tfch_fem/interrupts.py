@@ -36,6 +36,32 @@ def noting_stop_signals() -> Iterator[list[int]]:
         yield received
 
 
+class StopRequest(BaseException):
+    """Ends the attempts at a step, on all ranks. The solver stands at its last whole step."""
+
+    def __init__(self, signals: list[int]) -> None:
+        super().__init__(signals)
+        self.signals = signals
+
+
+@contextmanager
+def giving_up_steps_for(received: list[int]) -> Iterator[None]:
+    """In this block, `stop_if_asked` raises `StopRequest` once that list has a signal."""
+    before, _this_thread.received = getattr(_this_thread, "received", None), received
+    try:
+        yield
+    finally:
+        _this_thread.received = before
+
+
+def stop_if_asked(comm: Communicator) -> None:
+    """All ranks call this between two attempts at a step, since many may fail in a row."""
+    if (received := getattr(_this_thread, "received", None)) is None:
+        return
+    if signals := [number for theirs in comm.allgather(received) for number in theirs]:
+        raise StopRequest(signals)
+
+
 def interruption(signals: list[int], message: str) -> BaseException:
     return KeyboardInterrupt(message) if signal.SIGINT in signals else Interrupted(message)
 
