@@ -18,6 +18,7 @@ from tfch_fem.fem.lumping import lumped_measure
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.fem.wetting import Wetting
 from tfch_fem.formulas.calculus import degree
+from tfch_fem.formulas.clipped_roots import with_flat_roots
 from tfch_fem.formulas.trees import Known, Term, Variable
 from tfch_fem.model.landscape import Landscape, line_rule
 from tfch_fem.model.rules import Point, Rule
@@ -83,7 +84,7 @@ class FreeEnergy:
     def curvatures(self, u: Fields) -> list[Expr]:
         """∂²F/∂uᵢ²."""
         u = list(map(fd.variable, u))
-        density = self.density(u)
+        density = with_flat_roots(self.density(u))
         return [fd.diff(fd.diff(density, each), each) for each in u]
 
     def _in_place(self, bulk: Fields, walls: Sequence[Fields]) -> list[Integrand]:
@@ -125,7 +126,7 @@ class FreeEnergy:
 
 def gradient(density: Density, u: Fields) -> list[Expr]:
     variables = list(map(fd.variable, u))
-    value = density(variables)
+    value = with_flat_roots(density(variables))
     return [expand_derivatives(fd.diff(value, variable)) for variable in variables]
 
 

@@ -101,6 +101,8 @@ def derivatives(root: Any, variables: Sequence[Term]) -> list[Term]:
             pairs = zip(partials[id(term)], inner, strict=True)
             first, *others = (_times(outer, slope) for outer, slope in pairs if slope is not None)
             slopes[id(term)] = sum(others, first)
+            if is_a_root(term):  # that of max(c, 0) would be 0·∞ where it is clipped
+                slopes[id(term)] = Term(np.where, np.equal(term, 0.0), 0.0, slopes[id(term)])
         return as_term(slopes.get(id(root), 0.0))
 
     return list(map(derivative, variables))
@@ -135,6 +137,13 @@ def whole_exponent(term: Term) -> int | None:
     exponent = getattr(term.operands[1], "value", None) if term.function is np.power else None
     is_whole = isinstance(exponent, float) and exponent.is_integer()
     return int(exponent) if is_whole and abs(exponent) <= _LARGEST_PRODUCT else None  # type: ignore[arg-type]
+
+
+def is_a_root(term: Term) -> bool:
+    """Whether the term is a power that is not defined for a negative base."""
+    if term.function is np.power and whole_exponent(term) is None:
+        return bool(float(getattr(term.operands[1], "value", 0.5)) % 1)
+    return term.function is np.sqrt
 
 
 def _function_of(term: Term) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.formulas.calculus import Program, degree, derivatives
 from tfch_fem.formulas.trees import Known, Number, Term, operands_first
-from tfch_fem.model.barriers import positive_arguments
+from tfch_fem.model.barriers import can_be_negative, positive_arguments
 from tfch_fem.model.bounds import Bounds, Pair, edge_between, stated_bounds
 from tfch_fem.model.confinement import Confinement, Margin
 from tfch_fem.model.phases import Density, phases_near, real_valued
@@ -119,7 +119,12 @@ class Landscape:
             if not used:
                 continue
             program = Program([argument], self.fields)
-            if not (least := extremes(self._comm, program(*u)[0])[0]) > 0:
+            least = extremes(self._comm, program(*u)[0])[0]
+            if not (
+                is_logarithm or least < 0 or can_be_negative(program, means, self._leaves(program))
+            ):
+                continue
+            if not least > 0:
                 names = " and ".join(equations[index].name for index in used)
                 raise InputError(
                     f"the initial {names} must be inside the free energy's logarithms and roots "
@@ -149,11 +154,14 @@ class Landscape:
 
     def _section(self, program: Program, means: list[float], index: int, at: Any) -> list[Any]:
         """With one field at these values, and all else at its mean."""
-        leaves = [
+        return program(*means[:index], at, *means[index + 1 :], leaves=self._leaves(program))
+
+    def _leaves(self, program: Program) -> list[float]:
+        """The means of all that it depends on besides the fields."""
+        return [
             self._mean(leaf.read()) if isinstance(leaf, Known) else leaf.read()
             for leaf in program.leaves
         ]
-        return program(*means[:index], at, *means[index + 1 :], leaves=leaves)
 
     def _at(self, means: list[float], index: int, value: float) -> float:
         return self._section(self._value, means, index, np.float64(value))[0]

@@ -15,6 +15,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.formulas.algebra import Value, less, log, polynomial, where
+from tfch_fem.formulas.clipped_roots import with_flat_roots
 from tfch_fem.model.bounds import Bounds, domain_of, stated_bounds
 from tfch_fem.model.phases import phases_near, real_valued
 from tfch_fem.scalars import Fixed
@@ -323,4 +324,4 @@ def _derivative(function: Callable[[Value], Value], at: Value) -> Value:
     import ufl
 
     variable = ufl.variable(at)
-    return ufl.diff(ufl.as_ufl(function(variable)), variable)
+    return ufl.diff(with_flat_roots(function(variable)), variable)
