@@ -77,7 +77,7 @@ class OpenBoundaries:
         return values[-1] + shares @ (values[:-1] - values[-1])
 
     def _at_nodes(self, rows: list[Array]) -> Array:
-        return np.array([np.broadcast_to(row, self._mask.shape[1]) for row in rows])
+        return np.array([np.broadcast_to(row, self._mask[0].shape) for row in rows])
 
     def _largest(self, values: Array) -> float:
         return float(np.max(self._weak.space.comm.allgather(np.abs(values).max(initial=0.0))))
