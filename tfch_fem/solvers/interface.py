@@ -55,7 +55,7 @@ class Solver(ABC):
             self.integrator.attempt(dt)
         self.integrator.accept()
 
-    def set_field(self, field: Any, *, remember: bool = True) -> None:
+    def set_field(self, field: Any, *, remember: bool | None = None) -> None:
         """Change the field between two steps. Before the first, this sets the initial value.
 
         Writing to the field itself does the same as this does by default.
@@ -63,9 +63,10 @@ class Solver(ABC):
         Args:
             field: a number, or as the initial field is given. UFL is interpolated. A dict may
                 name only some of several fields.
-            remember: the change enters the history as a jump, which an equation of order below 1
-                pulls straight back. Without it, the change stays, and evolves from now on as an
-                initial value does.
+            remember: if True, the change enters the history as a jump, which an equation of order
+                below 1 pulls straight back. If False, the change stays, and evolves from now on as
+                an initial value does. By default a change that is larger than the last step's
+                stays, and a smaller one, such as a clipping, counts as a part of that step.
         """
         with uninterrupted(self.comm), self._ready_for(field) as usable:
             values = self.integrator.problem.values_of(usable)

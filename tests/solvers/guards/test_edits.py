@@ -21,14 +21,10 @@ def relaxation(alpha=0.5, **options):
 def test_a_reset_is_pulled_back_if_it_is_remembered_and_stays_if_not(scheme, caplog):
     for remember, exact in ((False, erfcx(2**0.5) - erfcx(1) ** 2), (True, erfcx(2**0.5))):
         stepper = finish(relaxation(scheme=scheme), tf.GradedSteps(1, 40, 4))
-        assert not caplog.text
-        if remember:
-            stepper.u.assign(0)
-        else:
-            stepper.set_field(0, remember=False)
+        stepper.set_field(0, remember=remember)
         finish(stepper, tf.AdaptiveSteps(2, 1e-4))
         assert stepper.u.dat.data_ro[0] == pytest.approx(exact, abs=1e-4)
-    assert "pulls it straight back" in caplog.text
+    assert not caplog.text
 
 
 def test_small_doses_at_every_step_keep_the_schemes_order_and_are_all_counted():

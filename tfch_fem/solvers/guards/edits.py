@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import INSTANT, ErrorControl
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.problem import Edit, Problem
@@ -13,23 +12,28 @@ from tfch_fem.solvers.problem import Edit, Problem
 if TYPE_CHECKING:
     from tfch_fem.solvers.integrator import Integrator
 
+_MARGIN = 1.01  # a clipping may take back a whole step, and must not count as more by rounding
+
 
 class EditGuard(Guard):
     """Keeps a copy of the field as the solver left it, so that no change goes unnoticed."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._kept, self._has_warned = problem, problem.values().copy(), False
+        self._problem, self._kept = problem, problem.values().copy()
         self._fingerprint: float | None = None
 
     def honour(self, integrator: "Integrator") -> None:
         """A field that was written to counts as given to `set_field`."""
         values = self._problem.values()
         if not all(integrator.comm.allgather(np.array_equal(values, self._kept))):
-            self.set_field(integrator, values.copy(), remember=True)
+            self.set_field(integrator, values.copy(), remember=None)
 
-    def set_field(self, integrator: "Integrator", values: Array, remember: bool) -> None:
+    def set_field(self, integrator: "Integrator", values: Array, remember: bool | None) -> None:
+        """By default, a change enters the history only if it is no larger than the last step's."""
         for guard in integrator.guards:
             guard.before_edit()
+        if remember is None:
+            remember = not self._is_a_dose(integrator, values - self._kept)
         self._problem.edit(Edit(self._kept, values, not integrator.steps, remember))
         self.fingerprint()
         jump, self._kept, integrator.pending = values - self._kept, values.copy(), None
@@ -56,6 +60,16 @@ class EditGuard(Guard):
     def restore(self, numbers: dict[str, Any]) -> None:
         self._kept, self._fingerprint = self._problem.values().copy(), numbers.get("fingerprint")
 
+    def _is_a_dose(self, integrator: "Integrator", change: Array) -> bool:
+        """Whether it exceeds the last step's increment, overall or where most of it is made."""
+        if not (rows := integrator.history.rows):
+            return False  # with no memory, any change stays
+        with np.errstate(all="ignore"):  # the problem refuses a field that is not finite
+            excess = change - change.clip(-np.abs(rows[-1]), np.abs(rows[-1]))
+            norms = self._problem.relative_norms(0.0)
+            whole, last_step, beyond = norms(np.array([change, rows[-1], excess]))
+        return bool(whole > _MARGIN * last_step or beyond > whole / 2)
+
     def _enter(self, integrator: "Integrator", jump: Array, remember: bool) -> None:
         """A small change, such as a clipping, must not start the scheme afresh at every step."""
         problem, recent, is_large = self._problem, integrator.scheme.recent, False
@@ -68,10 +82,3 @@ class EditGuard(Guard):
             integrator.history.append(INSTANT * integrator.t, jump)
         elif remember:
             integrator.history.amend(jump)
-        if remember and not self._has_warned and problem.pulls_back(jump):
-            self._has_warned = True
-            notify(
-                problem.comm,
-                "the field's change has entered the memory, and at an order below 1 the equation "
-                "pulls it straight back. For a dose that stays, use set_field(…, remember=False)",
-            )
