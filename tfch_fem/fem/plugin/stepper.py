@@ -7,13 +7,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import annotate_tape, no_annotations
+from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import function_of
 from tfch_fem.fem.nonlinear.plain_newton import describe_newton
 from tfch_fem.fem.plugin.caputo import caputo_terms
+from tfch_fem.fem.plugin.consistent_start import ConsistentStart
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.form_problem import FormProblem
 from tfch_fem.fem.plugin.output import FieldOutput
@@ -40,7 +41,8 @@ class FractionalStepper(Solver):
 
     Args:
         F: a residual form in `u`, with `Caputo` terms and one test function.
-        u: the unknown, which holds the initial value.
+        u: the unknown, which holds the initial value. For a field under no derivative that is only
+            a guess, which is replaced by the solution at t = 0.
         bcs: Dirichlet conditions.
         t: a Constant, now 0, that F and the boundary data use for the time.
         update: called with any time up to the end, in any order, to set what depends on it.
@@ -57,7 +59,6 @@ class FractionalStepper(Solver):
             forms with `Caputo` terms.
     """
 
-    @no_annotations
     def __init__(
         self,
         F: ufl.Form,
@@ -83,22 +84,25 @@ class FractionalStepper(Solver):
             raise InputError("bcs must be DirichletBCs: put other conditions in the form")
         if t is not None and float(t) != 0:
             raise InputError(f"t must start at 0, where the memory begins, not at {float(t)}")
-        fields = DifferentiatedFields(u, terms, scale)
         defaults = {"snes_type": "vinewtonrsls"} if bounds else {}
         options |= {
             "solver_parameters": defaults | dict(solver_parameters or {}),
             "options_prefix": options_prefix,
             "nullspace": nullspace,
         }
-        stage = StageProblem(F, u, conditions, fields.mask, bounds, options)
-        self._problem = problem = FormProblem(stage, fields, t, update, energy)
+        with stop_annotating():
+            fields = DifferentiatedFields(u, terms, scale)
+            stage = StageProblem(F, u, conditions, fields.mask, bounds, options)
+            self._problem = problem = FormProblem(stage, fields, t, update, energy)
         # Any order below 1 keeps the rows that all of them need.
         has_memory = any(isinstance(term.order, Expr) or term.order < 1 for term in terms)
         past = History(0.5 if has_memory else 1.0, fields.mask.size, history)
         chosen = make_scheme(past.size, scheme, max_order)
-        guards = [TapeGuard(problem), ScaleGuard(fields), PulseGuard()]
+        self._start = ConsistentStart(problem)
+        guards = [self._start, TapeGuard(problem), ScaleGuard(fields), PulseGuard()]
         guards += [SuddenDataGuard(), RingingGuard(fields)]
         super().__init__(Integrator(problem, chosen.damped() if bounds else chosen, past, guards))
+        self._start.enforce(self.integrator, may_update=False)  # update may need this stepper
 
     @property
     def u(self) -> fd.Function:
@@ -112,10 +116,17 @@ class FractionalStepper(Solver):
 
     def energy(self) -> float:
         """The value of the functional that was given, or nan."""
-        form = self._problem.energy_form
-        return np.nan if form is None else fd.assemble(form)
+        if (form := self._problem.energy_form) is None:
+            return np.nan
+        with self._start.shown(self.integrator) as is_lent:
+            if not is_lent:
+                return fd.assemble(form)
+            with stop_annotating():
+                energy = fd.assemble(form)
+        taped = fd.assemble(form)
+        return taped + (energy - float(taped))
 
-    def set_field(self, field: Any, *, remember: bool = True) -> None:
+    def set_field(self, field: Any, *, remember: bool | None = None) -> None:
         if annotate_tape():
             raise InputError("set_field cannot be taped: assign to u before the first step")
         super().set_field(field, remember=remember)
@@ -123,13 +134,13 @@ class FractionalStepper(Solver):
     def describe(self) -> str:
         return describe_newton(self._problem.stage.solver.snes)
 
-    @no_annotations
     def measures(self) -> dict[str, float]:
-        return self._output.measures()
+        with self._start.shown(self.integrator), stop_annotating():
+            return self._output.measures()
 
-    @no_annotations
     def piece(self) -> Piece:
-        return self._output.piece()
+        with self._start.shown(self.integrator), stop_annotating():
+            return self._output.piece()
 
     def equation_record(self) -> dict[str, Any]:
         return {"alpha": self._problem.orders, "model": None}

@@ -1,0 +1,116 @@
+"""The initial values of a form's algebraic fields, which stand under no time derivative.
+
+They are the limit of a backward Euler step from the initial value as its length goes to zero, with
+the data at t = 0. That also finds a field which depends on a rate, such as a viscous potential,
+and it needs no solver but the user's own.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+
+import numpy as np
+from pyadjoint import annotate_tape, no_annotations
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.domain.nodes import read, write
+from tfch_fem.fem.plugin.form_problem import FormProblem
+from tfch_fem.fem.plugin.inputs import values_of
+from tfch_fem.fem.plugin.stage import StepData
+from tfch_fem.interrupts import uninterrupted
+from tfch_fem.solvers.attempts import ErrorControl
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.integrator import Integrator
+
+_SOLVES = 12  # they cover time scales down to 1e-20
+_GROWTH = 100.0  # of the derivative's weight, from one solve to the next
+_SETTLED = 1e-3  # a relative change between two solves, which leaves an error _GROWTH times less
+_DOMINANCE = 1e3  # of each order's weight over the next lower one's, whose rate vanishes at t = 0
+
+
+class ConsistentStart(Guard):
+    """Before the first step, it keeps the algebraic fields in line with the others."""
+
+    def __init__(self, problem: FormProblem) -> None:
+        self._problem, self._is_algebraic = problem, ~problem.fields.mask
+        self._is_needed = any(problem.comm.allgather(bool(self._is_algebraic.any())))
+        self._inputs: list[Array] = []
+        self._guess = self._found = read(problem.u)
+
+    def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
+        self.enforce(integrator)
+
+    def enforce(self, integrator: Integrator, may_update: bool = True) -> None:
+        """A tape cannot follow this solve, so while one records, u keeps the user's guess."""
+        if self._is_needed and not (integrator.steps or annotate_tape()):
+            with uninterrupted(integrator.comm):
+                values = self._values(may_update)
+                if self._differ([values], [read(self._problem.u)]):
+                    integrator.edits.set_field(integrator, values.copy(), remember=False)
+
+    @contextmanager
+    def shown(self, integrator: Integrator) -> Iterator[bool]:
+        """For a while, u holds them even under a tape. Yields whether they are only lent."""
+        self.enforce(integrator)
+        if not (self._is_needed and not integrator.steps and annotate_tape()):
+            yield False
+            return
+        guess = read(self._problem.u)
+        try:
+            write(self._problem.u, self._values(may_update=True))
+            yield True
+        finally:
+            write(self._problem.u, guess)
+
+    @no_annotations
+    def _values(self, may_update: bool) -> Array:
+        """They are found again only if the other fields or the form's data have changed."""
+        stage, given = self._problem.stage, read(self._problem.u)
+        if may_update:
+            self._problem.set_time(0.0)
+        if self._differ([given[self._is_algebraic]], [self._found[self._is_algebraic]]):
+            self._guess = given
+        start = np.where(self._is_algebraic, self._guess, given)
+        boundary = np.where(self._is_algebraic, stage.dirichlet_data(stage.bcs), given)
+        data = (array.copy() for terminal in stage.data for array in values_of(terminal))
+        if self._differ(inputs := [start, boundary, *data], self._inputs):
+            self._inputs, self._found = inputs, self._limit(start, boundary)
+        return self._found
+
+    def _limit(self, start: Array, boundary: Array) -> Array:
+        """If there is none, as for the pressure of a velocity that must jump, the guess stays."""
+        stage, is_algebraic = self._problem.stage, self._is_algebraic
+        orders = [rate.term.alpha for rate in stage.rates]
+        ranks = [sorted(set(orders)).index(order) for order in orders]
+        size, nothing = self._largest(start[~is_algebraic]), np.zeros_like(start)
+        found, last_move, greatest, weight = start, inf, 0.0, 1.0
+        present = read(stage.u)
+        try:
+            for _ in range(_SOLVES):
+                weights = [(weight * _DOMINANCE**rank, nothing) for rank in ranks]
+                weight *= _GROWTH
+                try:
+                    write(stage.u, found)
+                    value = stage.solve(StepData(start, 1.0, weights, boundary, boundary))
+                except StepFailure:
+                    continue
+                move = self._largest((value - start)[~is_algebraic])
+                change = self._largest((value - found)[is_algebraic])
+                greatest = max(greatest, self._largest(value[is_algebraic]))
+                found = np.where(is_algebraic, value, start)
+                # In a step that is far too long, the fields would have settled as well.
+                is_short = move <= max(2 * last_move / _GROWTH, 1e-12 * size) < inf
+                if is_short and change <= _SETTLED * greatest:
+                    return found
+                last_move = move
+            return start
+        finally:
+            write(stage.u, present)
+
+    def _differ(self, one: list[Array], other: list[Array]) -> bool:
+        is_same = len(one) == len(other) and all(map(np.array_equal, one, other))
+        return not all(self._problem.comm.allgather(is_same))
+
+    def _largest(self, values: Array) -> float:
+        return float(max(self._problem.comm.allgather(np.abs(values).max(initial=0.0))))
