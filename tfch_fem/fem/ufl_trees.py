@@ -107,6 +107,10 @@ def axis_of(node: Expr, mesh: fd.MeshGeometry | None = None) -> int | None:
 
 
 def switches_of(expressions: Iterable[object], variables: Mapping[Any, Variable]) -> Switches:
+    return Switches(formulas_in(expressions, variables))
+
+
+def formulas_in(expressions: Iterable[object], variables: Mapping[Any, Variable]) -> list[Term]:
     """`variables` has the Constant that is the time, and any field whose range is known."""
     terms: dict[Expr, Term] = dict(variables)
     box_of = cache(bounding_box)
@@ -118,7 +122,7 @@ def switches_of(expressions: Iterable[object], variables: Mapping[Any, Variable]
             if (axis := axis_of(node)) is not None:
                 found = Variable.between(*box_of(extract_unique_domain(node))[:, axis])
             terms[node] = Term() if found is None else found
-    return Switches(terms.values())
+    return list(terms.values())
 
 
 def _translated(node: Expr, terms: Mapping[Expr, Term]) -> Term | None:

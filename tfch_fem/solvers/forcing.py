@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from math import ceil, inf
+from math import ceil
 
 import numpy as np
 
@@ -29,17 +29,16 @@ class Forcing:
     _jumps_at: dict[float, bool] = field(default_factory=dict)
 
     def switches_between(self, start: float, end: float) -> Array:
-        times = self.switches.up_to(end)
-        return times[times.searchsorted(start) : times.searchsorted(end, side="right")]
+        return self.switches.between(start, end)
 
     def next_switch(self, time: float, end: float) -> float:
         """The next known time up to `end` at which the data jump or turn, or else infinity."""
-        times = self.switches_between(time * (1 + INSTANT / 10), end)
-        return float(times[0]) if len(times) else inf
+        return self.switches.first_after(time * (1 + INSTANT / 10), end)
 
     def jumps_just_after(self, time: float, end: float) -> bool:
-        times = self.switches_between(time * (1 - INSTANT / 10), end)[:2]
-        if not len(times := times[times <= time * (1 + INSTANT / 10)]):
+        latest = time * (1 + INSTANT / 10)
+        times = self.switches.between(time * (1 - INSTANT / 10), end, called_to=latest)[:2]
+        if not len(times := times[times <= latest]):
             return False
         with uninterrupted(self.comm):
             return any(map(self.jumps_at, times))
@@ -85,7 +84,9 @@ class Forcing:
             return None
         reach = _BRIEF * (end - start)
         for jump in filter(self.jumps_at, inner):
-            near = self.switches_between(jump - reach, jump + reach)[:_STOPS]
+            near = self.switches.between(jump - reach, jump + reach, called_to=end - margin)[
+                :_STOPS
+            ]
             if any(map(self.jumps_at, near[np.abs(near - jump) > margin])):
                 return float(jump)
         # Not at the start itself, where data may be singular.

@@ -5,9 +5,10 @@ Intervals of time are divided until interval arithmetic shows that the indicator
 each, or until they are as short as rounding.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cached_property
 from itertools import product
-from math import ceil, log2
+from math import ceil, inf, log2
 
 import numpy as np
 
@@ -29,9 +30,7 @@ _TURNING_AT_ZERO = np.absolute, np.cosh, np.tanh, np.square
 
 class Switches:
     def __init__(self, formulas: Iterable[Term]) -> None:
-        self._indicators = [
-            each for each in map(_Indicator, _indicators(formulas)) if each.is_timed
-        ]
+        self._indicators = indicators_of(formulas)
         numbers = (number for each in self._indicators for number in each.numbers)
         self._constants = [each.value for each in numbers if not isinstance(each.value, float)]
         self._times, self._searched_to, self._searched_with = np.empty(0), 0.0, [0.0]
@@ -42,11 +41,32 @@ class Switches:
         if end > self._searched_to or values != self._searched_with:
             # A fixed grid asks for one step more each time.
             reach = max(end, 1.5 * self._searched_to) if end > self._searched_to else end
-            with np.errstate(all="ignore"):
-                times = np.unique(np.r_[0.0, *(each.changes(reach) for each in self._indicators)])
+            times = np.unique(np.r_[0.0, *(each.changes(reach) for each in self._indicators)])
             self._times = times[1:][np.diff(times) > 1e-13 * times[1:]]
             self._searched_to, self._searched_with = reach, values
         return self._times
+
+    def between(self, start: float, end: float, called_to: float = inf) -> Array:
+        """No function of the user's is called at a later time than `called_to`."""
+        times = self.up_to(end)
+        return times[times.searchsorted(start) : times.searchsorted(end, side="right")]
+
+    def first_after(self, time: float, end: float) -> float:
+        """The first up to `end`, or else infinity."""
+        times = Switches.between(self, time, end)
+        return float(times[0]) if len(times) else inf
+
+
+def indicators_of(formulas: Iterable[Term]) -> list["Indicator"]:
+    return [each for each in map(Indicator, _indicators(formulas)) if each.is_timed]
+
+
+def require_few(count: int, end: float) -> None:
+    if count > MAX_SWITCHES:
+        raise InputError(
+            f"a formula switches more than the limit of {MAX_SWITCHES:,} times before "
+            f"t = {end:.6g}: give its mean over a period, or end the run sooner"
+        )
 
 
 def _indicators(formulas: Iterable[Term]) -> Iterator[Term]:
@@ -90,7 +110,7 @@ def _if_uniform(indicator: Term) -> Iterator[Term]:
         yield indicator
 
 
-class _Indicator:
+class Indicator:
     def __init__(self, root: Term) -> None:
         self._program = list(operands_first([root]))
         leaves = [term for term in self._program if term.function is None]
@@ -101,10 +121,20 @@ class _Indicator:
         )
         """Whether it depends on the time, and on nothing that is unknown."""
 
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for two indicators of the time alone that are made in the same way."""
+        places = {id(term): place for place, term in enumerate(self._program)}
+        return tuple(
+            (term.function, getattr(term, "value", None), *(places[id(x)] for x in term.operands))
+            for term in self._program
+        )
+
     def changes(self, end: float) -> Array:
         """The last time before each change, for any sample of the other variables."""
         samples = product(*(variable.samples for variable in self._sampled))
-        return np.concatenate([self._changes(end, sample) for sample in samples])
+        with np.errstate(all="ignore"):
+            return np.concatenate([self._changes(end, sample) for sample in samples])
 
     def _changes(self, end: float, sample: tuple[float, ...]) -> Array:
         # Intervals that do not depend on `end` give an extended run the same times.
@@ -122,8 +152,8 @@ class _Indicator:
             if len(starts) * _PARTS > _MAX_INTERVALS:
                 # The bounds stay wide where terms cancel. The ends of so many intervals will do.
                 starts = self._changing(starts, width, sample)
-                self._require_few(len(starts), end)
-        self._require_few(sum(map(len, found)), end)
+                require_few(len(starts), end)
+        require_few(sum(map(len, found)), end)
         return np.concatenate(found)
 
     def _changing(self, starts: Array, width: float, sample: tuple[float, ...]) -> Array:
@@ -139,11 +169,3 @@ class _Indicator:
                 operands = (bounds[id(operand)] for operand in term.operands)
                 bounds[id(term)] = enclose(term.function, *operands)
         return bounds[id(self._program[-1])]  # type: ignore[return-value]
-
-    @staticmethod
-    def _require_few(count: int, end: float) -> None:
-        if count > MAX_SWITCHES:
-            raise InputError(
-                f"a formula switches more than the limit of {MAX_SWITCHES:,} times before "
-                f"t = {end:.6g}: give its mean over a period, or end the run sooner"
-            )

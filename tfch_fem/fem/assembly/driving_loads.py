@@ -6,6 +6,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.components import ConnectedComponents
+from tfch_fem.fem.assembly.frozen_time import require_symbolic_time
 from tfch_fem.fem.assembly.loads import Loads, Nonlinear
 from tfch_fem.fem.assembly.totals import Balance
 from tfch_fem.fem.domain.field_sets import FieldSet
@@ -94,6 +95,7 @@ class FollowingTerms:
 def forcing_of(bulk: BulkTerm, mu: FieldSet) -> Forcing | None:
     """The terms at the present fields, if any depends on the time."""
     weak, terms, u = bulk.weak, bulk.weak.terms, bulk.weak.old
+    require_symbolic_time(weak.system, u)
     mobilities = ((i, weak.mobility.at(i, j, u)) for i, j in weak.system.mobility)
     groups = [
         terms.known(),

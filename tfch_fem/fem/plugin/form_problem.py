@@ -16,13 +16,15 @@ from tfch_fem.fem.petsc_calls import weakly
 from tfch_fem.fem.plugin.caputo import uniform_value
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.stage import StageProblem, StepData
-from tfch_fem.fem.ufl_trees import switches_of
+from tfch_fem.fem.ufl_trees import formulas_in
 from tfch_fem.formulas.trees import TIME
 from tfch_fem.schemes.scheme import Norms, Scheme
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.forcing import Forcing
 from tfch_fem.solvers.problem import Edit
 from tfch_fem.solvers.state import State
+from tfch_fem.switches.callbacks import CallbackSwitches
+from tfch_fem.switches.search import Switches
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,13 @@ class FormProblem:
         if clock is not None or update:
             data = [integral.integrand() for integral in stage.form.integrals()]
             data += [*(rate.term.order for rate in stage.rates), *map(present_data, stage.bcs)]
-            switches = switches_of(data, {} if clock is None else {clock: TIME})
+            formulas = formulas_in(data, {} if clock is None else {clock: TIME})
+            switches = Switches(formulas)
+            if update:
+                visit = weakly(self._visit)
+                switches = CallbackSwitches(
+                    formulas, visit, self.comm, callbacks=update, clock=clock
+                )
             self.forcing = Forcing(weakly(self._data), switches, self.comm)
         self._note_the_energy()
 
@@ -105,9 +113,6 @@ class FormProblem:
         """A form may have modes that no step resolves, and these would ring ever after."""
         return scheme.damped()
 
-    def pulls_back(self, jump: Array) -> bool:
-        return self.orders[-1] < 1
-
     def edit(self, edit: Edit) -> None:
         if not all(self.comm.allgather(bool(np.isfinite(edit.new).all()))):
             raise InputError("the new field must be finite at every node")
@@ -154,6 +159,13 @@ class FormProblem:
             boundary_values = self._dirichlet_data(time)[stage.constrained]
             orders = np.array([uniform_value(rate.term.order) for rate in stage.rates])
             return [read(stage.assemble_residual()), boundary_values, orders]
+        finally:
+            self.set_time(self._time)
+
+    @no_annotations
+    def _visit(self, time: float) -> None:
+        try:
+            self.set_time(time)
         finally:
             self.set_time(self._time)
 
