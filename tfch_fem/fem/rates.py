@@ -5,17 +5,16 @@ from functools import cached_property
 from math import sqrt
 
 import firedrake as fd
-import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.assembly.loads import Sums
 from tfch_fem.fem.assembly.operators import reassembler
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.disturbances import ElementLinearisation
 from tfch_fem.fem.domain.field_sets import FieldSet
-from tfch_fem.fem.integrands import Integrand
+from tfch_fem.fem.linearised_step import LinearisedStep
 from tfch_fem.fem.nonlinear.preconditioner import Block, blocks_of
 from tfch_fem.solvers.discretisation import Waves
+from tfch_fem.solvers.growing_modes import Response
 
 
 class ElementRates:
@@ -54,10 +53,9 @@ class ElementRates:
             self._weak.energy.time.assign(time)
         return self._linearisation.at(u, threshold, inertias)
 
-    def mean_gain(self, field: int, u: Array) -> float:
-        self._terms.bulk.u.write(u)
-        volume = float(self._operators.components.volumes.sum())
-        return float(np.nan_to_num(self._reaction_slopes()[field], posinf=0, neginf=0)) / volume
+    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
+        self._step.pose(u, self._mu.read(), time, weights)
+        return self._step.response
 
     def _range(self, field: int) -> tuple[float, float]:
         """That of a field's own mobility, at u*."""
@@ -74,15 +72,8 @@ class ElementRates:
         return ElementLinearisation(self._terms, self.blocks)
 
     @cached_property
-    def _reaction_slopes(self) -> Sums:
-        bulk = self._terms.bulk
-        u = list(map(fd.variable, bulk.u))
-        integrands = [
-            Integrand(each.field, fd.diff(each.rate(u, self._mu), u[each.field]), each.measure)
-            for each in self._weak.terms.supplies
-            if not each.is_on_a_wall
-        ]
-        return Sums(bulk.loops, len(u), integrands)
+    def _step(self) -> LinearisedStep:
+        return LinearisedStep(self._terms, self.blocks)
 
     @cached_property
     def _cell_speeds(self) -> tuple[dict[int, Callable[[], fd.Cofunction]], Array]:

@@ -83,6 +83,10 @@ class L1Plus(Scheme):
     def reach(self, error: float) -> float:
         return sqrt(12 * error)
 
+    def estimate_for(self, error: float) -> float:
+        """The estimate is a second difference, and the error a twelfth of the third."""
+        return sqrt(12 * error)
+
     def extrapolated(self, old: Array, dt: float) -> Array:
         ratio = self._step_ratio(dt)
         weights = (np.ones_like(ratio) if self.always_extrapolates else ratio) / 2

@@ -142,6 +142,10 @@ class Scheme(ABC):
     def reach(self, error: float) -> float:
         """The growth times that a step may span, for this relative error in a mode's rate."""
 
+    def estimate_for(self, error: float) -> float:
+        """The error estimate, over a step's increment, at which that has this relative error."""
+        return error
+
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:
         self.recent.append(dt, jump)
 

@@ -23,6 +23,7 @@ from tfch_fem.parallel import Communicator
 from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.growth import Linearisation
 from tfch_fem.solvers.state import State, Storage
 from tfch_fem.text import nearest
@@ -111,8 +112,8 @@ class Rates(Protocol):
         Each field's time derivative counts so many times as its entry of `inertias` says.
         """
 
-    def mean_gain(self, field: int, u: Array) -> float:
-        """The mean derivative of a field's reaction by that field, at the latest step's time."""
+    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
+        """The implicit step with these weights, linearised about u with all its driving terms."""
 
 
 class Discretisation(ABC):

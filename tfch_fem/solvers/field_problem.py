@@ -93,7 +93,7 @@ class FieldProblem:
         derivative = scheme.derivative_at_end if is_implicit else scheme.derivative
         weights, past = self._derivatives(derivative, attempt)
         extrapolated = scheme.extrapolated(u.ravel(), dt)
-        accuracies = self._accuracies(attempt, weights, u, guess)
+        accuracies = self._accuracies(attempt, weights, guess)
         step = StepProblem(
             dt=dt,
             weights=weights,
@@ -126,6 +126,11 @@ class FieldProblem:
             return reduce(np.maximum, (norm(parts[:, i]) for i, norm in enumerate(norms)))
 
         return worst
+
+    def spread(self, field: int) -> float:
+        """The root-mean-square distance of a present field from its mean, or its floor."""
+        integrals, values = self._integrals, self.space.values()[field]
+        return self._spread(field, values, integrals.integral(values)) / sqrt(integrals.volume)
 
     def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
         return scheme.restarted()
@@ -234,17 +239,11 @@ class FieldProblem:
         volume, floor = self._integrals.volume, self.space.scales[field].floor
         return sqrt(self._size_squared(values - mass / volume) + floor**2 * volume)
 
-    def _accuracies(
-        self, attempt: Attempt, weights: list[float], u: Array, guess: Array
-    ) -> list[float]:
+    def _accuracies(self, attempt: Attempt, weights: list[float], guess: Array) -> list[float]:
         """The root-mean-square residuals that a solve may leave. A fixed grid uses their ratios."""
-        integrals = self._integrals
-        if not attempt.tolerance and len(u) == 1:
+        if not attempt.tolerance and len(guess) == 1:
             return [1.0]
-        sizes = [
-            self._spread(field, values, integrals.integral(values)) / sqrt(integrals.volume)
-            for field, values in enumerate(u)
-        ]
+        sizes = list(map(self.spread, range(len(guess))))
         if not attempt.tolerance:
             return sizes
         share = attempt.scheme.solve_share * attempt.tolerance * attempt.closeness

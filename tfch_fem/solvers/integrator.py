@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from math import inf
 from typing import Any
+
+import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.fractional.history import History
 from tfch_fem.interrupts import uninterrupted
 from tfch_fem.scalars import number
-from tfch_fem.schemes.scheme import ErrorEstimate, FormOfMu, Scheme
+from tfch_fem.schemes.scheme import ErrorEstimate, FormOfMu, Norms, Scheme
 from tfch_fem.solvers.attempts import (
     INSTANT,
     STEP_SLACK,
@@ -53,6 +56,8 @@ class Integrator:
             self.pending = step = self._solve_step(dt, control)
             if not control:
                 for guard in self.guards:
+                    self.pending = step = guard.better_step(self, step)
+                for guard in self.guards:
                     guard.check_fixed_step(self, step)
             elif not step.is_sudden and (seen := self.error_estimate()).size <= control.tolerance:
                 for guard in self.guards:
@@ -95,9 +100,14 @@ class Integrator:
         step = self._pending_step()
         if step.estimate is None:
             dt, jump = step.trial.dt, step.trial.jump
-            norms = self.problem.relative_norms(jump)
-            step.estimate = step.attempt.scheme.error_estimate(dt, jump, norms)
+            step.estimate = step.attempt.scheme.error_estimate(dt, jump, self.relative_norms(step))
         return step.estimate
+
+    def relative_norms(self, step: PendingStep) -> Norms:
+        """What measures that step's errors: the greatest of the problem's norm and the guards'."""
+        of_guards = (guard.relative_norms(self, step) for guard in self.guards)
+        measures = [self.problem.relative_norms(step.trial.jump), *filter(None, of_guards)]
+        return lambda rows: reduce(np.maximum, (measure(rows) for measure in measures))
 
     def longest_step(self, control: ErrorControl) -> float:
         """The longest that the guards allow, once the pending step has proved accurate enough."""

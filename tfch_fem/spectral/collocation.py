@@ -64,7 +64,9 @@ class Collocation(Discretisation):
         self.integrals = self._field = GridField(system, grid, u)
         self._terms = terms = DrivingTerms(system, grid, self.scales)
         this = weakref.proxy(self)  # so that a dropped solver is freed at once
-        self.rates = GridRates(this, grid, terms, lambda u, time: this._curvatures(u, time))
+        self.rates = GridRates(
+            this, grid, terms, lambda u, t: this._curvatures(u, t), lambda step: this._step(step)
+        )
         self._symmetric, self._patience, self._choice = None, Patience(), SolverChoice()
         if system.potential and not (terms.reacting or terms.carried):
             bounds = self.confinement.each[0] if self.confinement else None

@@ -15,6 +15,7 @@ from tfch_fem.model.system import System
 from tfch_fem.solvers.accuracy import enough
 from tfch_fem.solvers.anderson import Mixture, solve_by_mixing
 from tfch_fem.solvers.discretisation import StepProblem
+from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk
 from tfch_fem.spectral.field import GridField, coupled
@@ -59,6 +60,22 @@ class CoupledStep:
         """After one step of the preconditioned iteration."""
         rows, mu = self._residual(jump)
         return jump - self._nodal(self._linearised(jump, mu, None)[0] * rows)
+
+    def response(self, jump: Array, inside: Confinement | None) -> Response:
+        """Return what takes a disturbance through this step, linearised about that increment."""
+        inverse, jacobian = self._linearised(jump, self._residual(jump)[1], inside)
+        operator = LinearOperator((jump.size, jump.size), jacobian, dtype=float)
+
+        def respond(disturbance: Array) -> Array:
+            load = (self._nodal(inverse * self._forward(disturbance)) / self._units).ravel()
+            found, has_failed = gmres(
+                operator, load, rtol=RESPONSE_ACCURACY, restart=_RESTART, maxiter=_MAX_CYCLES
+            )
+            if has_failed:
+                raise StepFailure("GMRES did not solve the linearised step")
+            return (found.reshape(jump.shape) * self._units).ravel()
+
+        return respond
 
     def typical_slopes(self, jump: Array, inside: Confinement | None) -> Array:
         """The mean of each field's own slope."""

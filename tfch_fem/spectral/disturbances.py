@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.model.couplings import coupling_range
-from tfch_fem.solvers.discretisation import Discretisation, Waves
+from tfch_fem.solvers.discretisation import Discretisation, StepProblem, Waves
+from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.growth import Linearisation
+from tfch_fem.spectral.coupled import CoupledStep
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.field import GridField, coupled
 from tfch_fem.spectral.grid import Grid
@@ -25,6 +27,8 @@ class GridRates:
     terms: DrivingTerms
     curvatures: Callable[[Array, float], Array]
     """The energy's second derivatives, at some fields and a time."""
+    step: Callable[[StepProblem], CoupledStep]
+    """Gives the equations of a step from the present fields."""
     time: float = 0.0
     """The time at which the latest step took its data."""
 
@@ -45,10 +49,24 @@ class GridRates:
         usual = self.curvatures(inside.typical(u), time) if inside else curvatures
         return SpectralLinearisation(self.space, self.grid, u, (curvatures, usual), inertias)
 
-    def mean_gain(self, field: int, u: Array) -> float:
-        mu = list(map(self.space.potential, range(len(u)))) if self.terms.use_mu else ()
-        shaped = u.reshape(len(u), *self.grid.shape)
-        return float(self.terms.reaction_slope(field, shaped, mu, self.time, by=field).mean())
+    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
+        jump, scales = u - self.space.values(), self.space.scales
+        problem = StepProblem(
+            dt=0.0,
+            time=time,
+            end_time=time,
+            form="implicit",
+            weights=list(weights),
+            past=np.zeros_like(u),
+            extrapolated=None,
+            first_guess=jump,
+            predictor=np.zeros(0),
+            accuracy=None,
+            units=[scale.gap / scales[0].gap for scale in scales],
+            is_open=[True] * len(u),
+            is_rough=False,
+        )
+        return self.step(problem).response(jump, self.space.confinement)
 
 
 class SpectralLinearisation(Linearisation):

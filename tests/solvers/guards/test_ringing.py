@@ -2,40 +2,66 @@
 
 import numpy as np
 import pytest
-from problems import finish
+from problems import built, finish
 
 import tfch_fem as tf
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
-def test_l1plus_warns_where_its_ringing_changes_the_growth(unit, caplog):
+def test_rough_data_do_not_change_the_growth_of_a_long_wave(unit, caplog):
     x = np.arange(64) / 64
-    field = tf.Field(1.0, 0.03**2)
-    model = tf.PhaseFields(f"(c^2 - {unit}^2)^2/(4*{unit}^2)", {"c": field})
+    model = tf.PhaseFields(f"(c^2 - {unit}^2)^2/(4*{unit}^2)", {"c": tf.Field(1.0, 0.03**2)})
 
     def wave(scheme, roughness):
-        caplog.clear()
         start = 0.01 * np.cos(4 * np.pi * x) + roughness * np.cos(56 * np.pi * x)
         solver = tf.SpectralSolver(model, {"c": unit * start}, [1], scheme=scheme)
         finish(solver, tf.UniformSteps(0.02, 5e-4))
-        return np.fft.rfft(solver.phi)[2].real / unit, "may be wrong" in caplog.text
+        return np.fft.rfft(solver.phi)[2].real / unit
 
-    right, _ = wave("bdf", 0.0)
-    assert wave("l1plus", 0.04) == (pytest.approx(right, rel=0.02), False)
-    assert wave("bdf", 0.4) == (pytest.approx(right, rel=0.02), False)
-    wrong, has_warned = wave("l1plus", 0.4)
-    assert has_warned and wrong < 0.95 * right
+    assert wave("l1plus", 0.4) == pytest.approx(wave("bdf", 0.0), rel=0.02)
+    assert "may be wrong" not in caplog.text
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
-@pytest.mark.parametrize("roughness", [0.003, 0.02])
-def test_l1plus_warns_where_its_ringing_spoils_a_faint_pattern(roughness, unit, caplog):
-    """The equation is linear. Its short wave should be gone at once, and its long one stays."""
+@pytest.mark.parametrize("roughness", [0.001, 0.02, 1.0])
+def test_a_short_wave_is_gone_at_once_and_a_long_one_stays(roughness, unit, caplog):
     x = np.arange(64) / 64
     model = tf.PhaseFields("c^2/2", {"c": tf.Field(1.0, 0.01, phases=(-unit, unit))})
     long_wave = 0.2 * np.cos(2 * np.pi * x)
     start = unit * (long_wave + roughness * np.cos(56 * np.pi * x))
     solver = finish(tf.SpectralSolver(model, {"c": start}, [1]), tf.UniformSteps(2e-3, 1e-4))
     right = unit * long_wave * np.exp(-2e-3 * 4 * np.pi**2 * (1 + 0.04 * np.pi**2))
-    is_spoilt = np.std(solver.phi - right) > 0.03 * np.std(right)
-    assert is_spoilt == (roughness > 0.01) == ("is false" in caplog.text)
+    assert np.std(solver.phi - right) < 0.01 * np.std(right) and not caplog.text
+
+
+def from_rough_data(method, alpha, **time):
+    end = 20 * (4 * 0.05**2) ** (1 / alpha)
+    steps = {"dt": end / 200} if time.get("stepping") else {}
+    return built(
+        model={"alpha": alpha, "epsilon": 0.05},
+        domain={"size": [2], "cells": 128},
+        space={"method": method, "degree": 1},
+        initial={"expression": "0.3*cos(4*pi*x) + 0.7*sign(sin(1000*x^2))"},
+        time={"end": end / 10, **steps, **time},
+    )
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("alpha", [1, 0.6])
+def test_finite_elements_from_rough_data_have_the_energy_of_short_steps(alpha):
+    right = finish(*from_rough_data("fem", alpha, scheme="bdf", tolerance=1e-4))
+    found = finish(*from_rough_data("fem", alpha, stepping="uniform"))
+    assert found.steps == 20 and found.energy() == pytest.approx(right.energy(), rel=0.01)
+
+
+def test_the_fixed_extrapolation_keeps_its_energy_law_and_warns(caplog):
+    solver, steps = from_rough_data("spectral", 1, stepping="uniform", extrapolation="fixed")
+    energies = [solver.modified_energy() for _ in tf.evolve(solver, steps)]
+    assert np.all(np.diff(energies) < 0) and "swings" in caplog.text
+
+
+def test_smooth_data_keep_the_papers_scheme():
+    start = 0.5 * np.cos(2 * np.pi * np.arange(32) / 32)
+    solver = tf.SpectralSolver(tf.CahnHilliard(0.7, 0.1), start, [1])
+    forms = {solver.last_method[1] for _ in tf.evolve(solver, tf.UniformSteps(0.02, 1e-3))}
+    assert forms == {"split"}

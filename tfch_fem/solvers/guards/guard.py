@@ -3,6 +3,7 @@
 from math import inf
 from typing import TYPE_CHECKING, Any
 
+from tfch_fem.schemes.scheme import Norms
 from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
 
 if TYPE_CHECKING:
@@ -28,8 +29,16 @@ class Guard:
         """Whether the step must be solved again, as one in which something jumps."""
         return False
 
+    def better_step(self, integrator: "Integrator", step: PendingStep) -> PendingStep:
+        """The step of a fixed grid, or another solution of it that should take its place."""
+        return step
+
     def check_fixed_step(self, integrator: "Integrator", step: PendingStep) -> None:
         """Warn of what error control would have answered by a shorter step."""
+
+    def relative_norms(self, integrator: "Integrator", step: PendingStep) -> Norms | None:
+        """A further measure of this step's errors, which error control must satisfy too."""
+        return None
 
     def unseen_error(
         self, integrator: "Integrator", step: PendingStep, control: ErrorControl

@@ -1,12 +1,13 @@
-"""Keeps a step from passing over a small disturbance that should grow.
+"""Keeps a step from passing over a small disturbance that the energy makes grow.
 
 An implicit step that is longer than a mode's growth time damps that mode, and while the mode is
-small no error estimate shows it. So the fastest growth is looked for now and then, and limits the
-step. A look costs a few steps' work. It starts afresh each time, so that all that is kept from step
-to step is a few numbers.
+small no error estimate shows it. So the energy's fastest growth is estimated now and then, and
+limits the step. That symmetric eigenvalue problem costs a few steps' work, which is far less than
+the general search of disturbance.py. It starts afresh each time, so that all that is kept from
+step to step is a few numbers.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import exp, inf, log, sqrt
 from operator import lt
 
@@ -18,34 +19,29 @@ from tfch_fem.solvers.attempts import STEP_SLACK, Attempt, ErrorControl, Pending
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.growth import Growth, fastest_growth
 from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
-from tfch_fem.solvers.guards.guard import FieldGuard
+from tfch_fem.solvers.guards import growth_limits as limits
+from tfch_fem.solvers.guards.disturbance import DisturbanceGuard
+from tfch_fem.solvers.guards.guard import FieldGuard, Guard
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.linearised_fields import LinearisedFields, feedbacks, relative_changes
 
-_RATE_ERROR = 3.0  # tolerances: the relative error allowed in a growing mode's rate
-_LONGEST_REACH = 0.6  # growth times that one step may span
-_HIDDEN_SHARE = 1e-4  # of the usual error of a solve, while a mode grows that may be smaller
+_RATE_ERROR = 3.0  # tolerances: the relative error allowed in the rate, and so in an event's time
 _FORESIGHT = 4.0  # a look vouches for steps whose dtᵅ is so many times the present one's
 _EARLY = 16.0  # modes so much slower are sought too, since a loose solve would disturb them
-# Root-mean-square changes of φ, as shares of the gap between the phases:
-_MOVED = 0.01  # one that outdates a look
-_STILL = 1e-6  # one so small that the next look can vouch for the rest of the run
-_BUSY = 0.05  # one, while the time grows e-fold, that leaves no disturbance small
-_ROUNDING = 1e-15
+_STILL = 1e-6  # of the gap: a change so small that the next look can vouch for the rest of the run
 _ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
-_PATIENCE = 50.0  # growth times, after which even a rounding error would have shown
 _SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
 _SOFT = 0.03  # of the energy's curvature
 _NOTABLE = 0.3  # growth times at that size
-_LONGEST_FIXED = 1.0  # in growth times; beyond it a step damps the mode, or flips its sign
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
-_PREFIX = "instability_"
 
 
 @dataclass
-class _Memory:
+class _Memory(limits.Memory):
+    prefix = "instability_"
     rate: float = 0.0
     """One over the fastest mode's growth time."""
     vouched: float = 0.0
@@ -67,12 +63,17 @@ class _Memory:
     amplified: float = 0.0
     """Growth times for which a mode was hardly larger than the mesh's own disturbance."""
 
-    @classmethod
-    def within(cls, state: dict[str, float]) -> "_Memory":
-        return cls(*(state.get(_PREFIX + each.name, 0.0) for each in fields(cls)))
 
-    def keep_in(self, state: dict[str, float]) -> None:
-        state.update({_PREFIX + name: float(value) for name, value in vars(self).items()})
+def growth_guards(problem: FieldProblem) -> list[Guard]:
+    """Return the guards against small growing modes that these fields need.
+
+    A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
+    """
+    if not (rules := feedbacks(problem.system)):
+        return [InstabilityGuard(problem)]
+    reacts = any(field.reaction in rules for field in problem.system.fields)
+    general = DisturbanceGuard(LinearisedFields(problem), checks_fixed_grids=reacts)
+    return [general] if reacts else [InstabilityGuard(problem), general]
 
 
 class InstabilityGuard(FieldGuard):
@@ -84,7 +85,6 @@ class InstabilityGuard(FieldGuard):
         self._alpha = problem.orders[-1]
         """Growth is measured as the eigenvalue σ of a mode of this order."""
         self._powers = np.array([field.alpha for field in system.fields]) / self._alpha
-        self._has_a_reaction = any(field.reaction for field in system.fields)
         self._concavity, self._energy_changes = 0.0, self._space.energy_changes
         if system.potential and system.two_phases:
             middle = sum(system.potential.wells) / 2
@@ -94,35 +94,36 @@ class InstabilityGuard(FieldGuard):
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
-        is_hidden = integrator.controller_state.get(_PREFIX + "is_hidden")
+        is_hidden = integrator.controller_state.get(_Memory.prefix + "is_hidden")
         if not is_hidden or self._space.disturbance:
             return attempt
-        return replace(attempt, closeness=_HIDDEN_SHARE)
+        return replace(attempt, closeness=min(attempt.closeness, limits.HIDDEN_SHARE))
 
     def longest_step(
         self, integrator: Integrator, step: PendingStep, control: ErrorControl
     ) -> float:
         """The memory is brought up to date, unless the step is too long to be taken."""
         trial, t, state = step.trial, integrator.t, integrator.controller_state
-        scheme, error = integrator.scheme, _RATE_ERROR * self._problem.orders[0] * control.tolerance
-        reach, extrapolates = min(scheme.reach(error), _LONGEST_REACH), scheme.always_extrapolates
+        error = _RATE_ERROR * control.tolerance
+        reach = limits.reach(integrator.scheme, self._problem.orders[0], error)
+        extrapolates = integrator.scheme.always_extrapolates
         memory = _Memory.within(state)
-        move, stir = self._changes(trial.jump)
+        move, stir = relative_changes(self._space, trial.jump)
         memory.stirred += stir
-        if memory.stirred > _MOVED:
+        if memory.stirred > limits.MOVED:
             memory.waited = memory.stirred = 0.0
-        if memory.waited < _PATIENCE:
+        if memory.waited < limits.PATIENCE:
             # Extrapolation slows a visible motion too, and error control does not see that.
-            is_busy = _is_busy(stir, t, trial.dt) and not extrapolates
+            is_busy = limits.is_busy(stir, t, trial.dt) and not extrapolates
             self._update(memory, trial, t, control.end, reach, move, is_busy)
         if extrapolates:  # the midpoint rule's own error is a 12th
             reach /= sqrt(1 + 12 * memory.inertia)
         longest = reach / memory.rate if memory.rate else inf
         growth = memory.rate * trial.dt
-        is_at_rest = stir < _ROUNDING and growth > reach / _FORESIGHT
-        if is_at_rest or (growth and memory.waited >= _PATIENCE - 1):
+        is_at_rest = stir < limits.ROUNDING and growth > reach / _FORESIGHT
+        if is_at_rest or (growth and memory.waited >= limits.PATIENCE - 1):
             self._tell_of_an_idle_mode(t, memory.rate)
-            memory, longest = _Memory(waited=_PATIENCE), inf
+            memory, longest = _Memory(waited=limits.PATIENCE), inf
         elif trial.dt <= STEP_SLACK * longest:
             memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
             # No growing mode is larger than the pattern's change in its growth time.
@@ -130,7 +131,7 @@ class InstabilityGuard(FieldGuard):
                 memory.amplified += growth
             if growth and memory.amplified > _NOTABLE:
                 self._tell_of_a_seeded_mode(t, memory.rate)
-        elif move > _MOVED:  # the field at the end of a shorter step may still be stable
+        elif move > limits.MOVED:  # the field at the end of a shorter step may still be stable
             return max(longest, trial.dt / 4)
         memory.keep_in(state)
         return longest
@@ -138,30 +139,27 @@ class InstabilityGuard(FieldGuard):
     def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
         """Warn, once, of a step that is longer than the fastest mode's growth time."""
         trial, t, extrapolates = step.trial, integrator.t, self._problem.last_form == "split"
-        if (memory := self._on_fixed_grid) is None or self._is_short(trial.dt, _LONGEST_FIXED):
+        if (memory := self._on_fixed_grid) is None or self._is_short(
+            trial.dt, limits.LONGEST_FIXED
+        ):
             return
-        move, stir = self._changes(trial.jump)
-        if stir < _ROUNDING:
+        move, stir = relative_changes(self._space, trial.jump)
+        if stir < limits.ROUNDING:
             return
         memory.growth = 0.0
-        end, is_busy = t + _FORESIGHT * trial.dt, _is_busy(stir, t, trial.dt)
-        self._update(memory, trial, t, end, _LONGEST_FIXED, move, is_busy)
+        end, is_busy = t + _FORESIGHT * trial.dt, limits.is_busy(stir, t, trial.dt)
+        self._update(memory, trial, t, end, limits.LONGEST_FIXED, move, is_busy)
 
         def longest(rate: float, inertia: float) -> float:
             slowing = sqrt(max(1.0, extrapolates * inertia / _SLOWED))
-            return _LONGEST_FIXED / (rate * slowing) if rate else inf
+            return limits.LONGEST_FIXED / (rate * slowing) if rate else inf
 
         if trial.dt > (limit := longest(memory.rate, memory.inertia)):
             self._on_fixed_grid = None
             at_start = self._look(0 * trial.jump, t, memory.rate**self._alpha, _ITERATIONS)
             rate = capped_power(at_start.sigma, 1 / self._alpha)
             limit, rate = min(limit, longest(rate, self._inertia(at_start))), max(rate, memory.rate)
-            notify(
-                self._space.comm,
-                f"near t = {t:.6g} a disturbance grows e-fold in {1 / rate:.2g}, which a step of "
-                f"{trial.dt:.3g} cannot follow, so the pattern may be wrong. Use steps of at most "
-                f"{limit / 4:.2g} there, or adaptive ones",
-            )
+            limits.warn_of_a_long_step(integrator, trial.dt, rate, limit)
 
     def _update(
         self,
@@ -177,7 +175,9 @@ class InstabilityGuard(FieldGuard):
         dt = trial.dt
         memory.steps += 1
         memory.moved += move
-        is_outdated = memory.moved > _MOVED or self._energy_changes != self._space.energy_changes
+        is_outdated = (
+            memory.moved > limits.MOVED or self._energy_changes != self._space.energy_changes
+        )
         self._energy_changes = self._space.energy_changes
         is_due = dt > memory.vouched or (memory.is_hidden and memory.growth > _REFRESH)
         if is_outdated and not is_due:
@@ -185,7 +185,7 @@ class InstabilityGuard(FieldGuard):
             memory.rate = memory.is_hidden = 0.0
         if not is_due or self._is_short(dt, reach):
             return
-        if move < 10 * _MOVED and self._is_short_here(trial, reach):
+        if move < 10 * limits.MOVED and self._is_short_here(trial, reach):
             memory.rate = memory.is_hidden = 0.0
             return
         vouched = dt * capped_power(_FORESIGHT, 1 / self._alpha)
@@ -198,7 +198,7 @@ class InstabilityGuard(FieldGuard):
         iterations = _SEEDED_ITERATIONS if self._space.disturbance else _ITERATIONS
         iterations = _BUSY_ITERATIONS if is_busy else iterations
         # A step that moves far may pass right through the unstable states.
-        shares = (1.0,) if move < 10 * _MOVED else (0.0, 0.5, 1.0)
+        shares = (1.0,) if move < 10 * limits.MOVED else (0.0, 0.5, 1.0)
         fastest = max(
             self._look(share * trial.jump, t + share * dt, threshold, iterations)
             for share in shares
@@ -212,25 +212,18 @@ class InstabilityGuard(FieldGuard):
         memory.vouched, memory.steps, memory.moved, memory.growth = vouched, 0.0, 0.0, 0.0
 
     def _look(self, jump: Array, time: float, threshold: float, iterations: int) -> Growth:
-        """The fastest growth of the fields after that jump. A reaction counts by its mean slope.
+        """The fastest growth of the fields after that jump.
 
         At a rate with the eigenvalue σ, a field of a lower order has the inertia σ^(power − 1).
         """
         space = self._space
         u, fastest = space.values() + jump.reshape(space.shape), Growth(0.0, 0.0)
-        gains = np.zeros(len(u))
-        for index in (i for i, field in enumerate(space.system.fields) if field.reaction):
-            gains[index] = space.rates.mean_gain(index, u)
         for _ in range(_RETUNINGS):
             inertias = threshold ** (self._powers - 1)
-            gain = float(np.max(gains / inertias))
-            sought = max(threshold - gain, threshold / 100)
-            problem = space.rates.linearised(u, time, sought, inertias.tolist())
-            (sigma, drive), shares = fastest_growth(problem, sought, iterations)
-            found = Growth(max(sigma + gain, 0.0), drive if sigma > gain else inf)
+            problem = space.rates.linearised(u, time, threshold, inertias.tolist())
+            found, shares = fastest_growth(problem, threshold, iterations)
             if self._powers.min() == 1:
                 return found
-            shares = shares if sigma > gain else np.eye(len(u))[np.argmax(gains / inertias)]
             fastest = max(fastest, found._replace(sigma=self._balanced(found, shares, threshold)))
             if fastest.sigma < 2 * threshold:
                 break
@@ -253,13 +246,13 @@ class InstabilityGuard(FieldGuard):
 
     def _is_short(self, dt: float, reach: float) -> bool:
         """Whether not even a uniform field at the top of the hump is too fast for it."""
-        is_known = self._problem.system.two_phases and not self._has_a_reaction
-        return bool(is_known) and self._is_within_bounds(self._space.values(), dt, reach)
+        is_known = bool(self._problem.system.two_phases)
+        return is_known and self._is_within_bounds(self._space.values(), dt, reach)
 
     def _is_short_here(self, trial: Trial, reach: float) -> bool:
         """The same for any free energy, by its most concave place at the step's end."""
         space = self._space
-        if self._has_a_reaction or not space.landscape:
+        if not space.landscape:
             return False
         u = space.values() + trial.jump.reshape(space.shape)
         return self._is_within_bounds(u, trial.dt, reach)
@@ -268,18 +261,6 @@ class InstabilityGuard(FieldGuard):
         bounds = growth_bounds(self._space, u)
         limits = ((reach / dt) ** field.alpha for field in self._space.system.fields)
         return bounds is not None and all(map(lt, bounds, limits))
-
-    def _changes(self, jump: Array) -> tuple[float, float]:
-        """The size of a jump, and of the part of it that is not a conserved field's mean."""
-        space, integrals = self._space, self._space.integrals
-        moves, stirs = [], []
-        parts = zip(space.system.fields, space.scales, jump.reshape(space.shape), strict=True)
-        for field, scale, part in parts:
-            mean = integrals.integral(part) / integrals.volume if field.conserved else 0.0
-            stir = float(integrals.sizes_squared((part - mean)[None])[0]) / integrals.volume
-            moves.append(sqrt(stir + mean * mean) / scale.gap)
-            stirs.append(sqrt(stir) / scale.gap)
-        return max(moves), max(stirs)
 
     def _tell_of_a_seeded_mode(self, t: float, rate: float) -> None:
         if not self._has_told_of_seeds:
@@ -292,15 +273,10 @@ class InstabilityGuard(FieldGuard):
             )
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
-        is_carried = any(field.velocity for field in self._problem.system.fields)
-        if not (is_carried or self._has_a_reaction):  # they may hold it back
+        if not feedbacks(self._problem.system):  # they may hold it back
             notify(
                 self._space.comm,
                 f"at t = {t:.6g} the field is unstable: a disturbance would grow e-fold in "
                 f"{1 / rate:.2g}, but none has shown. To see it grow, add noise to the initial "
                 "field",
             )
-
-
-def _is_busy(stir: float, t: float, dt: float) -> bool:
-    return t > 0 and stir > _BUSY * log(1 + dt / t)

@@ -1,26 +1,26 @@
-"""Warns of a fixed grid on which the midpoint rule flips rough data to and fro.
+"""Damps the rough data that the midpoint rule would flip to and fro on a fixed grid.
 
-The energy feels the mean square of what flips, so the slow modes then grow at other rates. Less
-than that may still spoil a faint pattern.
+The energy feels the mean square of what flips, so the slow modes would grow at other rates. A step
+that would ring is therefore solved again, fully implicitly, as in Rannacher's start of the
+Crank–Nicolson scheme (1984). Smooth data keep the paper's scheme in every step.
 """
 
-from collections.abc import Iterator
-from math import sqrt
+from dataclasses import replace
 
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
 from tfch_fem.parallel import notify
-from tfch_fem.solvers.attempts import PendingStep
+from tfch_fem.solvers.attempts import INSTANT, SHORTEST_STEP, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
-# Root mean squares, as shares of the gap between the phases:
-_NOTABLE = 0.05
-_NEGLIGIBLE = 1e-3
-_VISIBLE = 0.03  # of a field's distance from its mean
-_FIRST, _INTERVAL = 2, 8  # steps before the first look, and between two
+_VISIBLE = 0.01  # of a field's root-mean-square distance from its mean
+_NEGLIGIBLE = 1e-6  # of its range
+_SHORTENING = 4.0  # of dt^α. A mode then counts by half if a step would keep 90% of it.
+_INTERVAL = 4  # steps between two comparisons of successive increments
 
 
 class RingingGuard(FieldGuard):
@@ -28,42 +28,86 @@ class RingingGuard(FieldGuard):
         super().__init__(problem)
         self._has_warned = False
 
-    def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
-        recent = step.attempt.scheme.recent
-        if self._has_warned or not recent or integrator.steps % _INTERVAL != _FIRST:
-            return
-        for field, swing in self._swings(step.trial.jump, recent.jumps[0]):
-            if swing > _NOTABLE * self._space.scales[field].gap:
-                self._warn(integrator.t, field, swing, "the pattern may be wrong")
-                return
+    def better_step(self, integrator: Integrator, step: PendingStep) -> PendingStep:
+        problem, scheme, form = self._problem, step.attempt.scheme, self._problem.last_form
+        if form == "implicit" or self._has_warned:
+            return step
+        if not scheme.recent:
+            ringing = self._stiff_part(integrator, step)
+        elif integrator.steps % _INTERVAL:
+            return step
+        else:
+            ringing = self._flipping_part(step.trial.jump, scheme.recent.jumps[0])
+        problem.last_form = form
+        if (field := self._visible_in(ringing)) is None:
+            return step
+        if not scheme.always_extrapolates and (damped := self._damped(integrator, step)):
+            return damped
+        problem.last_form = form
+        if scheme.recent:
+            self._warn(integrator.t, field, ringing)
+        return step
 
-    def check_fixed_snapshot(self, integrator: Integrator) -> None:
-        space, recent = self._space, integrator.scheme.recent
-        if self._has_warned or len(recent) < 2:
-            return
-        integrals = space.integrals
-        for field, swing in self._swings(*recent.jumps[:2]):
-            values = space.values()[field]
-            pattern = values - integrals.integral(values) / integrals.volume
-            spread = sqrt(integrals.sizes_squared(pattern[None])[0] / integrals.volume)
-            if swing > max(_VISIBLE * spread, _NEGLIGIBLE * space.scales[field].gap):
-                effect = f"that much of a pattern of ±{spread:.2g} is false"
-                self._warn(integrator.t, field, swing, effect)
-                return
+    def _stiff_part(self, integrator: Integrator, step: PendingStep) -> Array:
+        """Return the part of the fields that moves as far in a much shorter step."""
+        scheme, trial, t = step.attempt.scheme, step.trial, integrator.t
+        if self._visible_in(trial.jump / 2) is None:
+            return trial.jump / 2
 
-    def _swings(self, new: Array, old: Array) -> Iterator[tuple[int, float]]:
-        """The fields whose two jumps mostly undo each other, each with its amplitude."""
-        shape, integrals = self._space.shape, self._space.integrals
-        for field, (a, b) in enumerate(zip(new.reshape(shape), old.reshape(shape), strict=True)):
-            flip, drift = integrals.sizes_squared(np.array([a - b, a + b]))
-            if flip > 4 * drift:
-                yield field, sqrt(flip / integrals.volume) / 4
+        def short_jump(shortening: float) -> Array:
+            dt = max(trial.dt * shortening ** (-1 / self._problem.orders[0]), SHORTEST_STEP)
+            return integrator.probe(scheme, dt, t + INSTANT * (t + trial.dt)).jump
 
-    def _warn(self, t: float, index: int, swing: float, effect: str) -> None:
+        try:  # what the step resolves is proportional to dt^α, and cancels
+            return short_jump(2 * _SHORTENING) - short_jump(_SHORTENING) / 2
+        except StepFailure:
+            return 0 * trial.jump
+
+    def _flipping_part(self, new: Array, old: Array) -> Array:
+        """Return the amplitude in each field whose two increments mostly undo each other."""
+        flips, drifts = (each.reshape(self._space.shape) for each in (new - old, new + old))
+        sizes = self._space.integrals.sizes_squared
+        return flips / 4 * (sizes(flips) > 4 * sizes(drifts))[:, None]
+
+    def _visible_in(self, part: Array) -> int | None:
+        """Return the first field in which this part matters. Its mean counts against the range."""
+        integrals = self._space.integrals
+        rows = part.reshape(self._space.shape)
+        means = np.array(list(map(integrals.integral, rows))) / integrals.volume
+        for field, size in enumerate(self._sizes(rows - means[:, None])):
+            gap = self._space.scales[field].gap
+            visible = max(_VISIBLE * self._problem.spread(field), _NEGLIGIBLE * gap)
+            if size > visible or abs(means[field]) > _VISIBLE * gap:
+                return field
+        return None
+
+    def _damped(self, integrator: Integrator, step: PendingStep) -> PendingStep | None:
+        """A long implicit step need not be convex, so it counts only if it lowers the energy."""
+        problem, space = self._problem, self._space
+        attempt = replace(step.attempt, scheme=step.attempt.scheme.restarted(), form="implicit")
+        try:
+            trial = integrator.solve(attempt)
+        except StepFailure:
+            return None
+        if not (problem.system.is_driven or problem.forcing):
+            energy, undamped = (
+                space.integrals.energy(attempt.end_time, space.values() + j.reshape(space.shape))
+                for j in (trial.jump, step.trial.jump)
+            )
+            if energy > max(problem.energy, undamped):
+                return None
+        return PendingStep(attempt, trial, is_sudden=True)
+
+    def _sizes(self, part: Array) -> Array:
+        integrals = self._space.integrals
+        return np.sqrt(integrals.sizes_squared(part.reshape(self._space.shape)) / integrals.volume)
+
+    def _warn(self, t: float, index: int, ringing: Array) -> None:
         self._has_warned, field = True, self._space.system.fields[index]
         notify(
             self._space.comm,
-            f"near t = {t:.6g} {field.name if field.prefix else 'φ'} swings by ±{swing:.2g} from "
-            f"step to step, which L1+ does not damp, so {effect}. Use shorter steps at the start, "
-            'as an adaptive or a graded grid has, or scheme = "bdf"',
+            f"near t = {t:.6g} {field.name if field.prefix else 'φ'} swings by "
+            f"±{self._sizes(ringing)[index]:.2g} from step to step, so the pattern may be wrong. "
+            'No implicit step can damp that with extrapolation = "fixed", or if it is too long. '
+            "Use shorter steps at the start, as an adaptive or a graded grid has",
         )

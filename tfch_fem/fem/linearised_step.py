@@ -1,0 +1,69 @@
+"""An implicit finite-element step, linearised about some fields with all of its driving terms."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.nonlinear.block_system import BlockSystem
+from tfch_fem.fem.nonlinear.plain_newton import Guess
+from tfch_fem.fem.nonlinear.preconditioner import Block
+from tfch_fem.fem.petsc_calls import weakly
+from tfch_fem.fem.ufl_trees import set_value
+from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY
+
+_RESTART, _ITERATIONS = 50, 150
+
+
+class LinearisedStep:
+    """GMRES solves the Jacobian of the block system, with the steps' own preconditioner."""
+
+    def __init__(self, terms: AssembledTerms, blocks: list[Block]) -> None:
+        self._terms, self._system = terms, BlockSystem(terms, blocks)
+        comm, sizes = terms.operators.comm, (self._system.size, PETSc.DETERMINE)
+        context = SimpleNamespace(mult=weakly(self._multiply))
+        jacobian = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
+        self._solution, self._load = jacobian.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(jacobian)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(_RESTART)
+        ksp.pc.setType("none")
+        ksp.setTolerances(rtol=RESPONSE_ACCURACY, atol=0.0, max_it=_ITERATIONS)
+
+    def pose(self, u: Array, mu: Array, time: float, weights: Sequence[float]) -> None:
+        """Linearise about these fields and potentials. The next real step poses itself anew."""
+        weak = self._terms.weak
+        weak.set_time(time)
+        weak.choose("implicit")
+        for constant, weight in zip(weak.inverse_weights, weights, strict=True):
+            set_value(constant, 1 / weight)
+        if self._terms.following:
+            self._terms.following.prepare(u, mu)
+        units = [scale.gap / weak.scales[0].gap for scale in weak.scales]
+        self._jump, self._mu, self._units = u - weak.old.read(), mu.copy(), units
+        self._undisturbed = self._residual(None)
+
+    def response(self, disturbance: Array) -> Array:
+        """Take a disturbance through the step. It enters the equations as a source does."""
+        rows = disturbance.reshape(self._jump.shape)
+        source = np.array(list(map(self._terms.operators.loads_of, rows)))
+        self._load.array[:] = self._undisturbed - self._residual(source)
+        self._system.linearise(self._unknowns, may_approximate=False, is_near=True)
+        self._ksp.solve(self._load, self._solution)
+        if self._ksp.getConvergedReason() < 0:
+            raise StepFailure("GMRES did not solve the linearised step")
+        return self._system.change_of_fields(self._solution.array_r).ravel()
+
+    def _residual(self, source: Array | None) -> Array:
+        self._unknowns = self._system.pose(Guess(self._jump, self._mu, source, None, self._units))
+        self._system.residual(self._unknowns, residual := np.empty(self._system.size))
+        return residual
+
+    def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
+        with image as out:
+            self._system.apply_jacobian(direction.array_r, out)

@@ -1,0 +1,191 @@
+"""Keeps a step from passing over a small growing mode that no energy accounts for.
+
+Reactions, boundary fluxes, advection and a user's own form can all make a mode grow. While it is
+small no error estimate shows it, and a step that is longer than its growth time damps it. So a
+disturbance is now and then carried through the linearised step, and the fastest growth that it
+shows limits the step. Each search starts afresh, so only a few numbers are kept between steps.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Protocol
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.solvers.attempts import INSTANT, STEP_SLACK, Attempt, ErrorControl, PendingStep
+from tfch_fem.solvers.growing_modes import BAND, Response, fastest_mode
+from tfch_fem.solvers.growth_bounds import capped_power
+from tfch_fem.solvers.guards import growth_limits as limits
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.integrator import Integrator
+
+_SOLVES, _ROUGH_SOLVES = 16, 5
+_SHIFTS = 6  # searches, each with a greater weight, for a mode that is faster than was sought
+# A search costs as much as 2 to 20 steps. After a change it is repeated after this many steps,
+_INTERVAL, _ROUGH_INTERVAL = 50, 250
+_LIMITED_INTERVAL = 12  # or this many if its result limits them,
+_SHARE_OF_RUN = 1 / 24  # or after this share of the run, if nothing else keeps the steps short.
+
+
+class LinearisedEquation(Protocol):
+    """What the guard needs of an equation. All ranks make each call."""
+
+    @property
+    def has_interfaces(self) -> bool:
+        """Whether its fields form interfaces, whose busy motion leaves no disturbance small."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its linearisation is known not to depend on the solution."""
+
+    def units(self) -> Array:
+        """A typical size for each entry of a disturbance, or 0 if it has no time derivative."""
+
+    def changes(self, jump: Array) -> tuple[float, float]:
+        """The relative size of an increment, and of the part that is not a conserved mean."""
+
+    def inputs(self, time: float) -> float:
+        """A number that changes if the linearisation does, other than through the solution."""
+
+    def response(self, step: PendingStep, weight: float) -> Response:
+        """The step linearised about that one's result, with this weight for the highest order."""
+
+
+@dataclass
+class _Memory(limits.Memory):
+    prefix = "disturbance_"
+    rate: float = 0.0
+    """One over the fastest mode's growth time."""
+    vouched: float = 0.0
+    """The longest step that the last search was made for."""
+    will_grow: float = 0.0
+    """1 if the run's first search found a mode that grows by its end, however slowly."""
+    is_hidden: float = 0.0
+    """1 while a mode grows that may be far below the tolerance."""
+    time: float = 0.0
+    end: float = 0.0
+    inputs: float = 0.0
+    """These three are as they were in the last search."""
+    steps: float = 0.0
+    moved: float = 0.0
+    """These two count from that search."""
+    waited: float = 0.0
+    """Growth times since the solution last changed visibly."""
+    stirred: float = 0.0
+    """The solution's change since then."""
+
+
+class DisturbanceGuard(Guard):
+    """Under error control, its memory is a part of the controller's state, and is saved with it."""
+
+    def __init__(self, equation: LinearisedEquation, checks_fixed_grids: bool = False) -> None:
+        self._equation = equation
+        self._on_fixed_grid = _Memory() if checks_fixed_grids else None
+
+    def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
+        """Steps are solved closely while a mode grows that the solver's errors could swamp."""
+        if not integrator.controller_state.get(_Memory.prefix + "is_hidden"):
+            return attempt
+        return replace(attempt, closeness=min(attempt.closeness, limits.HIDDEN_SHARE))
+
+    def longest_step(
+        self, integrator: Integrator, step: PendingStep, control: ErrorControl
+    ) -> float:
+        dt, state = step.trial.dt, integrator.controller_state
+        reach = limits.reach(integrator.scheme, integrator.problem.orders[0], control.tolerance)
+        memory = _Memory.within(state)
+        move, stir = self._equation.changes(step.trial.jump)
+        if stir < limits.ROUNDING:  # at rest, there is nothing to grow
+            return inf
+        memory.stirred += stir
+        is_new = self._equation.inputs(step.attempt.end_time) != memory.inputs
+        if memory.stirred > limits.MOVED:
+            memory.waited = memory.stirred = 0.0
+        if memory.waited >= limits.PATIENCE and not is_new:
+            memory.is_hidden = 0.0
+            memory.keep_in(state)
+            return inf
+        self._update(memory, integrator, step, control.end, reach, (move, stir))
+        longest = reach / memory.rate if memory.rate else inf
+        if dt <= STEP_SLACK * longest:
+            memory.waited += memory.rate * dt
+        elif is_new or move > limits.MOVED:  # the end of a shorter step may still be stable
+            return max(longest, dt / 4)
+        memory.keep_in(state)
+        return longest
+
+    def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
+        """Warn, once, of a step that is longer than the fastest mode's growth time."""
+        if (memory := self._on_fixed_grid) is None:
+            return
+        if (changes := self._equation.changes(step.trial.jump))[1] >= limits.ROUNDING:
+            self._update(memory, integrator, step, inf, limits.LONGEST_FIXED, changes)
+        if memory.rate * (dt := step.trial.dt) > limits.LONGEST_FIXED:
+            self._on_fixed_grid, limit = None, limits.LONGEST_FIXED / memory.rate
+            limits.warn_of_a_long_step(integrator, dt, memory.rate, limit)
+
+    def _update(
+        self,
+        memory: _Memory,
+        integrator: Integrator,
+        step: PendingStep,
+        end: float,
+        reach: float,
+        changes: tuple[float, float],
+    ) -> None:
+        """Count the step in, and search again if the last result no longer holds."""
+        equation, dt, time = self._equation, step.trial.dt, step.attempt.end_time
+        alpha, inputs = integrator.problem.orders[-1], equation.inputs(time)
+        memory.steps += 1
+        memory.moved += 0.0 if equation.is_linear else changes[0]
+        is_busy = limits.is_busy(changes[1], integrator.t, dt)
+        is_rough = is_busy and equation.has_interfaces
+        is_new = inputs != memory.inputs
+        interval = _ROUGH_INTERVAL if is_rough else _INTERVAL
+        if memory.rate * dt > reach / 2:
+            interval = _LIMITED_INTERVAL
+        is_late = not is_rough and abs(time - memory.time) > _SHARE_OF_RUN * end
+        is_due = is_new and _meets_a_switch(integrator, time)
+        if is_new or memory.moved > limits.MOVED or end != memory.end:
+            is_due |= memory.steps > interval or (is_late and (is_new or not is_busy))
+        if not memory.vouched and end < inf and not equation.has_interfaces:
+            slowest = self._growth(integrator, step, BAND * end**-alpha, end, _SOLVES)
+            memory.will_grow = float(slowest > 0)
+        if is_due or dt > memory.vouched:
+            solves = _ROUGH_SOLVES if is_rough else _SOLVES
+            sigma = self._growth(integrator, step, (reach / dt) ** alpha / BAND, end, solves)
+            memory.rate = capped_power(sigma, 1 / alpha)
+            vouched = dt * capped_power(BAND**2, 1 / alpha)
+            memory.vouched = max(vouched, memory.vouched) if is_rough else vouched
+            memory.time, memory.end, memory.inputs = time, end, inputs
+            memory.steps = memory.moved = 0.0
+        memory.is_hidden = float(bool(memory.rate or memory.will_grow) and not is_rough)
+
+    def _growth(
+        self, integrator: Integrator, step: PendingStep, weight: float, end: float, solves: int
+    ) -> float:
+        """Return |σ| for the fastest mode that grows e-fold by `end`, from about `weight` upwards.
+
+        Among unlike orders it is that of the highest, and it errs on the large side.
+        """
+        equation, alpha, sigma = self._equation, integrator.problem.orders[-1], 0.0
+        for _ in range(_SHIFTS):
+            ratio = BAND  # a step this long has no solution that can be found, so try a shorter
+            with suppress(StepFailure):
+                response, least = equation.response(step, weight), end**-alpha / weight
+                units = equation.units()
+                ratio = fastest_mode(response, units, alpha, least, integrator.comm, solves)
+                sigma = ratio * weight or sigma
+            if ratio <= 1:
+                break
+            weight *= 1.5 * ratio
+        return sigma
+
+
+def _meets_a_switch(integrator: Integrator, end: float) -> bool:
+    """Whether the data have just jumped, or turn or jump at the step's end."""
+    forcing = integrator.problem.forcing
+    if forcing and len(forcing.switches_between(end * (1 - INSTANT), end * (1 + INSTANT))):
+        return True
+    return not integrator.scheme.recent
