@@ -64,9 +64,6 @@ class Problem(Protocol):
     def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
         """The scheme that starts afresh once the solution or the data have jumped."""
 
-    def pulls_back(self, jump: Array) -> bool:
-        """Whether a memory would undo this change of the field, if it entered the history."""
-
     def edit(self, edit: Edit) -> None:
         """Set the field and all that follows from it, or raise `InputError` and change nothing."""
 

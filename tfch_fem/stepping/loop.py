@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tfch_fem.errors import InputError, StepFailure
-from tfch_fem.interrupts import uninterrupted
+from tfch_fem.interrupts import stop_if_asked, uninterrupted
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.interface import Solver
 from tfch_fem.stepping.controller import Controller
@@ -76,6 +76,8 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         if stopped:
             return
         rejections = 0 if approved else rejections + 1
+        if rejections:
+            stop_if_asked(integrator.comm)
 
 
 def stop_for(solver: Solver, controller: Controller) -> Stop | None:
