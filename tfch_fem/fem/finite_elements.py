@@ -339,7 +339,7 @@ class FiniteElements(Discretisation):
     @cached_property
     def _open_boundaries(self) -> OpenBoundaries | None:
         landscape = self.landscape if self._weak.terms.open_values else None
-        return landscape and OpenBoundaries(self._terms, landscape)
+        return OpenBoundaries(self._terms, landscape) if landscape else None
 
     @cached_property
     def _saturation(self) -> Saturation:

@@ -135,10 +135,6 @@ class FieldProblem:
     def scheme_after_a_jump(self, scheme: Scheme) -> Scheme:
         return scheme.restarted()
 
-    def pulls_back(self, jump: Array) -> bool:
-        parts = zip(self._fields, jump.reshape(self.space.shape), strict=True)
-        return any(self.comm.allgather(any(each.alpha < 1 and p.any() for each, p in parts)))
-
     def edit(self, edit: Edit) -> None:
         space = self.space
         space.require_usable(new := edit.new.reshape(space.shape))

@@ -15,6 +15,7 @@ from tfch_fem.model.scales import Scale
 from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL, notify
 from tfch_fem.spectral.grid import Grid
+from tfch_fem.switches.callbacks import CallbackSwitches
 from tfch_fem.switches.search import Switches
 
 _DIFFERENCE = 1e-6  # of a field's range
@@ -81,7 +82,19 @@ class DrivingTerms:
         rules = [rule for f in self._fields for rule in (f.source, f.velocity, f.reaction) if rule]
         rules += [self._system.density] if "t" in self._system.density.uses else []
         at = Point(x, TIME, u, [Term() for _ in u])
-        return Switches(chain.from_iterable(traced(rule, at) for rule in rules))
+        trees = [traced(rule, at) for rule in rules]
+        # A function that branches on the time, or needs it as a number, has no tree.
+        opaque = [r for r, tree in zip(rules, trees, strict=True) if not tree and "t" in r.uses]
+        if not opaque:
+            return Switches(chain.from_iterable(trees))
+        nodes, shape = self._grid.nodes, self._grid.shape
+        middles = [np.full(shape, (scale.low + scale.high) / 2) for scale in self._scales]
+
+        def call(time: float) -> object:
+            return [rule(Point(nodes, time, middles, np.zeros_like(middles))) for rule in opaque]
+
+        formulas = chain.from_iterable(trees)
+        return CallbackSwitches(formulas, call, SERIAL, callbacks=opaque, nodal_shape=shape)
 
     def _at_nodes(self, name: str, values: Any) -> Array:
         if is_symbolic(values):
