@@ -13,8 +13,20 @@ from tfch_fem.case import schema, sizing
 from tfch_fem.case.initial import InitialFields
 from tfch_fem.case.meshes import grid_of, mesh_of
 from tfch_fem.case.models import build_model
-from tfch_fem.case.refining import CaseRefiner, explaining_the_choice, watch_the_mesh
-from tfch_fem.case.resolution import Keys, check_units, first_keys, settled, spelled_keys
+from tfch_fem.case.refining import (
+    explaining_the_choice,
+    needs_at_the_start,
+    report_barriers,
+    watch_the_mesh,
+)
+from tfch_fem.case.resolution import (
+    Keys,
+    check_units,
+    finer_keys,
+    first_keys,
+    settled,
+    spelled_keys,
+)
 from tfch_fem.errors import InputError
 from tfch_fem.meshing.size import MeshSize
 from tfch_fem.meshing.symmetry import symmetry_options
@@ -43,17 +55,18 @@ def build_solver(
     builder = _Builder(case, comm, report, petsc_options, initial)
     if not case.chooses_its_mesh:
         solver = builder.solver(case)
+        if not case.space.adapt:
+            report_barriers(case, solver)
     else:
         keys, reason = first_keys(case, builder.system), ""
         if not case.has_cells:
             reason = "the case gives no size for its cells"
         while True:
             solver = builder.chosen_solver(keys, reason)
-            refiner = CaseRefiner(case, solver, report)
-            if not (needs := solver.resolution.unmet_needs(refiner, solver.integrator)):
+            if not (needs := needs_at_the_start(case, solver)):
                 break
-            keys, reason = refiner.keys_for(keys, needs, solver.discretisation), needs[0].describe()
-            del solver, refiner
+            keys, reason = finer_keys(case, keys, needs, solver.discretisation), needs[0].describe()
+            del solver
         solver.resolution.memory.mesh = keys
     watch_the_mesh(case, solver, report)
     return solver

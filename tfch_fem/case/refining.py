@@ -7,17 +7,19 @@ from math import inf
 from typing import Any
 
 from tfch_fem.case import schema
+from tfch_fem.case.barriers import barriers_in
 from tfch_fem.case.meshes import grid_of, mesh_of
 from tfch_fem.case.resolution import UNITS, Keys, finer_keys, settled, spelled_keys
 from tfch_fem.errors import InputError, RunError
+from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import Attempt
-from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.mesh_error import TOLERATED, Need
-from tfch_fem.solvers.mesh_needs import is_bounded
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
 
 _EARLY = 0.01  # of the run: the time from which a condition to stop is expected to hold
+_NOTABLE_LOSS = 0.1  # of a barrier's resistance
+_FOLLOW = "Use a mesh whose facets follow the mobility's jumps, or set space.adapt = true"
 
 
 class CaseRefiner:
@@ -31,18 +33,17 @@ class CaseRefiner:
         self._move_to = solver.mover
         # Noise has no one right pattern, so its interfaces' mean energy matters less.
         self.limits = replace(TOLERATED, energy=inf) if case.is_random else TOLERATED
+        self.is_random = case.is_random
+        self.keeps_degree = case.space.has_degree or case.space.method == "spectral"
         times = [time for time in (*case.output.times, case.time.end) if time > 0]
         times += [_EARLY * case.time.end] if case.time.stop else []
-        self.first_result = inf if case.is_random else min(times)
-
-    def keys_for(self, keys: Keys, needs: Sequence[Need], space: Discretisation) -> Keys:
-        return finer_keys(self._case, keys, needs, is_bounded(space))
+        self.first_result = min(times)
 
     def refine(
         self, integrator: Integrator, attempt: Attempt, needs: Sequence[Need], keys: Keys
     ) -> Keys:
         old: Any = integrator.problem.space  # type: ignore[attr-defined]
-        keys, reason = self.keys_for(keys, needs, old), needs[0].describe()
+        keys, reason = finer_keys(self._case, keys, needs, old), needs[0].describe()
         case, when = settled(self._case, keys), f"at t = {integrator.t:.6g}"
         with explaining_the_choice(self._case, keys, f"{when} {reason}", RunError):
             if case.space.method == "spectral":
@@ -55,6 +56,28 @@ class CaseRefiner:
         self._report(f"mesh: {when} {reason}. The run goes on with {spelled_keys(case, keys)}")
         self._move_to(nodes, integrator, attempt)
         return keys
+
+
+def needs_at_the_start(case: schema.Case, solver: PhaseFieldSolver) -> list[Need]:
+    """Those of a new solver, with an unmet one first, or none if its mesh meets them all."""
+    refiner = CaseRefiner(case, solver, lambda _: None)
+    needs = solver.resolution.unmet_needs(refiner, solver.integrator)
+    if barriers := barriers_in(solver.discretisation, case.time.end):
+        if not barriers.are_within(TOLERATED, barriers.cells.degree):
+            return [*needs, barriers]
+        if not needs and barriers.loss > _NOTABLE_LOSS:
+            raise InputError(
+                f"{barriers.describe()}, and a uniform mesh would need too many more. {_FOLLOW}. "
+                "To keep a mesh that is too coarse, give space.degree and a mesh"
+            )
+    return needs
+
+
+def report_barriers(case: schema.Case, solver: PhaseFieldSolver) -> None:
+    """For a new solver on a mesh that the case has fixed."""
+    barriers = barriers_in(solver.discretisation, case.time.end)
+    if barriers and barriers.loss > _NOTABLE_LOSS:
+        notify(solver.comm, f"{barriers.describe()}, so too much will pass. {_FOLLOW}")
 
 
 def watch_the_mesh(

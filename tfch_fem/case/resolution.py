@@ -13,7 +13,9 @@ from scipy.fft import next_fast_len
 from tfch_fem.case import schema
 from tfch_fem.model.system import System
 from tfch_fem.parallel import Communicator, notify
-from tfch_fem.solvers.mesh_error import Need, refinement_for
+from tfch_fem.solvers.discretisation import Discretisation
+from tfch_fem.solvers.mesh_error import Interfaces, Need, refinement_for
+from tfch_fem.solvers.mesh_needs import is_bounded
 
 Keys = dict[str, Any]
 UNITS = "Are the mesh and ε in the same units? domain.scale = 0.001 turns millimetres into metres"
@@ -61,7 +63,7 @@ def first_keys(case: schema.Case, system: System) -> Keys:
     return {"space.degree": degree, key: size}
 
 
-def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], is_bounded: bool) -> Keys:
+def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], space: Discretisation) -> Keys:
     """The cheapest mesh that meets the needs, and has neither larger cells nor a lower degree."""
     key, degree, is_spectral = (
         _size_key(case),
@@ -69,11 +71,14 @@ def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], is_bounded:
         case.space.method == "spectral",
     )
     # Higher degrees overshoot an energy's bounds between their nodes.
-    is_kept = case.space.has_degree or is_spectral or is_bounded
+    is_kept = case.space.has_degree or is_spectral or is_bounded(space)
     options = []
-    # Degree 1 is left for good: its error depends so much on direction that slow events feel it.
-    for each in [degree] if is_kept else range(max(degree, 2), 4):
+    # At degree 1 an interface's energy depends so much on its direction that slow events feel it.
+    least = max(degree, 2 if isinstance(needs[0], Interfaces) else 1)
+    for each in [degree] if is_kept else range(least, 4):
         factor = refinement_for(needs, 1 if is_spectral else each)
+        if not is_spectral and any("x" in rule.uses for rule in space.system.rules):
+            factor = ceil(factor - 1e-9)  # facets that lie on a jump in the data stay there
         if key == "domain.cells":
             size = [ceil(count * factor - 1e-9) for count in keys[key]]
             size = _fast(size) if is_spectral else size

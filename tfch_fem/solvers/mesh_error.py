@@ -31,11 +31,13 @@ class Limits:
     """The relative error that the mesh's forces make in an interface's speed."""
     rise: float
     """A layer's change from one node to the next, as a share of its field's range."""
+    resistance: float
+    """The relative error in the resistance to a flux."""
 
 
-TOLERATED = Limits(spacing=0.55, energy=0.018, speed=0.04, rise=0.125)
+TOLERATED = Limits(spacing=0.55, energy=0.018, speed=0.04, rise=0.125, resistance=0.007)
 """A mesh that the run has chosen is refined beyond these, which keep an event's time within 5%."""
-WANTED = Limits(spacing=0.4, energy=0.01, speed=0.015, rise=0.08)
+WANTED = Limits(spacing=0.4, energy=0.01, speed=0.015, rise=0.08, resistance=0.005)
 """Those of a new mesh. The margin keeps it from being replaced at once."""
 
 
@@ -123,7 +125,28 @@ class Layers:
         return f"{self.name} changes by {share:.0%} of its range from one node to the next"
 
 
-Need = Interfaces | Layers
+@dataclass(frozen=True)
+class Barriers:
+    """The places where a mobility is low, whose edges cut through cells."""
+
+    name: str
+    cells: Crossing
+    loss: float
+    """The share of their resistance that the mesh misses. It falls as the cells' size does."""
+    least_size: float
+    """No uniform mesh is made finer than this for their sake."""
+
+    def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        """Beyond 1D, cells are too dear for the limit itself, and flux can go round a barrier."""
+        allowed = limits.resistance * (1 if self.cells.dimension == 1 else 6)
+        return self.loss / factor <= allowed or self.cells.size / factor <= self.least_size
+
+    def describe(self) -> str:
+        """Why the present mesh will not do, as a clause."""
+        return f"the cells miss {100 * self.loss:.2g}% of the resistance where {self.name} is low"
+
+
+Need = Interfaces | Layers | Barriers
 
 
 def refinement_for(needs: Sequence[Need], degree: int, limits: Limits = WANTED) -> float:

@@ -19,6 +19,9 @@ Gauge = Callable[[Any, int], Crossing | None]
 
 _ROUNDING = 1e-9  # of a field's usual curvature
 _SEPARATED = 0.5  # of the gap between the phases: a field with a wider range has interfaces
+# Conserved droplets feel only the differences between their tensions. A nucleus that is not
+# conserved feels the whole error in its own, which is about so many times more.
+_UNBALANCED = 3.0
 _NODES_IN_A_LAYER = 16  # along the length of diffusion. A jump in the data is misplaced by half one
 _MOST_NODES = {1: 8192, 2: 384, 3: 48}  # along the domain, for a layer that may be a true jump
 
@@ -81,9 +84,11 @@ class Pattern:
         speed = space.rates.mean_mobility(self.field) * self.pressure / self.gap**2
         return speed * time**equation.alpha * (self.width**-2 if equation.conserved else 1.5)
 
-    def under(self, interfaces: Interfaces, drive: float, is_bent: bool) -> Interfaces:
+    def under(self, interfaces: Interfaces, drive: float, space: Discretisation) -> Interfaces:
         """The same interfaces, with the forces on them. Those along facets are taken as flat."""
-        bending = self.curvature * (1 if is_bent else 1 - interfaces.cells.aligned)
+        bending = self.curvature * (1 if space.symmetry else 1 - interfaces.cells.aligned)
+        if not space.system.fields[self.field].conserved:
+            bending *= _UNBALANCED
         return replace(interfaces, drive=drive, bending=bending)
 
 

@@ -12,14 +12,19 @@ def crossing_of(field: fd.Function) -> Crossing | None:
     """All ranks call it. None for a uniform field."""
     space = field.function_space()
     mesh = space.mesh()
-    geometry = mesh.coordinates.function_space()
     values = field.dat.data_ro_with_halos[own_cell_nodes(space)[:, _corners(space)]]
     steep = steep_cells(values, mesh.comm)
-    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    corners = points[own_cell_nodes(geometry)[steep][:, _corners(geometry)]]
+    corners = corners_of(mesh, steep)
     # The tables end at degree 3, which errs on the safe side for any higher one.
     degree = min(int(np.max(space.ufl_element().degree())), 3)
     return cell_crossing(corners, values[steep], degree, mesh.topological_dimension, mesh.comm)
+
+
+def corners_of(mesh: fd.MeshGeometry, cells: Array | slice = slice(None)) -> Array:
+    """Those of this rank's own cells, or of some of them, indexed [cell, corner, axis]."""
+    geometry = mesh.coordinates.function_space()
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return points[own_cell_nodes(geometry)[cells][:, _corners(geometry)]]
 
 
 def _corners(space: fd.FunctionSpace) -> Array:

@@ -36,8 +36,11 @@ class Refiner(Protocol):
     """Replaces a mesh that the run has chosen by a finer one."""
 
     limits: Limits
+    is_random: bool
+    """Whether the fields start from noise, which is steep on any mesh."""
+    keeps_degree: bool
     first_result: float
-    """The earliest time whose fields matter, or infinity if they are noise, which has no layers."""
+    """The earliest time whose fields matter."""
 
     def refine(
         self, integrator: Integrator, attempt: Attempt, needs: Sequence[Need], keys: dict[str, Any]
@@ -160,19 +163,26 @@ class ResolutionGuard(FieldGuard):
         for each, pattern in found:
             if step and pattern:
                 least = _LEAST_DRIVE[each.cells.dimension]
-                worst, degree = pattern.under(each, least, bool(space.symmetry)), each.cells.degree
+                worst, degree = pattern.under(each, least, space), each.cells.degree
                 is_felt = worst.force(degree) * pattern.reach(space, integrator.t) > _NOTICEABLE
                 if is_felt and worst.speed_error(degree) > TOLERATED.speed:
                     if drive is None:
                         drive, is_fading = self._drive(integrator, step, patterns)
-                    # Near an equilibrium the error in the tension only changes the shape a little.
-                    bending = 0.0 if is_fading else worst.bending
+                    bending = worst.bending if not is_fading or self._may_rise(each) else 0.0
                     judged.append(
                         (replace(worst, drive=max(drive, least), bending=bending), is_fading)
                     )
                     continue
             judged.append((each, False))
         return judged
+
+    def _may_rise(self, interfaces: Interfaces) -> bool:
+        """Whether to leave degree 1 while the drive still fades, as it does before a slow event.
+
+        Otherwise the error in the tension counts only later: at rest it merely changes the shape.
+        """
+        is_free = self.refiner and not (self.refiner.is_random or self.refiner.keeps_degree)
+        return bool(is_free and interfaces.cells.degree == 1 and not interfaces.is_lumped)
 
     def _drive(
         self, integrator: Integrator, step: PendingStep, patterns: list[Pattern]
@@ -201,7 +211,7 @@ class ResolutionGuard(FieldGuard):
 
     def _layers(self, refiner: Refiner, time: float) -> list[Need]:
         space, memory = self._space, self.memory
-        if refiner.first_result == inf:
+        if refiner.is_random:
             return []
         assert self._gauge
         spans = [high - low for low, high in (extremes(space.comm, u) for u in space.values())]
