@@ -21,7 +21,7 @@ from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.energy import EnergyGuard
 from tfch_fem.solvers.guards.full_places import FullPlaceGuard
 from tfch_fem.solvers.guards.guard import Guard
-from tfch_fem.solvers.guards.instability import InstabilityGuard
+from tfch_fem.solvers.guards.instability import growth_guards
 from tfch_fem.solvers.guards.phases import PhaseGuard
 from tfch_fem.solvers.guards.pulses import PulseGuard
 from tfch_fem.solvers.guards.ranges import RangeGuard
@@ -29,6 +29,7 @@ from tfch_fem.solvers.guards.resolution import ResolutionGuard
 from tfch_fem.solvers.guards.ringing import RingingGuard
 from tfch_fem.solvers.guards.starved_walls import StarvedWallGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
+from tfch_fem.solvers.guards.supply import FieldMeans, SupplyGuard
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.interface import Solver
@@ -200,7 +201,9 @@ class PhaseFieldSolver(Solver):
 
 def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
     space = problem.space
-    guards = [InstabilityGuard(problem), PhaseGuard(problem), EnergyGuard(problem)]
+    guards = [*growth_guards(problem), PhaseGuard(problem), EnergyGuard(problem)]
+    if any(field.is_open for field in space.system.fields):
+        guards.append(SupplyGuard(FieldMeans(problem)))
     if scheme.rings:
         guards.append(RingingGuard(problem))
     if space.system.has_held_walls:

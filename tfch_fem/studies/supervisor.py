@@ -11,7 +11,7 @@ from typing import Any
 
 from tfch_fem.case.schema import Output
 from tfch_fem.errors import InputError, RunError, blame
-from tfch_fem.interrupts import interruption, noting_stop_signals
+from tfch_fem.interrupts import StopRequest, giving_up_steps_for, interruption, noting_stop_signals
 from tfch_fem.parallel import notify, on_root
 from tfch_fem.plots.in_pieces import summary_rasters
 from tfch_fem.results import diagnostics
@@ -49,7 +49,7 @@ class RunSupervisor:
         """A new run. An earlier one in the folder stays until the first step has succeeded."""
         solver, folder = self._solver, self._folder
         start = solver.steps, solver.t, solver.piece()
-        with noting_stop_signals() as signals:
+        with noting_stop_signals() as signals, giving_up_steps_for(signals):
             steps = evolve(solver, self._controller)
             first = self._first_step(steps, signals) if folder.check_for_new_run(force) else []
             folder.start(self._tables, self._first_row, force, fingerprints)
@@ -60,7 +60,7 @@ class RunSupervisor:
 
     def resume(self) -> Run:
         """The solver stands at the folder's checkpoint."""
-        with noting_stop_signals() as signals:
+        with noting_stop_signals() as signals, giving_up_steps_for(signals):
             self._began -= self._folder.rewind(self._first_row, self._tables)
             self._saved_step = self._solver.steps
             return self._finish(evolve(self._solver, self._controller), signals)
@@ -69,6 +69,8 @@ class RunSupervisor:
         untouched = f"The earlier run in {self._folder.path} is as it was"
         try:
             first = list(islice(steps, 1))
+        except StopRequest:
+            first = []
         except (InputError, RunError) as error:
             raise type(error)(f"{error}. {untouched}") from None
         if received := self._on_any_rank(signals):
@@ -88,11 +90,7 @@ class RunSupervisor:
                 if received or any(due for _, due in votes):
                     self._save()
                 if received and step.time < end and not step.stopped:
-                    raise interruption(
-                        received,
-                        f"interrupted at t = {solver.t:.6g}, and saved. "
-                        f"Continue with: {self._resume_command}",
-                    )
+                    raise self._interruption(received)
             self._save()
         run, picture = self._summarise()
         energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
@@ -109,11 +107,18 @@ class RunSupervisor:
     def _saving_on_failure(self, steps: Iterator[Step]) -> Iterator[Step]:
         try:
             yield from steps
+        except StopRequest as request:
+            self._save()
+            raise self._interruption(request.signals) from None
         except RunError as error:
             self._save()
             self._summarise()
             advice = self._resume_command + (" --set time.KEY=VALUE" if self._is_described else "")
             raise type(error)(f"{error}. The run so far is saved: {advice}") from None
+
+    def _interruption(self, signals: list[int]) -> BaseException:
+        saved = f"interrupted at t = {self._solver.t:.6g}, and saved"
+        return interruption(signals, f"{saved}. Continue with: {self._resume_command}")
 
     def _on_any_rank(self, signals: list[int]) -> list[int]:
         return list(chain.from_iterable(self._solver.comm.allgather(signals)))
