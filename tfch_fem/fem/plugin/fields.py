@@ -83,6 +83,13 @@ class DifferentiatedFields:
         floor = self._floor if self._scale is None else self._scale
         return np.maximum(np.minimum(self.rms(values), varying), floor) + 1e-290
 
+    def size_at_each_entry(self, values: Array) -> Array:
+        """The `size` of each entry's field, or 0 for an entry under no derivative."""
+        sizes = np.zeros(len(values))
+        for entries, size in zip(self._entries, self.size(values), strict=True):
+            sizes[entries] = size
+        return sizes
+
     def is_visible(self, error: Array, old: Array, new: Array) -> bool:
         """Whether it shows at a node beside a field's swing, or in the mean beside its size."""
         means = self._means(self.initial)
@@ -94,15 +101,20 @@ class DifferentiatedFields:
     def _spread(self, values: Array) -> Array:
         return self.rms(values - self._means(values))
 
+    def component_means(self, values: Array) -> Array:
+        """The mean of each component. The last axis of `values` becomes that of the components."""
+        components = [entries for field in self._components for entries in field]
+        sums = np.array([values[..., entries].sum(axis=-1) for entries in components])
+        parts = self._comm.allgather((sums, list(map(len, components))))
+        totals, counts = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        return np.moveaxis(totals, 0, -1) / counts
+
     def _means(self, values: Array) -> Array:
         """An array in which each entry is the mean of its component."""
         components = [entries for field in self._components for entries in field]
-        sums = [(values[entries].sum(), len(entries)) for entries in components]
         means = np.zeros_like(values)
-        for entries, (total, count) in zip(
-            components, np.sum(self._comm.allgather(sums), axis=0), strict=True
-        ):
-            means[entries] = total / count
+        for entries, mean in zip(components, self.component_means(values), strict=True):
+            means[entries] = mean
         return means
 
 

@@ -1,6 +1,7 @@
 """A user's form as a problem for the integrator. Nothing here is taped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -146,6 +147,15 @@ class FormProblem:
             self._clock.assign(time)
         if self._update:
             self._update(time)
+
+    @contextmanager
+    def data_at(self, time: float) -> Iterator[None]:
+        """Take the form's data to that time for a while."""
+        try:
+            self.set_time(time)
+            yield
+        finally:
+            self.set_time(self._time)
 
     @no_annotations
     def _note_the_energy(self) -> None:

@@ -17,6 +17,8 @@ from tfch_fem.fem.plugin.caputo import caputo_terms
 from tfch_fem.fem.plugin.consistent_start import ConsistentStart
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.form_problem import FormProblem
+from tfch_fem.fem.plugin.growth import LinearisedForm
+from tfch_fem.fem.plugin.means import FormMeans
 from tfch_fem.fem.plugin.output import FieldOutput
 from tfch_fem.fem.plugin.point_checkpoint import PointStorage
 from tfch_fem.fem.plugin.ringing_guard import RingingGuard
@@ -26,8 +28,10 @@ from tfch_fem.fem.plugin.tape_guard import TapeGuard
 from tfch_fem.fractional.history import History, HistoryKind
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.schemes.choice import SchemeName, make_scheme
+from tfch_fem.solvers.guards.disturbance import DisturbanceGuard
 from tfch_fem.solvers.guards.pulses import PulseGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
+from tfch_fem.solvers.guards.supply import SupplyGuard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.interface import Solver
 
@@ -101,6 +105,8 @@ class FractionalStepper(Solver):
         self._start = ConsistentStart(problem)
         guards = [self._start, TapeGuard(problem), ScaleGuard(fields), PulseGuard()]
         guards += [SuddenDataGuard(), RingingGuard(fields)]
+        guards += [DisturbanceGuard(LinearisedForm(problem))]
+        guards += [SupplyGuard(FormMeans(problem))] if problem.forcing else []
         super().__init__(Integrator(problem, chosen.damped() if bounds else chosen, past, guards))
         self._start.enforce(self.integrator, may_update=False)  # update may need this stepper
 

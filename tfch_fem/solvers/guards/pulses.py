@@ -29,7 +29,7 @@ class PulseGuard(Guard):
         if isclose(time, attempt.stage_time, rel_tol=0, abs_tol=attempt.dt / 100):
             time = start
         other = integrator.solve(replace(attempt, stage_time=time, end_time=time))
-        norms = integrator.problem.relative_norms(step.trial.jump)
+        norms = integrator.relative_norms(step)
         return float(norms((other.jump - step.trial.jump)[None])[0])
 
     def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:

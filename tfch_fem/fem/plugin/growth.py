@@ -1,0 +1,138 @@
+"""A user's form as a `LinearisedEquation`, so that its small growing modes limit the step."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.nodes import read, write
+from tfch_fem.fem.nonlinear.plain_newton import solve_or_fail
+from tfch_fem.fem.petsc_calls import weakly
+from tfch_fem.fem.plugin.form_problem import FormProblem, FormTrial
+from tfch_fem.fem.plugin.inputs import terminals_of, values_of
+from tfch_fem.solvers.attempts import PendingStep
+from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
+
+_SHARED = (
+    *("nullspace", "transpose_nullspace", "near_nullspace", "appctx"),
+    *("form_compiler_parameters", "restrict"),
+)
+_OBSERVERS = "_monitor", "_view", "_converged_reason", "_error_if_not_converged"
+_AT_A_BOUND = 1e-8  # of a field's size
+
+
+class LinearisedForm:
+    """The linear solves have the user's own options, and one Jacobian serves a whole search."""
+
+    has_interfaces = False
+
+    def __init__(self, problem: FormProblem) -> None:
+        self._problem, self._stage = problem, problem.stage
+        self._disturbance, self._image = (fd.Function(problem.u.function_space()) for _ in range(2))
+        self._resting = np.zeros(problem.fields.mask.size, dtype=bool)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return not self._stage.bounds and self._problem.u not in self._jacobian.coefficients()
+
+    def units(self) -> Array:
+        sizes = self._problem.fields.size_at_each_entry(self._problem.values())
+        return np.where(self._stage.constrained | self._resting, 0.0, sizes)
+
+    def changes(self, jump: Array) -> tuple[float, float]:
+        change = float(self._problem.relative_norms(jump)(jump[None])[0])
+        return change, change
+
+    @no_annotations
+    def inputs(self, time: float) -> float:
+        if not self._data:
+            return 0.0
+        with self._problem.data_at(time):
+            arrays = [array.ravel() for each in self._data for array in values_of(each)]
+            values = np.concatenate(arrays)
+        return sum(self._problem.comm.allgather(values @ np.cos(np.arange(len(values)))))
+
+    def response(self, step: PendingStep, weight: float) -> Response:
+        trial = step.trial
+        assert isinstance(trial, FormTrial)
+        self._step, self._weight = step, weight
+        self._solver.invalidate_jacobian()
+        if bounds := self._stage.bounds:
+            sizes = self._problem.fields.size_at_each_entry(trial.stage_value)
+            distance = np.min([abs(trial.stage_value - read(each)) for each in bounds], axis=0)
+            self._resting = distance < _AT_A_BOUND * sizes
+        return self._respond
+
+    @no_annotations
+    def _respond(self, disturbance: Array) -> Array:
+        """The step is posed from its own result, so that each derivative has the value it had."""
+        stage, attempt, trial = self._stage, self._step.attempt, self._step.trial
+        assert isinstance(trial, FormTrial)
+        old = self._problem.values()
+        with self._problem.data_at(attempt.stage_time):
+            highest, derivatives = self._problem.orders[-1], []
+            for rate in stage.rates:
+                history = attempt.history.for_order(rate.term.alpha)
+                own, past = attempt.scheme.derivative(history, attempt.dt)
+                weight = self._weight ** (rate.term.alpha / highest)
+                derivatives.append((weight, own * trial.jump + past))
+            stage.pose(trial.stage_value, 1.0, derivatives)
+            write(self._disturbance, disturbance)
+            write(self._image, 0 * disturbance)
+            try:
+                write(stage.u, trial.stage_value)
+                solve_or_fail(self._solver)
+            finally:
+                write(stage.u, old)
+        return read(self._image)
+
+    @cached_property
+    def _jacobian(self) -> ufl.Form:
+        return expand_derivatives(fd.derivative(self._stage.residual, self._problem.u))
+
+    @cached_property
+    def _data(self) -> list[Any]:
+        """The user's Functions and Constants on which the Jacobian depends."""
+        used = terminals_of([self._jacobian, *(rate.term.order for rate in self._stage.rates)])
+        return [each for each in self._stage.data if any(each is other for other in used)]
+
+    @cached_property
+    def _solver(self) -> fd.LinearVariationalSolver:
+        stage, options = self._stage, self._stage.options
+        load = sum(
+            rate.weight * fd.derivative(stage.residual, rate.past, self._disturbance)
+            for rate in stage.rates
+        )
+        shared = {key: options[key] for key in _SHARED if options.get(key) is not None}
+        problem = fd.LinearVariationalProblem(
+            self._jacobian,
+            load,
+            self._image,
+            [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in stage.bcs],
+            aP=options.get("Jp") or options.get("J"),
+            constant_jacobian=True,
+            form_compiler_parameters=shared.pop("form_compiler_parameters", None),
+            restrict=shared.pop("restrict", False),
+        )
+        parameters = {
+            key: value
+            for key, value in stage.solver.parameters.items()
+            if not key.startswith(("snes_", "npc_")) and not any(w in key for w in _OBSERVERS)
+        }
+        parameters |= {"snes_type": "ksponly", "ksp_rtol": RESPONSE_ACCURACY, "ksp_atol": 0.0}
+        if problem.Jp is not None and parameters.get("ksp_type") == "preonly":
+            parameters["ksp_type"] = "gmres"
+        if stage.bounds:
+            shared["post_jacobian_callback"] = weakly(self._hold_in_the_matrix)
+        return fd.LinearVariationalSolver(problem, solver_parameters=parameters, **shared)
+
+    def _hold_in_the_matrix(self, _: PETSc.Vec, matrix: PETSc.Mat) -> None:
+        """A node that rests at a bound does not follow a small disturbance."""
+        rows = np.flatnonzero(self._resting) + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
