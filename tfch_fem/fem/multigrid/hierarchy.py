@@ -15,6 +15,7 @@ from tfch_fem.fem.multigrid.lattice import lattice_prolongations
 from tfch_fem.fem.multigrid.levels import ChangingLevel, Grid, Level, coarsened_like
 
 _FACTOR_BELOW = 1000  # nodes
+_FACTOR_SLIVERS_BELOW = 30_000  # nodes in a plane. Cycles take five times the iterations on slivers
 _COARSENING = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 100,
@@ -24,6 +25,7 @@ _COARSENING = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+_ACROSS_SLIVERS = {"pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}  # semi-coarsening
 
 
 class Hierarchy:
@@ -41,6 +43,13 @@ class Hierarchy:
         self.dimension = dimension = space.mesh().topological_dimension
         self.factors = space.comm.size == 1 and (dimension == 1 or space.dim() < _FACTOR_BELOW)
         """Whether a factorisation of the finest level is cheaper than cycles."""
+        self.usual_ratio = self.finest.diagonal_ratio
+        """The largest K_ii / B_ii away from slivers."""
+        # A mesh that is cut along thin layers has the nodes' least spacing before the cuts.
+        self._uncut_spacing = getattr(space.mesh(), "tfch_uncut_spacing", None)
+        if self._uncut_spacing:
+            self.factors |= dimension == 2 and space.dim() < _FACTOR_SLIVERS_BELOW
+            self.usual_ratio = min(self.usual_ratio, 4 * dimension / self._uncut_spacing**2)
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -61,7 +70,8 @@ class Hierarchy:
         if self._is_weighted:
             volume = fd.assemble(fd.Constant(1.0) * fd.dx(domain=mesh))
         coarser = None if positions is None else lattice_prolongations(mesh, positions, volume)
-        coarser = _aggregation(levels[-1]) if coarser is None else coarser
+        if coarser is None:
+            coarser = _aggregation(levels[-1], has_slivers=bool(self._uncut_spacing))
         for prolongation in coarser:
             levels.append(levels[-1].coarsened(prolongation, prolongation is coarser[-1]))
         return levels
@@ -76,7 +86,7 @@ class Hierarchy:
         return f"a multigrid V-cycle of up to {len(self.levels)} levels"
 
 
-def _aggregation(level: Level) -> list[PETSc.Mat]:
+def _aggregation(level: Level, has_slivers: bool) -> list[PETSc.Mat]:
     """Prolongations by PETSc's smoothed aggregation, from the finest down."""
     operator, mass = level.stiffness().copy(), level.grid.mass
     same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -84,7 +94,8 @@ def _aggregation(level: Level) -> list[PETSc.Mat]:
     operator.scale(1 / operator.getDiagonal().max()[1])  # some of GAMG's thresholds are absolute
     gamg = PETSc.PC().create(operator.comm)
     gamg.setOperators(operator)
-    options = petsctools.OptionsManager(_COARSENING, "tfch_coarsening")
+    parameters = _COARSENING | (_ACROSS_SLIVERS if has_slivers else {})
+    options = petsctools.OptionsManager(parameters, "tfch_coarsening")
     options.set_from_options(gamg)
     with options.inserted_options():
         gamg.setUp()

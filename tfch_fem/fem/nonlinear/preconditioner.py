@@ -96,7 +96,7 @@ class ConservedBlock(Block):
         return self.transport.factor
 
     def update(self, delta: float, e: float, mean_slope: float) -> None:
-        transport, ratio = self.transport, self._operators.diagonal_ratio
+        transport, ratio = self.transport, self._operators.hierarchy.usual_ratio
         least, greatest = delta * transport.least, delta * transport.greatest
         if not e:  # the equation is of second order
             mean_slope = (
