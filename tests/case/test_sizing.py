@@ -26,7 +26,7 @@ def percentage(advice):
     return float(re.search(r"energy is (?:about|below) ([\d.]+)%", advice)[1])
 
 
-def test_the_stated_error_is_that_of_a_drop_and_the_advice_gives_one_percent():
+def test_the_stated_error_is_that_of_a_drop_and_a_chosen_mesh_has_one_percent():
     drop = {
         "model": {"alpha": 1, "epsilon": 0.02},
         "domain": {"size": [1, 1], "cells": 36},
@@ -39,10 +39,10 @@ def test_the_stated_error_is_that_of_a_drop_and_the_advice_gives_one_percent():
         return finish(solver, tf.AdaptiveSteps(10, 1e-2)).energy(), advice
 
     exact, _ = at_rest({"space.method": "spectral", "domain.cells": 96})
-    coarse, advice = at_rest({})
+    coarse, advice = at_rest({"space.degree": 1})
     assert 100 * (coarse / exact - 1) == pytest.approx(percentage(advice), rel=0.1)
-    advised, _ = at_rest(re.findall(r"((?:space|domain)\.\w+ = (?:\d+|\[.*\]))", advice))
-    assert 0.005 < advised / exact - 1 < 0.0115
+    chosen, _ = at_rest({})
+    assert 0 < chosen / exact - 1 < 0.01
 
 
 @pytest.mark.parametrize("name", ["coarsening", "disc", "spectral", "wetting"])

@@ -54,9 +54,8 @@ def _points_in(corners: Array, count: int) -> Array:
 
 def _scalar(value: Any, shape: tuple[int, ...]) -> Array:
     """Of a tensor, the least entry on the diagonal."""
-    entries = (
-        [row[i] for i, row in enumerate(value)] if isinstance(value, list | tuple) else [value]
-    )
+    rows = value if isinstance(value, list | tuple) else [[value]]
+    entries = [row[index] for index, row in enumerate(rows)]
     return np.nan_to_num(np.min([np.broadcast_to(each, shape) for each in entries], axis=0))
 
 

@@ -57,19 +57,18 @@ def build_solver(
         solver = builder.solver(case)
         if not case.space.adapt:
             report_barriers(case, solver)
-    else:
-        keys, reason = first_keys(case, builder.system), ""
-        if not case.has_cells:
-            reason = "the case gives no size for its cells"
-        while True:
-            solver = builder.chosen_solver(keys, reason)
-            if not (needs := needs_at_the_start(case, solver)):
-                break
-            keys, reason = finer_keys(case, keys, needs, solver.discretisation), needs[0].describe()
-            del solver
+        watch_the_mesh(case, solver, report)
+        return solver
+    keys = first_keys(case, builder.system)
+    reason = "" if case.has_cells else "the case gives no size for its cells"
+    while True:
+        solver = builder.chosen_solver(keys, reason)
         solver.resolution.memory.mesh = keys
-    watch_the_mesh(case, solver, report)
-    return solver
+        watch_the_mesh(case, solver, report)
+        if not (needs := needs_at_the_start(case, solver)):
+            return solver
+        keys, reason = finer_keys(case, keys, needs, solver.discretisation), needs[0].describe()
+        del solver  # so that the next has its memory
 
 
 def on_its_first_mesh(case: schema.Case, comm: Communicator) -> schema.Case:

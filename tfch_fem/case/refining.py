@@ -60,8 +60,7 @@ class CaseRefiner:
 
 def needs_at_the_start(case: schema.Case, solver: PhaseFieldSolver) -> list[Need]:
     """Those of a new solver, with an unmet one first, or none if its mesh meets them all."""
-    refiner = CaseRefiner(case, solver, lambda _: None)
-    needs = solver.resolution.unmet_needs(refiner, solver.integrator)
+    needs = solver.resolution.unmet_needs(solver.integrator)
     if barriers := barriers_in(solver.discretisation, case.time.end):
         if not barriers.are_within(TOLERATED, barriers.cells.degree):
             return [*needs, barriers]
@@ -85,7 +84,7 @@ def watch_the_mesh(
 ) -> None:
     """Let a new or resumed solver refine its mesh, if its case allows that."""
     guard = solver.resolution
-    if case.chooses_its_mesh and guard.memory.mesh:
+    if case.chooses_its_mesh:
         guard.refiner = CaseRefiner(case, solver, report)
     else:
         key = "domain.cells" if case.space.method == "spectral" else "space.degree"

@@ -169,7 +169,7 @@ class FEMSolver(PhaseFieldSolver):
         return functions
 
 
-def _crossing(elements: FiniteElements, field: int) -> Crossing | None:
+def _crossing(elements: FiniteElements, field: int) -> Crossing:
     return crossing_of(elements.fields[field])
 
 

@@ -1,6 +1,6 @@
 """The cells that a field's interfaces or layers cross: how thick they are, and how they lie."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import sqrt
 
@@ -29,7 +29,7 @@ class Crossing:
     aligned: float
     """The share of the cells in which the level sets lie along a facet."""
     rise: float
-    """The field's typical change across one cell."""
+    """The field's typical change across one cell. It is 0 for a uniform field."""
 
 
 def steep_cells(values: Array, comm: Communicator) -> Array:
@@ -40,9 +40,14 @@ def steep_cells(values: Array, comm: Communicator) -> Array:
 
 
 def cell_crossing(
-    corners: Array, values: Array, degree: int, dimension: int, comm: Communicator
-) -> Crossing | None:
-    """From this rank's `steep_cells`, indexed [cell, corner, axis]. None for a uniform field."""
+    corners: Array,
+    values: Array,
+    degree: int,
+    dimension: int,
+    mean_size: Callable[[], float],
+    comm: Communicator,
+) -> Crossing:
+    """From this rank's `steep_cells`, indexed [cell, corner, axis]."""
     count = values.shape[1]
     is_simplex = count == dimension + 1
     offsets = corners - corners.mean(axis=1, keepdims=True)
@@ -59,18 +64,18 @@ def cell_crossing(
     along = np.minimum(levels[:, facet - 1] - levels[:, 0], levels[:, -1] - levels[:, -facet])
     means = _means(rises, sizes, along < _PARALLEL * rises, comm)
     kind = "simplex" if is_simplex and dimension > 1 else "tensor"
-    return Crossing(kind, degree, dimension, *means) if means else None
+    return Crossing(kind, degree, dimension, *(means or (mean_size(), 0.0, 0.0)))
 
 
-def grid_crossing(slopes: Sequence[Array], spacings: Sequence[float]) -> Crossing | None:
-    """From the field's derivative along each axis of a spectral grid. None for a uniform field."""
+def grid_crossing(slopes: Sequence[Array], spacings: Sequence[float]) -> Crossing:
+    """From the field's derivative along each axis of a spectral grid."""
     steepness = sum(np.square(slope).ravel() for slope in slopes)
     steep = np.flatnonzero(steepness > _NOTABLE**2 * np.max(steepness))
     squares = np.square([slope.ravel()[steep] for slope in slopes])
     total, rises = squares.sum(axis=0), np.sqrt(np.square(spacings) @ squares)
     is_aligned = total < (1 + _PARALLEL**2) * squares.max(axis=0)
     means = _means(rises, rises / np.sqrt(total), is_aligned, SERIAL)
-    return Crossing("spectral", 1, len(slopes), *means) if means else None
+    return Crossing("spectral", 1, len(slopes), *(means or (max(spacings), 0.0, 0.0)))
 
 
 def _means(

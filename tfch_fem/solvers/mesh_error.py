@@ -17,6 +17,9 @@ _GROWTH = 2 ** (1 / 8)  # between the refinements that are tried
 # The share of the mesh's greatest force that acts against the drive. With it, the estimate at the
 # slowest moment is about twice the error in the time at which two drops ripen, on any mesh.
 _ACTING = 0.4
+# The error in the energy that degree 1 may have at the start. A first relaxation hides a weak drive
+# for up to a tenth of an event's time, in which the mesh's force must do little harm.
+_BALANCED = 0.002
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Interfaces:
     """The energy that they release for each volume that they sweep."""
     bending: float = 0.0
     """The pressure of their curvature, which is as wrong as their energy."""
+    may_be_balanced: bool = False
+    """Whether they are given curved, perhaps close to a balance that degree 1 would upset."""
 
     def spacing(self, degree: int, factor: float = 1.0) -> float:
         """The distance between nodes, in widths."""
@@ -81,9 +86,10 @@ class Interfaces:
         return _ACTING * self.force(degree, factor) / self.drive
 
     def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        energy = _BALANCED if self.may_be_balanced and degree == 1 else limits.energy
         return (
             self.spacing(degree, factor) <= limits.spacing
-            and self.energy_error(degree, factor) <= limits.energy
+            and self.energy_error(degree, factor) <= energy
             and self.speed_error(degree, factor) <= limits.speed
         )
 
@@ -121,6 +127,8 @@ class Layers:
 
     def describe(self) -> str:
         """Why the present mesh will not do, as a clause."""
+        if self.cells.rise == inf:
+            return f"a boundary starts a layer of {self.name} that the cells are too coarse for"
         share = self.cells.rise / self.cells.degree / self.span
         return f"{self.name} changes by {share:.0%} of its range from one node to the next"
 

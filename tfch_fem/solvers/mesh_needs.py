@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from tfch_fem.parallel import extremes
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.mesh_error import Interfaces, Layers
 
-Gauge = Callable[[Any, int], Crossing | None]
+Gauge = Callable[[Any, int], Crossing]
 """Finds the cells that the steep parts of a discretisation's field of this index cross."""
 
 _ROUNDING = 1e-9  # of a field's usual curvature
@@ -107,25 +107,26 @@ def dissipation(space: Discretisation, increment: Array, dt: float, time: float)
     return work
 
 
-def interfaces_of(
-    space: Discretisation, gauge: Gauge, field: int, width: float
-) -> Interfaces | None:
-    """With no forces yet. None if the field has no interfaces, or is uniform."""
-    if not (width and (cells := gauge(space, field))):
-        return None
+def interfaces_of(space: Discretisation, gauge: Gauge, field: int, width: float) -> Interfaces:
+    """With no forces yet."""
     equation = space.system.fields[field]
-    return Interfaces(equation.name if equation.prefix else "φ", cells, width, is_bounded(space))
+    name = equation.name if equation.prefix else "φ"
+    return Interfaces(name, gauge(space, field), width, is_bounded(space))
 
 
 def layers_of(
-    space: Discretisation, gauge: Gauge, field: int, span: float, time: float
+    space: Discretisation, gauge: Gauge, field: int, span: float | None, time: float
 ) -> Layers | None:
-    """The mesh need show them no sharper than diffusion will have left them by `time`."""
+    """The mesh need show them no sharper than diffusion will have left them by `time`.
+
+    `span` is the field's range, or None if a boundary is about to start a layer of any height.
+    """
     equation, scale, kappa = space.system.fields[field], space.scales[field], kappa_of(space, field)
-    if not ((equation.conserved or kappa) and span > scale.floor):
+    if not ((equation.conserved or kappa) and (span is None or span > scale.floor)):
         return None
-    if not (cells := gauge(space, field)):
-        return None
+    cells = gauge(space, field)
+    if span is None:
+        cells, span = replace(cells, rise=inf), 1.0
     spread = space.rates.mean_mobility(field) * time**equation.alpha
     length = sqrt(spread * kappa)
     if equation.conserved:

@@ -79,7 +79,7 @@ class SpectralSolver(PhaseFieldSolver):
         ]
 
 
-def _crossing(space: Collocation, field: int) -> Crossing | None:
+def _crossing(space: Collocation, field: int) -> Crossing:
     grid, u = space.grid, space.fields[field]
     spacings = np.divide(grid.size, grid.shape).tolist()
     return grid_crossing([np.gradient(u, h, axis=i) for i, h in enumerate(spacings)], spacings)

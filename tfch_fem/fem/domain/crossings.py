@@ -1,15 +1,18 @@
 """The cells of a Firedrake mesh that a field's interfaces cross."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.domain.distribution import mean_cell_size
 from tfch_fem.fem.domain.nodes import own_cell_nodes, reference_nodes
 from tfch_fem.meshing.crossings import Crossing, cell_crossing, steep_cells
 
 
-def crossing_of(field: fd.Function) -> Crossing | None:
-    """All ranks call it. None for a uniform field."""
+def crossing_of(field: fd.Function) -> Crossing:
+    """All ranks call it. For a uniform field, the cells have their mean size."""
     space = field.function_space()
     mesh = space.mesh()
     values = field.dat.data_ro_with_halos[own_cell_nodes(space)[:, _corners(space)]]
@@ -17,7 +20,9 @@ def crossing_of(field: fd.Function) -> Crossing | None:
     corners = corners_of(mesh, steep)
     # The tables end at degree 3, which errs on the safe side for any higher one.
     degree = min(int(np.max(space.ufl_element().degree())), 3)
-    return cell_crossing(corners, values[steep], degree, mesh.topological_dimension, mesh.comm)
+    dimension = mesh.topological_dimension
+    size = partial(mean_cell_size, mesh)
+    return cell_crossing(corners, values[steep], degree, dimension, size, mesh.comm)
 
 
 def corners_of(mesh: fd.MeshGeometry, cells: Array | slice = slice(None)) -> Array:

@@ -1,7 +1,8 @@
 """A mesh that is too coarse for the fields: it is refined if the run chose it, or else reported."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache, partial
 from math import inf
 from typing import Any, Protocol
 
@@ -84,17 +85,16 @@ class ResolutionGuard(FieldGuard):
         memory.step, memory.time = integrator.steps, time
         if not self.refiner:
             self._report(integrator, self._interfaces(integrator, step))
-        elif needs := self.unmet_needs(self.refiner, integrator, step):
+        elif needs := self.unmet_needs(integrator, step):
             mesh = self.refiner.refine(integrator, step.attempt, needs, memory.mesh)
             self.memory = replace(memory, drive=0.0, drive_time=0.0, mesh=mesh)
             return False
         return True
 
-    def unmet_needs(
-        self, refiner: Refiner, integrator: Integrator, step: PendingStep | None = None
-    ) -> list[Need]:
+    def unmet_needs(self, integrator: Integrator, step: PendingStep | None = None) -> list[Need]:
         """All the fields' needs, with an unmet one first, or none if the mesh meets them all."""
-        found = self._interfaces(integrator, step)
+        refiner, found = self.refiner, self._interfaces(integrator, step)
+        assert refiner
         needs: list[Need] = [each for each, _ in found] or self._layers(refiner, integrator.t)
         is_met = [each.are_within(refiner.limits, each.cells.degree) for each in needs]
         if all(is_met):
@@ -110,12 +110,8 @@ class ResolutionGuard(FieldGuard):
         if not (gauge := self._gauge):
             return None
         widths = enumerate(mesh_needs.interface_widths(self._space))
-        found = (mesh_needs.interfaces_of(self._space, gauge, *each) for each in widths)
-        errors = [
-            (each.energy_error(each.cells.degree), each.spacing(each.cells.degree))
-            for each in found
-            if each
-        ]
+        found = [mesh_needs.interfaces_of(self._space, gauge, i, w) for i, w in widths if w]
+        errors = [(f.energy_error(f.cells.degree), f.spacing(f.cells.degree)) for f in found]
         if not errors:
             return None
         error, spacing = max(errors)
@@ -156,25 +152,33 @@ class ResolutionGuard(FieldGuard):
             pattern = Pattern.of(space, index, width)
             # A fixed mesh may be meant for small waves, which need no interface to be resolved.
             is_wanted = pattern or self.refiner or not space.scales[index].has_phases
-            if is_wanted and (each := mesh_needs.interfaces_of(space, self._gauge, index, width)):
-                found.append((each, pattern))
+            if width and is_wanted:
+                found.append((mesh_needs.interfaces_of(space, self._gauge, index, width), pattern))
         patterns = [pattern for _, pattern in found if pattern]
-        drive, is_fading, judged = None, False, []
-        for each, pattern in found:
-            if step and pattern:
-                least = _LEAST_DRIVE[each.cells.dimension]
-                worst, degree = pattern.under(each, least, space), each.cells.degree
-                is_felt = worst.force(degree) * pattern.reach(space, integrator.t) > _NOTICEABLE
-                if is_felt and worst.speed_error(degree) > TOLERATED.speed:
-                    if drive is None:
-                        drive, is_fading = self._drive(integrator, step, patterns)
-                    bending = worst.bending if not is_fading or self._may_rise(each) else 0.0
-                    judged.append(
-                        (replace(worst, drive=max(drive, least), bending=bending), is_fading)
-                    )
-                    continue
-            judged.append((each, False))
-        return judged
+        drive = cache(partial(self._drive, integrator, step, patterns)) if step else None
+        return [
+            self._with_forces(each, pattern, drive, integrator.t) if pattern else (each, False)
+            for each, pattern in found
+        ]
+
+    def _with_forces(
+        self,
+        interfaces: Interfaces,
+        pattern: Pattern,
+        drive: Callable[[], tuple[float, bool]] | None,
+        time: float,
+    ) -> tuple[Interfaces, bool]:
+        """The `drive` is measured only if it can matter. There is none before the first step."""
+        least, degree = _LEAST_DRIVE[interfaces.cells.dimension], interfaces.cells.degree
+        worst, may_rise = pattern.under(interfaces, least, self._space), self._may_rise(interfaces)
+        if not drive:
+            return replace(interfaces, may_be_balanced=may_rise and worst.bending > 0), False
+        is_felt = worst.force(degree) * pattern.reach(self._space, time) > _NOTICEABLE
+        if not (is_felt and worst.speed_error(degree) > TOLERATED.speed):
+            return interfaces, False
+        force, is_fading = drive()
+        bending = 0.0 if is_fading and not may_rise else worst.bending
+        return replace(worst, drive=max(force, least), bending=bending), is_fading
 
     def _may_rise(self, interfaces: Interfaces) -> bool:
         """Whether to leave degree 1 while the drive still fades, as it does before a slow event.
@@ -218,11 +222,19 @@ class ResolutionGuard(FieldGuard):
         memory.spans = list(map(max, spans, memory.spans or spans))
         # What is still steep when the results begin to matter is kept so by the equation.
         smoothing = refiner.first_result if time < refiner.first_result / 4 else 0.0
-        layers = (
-            mesh_needs.layers_of(space, self._gauge, index, span, smoothing)
-            for index, span in enumerate(memory.spans)
-        )
-        return [each for each in layers if each]
+        layers: list[Need] = []
+        for index, (equation, span) in enumerate(
+            zip(space.system.fields, memory.spans, strict=True)
+        ):
+            # What the first steps put into a coarse cell at the boundary would stay there.
+            is_fed = not time and (
+                equation.fluxes or equation.held_values or equation.held_potentials
+            )
+            if each := mesh_needs.layers_of(
+                space, self._gauge, index, None if is_fed else span, smoothing
+            ):
+                layers.append(each)
+        return layers
 
     def _report(self, integrator: Integrator, found: list[tuple[Interfaces, bool]]) -> None:
         for each, is_fading in found:
