@@ -46,6 +46,8 @@ class ElementLinearisation(Linearisation):
         weak, inside = self._weak, self._weak.confinement
         usual = inside.typical(u) if inside else u
         self._u = u.clip(*inside.limits(usual)) if inside else u
+        self._shading = np.sqrt(inside.freedom(self._u)) if inside else None
+        """It scales the preconditioner down at stiff nodes, and to zero at those that rest."""
         self._terms.bulk.u.write(usual)
         self._slopes = [self._mean_slope(field) for field in range(len(u))]
         self._weights = np.array(self._slopes)[:, None] / self._slopes[0]
@@ -111,6 +113,8 @@ class ElementLinearisation(Linearisation):
 
     def _response(self, field: int, block: Block, load: Array) -> Array:
         share = block.scale / self._blocks[0].scale
+        if self._shading is not None:
+            return share * self._shaded_response(field, block, load, self._shading[field])
         if field not in self._poissons or block.held_mu is not None:
             return share * block.response(load)
         ordering, components = self._ordering, self._components
@@ -120,6 +124,21 @@ class ElementLinearisation(Linearisation):
         if (held := self._terms.held_values.masks[field]) is None:
             return ordering.apply(self._operators.fluctuation(response))
         return ordering.apply(response + components.weighted_shift(response, 0.0, 1.0 * ~held))
+
+    def _shaded_response(self, field: int, block: Block, load: Array, shading: Array) -> Array:
+        ordering, components, load = self._ordering, self._components, self._ordering.undo(load)
+        if (held := self._terms.held_values.masks[field]) is not None:
+            shading = shading * ~held
+        keeps_mass, weights = field in self._poissons and block.held_mu is None, shading**2 + 1e-100
+        if keeps_mass:
+            volumes = ordering.undo(self._volumes)
+            load = load + volumes / weights * components.weighted_shift(
+                0 * load, -components.totals(weights * load), weights
+            )
+        response = shading * ordering.undo(block.response(ordering.apply(shading * load)))
+        if keeps_mass:
+            response += components.weighted_shift(response, 0.0, weights)
+        return ordering.apply(response)
 
     def _refined_norm(self, field: int, v: Array) -> float:
         """(v, Gv) times the mobility's factor, by conjugate gradients. Each step adds to it."""

@@ -37,6 +37,7 @@ from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
 from tfch_fem.fem.starvation import Starvation
 from tfch_fem.fem.ufl_trees import set_value, value_of
+from tfch_fem.fractional.profiles import MAX_DEGREE
 from tfch_fem.meshing.piece import Piece
 from tfch_fem.meshing.symmetry import Symmetry
 from tfch_fem.model.confinement import SHARED_EDGE
@@ -114,7 +115,8 @@ class FiniteElements(Discretisation):
         if not earlier:
             weak.terms.warn_of_flows_into_walls()
             self._start_from(initial.copy())
-        self._recent_mu = RecentSteps(scheme.recent.depth, initial.size)
+        depth = MAX_DEGREE if self.confinement else scheme.recent.depth  # BDF may take over
+        self._recent_mu = RecentSteps(depth, initial.size)
         """μ's last changes, from which the next one is guessed."""
         with explaining_options():
             options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
@@ -124,7 +126,7 @@ class FiniteElements(Discretisation):
             else:
                 self.newton = BlockNewton(self._block_system, options)
         may_fall_back = is_default and not wants_matrix
-        self.fallback = Fallback(self.newton, terms, may_fall_back)
+        self.fallback = Fallback(self.newton, terms, self.rates, may_fall_back)
         self.fallback.has_told = bool(earlier and earlier.fallback.has_told)
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
 
@@ -180,7 +182,7 @@ class FiniteElements(Discretisation):
             old + solution.jump, solution.mu, masses, problem.weights
         )
         jump, effort = (
-            solution.jump + shift,
+            self.within_limits(solution.jump + shift),
             (solution.newton_iterations, solution.linear_iterations),
         )
         return _Trial(

@@ -1,6 +1,5 @@
 """An implicit finite-element step, linearised about some fields with all of its driving terms."""
 
-from collections.abc import Sequence
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +12,6 @@ from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.plain_newton import Guess
 from tfch_fem.fem.nonlinear.preconditioner import Block
 from tfch_fem.fem.petsc_calls import weakly
-from tfch_fem.fem.ufl_trees import set_value
 from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY
 
 _RESTART, _ITERATIONS = 50, 150
@@ -35,13 +33,9 @@ class LinearisedStep:
         ksp.pc.setType("none")
         ksp.setTolerances(rtol=RESPONSE_ACCURACY, atol=0.0, max_it=_ITERATIONS)
 
-    def pose(self, u: Array, mu: Array, time: float, weights: Sequence[float]) -> None:
-        """Linearise about these fields and potentials. The next real step poses itself anew."""
+    def pose(self, u: Array, mu: Array) -> None:
+        """Linearise the weak form's step about u and μ. The next real step poses itself anew."""
         weak = self._terms.weak
-        weak.set_time(time)
-        weak.choose("implicit")
-        for constant, weight in zip(weak.inverse_weights, weights, strict=True):
-            set_value(constant, 1 / weight)
         if self._terms.following:
             self._terms.following.prepare(u, mu)
         units = [scale.gap / weak.scales[0].gap for scale in weak.scales]

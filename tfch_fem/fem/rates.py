@@ -12,7 +12,9 @@ from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.disturbances import ElementLinearisation
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.linearised_step import LinearisedStep
+from tfch_fem.fem.nonlinear.assembled_step import AssembledStep
 from tfch_fem.fem.nonlinear.preconditioner import Block, blocks_of
+from tfch_fem.fem.ufl_trees import set_value
 from tfch_fem.solvers.discretisation import Waves
 from tfch_fem.solvers.growing_modes import Response
 
@@ -27,6 +29,11 @@ class ElementRates:
     def blocks(self) -> list[Block]:
         """A step's solver shares them, and each of the two tunes them before using them."""
         return blocks_of(self._terms)
+
+    @cached_property
+    def assembled_step(self) -> AssembledStep:
+        """The solver for confined fields, which is shared in the same way."""
+        return AssembledStep(self._terms)
 
     def mean_mobility(self, field: int) -> float:
         return self._weak.mobility.mean(field, field)
@@ -54,7 +61,14 @@ class ElementRates:
         return self._linearisation.at(u, threshold, inertias)
 
     def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
-        self._step.pose(u, self._mu.read(), time, weights)
+        weak = self._weak
+        weak.set_time(time)
+        weak.choose("implicit")
+        for constant, weight in zip(weak.inverse_weights, weights, strict=True):
+            set_value(constant, 1 / weight)
+        if weak.confinement and weak.confinement.is_stiff(u):
+            return self.assembled_step.response(u, self._mu.read())
+        self._step.pose(u, self._mu.read())
         return self._step.response
 
     def _range(self, field: int) -> tuple[float, float]:

@@ -132,6 +132,21 @@ class Confinement:
             touches |= bool(np.any((u[index] <= low + slack) | (u[index] >= high - slack)))
         return any(self.comm.allgather(touches)) or self.is_dilute(u)
 
+    def is_stiff(self, u: Array) -> bool:
+        """Whether a preconditioner with constant coefficients for each field would fail."""
+        return bool(self.margins) or self.is_pressed(u)
+
+    def freedom(self, u: Array) -> Array:
+        """How readily each entry yields to a force: 1 if it is typical, and 0 on an obstacle."""
+        usual, shares = self.typical(u), np.ones_like(u)
+        for own, other in zip(self.depths(u), self.depths(usual), strict=True):
+            for field in own.slopes:
+                shares[field] = np.minimum(shares[field], own.values / other.values)
+        for index, bounds in self.bounded:
+            low, high = bounds.obstacles
+            shares[index] *= (low < u[index]) & (u[index] < high)
+        return shares
+
     def is_at_a_shared_edge(self, u: Array) -> bool:
         return bool(self.margins) and extremes(self.comm, self._closeness(u))[0] < _EDGE
 

@@ -14,7 +14,8 @@ linearly, as Fick's law has it. So the iterations do not depend on how dilute a 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Protocol
 
@@ -28,12 +29,14 @@ from tfch_fem.model.confinement import DILUTE, Confinement, Depth
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import extremes
 from tfch_fem.solvers.dilution import dilute_level
+from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
 
 Mask = NDArray[np.bool_]
 
 _SPRING = 1e8  # times a node's own stiffness: it yields by 1e-8 of an update, which is dropped
 _IMMOBILE = 1e-4  # of the greatest mobility, which stands in for a lower one in that stiffness
 _PLUNGE = 7.0  # e-folds that a node may fall in an iteration; an early update may be far off
+_REDUCTION = 1e-4  # of a linear solve's error; Newton's next update is smaller by about as much
 _NOISE = 8  # rounding errors
 # The last update's size. Newton's method leaves an error of about its square.
 _OF_THE_DEPTH = 1e-3  # at any node
@@ -41,7 +44,10 @@ _OF_THE_JUMP = 1e-5  # in the mean, on a fixed grid
 _STAGNANT = 1e-9  # of a field's size, where rounding errors keep the updates from falling further
 # The most iterations, and the most that may pass without a new least update.
 _WITH_ERROR_CONTROL = 30, 8  # a shorter step is the cheaper remedy
-_ON_A_FIXED_GRID = 200, 60  # a front may have to cross one cell in each
+_ON_A_FIXED_GRID = 100, 30  # a front may have to cross one cell in each
+_CAUTIOUS = 400, 400  # the second try at such a step
+_FIRST_INERTIA = 1e3  # that try's first update is like a step that is so many times shorter
+_STRIDE = 0.1  # of a field's range, over which its energy is nearly quadratic
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,8 @@ class Amendments:
     stiffness: Array
     sizes: Array
     sizes_of_mu: Array
+    inertia: float = 0.0
+    """It is added to the first equation's derivative by a node's own u."""
 
 
 class Equations(Protocol):
@@ -76,8 +84,8 @@ class Equations(Protocol):
 
     def linearise(self, u: Array, mu: Array) -> Linearised: ...
 
-    def prepare(self, amendments: Amendments) -> None:
-        """Set up the linear solver for the latest Jacobian."""
+    def prepare(self, amendments: Amendments, reduction: float) -> None:
+        """Set up the linear solver for the latest Jacobian, to reduce errors by that factor."""
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array, int]:
         """The changes of u and μ that have this effect on the equations, and the iterations."""
@@ -111,25 +119,37 @@ class ConfinedNewton:
 
         `accuracies` are the root-mean-square errors that error control allows in the fields.
         """
-        equations, (most, patience) = self._equations, _WITH_ERROR_CONTROL
-        if accuracies is None:
-            most, patience = _ON_A_FIXED_GRID
+        if accuracies is not None:
+            return self._iterate(jump, mu, accuracies, *_WITH_ERROR_CONTROL)
+        with suppress(StepFailure):
+            return self._iterate(jump, mu, None, *_ON_A_FIXED_GRID)
+        return self._iterate(
+            jump * self._equations.held_values, mu, None, *_CAUTIOUS, inertia=_FIRST_INERTIA
+        )
+
+    def _iterate(
+        self,
+        jump: Array,
+        mu: Array,
+        accuracies: Array | None,
+        most: int,
+        patience: int,
+        inertia: float = 0.0,
+    ) -> tuple[Array, Array, int, int]:
+        """With `inertia`, the first updates follow the equation's own flow in short steps.
+
+        This pseudo-transient continuation finds a solution of a long step that is not convex.
+        """
+        equations, is_cautious = self._equations, inertia > 0
         u, sides = self._start(jump)
         is_stale, errors, linear, was_close = self._is_dilute(u) & (sides == 0), [inf], 0, False
         while True:
-            # A dilute node's μ is far from linear in its update, and the mobility's slope needs it.
-            is_stale &= ~(equations.held_values | equations.held_potentials)
-            second = equations.second(u, mu)
-            if self._any(is_stale):
-                mu = mu - second * is_stale
-                second = equations.second(u, mu)
-            at = equations.linearise(u, mu)
-            if self._any(~np.isfinite(at.first + second + at.stiffness + at.mobility)):
-                raise StepFailure("Newton's method met a value that is not finite")
+            mu, second, at = self._linearised(u, mu, is_stale)
             if len(errors) == 1:
                 sides = sides * self._is_pushed(sides, u, second, at)
             is_held = (sides != 0) | equations.held_values
-            equations.prepare(amendments := self._amendments(u, at, is_held))
+            amendments = replace(self._amendments(u, at, is_held), inertia=inertia)
+            equations.prepare(amendments, _REDUCTION)
             change, change_of_mu, count = equations.solve(
                 -at.first * ~equations.held_potentials, -second * ~is_held
             )
@@ -137,6 +157,12 @@ class ConfinedNewton:
                 raise StepFailure("Newton's method met a singular matrix")
             is_released = sides * (second + amendments.stiffness * change) < 0
             change, linear = change * ~is_held, linear + count
+            is_damped, inertia = (
+                inertia > 0,
+                self._next_inertia(inertia, change) if is_cautious else 0.0,
+            )
+            if is_cautious and (stride := self._stride(change)) > 1:
+                change, change_of_mu = change / stride, change_of_mu / stride
             new = self._moved(u, change)
             reached = np.sign(change) * (new == np.where(change < 0, self._lowest, self._highest))
             if not (share := equations.defined_share(u, new - u)):
@@ -147,7 +173,7 @@ class ConfinedNewton:
             u = new if share == 1 else u + share * (new - u)
             mu = mu + share * change_of_mu * ~equations.held_potentials
             # A node on the verge may come and go for ever, so once the rest stand still it is left.
-            is_close = errors[-1] <= 1
+            is_close = errors[-1] <= 1 and not is_damped
             if is_close and (was_close or not self._any(is_released)):
                 return u - self._old, mu, len(errors) - 1, linear
             was_close = is_close
@@ -155,6 +181,47 @@ class ConfinedNewton:
                 raise StepFailure(
                     f"Newton's method did not converge in {len(errors) - 1} iterations"
                 )
+
+    def response(self, u: Array, mu: Array) -> Response:
+        """Return what takes a disturbance through the step, linearised about u.
+
+        The nodes that lie on a limit stay there.
+        """
+        equations, (u, sides) = self._equations, self._start(u - self._old)
+        is_held = (sides != 0) | equations.held_values
+        *_, at = self._linearised(u, mu, self._is_dilute(u) & ~is_held)
+        equations.prepare(self._amendments(u, at, is_held), RESPONSE_ACCURACY)
+
+        def respond(disturbance: Array) -> Array:
+            source = disturbance.reshape(u.shape) * ~(is_held | equations.held_potentials)
+            return (equations.solve(source, np.zeros_like(u))[0] * ~is_held).ravel()
+
+        return respond
+
+    def _linearised(self, u: Array, mu: Array, is_stale: Mask) -> tuple[Array, Array, Linearised]:
+        """Return μ with its stale entries worked out anew, and the equations there.
+
+        A dilute node's μ is far from linear in its update, and the mobility's slope multiplies it.
+        """
+        equations = self._equations
+        is_stale = is_stale & ~(equations.held_values | equations.held_potentials)
+        second = equations.second(u, mu)
+        if self._any(is_stale):
+            mu = mu - second * is_stale
+            second = equations.second(u, mu)
+        at = equations.linearise(u, mu)
+        if self._any(~np.isfinite(at.first + second + at.stiffness + at.mobility)):
+            raise StepFailure("Newton's method met a value that is not finite")
+        return mu, second, at
+
+    def _stride(self, change: Array) -> float:
+        """The greatest change at any node, over the greatest that a cautious update makes."""
+        return extremes(self._comm, np.abs(change) / self._gaps)[1] / _STRIDE
+
+    def _next_inertia(self, inertia: float, change: Array) -> float:
+        """It is set so that the next update makes half a stride."""
+        wanted = (1 + inertia) * float(np.clip(2 * self._stride(change), 0.5, 4.0)) - 1
+        return max(wanted, 0.0)
 
     def _start(self, jump: Array) -> tuple[Array, Array]:
         """The first guess, and −1 or 1 for each node that is at its lower or its upper limit."""
@@ -178,8 +245,10 @@ class ConfinedNewton:
         inertia = 1 / np.maximum(mobility, _IMMOBILE * greatest)
         sizes_of_mu = self._means(stiffness * sizes)[:, None]
         sizes_of_mu = np.where(sizes_of_mu > 0, sizes_of_mu, self._gaps / greatest)
+        reservoirs = _SPRING * self._equations.held_potentials * (mobility + sizes / sizes_of_mu)
         return Amendments(
-            _SPRING * self._equations.held_potentials * (mobility + sizes / sizes_of_mu),
+            # In a very long step, rounding would otherwise leave a uniform μ undetermined.
+            reservoirs + _NOISE * EPSILON * mobility,
             _SPRING * is_held * (stiffness + inertia),
             sizes / np.where(is_held, _SPRING, 1.0),
             sizes_of_mu / np.where(self._equations.held_potentials, _SPRING, 1.0),

@@ -16,19 +16,18 @@ _SHARE = 0.1  # of the nodes; fewer may be pressed to an edge by an interface, a
 # Under a mobility that does not vanish with it, a dilute node follows μ at once. Its errors do not
 # add up, and are about a tenth of their estimate, so they count by this share.
 _SLAVED = 0.02
+_KINK = 0.5  # a greater error at such a node is its arrival at an edge, which no step resolves
+# The errors at this share of the nodes count no more than the next greatest. Where an interface
+# drains a node, its value has a kink in time, which would cost dozens of steps to no purpose.
+_OUTLIERS = 0.05
 _FOLLOWED = 1e-22  # of a depth's range; eight decades below the least that is promised
 _NOISE = 32  # rounding errors, which a predictor of order 5 adds up to as many
-_EXPONENTS = 1100  # doubles have none further from 0
+_EXPONENTS = 250  # of 2, on either side of 0, that a quantile tells apart
 
 
 def dilute_level(depth: Depth, comm: Communicator) -> float:
     """The depth that a tenth of the nodes are below, to within a factor of 2."""
-    exponents = np.frexp(depth.values.clip(min=_FOLLOWED * depth.extent))[1] + _EXPONENTS
-    present, counts = np.unique(exponents, return_counts=True)
-    totals = np.zeros(2 * _EXPONENTS)
-    for their_exponents, their_counts in comm.allgather((present, counts)):
-        totals[their_exponents] += their_counts
-    return 2.0 ** (int(np.searchsorted(totals.cumsum(), _SHARE * totals.sum())) - _EXPONENTS - 1)
+    return _quantile(depth.values.clip(min=_FOLLOWED * depth.extent), _SHARE, comm) / 2
 
 
 def spans_of(space: Discretisation) -> list[float]:
@@ -44,20 +43,31 @@ def spans_of(space: Discretisation) -> list[float]:
     return spans
 
 
-def dilute_norms(space: Discretisation, new: Array) -> list[Callable[[Array], Array]]:
+def dilute_norms(
+    space: Discretisation, new: Array, is_strict: bool = False
+) -> list[Callable[[Array], Array]]:
     """For each logarithm with a dilute part, the root mean square of its argument's relative error.
 
     Each takes errors that are indexed [row, field, node], in a step from the present fields.
+    With `is_strict`, the nodes that follow μ at once count in full.
     """
     inside: Confinement | None = space.confinement
     if not inside:
         return []
     integrals, norms = space.integrals, []
 
-    def norm_for(depth: Depth, weights: Array) -> Callable[[Array], Array]:
+    def norm_for(
+        depth: Depth, weights: Array, of_the_mean: float | None
+    ) -> Callable[[Array], Array]:
         def norm(rows: Array) -> Array:
             errors = (np.abs(depth.change(rows)) - _NOISE * depth.rounding).clip(min=0.0)
-            return np.sqrt(integrals.sizes_squared(errors * weights)) / sqrt(integrals.volume)
+            relative = errors * weights
+            if of_the_mean is not None:
+                slaved = np.where(relative < _KINK, _SLAVED * relative, 0.0)
+                relative = np.maximum(slaved, of_the_mean * errors)
+            for row in relative:
+                row.clip(max=_quantile(row, 1 - _OUTLIERS, space.comm), out=row)
+            return np.sqrt(integrals.sizes_squared(relative)) / sqrt(integrals.volume)
 
         return norm
 
@@ -66,11 +76,19 @@ def dilute_norms(space: Discretisation, new: Array) -> list[Callable[[Array], Ar
         if not (after.is_logarithm and level < (small := _SMALL * after.extent)):
             continue
         weights = 1 / np.maximum(before.values, after.values).clip(level, small) - 1 / small
-        if not any(_follows_the_fields(space.system.mobility[i, i]) for i in after.slopes):
+        mobilities, of_the_mean = (space.system.mobility[i, i] for i in after.slopes), None
+        if not (is_strict or any(map(_follows_the_fields, mobilities))):
             mean = max(integrals.integral(after.values) / integrals.volume, level)
-            weights = np.maximum(_SLAVED * weights, 1 / mean - 1 / small)
-        norms.append(norm_for(after, weights))
+            of_the_mean = 1 / mean - 1 / small
+        norms.append(norm_for(after, weights, of_the_mean))
     return norms
+
+
+def _quantile(values: Array, share: float, comm: Communicator) -> float:
+    """The least power of 2 that this share of the values are below. None is negative."""
+    exponents = np.frexp(values.clip(2.0**-_EXPONENTS, 2.0**_EXPONENTS))[1] + _EXPONENTS
+    totals = np.sum(comm.allgather(np.bincount(exponents, minlength=2 * _EXPONENTS + 2)), axis=0)
+    return 2.0 ** (int(np.searchsorted(totals.cumsum(), share * totals.sum())) - _EXPONENTS)
 
 
 def _follows_the_fields(mobility: float | Rule) -> bool:

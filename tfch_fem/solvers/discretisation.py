@@ -210,6 +210,13 @@ class Discretisation(ABC):
     def piece(self) -> Piece:
         """This rank's share of the fields and then of their potentials, for the writers."""
 
+    def within_limits(self, jump: Array) -> Array:
+        """The same increment, cut where a correction of the mass has taken it past a limit."""
+        if not self.confinement:
+            return jump
+        lowest, highest = self.confinement.limits(old := self.values())
+        return jump.clip(lowest - old, highest - old)
+
     def after(self, trial: Trial) -> Array:
         """The fields at the end of a step."""
         old, jump = self.values(), trial.jump.reshape(self.shape)

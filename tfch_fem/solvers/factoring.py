@@ -1,9 +1,6 @@
 """When the linear system of all fields and potentials is factored, and when it is iterated on."""
 
-REDUCTION = 1e-4
-"""That of an iteration's error. Newton's next update is smaller than the last by as much."""
-
-_CHEAP = 3e4  # operations for each unknown, which is about what ten multigrid cycles take
+_CHEAP = 3e3  # operations for each unknown, up to which a factorisation was measured to be quicker
 _BEARABLE = 2e10  # operations in all, which take some seconds
 
 

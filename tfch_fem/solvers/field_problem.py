@@ -17,6 +17,7 @@ from tfch_fem.parallel import extremes
 from tfch_fem.schemes.scheme import FormOfMu, Norms, Scheme
 from tfch_fem.solvers.accuracy import against_drift, against_wrinkles
 from tfch_fem.solvers.attempts import Attempt, Trial
+from tfch_fem.solvers.dilution import dilute_norms, spans_of
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
 from tfch_fem.solvers.problem import Edit
@@ -45,7 +46,8 @@ class FieldProblem:
                     "Use elements of degree 1, or a smoother field"
                 )
             raise InputError(f"the initial field's energy is not finite: {advice}")
-        barrier = sum(scale.curvature * scale.gap**2 / 12 for scale in space.scales)
+        pairs = zip(space.scales, spans_of(space), strict=True)
+        barrier = sum(scale.curvature * scale.gap * span / 12 for scale, span in pairs)
         self.energy_scale = barrier * self._integrals.volume
         """About the energy that the domain would have if it were all interface."""
         self._first_masses = list(map(self._integrals.integral, space.values()))
@@ -118,12 +120,14 @@ class FieldProblem:
 
     def relative_norms(self, jump: Array | float) -> Norms:
         """Each field's error counts against that field's own size, and the worst one decides."""
-        shape = self.space.shape
-        norms = list(map(self._norm_for, range(shape[0]), (self.values() + jump).reshape(shape)))
+        new = (self.values() + jump).reshape(shape := self.space.shape)
+        norms = list(map(self._norm_for, range(shape[0]), new))
+        dilute = dilute_norms(self.space, new)
 
         def worst(rows: Array) -> Array:
             parts = rows.reshape(len(rows), *shape)
-            return reduce(np.maximum, (norm(parts[:, i]) for i, norm in enumerate(norms)))
+            sizes = [norm(parts[:, i]) for i, norm in enumerate(norms)]
+            return reduce(np.maximum, sizes + [norm(parts) for norm in dilute])
 
         return worst
 
@@ -142,9 +146,12 @@ class FieldProblem:
         self._note_the_field()
         if edit.is_initial:
             self._first_masses = list(map(self._integrals.integral, new))
-        elif edit.is_remembered:
-            pairs = zip(self._is_open, self._fields, strict=True)
-            self._is_open = [is_open or each.alpha < 1 for is_open, each in pairs]
+            return
+        for i, change in enumerate(new - edit.old.reshape(space.shape)):
+            if edit.is_remembered and self._fields[i].alpha < 1:
+                self._is_open[i] = True
+            else:  # a dose that stays must not count as a part of the pattern
+                self._first_masses[i] += self._integrals.integral(change)
 
     def state(self) -> State:
         space = self.space

@@ -5,6 +5,7 @@ from math import sqrt
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.confinement import DILUTE
 from tfch_fem.model.rules import Rule
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.solvers.attempts import PendingStep
@@ -27,7 +28,11 @@ class LinearisedFields:
 
     def units(self) -> Array:
         space = self._problem.space
-        return np.repeat([scale.gap for scale in space.scales], space.shape[1])
+        units = np.repeat([[scale.gap] for scale in space.scales], space.shape[1], axis=1)
+        for index, bounds in space.confinement.bounded if space.confinement else ():
+            # A dilute node's disturbance is relative, or it would swamp all others in a solve.
+            units[index] = units[index].clip(max=bounds.depth(space.values()[index]) / DILUTE)
+        return units.ravel()
 
     def changes(self, jump: Array) -> tuple[float, float]:
         move, _ = relative_changes(self._problem.space, jump)
@@ -38,7 +43,7 @@ class LinearisedFields:
 
     def response(self, step: PendingStep, weight: float) -> Response:
         space, highest = self._problem.space, self._problem.orders[-1]
-        u = space.values() + step.trial.jump.reshape(space.shape)
+        u = space.after(step.trial)
         weights = [weight ** (field.alpha / highest) for field in space.system.fields]
         return space.rates.response(u, step.attempt.end_time, weights)
 

@@ -15,7 +15,6 @@ from tfch_fem.errors import StepFailure
 from tfch_fem.model.system import System
 from tfch_fem.solvers.confined_newton import Amendments, Linearised
 from tfch_fem.solvers.discretisation import StepProblem
-from tfch_fem.solvers.factoring import REDUCTION
 from tfch_fem.spectral.differences import Differences
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk
@@ -78,8 +77,11 @@ class AssembledStep:
         whole = nodal + np.tensordot(self._differences.diagonals, self._spatial, 1)[..., None]
         return Linearised(first, whole[fields, fields + count], -whole[fields + count, fields])
 
-    def prepare(self, amendments: Amendments) -> None:
+    def prepare(self, amendments: Amendments, reduction: float) -> None:
+        self._reduction = reduction
         count, fields = self._count, np.arange(self._count)
+        self._nodal[fields, fields] += amendments.inertia
+        self._nodal[fields, fields + count] += amendments.mobility
         self._nodal[fields + count, fields] -= amendments.stiffness
         self._sizes = np.r_[amendments.sizes, amendments.sizes_of_mu]
         self._rows = np.roll(self._sizes, count, axis=0)
@@ -106,13 +108,13 @@ class AssembledStep:
         solution, has_failed = gmres(
             LinearOperator((size, size), jacobian, dtype=float),
             preconditioned(np.r_[first, second]),
-            rtol=REDUCTION,
+            rtol=self._reduction,
             restart=_RESTART,
             maxiter=_MAX_CYCLES,
             callback=steps.append,
             callback_type="pr_norm",
         )
-        if has_failed and not steps[-1] < 100 * REDUCTION:
+        if has_failed and not steps[-1] < 100 * self._reduction:
             raise StepFailure("GMRES did not converge")
         change = unscaled(solution)
         return change[:count], change[count:], len(steps)

@@ -23,6 +23,7 @@ from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.confined_newton import ConfinedNewton
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
+from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.solver_choice import SolverChoice
 from tfch_fem.solvers.state import State
 from tfch_fem.spectral.assembled_step import AssembledStep
@@ -65,7 +66,11 @@ class Collocation(Discretisation):
         self._terms = terms = DrivingTerms(system, grid, self.scales)
         this = weakref.proxy(self)  # so that a dropped solver is freed at once
         self.rates = GridRates(
-            this, grid, terms, lambda u, t: this._curvatures(u, t), lambda step: this._step(step)
+            this,
+            grid,
+            terms,
+            lambda u, t: this._curvatures(u, t),
+            lambda step: this._response(step),
         )
         self._symmetric, self._patience, self._choice = None, Patience(), SolverChoice()
         if system.potential and not (terms.reacting or terms.carried):
@@ -127,7 +132,9 @@ class Collocation(Discretisation):
                 means[index] = mean
             wanted = beyond_rounding(mean, means[index]) if self.confinement else means[index]
             jump[index] += (wanted - mean) / room[index].mean() * room[index]
-        return _Trial(problem.dt, jump.ravel(), nonlinear, linear, means, problem, mu)
+        return _Trial(
+            problem.dt, self.within_limits(jump).ravel(), nonlinear, linear, means, problem, mu
+        )
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _Trial)
@@ -180,19 +187,30 @@ class Collocation(Discretisation):
     def _solve_confined(
         self, problem: StepProblem, inside: Confinement
     ) -> tuple[Solution, Array | None]:
-        bulk = self._bulk(problem.form, problem.time, self._field.u, problem.extrapolated)
-        step = AssembledStep(
-            self.system, self._differences, self._field, self._terms, bulk, problem
-        )
-        conserved = [each.conserved for each in self.system.fields]
-        newton = ConfinedNewton(step, inside, self.scales, conserved, self.values())
+        newton, mu = self._confined_step(problem, inside)
         accuracy = None if self._tolerance else problem.accuracy
-        mu = np.reshape([self.potential(i) for i in range(len(conserved))], self.shape)
         with np.errstate(all="ignore"):
             jump, mu, nonlinear, linear = newton.solve(
                 problem.first_guess, mu, accuracy * np.array(problem.units) if accuracy else None
             )
         return (jump, nonlinear, linear), mu
+
+    def _response(self, problem: StepProblem) -> Response:
+        inside, u = self.confinement, self.values() + problem.first_guess
+        if not (inside and inside.is_stiff(u)):
+            return self._step(problem).response(problem.first_guess, inside)
+        newton, mu = self._confined_step(problem, inside)
+        return newton.response(u, mu)
+
+    def _confined_step(
+        self, problem: StepProblem, inside: Confinement
+    ) -> tuple[ConfinedNewton, Array]:
+        """Its solver, and a guess of μ."""
+        field, conserved = self._field, [each.conserved for each in self.system.fields]
+        bulk = self._bulk(problem.form, problem.time, field.u, problem.extrapolated)
+        step = AssembledStep(self.system, self._differences, field, self._terms, bulk, problem)
+        mu = np.reshape([self.potential(i) for i in range(len(conserved))], self.shape)
+        return ConfinedNewton(step, inside, self.scales, conserved, self.values()), mu
 
     def _solve_equations(self, problem: StepProblem) -> Solution:
         field, old, inside = self._field, self.values(), self.confinement

@@ -12,7 +12,6 @@ from tfch_fem.model.couplings import coupling_range
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem, Waves
 from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.growth import Linearisation
-from tfch_fem.spectral.coupled import CoupledStep
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.field import GridField, coupled
 from tfch_fem.spectral.grid import Grid
@@ -27,8 +26,8 @@ class GridRates:
     terms: DrivingTerms
     curvatures: Callable[[Array, float], Array]
     """The energy's second derivatives, at some fields and a time."""
-    step: Callable[[StepProblem], CoupledStep]
-    """Gives the equations of a step from the present fields."""
+    linearised_step: Callable[[StepProblem], Response]
+    """Linearises a step from the present fields about its first guess."""
     time: float = 0.0
     """The time at which the latest step took its data."""
 
@@ -66,7 +65,7 @@ class GridRates:
             is_open=[True] * len(u),
             is_rough=False,
         )
-        return self.step(problem).response(jump, self.space.confinement)
+        return self.linearised_step(problem)
 
 
 class SpectralLinearisation(Linearisation):
@@ -100,6 +99,10 @@ class SpectralLinearisation(Linearisation):
             slopes.append(float(np.abs(usual[i, i]).mean()) or float(longest_wave) or 1.0)
         self._slopes = np.reshape(slopes, (-1, *[1] * len(grid.shape)))
         self._weights, self.rounding = self._slopes / slopes[0], 1e-9 * slopes[0]
+        self._shading = None
+        """It scales the preconditioner down at stiff nodes, and to zero at those that rest."""
+        if (inside := space.confinement) and (freedom := inside.freedom(u)).min() < 1:
+            self._shading = np.sqrt(freedom).reshape(len(u), *grid.shape)
         noise = np.random.default_rng(0).uniform(-1, 1, u.shape)
         noise *= [scale.softness(values) for scale, values in zip(space.scales, u, strict=True)]
         self._noise = grid.forward(noise.reshape(len(u), *grid.shape)) * np.sqrt(self._weights)
@@ -122,7 +125,16 @@ class SpectralLinearisation(Linearisation):
         return [_flat(curvature), _flat(self._dual * scaled), _flat(self._weights * scaled)]
 
     def precondition(self, load: Array) -> Array:
-        return _flat(self._inverse * self._shaped(load))
+        if (shading := self._shading) is None:
+            return _flat(self._inverse * self._shaped(load))
+        grid, weights = self._grid, shading**2 + 1e-100
+        forces = grid.inverse(self._shaped(load) / self._scales)
+        for i in self._conserved:
+            forces[i] -= np.average(forces[i], weights=weights[i])
+        response = shading * grid.inverse(self._inverse * grid.forward(shading * forces))
+        for i in self._conserved:
+            response[i] -= response[i].sum() / weights[i].sum() * weights[i]
+        return _flat(self._scales * grid.forward(response))
 
     def dual_norms_squared(self, v: Array) -> Array:
         parts = self._dual * np.abs(self._shaped(v)) ** 2

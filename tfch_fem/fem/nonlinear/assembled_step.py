@@ -15,7 +15,6 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.held import HeldNodes
 from tfch_fem.fem.assembly.loads import Loads
 from tfch_fem.fem.assembly.terms import AssembledTerms
@@ -25,6 +24,7 @@ from tfch_fem.fem.nonlinear.coupled_solver import CoupledSolver
 from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution
 from tfch_fem.fem.ufl_trees import set_value, value_of
 from tfch_fem.solvers.confined_newton import Amendments, ConfinedNewton, Linearised, Mask
+from tfch_fem.solvers.growing_modes import Response
 
 
 @dataclass(frozen=True)
@@ -67,29 +67,17 @@ class AssembledStep:
         self._solver = CoupledSolver(terms.operators.hierarchy, 2 * self._count, places)
 
     def solve_step(self, guess: Guess) -> Solution:
-        weak, inside = self._weak, self._weak.confinement
-        assert inside
-        self._old = old = weak.old.read().copy()
-        self._known = np.array(list(map(self._operators.loads_of, weak.past.read())))
-        self._known -= 0.0 if guess.source is None else guess.source
-        newton = ConfinedNewton(self, inside, weak.scales, self._terms.conserved, old)
-        accuracies = guess.accuracy * np.array(guess.units) if guess.accuracy else None
-
-        def solved(start: Guess, lag: bool) -> Solution:
-            set_value(self._lag, float(lag))
-            return Solution(*newton.solve(start.jump, start.mu, accuracies))
-
+        weak, newton = self._weak, self._posed(guess.source)
         # With an extrapolated mobility, a front could enter a dilute region by only a cell a step.
-        if not (weak.always_implicit or inside.is_dilute(old)):
-            return solved(guess, lag=True)
-        try:
-            return solved(guess, lag=False)
-        except StepFailure:
-            if guess.accuracy or not weak.mobility.follow_the_fields:
-                raise
-        # Far from the solution, a mobility's own derivative can lead Newton's method astray.
-        near = solved(guess, lag=True)
-        return near.followed_by(solved(guess.at(near), lag=False))
+        is_dilute = weak.confinement and weak.confinement.is_dilute(self._old)
+        set_value(self._lag, float(not (weak.always_implicit or is_dilute)))
+        accuracies = guess.accuracy * np.array(guess.units) if guess.accuracy else None
+        return Solution(*newton.solve(guess.jump, guess.mu, accuracies))
+
+    def response(self, u: Array, mu: Array) -> Response:
+        """The present step, linearised about these fields."""
+        set_value(self._lag, 0.0)
+        return self._posed(None).response(u, mu)
 
     def second(self, u: Array, mu: Array) -> Array:
         operators, share = self._operators, self._weak.implicit_share
@@ -126,22 +114,25 @@ class AssembledStep:
         diagonals /= self._volumes
         return Linearised(loads / self._volumes, diagonals[count:], -diagonals[:count])
 
-    def prepare(self, amendments: Amendments) -> None:
+    def prepare(self, amendments: Amendments, reduction: float) -> None:
         count, fields, volumes = self._count, np.arange(self._count), self._volumes
+        self._nodal[fields, fields] += volumes * amendments.inertia
         self._nodal[fields, fields + count] += volumes * amendments.mobility
         self._nodal[fields + count, fields] -= volumes * amendments.stiffness
         sizes = np.r_[amendments.sizes, amendments.sizes_of_mu]
         # Each equation is tested as the other unknown is scaled, which keeps coarse grids stable.
         self._solver.set_up(self._factors, self._nodal, np.roll(sizes, count, axis=0), sizes)
-        self._columns = []
+        self._columns, self._reduction = [], reduction
         for balance in self._terms.following.balances if self._terms.following else ():
             field, loads = balance.supply.field, np.zeros_like(sizes)
             loads[field] = self._inverse_weights()[field] * balance.slope_loads()
             loads[:count] *= ~self.held_potentials
-            self._columns.append(self._solver.solve(loads)[0])
+            self._columns.append(self._solver.solve(loads, reduction)[0])
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array, int]:
-        solution, iterations = self._solver.solve(np.r_[first, second] * self._volumes)
+        solution, iterations = self._solver.solve(
+            np.r_[first, second] * self._volumes, self._reduction
+        )
         if self._columns and (following := self._terms.following):
             # The matrix leaves out the unknowns of the totals. Woodbury's formula adds them.
             own, *others = (
@@ -150,6 +141,14 @@ class AssembledStep:
             weights = np.linalg.solve(np.eye(len(own)) - np.transpose(others), own)
             solution += np.tensordot(weights, self._columns, axes=1)
         return solution[: self._count], solution[self._count :], iterations
+
+    def _posed(self, source: Array | None) -> ConfinedNewton:
+        weak = self._weak
+        assert weak.confinement
+        self._old = old = weak.old.read().copy()
+        self._known = np.array(list(map(self._operators.loads_of, weak.past.read())))
+        self._known -= 0.0 if source is None else source
+        return ConfinedNewton(self, weak.confinement, weak.scales, self._terms.conserved, old)
 
     def _inverse_weights(self) -> Array:
         return np.array(list(map(value_of, self._weak.inverse_weights)))

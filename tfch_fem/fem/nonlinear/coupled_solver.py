@@ -17,11 +17,10 @@ from scipy import sparse
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.multigrid.hierarchy import Hierarchy
-from tfch_fem.solvers.factoring import REDUCTION, is_cheap_to_factor, may_be_factored
+from tfch_fem.solvers.factoring import is_cheap_to_factor, may_be_factored
 
 _CYCLE = {
     "ksp_type": "gmres",
-    "ksp_rtol": REDUCTION,
     "ksp_atol": 0.0,
     "ksp_max_it": 80,
     "ksp_gmres_restart": 40,
@@ -81,11 +80,12 @@ class CoupledSolver:
         self._load.array[:], self._solution.array[:] = rows.T.ravel(), columns.T.ravel()
         self._matrix.diagonalScale(self._load, self._solution)
 
-    def solve(self, loads: Array) -> tuple[Array, int]:
+    def solve(self, loads: Array, reduction: float) -> tuple[Array, int]:
         """Return the solution and the number of iterations."""
         self._load.array[:], iterations = (self._rows * loads).T.ravel(), 0
         if not self._factors_first and self._cycle:
             ksp, options = self._cycle
+            ksp.rtol = reduction
             with options.inserted_options():
                 ksp.solve(self._load, self._solution)
             iterations = ksp.getIterationNumber()

@@ -8,9 +8,9 @@ from functools import cached_property
 
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
-from tfch_fem.fem.nonlinear.assembled_step import AssembledStep
 from tfch_fem.fem.nonlinear.block_newton import BlockNewton, StepTooLong
 from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
+from tfch_fem.fem.rates import ElementRates
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.solver_choice import SolverChoice
@@ -24,9 +24,13 @@ class Fallback:
     """After each rescue the direct solver goes on for a spell, twice as long as the last one."""
 
     def __init__(
-        self, usual: BlockNewton | PlainNewton, terms: AssembledTerms, is_allowed: bool
+        self,
+        usual: BlockNewton | PlainNewton,
+        terms: AssembledTerms,
+        rates: ElementRates,
+        is_allowed: bool,
     ) -> None:
-        self._usual, self._terms = usual, terms
+        self._usual, self._terms, self._rates = usual, terms, rates
         self._weak, self._space = terms.weak, terms.weak.space
         is_small = (
             self._space.dim() * len(terms.weak.old) ** 2
@@ -76,13 +80,9 @@ class Fallback:
             self._weak.old.read(),
             guess.jump,
             lambda: self._usual.solve(guess),
-            lambda: self._assembled.solve_step(guess),
+            lambda: self._rates.assembled_step.solve_step(guess),
             lambda solution: (solution.jump, solution.linear_iterations),
         )
-
-    @cached_property
-    def _assembled(self) -> AssembledStep:
-        return AssembledStep(self._terms)
 
     @cached_property
     def _direct(self) -> PlainNewton:
