@@ -27,6 +27,7 @@ _MAX_RATIO = {1: inf, 2: 2.4, 3: 1.7, 4: 1.5, 5: 1.4}
 _GAIN = 1.3  # a higher order is preferred even if its predictor misses by this much more
 _CAUTION = 1.4  # a rejected step costs more than a slightly short one
 _TREND = 4.0
+_DAMPING_ORDER = 3  # its spurious roots halve a stiff mode in each step; those of order 5 keep 85%
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ class BDF(Scheme):
 
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:
         if self._max_order > 2:
-            order = min(highest_stable_order(*each, self._max_order) for each in modes)
-            if order != self._stable_order:
-                self._stable_order, self._latest = order, None
+            self._limit_order(min(highest_stable_order(*each, self._max_order) for each in modes))
+
+    def keep_damping(self, is_needed: bool) -> None:
+        self._limit_order(min(_DAMPING_ORDER, self._max_order) if is_needed else self._max_order)
 
     def profile(self, dt: float) -> Array:
         return self._polynomial(dt).profile
@@ -124,6 +126,10 @@ class BDF(Scheme):
     def restore_order(self, numbers: dict[str, Any]) -> None:
         self._order = min(numbers.get("order", 1), self._max_order)
         self._derivatives = numbers.get("derivatives", ())
+
+    def _limit_order(self, order: int) -> None:
+        if order != self._stable_order:
+            self._stable_order, self._latest = order, None
 
     def _polynomial(self, dt: float) -> _Polynomial:
         if self._latest is None or self._latest.dt != dt:

@@ -120,6 +120,9 @@ class Scheme(ABC):
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:  # noqa: B027
         """Take the next step by a formula that is stable for each of these α and their λ dtᵅ."""
 
+    def keep_damping(self, is_needed: bool) -> None:  # noqa: B027
+        """Say whether errors in the modes that the next step does not resolve must fade fast."""
+
     @abstractmethod
     def profile(self, dt: float) -> Array:
         """The shape of u on that step, as the history keeps it."""

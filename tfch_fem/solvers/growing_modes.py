@@ -7,21 +7,16 @@ finds the gains. It needs no symmetry, so it sees reactions, boundary fluxes, ad
 oscillations alike.
 """
 
-from collections.abc import Callable
-from math import inf, pi, sqrt
+from math import pi, sqrt
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.parallel import Communicator
-
-Response = Callable[[Array], Array]
-"""Takes a disturbance through a linearised implicit step, or raises `StepFailure`."""
+from tfch_fem.solvers.arnoldi import RESPONSE_ACCURACY, Response, arnoldi
 
 BAND = 3.0
 """A search is thorough for the modes whose |σ| is within this factor of the step's weight."""
-RESPONSE_ACCURACY = 1e-5
-"""The relative residual to which a `Response` solves its linear equations."""
 
 _UNCERTAINTY = 30 * RESPONSE_ACCURACY  # of the greatest gain
 _MARGIN = 3.0  # residuals by which a gain must be clear of the stable ones
@@ -42,31 +37,12 @@ def fastest_mode(
         comm: the ranks that share the entries.
         solves: the greatest number of calls of `response`.
     """
-
-    def total(sums: Array) -> Array:
-        return np.sum(comm.allgather(sums), axis=0)
-
-    is_free = units > 0
-    count = int(total(np.array(is_free.sum())))
-    basis, gains = np.zeros((solves + 1, len(units))), np.zeros((solves + 1, solves))
-    basis[0] = np.random.default_rng(comm.rank).normal(size=len(units)) * is_free
-    basis[0] /= sqrt(total(basis[0] @ basis[0]))
-    # A disturbance as large as the fields stands well above the rounding errors of their residual.
-    sizes = np.where(is_free, units * sqrt(count), inf)
-    fastest = 0.0
-    for k in range(1, solves + 1):
-        basis[k] = response(basis[k - 1] * units * sqrt(count)) / sizes
-        for _ in range(2):
-            overlaps = total(basis[:k] @ basis[k])
-            basis[k] -= overlaps @ basis[:k]
-            gains[:k, k - 1] += overlaps
-        gains[k, k - 1] = rest = sqrt(total(basis[k] @ basis[k]))
-        if not np.isfinite(gains).all():
+    start, fastest = np.random.default_rng(comm.rank).normal(size=len(units)), 0.0
+    count = sum(comm.allgather(np.count_nonzero(units)))
+    for _, hessenberg in arnoldi(response, start, units, comm, solves):
+        fastest, is_final = _judge(hessenberg, alpha, least, count)
+        if is_final:
             break
-        fastest, is_final = _judge(gains[: k + 1, :k], alpha, least, count)
-        if is_final or rest <= _UNCERTAINTY * np.abs(gains).max():
-            break
-        basis[k] /= rest
     return fastest
 
 

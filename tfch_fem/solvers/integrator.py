@@ -54,9 +54,9 @@ class Integrator:
             for guard in self.guards:
                 guard.before_attempt(self, control)
             self.pending = step = self._solve_step(dt, control)
+            for guard in self.guards:
+                self.pending = step = guard.better_step(self, step)
             if not control:
-                for guard in self.guards:
-                    self.pending = step = guard.better_step(self, step)
                 for guard in self.guards:
                     guard.check_fixed_step(self, step)
             elif not step.is_sudden and (seen := self.error_estimate()).size <= control.tolerance:

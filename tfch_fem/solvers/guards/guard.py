@@ -30,7 +30,7 @@ class Guard:
         return False
 
     def better_step(self, integrator: "Integrator", step: PendingStep) -> PendingStep:
-        """The step of a fixed grid, or another solution of it that should take its place."""
+        """The solved step, or another solution of it that should take its place."""
         return step
 
     def check_fixed_step(self, integrator: "Integrator", step: PendingStep) -> None:

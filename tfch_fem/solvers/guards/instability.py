@@ -21,6 +21,7 @@ from tfch_fem.solvers.growth import Growth, fastest_growth
 from tfch_fem.solvers.growth_bounds import capped_power, growth_bounds
 from tfch_fem.solvers.guards import growth_limits as limits
 from tfch_fem.solvers.guards.disturbance import DisturbanceGuard
+from tfch_fem.solvers.guards.faint_pattern import FaintPatternGuard, may_fade_and_return
 from tfch_fem.solvers.guards.guard import FieldGuard, Guard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.linearised_fields import LinearisedFields, feedbacks, relative_changes
@@ -32,6 +33,7 @@ _STILL = 1e-6  # of the gap: a change so small that the next look can vouch for 
 _ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
+_FROM_ROUNDING = 28.0  # growth times in which a few dozen rounding errors become visible
 _SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
 _SOFT = 0.03  # of the energy's curvature
 _NOTABLE = 0.3  # growth times at that size
@@ -69,6 +71,8 @@ def growth_guards(problem: FieldProblem) -> list[Guard]:
 
     A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
     """
+    if may_fade_and_return(problem):
+        return [faint := FaintPatternGuard(problem), InstabilityGuard(problem, faint)]
     if not (rules := feedbacks(problem.system)):
         return [InstabilityGuard(problem)]
     reacts = any(field.reaction in rules for field in problem.system.fields)
@@ -79,9 +83,10 @@ def growth_guards(problem: FieldProblem) -> list[Guard]:
 class InstabilityGuard(FieldGuard):
     """Under error control, its memory is a part of the controller's state, and is saved with it."""
 
-    def __init__(self, problem: FieldProblem) -> None:
+    def __init__(self, problem: FieldProblem, faint: FaintPatternGuard | None = None) -> None:
+        """No step is limited while `faint` carries the pattern."""
         super().__init__(problem)
-        system = problem.system
+        system, self._faint = problem.system, faint
         self._alpha = problem.orders[-1]
         """Growth is measured as the eigenvalue σ of a mode of this order."""
         self._powers = np.array([field.alpha for field in system.fields]) / self._alpha
@@ -90,7 +95,7 @@ class InstabilityGuard(FieldGuard):
             middle = sum(system.potential.wells) / 2
             self._concavity = abs(float(system.potential.concave_curvature(middle)))
         self._on_fixed_grid: _Memory | None = _Memory()
-        self._has_told_of_seeds = False
+        self._has_told_of_seeds = self._has_told_of_rounding = False
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
@@ -104,6 +109,9 @@ class InstabilityGuard(FieldGuard):
     ) -> float:
         """The memory is brought up to date, unless the step is too long to be taken."""
         trial, t, state = step.trial, integrator.t, integrator.controller_state
+        if self._faint and self._faint.is_carrying:
+            _Memory().keep_in(state)
+            return inf
         error = _RATE_ERROR * control.tolerance
         reach = limits.reach(integrator.scheme, self._problem.orders[0], error)
         extrapolates = integrator.scheme.always_extrapolates
@@ -111,6 +119,8 @@ class InstabilityGuard(FieldGuard):
         move, stir = relative_changes(self._space, trial.jump)
         memory.stirred += stir
         if memory.stirred > limits.MOVED:
+            if _FROM_ROUNDING < memory.waited < limits.PATIENCE:
+                self._tell_of_rounding(t)
             memory.waited = memory.stirred = 0.0
         if memory.waited < limits.PATIENCE:
             # Extrapolation slows a visible motion too, and error control does not see that.
@@ -144,7 +154,7 @@ class InstabilityGuard(FieldGuard):
         ):
             return
         move, stir = relative_changes(self._space, trial.jump)
-        if stir < limits.ROUNDING:
+        if stir < limits.ROUNDING or (self._faint and self._faint.is_carrying):
             return
         memory.growth = 0.0
         end, is_busy = t + _FORESIGHT * trial.dt, limits.is_busy(stir, t, trial.dt)
@@ -270,6 +280,16 @@ class InstabilityGuard(FieldGuard):
                 f"at t = {t:.6g} the interfaces hardly move, but a disturbance grows e-fold in "
                 f"{1 / rate:.2g}. A mesh that adapts also disturbs or holds them, so the event may "
                 "come early or late. Check its time with a lower tolerance for the mesh",
+            )
+
+    def _tell_of_rounding(self, t: float) -> None:
+        if not self._has_told_of_rounding:
+            self._has_told_of_rounding = True
+            notify(
+                self._space.comm,
+                f"the change near t = {t:.6g} has had time to grow from rounding errors, so the "
+                "equation may not determine when it comes. Break the start's symmetry with noise, "
+                "or shorten an anneal that has erased the short waves",
             )
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:

@@ -30,7 +30,7 @@ class RingingGuard(FieldGuard):
 
     def better_step(self, integrator: Integrator, step: PendingStep) -> PendingStep:
         problem, scheme, form = self._problem, step.attempt.scheme, self._problem.last_form
-        if form == "implicit" or self._has_warned:
+        if step.attempt.is_controlled or form == "implicit" or self._has_warned:
             return step
         if not scheme.recent:
             ringing = self._stiff_part(integrator, step)

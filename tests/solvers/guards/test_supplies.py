@@ -1,0 +1,71 @@
+"""A weak supply delivers its mass, though a pattern beside it is far larger."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from problems import built, finish
+from scipy.integrate import quad
+from scipy.special import gamma
+
+import tfch_fem as tf
+
+SCHEMES = "l1plus", "bdf"
+
+
+def pulses(t):
+    return np.exp(-((t % 5 - 2.5) ** 2) / 0.1)
+
+
+def dose(alpha, end):
+    """The fractional integral of the pulses. The last one is long over, so the kernel is smooth."""
+    parts = (
+        quad(lambda t: pulses(t) * (end - t) ** (alpha - 1), a, a + 4.5) for a in range(0, end, 5)
+    )
+    return sum(part for part, _ in parts) / gamma(alpha)
+
+
+def beside_an_interface(method, scheme, alpha, end, **supply):
+    return built(
+        model={"alpha": alpha, "epsilon": 0.05} | supply,
+        domain={"size": [1.0], "cells": [64]},
+        space={"method": method, "degree": 1},
+        initial={"expression": "tanh((x - 0.5)/(sqrt(2)*epsilon))"},
+        time={"end": end, "scheme": scheme},
+    )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("method", "alpha", "size", "end"),
+    [
+        ("fem", 1, 3e-4, 20),
+        ("spectral", 0.6, 1e-6, 15),
+        pytest.param("fem", 1, 3e-4, 1000, marks=pytest.mark.long),
+    ],
+)
+def test_weak_pulses_of_a_source(method, alpha, size, end, scheme):
+    source = f"{size}*exp(-(mod(t, 5) - 2.5)^2/0.1)"
+    solver = finish(*beside_an_interface(method, scheme, alpha, end, source=source))
+    assert solver.mass() == pytest.approx(size * dose(alpha, end), rel=0.01)
+
+
+@pytest.mark.parallel([1, 2])
+def test_weak_pulses_of_a_boundary_flux_through_a_checkpoint(shared_path):
+    flux = {"left": "1e-5*exp(-(mod(t, 5) - 2.5)^2/0.1)"}
+    solver, controller = beside_an_interface("fem", "bdf", 1, 20, boundary_flux=flux)
+    next(step for step in tf.evolve(solver, controller) if step.time > 7)
+    tf.save_checkpoint(solver, shared_path / "saved.h5")
+    again = finish(tf.load_checkpoint(shared_path / "saved.h5"), controller)
+    assert again.mass() == pytest.approx(1e-5 * dose(1, 20), rel=0.01)
+    assert again.steps == pytest.approx(finish(solver, controller).steps, abs=3)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_weak_load_in_a_users_form(scheme):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(16), "CG", 1)
+    (x,), v, t = fd.SpatialCoordinate(V.mesh()), fd.TestFunction(V), fd.Constant(0.0)
+    steady = fd.Function(V).interpolate(fd.cos(np.pi * x))
+    u, load = steady.copy(deepcopy=True), 1e-5 * fd.sin(3 * t) ** 2
+    F = ((tf.Caputo(u, 1) - load) * v + (u - steady).dx(0) * v.dx(0)) * fd.dx
+    finish(tf.FractionalStepper(F, u, t=t, scheme=scheme), tf.AdaptiveSteps(10))
+    assert fd.assemble(u * fd.dx) == pytest.approx(1e-5 * (5 - np.sin(60) / 12), rel=0.01)
