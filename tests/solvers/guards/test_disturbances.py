@@ -44,7 +44,7 @@ def test_coupled_reactions_feed_a_mean(matrix, method, scheme):
     solver = finish(*reacting(matrix, [1e-6, 0], 10, method, scheme))
     right = expm(10 * np.array(matrix)) @ [1e-6, 0]
     found = [solver.mass("a"), solver.mass("b")]
-    assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right) and solver.steps < 500
+    assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right) and solver.steps < 600
 
 
 @pytest.mark.parallel([1, 2])
@@ -86,7 +86,7 @@ def test_a_boundary_flux_feeds_a_mode(scheme):
 
 
 def hidden_mode(rate, end, **options):
-    """The amplitude of sin πx, which starts at 1e-6 and grows at `rate`, beside a steady sin 2πx."""
+    """The amplitude of sin πx, which grows from 1e-6 at `rate`, beside a steady sin 2πx."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(32), "CG", 2)
     (x,), v, t = fd.SpatialCoordinate(V.mesh()), fd.TestFunction(V), fd.Constant(0.0)
     mode, steady = fd.sin(np.pi * x), fd.sin(2 * np.pi * x)

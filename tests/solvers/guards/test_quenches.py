@@ -71,10 +71,12 @@ def test_a_mean_that_is_not_conserved_returns_after_slow_cooling():
     )
 
 
-def test_short_waves_fade_as_they_should_beside_a_long_one_that_stays():
-    """BDF's spurious roots must not keep errors in them, which would seed the growth."""
-    times = [onset(*annealed(1.5, "spectral", s, length=5.0), 1.5) for s in ("bdf", "l1plus")]
-    assert times[0] == pytest.approx(times[1], rel=0.02)
+@pytest.mark.parametrize("scheme", ["bdf", pytest.param("l1plus", marks=pytest.mark.long)])
+def test_a_short_wave_fades_as_it_should_beside_a_long_one_that_stays(scheme):
+    """It falls to 3e-13, and the steps' errors in it must not stay larger."""
+    decay, growth = (4 * np.pi**2 * (a + b * 0.04 * np.pi**2) for a, b in ((0.4, 1), (0.8, -1)))
+    found = onset(*annealed(0.75, "spectral", scheme, length=5.0), 0.75)
+    assert found == pytest.approx((0.75 * decay + np.log(0.026 / 0.005)) / growth, rel=0.03)
 
 
 def test_growth_from_rounding_errors_is_told_of(caplog):

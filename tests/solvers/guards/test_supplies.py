@@ -55,7 +55,7 @@ def test_weak_pulses_of_a_boundary_flux_through_a_checkpoint(shared_path):
     solver, controller = beside_an_interface("fem", "bdf", 1, 20, boundary_flux=flux)
     next(step for step in tf.evolve(solver, controller) if step.time > 7)
     tf.save_checkpoint(solver, shared_path / "saved.h5")
-    again = finish(tf.load_checkpoint(shared_path / "saved.h5"), controller)
+    again = finish(tf.load_checkpoint(shared_path / "saved.h5", model=solver.model), controller)
     assert again.mass() == pytest.approx(1e-5 * dose(1, 20), rel=0.01)
     assert again.steps == pytest.approx(finish(solver, controller).steps, abs=3)
 

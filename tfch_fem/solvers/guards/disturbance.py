@@ -13,8 +13,8 @@ from typing import Protocol
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
-from tfch_fem.solvers.attempts import INSTANT, STEP_SLACK, Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.arnoldi import Response
+from tfch_fem.solvers.attempts import INSTANT, STEP_SLACK, Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.growing_modes import BAND, fastest_mode
 from tfch_fem.solvers.growth_bounds import capped_power
 from tfch_fem.solvers.guards import growth_limits as limits

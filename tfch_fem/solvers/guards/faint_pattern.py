@@ -36,6 +36,7 @@ _AT_REST = 1e-13  # of the energy's curvature times the range: a force that is o
 # below the level at which growth would take up an impurity.
 _IN_DECAY, _IN_GROWTH = 1e-4, 1e-2
 _SOLVES = 20
+_ANNEAL_STEPS = 64  # so many take a wave that they do not resolve down to rounding
 _SHARE_OF_TIME, _SHARE_OF_RUN = 1 / 4, 1 / 64  # over which the midpoint's energy stands for a step
 
 
@@ -59,7 +60,7 @@ def may_fade_and_return(problem: FieldProblem) -> bool:
 class FaintPatternGuard(FieldGuard):
     def __init__(self, problem: FieldProblem) -> None:
         super().__init__(problem)
-        self._peak = 0.0
+        self._peak, self._is_annealing = 0.0, False
         self._faint: _Faint | None = None
         self._after_the_step: _Faint | None = None
 
@@ -71,7 +72,8 @@ class FaintPatternGuard(FieldGuard):
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         """In an anneal, the short waves fade first, and the steps' errors must fade with them."""
         bounds = growth_bounds(self._space, self._space.values()) if control else None
-        integrator.scheme.keep_damping(bounds is not None and not any(bounds))
+        self._is_annealing = bounds is not None and not any(bounds)
+        integrator.scheme.keep_damping(self._is_annealing)
 
     def better_step(self, integrator: Integrator, step: PendingStep) -> PendingStep:
         self._after_the_step, space = None, self._space
@@ -100,7 +102,10 @@ class FaintPatternGuard(FieldGuard):
         self, integrator: Integrator, step: PendingStep, control: ErrorControl
     ) -> float:
         if not (faint := self._after_the_step):
-            return inf
+            forcing = self._problem.forcing
+            if not (forcing and self._is_annealing):
+                return inf
+            return min(forcing.next_switch(integrator.t, control.end), control.end) / _ANNEAL_STEPS
         longest = min(_SHARE_OF_TIME * integrator.t, _SHARE_OF_RUN * control.end)
         return min(longest, max(1.0, faint.debt / 2) / faint.rate) if faint.rate > 0 else longest
 
