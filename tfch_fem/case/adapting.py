@@ -52,7 +52,10 @@ def fitted_mesh(
         is_a_file = isinstance(case.domain, schema.MeshFile)
         return shape if shape and is_a_file else _shape(case, fineness, is_noisy)[0]
 
-    sizes = case.space.mesh_options["tolerance"], case.space.degree
+    sizes = (
+        case.space.mesh_options["tolerance"],
+        case.space.degree if case.space.has_degree else None,
+    )
     equation = equation_of(system, bounds.shape[1])
     return first_mesh(equation, initial, shape, *sizes, comm, reshape, is_noisy), own
 

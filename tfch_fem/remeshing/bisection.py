@@ -26,7 +26,9 @@ def bisected_until(mesh: MeshData, judge: Judge) -> tuple[MeshData, Indices]:
         classes = firsts_of(identities(masters_of(mesh)[edges]))  # an edge and its periodic images
         ranks = np.argsort(np.argsort(lengths.astype(np.float32), kind="stable"))[classes]
         is_marked = _with_longest(np.isin(classes, classes[is_long]), classes, ranks, of_cells)
-        mesh, latest = _split(mesh, edges[is_marked], classes[is_marked], ranks[is_marked])
+        marked = edges[is_marked]
+        middles = mesh.points[marked].mean(axis=1)
+        mesh, latest = split(mesh, marked, middles, classes[is_marked], ranks[is_marked])
         parents = parents[latest]
     return mesh, parents
 
@@ -42,10 +44,14 @@ def _with_longest(
     return is_marked
 
 
-def _split(
-    mesh: MeshData, edges: Indices, classes: Indices, ranks: Indices
+def split(
+    mesh: MeshData, edges: Indices, points: Points, classes: Indices, ranks: Indices
 ) -> tuple[MeshData, Indices]:
-    """Cells and facets all take their edges in the order of `ranks`, and so still conform."""
+    """Split some edges at these points, and return the new mesh with each new cell's parent.
+
+    Periodic images share a class and a rank. Cells and facets all take their edges in the order of
+    `ranks`, and so still conform.
+    """
     first, bound = len(mesh.points), len(mesh.points) + len(edges)
 
     def keys_of(pairs: Indices) -> Indices:
@@ -75,7 +81,7 @@ def _split(
     cells, parents = divided(mesh.cells)
     finer = replace(
         mesh,
-        points=np.r_[mesh.points, mesh.points[edges].mean(axis=1)],
+        points=np.r_[mesh.points, points],
         cells=cells,
         boundaries={marker: divided(rows)[0] for marker, rows in mesh.boundaries.items()},
         regions={m: np.flatnonzero(np.isin(parents, own)) for m, own in mesh.regions.items()},

@@ -113,7 +113,7 @@ def with_data(
 
 
 def _as_fronts(mesh: MeshData, walls: Iterable[Wall], width: float) -> Places:
-    facets = np.concatenate([mesh.cells[:0, 1:], *(_facets_on(mesh, wall) for wall in walls)])
+    facets = np.concatenate([mesh.cells[:0, 1:], *(facets_on(mesh, wall) for wall in walls)])
     sides = mesh.points[facets[:, 1:]] - mesh.points[facets[:, :1]]
     is_plane = mesh.points.shape[1] == 2
     normals = sides[:, 0, ::-1] * [1, -1] if is_plane else np.cross(sides[:, 0], sides[:, 1])
@@ -123,7 +123,7 @@ def _as_fronts(mesh: MeshData, walls: Iterable[Wall], width: float) -> Places:
 
 def _divided(mesh: MeshData, wall: Wall, fineness: Fineness) -> tuple[Points, Indices]:
     """A wall's own points, and its facets between the nodes."""
-    facets = _facets_on(mesh, wall)
+    facets = facets_on(mesh, wall)
     corners = mesh.points[facets]
     if fineness.degree == 2:
         middles = (corners[:, :, None] + corners[:, None]) / 2  # a corner's own small facet
@@ -134,7 +134,7 @@ def _divided(mesh: MeshData, wall: Wall, fineness: Fineness) -> tuple[Points, In
     return points, np.arange(len(points)).reshape(-1, facets.shape[1])
 
 
-def _facets_on(mesh: MeshData, wall: Wall) -> Indices:
+def facets_on(mesh: MeshData, wall: Wall) -> Indices:
     """None for a name that the mesh lacks, which the solver refuses."""
     name = str(wall)
     if name.lower() == "on_boundary":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from math import sqrt
 
 import numpy as np
@@ -16,6 +17,7 @@ from tfch_fem.model.landscape import Landscape
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.system import System, Wall
 from tfch_fem.parallel import SERIAL, Communicator
+from tfch_fem.remeshing.coefficients import Coefficient, NamedTerm
 
 _FAINT = 0.03  # of the greatest energy that any field has across its range
 _WIDEST = 1 / 4  # of the domain's extent
@@ -42,7 +44,7 @@ class Data:
     """Those of some terms that vary in space, in the bulk or on one wall."""
 
     def __init__(self, terms: Sequence[Term], leaves: Leaves, wall: Wall | None) -> None:
-        self.terms = [term for term in terms if _holds(term, leaves.x)]
+        self.terms = terms
         self.wall, self._leaves, fields = wall, leaves, [*leaves.u, *leaves.mu]
         self._program = Program(self.terms, fields)
         self._samples = _SAMPLES if any(_holds(t, fields) for t in self.terms) else _SAMPLES[:1]
@@ -55,8 +57,7 @@ class Data:
     def __call__(self, scales: Sequence[Scale], time: float, points: Points) -> Points:
         self._leaves.points, self._leaves.time, rows = points, time, []
         for share in self._samples:
-            u = [np.float64(scale.low + share * scale.gap) for scale in scales]
-            rows += self._program(*u, *(np.float64(share * s.curvature * s.gap) for s in scales))
+            rows += self._program(*_uniform_fields(scales, share))
         return np.array(rows, dtype=float)
 
 
@@ -69,16 +70,28 @@ class Equation:
         leaves: Leaves,
         density: Term,
         wall_densities: Sequence[tuple[Wall, Term]],
-        terms: Sequence[tuple[Wall | None, Term]],
+        terms: Sequence[NamedTerm],
     ) -> None:
-        """`terms` are all but the energy's, each with the wall that it is on."""
+        """`terms` are all but the energy's."""
         self.system, self._leaves, self.dimension = system, leaves, len(leaves.x)
         self._landscape = Landscape(density, leaves.u, SERIAL)
         densities: list[tuple[Wall | None, Term]] = [(None, density), *wall_densities]
-        terms = [*terms, *((w, g) for w, each in densities for g in derivatives(each, leaves.u))]
-        walls = dict.fromkeys(wall for wall, _ in terms)
-        groups = (Data([t for w, t in terms if w == wall], leaves, wall) for wall in walls)
-        self.data = [group for group in groups if group.terms]
+        slopes = [
+            NamedTerm("free_energy" if wall is None else "wall_energy", wall, slope)
+            for wall, each in densities
+            for slope in derivatives(each, leaves.u)
+        ]
+        trees = [each.tree for each in (*terms, *slopes)]
+        self._constants = [
+            each
+            for each in operands_first(trees)
+            if isinstance(each, Number) and each is not leaves.t
+        ]
+        self._terms = terms = [t for t in (*terms, *slopes) if _holds(t.tree, leaves.x)]
+        self._follows_fields = [_holds(t.tree, [*leaves.u, *leaves.mu]) for t in terms]
+        walls = dict.fromkeys(term.wall for term in terms)
+        groups = (Data([t.tree for t in terms if t.wall == wall], leaves, wall) for wall in walls)
+        self.data = list(groups)
         self._kappa = np.zeros((len(leaves.u),) * 2)
         for pair, entry in system.kappa.items():
             self._kappa[pair] = mean_eigenvalue(entry)
@@ -93,6 +106,21 @@ class Equation:
         self._kappa *= min(
             (np.linalg.eigvalsh(k)[0] / mean_eigenvalue(k) for k in tensors), default=1
         )
+
+    def constants(self) -> list[float]:
+        """Return the present values of the model's numbers, some of which the user may change."""
+        return [each.read() for each in self._constants]
+
+    def coefficients(self, scales: Sequence[Scale], times: Sequence[float]) -> list[Coefficient]:
+        """Return the terms that vary in space, once for each form that they take at these times."""
+        leaves, found = self._leaves, {}
+        for time, (number, term) in product(times, enumerate(self._terms)):
+            leaves.time = time
+            for share in _SAMPLES if self._follows_fields[number] else _SAMPLES[:1]:
+                given = zip((*leaves.u, *leaves.mu), _uniform_fields(scales, share), strict=True)
+                each = Coefficient(term, number, leaves.x, list(given))
+                found[share, each.key] = each
+        return list(found.values())
 
     def scales(self, points: Points, u: Points) -> list[Scale]:
         """As a solver would find them from these initial values."""
@@ -177,6 +205,12 @@ class Equation:
             else:
                 low = middle
         return high
+
+
+def _uniform_fields(scales: Sequence[Scale], share: float) -> list[np.float64]:
+    """Return the fields at this share of their ranges, and then potentials of a like size."""
+    u = [scale.low + share * scale.gap for scale in scales]
+    return list(map(np.float64, [*u, *(share * s.curvature * s.gap for s in scales)]))
 
 
 def _holds(term: Term, leaves: Sequence[Term]) -> bool:

@@ -28,7 +28,7 @@ def evened(
 ) -> MeshData:
     """`normals` has those of the nearest interface at the points near one, and 0 elsewhere."""
     cosines = np.einsum("cki,ci->ck", normals[mesh.cells], normals[mesh.cells[:, 0]])
-    is_in, is_fixed = np.abs(cosines).min(axis=1) > _ALIKE, _is_on_a_wall(mesh)
+    is_in, is_fixed = np.abs(cosines).min(axis=1) > _ALIKE, is_on_a_wall(mesh)
     # Only cells beyond the band may take up the slack.
     is_fixed[mesh.cells[is_in_band[mesh.cells].all(axis=1) & ~is_in]] = True
     moves = thickness * normals * ~is_fixed[:, None]
@@ -93,7 +93,7 @@ def _short_of_folding(step: Points, points: Points, cells: Indices, volumes: Poi
     return step
 
 
-def _is_on_a_wall(mesh: MeshData) -> NDArray[np.bool_]:
+def is_on_a_wall(mesh: MeshData) -> NDArray[np.bool_]:
     """Seams, marked facets and the borders of regions count too."""
     parts = [mesh.cells, *(mesh.cells[own] for own in mesh.regions.values())]
     is_on = np.zeros(len(mesh.points), dtype=bool)

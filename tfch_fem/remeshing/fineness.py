@@ -1,6 +1,6 @@
 """The sizes of cells that a tolerance asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tfch_fem.errors import InputError
@@ -11,6 +11,8 @@ DEFAULT_TOLERANCE = 0.01
 # Of the tolerance, for each degree. The error of quadratic cells varies as an interface crosses
 # them, and would pin it.
 _SHARES = {1: 1.0, 2: 0.1}
+_SPARE = {1: 1.0, 2: 5.0}  # the sensitivity that those shares already cover
+_MOST_SENSITIVE = {1: 60.0, 2: 300.0}  # in a plane, this takes 60 and 8 times the nodes
 _SLANT = 1.15  # Mmg's edges over a lattice's, for one error. Few of them run straight across
 _CELLS_ACROSS = 12  # the domain, at least
 
@@ -24,12 +26,27 @@ class Fineness:
     """That of the thinnest interface."""
     extent: float
     """The domain's longest side, or three of its shortest periods if that is less."""
+    sensitivity: float = 1.0
+    """The factor by which an unstable state amplifies the mesh's error."""
+    is_degree_free: bool = False
+    """Whether the user has left the degree open. It is then 2 while the tolerance is tightened."""
+
+    def for_sensitivity(self, sensitivity: float) -> "Fineness":
+        """Return the fineness for this sensitivity, or for the greatest that can be afforded."""
+        degree = (2 if sensitivity > 1 else 1) if self.is_degree_free else self.degree
+        sensitivity = min(max(sensitivity, 1.0), _MOST_SENSITIVE[degree])
+        return replace(self, sensitivity=sensitivity, degree=degree)
+
+    @property
+    def error(self) -> float:
+        """The error in an interface's energy that the cells are sized for."""
+        tightening = max(self.sensitivity / _SPARE[self.degree], 1.0)
+        return _SHARES[self.degree] * max(self.tolerance / tightening, TOLERANCES[0])
 
     @cached_property
     def spacing(self) -> float:
         """That of the nodes across an interface, in its widths."""
-        error = _SHARES[self.degree] * self.tolerance
-        return _SLANT * spacing_for("simplex", self.degree, error)
+        return _SLANT * spacing_for("simplex", self.degree, self.error)
 
     @property
     def finest(self) -> float:

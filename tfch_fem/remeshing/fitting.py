@@ -1,5 +1,6 @@
 """A mesh that is fitted to a metric: by Mmg, or if that fails, by plain refinement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,7 +14,9 @@ from tfch_fem.meshing.extents import box_around
 from tfch_fem.meshing.nearby import PointTree
 from tfch_fem.meshing.tangles import refuse_tangled_cells
 from tfch_fem.remeshing.bisection import bisected_until
+from tfch_fem.remeshing.coefficients import Coefficient
 from tfch_fem.remeshing.curved import Bending
+from tfch_fem.remeshing.cutting import cut_along
 from tfch_fem.remeshing.evening import evened
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.metric import Metric
@@ -29,7 +32,7 @@ _STRAYS = 0.01  # the share of edges that are too long, for which Mmg is not cal
 _PASSES = 4
 _BLIND = 3.0  # an edge up to this long cannot reach across a band that neither end is near
 _WORTH_COARSENING = 0.6  # of the vertices
-_VERTICES = {2: 1.15, 3: 1.9}  # in a unit of volume in the metric
+VERTICES = {2: 1.15, 3: 1.9}  # in a unit of volume in the metric
 _PATIENCE = {2: 2e-3, 3: 2e-2}  # seconds for each vertex: some forty times what Mmg needs
 
 
@@ -41,6 +44,8 @@ class FittedMesh:
     """For each point, whether the cells there are fine enough for an interface."""
     asked: float
     """The number of vertices that its needs were expected to give."""
+    uncut: MeshData | None = None
+    """The mesh before it was cut along thin layers, if it was. The next is made from that one."""
 
     @classmethod
     def of(cls, shape: MeshData) -> "FittedMesh":
@@ -72,25 +77,31 @@ class FittedMesh:
 class Fitting:
     """What some needs ask of a mesh, before any is made."""
 
-    def __init__(self, mesh: FittedMesh, needs: Needs, fineness: Fineness) -> None:
-        self._mesh, self._finest = mesh, fineness.finest
+    def __init__(
+        self,
+        mesh: FittedMesh,
+        needs: Needs,
+        fineness: Fineness,
+        coefficients: Sequence[Coefficient] = (),
+    ) -> None:
+        self._mesh, self._fineness, self._coefficients = mesh, fineness, coefficients
         self._diagonal = 1.01 * mesh.periods.shape[1] ** 0.5 * fineness.lattice / fineness.finest
         """The longest edge, in the metric, of a uniform mesh that is good enough."""
         self._metric = Metric(needs, fineness, box_around(mesh.straight.points), mesh.periods)
         self._known: tuple[Points, Points] | None = None
-        self._start = start = self._refined(mesh.straight, _BLIND)
+        self._start = start = self._refined(mesh.uncut or mesh.straight, _BLIND)
         densities = np.sqrt(np.linalg.det(self._metric_at(start.points)))
         volumes = np.abs(slopes_of(start.points[start.cells])[1])
         of_cells = np.exp(np.log(densities)[start.cells].mean(axis=1))
-        self.vertices = _VERTICES[start.points.shape[1]] * float(volumes @ of_cells)
+        self.vertices = VERTICES[start.points.shape[1]] * float(volumes @ of_cells)
         """About how many the new mesh will have."""
         self.is_far_smaller = self.vertices < _WORTH_COARSENING * mesh.asked
 
     def kept(self) -> FittedMesh | None:
         """The mesh as it is, if that is fine enough."""
-        old = self._mesh.straight
+        old = self._mesh.uncut or self._mesh.straight
         return (
-            self._with_band(old, len(old.points))
+            self._finished(old, len(old.points))
             if self._lengths(old).max() <= self._diagonal
             else None
         )
@@ -100,9 +111,9 @@ class Fitting:
         old = self._start.points
         seconds = 20 + _PATIENCE[old.shape[1]] * (self.vertices + len(old))
         try:
-            return self._with_band(apart(self._by_mmg, seconds), self.vertices), None
+            return self._finished(apart(self._by_mmg, seconds), self.vertices), None
         except RemeshingFailure as error:
-            return self._with_band(self._refined(self._start, self._diagonal), self.vertices), str(
+            return self._finished(self._refined(self._start, self._diagonal), self.vertices), str(
                 error
             )
 
@@ -116,7 +127,9 @@ class Fitting:
         mesh = self._refined(mesh, _FAR_TOO_LONG)
         if mesh.points.shape[1] == 2:  # six tetrahedra share the freedom of each point
             points, metric = bending(mesh.points), self._metric
-            mesh = evened(mesh, metric.normals(points), metric.is_in_band(points), self._finest)
+            mesh = evened(
+                mesh, metric.normals(points), metric.is_in_band(points), self._fineness.finest
+            )
         if bending.shape:
             try:
                 refuse_tangled_cells(bending.bent(mesh))
@@ -146,6 +159,8 @@ class Fitting:
         self._known = points, metric
         return metric
 
-    def _with_band(self, mesh: MeshData, asked: float) -> FittedMesh:
+    def _finished(self, mesh: MeshData, asked: float) -> FittedMesh:
         bending = self._mesh.bending
-        return FittedMesh(mesh, bending, self._metric.is_in_band(bending(mesh.points)), asked)
+        cut = cut_along(mesh, bending, self._coefficients, self._fineness)
+        is_in_band = self._metric.is_in_band(bending(cut.points))
+        return FittedMesh(cut, bending, is_in_band, asked, None if cut is mesh else mesh)

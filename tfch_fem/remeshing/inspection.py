@@ -145,6 +145,14 @@ class Inspection:
             thickest = ((high - low)[is_crossed] / slopes[is_crossed]).max(initial=thickest)
         return max(self._comm.allgather(float(thickest)))
 
+    def mean_square_slopes(self, look: Look, power: int) -> Points:
+        """Return each field's mean of |∇u|² over the domain, with the weight x to this power."""
+        survey = self._survey
+        volumes = survey.volumes * survey.points[survey.cells, 0].mean(axis=1) ** power
+        own = [volumes.sum(), *(volumes @ self._slopes(row) ** 2 for row in look.u)]
+        totals = np.sum(self._comm.allgather(own), axis=0)
+        return totals[1:] / totals[0]
+
     def model_width(self, looks: Sequence[Look], scales: Sequence[Scale]) -> float:
         points, extent, width = self._survey.points, self._fineness.extent, self._equation.width
         return min(width(points, each.time, each.u, scales, extent, self._comm) for each in looks)

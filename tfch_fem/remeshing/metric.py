@@ -100,6 +100,13 @@ class Metric:
         return grown.clip(max=self._fineness.coarsest)
 
 
+def cells_per_area(fineness: Fineness, dimension: int) -> float:
+    """Return the volume in the metric for each unit of a flat interface's area."""
+    band = (_BAND[dimension] + 2 * fineness.spacing) * fineness.width / fineness.finest
+    beyond = 1 / ((dimension - 1) * fineness.grading)
+    return 2 * (band + beyond) / (_LONGEST * fineness.finest) ** (dimension - 1)
+
+
 def _is_beside(
     fronts: Places, tree: PointTree, points: Points, across: float, along: float
 ) -> NDArray[np.bool_]:

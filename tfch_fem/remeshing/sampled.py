@@ -15,7 +15,8 @@ from tfch_fem.remeshing.bisection import bisected_until
 from tfch_fem.remeshing.data import watches, with_data
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
-from tfch_fem.remeshing.fitting import FittedMesh
+from tfch_fem.remeshing.fitting import VERTICES, FittedMesh
+from tfch_fem.remeshing.metric import cells_per_area
 from tfch_fem.remeshing.needs import (
     FRONT,
     STEEP,
@@ -32,6 +33,7 @@ from tfch_fem.remeshing.simplices import lengths_of
 
 _SPACING = 0.6  # interface widths between probes
 _FIRST_PROBES, _MOST_PROBES = 10_000, 1e9
+_ROUGH_PROBES = 200_000  # dozens of these meet the thinnest interface that may be looked for
 
 
 class Sampling:
@@ -44,14 +46,17 @@ class Sampling:
         self._mesh = replace(straight, points=mesh.bending(straight.points))
         self._volume = float(simplex_measures(self._mesh.points, straight.cells).sum())
 
-    def scales_and_width(self) -> tuple[list[Scale], float]:
-        """The probes get closer until no interface that the fields can have fits between them."""
-        spacing = (self._volume / _FIRST_PROBES) ** (1 / self._mesh.points.shape[1])
+    def scales_and_width(self, is_rough: bool = False) -> tuple[list[Scale], float]:
+        """The probes get closer until no interface that the fields can have fits between them.
+
+        If a rough answer will do, the first probes give it.
+        """
+        spacing = self._spacing_of(_FIRST_PROBES)
         while True:
             points, u = self._typical(spacing)
             scales = self._equation.scales(points, u)
             width = self._equation.width(points, 0.0, u, scales, self._extent, SERIAL)
-            if spacing < width or self._equation.system.two_phases:
+            if is_rough or spacing < width or self._equation.system.two_phases:
                 return scales, width
             spacing = _SPACING * width
 
@@ -65,6 +70,19 @@ class Sampling:
         own = watches(self._equation, mesh.points, mesh.cells, mesh, fineness, SERIAL)
         needs = Needs.joined(parts)
         return with_data(needs, self._equation, own, mesh, scales, [time], fineness.width)
+
+    def least_vertices(self, scales: Sequence[Scale], fineness: Fineness) -> float:
+        """Estimate from few probes how many vertices the band needs, if all its cells are long."""
+        width, steep, count = fineness.width, 0, 0
+        self._require_few_probes(_SPACING * width)
+        for points in self._probes(max(self._spacing_of(_ROUGH_PROBES), width)):
+            _, ahead, behind = around(self._sample, points, width / 3)
+            high, low = (self._equation.phases(u, scales, width) for u in (ahead, behind))
+            slopes = lengths_of(np.nan_to_num(high - low).swapaxes(1, 2)).max(axis=0) * 1.5
+            steep, count = steep + int((slopes > STEEP).sum()), count + len(points)
+        dimension = self._mesh.points.shape[1]
+        area = self._volume * steep / count / (2 * width)  # steep for a width to either side
+        return VERTICES[dimension] * area * cells_per_area(fineness, dimension)
 
     def everywhere(self, fineness: Fineness) -> Needs:
         """For noise."""
@@ -118,14 +136,21 @@ class Sampling:
             raise InputError("the initial field must be finite, but is nowhere")
         return np.concatenate(points), np.concatenate(values, axis=1)
 
+    def _spacing_of(self, probes: int) -> float:
+        return (self._volume / probes) ** (1 / self._mesh.points.shape[1])
+
     def _probes(self, spacing: float) -> Iterator[Points]:
+        mesh = self._mesh
+        self._require_few_probes(spacing)
+        return (each.points for each in probes_in_chunks(mesh.points, mesh.cells, spacing))
+
+    def _require_few_probes(self, spacing: float) -> None:
         mesh = self._mesh
         if probe_counts(mesh.points, mesh.cells, spacing).sum() > _MOST_PROBES:
             raise InputError(
                 f"an interface is {spacing / _SPACING:.3g} wide, which is too thin to look for in "
                 f"a domain {self._extent:.3g} across. Are the mesh and ε in the same units?"
             )
-        return (each.points for each in probes_in_chunks(mesh.points, mesh.cells, spacing))
 
 
 def _within_periods(sample: Sampler, mesh: FittedMesh, points: Points) -> Points:

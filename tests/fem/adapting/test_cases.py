@@ -121,7 +121,6 @@ def test_compare_and_converge(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"space.adapt": False}, r"domain\.cells is missing"),
         ({"space.adapt": False, "space.tolerance": 0.01}, r"goes with space\.adapt"),
         ({"space.tolerance": 0.2}, r"space\.tolerance must be less"),
         ({"space.method": "spectral"}, "spectral grid cannot adapt"),

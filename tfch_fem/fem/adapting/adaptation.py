@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +19,8 @@ from tfch_fem.fem.adapting.gathering import require_adaptable
 from tfch_fem.fem.adapting.guard import MeshGuard
 from tfch_fem.fem.adapting.meshes import Plan, plan_of, shape_of
 from tfch_fem.fem.adapting.remesher import Remesher
+from tfch_fem.fem.adapting.replay import Replay
+from tfch_fem.fem.adapting.tightening import TighteningGuard
 from tfch_fem.fem.domain.nodes import function_of, values_in
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.model.system import System
@@ -46,13 +49,17 @@ def mesh_of_formulas(fields: Sequence[Any]) -> fd.MeshGeometry | None:
 
 
 def on_a_fitted_mesh(
-    equation: Equation, fields: Sequence[Any], mesh: fd.MeshGeometry, tolerance: float, degree: int
+    equation: Equation,
+    fields: Sequence[Any],
+    mesh: fd.MeshGeometry,
+    tolerance: float,
+    degree: int | None,
 ) -> list[fd.Function]:
-    """From formulas on `mesh`."""
-    require_degree("degree", degree)
+    """From formulas on `mesh`. With no degree, the run chooses one."""
+    require_degree("degree", 1 if degree is None else degree)
     sample = sampler_of(fields, equation.dimension, {})
     fitted = first_mesh(equation, sample, shape_of(mesh), tolerance, degree, mesh.comm)
-    space = fd.FunctionSpace(fitted, "CG", degree)
+    space = fd.FunctionSpace(fitted, "CG", degree or 1)
     return [function_of(space, values_in(space, _placed(each, fitted, {}))) for each in fields]
 
 
@@ -86,12 +93,15 @@ def guard_for(
         look = remesher.look(0.0, initial)
         width = remesher.inspection.model_width([look], problem.space.scales)
         guard.warn_of_thick_cells(look, width, "phi0's", "Give phi0 as UFL, or on a finer mesh")
-        design = remesher.design(look, look, [0.0], width)
+        design = remesher.design(look, look, [0.0], replace(remesher.fineness, width=width))
         plan = remesher.designer.plan(design, 0.0, may_keep=not design.is_far_smaller)
         u = guard.go_to(integrator, plan, None).fields(initial)
         integrator.edits.set_field(integrator, u.ravel(), remember=False)
         guard.memory.remeshings = 0
     guard.put_up_with_the_fields(0.0)
+    replay = Replay(guard, equation, plan, initial)
+    # It must see a step before the mesh's guard does, to follow a script.
+    integrator.guards[-1:] = [replay, TighteningGuard(guard, replay), guard]
     return guard
 
 
@@ -128,7 +138,7 @@ def fitted_to(
 
     with guard.timed():
         look, more = remesher.look(integrator.t, elements.values()), kept_on_root(mesh.comm, needs)
-        design = remesher.design(look, look, [integrator.t], fineness.width, more)
+        design = remesher.design(look, look, [integrator.t], fineness, more)
         guard.go_to(integrator, remesher.designer.plan(design, integrator.t, may_keep=True), None)
     new = dict(zip(own, remesher.elements.fields, strict=True))
     placed = {

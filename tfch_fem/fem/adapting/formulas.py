@@ -1,7 +1,10 @@
 """A model's terms and a user's UFL as functions of position, which need no mesh."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
+from itertools import combinations, permutations
+from numbers import Real
+from operator import add, mul
 from typing import Any
 
 import firedrake as fd
@@ -19,10 +22,12 @@ from tfch_fem.formulas.trees import Number, Term
 from tfch_fem.meshing.cells import Points
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.system import System, Wall
+from tfch_fem.remeshing.coefficients import NamedTerm
 from tfch_fem.remeshing.equation import Equation, Leaves
 from tfch_fem.remeshing.probes import Sampler
 
 _CELLS = {2: ufl.triangle, 3: ufl.tetrahedron}
+_SINGULAR = 1e-9  # of the trace's power, so that a tensor of low rank shows no rounding errors
 
 
 def equation_of(system: System, dimension: int) -> Equation:
@@ -48,13 +53,21 @@ def equation_of(system: System, dimension: int) -> Equation:
             )
         return trees_of(list(map(expand_derivatives, given)), leaf)
 
-    walls = system.wall_energies.items()
+    walls, terms = system.wall_energies.items(), []
+    for (i, j), entry in system.mobility.items():
+        if isinstance(entry, Rule):
+            entries = trees(name := f"{system.fields[i].prefix}mobility", entry)
+            if i == j and system.fields[i].conserved:
+                terms += [NamedTerm(name, None, each, True) for each in _conductances(entries)]
+            terms += [NamedTerm(name, None, each) for each in entries]
+    for name, wall, rule in _terms(system):
+        terms += [NamedTerm(name, wall, tree) for tree in trees(name, rule)]
     return Equation(
         system,
         leaves,
         trees("free_energy", system.density, is_scalar=True)[0],
         [(wall, trees("wall_energy", rule, is_scalar=True)[0]) for wall, rule in walls],
-        [(wall, tree) for name, wall, rule in _terms(system) for tree in trees(name, rule)],
+        terms,
     )
 
 
@@ -82,11 +95,25 @@ def _sampled(program: Program, leaves: Leaves, points: Points) -> Points:
     return np.array([np.broadcast_to(row, len(points)) for row in program()], dtype=float)
 
 
+def _conductances(entries: list[Term]) -> list[Term]:
+    """Return scalars that are small wherever a mobility with these entries holds a flux back."""
+    size = {4: 2, 9: 3}.get(len(entries))
+    if not size:
+        return entries[:1]
+    diagonal, others = entries[:: size + 1], [e for k, e in enumerate(entries) if k % (size + 1)]
+    if all(isinstance(each, Number) and not each.read() for each in others):
+        return diagonal
+    determinant: Any = _SINGULAR * reduce(add, diagonal) ** size
+    for order in permutations(range(size)):
+        sign = (-1) ** sum(a > b for a, b in combinations(order, 2))
+        determinant = determinant + sign * reduce(
+            mul, (entries[size * i + j] for i, j in enumerate(order))
+        )
+    return [determinant]
+
+
 def _terms(system: System) -> Iterator[tuple[str, Wall | None, Rule]]:
-    """Their names, their walls and their rules, for all but the energy."""
-    for (index, _), entry in system.mobility.items():
-        if isinstance(entry, Rule):
-            yield f"{system.fields[index].prefix}mobility", None, entry
+    """Their names, their walls and their rules, for all but the energy and the mobilities."""
     for field in system.fields:
         for key in ("source", "reaction", "velocity"):
             if rule := getattr(field, key):
@@ -105,5 +132,7 @@ def _scalars(value: Any) -> Iterator[Expr]:
     if isinstance(value, list | tuple | np.ndarray):
         for entry in value.flat if isinstance(value, np.ndarray) else value:
             yield from _scalars(entry)
+    elif isinstance(value, Real):
+        yield ufl.as_ufl(float(value))
     elif isinstance(value, Expr):
         yield from (value[index] if index else value for index in np.ndindex(value.ufl_shape))

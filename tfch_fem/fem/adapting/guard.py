@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from math import ceil, inf
 from time import perf_counter
 from typing import Any
@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.fem.adapting.carrying import Carrier
-from tfch_fem.fem.adapting.meshes import Plan
+from tfch_fem.fem.adapting.meshes import Nodes, Plan
 from tfch_fem.fem.adapting.remesher import Design, Remesher
 from tfch_fem.fem.adapting.retired import RetiredFields
 from tfch_fem.parallel import notify
+from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.inspection import FAULTS, Look, Report
 from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.state import State
 
 _RETRIES = 5  # new meshes for one step
 _WORSE = 1.25  # than it has been on this mesh, for a fault that a new mesh might not mend
@@ -78,6 +80,8 @@ class MeshGuard(Guard):
         ]
         if not broken and self._stays_rough(integrator, report):
             broken = ["mean_span"]
+        if remesher.hidden_coefficient([attempt.stage_time, attempt.end_time]):
+            broken.append("data")
         if broken and self._retries == _RETRIES:
             self._warn(integrator, broken[0])
             least |= {name: faults[name] for name in broken}
@@ -111,6 +115,22 @@ class MeshGuard(Guard):
         if self.log is not None:
             self.log.append((integrator.t, plan))
         return carrier
+
+    def refit(self, integrator: Integrator, fineness: Fineness, attempt: Attempt | None) -> None:
+        """Go to a mesh of another fineness. `attempt` is the step to come, if that is known."""
+        remesher, t = self.remesher, integrator.t
+        if self.log is not None:
+            self.log[:] = [each for each in self.log if each[0] < t]
+        look = remesher.look(t, remesher.elements.values())
+        design = remesher.design(look, look, [t], fineness)
+        self.go_to(integrator, remesher.designer.plan(design, t), attempt)
+
+    def return_to(self, integrator: Integrator, nodes: Nodes, state: State) -> None:
+        """Go back to an earlier mesh, and to a state on it."""
+        self._retired.add(self.remesher.elements.fields)
+        remeshings = self.memory.remeshings
+        self.remesher.return_to(integrator, nodes, state)
+        self.memory.remeshings = remeshings
 
     def put_up_with_the_fields(self, time: float) -> None:
         """They may start steeper than any interface, which no mesh should be blamed for."""
@@ -194,7 +214,9 @@ class MeshGuard(Guard):
             least = _MOST_SQUEEZED * width if "mean_span" in broken else remesher.fineness.width
             width = min(max(report.width, least), width)
         times = [min(attempt.stage_time + k * attempt.dt, self._end) for k in _AHEAD]
-        return remesher.design(now, later, [worst_time, *times], width)
+        return remesher.design(
+            now, later, [*times, worst_time], replace(remesher.fineness, width=width)
+        )
 
     def _warn_of_steep_fields(self, integrator: Integrator) -> None:
         if not self._has_met_steep_fields:

@@ -1,5 +1,6 @@
 """A fitted mesh as Firedrake has it, shared among the ranks."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.remeshing.inspection import Inspection
+from tfch_fem.remeshing.probes import Sampler
 from tfch_fem.remeshing.projection import Elements
 from tfch_fem.resources import memory_shortfall
 
@@ -30,6 +32,10 @@ class Plan:
     fineness: Fineness
     seconds: float = 0.0
     """Those that a first mesh took."""
+    shown: frozenset[Hashable] = frozenset()
+    """The keys of the coefficients that it was cut for."""
+    sample: Sampler | None = None
+    """The initial fields that a first mesh was fitted to, unless they are noise."""
 
 
 def mesh_from(plan: Plan, comm: Communicator) -> fd.MeshGeometry:
@@ -39,8 +45,15 @@ def mesh_from(plan: Plan, comm: Communicator) -> fd.MeshGeometry:
 
     cells = comm.bcast(len(plan.fitted.straight.cells) if plan.fitted else 0)
     mesh = distribute(data, comm, cells=cells)
-    mesh.tfch_plan = plan
+    attach_plan(mesh, plan)
     return mesh
+
+
+def attach_plan(mesh: fd.MeshGeometry, plan: Plan) -> None:
+    """Keep the plan with its mesh, and tell the linear solvers of any slivers. It is collective."""
+    mesh.tfch_plan, fineness = plan, plan.fineness
+    if mesh.comm.bcast(bool(plan.fitted and plan.fitted.uncut)):
+        mesh.tfch_uncut_spacing = fineness.finest / fineness.degree
 
 
 def plan_of(mesh: fd.MeshGeometry) -> Plan | None:

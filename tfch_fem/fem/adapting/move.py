@@ -29,7 +29,8 @@ class Move:
 
         def project() -> Projection:
             assert old.elements and new.elements
-            return Projection.between(old.elements, new.elements, _rule(dimension, degree))
+            rule = _rule(dimension, max(degree, old.plan.fineness.degree))
+            return Projection.between(old.elements, new.elements, rule)
 
         made = kept_on_root(new.comm, project)
         self._interpolation = _shared(made and made.interpolation, new.space, old.space)

@@ -1,17 +1,21 @@
 """Gives a solver a new mesh. Only the places that need fine cells gather on rank 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import firedrake as fd
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError, RunError
 from tfch_fem.fem.adapting.carrying import Carrier
 from tfch_fem.fem.adapting.meshes import Nodes, Plan, mesh_from, require_room
 from tfch_fem.fem.adapting.move import Move
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.finite_elements import FiniteElements
-from tfch_fem.parallel import Communicator, kept_on_root, notify
+from tfch_fem.parallel import Communicator, kept_on_root, notify, on_root
+from tfch_fem.remeshing.coefficients import Coefficient
+from tfch_fem.remeshing.cutting import UnresolvedLayer, shows
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh, Fitting
@@ -20,6 +24,7 @@ from tfch_fem.remeshing.needs import Needs
 from tfch_fem.solvers.attempts import Attempt
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.state import State
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Design:
     """On rank 0 alone."""
     fineness: Fineness
     is_far_smaller: bool
+    shown: frozenset[Hashable]
 
 
 class Designer:
@@ -36,25 +42,33 @@ class Designer:
     def __init__(self, equation: Equation, comm: Communicator) -> None:
         self._equation, self._comm, self.failures = equation, comm, 0
 
-    def design(self, start: Plan, needs: Needs | None, time: float) -> Design:
+    def design(
+        self, start: Plan, needs: Needs | None, coefficients: Sequence[Coefficient], time: float
+    ) -> Design:
         """Rank 0 has the `needs`, and `start` has the fineness that they are for."""
         fineness, comm = start.fineness, self._comm
-        self._require_room(needs.least_vertices(fineness) if needs else 0, fineness, time)
+        self.require_room(needs.least_vertices(fineness) if needs else 0, fineness, time)
 
         def fit() -> Fitting:
             assert start.fitted and needs
-            return Fitting(start.fitted, needs, fineness)
+            return Fitting(start.fitted, needs, fineness, coefficients)
 
         fitting = kept_on_root(comm, fit)
-        return Design(fitting, fineness, comm.bcast(fitting and fitting.is_far_smaller))
+        shown = frozenset(each.key for each in coefficients)
+        return Design(fitting, fineness, comm.bcast(fitting and fitting.is_far_smaller), shown)
 
     def plan(self, design: Design, time: float, may_keep: bool = False) -> Plan:
         fitting = design.fitting
-        self._require_room(fitting.vertices if fitting else 0, design.fineness, time)
+        self.require_room(fitting.vertices if fitting else 0, design.fineness, time)
 
         def make() -> tuple[FittedMesh, str | None]:
             assert fitting
-            return (kept, None) if may_keep and (kept := fitting.kept()) else fitting.fitted()
+            try:
+                return (kept, None) if may_keep and (kept := fitting.kept()) else fitting.fitted()
+            except UnresolvedLayer as error:
+                raise (
+                    RunError(f"at t = {time:.6g}, {error}") if time else InputError(error)
+                ) from None
 
         fitted, failure = kept_on_root(self._comm, make) or (None, None)
         if failure := self._comm.bcast(failure):
@@ -66,9 +80,9 @@ class Designer:
                     "accurate, but takes more nodes",
                 )
             self.failures += 1
-        return Plan(fitted, design.fineness)
+        return Plan(fitted, design.fineness, shown=design.shown)
 
-    def _require_room(self, vertices: float, fineness: Fineness, time: float) -> None:
+    def require_room(self, vertices: float, fineness: Fineness, time: float) -> None:
         equation, vertices = self._equation, self._comm.bcast(vertices)
         require_room(
             equation.system, equation.dimension, fineness.degree, vertices, self._comm, time
@@ -90,6 +104,7 @@ class Remesher:
         self.designer = Designer(equation, problem.comm)
         self.nodes = Nodes(self.elements.subdivision, plan)
         self.inspection = self.nodes.inspection(equation)
+        self._shown: frozenset[Hashable] = frozenset()  # the mesh may be another model's
 
     @property
     def elements(self) -> FiniteElements:
@@ -109,15 +124,48 @@ class Remesher:
         now: Look,
         later: Look,
         times: Sequence[float],
-        width: float,
+        fineness: Fineness,
         more: Needs | None = None,
     ) -> Design:
-        """For the fields before and after a step, the data at some times, and any `more`."""
-        fineness = replace(self.fineness, width=width)
+        """For the fields before and after a step, the data at some times, and any `more`.
+
+        The mesh is cut along thin layers as they are at the first time, and at the later look.
+        """
         own = self.inspection.needs(now, later, self.elements.scales, times, fineness)
         parts = self.nodes.comm.gather(own)
         needs = parts and Needs.joined([*parts, more] if more else parts)
-        return self.designer.design(Plan(self.nodes.plan.fitted, fineness), needs, now.time)
+        coefficients = self._equation.coefficients(self.elements.scales, [times[0], later.time])
+        start = replace(self.nodes.plan, fineness=fineness)
+        return self.designer.design(start, needs, coefficients, now.time)
+
+    def hidden_coefficient(self, times: Sequence[float]) -> str | None:
+        """Return the name of a coefficient that the mesh does not show at one of these times."""
+        plan, coefficients = (
+            self.nodes.plan,
+            self._equation.coefficients(self.elements.scales, times),
+        )
+        if not (changed := [each for each in coefficients if each.key not in self._shown]):
+            return None
+
+        def first() -> str | None:
+            assert plan.fitted
+            mesh, bending = plan.fitted.straight, plan.fitted.bending
+            return next(
+                (c.name for c in changed if not shows(mesh, bending, c, plan.fineness)), None
+            )
+
+        if not (name := on_root(self.nodes.comm, first)):
+            self._shown = frozenset(each.key for each in coefficients)
+        return name
+
+    def return_to(self, integrator: Integrator, nodes: Nodes, state: State) -> None:
+        """Go back to an earlier mesh, and to a state on it."""
+        u = state.rows["field"][0].reshape(len(self.elements.fields), -1)
+        elements = self._make(nodes.space, u.copy(), earlier=self.elements)
+        elements.subdivision = nodes.subdivision
+        self._take(nodes)
+        self._problem.take_space(elements)
+        integrator.go_on_from(State(deepcopy(state.numbers), state.rows), elements.halo)
 
     def go_to(self, integrator: Integrator, plan: Plan, attempt: Attempt | None) -> Carrier:
         old, mesh = self.elements, mesh_from(plan, self.nodes.comm)
@@ -125,6 +173,10 @@ class Remesher:
         nodes = Nodes(Subdivision(space), plan)
         carrier = Carrier(old, Move(self.nodes, nodes), lambda u: self._make(space, u, earlier=old))
         carrier.new.subdivision = nodes.subdivision
-        self.nodes, self.inspection = nodes, nodes.inspection(self._equation)
+        self._take(nodes)
         carrier.carry(integrator, self._problem, attempt)
         return carrier
+
+    def _take(self, nodes: Nodes) -> None:
+        self.nodes, self.inspection = nodes, nodes.inspection(self._equation)
+        self._shown = nodes.plan.shown

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.adapting.meshes import Plan
+from tfch_fem.fem.adapting.meshes import Plan, attach_plan
 from tfch_fem.hdf5 import open_hdf5
 from tfch_fem.meshing.packing import FILTERS, pack, unpacked
 from tfch_fem.parallel import Communicator, kept_on_root
@@ -17,7 +17,9 @@ from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh
 from tfch_fem.solvers.state import Storage
 
-_BAND, _STRAIGHT, _SHAPE = (f"tfch/adapt/{name}" for name in ("band", "straight_points", "shape"))
+_BAND, _STRAIGHT, _SHAPE, _UNCUT = (
+    f"tfch/adapt/{name}" for name in ("band", "straight_points", "shape", "uncut")
+)
 
 
 class AdaptingStorage(Storage):
@@ -26,7 +28,9 @@ class AdaptingStorage(Storage):
 
     def stored_bytes(self, count: int) -> int:
         fitted, own = self._plan.fitted, 50_000
-        for mesh in filter(None, (fitted.straight, fitted.bending.shape) if fitted else ()):
+        for mesh in filter(
+            None, (fitted.straight, fitted.uncut, fitted.bending.shape) if fitted else ()
+        ):
             own += 2 * mesh.points.nbytes + mesh.cells.nbytes
         return self._inner.stored_bytes(count) + own
 
@@ -41,6 +45,8 @@ class AdaptingStorage(Storage):
         with open_hdf5(path, "a") as file:
             band = file.create_dataset(_BAND, data=fitted.is_in_band, **FILTERS)
             band.attrs["asked"] = fitted.asked
+            if fitted.uncut:
+                pack(fitted.uncut, file.create_group(_UNCUT))
             if shape := fitted.bending.shape:
                 file.create_dataset(_STRAIGHT, data=fitted.straight.points, **FILTERS)
                 pack(shape, file.create_group(_SHAPE))
@@ -56,6 +62,7 @@ def attach_stored_plan(mesh: fd.MeshGeometry, path: Path, layout: dict[str, Any]
             if _SHAPE in file:
                 straight.points, shape = file[_STRAIGHT][()], unpacked(file, _SHAPE)
             band = file[_BAND]
-            return FittedMesh(straight, Bending(shape), band[()], float(band.attrs["asked"]))
+            uncut = replace(unpacked(file, _UNCUT), **names) if _UNCUT in file else None
+            return FittedMesh(straight, Bending(shape), band[()], float(band.attrs["asked"]), uncut)
 
-    mesh.tfch_plan = Plan(kept_on_root(mesh.comm, read), Fineness(**layout["adapt"]))
+    attach_plan(mesh, Plan(kept_on_root(mesh.comm, read), Fineness(**layout["adapt"])))

@@ -1,0 +1,76 @@
+"""How nearly the forces on the interfaces balance, and whether that balance is unstable.
+
+A mesh errs in an interface's energy, and so in the capillary force, by about its tolerance. Where
+the net force is a small remainder, as on a nearly critical nucleus or on two almost equal drops,
+that error is a large share of it. Near a stable state this only shifts the state a little. Near an
+unstable one it decides when the interfaces leave, and which way.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.fem.adapting.remesher import Remesher
+from tfch_fem.meshing.symmetry import ADDED_DIMENSIONS
+from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.solvers.growth import fastest_growth
+
+_ROUNDING = 1e-11  # of a phase's volume: a smaller motion has no direction
+_GROWTH = 0.3  # σtᵅ up to which a mode has hardly amplified anything
+_DRIVE = 0.05  # of κ/R². A drop's neutral translation gets less than this from the mesh
+_ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class Balance:
+    imbalance: float
+    """The net force along the last step's motion over the capillary force, such as R/R* − 1."""
+    motion: float
+    """The volume that this step swept, over that of the lesser phase."""
+    energy: float
+    """The gradient energy, which is half of that of the interfaces."""
+    curvature: float
+    """The interfaces' mean curvature, as their area and the lesser phase's volume imply it."""
+    kappa: float
+    """That of the field which has most of the energy."""
+
+
+def balance_of(remesher: Remesher, time: float, increment: Array) -> Balance | None:
+    """Return the balance in the last step, if interfaces have moved. All ranks call it."""
+    elements = remesher.elements
+    integral, volume, u = elements.integrals.integral, elements.integrals.volume, elements.values()
+    kappas = [mean_eigenvalue(elements.system.kappa.get((i, i), 0.0)) for i in range(len(u))]
+    power = ADDED_DIMENSIONS[elements.symmetry]
+    energies = remesher.inspection.mean_square_slopes(remesher.look(time, u), power)
+    energies *= np.array(kappas) * volume / 2
+    work, motions, volumes = 0.0, np.zeros(len(u)), np.zeros(len(u))
+    for i, (scale, change) in enumerate(
+        zip(elements.scales, increment.reshape(u.shape), strict=True)
+    ):
+        mu = elements.potential(i).dat.data_ro
+        if elements.system.fields[i].conserved:  # a uniform potential moves nothing
+            mu = mu - integral(mu) / volume
+        work += integral(mu * change)
+        upper = integral((2 * (u[i] - scale.low) / scale.gap - 0.5).clip(0, 1))
+        if (lesser := min(upper, volume - upper)) > _ROUNDING * volume:
+            volumes[i], motions[i] = lesser, integral(np.abs(change)) / scale.gap / lesser
+    main = int(energies.argmax())
+    if not (energies[main] > 0 and motions[main] > _ROUNDING):
+        return None
+    # This is the tension of a quartic's interface.
+    tension = 2 / 3 * kappas[main] * elements.scales[main].gap ** 2 / remesher.fineness.width
+    curvature = float(energies[main] / (tension * volumes[main]))
+    capillary, energy = float(energies @ motions), float(energies.sum())
+    return Balance(abs(work) / capillary, capillary / energy, energy, curvature, kappas[main])
+
+
+def is_unstable(remesher: Remesher, balance: Balance, time: float, horizon: float) -> bool:
+    """Tell whether a displacement of the interfaces would grow notably before the `horizon`."""
+    elements = remesher.elements
+    orders = np.array([field.alpha for field in elements.system.fields])
+    threshold = _GROWTH / horizon ** orders.max()
+    inertias = threshold ** (orders / orders.max() - 1)
+    problem = elements.rates.linearised(elements.values(), time, threshold, inertias.tolist())
+    growth = fastest_growth(problem, threshold, _ITERATIONS)[0]
+    return growth.sigma > threshold and growth.drive > _DRIVE * balance.kappa * balance.curvature**2

@@ -1,0 +1,143 @@
+"""Takes a young run's steps again, from the initial fields, on a finer mesh.
+
+Near an unstable state the errors of the first mesh grow with the solution, so refining from now on
+would come too late. The steps keep their times, so a controller and its caller see no change but
+that of the mesh.
+"""
+
+from copy import deepcopy
+
+import numpy as np
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
+from tfch_fem.fem.adapting.guard import MeshGuard
+from tfch_fem.fem.adapting.meshes import Nodes, Plan
+from tfch_fem.fem.domain.nodes import node_positions
+from tfch_fem.parallel import together
+from tfch_fem.remeshing.equation import Equation
+from tfch_fem.remeshing.fineness import Fineness
+from tfch_fem.solvers.attempts import ErrorControl
+from tfch_fem.solvers.guards.guard import Guard
+from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.state import State
+
+# After so many steps, or new meshes, the first mesh is no longer what limits the accuracy.
+_MOST_STEPS, _MOST_MESHES = 400, 4
+_HALVINGS = 6  # of a step that fails on the finer mesh
+
+
+class Replay(Guard):
+    """Records the start and the steps, for as long as they could be taken again."""
+
+    def __init__(self, meshes: MeshGuard, equation: Equation, plan: Plan, initial: Array) -> None:
+        """`initial` has the fields on the mesh of the `plan`."""
+        self._meshes, self._equation, self.is_running = meshes, equation, False
+        self._start: tuple[Nodes, State, list[float]] | None = None
+        self._steps: list[tuple[float, ErrorControl | None]] = []
+        self._control: ErrorControl | None = None
+        self._is_possible, self._first_meshes = True, 0
+        # The solver may have been given other fields than those that its mesh was fitted to.
+        self._sample, self._given = plan.sample, None
+        if plan.sample and meshes.remesher.nodes.plan is plan:
+            self._given = node_positions(meshes.remesher.nodes.space), initial.copy()
+
+    def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
+        self._control, remeshings = control, self._meshes.memory.remeshings
+        if self.is_running or not self._is_possible:
+            return
+        if not integrator.steps:
+            self._first_meshes = remeshings
+            if not self._start:
+                state = integrator.state()
+                rows = {name: [row.copy() for row in each] for name, each in state.rows.items()}
+                state = State(deepcopy(state.numbers), rows)
+                self._start = self._meshes.remesher.nodes, state, self._equation.constants()
+        is_young = integrator.steps < _MOST_STEPS and remeshings < self._first_meshes + _MOST_MESHES
+        if not (is_young and self._start and self._start[2] == self._equation.constants()):
+            self._forget()
+
+    def after_accept(self, integrator: Integrator) -> None:
+        if self._start:
+            self._steps.append((integrator.t, self._control))
+
+    def after_edit(self, integrator: Integrator) -> None:
+        if integrator.steps:
+            self._forget()
+        elif not self.is_running:
+            self._start = self._given = None
+
+    def run(self, integrator: Integrator, fineness: Fineness) -> bool:
+        """Come to the present time again with this fineness, or return False if that cannot be."""
+        if not self._start or len(self._steps) != integrator.steps:
+            return False
+        steps, remeshings = self._steps, self._meshes.memory.remeshings
+        self._steps, self.is_running = [], True
+        try:
+            self._meshes.return_to(integrator, *self._start[:2])
+            self._first_meshes = remeshings + 1
+            self._meshes.refit(integrator, fineness, None)
+            self._sample_again(integrator)
+            for time, control in steps:
+                _step_to(integrator, time, control, _HALVINGS)
+        finally:
+            self.is_running = False
+        return True
+
+    def follow_script(self, integrator: Integrator) -> bool:
+        """Take the first mesh of a run that was replayed, as that run did. Tell whether it did."""
+        script = self._meshes.script
+        if integrator.steps or not script or script[0][0] or script[0][1].fineness.sensitivity == 1:
+            return False
+        self._meshes.go_to(integrator, script.pop(0)[1], None)
+        self._sample_again(integrator)
+        return True
+
+    def _sample_again(self, integrator: Integrator) -> None:
+        """Evaluate the initial formula at the new nodes, if the fields came from that alone."""
+        if not (self._sample and self._given):
+            return
+        remesher, comm, (points, given) = self._meshes.remesher, integrator.comm, self._given
+        elements, positions = remesher.elements, node_positions(remesher.nodes.space)
+        with together(comm):
+            u, gaps = self._sample(positions), np.array([[s.gap] for s in elements.scales])
+            is_same = (np.abs(self._sample(points) - given) <= 1e-9 * gaps).all()
+        if not all(comm.allgather(bool(is_same and np.isfinite(u).all()))):
+            return
+        if elements.confinement and not elements.confinement.contain(u):
+            return
+        for i, (field, scale) in enumerate(
+            zip(elements.system.fields, elements.scales, strict=True)
+        ):
+            if field.conserved:
+                # The mass has been reported already. The interfaces take up the difference, since
+                # a uniform shift would change the supersaturation.
+                weights = ((u[i] - scale.low) * (scale.high - u[i])).clip(min=0) / scale.gap**2
+                weights = np.where(weights > 0.02, weights, 1e-9)
+                masses = elements.components.masses(elements.values()[i])
+                shift = elements.components.weighted_shift(u[i], masses, weights)
+                is_small = all(
+                    comm.allgather(bool((np.abs(shift) < 0.1 * weights * scale.gap).all()))
+                )
+                u[i] = u[i] + shift if is_small else u[i]
+                u[i] = elements.with_masses(u, elements.integrals.masses)[i]
+        integrator.edits.set_field(integrator, u.ravel(), remember=False)
+
+    def _forget(self) -> None:
+        self._start, self._given, self._steps, self._is_possible = None, None, [], False
+
+
+def _step_to(
+    integrator: Integrator, time: float, control: ErrorControl | None, halvings: int
+) -> None:
+    try:
+        integrator.attempt(time - integrator.t, control)
+        while not integrator.lets_stand():
+            integrator.attempt(time - integrator.t, control)
+    except StepFailure:
+        if not (control and halvings):
+            raise
+        for end in ((integrator.t + time) / 2, time):
+            _step_to(integrator, end, control, halvings - 1)
+    else:
+        integrator.accept(time)
