@@ -9,6 +9,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.adapting.carrying import Carrier
 from tfch_fem.fem.adapting.move import Move
+from tfch_fem.fem.domain.nodes import read, write
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.solvers.attempts import Attempt
 from tfch_fem.solvers.field_problem import FieldProblem
@@ -19,14 +20,23 @@ class Interpolation(Move):
     """A finer space misses almost nothing of a coarser one, so this needs no correction."""
 
     def __init__(self, old: fd.FunctionSpace, new: fd.FunctionSpace) -> None:
-        self._matrix = fd.assemble(fd.interpolate(fd.TrialFunction(old), new)).petscmat
-        self._old, self._new = self._matrix.createVecs()
+        self._source, self._target = fd.Function(old), fd.Function(new)
+        self._sampled = self._source
+        if old.mesh().extruded:
+            # Firedrake's evaluation at points misses that periodic layers share their end nodes.
+            self._sampled = fd.Function(
+                fd.FunctionSpace(old.mesh(), "DQ", old.ufl_element().degree()[0])
+            )
+        self._interpolator = fd.get_interpolator(fd.interpolate(self._sampled, new))
 
     def interpolated(self, values: Array) -> Array:
-        return self._product(self._matrix, self._old, values)
+        write(self._source, values)
+        if self._sampled is not self._source:
+            self._sampled.interpolate(self._source)
+        return read(self._interpolator.assemble(tensor=self._target))
 
     def correction(self, values: Array) -> Array:
-        return np.zeros(self._new.getLocalSize())
+        return np.zeros_like(self._target.dat.data_ro)
 
 
 def move_to(

@@ -70,7 +70,7 @@ class ResolutionGuard(FieldGuard):
     def __init__(self, problem: FieldProblem, gauge: Gauge | None) -> None:
         """An adaptive mesh looks after itself, and has no `gauge`."""
         super().__init__(problem)
-        self._gauge, self.memory = gauge, _Memory()
+        self.gauge, self.memory = gauge, _Memory()
         self.refiner: Refiner | None = None
         self.remedy = ""
         """One more way out, for the end of a warning."""
@@ -78,7 +78,7 @@ class ResolutionGuard(FieldGuard):
     def lets_stand(self, integrator: Integrator, step: PendingStep) -> bool:
         memory, time = self.memory, integrator.t
         is_due = integrator.steps >= memory.step + _INTERVAL or time > _LATER * memory.time
-        if not (self._gauge and is_due) or step.is_sudden:
+        if not (self.gauge and is_due) or step.is_sudden:
             return True
         if memory.has_warned and not self.refiner:
             return True
@@ -107,7 +107,7 @@ class ResolutionGuard(FieldGuard):
 
     def describe(self) -> str | None:
         """How well the mesh shows the thinnest interfaces, if their width is known by now."""
-        if not (gauge := self._gauge):
+        if not (gauge := self.gauge):
             return None
         widths = enumerate(mesh_needs.interface_widths(self._space))
         found = [mesh_needs.interfaces_of(self._space, gauge, i, w) for i, w in widths if w]
@@ -147,13 +147,13 @@ class ResolutionGuard(FieldGuard):
     ) -> list[tuple[Interfaces, bool]]:
         """Each field's, with the forces on them in this step, and whether their drive is fading."""
         space, found = self._space, []
-        assert self._gauge
+        assert self.gauge
         for index, width in enumerate(mesh_needs.interface_widths(space)):
             pattern = Pattern.of(space, index, width)
             # A fixed mesh may be meant for small waves, which need no interface to be resolved.
             is_wanted = pattern or self.refiner or not space.scales[index].has_phases
             if width and is_wanted:
-                found.append((mesh_needs.interfaces_of(space, self._gauge, index, width), pattern))
+                found.append((mesh_needs.interfaces_of(space, self.gauge, index, width), pattern))
         patterns = [pattern for _, pattern in found if pattern]
         drive = cache(partial(self._drive, integrator, step, patterns)) if step else None
         return [
@@ -217,7 +217,7 @@ class ResolutionGuard(FieldGuard):
         space, memory = self._space, self.memory
         if refiner.is_random:
             return []
-        assert self._gauge
+        assert self.gauge
         spans = [high - low for low, high in (extremes(space.comm, u) for u in space.values())]
         memory.spans = list(map(max, spans, memory.spans or spans))
         # What is still steep when the results begin to matter is kept so by the equation.
@@ -231,7 +231,7 @@ class ResolutionGuard(FieldGuard):
                 equation.fluxes or equation.held_values or equation.held_potentials
             )
             if each := mesh_needs.layers_of(
-                space, self._gauge, index, None if is_fed else span, smoothing
+                space, self.gauge, index, None if is_fed else span, smoothing
             ):
                 layers.append(each)
         return layers
