@@ -32,9 +32,9 @@ class L1Plus(Scheme):
     def restarted(self, size: int | None = None) -> "L1Plus":
         return L1Plus(self.recent.size if size is None else size, self.extrapolation)
 
-    def damped(self) -> BDF:
+    def damped(self, max_order: int = 2) -> BDF:
         """Order 2 is the highest at which BDF is A-stable."""
-        return BDF(self.recent.size, max_order=2, is_stand_in=True)
+        return BDF(self.recent.size, max_order, is_stand_in=True)
 
     def form_of_mu(
         self, is_long: Callable[[], bool], norm_squared: Callable[[Array], float]

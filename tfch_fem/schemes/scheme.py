@@ -81,7 +81,7 @@ class Scheme(ABC):
     def restarted(self, size: int | None = None) -> "Scheme":
         """The same scheme with no recent steps, by default for as many entries."""
 
-    def damped(self) -> "Scheme":
+    def damped(self, max_order: int = 2) -> "Scheme":
         """A scheme that does not ring, with no recent steps."""
         return self.restarted()
 
@@ -112,7 +112,8 @@ class Scheme(ABC):
         return None
 
     def require_an_energy_law(self) -> None:
-        raise InputError('the modified energy belongs to scheme = "l1plus"')
+        if not self.is_stand_in:
+            raise InputError('the modified energy belongs to scheme = "l1plus"')
 
     def prefer_order(self, order: int) -> None:  # noqa: B027
         """Take the next step at this order, if the scheme has a choice."""
@@ -159,7 +160,9 @@ class Scheme(ABC):
 
     def restored(self, numbers: dict[str, Any], jumps: Iterable[Array]) -> "Scheme":
         """The scheme that goes on from any scheme's `numbers`, and its jumps from the oldest on."""
-        scheme = self.damped() if numbers.get("has_left_l1plus") else self
+        scheme = self
+        if numbers.get("has_left_l1plus"):
+            scheme = self.damped(numbers.get("max_order", 2))
         for dt, jump in zip(numbers["recent_steps"], jumps, strict=True):
             scheme.recent.append(dt, jump)
         scheme.restore_order(numbers)
