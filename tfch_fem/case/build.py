@@ -74,7 +74,7 @@ def build_solver(
 def on_its_first_mesh(case: schema.Case, comm: Communicator) -> schema.Case:
     """The case with the degree and the cells that its run would start on, for a study to vary."""
     if not case.chooses_its_mesh:
-        return case
+        return settled(case, {"space.degree": case.space.degree})
     return settled(case, build_solver(case, comm).resolution.memory.mesh)
 
 

@@ -49,7 +49,8 @@ class FEMSolver(PhaseFieldSolver):
             Function on each new mesh, and yours stay as they are. `phi0` may be UFL of your mesh's
             coordinates, to which the first mesh is fitted.
         tolerance: for `adapt`, the error that is allowed in an interface's energy; by default 0.01.
-        degree: for `adapt` from UFL, that of the elements; by default 1.
+        degree: for `adapt` from UFL, that of the elements. By default it is 1, and 2 while the
+            interfaces are near an unstable state.
     """
 
     def __init__(
@@ -78,7 +79,6 @@ class FEMSolver(PhaseFieldSolver):
             from tfch_fem.fem.adapting import adaptation  # slow to import
         if adapt and (mesh := adaptation.mesh_of_formulas(given)):
             self._equation = adaptation.equation_on(mesh, system)
-            degree = 1 if degree is None else degree
             given = adaptation.on_a_fitted_mesh(self._equation, given, mesh, tolerance, degree)
         elif degree is not None:
             raise InputError("degree is for adapt=True with phi0 as UFL: leave it out")

@@ -18,6 +18,7 @@ from tfch_fem.schemes.scheme import Scheme
 from tfch_fem.solvers.attempts import Attempt, Trial
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.field_problem import FieldProblem
+from tfch_fem.solvers.guards.dilute_nodes import DiluteNodeGuard
 from tfch_fem.solvers.guards.energy import EnergyGuard
 from tfch_fem.solvers.guards.full_places import FullPlaceGuard
 from tfch_fem.solvers.guards.guard import Guard
@@ -206,6 +207,8 @@ def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
         guards.append(SupplyGuard(FieldMeans(problem)))
     if scheme.rings:
         guards.append(RingingGuard(problem))
+    if scheme.rings and space.confinement:
+        guards.append(DiluteNodeGuard(problem))
     if space.system.has_held_walls:
         guards.append(StarvedWallGuard(problem))
     if space.landscape:
