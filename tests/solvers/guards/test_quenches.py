@@ -73,10 +73,10 @@ def test_a_mean_that_is_not_conserved_returns_after_slow_cooling():
 
 @pytest.mark.parametrize("scheme", ["bdf", pytest.param("l1plus", marks=pytest.mark.long)])
 def test_a_short_wave_fades_as_it_should_beside_a_long_one_that_stays(scheme):
-    """It falls to 3e-13, and the steps' errors in it must not stay larger."""
+    """It falls to 2e-10, and the steps' errors in it must not stay larger."""
     decay, growth = (4 * np.pi**2 * (a + b * 0.04 * np.pi**2) for a, b in ((0.4, 1), (0.8, -1)))
-    found = onset(*annealed(0.75, "spectral", scheme, length=5.0), 0.75)
-    assert found == pytest.approx((0.75 * decay + np.log(0.026 / 0.005)) / growth, rel=0.03)
+    found = onset(*annealed(0.55, "spectral", scheme, length=5.0), 0.55)
+    assert found == pytest.approx((0.55 * decay + np.log(0.027 / 0.005)) / growth, rel=0.02)
 
 
 def test_growth_from_rounding_errors_is_told_of(caplog):

@@ -65,3 +65,21 @@ def test_smooth_data_keep_the_papers_scheme():
     solver = tf.SpectralSolver(tf.CahnHilliard(0.7, 0.1), start, [1])
     forms = {solver.last_method[1] for _ in tf.evolve(solver, tf.UniformSteps(0.02, 1e-3))}
     assert forms == {"split"}
+
+
+def test_error_control_does_not_crawl_beside_a_reservoir():
+    """The field is nearly uniform, so even the solver's errors at the boundary count."""
+    solver, controller = built(
+        model={
+            "alpha": 1,
+            "epsilon": 1,
+            "boundary_potential": {"left": -0.24},
+            "contact_angles": {"right": 72},
+        },
+        domain={"size": [0.12], "cells": [16]},
+        space={"degree": 1},
+        initial={"expression": "-1"},
+        time={"end": 50},
+    )
+    assert all(step.step < 2000 for step in tf.evolve(solver, controller))
+    assert solver.extremes() == pytest.approx([np.roots([1, 0, -1, 0.24]).real.min()] * 2, rel=1e-4)

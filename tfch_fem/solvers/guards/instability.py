@@ -33,10 +33,7 @@ _STILL = 1e-6  # of the gap: a change so small that the next look can vouch for 
 _ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
-_FROM_ROUNDING = 28.0  # growth times in which a few dozen rounding errors become visible
-_SEEDLIKE = 4.0  # times a mesh's own disturbance, up to which a mode may have come from that
-_SOFT = 0.03  # of the energy's curvature
-_NOTABLE = 0.3  # growth times at that size
+_FROM_ROUNDING = 24.0  # growth times in which the rounding errors of a solve become visible
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
 
@@ -60,10 +57,6 @@ class _Memory(limits.Memory):
     """The pattern's change since then."""
     inertia: float = 0.0
     """The relative error that extrapolation makes in the rate, for a step of one growth time."""
-    is_soft: float = 0.0
-    """1 if the mode only shifts interfaces, unlike that of a speck which is about to vanish."""
-    amplified: float = 0.0
-    """Growth times for which a mode was hardly larger than the mesh's own disturbance."""
 
 
 def growth_guards(problem: FieldProblem) -> list[Guard]:
@@ -95,7 +88,7 @@ class InstabilityGuard(FieldGuard):
             middle = sum(system.potential.wells) / 2
             self._concavity = abs(float(system.potential.concave_curvature(middle)))
         self._on_fixed_grid: _Memory | None = _Memory()
-        self._has_told_of_seeds = self._has_told_of_rounding = False
+        self._has_told_of_rounding = False
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
@@ -136,11 +129,6 @@ class InstabilityGuard(FieldGuard):
             memory, longest = _Memory(waited=limits.PATIENCE), inf
         elif trial.dt <= STEP_SLACK * longest:
             memory.growth, memory.waited = memory.growth + growth, memory.waited + growth
-            # No growing mode is larger than the pattern's change in its growth time.
-            if memory.is_soft and stir < _SEEDLIKE * self._space.disturbance * growth:
-                memory.amplified += growth
-            if growth and memory.amplified > _NOTABLE:
-                self._tell_of_a_seeded_mode(t, memory.rate)
         elif move > limits.MOVED:  # the field at the end of a shorter step may still be stable
             return max(longest, trial.dt / 4)
         memory.keep_in(state)
@@ -215,7 +203,6 @@ class InstabilityGuard(FieldGuard):
         )
         memory.rate = capped_power(fastest.sigma, 1 / self._alpha)
         memory.inertia = self._inertia(fastest)
-        memory.is_soft = float(fastest.drive < _SOFT * self._space.scales[0].curvature)
         # A loose solve would seed a mode long before it limits the step.
         will_grow = fastest.sigma > threshold or memory.rate * end > 1
         memory.is_hidden = float(will_grow and not is_busy)
@@ -271,16 +258,6 @@ class InstabilityGuard(FieldGuard):
         bounds = growth_bounds(self._space, u)
         limits = ((reach / dt) ** field.alpha for field in self._space.system.fields)
         return bounds is not None and all(map(lt, bounds, limits))
-
-    def _tell_of_a_seeded_mode(self, t: float, rate: float) -> None:
-        if not self._has_told_of_seeds:
-            self._has_told_of_seeds = True
-            notify(
-                self._space.comm,
-                f"at t = {t:.6g} the interfaces hardly move, but a disturbance grows e-fold in "
-                f"{1 / rate:.2g}. A mesh that adapts also disturbs or holds them, so the event may "
-                "come early or late. Check its time with a lower tolerance for the mesh",
-            )
 
     def _tell_of_rounding(self, t: float) -> None:
         if not self._has_told_of_rounding:

@@ -12,14 +12,14 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.parallel import notify
-from tfch_fem.solvers.attempts import INSTANT, SHORTEST_STEP, PendingStep
+from tfch_fem.solvers.attempts import INSTANT, SHORTEST_STEP, Attempt, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 
 _VISIBLE = 0.01  # of a field's root-mean-square distance from its mean
 _NEGLIGIBLE = 1e-6  # of its range
-_SHORTENING = 4.0  # of dt^α. A mode then counts by half if a step would keep 90% of it.
+_SHORTENING = 16.0  # of dt^α. A mode then counts by half if a step would keep 96% of it.
 _INTERVAL = 4  # steps between two comparisons of successive increments
 
 
@@ -27,6 +27,13 @@ class RingingGuard(FieldGuard):
     def __init__(self, problem: FieldProblem) -> None:
         super().__init__(problem)
         self._has_warned = False
+
+    def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
+        """A Dirichlet condition on μ makes an error ring however short error control cuts steps."""
+        if attempt.form or not (attempt.is_controlled and self._problem.may_jump):
+            return attempt
+        form = attempt.scheme.form_of_mu(lambda: True, lambda row: sum(self._sizes(row) ** 2))
+        return replace(attempt, form=form) if form == "implicit" else attempt
 
     def better_step(self, integrator: Integrator, step: PendingStep) -> PendingStep:
         problem, scheme, form = self._problem, step.attempt.scheme, self._problem.last_form
