@@ -15,13 +15,16 @@ from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.loads import Sums
 from tfch_fem.fem.driving_forms import Supply
 from tfch_fem.fem.energy import Fields
-from tfch_fem.fem.integrands import Integrand
+from tfch_fem.fem.integrands import Integrand, holds_any
 from tfch_fem.fem.mobility import scalar_of
 from tfch_fem.fem.ufl_trees import set_value
 from tfch_fem.solvers.dilution import dilute_level
 
 _BRINK = 1e-5  # of the gap between the phases
 _DILUTE_BRINK = 1e-3  # of the level of a dilute field, if that is less
+# Of the field's rise across the boundary's cell. A node's logarithm could draw any flux through that
+# cell, but Fick's law has the boundary full once the node has 1/e² of its neighbour's room.
+_OF_A_CELL = 0.045
 _FALL = 1.3  # what falls by this factor over that distance is dying away
 
 
@@ -78,7 +81,15 @@ class Saturation:
         low, high = bounds.wells if bounds else (scale.low, scale.high)
         outwards = fd.sign(u[field] - fd.Constant((low + high) / 2))
         further_in = list(u)
-        further_in[field] = u[field] - self._brinks[field] * outwards
+        brink, mesh = self._brinks[field], self._weak.measures.mesh
+        is_given = supplies[0].is_on_a_wall and not any(
+            each.total or holds_any(each.rate(u, self._mu), [*u, *self._mu]) for each in supplies
+        )
+        if is_given and self._weak.is_lumped and self._weak.measures.is_affine:
+            height = mesh.topological_dimension * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+            rise = outwards * height * fd.dot(fd.grad(u[field]), fd.FacetNormal(mesh))
+            brink = fd.max_value(brink, _OF_A_CELL * rise)
+        further_in[field] = u[field] - brink * outwards
         rate, rate_further_in = (
             outwards * sum(each.rate(at, self._mu) for each in supplies) for at in (u, further_in)
         )
