@@ -27,6 +27,7 @@ _MAX_RATIO = {1: inf, 2: 2.4, 3: 1.7, 4: 1.5, 5: 1.4}
 _GAIN = 1.3  # a higher order is preferred even if its predictor misses by this much more
 _CAUTION = 1.4  # a rejected step costs more than a slightly short one
 _TREND = 4.0
+_REACH_ORDER = 3
 _DAMPING_ORDER = 3  # its spurious roots halve a stiff mode in each step; those of order 5 keep 85%
 
 
@@ -65,6 +66,10 @@ class BDF(Scheme):
 
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None
+
+    def keep_reach(self) -> None:
+        if self._order < _REACH_ORDER:
+            self.prefer_order(_REACH_ORDER)
 
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:
         if self._max_order > 2:
@@ -110,7 +115,7 @@ class BDF(Scheme):
 
     def reach(self, error: float) -> float:
         """A mode that stands out from the noise is smooth, and gets order 3 at least."""
-        order = min(self._stable_order, 3)
+        order = min(self._stable_order, _REACH_ORDER)
         return ((order + 1) * error) ** (1 / order)
 
     def accept(self, dt: float, jump: Array, estimate: Callable[[], ErrorEstimate]) -> None:

@@ -118,6 +118,9 @@ class Scheme(ABC):
     def prefer_order(self, order: int) -> None:  # noqa: B027
         """Take the next step at this order, if the scheme has a choice."""
 
+    def keep_reach(self) -> None:  # noqa: B027
+        """Take the next step at the order for which `reach` holds, or at a higher one."""
+
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:  # noqa: B027
         """Take the next step by a formula that is stable for each of these α and their λ dtᵅ."""
 

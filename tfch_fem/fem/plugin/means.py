@@ -2,7 +2,6 @@
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.plugin.form_problem import FormProblem
-from tfch_fem.model.scales import LEAST_SHARE
 
 
 class FormMeans:
@@ -11,10 +10,10 @@ class FormMeans:
     def __init__(self, problem: FormProblem) -> None:
         self._problem, self.of = problem, problem.fields.component_means
 
-    def floors(self) -> Array:
-        sizes = self._problem.fields.size_at_each_entry(self._problem.values())
-        return LEAST_SHARE * self.of(sizes)
+    def sizes(self) -> Array:
+        values = self._problem.values()
+        return self.of(self._problem.fields.size_at_each_entry(values) + abs(values))
 
     def noise(self) -> Array:
         """Newton's method solves each step in full."""
-        return 0 * self.floors()
+        return 0 * self.sizes()

@@ -84,6 +84,11 @@ class DisturbanceGuard(Guard):
         self._equation = equation
         self._on_fixed_grid = _Memory() if checks_fixed_grids else None
 
+    def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
+        """Errors decide the order while the mode is below them, and a low one would speed it up."""
+        if control and integrator.controller_state.get(_Memory.prefix + "is_hidden"):
+            integrator.scheme.keep_reach()
+
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that the solver's errors could swamp."""
         if not integrator.controller_state.get(_Memory.prefix + "is_hidden"):

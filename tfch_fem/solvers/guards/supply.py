@@ -20,7 +20,8 @@ from tfch_fem.solvers.linearised_fields import supply_feedbacks
 
 _DOSE = 0.02  # of the dose so far, against which even the shortest step's error counts
 _START = 4.0  # a later step may err by so many times the increment of a first one
-_CLOSEST = 1e-4  # of its usual error: the least that a solve is asked to leave
+_ROUNDING = 1e-10  # of a field's size: an error that every step may make
+_CLOSEST = 1e-6  # of its usual error: the least that a solve is asked to leave
 
 
 class Means(Protocol):
@@ -29,8 +30,8 @@ class Means(Protocol):
     def of(self, rows: Array) -> Array:
         """The last axis of `rows` becomes that of the means."""
 
-    def floors(self) -> Array:
-        """The least change of each mean that is followed to the tolerance."""
+    def sizes(self) -> Array:
+        """The size of each mean's field."""
 
     def noise(self) -> Array:
         """The size that the solver's error in each mean is relative to, or 0 if it has none."""
@@ -50,14 +51,14 @@ class SupplyGuard(Guard):
         if not (attempt.tolerance and attempt.scheme.recent and self._means.noise().any()):
             return attempt
         guess = attempt.scheme.recent.combined(attempt.scheme.predictor(attempt.dt))
-        sizes = self._sizes(integrator, attempt, self._means.of(guess))
+        sizes = self._yardsticks(integrator, attempt, self._means.of(guess))
         closeness = 1 / float(np.max(self._means.noise() / sizes))
         return replace(attempt, closeness=min(attempt.closeness, closeness))
 
     def relative_norms(self, integrator: Integrator, step: PendingStep) -> Norms | None:
         if not step.attempt.tolerance:
             return None
-        sizes = self._sizes(integrator, step.attempt, self._means.of(step.trial.jump))
+        sizes = self._yardsticks(integrator, step.attempt, self._means.of(step.trial.jump))
         return lambda rows: np.max(np.abs(self._means.of(rows)) / sizes, axis=-1)
 
     def before_accept(self, integrator: Integrator, step: PendingStep) -> None:
@@ -73,17 +74,28 @@ class SupplyGuard(Guard):
     def restore(self, numbers: dict[str, Any]) -> None:
         self._dose, self._greatest, self._first = map(np.array, numbers.get("supply", [0.0] * 3))
 
-    def _sizes(self, integrator: Integrator, attempt: Attempt, delivered: Array) -> Array:
+    def _yardsticks(self, integrator: Integrator, attempt: Attempt, delivered: Array) -> Array:
         """What the error in each mean counts against, in a step that delivers so much."""
         tolerance, dt, delivered = attempt.tolerance, attempt.dt, np.abs(delivered)
         assert tolerance
-        least = np.maximum(self._means.floors(), _CLOSEST * self._means.noise())
+        least = np.maximum(
+            _ROUNDING / tolerance * self._means.sizes(), _CLOSEST * self._means.noise()
+        )
         least = least + _DOSE * self._greatest + _START * self._first / tolerance
         if not attempt.scheme.recent:  # the estimate is then the whole increment
             alpha = integrator.problem.orders[0]
             return least + _DOSE * delivered * self._end**alpha / dt**alpha
         usual = delivered + self._greatest * dt / (integrator.t + dt)
         return least + attempt.scheme.estimate_for(tolerance) / tolerance * usual
+
+
+def supply_guards(problem: FieldProblem) -> list[Guard]:
+    """Return the guard if anything is supplied from outside. A steady reaction is no supply."""
+    for field in problem.system.fields:
+        is_timed = field.reaction and "t" in field.reaction.uses
+        if field.source or field.fluxes or field.held_potentials or is_timed:
+            return [SupplyGuard(FieldMeans(problem))]
+    return []
 
 
 @dataclass
@@ -106,8 +118,9 @@ class FieldMeans:
         masses = [[space.integrals.integral(part[i]) for i in self._supplied] for part in parts]
         return np.reshape(masses, (*rows.shape[:-1], -1)) / space.integrals.volume
 
-    def floors(self) -> Array:
-        return np.array([self.problem.space.scales[i].floor for i in self._supplied])
+    def sizes(self) -> Array:
+        scales = (self.problem.space.scales[i] for i in self._supplied)
+        return np.array([max(scale.gap, abs(scale.low), abs(scale.high)) for scale in scales])
 
     def noise(self) -> Array:
         return np.array(
