@@ -53,6 +53,7 @@ class BDF(Scheme):
     def __init__(self, size: int, max_order: int = MAX_DEGREE, is_stand_in: bool = False) -> None:
         self.recent, self._max_order = RecentSteps(max_order, size), max_order
         self._order, self._stable_order, self.is_stand_in = 1, max_order, is_stand_in
+        self._least_order = 1
         self._derivatives: Sequence[float] = ()
         self._latest: _Polynomial | None = None
 
@@ -67,9 +68,8 @@ class BDF(Scheme):
     def prefer_order(self, order: int) -> None:
         self._order, self._latest = min(order, len(self.recent) + 1, self._max_order), None
 
-    def keep_reach(self) -> None:
-        if self._order < _REACH_ORDER:
-            self.prefer_order(_REACH_ORDER)
+    def keep_reach(self, is_needed: bool) -> None:
+        self._least_order = _REACH_ORDER if is_needed else 1
 
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:
         if self._max_order > 2:
@@ -95,7 +95,8 @@ class BDF(Scheme):
         if len(sizes) == 1:
             return _Estimate(float(sizes[0]), float(sizes[0]), next_order=1)
         merits = sizes[1:] / _GAIN ** np.arange(1, len(sizes))
-        best = 1 + int(np.argmin(merits[: self._stable_order]))
+        merits = merits[: self._stable_order]
+        best = max(1 + int(np.argmin(merits)), min(self._least_order, len(merits)))
         # Just after a start, the order rises without an estimate, for as long as each rise helps.
         rises = best == order == len(self.recent) < self._max_order and (
             sizes[best] < sizes[best - 1] / 2

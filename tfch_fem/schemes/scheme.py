@@ -118,8 +118,8 @@ class Scheme(ABC):
     def prefer_order(self, order: int) -> None:  # noqa: B027
         """Take the next step at this order, if the scheme has a choice."""
 
-    def keep_reach(self) -> None:  # noqa: B027
-        """Take the next step at the order for which `reach` holds, or at a higher one."""
+    def keep_reach(self, is_needed: bool) -> None:  # noqa: B027
+        """Say whether the order must stay as high as `reach` assumes, whatever the errors show."""
 
     def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:  # noqa: B027
         """Take the next step by a formula that is stable for each of these α and their λ dtᵅ."""

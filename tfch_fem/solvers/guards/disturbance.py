@@ -86,8 +86,8 @@ class DisturbanceGuard(Guard):
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         """Errors decide the order while the mode is below them, and a low one would speed it up."""
-        if control and integrator.controller_state.get(_Memory.prefix + "is_hidden"):
-            integrator.scheme.keep_reach()
+        is_hidden = control and integrator.controller_state.get(_Memory.prefix + "is_hidden")
+        integrator.scheme.keep_reach(bool(is_hidden))
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that the solver's errors could swamp."""
