@@ -252,3 +252,24 @@ def test_a_thread_along_the_rows_of_cells_is_told_if_they_hold_it(tmp_path, capl
     assert not caplog.text
     assert on_cells(16) > 1.4 * right
     assert "too coarse" in caplog.text
+
+
+@pytest.mark.long
+def test_the_studies_take_a_case_that_leaves_its_mesh_open(tmp_path):
+    """A front's speed is its mobility's multiple, so a pinned one would be fitted a wrong value."""
+    times = np.linspace(1000, 5000, 5)
+    rows = [f"{time},{0.35 + TRAVEL * time / 5000}" for time in times]
+    (data := tmp_path / "masses.csv").write_text("\n".join(["time,mass", *rows]))
+    options = {"settings": {"fields.u.mobility": 2, "time.scheme": "bdf"}, "progress": False}
+    fitted = tf.fit(
+        FRONT, data, folder=tmp_path / "fit", vary="fields.u.mobility", jobs=1, **options
+    )
+    assert fitted["parameters"]["fields.u.mobility"]["value"] == pytest.approx(3, rel=0.01)
+    vary = {"fields.u.kappa": [1e-4, 2e-4]}
+    for _ in range(2):  # the second call finds the runs done
+        table = tf.sweep(FRONT, tmp_path / "sweep", vary=vary, jobs=1, progress=False)
+    assert np.array(table["mass"]) - 0.35 == pytest.approx(TRAVEL * np.sqrt([0.5, 1]), rel=0.01)
+    options["settings"] = NO_CELLS | {"time.end": 100}
+    orders = tf.converge(FRONT, tmp_path / "levels", refine="space", levels=2, **options)["order"]
+    assert orders[-1] == pytest.approx(2, abs=0.1)
+    assert tf.compare(FRONT, tmp_path / "both", **options)["max_difference"] < 0.01

@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from tfch_fem.case import sizing
 from tfch_fem.case.build import PetscOptions
 from tfch_fem.case.fingerprints import Fingerprints, named_files
 from tfch_fem.case.reading import Settings, Source, setting_values
+from tfch_fem.case.resolution import settled
 from tfch_fem.data.measured_curves import Columns, Curves, Window
 from tfch_fem.errors import InputError, Interrupted, blame, require_whole
 from tfch_fem.parallel import Communicator, default_ranks, notify, on_root, together
@@ -119,8 +121,14 @@ def fit(
         parameters = with_clock(parameters, offset, times, experiment.latest)
     if uses_firedrake := start.space.method == "fem":
         require_firedrake()
-    with blame(named.name):
-        experiment = experiment.on_one_mesh(comm, report)
+    if start.chooses_its_mesh:
+        given_mesh = replace(experiment, case=settled(start, {"space.degree": start.space.degree}))
+        is_begun = partial(_has_a_journal, path, given_mesh, keys, curves, given)
+        if start.has_cells and not force and on_root(comm, is_begun):
+            experiment = given_mesh
+        else:
+            with blame(named.name):
+                experiment = experiment.on_one_mesh(comm, report)
     most_runs = max(seeds * len(keys), len(others))
     width = side_by_side(jobs, comm, most_runs, sizing.largest_need([experiment.case], comm))
 
@@ -138,6 +146,8 @@ def fit(
         try:
             with blame(named.name):
                 optimum = search.run()
+                # The mesh suits the first values, but the best ones may need a finer one.
+                notices = predict.first_warnings or predict.latest_warnings
                 show.best = values = values_of(parameters, optimum.minimum.unknowns)
                 if others:
                     report(f"running {len(others)} more seeds, for their scatter")
@@ -160,7 +170,7 @@ def fit(
         tables, lines = experiment.with_values(values).tables(), reporting.result_lines(result)
         shown = reporting.fitted_curves(residuals, optimum)
         on_root(comm, lambda: reporting.write_fit(path, result, tables, shown, lines))
-    for warning in (*predict.first_warnings, *result["warnings"]):
+    for warning in (*notices, *result["warnings"]):
         notify(comm, warning)
     report("\n".join(lines))
     if result["seed_share"] > 0.5:
@@ -201,6 +211,15 @@ def _claims_memory(result: dict[str, Any]) -> bool:
 
 def _times_of(curves: Curves) -> list[float]:
     return np.unique(np.concatenate([curve.times for curve in curves.values()])).tolist()
+
+
+def _has_a_journal(
+    path: Path, experiment: Experiment, keys: list[str], fitted: Curves, given: Curves
+) -> bool:
+    """Whether this very fit was begun in the folder, so that it must keep its mesh."""
+    with suppress(InputError):
+        return bool(_open_journal(path, experiment, keys, fitted, given, force=False).entries)
+    return False
 
 
 def _open_journal(

@@ -91,12 +91,10 @@ class Experiment:
         return self.with_values(values | schedule)
 
     def on_one_mesh(self, comm: Communicator, report: Callable[[str], None]) -> "Experiment":
-        """With the mesh on which a run from the first values ends, if the case leaves it open.
+        """With the mesh on which a run from the first values ends, for a case that leaves it open.
 
         A mesh that followed the values would make the misfit jump, and change the noise.
         """
-        if not self.case.chooses_its_mesh:
-            return self
         case = self.scheduled({})
 
         def last_mesh(ranks: Communicator) -> Keys:
@@ -120,6 +118,7 @@ class Predictor:
         self.runs = 0
         self.first_warnings: Sequence[str] = ()
         """Those of the first run. The others would repeat them."""
+        self.latest_warnings: Sequence[str] = ()
 
     def of(self, experiment: Experiment) -> "Predictor":
         """One for another experiment, with the same workers and journal."""
@@ -141,6 +140,8 @@ class Predictor:
         outcomes = self._pool.run(missing, lambda *_: None)
         if outcomes and not self.runs:
             self.first_warnings = outcomes[0].warnings
+        if outcomes:
+            self.latest_warnings = outcomes[0].warnings
         self.runs += len(tasks)
 
         def collect() -> list[Prediction | Exception]:
