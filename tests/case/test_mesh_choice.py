@@ -261,9 +261,7 @@ def test_the_studies_take_a_case_that_leaves_its_mesh_open(tmp_path):
     rows = [f"{time},{0.35 + TRAVEL * time / 5000}" for time in times]
     (data := tmp_path / "masses.csv").write_text("\n".join(["time,mass", *rows]))
     options = {"settings": {"fields.u.mobility": 2, "time.scheme": "bdf"}, "progress": False}
-    fitted = tf.fit(
-        FRONT, data, folder=tmp_path / "fit", vary="fields.u.mobility", jobs=1, **options
-    )
+    fitted = tf.fit(FRONT, tmp_path / "fit", data=data, vary="fields.u.mobility", jobs=1, **options)
     assert fitted["parameters"]["fields.u.mobility"]["value"] == pytest.approx(3, rel=0.01)
     vary = {"fields.u.kappa": [1e-4, 2e-4]}
     for _ in range(2):  # the second call finds the runs done

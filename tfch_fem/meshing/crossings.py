@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
+from tfch_fem.meshing.cells import Indices
 from tfch_fem.parallel import SERIAL, Communicator
 
 _PARALLEL = 0.1  # the slope against a facet up to which a level set lies along it
@@ -32,7 +34,7 @@ class Crossing:
     """The field's typical change across one cell. It is 0 for a uniform field."""
 
 
-def steep_cells(values: Array, comm: Communicator) -> Array:
+def steep_cells(values: Array, comm: Communicator) -> Indices:
     """The indices of the cells that count, from the field's values, indexed [cell, corner]."""
     by_corner = np.ascontiguousarray(values.T)
     rises = by_corner.max(axis=0) - by_corner.min(axis=0)
@@ -79,7 +81,7 @@ def grid_crossing(slopes: Sequence[Array], spacings: Sequence[float]) -> Crossin
 
 
 def _means(
-    rises: Array, sizes: Array, is_aligned: Array, comm: Communicator
+    rises: Array, sizes: Array, is_aligned: NDArray[np.bool_], comm: Communicator
 ) -> tuple[float, float, float] | None:
     weights = np.square(rises)
     own = [weights.sum(), weights @ np.square(sizes), weights @ is_aligned, rises.sum()]

@@ -12,6 +12,7 @@ from math import inf
 
 from tfch_fem.meshing.crossings import Crossing
 from tfch_fem.meshing.resolution import expected_error, pinning_force
+from tfch_fem.solvers.partitions import Partitions
 
 _GROWTH = 2 ** (1 / 8)  # between the refinements that are tried
 # The share of the mesh's greatest force that acts against the drive. With it, the estimate at the
@@ -20,6 +21,9 @@ _ACTING = 0.4
 # The error in the energy that degree 1 may have at the start. A first relaxation hides a weak drive
 # for up to a tenth of an event's time, in which the mesh's force must do little harm.
 _BALANCED = 0.002
+# Interfaces at rest have no drive, and no mesh would do. So a weaker drive counts as this one, for
+# each dimension. In 1D, nodes are cheap, and kinks attract by exponentially small forces.
+LEAST_DRIVE = {1: 1e-8, 2: 2e-4, 3: 2e-4}
 
 
 @dataclass(frozen=True)
@@ -154,7 +158,7 @@ class Barriers:
         return f"the cells miss {100 * self.loss:.2g}% of the resistance where {self.name} is low"
 
 
-Need = Interfaces | Layers | Barriers
+Need = Interfaces | Layers | Barriers | Partitions
 
 
 def refinement_for(needs: Sequence[Need], degree: int, limits: Limits = WANTED) -> float:

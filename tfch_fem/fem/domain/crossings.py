@@ -8,6 +8,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.fem.domain.distribution import mean_cell_size
 from tfch_fem.fem.domain.nodes import own_cell_nodes, reference_nodes
+from tfch_fem.meshing.cells import Indices
 from tfch_fem.meshing.crossings import Crossing, cell_crossing, steep_cells
 
 
@@ -25,14 +26,14 @@ def crossing_of(field: fd.Function) -> Crossing:
     return cell_crossing(corners, values[steep], degree, dimension, size, mesh.comm)
 
 
-def corners_of(mesh: fd.MeshGeometry, cells: Array | slice = slice(None)) -> Array:
+def corners_of(mesh: fd.MeshGeometry, cells: Indices | slice = slice(None)) -> Array:
     """Those of this rank's own cells, or of some of them, indexed [cell, corner, axis]."""
     geometry = mesh.coordinates.function_space()
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return points[own_cell_nodes(geometry)[cells][:, _corners(geometry)]]
 
 
-def _corners(space: fd.FunctionSpace) -> Array:
+def _corners(space: fd.FunctionSpace) -> Indices:
     """Which of a cell's nodes are nearest to its corners, in one order for all spaces."""
     nodes = reference_nodes(space)
     corners = np.indices([2] * nodes.shape[1]).reshape(nodes.shape[1], -1).T

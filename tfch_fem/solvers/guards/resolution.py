@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, partial
-from math import inf
 from typing import Any, Protocol
 
 from tfch_fem.arrays import Array
@@ -14,8 +13,10 @@ from tfch_fem.solvers.attempts import Attempt, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
-from tfch_fem.solvers.mesh_error import TOLERATED, Interfaces, Limits, Need, refinement_for
+from tfch_fem.solvers.mesh_advice import accuracy, warning_for
+from tfch_fem.solvers.mesh_error import LEAST_DRIVE, TOLERATED, Interfaces, Limits, Need
 from tfch_fem.solvers.mesh_needs import Gauge, Pattern
+from tfch_fem.solvers.partitions import partitions_of
 
 _INTERVAL, _LATER = 8, 1.6  # the mesh is checked after so many steps, or at so many times the time
 _TREND = 1.25  # the drive is compared with that of a time that is earlier by this factor
@@ -23,14 +24,6 @@ _FADING = 1 / 3  # a drive is fading if it falls faster than this power of tᵅ.
 _NOTICEABLE = 0.01  # widths. A force that cannot yet have moved an interface so far does no harm
 _MOVING = 1e-3  # widths, in the time so far. Slower motion is the solves' error
 _FORESIGHT = 4.0  # a new mesh is made for a fading drive that is so many times weaker still
-# Interfaces at rest have no drive, and no mesh would do. So a weaker drive counts as this one, for
-# each dimension. In 1D, nodes are cheap, and kinks attract by exponentially small forces.
-_LEAST_DRIVE = {1: 1e-8, 2: 2e-4, 3: 2e-4}
-# A fixed mesh is reported from an error of about 5% on; the estimate is about twice the error.
-_REPORTED = replace(TOLERATED, energy=inf, speed=0.1)
-# Interfaces may be slowing towards a true equilibrium. A fixed mesh is then reported only if it
-# could hold them against their drive, and against this force: that of a radius of 500 widths.
-_HOLDING = 2e-3
 
 
 class Refiner(Protocol):
@@ -40,6 +33,7 @@ class Refiner(Protocol):
     is_random: bool
     """Whether the fields start from noise, which is steep on any mesh."""
     keeps_degree: bool
+    """Whether only the cells may change."""
     first_result: float
     """The earliest time whose fields matter."""
 
@@ -84,7 +78,10 @@ class ResolutionGuard(FieldGuard):
             return True
         memory.step, memory.time = integrator.steps, time
         if not self.refiner:
-            self._report(integrator, self._interfaces(integrator, step))
+            layers = partitions_of(self._space, self.gauge)
+            if warning := warning_for(self._interfaces(integrator, step), layers, time):
+                memory.has_warned = True
+                notify(integrator.comm, warning + self.remedy)
         elif needs := self.unmet_needs(integrator, step):
             mesh = self.refiner.refine(integrator, step.attempt, needs, memory.mesh)
             self.memory = replace(memory, drive=0.0, drive_time=0.0, mesh=mesh)
@@ -96,12 +93,13 @@ class ResolutionGuard(FieldGuard):
         refiner, found = self.refiner, self._interfaces(integrator, step)
         assert refiner
         needs: list[Need] = [each for each, _ in found] or self._layers(refiner, integrator.t)
+        needs += partitions_of(self._space, self.gauge) if self.gauge else []
         is_met = [each.are_within(refiner.limits, each.cells.degree) for each in needs]
         if all(is_met):
             return []
         for index, (each, is_fading) in enumerate(found):
             if is_fading:
-                least = _LEAST_DRIVE[each.cells.dimension]
+                least = LEAST_DRIVE[each.cells.dimension]
                 needs[index] = replace(each, drive=max(each.drive / _FORESIGHT, least))
         return [needs.pop(is_met.index(False)), *needs]
 
@@ -110,15 +108,8 @@ class ResolutionGuard(FieldGuard):
         if not (gauge := self.gauge):
             return None
         widths = enumerate(mesh_needs.interface_widths(self._space))
-        found = [mesh_needs.interfaces_of(self._space, gauge, i, w) for i, w in widths if w]
-        errors = [(f.energy_error(f.cells.degree), f.spacing(f.cells.degree)) for f in found]
-        if not errors:
-            return None
-        error, spacing = max(errors)
-        size = f"{'above' if spacing > 1 else 'about'} {100 * error:.2g}%"
-        return (
-            f"nodes are {spacing:.2g} interface widths apart, so the error in an interface's "
-            f"energy is {'below 0.1%' if error < 1e-3 else size}"
+        return accuracy(
+            [mesh_needs.interfaces_of(self._space, gauge, i, w) for i, w in widths if w]
         )
 
     def before_accept(self, integrator: Integrator, step: PendingStep) -> None:
@@ -169,7 +160,7 @@ class ResolutionGuard(FieldGuard):
         time: float,
     ) -> tuple[Interfaces, bool]:
         """The `drive` is measured only if it can matter. There is none before the first step."""
-        least, degree = _LEAST_DRIVE[interfaces.cells.dimension], interfaces.cells.degree
+        least, degree = LEAST_DRIVE[interfaces.cells.dimension], interfaces.cells.degree
         worst, may_rise = pattern.under(interfaces, least, self._space), self._may_rise(interfaces)
         if not drive:
             return replace(interfaces, may_be_balanced=may_rise and worst.bending > 0), False
@@ -235,31 +226,3 @@ class ResolutionGuard(FieldGuard):
             ):
                 layers.append(each)
         return layers
-
-    def _report(self, integrator: Integrator, found: list[tuple[Interfaces, bool]]) -> None:
-        for each, is_fading in found:
-            degree = each.cells.degree
-            is_held = each.pinning(degree) > max(each.drive, _HOLDING)
-            limits = replace(_REPORTED, speed=inf) if is_fading and not is_held else _REPORTED
-            if not each.are_within(limits, degree):
-                self.memory.has_warned = True
-                notify(integrator.comm, self._warning(integrator.t, each, is_fading))
-                return
-
-    def _warning(self, time: float, interfaces: Interfaces, is_fading: bool) -> str:
-        cells, needed = interfaces.cells, interfaces
-        if is_fading:  # the mesh may be hiding the true drive
-            needed = replace(interfaces, drive=_LEAST_DRIVE[cells.dimension])
-        is_spectral = cells.kind == "spectral"
-        degrees = {cells.degree} if is_spectral or interfaces.is_lumped else {cells.degree, 3}
-        meshes = []
-        for degree in sorted(degrees):
-            factor = refinement_for([needed], degree)
-            mesh = f"cells {factor:.2g} times smaller" if factor > 1 else "these cells"
-            meshes.append(mesh if is_spectral else f"degree {degree} on {mesh}")
-        harm = "Unless they are truly at rest, events" if is_fading else "Events"
-        return (
-            f"the cells are too coarse for {interfaces.name} near t = {time:.6g}: "
-            f"{interfaces.describe()}. {harm} may come at the wrong time, or never. "
-            f"Use {', or '.join(meshes)}{self.remedy}"
-        )
