@@ -30,7 +30,7 @@ from tfch_fem.solvers.guards.resolution import ResolutionGuard
 from tfch_fem.solvers.guards.ringing import RingingGuard
 from tfch_fem.solvers.guards.starved_walls import StarvedWallGuard
 from tfch_fem.solvers.guards.sudden_data import SuddenDataGuard
-from tfch_fem.solvers.guards.supply import FieldMeans, SupplyGuard
+from tfch_fem.solvers.guards.supply import supply_guards
 from tfch_fem.solvers.guards.waves import WaveGuard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.interface import Solver
@@ -203,8 +203,7 @@ class PhaseFieldSolver(Solver):
 def _guards(problem: FieldProblem, scheme: Scheme) -> list[Guard]:
     space = problem.space
     guards = [*growth_guards(problem), PhaseGuard(problem), EnergyGuard(problem)]
-    if any(field.is_open for field in space.system.fields):
-        guards.append(SupplyGuard(FieldMeans(problem)))
+    guards += supply_guards(problem)
     if scheme.rings:
         guards.append(RingingGuard(problem))
     if scheme.rings and space.confinement:
