@@ -8,10 +8,11 @@ from tfch_fem.arrays import Array
 from tfch_fem.model.confinement import DILUTE
 from tfch_fem.model.rules import Rule
 from tfch_fem.model.system import FieldEquation, System
+from tfch_fem.solvers.arnoldi import Response
 from tfch_fem.solvers.attempts import PendingStep
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.field_problem import FieldProblem
-from tfch_fem.solvers.growing_modes import Response
+from tfch_fem.solvers.growth_bounds import growth_bounds
 
 
 class LinearisedFields:
@@ -22,9 +23,10 @@ class LinearisedFields:
         rules = [*feedbacks(system), system.density, *system.mobility.values()]
         self._is_timed = any(isinstance(rule, Rule) and "t" in rule.uses for rule in rules)
 
-    @property
     def has_interfaces(self) -> bool:
-        return any(scale.has_phases for scale in self._problem.space.scales)
+        space = self._problem.space
+        is_concave = any(growth_bounds(space, space.values()) or ())
+        return is_concave or any(scale.has_phases for scale in space.scales)
 
     def units(self) -> Array:
         space = self._problem.space
@@ -34,9 +36,8 @@ class LinearisedFields:
             units[index] = units[index].clip(max=bounds.depth(space.values()[index]) / DILUTE)
         return units.ravel()
 
-    def changes(self, jump: Array) -> tuple[float, float]:
-        move, _ = relative_changes(self._problem.space, jump)
-        return move, move  # with a feedback, a mean can grow too
+    def change(self, jump: Array) -> float:
+        return relative_changes(self._problem.space, jump)[0]
 
     def inputs(self, time: float) -> float:
         return time if self._is_timed else float(self._problem.space.energy_changes)

@@ -16,8 +16,8 @@ from tfch_fem.fem.nonlinear.plain_newton import solve_or_fail
 from tfch_fem.fem.petsc_calls import weakly
 from tfch_fem.fem.plugin.form_problem import FormProblem, FormTrial
 from tfch_fem.fem.plugin.inputs import terminals_of, values_of
+from tfch_fem.solvers.arnoldi import RESPONSE_ACCURACY, Response
 from tfch_fem.solvers.attempts import PendingStep
-from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
 
 _SHARED = (
     *("nullspace", "transpose_nullspace", "near_nullspace", "appctx"),
@@ -30,8 +30,6 @@ _AT_A_BOUND = 1e-8  # of a field's size
 class LinearisedForm:
     """The linear solves have the user's own options, and one Jacobian serves a whole search."""
 
-    has_interfaces = False
-
     def __init__(self, problem: FormProblem) -> None:
         self._problem, self._stage = problem, problem.stage
         self._disturbance, self._image = (fd.Function(problem.u.function_space()) for _ in range(2))
@@ -41,13 +39,15 @@ class LinearisedForm:
     def is_linear(self) -> bool:
         return not self._stage.bounds and self._problem.u not in self._jacobian.coefficients()
 
+    def has_interfaces(self) -> bool:
+        return False
+
     def units(self) -> Array:
         sizes = self._problem.fields.size_at_each_entry(self._problem.values())
         return np.where(self._stage.constrained | self._resting, 0.0, sizes)
 
-    def changes(self, jump: Array) -> tuple[float, float]:
-        change = float(self._problem.relative_norms(jump)(jump[None])[0])
-        return change, change
+    def change(self, jump: Array) -> float:
+        return float(self._problem.relative_norms(jump)(jump[None])[0])
 
     @no_annotations
     def inputs(self, time: float) -> float:

@@ -21,7 +21,7 @@ from tfch_fem.solvers.guards import growth_limits as limits
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 
-_SOLVES, _ROUGH_SOLVES = 16, 5
+_SOLVES, _ROUGH_SOLVES = 16, 4
 _SHIFTS = 6  # searches, each with a greater weight, for a mode that is faster than was sought
 # A search costs as much as 2 to 20 steps. After a change it is repeated after this many steps,
 _INTERVAL, _ROUGH_INTERVAL = 50, 250
@@ -32,7 +32,6 @@ _SHARE_OF_RUN = 1 / 24  # or after this share of the run, if nothing else keeps 
 class LinearisedEquation(Protocol):
     """What the guard needs of an equation. All ranks make each call."""
 
-    @property
     def has_interfaces(self) -> bool:
         """Whether its fields form interfaces, whose busy motion leaves no disturbance small."""
 
@@ -43,8 +42,8 @@ class LinearisedEquation(Protocol):
     def units(self) -> Array:
         """A typical size for each entry of a disturbance, or 0 if it has no time derivative."""
 
-    def changes(self, jump: Array) -> tuple[float, float]:
-        """The relative size of an increment, and of the part that is not a conserved mean."""
+    def change(self, jump: Array) -> float:
+        """The size of an increment, relative to the solution's range."""
 
     def inputs(self, time: float) -> float:
         """A number that changes if the linearisation does, other than through the solution."""
@@ -67,7 +66,8 @@ class _Memory(limits.Memory):
     time: float = 0.0
     end: float = 0.0
     inputs: float = 0.0
-    """These three are as they were in the last search."""
+    has_interfaces: float = 0.0
+    """These four are as they were in the last search."""
     steps: float = 0.0
     moved: float = 0.0
     """These two count from that search."""
@@ -101,10 +101,9 @@ class DisturbanceGuard(Guard):
         dt, state = step.trial.dt, integrator.controller_state
         reach = limits.reach(integrator.scheme, integrator.problem.orders[0], control.tolerance)
         memory = _Memory.within(state)
-        move, stir = self._equation.changes(step.trial.jump)
-        if stir < limits.ROUNDING:  # at rest, there is nothing to grow
-            return inf
-        memory.stirred += stir
+        if (change := self._equation.change(step.trial.jump)) < limits.ROUNDING:
+            return inf  # at rest, there is nothing to grow
+        memory.stirred += change
         is_new = self._equation.inputs(step.attempt.end_time) != memory.inputs
         if memory.stirred > limits.MOVED:
             memory.waited = memory.stirred = 0.0
@@ -112,11 +111,11 @@ class DisturbanceGuard(Guard):
             memory.is_hidden = 0.0
             memory.keep_in(state)
             return inf
-        self._update(memory, integrator, step, control.end, reach, (move, stir))
+        self._update(memory, integrator, step, control.end, reach, change)
         longest = reach / memory.rate if memory.rate else inf
         if dt <= STEP_SLACK * longest:
             memory.waited += memory.rate * dt
-        elif is_new or move > limits.MOVED:  # the end of a shorter step may still be stable
+        elif is_new or change > limits.MOVED:  # the end of a shorter step may still be stable
             return max(longest, dt / 4)
         memory.keep_in(state)
         return longest
@@ -125,8 +124,8 @@ class DisturbanceGuard(Guard):
         """Warn, once, of a step that is longer than the fastest mode's growth time."""
         if (memory := self._on_fixed_grid) is None:
             return
-        if (changes := self._equation.changes(step.trial.jump))[1] >= limits.ROUNDING:
-            self._update(memory, integrator, step, inf, limits.LONGEST_FIXED, changes)
+        if (change := self._equation.change(step.trial.jump)) >= limits.ROUNDING:
+            self._update(memory, integrator, step, inf, limits.LONGEST_FIXED, change)
         if memory.rate * (dt := step.trial.dt) > limits.LONGEST_FIXED:
             self._on_fixed_grid, limit = None, limits.LONGEST_FIXED / memory.rate
             limits.warn_of_a_long_step(integrator, dt, memory.rate, limit)
@@ -138,35 +137,39 @@ class DisturbanceGuard(Guard):
         step: PendingStep,
         end: float,
         reach: float,
-        changes: tuple[float, float],
+        change: float,
     ) -> None:
         """Count the step in, and search again if the last result no longer holds."""
         equation, dt, time = self._equation, step.trial.dt, step.attempt.end_time
         alpha, inputs = integrator.problem.orders[-1], equation.inputs(time)
         memory.steps += 1
-        memory.moved += 0.0 if equation.is_linear else changes[0]
-        is_busy = limits.is_busy(changes[1], integrator.t, dt)
-        is_rough = is_busy and equation.has_interfaces
+        memory.moved += 0.0 if equation.is_linear else change
+        if not memory.vouched and end < inf:
+            memory.has_interfaces = equation.has_interfaces()
+            if not memory.has_interfaces:
+                slowest = self._growth(integrator, step, BAND * end**-alpha, end, _SOLVES)
+                memory.will_grow = slowest > 0
+        is_rough = bool(memory.has_interfaces) and _is_brisk(integrator, step)
         is_new = inputs != memory.inputs
-        interval = _ROUGH_INTERVAL if is_rough else _INTERVAL
-        if memory.rate * dt > reach / 2:
-            interval = _LIMITED_INTERVAL
-        is_late = not is_rough and abs(time - memory.time) > _SHARE_OF_RUN * end
-        is_due = is_new and _meets_a_switch(integrator, time)
-        if is_new or memory.moved > limits.MOVED or end != memory.end:
-            is_due |= memory.steps > interval or (is_late and (is_new or not is_busy))
-        if not memory.vouched and end < inf and not equation.has_interfaces:
-            slowest = self._growth(integrator, step, BAND * end**-alpha, end, _SOLVES)
-            memory.will_grow = float(slowest > 0)
-        if is_due or dt > memory.vouched:
+        is_due = dt > memory.vouched * (_foresight(alpha) if is_rough else 1.0)
+        is_due |= is_new and _meets_a_switch(integrator, time)
+        if is_rough and memory.moved > limits.MOVED:
+            memory.rate = 0.0
+            is_due |= memory.steps > _ROUGH_INTERVAL
+        elif is_new or memory.moved > limits.MOVED or end != memory.end:
+            is_due |= memory.steps > (
+                _LIMITED_INTERVAL if memory.rate * dt > reach / 2 else _INTERVAL
+            )
+            if is_new or not limits.is_busy(change, integrator.t, dt):
+                is_due |= abs(time - memory.time) > _SHARE_OF_RUN * end and not is_rough
+        if is_due:
             solves = _ROUGH_SOLVES if is_rough else _SOLVES
             sigma = self._growth(integrator, step, (reach / dt) ** alpha / BAND, end, solves)
-            memory.rate = capped_power(sigma, 1 / alpha)
-            vouched = dt * capped_power(BAND**2, 1 / alpha)
-            memory.vouched = max(vouched, memory.vouched) if is_rough else vouched
+            memory.rate, memory.vouched = capped_power(sigma, 1 / alpha), dt * _foresight(alpha)
             memory.time, memory.end, memory.inputs = time, end, inputs
+            memory.has_interfaces = memory.has_interfaces or equation.has_interfaces()
             memory.steps = memory.moved = 0.0
-        memory.is_hidden = float(bool(memory.rate or memory.will_grow) and not is_rough)
+        memory.is_hidden = bool(memory.rate or memory.will_grow) and not is_rough
 
     def _growth(
         self, integrator: Integrator, step: PendingStep, weight: float, end: float, solves: int
@@ -187,6 +190,18 @@ class DisturbanceGuard(Guard):
                 break
             weight *= 1.5 * ratio
         return sigma
+
+
+def _foresight(alpha: float) -> float:
+    """Return the factor by which the step may grow before it leaves a search's band."""
+    return capped_power(BAND**2, 1 / alpha)
+
+
+def _is_brisk(integrator: Integrator, step: PendingStep) -> bool:
+    """Whether the pattern changes briskly for its own size, however faint it still is."""
+    jump = step.trial.jump
+    change = float(integrator.problem.relative_norms(jump)(jump[None])[0])
+    return limits.is_busy(change, integrator.t, step.trial.dt)
 
 
 def _meets_a_switch(integrator: Integrator, end: float) -> bool:
