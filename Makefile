@@ -18,7 +18,7 @@ test-on-%-ranks:
 test-long: ## The slow demos and repeats that `make test` leaves out
 	$(RUN) pytest -q -n 2 -m long
 
-test-released: ## Each release's tests, demos and examples, on today's code
+test-released: ## The latest release's tests, demos and examples, on today's code
 	$(RUN) python -m checks.released
 
 test-oldest: ## The tests that need no Firedrake, at the lowest declared versions

@@ -59,6 +59,7 @@ nav:
       - fields.md
       - symptoms.md
       - api.md
+      - CHANGELOG.md
   - Demos:
       - gallery.md
       - Other domains: [demos/plate.md, demos/sphere.md, demos/bracket.md, demos/drop.md, demos/pfhub.md]

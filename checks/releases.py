@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-RELEASES = ("658ac10", "e9a4ee0")
+RELEASES = ("34faf9a",)
 
 
 def unpack(commit: str, folder: Path) -> Path:

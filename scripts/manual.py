@@ -17,7 +17,8 @@ from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-OUTER_PAGES = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "CONTRIBUTING.md"}
+OUTER_PAGES = {ROOT / "README.md": "index.md"}
+OUTER_PAGES |= {ROOT / name: name for name in ("CHANGELOG.md", "CONTRIBUTING.md")}
 
 _UNSEARCHED = "---\nsearch: {exclude: true}\n---\n"
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#]+")

@@ -4,7 +4,7 @@ import platform
 from contextlib import suppress
 from importlib.util import find_spec
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 NEEDS_SETUP = (
     "finite elements need Firedrake. Build it once, in about ten minutes, with: tfch setup"

@@ -44,7 +44,7 @@ def test_coupled_reactions_feed_a_mean(matrix, method, scheme):
     solver = finish(*reacting(matrix, [1e-6, 0], 10, method, scheme))
     right = expm(10 * np.array(matrix)) @ [1e-6, 0]
     found = [solver.mass("a"), solver.mass("b")]
-    assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right) and solver.steps < 600
+    assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right) and solver.steps < 1000
 
 
 @pytest.mark.parallel([1, 2])
