@@ -83,6 +83,10 @@ class DifferentiatedFields:
         floor = self._floor if self._scale is None else self._scale
         return np.maximum(np.minimum(self.rms(values), varying), floor) + 1e-290
 
+    def size_from(self, first: Array, values: Array) -> Array:
+        """The size of another solution that began as `first`, less the offset that it had then."""
+        return np.minimum(self.rms(values), self.rms(values - self._means(first)))
+
     def size_at_each_entry(self, values: Array) -> Array:
         """The `size` of each entry's field, or 0 for an entry under no derivative."""
         sizes = np.zeros(len(values))

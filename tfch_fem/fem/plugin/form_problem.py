@@ -51,6 +51,7 @@ class FormProblem:
     ) -> None:
         self.stage, self.fields, self.u, self.energy_form = stage, fields, stage.u, energy
         self._clock, self._update, self._time = clock, update, 0.0
+        self.has_update = update is not None
         self.comm, self.stage_value = self.u.function_space().comm, read(self.u)
         self.require_unchanged = fields.scale.require_unchanged
         self.forcing: Forcing | None = None
@@ -143,6 +144,7 @@ class FormProblem:
 
     def set_time(self, time: float) -> None:
         """Take the form's data to that time. This alone is taped, if the caller is."""
+        time = time if isinstance(time, float) else float(time)  # a Constant tapes no int
         if self._clock is not None:
             self._clock.assign(time)
         if self._update:
@@ -174,10 +176,8 @@ class FormProblem:
 
     @no_annotations
     def _visit(self, time: float) -> None:
-        try:
-            self.set_time(time)
-        finally:
-            self.set_time(self._time)
+        with self.data_at(time):
+            pass
 
     def _dirichlet_data(self, time: float) -> Array:
         self.set_time(time)

@@ -1,6 +1,6 @@
 """A replay at the values that were taped, which leaves the tape as it finds it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -14,6 +14,9 @@ from tfch_fem.parallel import Communicator
 
 class Rehearsal:
     """Keeps the taped values of what a Control may replace. All ranks make each call."""
+
+    running = 0
+    """How many are under way. One also replays the steppers that lead up to its own."""
 
     def __init__(self, tape: Tape, comm: Communicator) -> None:
         self._tape, self._comm, self._blocks_seen = tape, comm, 0
@@ -50,7 +53,7 @@ class Rehearsal:
         blocks = [block for block in needed if not only_marked or _is_marked(block)]
         variables = chain.from_iterable((*b.get_dependencies(), *b.get_outputs()) for b in needed)
         before = {variable: (variable.checkpoint, variable.is_control) for variable in variables}
-        self.is_running = True
+        self.is_running, Rehearsal.running = True, Rehearsal.running + 1
         try:
             for variable in before.keys() & self._saved.keys():
                 held, was_replayed = self._held.get(variable, (None, False))
@@ -65,7 +68,7 @@ class Rehearsal:
                 block.reset()
                 block.recompute()
         finally:
-            self.is_running = False
+            self.is_running, Rehearsal.running = False, Rehearsal.running - 1
             for variable, (checkpoint, is_control) in before.items():
                 _put(variable, checkpoint, is_control)
         self._has_run_marked, self._has_run_all = True, len(blocks) == len(needed)
@@ -96,3 +99,13 @@ def _leading_up_to(steps: Sequence[Block], blocks: Sequence[Block]) -> list[Bloc
             found.append(block)
             needed.update(block.get_dependencies())
     return found[::-1]
+
+
+def blocks_after(variables: Iterable[BlockVariable], blocks: Sequence[Block]) -> list[Block]:
+    """Those that depend on these variables, directly or through other blocks."""
+    found, reached = [], set(variables)
+    for block in blocks:
+        if not reached.isdisjoint(block.get_dependencies()):
+            found.append(block)
+            reached.update(block.get_outputs())
+    return found

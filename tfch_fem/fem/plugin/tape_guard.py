@@ -1,10 +1,9 @@
 """Puts each accepted step on firedrake.adjoint's tape, and refuses what the tape would not see."""
 
-from functools import partial
-
 from pyadjoint import annotate_tape
 
 from tfch_fem.fem.plugin.form_problem import FormProblem, FormTrial
+from tfch_fem.fem.plugin.step_inputs import Timing
 from tfch_fem.fem.plugin.taping import Taping
 from tfch_fem.fem.plugin.trajectory import TapedStep, Trajectory
 from tfch_fem.solvers.attempts import ErrorControl, PendingStep
@@ -31,14 +30,24 @@ class TapeGuard(Guard):
         problem, attempt, trial = self._problem, step.attempt, step.trial
         assert isinstance(trial, FormTrial)
         if not (self._taping and self._taping.is_current):
-            start = Trajectory(integrator.history, integrator.scheme.recent, problem.stage_value)
-            self._taping = Taping(problem.stage, start, integrator.steps)
-        formula = attempt.scheme.formula(trial.dt)
-        times = dict.fromkeys([attempt.end_time, attempt.stage_time])
-        self._taping.add(
-            TapedStep(formula, trial.onwards, trial.stage_value, trial.jump),
-            [partial(problem.set_time, time) for time in times],
+            terms = [rate.term for rate in problem.stage.rates]
+            past = integrator.history, integrator.scheme.recent, problem.stage_value
+            self._taping = Taping(problem, Trajectory(terms, *past), integrator.steps)
+        scheme = attempt.scheme
+        timing = Timing(
+            start=integrator.t,
+            dt=trial.dt,
+            last_dt=attempt.last_dt,
+            stage_time=attempt.stage_time,
+            end_time=attempt.end_time,
+            tolerance=attempt.tolerance,
+            scheme=scheme.restarted(0),
+            starts_afresh=not scheme.recent,
+            is_sudden=step.is_sudden,
         )
+        smooth_steps = 0 if step.is_sudden else len(scheme.recent) + 1
+        result = trial.onwards, trial.stage_value, trial.jump, smooth_steps
+        self._taping.add(TapedStep(scheme.formula(trial.dt), *result), timing)
 
     def after_accept(self, integrator: Integrator) -> None:
         if annotate_tape() and self._taping:

@@ -1,12 +1,10 @@
 """A stepper on the tape of firedrake.adjoint: one block for each accepted step.
 
 Besides u, each block passes a link to the next. It stands for the history: its saved value is the
-`TapedStep`, and its adjoint value is the history's adjoint. A replay keeps the steps and the
-formulas that were taped.
+`TapedStep`s of the step's parts, and its adjoint value is the history's adjoint. A replay keeps
+the taped steps, but for those that replay_grid.py divides.
 """
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
@@ -20,15 +18,18 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError, StepFailure
+from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import read, write
 from tfch_fem.fem.internals import has_checkpoint_schedule, present_data
 from tfch_fem.fem.plugin.adjoint import AdjointStage, Memory, real_cofunction
 from tfch_fem.fem.plugin.caputo import uniform_value
+from tfch_fem.fem.plugin.form_problem import FormProblem
 from tfch_fem.fem.plugin.inputs import Dependencies, Inputs, loaded, note_values, terminals_of
-from tfch_fem.fem.plugin.rehearsal import Rehearsal
-from tfch_fem.fem.plugin.stage import StageProblem, StepData
-from tfch_fem.fem.plugin.trajectory import Derivative, TapedStep, Trajectory
+from tfch_fem.fem.plugin.rehearsal import Rehearsal, blocks_after
+from tfch_fem.fem.plugin.replay import Part, Run, Solved
+from tfch_fem.fem.plugin.replay_grid import ReplayGrid
+from tfch_fem.fem.plugin.step_inputs import StepInputs, Timing
+from tfch_fem.fem.plugin.trajectory import TapedStep, Trajectory
 from tfch_fem.parallel import notify
 
 _REPEATED = 1e-4  # of a step's change, unless the solver's own tolerance is looser
@@ -39,21 +40,21 @@ _UNSOLVED = 1e-2  # of a step's residual
 class Taping:
     """A run of consecutive steps on one tape."""
 
-    def __init__(self, problem: StageProblem, trajectory: Trajectory, first_step: int) -> None:
+    def __init__(self, form: FormProblem, trajectory: Trajectory, first_step: int) -> None:
         self._tape = tape = get_working_tape()
+        self._form, problem = form, form.stage
         if problem.bounds:
             raise InputError("a stepper with bounds cannot be taped: use a penalty in their place")
         if has_checkpoint_schedule(tape):
             raise InputError("a stepper cannot be taped with a checkpointing schedule: remove that")
         self.problem, self.trajectory, self._first_step = problem, trajectory, first_step
         self.comm = problem.u.function_space().comm
-        orders = [rate.term.order for rate in problem.rates]
-        self._may_vary = [isinstance(o, Expr) and bool(extract_coefficients(o)) for o in orders]
+        self.grid = ReplayGrid(form, trajectory)
         self._blocks: list[_StepBlock] = []
         self._last_place = 0
         self._copies: dict[tuple[int, int], fd.DirichletBC] = {}
         self.rehearsal = Rehearsal(tape, self.comm)
-        self._has_warned = False
+        self._has_warned = self._has_tolerance = False
 
     @property
     def is_current(self) -> bool:
@@ -80,38 +81,69 @@ class Taping:
                 "u cannot be changed between two taped steps: add a source to the form"
             )
 
-    def add(self, step: TapedStep, set_times: Iterable[Callable[[], None]]) -> None:
-        """u still holds the old value. `set_times` take the data to the step's end and stage."""
+    def add(self, step: TapedStep, timing: Timing) -> None:
+        """u still holds the old value. The data are taken to the step's end, and to its stage."""
         block = _StepBlock(self, len(self._blocks))
         dependencies = Dependencies(block, self.comm)
-        (block.old,) = dependencies.add([self.problem.u])
+        block.inputs = inputs = StepInputs(self._form, timing, *dependencies.add([self.problem.u]))
         block.add_dependency(self.problem.u.function_space().mesh().unique())
         if self._blocks:
             block.link = self._blocks[-1].get_outputs()[1]
             block.add_dependency(block.link.output)
-        for set_time in set_times:
+        for time in dict.fromkeys([timing.end_time, timing.stage_time]):
             start = len(self._tape.get_blocks())
-            set_time()
-            _refuse_moving_constants(self._tape.get_blocks()[start:])
+            self._form.set_time(time)
+            _refuse_moving_constants(updating := self._tape.get_blocks()[start:])
+            inputs.note_update(updating)
             bcs = self._present_conditions()
-            block.boundaries.append((bcs, dependencies.add(terminals_of(map(present_data, bcs)))))
-        block.data = dependencies.add(self.problem.data)
-        derivatives = self.derivatives(block.index, step)
-        block.taped = self.trajectory.append(replace(step, derivatives=derivatives))
+            inputs.boundaries.append((bcs, dependencies.add(terminals_of(map(present_data, bcs)))))
+        inputs.data = dependencies.add(self.problem.data)
+        trajectory = self.trajectory_before(block.index)
+        step = replace(step, derivatives=trajectory.derivatives(step.formula))
+        block.taped = trajectory.append(step)
         block.follows_a_replay = dependencies.follows_a_replay
+        self.grid.append(inputs, len(step.formula.profile))
         self._blocks.append(block)
+        self._has_tolerance |= bool(timing.tolerance)
         self._last_place = self._tape.add_block(block)
 
     def close_the_step(self) -> None:
         """u now holds the new value of the step that was added last."""
         self._blocks[-1].close()
 
-    def derivatives(self, index: int, step: TapedStep) -> list[Derivative]:
-        """A step's derivatives, from the steps before it as the tape now holds them."""
-        if self.trajectory.last is not (self._blocks[index - 1].step if index else None):
-            self.trajectory.retrace(block.step for block in self._blocks[:index])
-        orders = [rate.term.alpha for rate in self.problem.rates]
-        return self.trajectory.derivatives(step.formula, orders, self._may_vary)
+    def trajectory_before(self, index: int) -> Trajectory:
+        """After the steps before this one, as the tape now holds them."""
+        if self.trajectory.last is not (self._blocks[index - 1].steps[-1] if index else None):
+            self.trajectory.retrace(step for block in self._blocks[:index] for step in block.steps)
+        return self.trajectory
+
+    def resolve_tangents(self) -> bool:
+        """Make the steps fit for the derivatives by the controls, and say if any was divided."""
+        if not self._has_tolerance:
+            return False
+        blocks = self._tape.get_blocks()
+        used = (each for block in blocks for each in block.get_dependencies())
+        varying = {each for each in used if each.is_control or each.is_control_dependent}
+        for block in blocks_after(varying, blocks):
+            varying.update(block.get_outputs())
+        given = [self._blocks[0].inputs.old, *(v for b in self._blocks for v in b.inputs.given)]
+        objects = {id(each.output): each.output for each in given if each in varying}
+        return self.grid.resolve_tangents(f for f in objects.values() if isinstance(f, fd.Function))
+
+    def sweep_again_down_to(self, step: "_StepBlock", markings: bool) -> None:
+        """The steps have been divided during a sweep backwards, which has reached this one."""
+        blocks = self._tape.get_blocks()
+        for block in blocks_after(
+            {self._blocks[0].inputs.old}, blocks[blocks.index(self._blocks[0]) :]
+        ):
+            block.reset()
+            block.replay() if isinstance(block, _StepBlock) else block.recompute()
+        later = blocks[blocks.index(step) + 1 :]
+        swept = [b for b in later if any(each.adj_value is not None for each in b.get_outputs())]
+        for variable in (each for block in swept for each in block.get_dependencies()):
+            variable.adj_value = None
+        for block in reversed(swept):
+            block.evaluate_adj(markings=markings)
 
     @cached_property
     def adjoint(self) -> AdjointStage:
@@ -157,11 +189,8 @@ class _StepBlock(Block):
     def __init__(self, taping: Taping, index: int) -> None:
         super().__init__()
         self._taping, self.index = taping, index
-        self.old: BlockVariable
+        self.inputs: StepInputs
         self.link: BlockVariable | None = None
-        self.data: Inputs = []
-        self.boundaries: list[tuple[list[fd.DirichletBC], Inputs]] = []
-        """The conditions at the step's end, and then at its stage if that is another time."""
         self.taped: TapedStep
         self.follows_a_replay = False
         """Whether the blocks before it held a replay's values when it was taped."""
@@ -174,49 +203,40 @@ class _StepBlock(Block):
         return self.get_outputs()[0]
 
     @property
-    def step(self) -> TapedStep:
+    def steps(self) -> list[TapedStep]:
         return self.get_outputs()[1].checkpoint
 
     def close(self) -> None:
         self.add_output(self._taping.problem.u.create_block_variable())
         self.add_output(AdjFloat(0.0).create_block_variable())
         self.new.save_output()
-        self.get_outputs()[1].checkpoint = self.taped
+        self.get_outputs()[1].checkpoint = [self.taped]
         note_values(self.new)
         self._taping.rehearsal.note_blocks_up_to(self)
 
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
-        taping, problem, taped = self._taping, self._taping.problem, self.taped
-        taping.rehearsal.run_once(only_marked=False)
-        dirichlet = []
-        for bcs, inputs in self.boundaries:
-            with loaded(inputs):
-                dirichlet.append(problem.dirichlet_data(bcs))
-        with loaded([self.old, *self.data]):
-            derivatives = taping.derivatives(self.index, taped)
-            old, weights = read(problem.u), [(each.own[0], each.past) for each in derivatives]
-            data = StepData(old, taped.formula.stage, weights, dirichlet[-1], dirichlet[0])
-            value = self._solve(data)
-        if taping.rehearsal.is_running:
-            taping.require_same(self.index, taped, value)
-            value = taped.value  # so that rounding errors cannot grow from step to step
-        jump = problem.jump(data, value, taping.trajectory.last_value, taped.onwards)
-        step = replace(taped, value=value, jump=jump, derivatives=derivatives)
-        self.get_outputs()[1].checkpoint = taping.trajectory.append(step)
-        new = fd.Function(problem.u.function_space())
-        self.new.checkpoint = write(new, problem.end_value(old, jump, data.at_end))
+        self._taping.rehearsal.run_once(only_marked=False)
+        if not (self.index or Rehearsal.running):
+            self._taping.resolve_tangents()
+        self.replay()
 
-    def _solve(self, data: StepData) -> Array:
-        with suppress(StepFailure):
-            return self._taping.problem.solve(data)
-        try:
-            return self._taping.problem.solve_with_damping(data)
-        except StepFailure as failure:
-            raise StepFailure(
-                f"a replay cannot solve taped step {self.index + 1} at these values, even with "
-                f"damping ({failure}): narrow the controls' bounds, or tape shorter steps"
-            ) from None
+    def replay(self) -> None:
+        taping, problem = self._taping, self._taping.problem
+        old = read(self.inputs.old.saved_output)
+        run = Run(problem, taping.trajectory_before(self.index), old)
+        if Rehearsal.running:
+            solved = run.solve(self.inputs, whole := Part(len(self.taped.formula.profile)))
+            if taping.rehearsal.is_running:
+                taping.require_same(self.index, self.taped, solved.step.value)
+                # The taped values go on, so that rounding errors cannot grow from step to step.
+                step = replace(solved.step, value=self.taped.value, jump=self.taped.jump)
+                solved = Solved(step, problem.end_value(old, step.jump, solved.new))
+            steps = [run.take(solved, whole)]
+        else:
+            steps = taping.grid.replay(self.index, run)
+        self.get_outputs()[1].checkpoint = steps
+        self.new.checkpoint = write(fd.Function(problem.u.function_space()), run.u)
 
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -226,33 +246,50 @@ class _StepBlock(Block):
             return
         if markings:
             _refuse_unfit_controls(wanted)
-        wanted = [variable for variable in wanted if isinstance(variable.output, fd.Function)]
-        problem, adjoint = self._taping.problem, self._taping.adjoint
-        step = self.step
         self._require_a_gradient(markings)
-        memory = memory or Memory.after(step)
-        with loaded([self.old, *self.data]):
-            old = read(problem.u)
-            by_new = np.zeros_like(old) if by_new is None else read(by_new)
+        if memory is None and self._taping.resolve_tangents():
+            self._taping.sweep_again_down_to(self, markings)
+            by_new = self.new.adj_value
+        wanted = [variable for variable in wanted if isinstance(variable.output, fd.Function)]
+        space = self._taping.problem.u.function_space()
+        memory = memory or Memory.after(self.steps[-1])
+        by_u = np.zeros_like(self.taped.jump) if by_new is None else read(by_new)
+        for step in reversed(self.steps):
+            by_u = self._undo(step, by_u, memory, wanted, markings)
+        self.inputs.old.add_adj_output(write(fd.Cofunction(space.dual()), by_u))
+        if self.link:
+            self.link.adj_value = memory
+
+    def _undo(
+        self, step: TapedStep, by_new: Array, memory: Memory, wanted: Inputs, markings: bool
+    ) -> Array:
+        """Add one part's share to the `wanted` derivatives, and return that by u before it."""
+        problem, adjoint, inputs = self._taping.problem, self._taping.adjoint, self.inputs
+        at_stage = loaded([inputs.old, *inputs.data])
+        with inputs.retaped_at(step.times[0], markings) if step.times else at_stage:
+            old = read(problem.u) if step.old is None else step.old
             by = adjoint.undo(step, old, by_new, memory)
             if step is self.taped:
                 self._taping.warn_if_unsolved(self.index, old, step)
-            for variable in (each for each in self.data if each in wanted):
+            for variable in (each for each in inputs.data if each in wanted):
+                target = inputs.present(variable) if step.times else variable
                 if (gradient := adjoint.gradient(variable.output)) is not None:
-                    variable.add_adj_output(gradient.copy(deepcopy=True))
-                self._add_through_orders(variable, by.orders)
-        by_data = (
-            [by.at_end, by.at_stage] if len(self.boundaries) > 1 else [by.at_end + by.at_stage]
-        )
-        for (bcs, inputs), by_values in zip(self.boundaries, by_data, strict=True):
-            if variables := {id(each.output): each for each in inputs if each in wanted}:
-                with loaded(inputs):
+                    target.add_adj_output(gradient.copy(deepcopy=True))
+                self._add_through_orders(target, by.orders)
+        has_two = len(inputs.boundaries) > 1
+        by_data = [by.at_end, by.at_stage] if has_two else [by.at_end + by.at_stage]
+        for place, (taped_bcs, on_boundary) in enumerate(inputs.boundaries):
+            if variables := {id(each.output): each for each in on_boundary if each in wanted}:
+                time = step.times[1 - place] if step.times else None
+                data = loaded(on_boundary) if time is None else inputs.retaped_at(time, markings)
+                with data as bcs:
                     controls = [variable.output for variable in variables.values()]
-                    for control, gradient in adjoint.boundary_gradients(bcs, by_values, controls):
-                        variables[id(control)].add_adj_output(gradient)
-        self.old.add_adj_output(write(fd.Cofunction(problem.u.function_space().dual()), by.old))
-        if self.link:
-            self.link.adj_value = memory
+                    found = adjoint.boundary_gradients(bcs or taped_bcs, by_data[place], controls)
+                    for control, gradient in found:
+                        variable = variables[id(control)]
+                        target = inputs.present(variable) if step.times else variable
+                        target.add_adj_output(gradient)
+        return by.old
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         if any(variable.tlm_value is not None for variable in self.get_dependencies()):
@@ -269,7 +306,7 @@ class _StepBlock(Block):
                 f"{name} changes the equation, and a gradient cannot follow that: write that part "
                 "in the form"
             )
-        if self.follows_a_replay and self.step is self.taped:
+        if self.follows_a_replay and self.steps[0] is self.taped:
             raise InputError(
                 "steps were taped after a replay at other values, so the tape holds both: call the "
                 "functional at the values that you want, and then its derivative"

@@ -4,12 +4,15 @@ A step keeps a few fields and the weights that it gave to the history's rows, bu
 """
 
 from collections.abc import Iterable, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.plugin.caputo import Caputo
 from tfch_fem.fractional.history import Fold, History
 from tfch_fem.fractional.profiles import MAX_DEGREE
 from tfch_fem.schemes.recent import RecentSteps
@@ -39,16 +42,26 @@ class TapedStep:
     value: Array
     """The value of u at the step's stage."""
     jump: Array
+    smooth_steps: int
+    """How many steps, up to this one, the next step's formula may pass through."""
     derivatives: Sequence[Derivative] = ()
     fold: Fold | None = None
     rows_after: int = 0
+    old: Array | None = None
+    times: tuple[float, float] | None = None
+    """For a part of a taped step: u before it, and the times of its stage and of its end."""
 
 
 class Trajectory:
     """The history after any sequence of taped steps."""
 
-    def __init__(self, history: History, recent: RecentSteps, stage_value: Array) -> None:
+    def __init__(
+        self, terms: Sequence[Caputo], history: History, recent: RecentSteps, stage_value: Array
+    ) -> None:
         """It starts from the state before the first taped step, which counts as a constant."""
+        self._terms = terms
+        orders = [term.order for term in terms]
+        self._may_vary = [isinstance(o, Expr) and bool(extract_coefficients(o)) for o in orders]
         deep = RecentSteps(MAX_DEGREE, recent.size)
         for dt, jump in zip(reversed(recent.lengths), reversed(recent.jumps), strict=True):
             deep.append(dt, jump)
@@ -60,17 +73,31 @@ class Trajectory:
     def last_value(self) -> Array:
         return self.last.value if self.last else self._first_value
 
+    def from_the_start(self) -> "Trajectory":
+        """Another one, before any step."""
+        other = copy(self)
+        other.retrace([])
+        return other
+
+    def recall(self, recent: RecentSteps, less: "Trajectory | None" = None) -> None:
+        """Give a scheme the steps since the last discontinuity, perhaps less those of another."""
+        count = self.last.smooth_steps if self.last else len(self._recent)
+        jumps = self._recent.jumps[:count]
+        if less:
+            jumps = [a - b for a, b in zip(jumps, less._recent.jumps, strict=False)]
+        for dt, jump in reversed(list(zip(self._recent.lengths, jumps, strict=False))):
+            recent.append(dt, jump)
+
     def retrace(self, steps: Iterable[TapedStep]) -> None:
         (self._history, self._recent), self.last = deepcopy(self._start), None
         for step in steps:
             self.append(step)
             self.last = step
 
-    def derivatives(
-        self, formula: Formula, orders: Sequence[float], may_vary: Sequence[bool]
-    ) -> list[Derivative]:
-        """The derivative of each order on the next step."""
-        return [self._derivative(formula, *pair) for pair in zip(orders, may_vary, strict=True)]
+    def derivatives(self, formula: Formula) -> list[Derivative]:
+        """The derivative of each order on the next step, at the orders' present values."""
+        pairs = zip(self._terms, self._may_vary, strict=True)
+        return [self._derivative(formula, term.alpha, may_vary) for term, may_vary in pairs]
 
     def append(self, step: TapedStep) -> TapedStep:
         """Returns it with what the history has done to make room for it."""

@@ -8,7 +8,7 @@ from tfch_fem.solvers.attempts import INSTANT, ErrorControl, PendingStep
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 
-_SAMPLES = 128  # the data are looked at so many times at least, over a run under error control
+SAMPLES = 128  # the data are looked at so many times at least, over a run under error control
 
 
 class PulseGuard(Guard):
@@ -23,7 +23,7 @@ class PulseGuard(Guard):
             return 0.0
         # Just after any switch at the start, and never at t = 0, where data may be singular.
         start = t + (min(INSTANT / 10 * t, attempt.dt / 4) or attempt.dt / 1000)
-        time = forcing.unresolved_time(start, attempt.end_time - start, control.end / _SAMPLES)
+        time = forcing.unresolved_time(start, attempt.end_time - start, control.end / SAMPLES)
         if time is None:
             return 0.0
         if isclose(time, attempt.stage_time, rel_tol=0, abs_tol=attempt.dt / 100):
