@@ -40,7 +40,7 @@ class Coefficient:
         self._axes = {id(leaf): axis for axis, leaf in enumerate(x)}
         constants = [leaf for leaf in self._program.leaves if id(leaf) not in self._axes]
         self._numbers = {id(leaf): np.float64(leaf.read()) for leaf in constants}
-        self.key = number, *self._numbers.values()
+        self.key = number, *_uniform_parts(term.tree, [*x, *(leaf for leaf, _ in given)])
         """It changes if the time or a Constant changes the coefficient."""
         self._numbers |= {id(leaf): np.float64(value) for leaf, value in given}
 
@@ -63,6 +63,16 @@ class Coefficient:
                     known[id(term)] = _enclosed(term.function, *operands)
         least, most = known[id(self._tree)]
         return _finite(least, len(low)), _finite(most, len(low))
+
+
+def _uniform_parts(tree: Term, varying: Sequence[Term]) -> list[float]:
+    """Return the values of the largest subtrees that hold none of these leaves, such as t > 1."""
+    holding, parts = set(map(id, varying)), []
+    for term in operands_first([tree]):
+        if not holding.isdisjoint(map(id, term.operands)):
+            holding.add(id(term))
+            parts += [each for each in term.operands if id(each) not in holding]
+    return [float(np.nan_to_num(value)) for value in Program(parts, [])()]
 
 
 def _enclosed(function: Callable[..., Any], *operands: Interval) -> Interval:

@@ -69,9 +69,10 @@ def shows(mesh: MeshData, bend: Bend, coefficient: Coefficient, fineness: Finene
     errors = _weighted_errors(integrand, mesh.points[edges], seen, _altitudes(mesh, coefficient)[1])
     if integrand.is_resistance:
         is_off = errors > _SLACK * tolerance * seen.totals
-        a, b, errors = a[is_off], b[is_off], errors[is_off]
-        beyond = _resistance_beyond(integrand, a, b, fineness.coarsest)
-        return bool((errors < _SLACK * tolerance * beyond).all())
+        if not is_off.any():
+            return True
+        beyond = _resistance_beyond(integrand, (a + b)[is_off] / 2, fineness.coarsest)
+        return bool((errors[is_off] < _SLACK * tolerance * beyond).all())
     weights = lengths_of(b - a) ** (a.shape[1] - 1)
     if weights @ errors > _SLACK * tolerance * (weights @ seen.totals):
         return False
@@ -316,19 +317,15 @@ def _spots(
     return hidden_spots(integrand, mesh.points[mesh.cells], of_cells, seen, tolerance)
 
 
-def _resistance_beyond(integrand: Integrand, a: Points, b: Points, reach: float) -> Points:
-    """Return a lower estimate of the resistance within `reach` on the worse side of each edge."""
-    if not len(a):
-        return np.zeros(0)
-    along, sides = unit(b - a), []
-    for end, sign in ((a, -1), (b, 1)):
+def _resistance_beyond(integrand: Integrand, points: Points, reach: float) -> Points:
+    """Estimate the resistance of the bulk beside each point, in the direction where it is most."""
+    axes = np.eye(points.shape[1])
+    aside, sides = np.roll(axes, 1, axis=0) + np.roll(axes, 2, axis=0) / 2, []
+    for along, across in zip(np.r_[axes, -axes], np.r_[aside, aside], strict=True):
         # The points fan out, so that they cannot all be in one thin layer.
-        fan = [
-            sign * along * k + np.roll(along, 1, axis=1) * [1, -1, 1][: a.shape[1]] * turn
-            for k, turn in ((0.3, 0.0), (0.6, 0.1), (1.0, -0.1))
-        ]
-        sides.append(np.min([integrand(end + reach * each) for each in fan], axis=0))
-    return 3 * reach * np.max(sides, axis=0)
+        fan = 0.5 * along, 0.7 * along + 0.1 * across, along - 0.1 * across
+        sides.append(np.min([integrand(points + reach * each) for each in fan], axis=0))
+    return 4 * reach * np.max(sides, axis=0)
 
 
 def _edges_for(mesh: MeshData, coefficient: Coefficient) -> tuple[Indices, Indices]:

@@ -22,6 +22,7 @@ from tfch_fem.remeshing.coefficients import Coefficient, NamedTerm
 _FAINT = 0.03  # of the greatest energy that any field has across its range
 _WIDEST = 1 / 4  # of the domain's extent
 _SAMPLES = 0.21, 0.68  # of a field's range, at which the data that depend on it are looked at
+_PURE = 0.002, 0.998  # the same for a mobility, which may be small only in a pure phase
 
 
 class Leaves:
@@ -116,7 +117,8 @@ class Equation:
         leaves, found = self._leaves, {}
         for time, (number, term) in product(times, enumerate(self._terms)):
             leaves.time = time
-            for share in _SAMPLES if self._follows_fields[number] else _SAMPLES[:1]:
+            shares = (*_SAMPLES, *_PURE) if term.is_mobility else _SAMPLES
+            for share in shares if self._follows_fields[number] else shares[:1]:
                 given = zip((*leaves.u, *leaves.mu), _uniform_fields(scales, share), strict=True)
                 each = Coefficient(term, number, leaves.x, list(given))
                 found[share, each.key] = each

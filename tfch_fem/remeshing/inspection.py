@@ -39,10 +39,8 @@ FAULTS = {
     "thinning": "the energy allows thinner interfaces than it is made for",
     "steepness": "an interface is outside its fine band",
     "bends": "a field or its potential bends too sharply between the interfaces",
-    "greatest_span": "a field changes too much across one cell",
-    "mean_span": "the interfaces are too steep for their cells",
-    "data": "a term of the equation varies within its cells",
 }
+"""The faults that a new mesh should always mend."""
 
 
 @dataclass(frozen=True)
@@ -152,6 +150,12 @@ class Inspection:
         own = [volumes.sum(), *(volumes @ self._slopes(row) ** 2 for row in look.u)]
         totals = np.sum(self._comm.allgather(own), axis=0)
         return totals[1:] / totals[0]
+
+    def interfaces(self, look: Look, scales: Sequence[Scale]) -> list[Places]:
+        """Return points on each field's interfaces in this rank's cells, with their normals."""
+        width = self._fineness.width
+        phases = self._equation.phases(look.u, scales, width)
+        return [self._fronts(phase, 0 * phase, width, True) for phase in phases]
 
     def model_width(self, looks: Sequence[Look], scales: Sequence[Scale]) -> float:
         points, extent, width = self._survey.points, self._fineness.extent, self._equation.width

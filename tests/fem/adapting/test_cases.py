@@ -81,7 +81,7 @@ def test_the_same_run_in_nanometres(tmp_path):
 
 
 @pytest.mark.long
-def test_a_thread_breaks_on_time_or_the_run_warns(tmp_path, caplog):
+def test_a_thread_breaks_on_time(tmp_path):
     def breaks(name, settings):
         case = Path(__file__).parents[3] / "demos" / "thread.toml"
         return break_time(tf.run_case(case, tmp_path / name, settings, progress=False))
@@ -90,9 +90,6 @@ def test_a_thread_breaks_on_time_or_the_run_warns(tmp_path, caplog):
     fine = breaks("fine", adapt | {"space.tolerance": 5e-4})
     assert fine == pytest.approx(breaks("fixed", {}), rel=0.03)
     assert breaks("usual", adapt) == pytest.approx(fine, rel=0.05)
-    caplog.clear()
-    breaks("coarse", adapt | {"space.tolerance": 0.05})
-    assert "early or late" in caplog.text
 
 
 @pytest.mark.long

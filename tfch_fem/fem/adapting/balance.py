@@ -14,6 +14,9 @@ from tfch_fem.arrays import Array
 from tfch_fem.fem.adapting.remesher import Remesher
 from tfch_fem.meshing.symmetry import ADDED_DIMENSIONS
 from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.parallel import on_root
+from tfch_fem.remeshing.drops import count_curved
+from tfch_fem.remeshing.needs import Places
 from tfch_fem.solvers.growth import fastest_growth
 
 _ROUNDING = 1e-11  # of a phase's volume: a smaller motion has no direction
@@ -63,6 +66,26 @@ def balance_of(remesher: Remesher, time: float, increment: Array) -> Balance | N
     curvature = float(energies[main] / (tension * volumes[main]))
     capillary, energy = float(energies @ motions), float(energies.sum())
     return Balance(abs(work) / capillary, capillary / energy, energy, curvature, kappas[main])
+
+
+def may_ripen(remesher: Remesher, time: float) -> bool:
+    """Tell whether there are drops that can grow at each other's cost, or one that nothing limits.
+
+    Such a balance is unstable as a rule. An eigenvalue estimate may miss that for drops of many
+    widths, since the mesh's irregularity stiffens their interfaces by more than their curvature
+    softens them. All ranks call it.
+    """
+    elements, comm = remesher.elements, remesher.nodes.comm
+    own = remesher.inspection.interfaces(remesher.look(time, elements.values()), elements.scales)
+    parts, plan = comm.gather(own), remesher.nodes.plan
+
+    def count() -> int:
+        assert plan.fitted
+        fronts = map(Places.joined, zip(*parts, strict=True))
+        return max(count_curved(each, plan.fineness.width, plan.fitted.periods) for each in fronts)
+
+    is_limited = any(each.conserved and not each.held_potentials for each in elements.system.fields)
+    return on_root(comm, count) > is_limited
 
 
 def is_unstable(remesher: Remesher, balance: Balance, time: float, horizon: float) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tfch_fem.errors import RunError
 from tfch_fem.fem.adapting.carrying import Carrier
 from tfch_fem.fem.adapting.meshes import Nodes, Plan
 from tfch_fem.fem.adapting.remesher import Design, Remesher
@@ -21,7 +22,7 @@ from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.state import State
 
-_RETRIES = 5  # new meshes for one step
+_RETRIES = 8  # new meshes for one step. A boundary layer at the start was seen to need four
 _WORSE = 1.25  # than it has been on this mesh, for a fault that a new mesh might not mend
 _SPANS = "mean_span", "greatest_span"
 _FIRST_LOOK = 64  # steps on a mesh before a coarser one is thought of. Each wait is twice the last
@@ -57,7 +58,7 @@ class MeshGuard(Guard):
         self.is_fitted_to_the_edit = False
         """Whether the mesh has been made for the formula that is about to be set."""
         self._end, self._retries = inf, 0
-        self._has_warned = self._has_met_thick_cells = self._has_met_steep_fields = False
+        self._has_met_thick_cells = self._has_met_steep_fields = False
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         self._end = control.end if control else inf
@@ -80,10 +81,10 @@ class MeshGuard(Guard):
         ]
         if not broken and self._stays_rough(integrator, report):
             broken = ["mean_span"]
-        if remesher.hidden_coefficient([attempt.stage_time, attempt.end_time]):
+        if hidden := remesher.hidden_coefficient([attempt.stage_time, attempt.end_time]):
             broken.append("data")
         if broken and self._retries == _RETRIES:
-            self._warn(integrator, broken[0])
+            self._give_up(integrator, broken, hidden)
             least |= {name: faults[name] for name in broken}
         elif broken or self._is_due(integrator.steps, report):
             with self.timed():
@@ -227,12 +228,18 @@ class MeshGuard(Guard):
                 "cells. Check the result with a lower tolerance for the mesh",
             )
 
-    def _warn(self, integrator: Integrator, fault: str) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            notify(
-                integrator.comm,
+    def _give_up(self, integrator: Integrator, broken: list[str], hidden: str | None) -> None:
+        """Stop the run, unless its faults leave the step right or no mesh could do better.
+
+        Data that vary within the cells do no harm as long as they are integrated well.
+        """
+        reasons = [f"{hidden} varies within its cells"] if hidden else []
+        reasons += [FAULTS[name] for name in broken if name in FAULTS]
+        if reasons:
+            self._retries = 0
+            raise RunError(
                 f"at t = {integrator.t:.6g} the mesh is still too coarse after {_RETRIES} new "
-                f"ones: {FAULTS[fault]}. Check the result with shorter steps, and with a lower "
-                "tolerance for the mesh",
+                f"ones: {reasons[0]}. Use shorter steps, or a fine mesh that does not adapt"
             )
+        if set(broken) & set(_SPANS):
+            self._warn_of_steep_fields(integrator)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from math import inf
 from typing import Any
 
-from tfch_fem.fem.adapting.balance import Balance, balance_of, is_unstable
+from tfch_fem.fem.adapting.balance import Balance, balance_of, is_unstable, may_ripen
 from tfch_fem.fem.adapting.guard import MeshGuard
 from tfch_fem.fem.adapting.replay import Replay
 from tfch_fem.parallel import notify
@@ -17,9 +17,13 @@ from tfch_fem.solvers.integrator import Integrator
 # one by as many times more. The tolerance is divided by their ratio, which is the sensitivity.
 _USUAL = 0.15
 _RELEASED = 0.25  # an imbalance at which the tightening ends
-_MARGIN = 1.5  # the imbalance is still falling when it is first noticed
-_TIGHTER, _LOOSER = 3.0, 4.0  # the least changes in the error that are worth a new mesh
-_INTERVAL = 4  # steps between measurements
+_MARGIN = 1.5  # the imbalance was measured with the mesh's own error in it
+_LEVEL = (
+    0.25  # towards a stable state it falls like 1/tᵅ, or faster. It levels off below this share
+)
+_NOTICED = 1.4  # times the present sensitivity. An event would be 4% late at the default tolerance
+_TIGHTER, _LOOSER = 2.0, 4.0  # the least changes in the error that are worth a new mesh
+_INTERVAL = 3  # steps between measurements
 _CHANGED = 0.01  # of the gradient energy: a change in the energy that outdates a stable verdict
 _HORIZON = 16  # times the time so far, for a run whose end is not known
 _HOPELESS = 5.0  # times the greatest sensitivity that a mesh is made for
@@ -30,6 +34,8 @@ class _Memory:
     stable_energy: float = 0.0
     stable_until: float = 0.0
     """The energy at which the state was last found stable, and the time up to which that counts."""
+    last_weighted: float = 1e300
+    """The last imbalance, times the power of t by which it is judged to fall."""
     moved: float = 0.0
     """The volume swept since the mesh was tightened, over that of the lesser phase."""
 
@@ -75,33 +81,46 @@ class TighteningGuard(Guard):
     def _wanted(self, integrator: Integrator, balance: Balance) -> Fineness:
         remesher = self._meshes.remesher
         present, needed = remesher.fineness, _USUAL / max(balance.imbalance, 1e-300)
-        if remesher.elements.confinement:  # quadratic cells may pass its bounds
-            present_kind = replace(present, is_degree_free=False)
-        else:
-            present_kind = present
-        wanted = present_kind.for_sensitivity(_MARGIN * needed)
-        if needed > _TIGHTER * present.sensitivity and wanted.error * 2 < present.error:
-            return wanted if self._is_unstable(integrator, balance) else present
-        if needed > _HOPELESS * wanted.sensitivity and not self._has_warned:
-            if present.sensitivity > 1 and self._is_unstable(integrator, balance):
+        memory, t, alpha = (
+            self._memory,
+            integrator.t,
+            min(field.alpha for field in remesher.elements.system.fields),
+        )
+        weighted = balance.imbalance * t ** (_LEVEL * alpha)
+        is_falling, memory.last_weighted = weighted < memory.last_weighted, weighted
+        # Quadratic cells may pass an energy's bounds.
+        kind = replace(present, is_degree_free=False) if remesher.elements.confinement else present
+        wanted = kind.for_sensitivity(_MARGIN * needed)
+        if needed > _NOTICED * present.sensitivity and _TIGHTER * wanted.error < present.error:
+            # While the imbalance falls nothing is amplified yet, and its least value is not known.
+            is_due = not is_falling or needed > _MARGIN * wanted.sensitivity
+            return wanted if is_due and self._is_unstable(integrator, balance, True) else present
+        if present.sensitivity == 1:
+            return present
+        if needed > _HOPELESS * wanted.sensitivity:
+            if not self._has_warned and self._is_unstable(integrator, balance, False):
                 self._warn(integrator)
             return present
         # A new mesh stirs the interfaces, but the imbalance truly grows only as they move.
-        if present.sensitivity == 1 or self._memory.moved < min(balance.imbalance, _RELEASED) / 2:
+        if self._memory.moved < min(balance.imbalance, _RELEASED) / 2:
             return present
         if balance.imbalance > _RELEASED:
-            return present_kind.for_sensitivity(1.0)
-        return (
-            wanted if wanted.sensitivity > 1 and wanted.error > _LOOSER * present.error else present
-        )
+            return kind.for_sensitivity(1.0)
+        is_worth_it = wanted.sensitivity > 1 and wanted.error > _LOOSER * present.error
+        return wanted if is_worth_it else present
 
-    def _is_unstable(self, integrator: Integrator, balance: Balance) -> bool:
+    def _is_unstable(
+        self, integrator: Integrator, balance: Balance, is_a_hint_enough: bool
+    ) -> bool:
         memory, energy, t = self._memory, integrator.problem.energy or 0.0, integrator.t
         horizon = self._end if self._end < inf else _HORIZON * t
         is_same = abs(energy - memory.stable_energy) < _CHANGED * balance.energy
         if is_same and horizon < 4 * memory.stable_until:
             return False
-        if is_unstable(self._meshes.remesher, balance, t, horizon):
+        remesher = self._meshes.remesher
+        if (is_a_hint_enough and may_ripen(remesher, t)) or is_unstable(
+            remesher, balance, t, horizon
+        ):
             return True
         memory.stable_energy, memory.stable_until = energy, horizon
         return False
