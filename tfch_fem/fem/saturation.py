@@ -25,7 +25,8 @@ _DILUTE_BRINK = 1e-3  # of the level of a dilute field, if that is less
 # Of the field's rise across the boundary's cell. A node's logarithm could draw any flux through that
 # cell, but Fick's law has the boundary full once the node has 1/e² of its neighbour's room.
 _OF_A_CELL = 0.045
-_FALL = 1.3  # what falls by this factor over that distance is dying away
+_FALL = 1.3  # a mobility that falls by this factor over that distance is dying away
+_STEADY = 1.05  # the same for a supply, which may die away only as a root does
 
 
 class Saturation:
@@ -90,10 +91,15 @@ class Saturation:
             rise = outwards * height * fd.dot(fd.grad(u[field]), fd.FacetNormal(mesh))
             brink = fd.max_value(brink, _OF_A_CELL * rise)
         further_in[field] = u[field] - brink * outwards
+        mu_further_in = list(self._mu)
+        if not any(each.total for each in supplies):  # a total keeps a flux up, whatever μ does
+            here, there = (self._weak.energy.gradients(at)[field].value for at in (u, further_in))
+            mu_further_in[field] = self._mu[field] + (there - here)
         rate, rate_further_in = (
-            outwards * sum(each.rate(at, self._mu) for each in supplies) for at in (u, further_in)
+            outwards * sum(each.rate(*at) for each in supplies)
+            for at in ((u, self._mu), (further_in, mu_further_in))
         )
-        persists = fd.And(rate > 0, rate_further_in < _FALL * rate)
+        persists = fd.And(rate > 0, rate_further_in < _STEADY * rate)
         is_stuck = _FALL * self._mobility(field, u) <= self._mobility(field, further_in)
         return fd.conditional(fd.And(persists, is_stuck), 1.0, 0.0)
 

@@ -24,6 +24,10 @@ BLOCKED = 1e-3  # an update that must be cut to less than this share makes no pr
 _FALL = 1e-10  # of its depth, that a node keeps in one step: old + increment resolves that to 1e-6
 _DEEPEST = 1e-30  # of the gap between the phases; far below one atom in any sample
 _SPENT = 1e-4  # of the mean's first distance from a bound
+NO_ROOM = (
+    "the mean of φ has all but reached a bound of the potential. End the run sooner, or let the "
+    "supply die away, as a factor of 1 − φ² does"
+)
 
 
 @dataclass(frozen=True)
@@ -112,10 +116,7 @@ class Bounds:
         lowest = np.minimum(self.low + below, before)
         highest = np.maximum(self.high - above, before)
         if np.any((means < lowest) | (means > highest)):
-            raise StepFailure(
-                "the mean of φ has all but reached a bound of the potential. End the run sooner, "
-                "or let the supply die away, as a factor of 1 − φ² does"
-            )
+            raise StepFailure(NO_ROOM)
 
 
 def beyond_rounding(present: Array, wanted: Array) -> Array:

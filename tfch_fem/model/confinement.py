@@ -132,6 +132,19 @@ class Confinement:
             touches |= bool(np.any((u[index] <= low + slack) | (u[index] >= high - slack)))
         return any(self.comm.allgather(touches)) or self.is_dilute(u)
 
+    def off_the_obstacles(self, misses: Array, old: Array, new: Array) -> Array:
+        """By how much some predictions miss the `new` fields, once they stop at the obstacles.
+
+        A node's arrival is a kink in time, but it leaves no error. `misses` has a row for each.
+        """
+        misses = misses.copy()
+        for index, bounds in self.bounded:
+            (low, high), slack, values = bounds.obstacles, 4 * EPSILON * bounds.gap, new[index]
+            rests = np.maximum(old[index], values) <= low + slack
+            rests |= np.minimum(old[index], values) >= high - slack
+            misses[:, index] = misses[:, index].clip(values - high, values - low) * ~rests
+        return misses
+
     def is_stiff(self, u: Array) -> bool:
         """Whether a preconditioner with constant coefficients for each field would fail."""
         return bool(self.margins) or self.is_pressed(u)

@@ -24,17 +24,17 @@ from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
-from tfch_fem.model.bounds import EPSILON
+from tfch_fem.model.bounds import EPSILON, NO_ROOM
 from tfch_fem.model.confinement import DILUTE, Confinement, Depth
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import extremes
+from tfch_fem.solvers.arnoldi import RESPONSE_ACCURACY, Response
 from tfch_fem.solvers.dilution import dilute_level
-from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
 
 Mask = NDArray[np.bool_]
 
 _SPRING = 1e8  # times a node's own stiffness: it yields by 1e-8 of an update, which is dropped
-_IMMOBILE = 1e-4  # of the greatest mobility, which stands in for a lower one in that stiffness
+_IMMOBILE = 1e-4  # of the greatest mobility, which stands in for a lower one at a resting node
 _PLUNGE = 7.0  # e-folds that a node may fall in an iteration; an early update may be far off
 _REDUCTION = 1e-4  # of a linear solve's error; Newton's next update is smaller by about as much
 _NOISE = 8  # rounding errors
@@ -45,7 +45,8 @@ _STAGNANT = 1e-9  # of a field's size, where rounding errors keep the updates fr
 # The most iterations, and the most that may pass without a new least update.
 _WITH_ERROR_CONTROL = 30, 8  # a shorter step is the cheaper remedy
 _ON_A_FIXED_GRID = 100, 30  # a front may have to cross one cell in each
-_CAUTIOUS = 400, 400  # the second try at such a step
+_BRIEF = 8, 3
+_CAUTIOUS = 400, 400  # the second try at a step of a fixed grid
 _FIRST_INERTIA = 1e3  # that try's first update is like a step that is so many times shorter
 _STRIDE = 0.1  # of a field's range, over which its energy is nearly quadratic
 
@@ -55,6 +56,8 @@ class Linearised:
     """The first equation's residual, and two diagonals of the Jacobian."""
 
     first: Array
+    supplies: Array
+    """For each field, this rank's sum of the reactions and fluxes that depend on the solution."""
     mobility: Array
     """The first equation's derivative by a node's own μ."""
     stiffness: Array
@@ -127,6 +130,12 @@ class ConfinedNewton:
             jump * self._equations.held_values, mu, None, *_CAUTIOUS, inertia=_FIRST_INERTIA
         )
 
+    def try_briefly(
+        self, jump: Array, mu: Array, accuracies: Array | None
+    ) -> tuple[Array, Array, int, int]:
+        """The same, for a caller that has an easier form of the step to fall back on."""
+        return self._iterate(jump, mu, accuracies, *_BRIEF)
+
     def _iterate(
         self,
         jump: Array,
@@ -175,6 +184,7 @@ class ConfinedNewton:
             # A node on the verge may come and go for ever, so once the rest stand still it is left.
             is_close = errors[-1] <= 1 and not is_damped
             if is_close and (was_close or not self._any(is_released)):
+                self._require_room(u, at)
                 return u - self._old, mu, len(errors) - 1, linear
             was_close = is_close
             if len(errors) > most or len(errors) - np.argmin(errors) > patience:
@@ -214,6 +224,18 @@ class ConfinedNewton:
             raise StepFailure("Newton's method met a value that is not finite")
         return mu, second, at
 
+    def _require_room(self, u: Array, at: Linearised) -> None:
+        """A conserved field that lies wholly on an obstacle can take no further supply."""
+        for index, bounds in self._inside.bounded:
+            if not self._relaxes[index, 0] and np.isfinite(bounds.obstacles).any():
+                least, greatest = extremes(self._comm, np.r_[u[index], self._old[index]])
+                supply, (low, high) = (
+                    sum(self._comm.allgather(at.supplies[index])),
+                    bounds.obstacles,
+                )
+                if (greatest <= low and supply < 0) or (least >= high and supply > 0):
+                    raise StepFailure(NO_ROOM)
+
     def _stride(self, change: Array) -> float:
         """The greatest change at any node, over the greatest that a cautious update makes."""
         return extremes(self._comm, np.abs(change) / self._gaps)[1] / _STRIDE
@@ -246,9 +268,11 @@ class ConfinedNewton:
         sizes_of_mu = self._means(stiffness * sizes)[:, None]
         sizes_of_mu = np.where(sizes_of_mu > 0, sizes_of_mu, self._gaps / greatest)
         reservoirs = _SPRING * self._equations.held_potentials * (mobility + sizes / sizes_of_mu)
+        # Where a mobility has vanished on an obstacle, nothing would bound the update of μ.
+        stand_in = (1 / inertia - mobility) * (is_held & ~self._is_dilute(u))
         return Amendments(
             # In a very long step, rounding would otherwise leave a uniform μ undetermined.
-            reservoirs + _NOISE * EPSILON * mobility,
+            reservoirs + stand_in * ~self._equations.held_values + _NOISE * EPSILON * mobility,
             _SPRING * is_held * (stiffness + inertia),
             sizes / np.where(is_held, _SPRING, 1.0),
             sizes_of_mu / np.where(self._equations.held_potentials, _SPRING, 1.0),

@@ -21,9 +21,9 @@ from tfch_fem.model.scales import LEAST_SHARE, Scale
 from tfch_fem.model.system import System
 from tfch_fem.parallel import Communicator
 from tfch_fem.schemes.scheme import FormOfMu
+from tfch_fem.solvers.arnoldi import Response
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.forcing import Forcing
-from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.growth import Linearisation
 from tfch_fem.solvers.state import State, Storage
 from tfch_fem.text import nearest

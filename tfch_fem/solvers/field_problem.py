@@ -122,10 +122,12 @@ class FieldProblem:
         """Each field's error counts against that field's own size, and the worst one decides."""
         new = (self.values() + jump).reshape(shape := self.space.shape)
         norms = list(map(self._norm_for, range(shape[0]), new))
-        dilute = dilute_norms(self.space, new)
+        dilute, inside = dilute_norms(self.space, new), self.space.confinement
 
         def worst(rows: Array) -> Array:
             parts = rows.reshape(len(rows), *shape)
+            if inside and np.ndim(jump):
+                parts = inside.off_the_obstacles(parts, self.space.values(), new)
             sizes = [norm(parts[:, i]) for i, norm in enumerate(norms)]
             return reduce(np.maximum, sizes + [norm(parts) for norm in dilute])
 

@@ -69,13 +69,17 @@ class AssembledStep:
         first += self._local[:count, count:] @ mu
         self._nodal = nodal = np.repeat(self._local[..., None], u.shape[1], axis=2)
         nodal[count:, :count] = -self._bulk.slopes(self._shaped(u)).reshape(count, count, -1)
+        supplies = np.zeros(count)
         for i in terms.reacting:
-            first[i] -= terms.reaction(i, *state).ravel() / self._weights[i]
+            first[i] -= (rate := terms.reaction(i, *state).ravel()) / self._weights[i]
+            supplies[i] = rate.sum()
             for j in range(2 * count if terms.use_mu else count):
                 slope = terms.reaction_slope(i, *state, j % count, by_mu=j >= count).ravel()
                 nodal[i, j] -= (self._stage if j < count else 1.0) * slope / self._weights[i]
         whole = nodal + np.tensordot(self._differences.diagonals, self._spatial, 1)[..., None]
-        return Linearised(first, whole[fields, fields + count], -whole[fields + count, fields])
+        return Linearised(
+            first, supplies, whole[fields, fields + count], -whole[fields + count, fields]
+        )
 
     def prepare(self, amendments: Amendments, reduction: float) -> None:
         self._reduction = reduction

@@ -19,11 +19,11 @@ from tfch_fem.parallel import SERIAL
 from tfch_fem.schemes.scheme import FormOfMu
 from tfch_fem.solvers.accuracy import residual_for
 from tfch_fem.solvers.anderson import REACH, ArrayMixture, Patience, effort
+from tfch_fem.solvers.arnoldi import Response
 from tfch_fem.solvers.attempts import Trial
 from tfch_fem.solvers.confined_newton import ConfinedNewton
 from tfch_fem.solvers.discretisation import Discretisation, StepProblem
 from tfch_fem.solvers.forcing import Forcing
-from tfch_fem.solvers.growing_modes import Response
 from tfch_fem.solvers.solver_choice import SolverChoice
 from tfch_fem.solvers.state import State
 from tfch_fem.spectral.assembled_step import AssembledStep

@@ -14,8 +14,8 @@ from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.system import System
 from tfch_fem.solvers.accuracy import enough
 from tfch_fem.solvers.anderson import Mixture, solve_by_mixing
+from tfch_fem.solvers.arnoldi import RESPONSE_ACCURACY, Response
 from tfch_fem.solvers.discretisation import StepProblem
-from tfch_fem.solvers.growing_modes import RESPONSE_ACCURACY, Response
 from tfch_fem.spectral.driving_arrays import DrivingTerms
 from tfch_fem.spectral.energies import Bulk
 from tfch_fem.spectral.field import GridField, coupled

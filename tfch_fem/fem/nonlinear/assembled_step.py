@@ -6,6 +6,7 @@ matrices, or diagonal, so that many fields need no more compiling than one.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from firedrake.petsc import PETSc
 from ufl import Form
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.held import HeldNodes
 from tfch_fem.fem.assembly.loads import Loads
 from tfch_fem.fem.assembly.terms import AssembledTerms
@@ -23,8 +25,8 @@ from tfch_fem.fem.internals import get_assembler
 from tfch_fem.fem.nonlinear.coupled_solver import CoupledSolver
 from tfch_fem.fem.nonlinear.plain_newton import Guess, Solution
 from tfch_fem.fem.ufl_trees import set_value, value_of
+from tfch_fem.solvers.arnoldi import Response
 from tfch_fem.solvers.confined_newton import Amendments, ConfinedNewton, Linearised, Mask
-from tfch_fem.solvers.growing_modes import Response
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class AssembledStep:
         at = [(1 - self._lag) * own + self._lag * lagged for own, lagged in pairs]
         transports = zip(weak.system.mobility, weak.transport(at, self._mu), strict=True)
         varying = [each for pair, each in transports if not weak.mobility.is_uniform(*pair)]
+        bounded = weak.confinement.bounded if weak.confinement else ()
+        has_obstacles = any(np.isfinite(bounds.obstacles).any() for _, bounds in bounded)
+        self._may_vanish = has_obstacles and weak.mobility.follow_the_fields
         self._flux = Loads(terms.bulk.loops, self._count, varying)
         self._uniform, self._kappas = list(self._uniform_blocks()), list(self._kappa_blocks())
         blocks = [*self._uniform, *self._kappas, *self._mass_blocks()]
@@ -68,10 +73,17 @@ class AssembledStep:
 
     def solve_step(self, guess: Guess) -> Solution:
         weak, newton = self._weak, self._posed(guess.source)
-        # With an extrapolated mobility, a front could enter a dilute region by only a cell a step.
-        is_dilute = weak.confinement and weak.confinement.is_dilute(self._old)
-        set_value(self._lag, float(not (weak.always_implicit or is_dilute)))
         accuracies = guess.accuracy * np.array(guess.units) if guess.accuracy else None
+        # With the mobility at u*, a front could enter a dilute region by only a cell a step.
+        is_dilute = weak.confinement and weak.confinement.is_dilute(self._old)
+        lags = not (is_dilute or weak.always_implicit)
+        if self._may_vanish and not is_dilute:
+            # On an obstacle it would chatter, but its slope can make the resting nodes cycle.
+            set_value(self._lag, 0.0)
+            with suppress(StepFailure):
+                return Solution(*newton.try_briefly(guess.jump, guess.mu, accuracies))
+            lags = True
+        set_value(self._lag, float(lags))
         return Solution(*newton.solve(guess.jump, guess.mu, accuracies))
 
     def response(self, u: Array, mu: Array) -> Response:
@@ -90,9 +102,9 @@ class AssembledStep:
         terms, operators, count = self._terms, self._operators, self._count
         self._u.write(u)
         self._mu.write(mu)
-        loads = self._flux().copy()
-        if terms.following:
-            loads -= terms.following.loads(u, mu)
+        driving = terms.following.loads(u, mu) if terms.following else np.zeros_like(u)
+        loads, supplies = self._flux() - driving, driving.sum(axis=1)
+        supplies *= np.isin(range(count), self._weak.terms.masses_that_follow)  # or it is rounding
         loads *= self._inverse_weights()[:, None]
         loads += self._known + list(map(operators.loads_of, u - self._old))
         for block in self._uniform:
@@ -112,7 +124,7 @@ class AssembledStep:
             if abs(block.equation - block.unknown) == count:
                 diagonals[block.unknown] += factor * self._solver.diagonal_of(block.matrix)
         diagonals /= self._volumes
-        return Linearised(loads / self._volumes, diagonals[count:], -diagonals[:count])
+        return Linearised(loads / self._volumes, supplies, diagonals[count:], -diagonals[:count])
 
     def prepare(self, amendments: Amendments, reduction: float) -> None:
         count, fields, volumes = self._count, np.arange(self._count), self._volumes

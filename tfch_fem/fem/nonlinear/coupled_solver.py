@@ -31,7 +31,7 @@ _CYCLE = {
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_pc_type": "redundant",
     "mg_coarse_redundant_pc_type": "lu",
-    "mg_coarse_redundant_pc_factor_zeropivot": 0.0,
+    "mg_coarse_redundant_pc_factor_mat_solver_type": "mumps",
 }
 
 
@@ -104,11 +104,7 @@ class CoupledSolver:
         ksp = self._new_ksp()
         ksp.setType("preonly")
         ksp.pc.setType("lu")
-        if self._comm.size == 1 and self._factors_first:
-            options = OptionsManager({"pc_factor_zeropivot": 0.0}, None, default_prefix="tfch_lu")
-            options.set_from_options(ksp)
-        else:
-            ksp.pc.setFactorSolverType("mumps")
+        ksp.pc.setFactorSolverType("mumps")
         return ksp
 
     @cached_property
