@@ -105,7 +105,11 @@ def test_a_layer_has_its_resistance_in_any_shape(profile, distance, counts, area
     [
         ("where(abs(x - 0.3*y - 0.4) < 1e-4, 1, 0)", 1e-4),
         ("exp(-((x - 0.31)^2 + (y - 0.22)^2)/3e-4^2)", pi * 3e-4**2),
-        ("(t > 0.5)*where(abs(hypot(x, y) - 0.3) < 1e-3, 0.2, 0)", pi / 2 * 0.3 * 2e-4),
+        pytest.param(
+            "(t > 0.5)*where(abs(hypot(x, y) - 0.3) < 1e-3, 0.2, 0)",
+            pi / 2 * 0.3 * 2e-4,
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["line", "point", "late ring"],
 )

@@ -48,11 +48,11 @@ def test_a_slightly_subcritical_nucleus_dissolves():
     assert finish(*nucleus(4.99)).mass() < 1e-3
 
 
-def two_drops(second):
+def two_drops(second, **options):
     x, y = fd.SpatialCoordinate(fd.RectangleMesh(4, 2, 1.0, 0.5))
     drops = (0.3 - fd.sqrt(x * x + y * y), fd.Constant(second) - fd.sqrt((x - 1) ** 2 + y * y))
     phi0 = 1 + sum(fd.tanh(each / (2**0.5 * 0.02)) for each in drops)
-    return tf.FEMSolver(tf.CahnHilliard(0.8, 0.02), phi0, adapt=True)
+    return tf.FEMSolver(tf.CahnHilliard(0.8, 0.02), phi0, adapt=True, **options)
 
 
 def test_two_almost_equal_drops_ripen_on_time_through_a_checkpoint(tmp_path):
@@ -78,5 +78,7 @@ def test_a_drop_at_rest_keeps_its_mesh():
 
 @pytest.mark.long
 def test_exactly_equal_drops_are_too_close_to_call(caplog):
-    finish(two_drops(0.3), tf.AdaptiveSteps(20))
+    for _ in tf.evolve(two_drops(0.3, scheme="bdf"), tf.AdaptiveSteps(20)):
+        if caplog.text:
+            break
     assert "evenly balanced" in caplog.text

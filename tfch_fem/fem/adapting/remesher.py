@@ -15,12 +15,13 @@ from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.parallel import Communicator, kept_on_root, notify, on_root
 from tfch_fem.remeshing.coefficients import Coefficient
-from tfch_fem.remeshing.cutting import UnresolvedLayer, shows
+from tfch_fem.remeshing.contours import UnresolvedLayer
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
 from tfch_fem.remeshing.fitting import FittedMesh, Fitting
 from tfch_fem.remeshing.inspection import Look
 from tfch_fem.remeshing.needs import Needs
+from tfch_fem.remeshing.quadrature_errors import shows
 from tfch_fem.solvers.attempts import Attempt
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.integrator import Integrator
@@ -105,6 +106,8 @@ class Remesher:
         self.nodes = Nodes(self.elements.subdivision, plan)
         self.inspection = self.nodes.inspection(equation)
         self._shown: frozenset[Hashable] = frozenset()  # the mesh may be another model's
+        self._inputs: list[list[float]] = []
+        """The time and the Constants for which the coefficients were last found to be shown."""
 
     @property
     def elements(self) -> FiniteElements:
@@ -140,11 +143,15 @@ class Remesher:
 
     def hidden_coefficient(self, times: Sequence[float]) -> str | None:
         """Return the name of a coefficient that the mesh does not show at one of these times."""
+        inputs = [data.inputs(time) for data in self._equation.data for time in times]
+        if self._shown and inputs == self._inputs:
+            return None
         plan, coefficients = (
             self.nodes.plan,
             self._equation.coefficients(self.elements.scales, times),
         )
         if not (changed := [each for each in coefficients if each.key not in self._shown]):
+            self._inputs = inputs
             return None
 
         def first() -> str | None:
@@ -155,7 +162,7 @@ class Remesher:
             )
 
         if not (name := on_root(self.nodes.comm, first)):
-            self._shown = frozenset(each.key for each in coefficients)
+            self._shown, self._inputs = frozenset(each.key for each in coefficients), inputs
         return name
 
     def return_to(self, integrator: Integrator, nodes: Nodes, state: State) -> None:
@@ -179,4 +186,4 @@ class Remesher:
 
     def _take(self, nodes: Nodes) -> None:
         self.nodes, self.inspection = nodes, nodes.inspection(self._equation)
-        self._shown = nodes.plan.shown
+        self._shown, self._inputs = nodes.plan.shown, []
