@@ -83,7 +83,8 @@ def _fitted(mesh: MeshData, integrand: Integrand, fineness: Fineness) -> MeshDat
         edges, of_cells = edges_for(mesh, integrand.coefficient)
         if not len(edges):
             return mesh
-        seen = profiles_of(integrand, *mesh.points[edges.T], tolerance, np.zeros(len(edges)))
+        a, b = mesh.points[edges.T]
+        seen = profiles_of(integrand, a, b, tolerance, np.zeros(len(edges)))
         if len(spots := spots_in(mesh, integrand, of_cells, seen, tolerance)):
             mesh, place = bisected_until(mesh, partial(_near, spots))[0], spots.points[0]
         else:
@@ -145,7 +146,7 @@ def _cut(
             is_fresh[hosts] = True
             marks, is_fresh, parents = marks[is_kept], is_fresh[is_kept], parents[latest]
         edges = edges_for(mesh, integrand.coefficient)[0]
-        edges = edges[is_new := is_fresh[edges].any(axis=1)]
+        edges = edges[is_new := np.asarray(is_fresh[edges].any(axis=1))]
         a, b = mesh.points[edges.T]
         least = np.maximum(marks.totals[edges].max(axis=1), usual * fineness.coarsest / 3)
         seen = profiles_of(integrand, a, b, tolerance, least)

@@ -19,7 +19,7 @@ from tfch_fem.remeshing.curved import Bending
 from tfch_fem.remeshing.cutting import cut_along
 from tfch_fem.remeshing.evening import evened
 from tfch_fem.remeshing.fineness import Fineness
-from tfch_fem.remeshing.metric import Metric
+from tfch_fem.remeshing.metric import Metric, cells_per_area
 from tfch_fem.remeshing.mmg import RemeshingFailure, apart
 from tfch_fem.remeshing.needs import Needs
 from tfch_fem.remeshing.remeshed import lengths_in, remeshed
@@ -72,6 +72,16 @@ class FittedMesh:
         """As `Fineness` takes it."""
         side = np.ptp(self.straight.points, axis=0).max()
         return float(min([side, *(3 * lengths_of(self.periods))]))
+
+
+def least_vertices(needs: Needs, fineness: Fineness) -> float:
+    """Return a rough lower bound, by which a mesh can be refused before any of it is made."""
+    dimension, width = needs.active.points.shape[1], fineness.width
+    in_the_open = max(len(needs.active) - 6 * sum(map(len, needs.fronts)), 0)
+    # Fronts are half a width apart, but may be there twice, and fields may share their interfaces.
+    area = max(map(len, needs.fronts), default=0) * (width / 2) ** (dimension - 1) / 3
+    in_bands = VERTICES[dimension] * area * cells_per_area(fineness, dimension)
+    return in_bands + in_the_open * (width / fineness.finest) ** dimension / 2
 
 
 class Fitting:

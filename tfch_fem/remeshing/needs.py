@@ -72,12 +72,6 @@ class Needs:
         others = ([getattr(part, each.name) for part in parts] for each in fields(cls)[1:])
         return cls(fronts, *map(Places.joined, others))
 
-    def least_vertices(self, fineness: Fineness) -> float:
-        """A rough lower bound, by which a mesh can be refused before any of it is made."""
-        dimension = self.active.points.shape[1]
-        in_the_open = max(len(self.active) - 6 * sum(map(len, self.fronts)), 0)
-        return in_the_open * (fineness.width / fineness.finest) ** dimension / 2
-
 
 def over_ranges(u: Points, ends: Sequence[Sequence[float]], scales: Sequence[Scale]) -> Points:
     """Each field over the distance between its `ends`, unless it is all but uniform."""

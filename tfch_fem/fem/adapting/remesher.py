@@ -18,7 +18,7 @@ from tfch_fem.remeshing.coefficients import Coefficient
 from tfch_fem.remeshing.contours import UnresolvedLayer
 from tfch_fem.remeshing.equation import Equation
 from tfch_fem.remeshing.fineness import Fineness
-from tfch_fem.remeshing.fitting import FittedMesh, Fitting
+from tfch_fem.remeshing.fitting import FittedMesh, Fitting, least_vertices
 from tfch_fem.remeshing.inspection import Look
 from tfch_fem.remeshing.needs import Needs
 from tfch_fem.remeshing.quadrature_errors import shows
@@ -48,7 +48,7 @@ class Designer:
     ) -> Design:
         """Rank 0 has the `needs`, and `start` has the fineness that they are for."""
         fineness, comm = start.fineness, self._comm
-        self.require_room(needs.least_vertices(fineness) if needs else 0, fineness, time)
+        self.require_room(least_vertices(needs, fineness) if needs else 0, fineness, time)
 
         def fit() -> Fitting:
             assert start.fitted and needs
