@@ -173,6 +173,39 @@ def test_a_minimisation_from_a_zero_guess_finds_a_strength_and_a_rate():
     assert list(map(float, found)) == pytest.approx([2, 3], rel=5e-3)
 
 
+@LONG
+def test_steps_that_are_short_enough_stay_as_they_were_taped():
+    line = Line()
+    control = Control(rate := line.real(2.0))
+    line.u.assign(1.0)
+    total = line.run(rate * line.u, 0.5, tolerance=1e-2)
+    assert ReducedFunctional(total, control)(rate) == pytest.approx(float(total), rel=1e-10)
+
+
+@LONG
+def test_divided_steps_keep_the_exact_gradient_of_a_mixed_form():
+    """It has an algebraic field, an order as a control, and boundary data that `update` makes."""
+    line = Line(4)
+    values = [line.real(0.0), line.real(0.0), line.real(0.7)]
+    controls, (flux, wall, alpha) = list(map(Control, values)), values
+    state, held, wave = fd.Function(line.space * line.space), fd.Function(line.space), line.real(0)
+    (u, w), (v, q) = fd.split(state), fd.TestFunctions(state.function_space())
+    F = ((tf.Caputo(u, alpha) + u**3 - w) * v + (w - flux * line.t) * q) * dx
+    F += (0.1 * u.dx(0) * v.dx(0) + w.dx(0) * q.dx(0)) * dx
+    bcs = [fd.DirichletBC(state.function_space().sub(i), held * (1 + i), 1) for i in (0, 1)]
+
+    def update(t):
+        held.interpolate(wave.assign(sin(4 * t)) * wall)
+
+    stepper = tf.FractionalStepper(F, state, bcs, t=line.t, update=update)
+    finish(stepper, tf.AdaptiveSteps(1, 0.05))
+    functional = ReducedFunctional(fd.assemble((u + w * w) * dx), controls)
+    pause_annotation()
+    point = [line.real(value) for value in (1.0, 0.5, 0.6)]
+    functional(point)
+    assert taylor_test(functional, point, [line.real(0.1)] * 3) > 1.95
+
+
 def test_a_step_is_not_divided_if_update_has_changed_since():
     line, frequency = Line(), [8]
     control, load = Control(strength := line.real(0.0)), fd.Constant(0.0)

@@ -136,20 +136,31 @@ class ReplayGrid:
         if not (found := self._visible_shift(function)):
             return
         shift, sizes = found
-        tangent = Observed(self._problem, [self._run(), self._run(shift)], self._duration)
+        runs, ends, may_miss = [self._run(), self._run(shift)], [], False
+        tangent = Observed(self._problem, runs, self._duration)
         tangent.floor = _COARSE_FLOOR * sizes.typical
-        if not any(
-            (tolerance := _tolerance(inputs, part))
-            and tangent.estimate(inputs, part, solved).size > _MARGIN * tolerance
-            for inputs, part, solved in self._undivided(tangent.runs)
-        ):
-            return
-        runs = [self._run(), self._run(shift)]
+        for inputs, part, solved in self._undivided(runs):
+            if not may_miss and (tolerance := _tolerance(inputs, part)):
+                may_miss = tangent.estimate(inputs, part, solved).size > _MARGIN * tolerance
+            ends += [solved[1].new - solved[0].new] if part.end == 1 else []
+        before = list(self._parts)
+        # The estimate is cautious, and dividing makes every replay dearer.
+        if may_miss and not self._divide_for(shift, sizes.typical, ends):
+            self._parts = before
+
+    def _divide_for(self, shift: Shift, typical: Array, ends: Sequence[Array]) -> bool:
+        """Say whether the tangent then differs from these `ends` of the taped steps."""
+        runs, fields, differs = [self._run(), self._run(shift)], self._problem.fields, False
         observed = [Observed(self._problem, each, self._duration) for each in (runs[:1], runs)]
-        observed[1].floor = _FLOOR * sizes.typical
+        observed[1].floor, first = _FLOOR * typical, runs[1].u - runs[0].u
         self._floor, self._is_dividing, self._next_order = None, True, 0
-        for index in range(len(self._steps)):
+        for index, (inputs, coarse) in enumerate(zip(self._steps, ends, strict=True)):
             self._cross(index, observed)
+            fine = runs[1].u - runs[0].u
+            size = np.maximum(fields.size_from(first, fine), _COARSE_FLOOR * typical)
+            allowed = _MARGIN * (inputs.timing.tolerance or np.inf) * size
+            differs |= bool(np.any(fields.rms(fine - coarse) > allowed))
+        return differs
 
     def _visible_shift(self, function: fd.Function) -> tuple[Shift, Sizes] | None:
         """A shift that changes the solution slightly, and the sizes of that change."""
