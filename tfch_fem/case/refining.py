@@ -63,7 +63,7 @@ def needs_at_the_start(case: schema.Case, solver: PhaseFieldSolver) -> list[Need
     needs = solver.resolution.unmet_needs(solver.integrator)
     if barriers := barriers_in(solver.discretisation, case.time.end):
         if not barriers.are_within(TOLERATED, barriers.cells.degree):
-            return [*needs, barriers]
+            return [barriers, *needs]
         if not needs and barriers.loss > _NOTABLE_LOSS:
             raise InputError(
                 f"{barriers.describe()}, and a uniform mesh would need too many more. {_FOLLOW}. "
