@@ -21,9 +21,9 @@ Keys = dict[str, Any]
 UNITS = "Are the mesh and ε in the same units? domain.scale = 0.001 turns millimetres into metres"
 
 _NODE_COSTS = {1: 1.0, 2: 1.5, 3: 2.5}  # in a step, for each degree
-# Nodes in an interface's width on a first mesh, for each degree. Degree 1 then has 1% in its
+# Nodes in an interface's width on a first mesh, for each degree. Degree 1 then has 0.8% in its
 # energy, and the others pin it too weakly to matter in a pattern that is coarsening.
-_NODES_IN_A_WIDTH = {1: 4.2, 2: 3.0, 3: 3.0}
+_NODES_IN_A_WIDTH = {1: 4.5, 2: 3.0, 3: 3.0}
 _NODES_ALONG = {1: 256, 2: 48, 3: 16}  # the domain's longest side, at least, for each dimension
 _LEAST_CELLS = 3  # along any side, as a periodic one needs
 _UNIT_ERROR = 10  # widths between nodes, beyond which the units are more likely to be wrong

@@ -33,7 +33,7 @@ class Limits:
     spacing: float
     """The distance between nodes, in interface widths."""
     energy: float
-    """The relative error in an interface's energy. An event's time is off by 2 to 3 times that."""
+    """The relative error in an interface's energy. An event's time is off by 2 to 4 times that."""
     speed: float
     """The relative error that the mesh's forces make in an interface's speed."""
     rise: float
@@ -42,9 +42,9 @@ class Limits:
     """The relative error in the resistance to a flux."""
 
 
-TOLERATED = Limits(spacing=0.55, energy=0.018, speed=0.04, rise=0.125, resistance=0.007)
+TOLERATED = Limits(spacing=0.55, energy=0.01, speed=0.04, rise=0.125, resistance=0.007)
 """A mesh that the run has chosen is refined beyond these, which keep an event's time within 5%."""
-WANTED = Limits(spacing=0.4, energy=0.01, speed=0.015, rise=0.08, resistance=0.005)
+WANTED = Limits(spacing=0.4, energy=0.007, speed=0.015, rise=0.08, resistance=0.005)
 """Those of a new mesh. The margin keeps it from being replaced at once."""
 
 

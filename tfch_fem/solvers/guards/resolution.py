@@ -21,7 +21,9 @@ from tfch_fem.solvers.partitions import partitions_of
 _INTERVAL, _LATER = 8, 1.6  # the mesh is checked after so many steps, or at so many times the time
 _TREND = 1.25  # the drive is compared with that of a time that is earlier by this factor
 _FADING = 1 / 3  # a drive is fading if it falls faster than this power of tᵅ. Relaxation has 1
-_NOTICEABLE = 0.01  # widths. A force that cannot yet have moved an interface so far does no harm
+# In widths. A force that cannot yet have moved an interface so far does no harm: a nearly critical
+# nucleus is about 0.01 from its balance. A fixed mesh is not reported until the harm can be large.
+_HARMLESS, _UNREPORTED = 2e-4, 2e-3
 _MOVING = 1e-3  # widths, in the time so far. Slower motion is the solves' error
 _FORESIGHT = 4.0  # a new mesh is made for a fading drive that is so many times weaker still
 
@@ -164,7 +166,8 @@ class ResolutionGuard(FieldGuard):
         worst, may_rise = pattern.under(interfaces, least, self._space), self._may_rise(interfaces)
         if not drive:
             return replace(interfaces, may_be_balanced=may_rise and worst.bending > 0), False
-        is_felt = worst.force(degree) * pattern.reach(self._space, time) > _NOTICEABLE
+        shift = worst.force(degree) * pattern.reach(self._space, time)
+        is_felt = shift > (_HARMLESS if self.refiner else _UNREPORTED)
         if not (is_felt and worst.speed_error(degree) > TOLERATED.speed):
             return interfaces, False
         force, is_fading = drive()
