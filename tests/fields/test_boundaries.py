@@ -42,7 +42,7 @@ def test_the_wetting_secant_keeps_the_energy_identity_across_the_phases():
     """At α = 1 the first step's modified energy falls by τM‖∇μ‖² and two known terms."""
     start = field(box(16), lambda x: 1.6 * fd.cos(pi * x))
     model = tf.CahnHilliard(1, 0.3, contact_angles={"on_boundary": 30})
-    solver = tf.FEMSolver(model, start, MUMPS)
+    solver = tf.FEMSolver(model, start, MUMPS, extrapolation="fixed")
     before = solver.energy()
     solver.advance(0.1)
     assert solver.extremes()[0] > -1 and solver.extremes()[1] < 1

@@ -8,10 +8,8 @@ from firedrake import cos, dx, pi, sin
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
-    continue_annotation,
     minimize,
     pause_annotation,
-    set_working_tape,
     taylor_test,
 )
 from problems import box, finish
@@ -23,13 +21,7 @@ import tfch_fem as tf
 LONG = pytest.mark.long
 SCHEMES = ["bdf", pytest.param("l1plus", marks=LONG)]
 
-
-@pytest.fixture(autouse=True)
-def _taping():
-    continue_annotation()
-    with set_working_tape():
-        yield
-    pause_annotation()
+pytestmark = pytest.mark.usefixtures("taping")
 
 
 class Line:

@@ -4,7 +4,6 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import cos, dx, pi
-from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from problems import box
 
 import tfch_fem as tf
@@ -45,12 +44,7 @@ def test_it_follows_an_initial_value_that_is_set_later():
     assert stepper.energy() == pytest.approx(pi**4, rel=1e-4)
 
 
-def test_under_a_tape_it_is_shown_but_not_written():
-    continue_annotation()
-    try:
-        with set_working_tape():
-            stepper = flattening()
-            assert float(stepper.energy()) == pytest.approx(pi**4 / 4, rel=1e-4)
-    finally:
-        pause_annotation()
+def test_under_a_tape_it_is_shown_but_not_written(taping):
+    stepper = flattening()
+    assert float(stepper.energy()) == pytest.approx(pi**4 / 4, rel=1e-4)
     assert not stepper.u.sub(1).dat.data_ro.any()

@@ -8,24 +8,16 @@ from firedrake import cos, dx, grad, inner, pi
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
-    continue_annotation,
     get_working_tape,
     minimize,
     pause_annotation,
-    set_working_tape,
     stop_annotating,
 )
 from problems import box, finish
 
 import tfch_fem as tf
 
-
-@pytest.fixture(autouse=True)
-def _taping():
-    continue_annotation()
-    with set_working_tape():
-        yield
-    pause_annotation()
+pytestmark = pytest.mark.usefixtures("taping")
 
 
 class Heat:

@@ -73,6 +73,10 @@ class Trajectory:
     def last_value(self) -> Array:
         return self.last.value if self.last else self._first_value
 
+    @property
+    def recent_jumps(self) -> list[Array]:
+        return self._recent.jumps
+
     def from_the_start(self) -> "Trajectory":
         """Another one, before any step."""
         other = copy(self)
@@ -82,9 +86,9 @@ class Trajectory:
     def recall(self, recent: RecentSteps, less: "Trajectory | None" = None) -> None:
         """Give a scheme the steps since the last discontinuity, perhaps less those of another."""
         count = self.last.smooth_steps if self.last else len(self._recent)
-        jumps = self._recent.jumps[:count]
+        jumps = self.recent_jumps[:count]
         if less:
-            jumps = [a - b for a, b in zip(jumps, less._recent.jumps, strict=False)]
+            jumps = [a - b for a, b in zip(jumps, less.recent_jumps, strict=False)]
         for dt, jump in reversed(list(zip(self._recent.lengths, jumps, strict=False))):
             recent.append(dt, jump)
 
