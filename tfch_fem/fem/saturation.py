@@ -22,8 +22,8 @@ from tfch_fem.solvers.dilution import dilute_level
 
 _BRINK = 1e-5  # of the gap between the phases
 _DILUTE_BRINK = 1e-3  # of the level of a dilute field, if that is less
-# Of the field's rise across the boundary's cell. A node's logarithm could draw any flux through that
-# cell, but Fick's law has the boundary full once the node has 1/e² of its neighbour's room.
+# Of the field's rise across the boundary's cell. A node's logarithm could draw any flux through
+# it, but Fick's law has the boundary full once the node has 1/e² of its neighbour's room.
 _OF_A_CELL = 0.045
 _FALL = 1.3  # a mobility that falls by this factor over that distance is dying away
 _STEADY = 1.05  # the same for a supply, which may die away only as a root does

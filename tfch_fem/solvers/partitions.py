@@ -18,8 +18,8 @@ from tfch_fem.parallel import extremes
 from tfch_fem.solvers.discretisation import Discretisation
 
 _CONCENTRATED = 0.1  # of a depth's range; a field that stays below it holds too little to matter
-# The other field's greatest rise across a cell, over its typical one. The layer puts a cusp into its
-# energy. With this, `error` was within 20% of the true one for solubilities of 1e-4 to 1e-12.
+# The other field's greatest rise across a cell, over its typical one. The layer puts a cusp into
+# its energy. With this, `error` was within 20% of the true one for solubilities of 1e-4 to 1e-12.
 _STEEPEST = 1.75
 _TOLERATED = 0.04  # a new mesh's limit is below this, and is cubed: the layer is still sharpening
 

@@ -21,6 +21,7 @@ from tfch_fem.spectral.energies import Bulk
 from tfch_fem.spectral.field import GridField, coupled
 
 _RESTART, _MAX_CYCLES = 50, 4
+_STIFF = 1e10  # a node's flux over its time derivative, where rounding leaves six digits of that
 
 
 class AssembledStep:
@@ -41,6 +42,7 @@ class AssembledStep:
         self._count = count = len(self._old)
         self._time, self._weights = problem.time, np.array(problem.weights)[:, None]
         self._past, self._stiffness = problem.past / self._weights, field.stiffness
+        self._conserved = [i for i, each in enumerate(system.fields) if each.conserved]
         self._stage = 1.0 if problem.form == "implicit" else 0.5
         self._velocities = {index: terms.velocity(index, problem.time) for index in terms.carried}
         self.held_values = self.held_potentials = np.zeros(self._old.shape, dtype=bool)
@@ -82,7 +84,7 @@ class AssembledStep:
         )
 
     def prepare(self, amendments: Amendments, reduction: float) -> None:
-        self._reduction = reduction
+        self._reduction, self._added_mobility = reduction, amendments.mobility
         count, fields = self._count, np.arange(self._count)
         self._nodal[fields, fields] += amendments.inertia
         self._nodal[fields, fields + count] += amendments.mobility
@@ -121,7 +123,27 @@ class AssembledStep:
         if has_failed and not steps[-1] < 100 * self._reduction:
             raise StepFailure("GMRES did not converge")
         change = unscaled(solution)
+        self._balance_the_means(change, first)
         return change[:count], change[count:], len(steps)
+
+    def _balance_the_means(self, change: Array, first: Array) -> None:
+        """Amend the update by a uniform change of μ, in each field that is stiff at every node.
+
+        There the fluxes outweigh the time derivative by so much that rounding hides the mass.
+        """
+        for i in self._conserved:
+            mu = self._count + i
+            stiffness = -self._nodal[mu, i]
+            if (
+                self._differences.diagonals.sum() * self._spatial[0, i, mu] * stiffness.min()
+                > _STIFF
+            ):
+                row = self._nodal[i].copy()
+                row[mu] -= self._added_mobility[i]
+                defect = np.mean(first[i] - np.einsum("jn,jn->n", row, change))
+                rise = defect / np.mean(row[i] / stiffness + row[mu])
+                change[i] += rise / stiffness
+                change[mu] += rise
 
     def _transport(self, u: Array, mu: Array) -> Array:
         """The conserved fields' outflow by diffusion and by advection, over the scheme's weight."""

@@ -60,8 +60,7 @@ class Differences:
         width = self._width
         try:
             if level == len(self._prolongations):
-                # The diagonal pivots are safe, and keep each unknown's relative accuracy.
-                return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+                return _factored(matrix)
             inverses = _DAMPING * np.linalg.inv(_own_blocks(matrix, width))
         except (RuntimeError, np.linalg.LinAlgError):
             raise StepFailure("Newton's method met a singular matrix") from None
@@ -79,6 +78,13 @@ class Differences:
             return x
 
         return cycle
+
+
+def _factored(matrix: Any) -> Solve:
+    """With rows of one size, the pivots choose the equation that has a dilute node's digits."""
+    scales = 1 / abs(matrix).max(axis=1).toarray().ravel()
+    factors = splu((sparse.diags_array(scales) @ matrix).tocsc(), diag_pivot_thresh=0.01)
+    return lambda load: factors.solve(scales * load)
 
 
 def _own_blocks(matrix: Any, width: int) -> Array:
