@@ -202,26 +202,17 @@ class Trial:
         before = self._attempt(self._case, worker=self._crew.release)
         if before.status != "done":
             return "new"
-        if "no later solution" in self.outcome.message:
+        if "boundary_value is starved" in self.outcome.message:  # the release only warned
             return "corrected"
         if self.outcome.status != "done":
             raise Disagreement(f"the release ran it, and now: {self.outcome.message}")
         try:
             return self._same(before)
         except Disagreement:
-            if self._recipe.wetting == "all":  # the release added two angles that a wall was given
-                case = self._case.with_choices(wetting="one")
-                return Trial(case, self._crew, next(self._folders)).last_release()
             old, new = (self._gap(each, self._reference) for each in (before, self.outcome))
             if new <= max(old, _STEP_ERROR):
                 return "corrected"
-            if self._recipe.scheme != "bdf" or self._recipe.flow == "no":
-                raise
-            # An order that is unstable for the flow may be the more accurate for a while.
-            stable = self._finished(self._case.with_choices(max_order=2), worker=self._crew.release)
-            if new > self._gap(stable, self._reference) + _STEP_ERROR:
-                raise
-            return "agreed at a stable order"
+            raise
 
     @cached_property
     def _has_warned(self) -> bool:

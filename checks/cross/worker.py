@@ -5,14 +5,13 @@ Each rank has a connection of its own, on which it sleeps between jobs.
 
 import gc
 import logging
-import os
 import runpy
 import signal
 import sys
 import time
 import traceback
 from contextlib import ExitStack
-from multiprocessing.connection import Client, Connection
+from multiprocessing.connection import Client
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -67,24 +66,14 @@ def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) ->
     return None
 
 
-def give_up_after(seconds: float, connection: Connection) -> None:
-    """Answer that the job has crawled, and end, once it has used so much CPU time."""
-
-    def give_up(*_: object) -> None:
-        connection.send(("crawled", f"{seconds:g} CPU seconds were not enough", []))
-        os._exit(1)  # an exception could be caught, or leave PETSc's objects locked
-
-    signal.signal(signal.SIGPROF, give_up)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
-
-
 def serve(address: str) -> None:
     gc.set_threshold(50_000)
     logging.getLogger("tfch_fem").addHandler(notices := Notices())
     with Client(address) as connection:
         while job := connection.recv():
             notices.texts, figures, message = [], None, ""
-            give_up_after(job.pop("seconds"), connection)
+            # After so much CPU time SIGPROF ends the process. A handler would wait for the solve.
+            signal.setitimer(signal.ITIMER_PROF, job.pop("seconds"))
             began = time.process_time()
             try:
                 status, figures = "done", work(**job)

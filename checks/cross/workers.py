@@ -81,7 +81,7 @@ class Worker:
                 connection.send({"path": path, **job})
             answers = [each.recv() for each in self._connections if each.poll(patience)]
         except (EOFError, OSError):
-            answers = [("crashed", "the process died", [])] * self._ranks
+            answers = [(*self._cause_of_death(job["seconds"]), [])] * self._ranks
         if len(answers) < self._ranks:
             answers = [("hung", f"there was no answer in {patience} seconds", [])]
         outcome = Outcome(path.parent, *max(answers, key=lambda answer: len(answer[2])))
@@ -89,6 +89,13 @@ class Worker:
         if outcome.status in ("crawled", "crashed", "hung") or self._jobs >= _JOBS_IN_A_LIFE:
             self.close()
         return outcome
+
+    def _cause_of_death(self, seconds: float) -> tuple[str, str]:
+        with suppress(subprocess.TimeoutExpired):
+            # mpiexec reports a rank's signal as a shell does.
+            if self._process.wait(10) in (-signal.SIGPROF, 128 + signal.SIGPROF):
+                return "crawled", f"{seconds:g} CPU seconds were not enough"
+        return "crashed", "the process died"
 
     def _start(self) -> None:
         launcher = ["mpiexec", "-n", str(self._ranks), "--bind-to", "none"] * (self._ranks > 1)
