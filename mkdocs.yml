@@ -57,6 +57,7 @@ nav:
       - gradients.md
       - scheme.md
       - fields.md
+      - bounds.md
       - symptoms.md
       - api.md
       - CHANGELOG.md
