@@ -33,7 +33,7 @@ class Run:
         cells, domain = DOMAINS[name]
         model = {"alpha": 0.7, "epsilon": 1.28 / cells, "mobility": 0.1 * (64 / cells) ** 2}
         tables = {"model": model, "domain": domain, "initial": {"noise": 0.05}}
-        tables["time"] = {"end": 99, "scheme": "bdf"}
+        tables |= {"space": {"degree": 1}, "time": {"end": 99, "scheme": "bdf"}}
         self._solver = build_solver(load_case(tables), comm)
         self._steps = tf.evolve(self._solver, tf.AdaptiveSteps(99.0, 3e-3))
         while self._solver.t < 3e-3:  # about the growth time, by which both codes' steps are alike

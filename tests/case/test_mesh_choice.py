@@ -156,7 +156,7 @@ def test_a_run_is_resumed_before_and_after_it_refines(shared_path):
     def mesh():
         return read_metadata(shared_path / "checkpoint.h5")["state"]["resolution"]["mesh"]
 
-    tf.run_case(FRONT, shared_path, {"time.end": 1, "fields.u.alpha": 0.99}, progress=False)
+    tf.run_case(FRONT, shared_path, {"time.end": 1e-3, "fields.u.alpha": 0.99}, progress=False)
     first = mesh()
     tf.resume_run(shared_path, {"time.end": 1000}, progress=False)
     assert mesh()["domain.cells"] > first["domain.cells"]

@@ -8,8 +8,9 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.meshing.crossings import Crossing
 from tfch_fem.model.rules import Point, Rule
+from tfch_fem.parallel import Communicator
 from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.mesh_error import Barriers
+from tfch_fem.solvers.mesh_error import WANTED, Barriers
 
 _SAMPLES, _LEAST_SAMPLES = 200_000, 8  # of the mobility: in all, and in each cell
 # Of the mean mobility. Less counts as this, or one that tends to 0 could never be resolved. In 1D
@@ -38,9 +39,12 @@ def barriers_in(space: Discretisation, end: float) -> Barriers | None:
         for time in (0.0, end / 2, end) if "t" in mobility.uses else (0.0,):
             with np.errstate(all="ignore"):
                 values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
-            loss = _lost_resistance(values, volumes, _LEAST_MOBILITY[dimension], space)
+            losses = _lost_resistances(values, volumes, dimension, space.comm)
+            fitting = [k for k, loss in enumerate(losses, 1) if loss <= WANTED.resistance]
             least = space.integrals.extent / _MOST_CELLS[dimension]
-            found.append(Barriers(f"{field.prefix or 'model.'}mobility", cells, loss, least))
+            found.append(
+                Barriers(f"{field.prefix or 'model.'}mobility", cells, losses[0], least, fitting)
+            )
     return max(found, key=lambda each: each.loss, default=None)
 
 
@@ -59,13 +63,22 @@ def _scalar(value: Any, shape: tuple[int, ...]) -> Array:
     return np.nan_to_num(np.min([np.broadcast_to(each, shape) for each in entries], axis=0))
 
 
-def _lost_resistance(values: Array, volumes: Array, least: float, space: Discretisation) -> float:
-    """A cell conducts with its mean mobility, where layers in series have the harmonic mean."""
+def _lost_resistances(
+    values: Array, volumes: Array, dimension: int, comm: Communicator
+) -> list[float]:
+    """The share that the cells miss; and in 1D, that they would if divided into 2, 3, … parts.
+
+    A cell conducts with its mean mobility, where layers in series have the harmonic mean.
+    """
     own = [volumes @ values.clip(min=0).mean(axis=1), volumes.sum()]
-    conductance, volume = np.sum(space.comm.allgather(own), axis=0)
+    conductance, volume = np.sum(comm.allgather(own), axis=0)
     if not conductance > 0:
-        return 0.0
-    values = (values * (volume / conductance)).clip(min=least)
-    own = [volumes @ (1 / values.mean(axis=1)), volumes @ (1 / values).mean(axis=1)]
-    shown, true = np.sum(space.comm.allgather(own), axis=0)
-    return float(1 - shown / true)
+        return [0.0]
+    values = (values * (volume / conductance)).clip(min=_LEAST_MOBILITY[dimension])
+    count, sums = values.shape[1], np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))
+    own = [volumes @ (1 / values).mean(axis=1)]
+    for parts in range(1, count // _LEAST_SAMPLES + 1 if dimension == 1 else 2):
+        ends = np.rint(np.linspace(0, count, parts + 1)).astype(int)
+        own.append(volumes @ (np.diff(ends) ** 2 / np.diff(sums[:, ends])).sum(axis=1) / count)
+    true, *shown = np.sum(comm.allgather(own), axis=0).tolist()
+    return [1 - each / true for each in shown]

@@ -14,7 +14,7 @@ from tfch_fem.case import schema
 from tfch_fem.model.system import System
 from tfch_fem.parallel import Communicator, notify
 from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.mesh_error import Interfaces, Need, refinement_for
+from tfch_fem.solvers.mesh_error import Barriers, Interfaces, Need, refinement_for
 from tfch_fem.solvers.mesh_needs import is_bounded
 
 Keys = dict[str, Any]
@@ -80,6 +80,9 @@ def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], space: Disc
         if not is_spectral and any("x" in rule.uses for rule in space.system.rules):
             factor = ceil(factor - 1e-9)  # facets that lie on a jump in the data stay there
         if key == "domain.cells":
+            if isinstance(needs[0], Barriers):
+                others = refinement_for(needs[1:], each)
+                factor = min([factor, *(parts for parts in needs[0].fitting if parts >= others)])
             size = [ceil(count * factor - 1e-9) for count in keys[key]]
             size = _fast(size) if is_spectral else size
         elif key == "domain.h":

@@ -147,6 +147,8 @@ class Barriers:
     """The share of their resistance that the mesh misses. It falls as the cells' size does."""
     least_size: float
     """No uniform mesh is made finer than this for their sake."""
+    fitting: Sequence[int] = ()
+    """Numbers of parts for each cell that are known to do, as they put facets near the edges."""
 
     def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
         """Beyond 1D, cells are too dear for the limit itself, and flux can go round a barrier."""

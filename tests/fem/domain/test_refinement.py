@@ -22,6 +22,7 @@ def measure(mesh, kind=fd.dx):
 
 def solved(domain, expression=WAVES, **model):
     tables = {"model": {"alpha": 0.6, "epsilon": 0.1, **model}, "domain": domain}
+    tables["space"] = {"degree": 1}
     case = load_case(tables | {"initial": {"expression": expression}, "time": {"end": 1}})
     return finish(build_solver(case, fd.COMM_WORLD), tf.UniformSteps(2e-3, 1e-3))
 
