@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import break_time, finish
+from problems import box, break_time, field, finish
 
 import tfch_fem as tf
+from tfch_fem.case import sizing
 from tfch_fem.case.build import build_solver
 from tfch_fem.case.reading import load_case
 from tfch_fem.case.schedule import build_controller
 from tfch_fem.parallel import SERIAL, world
 from tfch_fem.results.checkpoint import read_metadata
+from tfch_fem.studies.resuming import stage_of_run
 
 ROOT = Path(__file__).parents[2]
 
@@ -241,6 +243,16 @@ def test_a_solver_from_python_checks_its_grid(count, is_told, caplog):
     assert ("times the one that drives them" in caplog.text) == is_told
 
 
+def test_a_solver_from_python_checks_its_mesh(caplog):
+    import firedrake as fd
+
+    u = tf.Field(alpha=1, kappa=2e-4, mobility=3, conserved=False)
+    start = field(box(26), lambda x: 1 / (1 + fd.exp((x - 0.35) / 0.02)))
+    solver = tf.FEMSolver(tf.PhaseFields(FRONT["model"]["free_energy"], {"u": u}), start)
+    assert finish(solver, tf.AdaptiveSteps(5000)).mass() < 0.4
+    assert "times the one that drives them" in caplog.text
+
+
 @pytest.mark.long
 def test_a_thread_along_the_rows_of_cells_is_told_if_they_hold_it(tmp_path, caplog):
     def on_cells(cells):
@@ -271,3 +283,20 @@ def test_the_studies_take_a_case_that_leaves_its_mesh_open(tmp_path):
     orders = tf.converge(FRONT, tmp_path / "levels", refine="space", levels=2, **options)["order"]
     assert orders[-1] == pytest.approx(2, abs=0.1)
     assert tf.compare(FRONT, tmp_path / "both", **options)["max_difference"] < 0.01
+
+
+def test_a_finer_mesh_that_does_not_fit_stops_the_run_and_saves_it(tmp_path, monkeypatch):
+    closer = {"initial.expression": f"{drop(0.3, 0)} + {drop(0.299, 1)} + 1"}
+    tf.run_case(DROPS, tmp_path, SPECTRAL | NO_CELLS | closer | {"time.end": 1e-3}, progress=False)
+    with monkeypatch.context() as machine:
+        machine.setattr(sizing, "memory_shortfall", lambda _, needed: needed > 1e8 and "too much")
+        with pytest.raises(
+            tf.RunError, match=r"needs domain\.cells = .*nodes, which need too much"
+        ):
+            tf.resume_run(tmp_path, {"time.end": 1000}, progress=False)
+    assert 30 < tf.resume_run(tmp_path, progress=False).times[-1] < 40
+
+
+def test_a_sweep_takes_up_a_folder_from_when_the_degree_was_one_by_default():
+    folder = ROOT / "tests" / "stored" / "format-3"
+    assert stage_of_run(folder, load_case(folder / "case.toml", {"space.degree": None})) == "done"

@@ -19,6 +19,7 @@ from tfch_fem.solvers.mesh_needs import Gauge, Pattern
 from tfch_fem.solvers.partitions import partitions_of
 
 _INTERVAL, _LATER = 8, 1.6  # the mesh is checked after so many steps, or at so many times the time
+_FIXED_INTERVAL = 32  # a check costs a fraction of a step, and a warning loses nothing by waiting
 _TREND = 1.25  # the drive is compared with that of a time that is earlier by this factor
 _FADING = 1 / 3  # a drive is fading if it falls faster than this power of tᵅ. Relaxation has 1
 # In widths. A force that cannot yet have moved an interface so far does no harm: a nearly critical
@@ -73,7 +74,8 @@ class ResolutionGuard(FieldGuard):
 
     def lets_stand(self, integrator: Integrator, step: PendingStep) -> bool:
         memory, time = self.memory, integrator.t
-        is_due = integrator.steps >= memory.step + _INTERVAL or time > _LATER * memory.time
+        interval = _INTERVAL if self.refiner else _FIXED_INTERVAL
+        is_due = integrator.steps >= memory.step + interval or time > _LATER * memory.time
         if not (self.gauge and is_due) or step.is_sudden:
             return True
         if memory.has_warned and not self.refiner:
