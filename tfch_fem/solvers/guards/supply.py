@@ -39,12 +39,16 @@ class Means(Protocol):
 
 class SupplyGuard(Guard):
     def __init__(self, means: Means) -> None:
-        self._means, self._end = means, 0.0
+        self._means, self._duration = means, 0.0
         self._dose = self._greatest = self._first = np.array(0.0)
         """Each mean's change so far, the greatest size of that, and of a first step's change."""
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
-        self._end = control.end if control else 0.0
+        """A first step is judged by what its supply would deliver until the data next switch."""
+        if control and not integrator.scheme.recent:
+            t, forcing = integrator.t, integrator.problem.forcing
+            switch = forcing.next_switch(t, control.end) if forcing else control.end
+            self._duration = min(switch, control.end) - t
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """A solve must not leave more error in a mean than the step is allowed."""
@@ -84,7 +88,7 @@ class SupplyGuard(Guard):
         least = least + _DOSE * self._greatest + _START * self._first / tolerance
         if not attempt.scheme.recent:  # the estimate is then the whole increment
             alpha = integrator.problem.orders[0]
-            return least + _DOSE * delivered * self._end**alpha / dt**alpha
+            return least + _DOSE * delivered * self._duration**alpha / dt**alpha
         usual = delivered + self._greatest * dt / (integrator.t + dt)
         return least + attempt.scheme.estimate_for(tolerance) / tolerance * usual
 
