@@ -79,7 +79,8 @@ class Confinement:
         """Away from the edges, where one node's curvature would swamp the mean of all."""
         if self.margins:
             u = u + _USUAL * (self._closeness(u) < _USUAL) * (self.centre[:, None] - u)
-        return self._by_field(u, lambda b, i: b.typical(u[i], extremes(self.comm, u[i])))
+        usual = self._by_field(u, lambda b, i: b.typical(u[i], extremes(self.comm, u[i])))
+        return u + (usual - u) * self._shares(u, usual - u) if self.margins else usual
 
     def room(self, u: Array) -> Array:
         """How much each entry may be moved, in proportion."""

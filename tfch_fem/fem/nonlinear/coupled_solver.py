@@ -32,6 +32,15 @@ _CYCLE = {
     "mg_coarse_pc_type": "redundant",
     "mg_coarse_redundant_pc_type": "lu",
     "mg_coarse_redundant_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_redundant_mat_mumps_icntl_14": 1000,
+}
+# Pivots are needed, or a long step would take a dilute node's update from a difference of fluxes.
+# They change with the step, so MUMPS needs more room than it foresees: ICNTL(14) percent.
+_FACTORS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,
 }
 
 
@@ -84,28 +93,36 @@ class CoupledSolver:
         """Return the solution and the number of iterations."""
         self._load.array[:], iterations = (self._rows * loads).T.ravel(), 0
         if not self._factors_first and self._cycle:
-            ksp, options = self._cycle
-            ksp.rtol = reduction
-            with options.inserted_options():
-                ksp.solve(self._load, self._solution)
-            iterations = ksp.getIterationNumber()
-            if ksp.getConvergedReason() > 0:
+            self._cycle[0].rtol = reduction
+            is_solved, iterations = self._run(*self._cycle), self._cycle[0].getIterationNumber()
+            if is_solved:
                 return self._unscaled(), iterations
+            if (
+                self._cycle[0].getConvergedReason()
+                == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+            ):
+                del self._cycle  # a failed factorisation would not recover
             if not self._may_factor:
                 raise StepFailure("GMRES did not converge")
-        self._direct.solve(self._load, self._solution)
-        return self._unscaled(), iterations + 1
+        for _ in range(2):  # new factors foresee the room that the present pivots need
+            if self._run(*self._direct):
+                return self._unscaled(), iterations + 1
+            del self._direct
+        raise StepFailure("Newton's method met a singular matrix")
+
+    def _run(self, ksp: PETSc.KSP, options: OptionsManager) -> bool:
+        with options.inserted_options():
+            ksp.solve(self._load, self._solution)
+        return ksp.getConvergedReason() > 0
 
     def _unscaled(self) -> Array:
         return self._solution.array_r.reshape(-1, self._width).T * self._columns
 
     @cached_property
-    def _direct(self) -> PETSc.KSP:
-        ksp = self._new_ksp()
-        ksp.setType("preonly")
-        ksp.pc.setType("lu")
-        ksp.pc.setFactorSolverType("mumps")
-        return ksp
+    def _direct(self) -> tuple[PETSc.KSP, OptionsManager]:
+        options = OptionsManager(dict(_FACTORS), None, default_prefix="tfch_coupled_lu")
+        options.set_from_options(ksp := self._new_ksp())
+        return ksp, options
 
     @cached_property
     def _cycle(self) -> tuple[PETSc.KSP, OptionsManager] | None:
