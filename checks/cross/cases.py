@@ -127,14 +127,13 @@ class Case:
     def for_a_mesh_that_adapts(self) -> "Case":
         """Without noise, and with interfaces so thin that a band is not the whole domain."""
         recipe = self.recipe
-        is_bounded = recipe.potential in ("flory_huggins", "logarithmic")
         start = {"noisy": "smooth", "rough": "smooth", "sharp": "drop"}.get(
             recipe.start, recipe.start
         )
         case = self.with_choices(
             method="fem",
             cell_shape="simplex",
-            degree=1 if is_bounded else min(recipe.degree, 2),
+            degree=1 if recipe.is_bounded else min(recipe.degree, 2),
             refine=0,
             start=start,
             span="longer"

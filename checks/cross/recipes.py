@@ -68,6 +68,10 @@ class Recipe:
         return self.reaction or (self.source, self.flux, self.flow, self.held) != ("no",) * 4
 
     @property
+    def is_bounded(self) -> bool:
+        return self.potential in ("flory_huggins", "logarithmic")
+
+    @property
     def may_adapt(self) -> bool:
         return self.shape in ("rectangle", "brick", "disc", "plate")
 

@@ -209,6 +209,9 @@ class Trial:
         try:
             return self._same(before)
         except Disagreement:
+            is_lumped = self._recipe.is_bounded and self._recipe.degree == 1  # unlike the release
+            if is_lumped and self._gap(before, self.outcome) <= _STEP_ERROR:
+                return "agreed but for lumping"
             old, new = (self._gap(each, self._reference) for each in (before, self.outcome))
             if new <= max(old, _STEP_ERROR):
                 return "corrected"
