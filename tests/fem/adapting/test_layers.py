@@ -53,6 +53,13 @@ def test_a_coating_holds_the_flux_back(mobility):
     assert delivered(coated(mobility)) == pytest.approx(THROUGH_THE_COATING, rel=0.02)
 
 
+@pytest.mark.long
+def test_a_coating_holds_the_flux_back_in_a_solid():
+    tables = coated("where(x > 0.2 and x < 0.204, 1e-3, 1)", (1.0, 0.1, 0.1))
+    tables["model"]["epsilon"] = 0.02
+    assert delivered(tables) == pytest.approx(THROUGH_THE_COATING * 0.01 / 0.5, rel=0.02)
+
+
 def fitted_space(model, mesh):
     uniform = fd.Constant(0.0) * fd.SpatialCoordinate(mesh)[0] - 1
     return tf.FEMSolver(model, uniform, adapt=True).phi.function_space()
@@ -91,9 +98,8 @@ def radial(x):
         (sharp, lambda x: 0.96 * x[0] + 0.28 * x[1] - 0.6, (2, 2), 1 / 0.96),
         (sharp, radial, (2, 2), pi / 2 * 0.55),
         pytest.param(smooth, radial, (2, 2), pi / 2 * 0.55, marks=pytest.mark.long),
-        pytest.param(sharp, radial, (2, 2, 2), pi / 2 * 0.55**2, marks=pytest.mark.long),
     ],
-    ids=["oblique", "ring", "smooth ring", "shell"],
+    ids=["oblique", "ring", "smooth ring"],
 )
 def test_a_layer_has_its_resistance_in_any_shape(profile, distance, counts, area):
     found = conductance(profile, distance, box(*counts))

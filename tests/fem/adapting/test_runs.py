@@ -159,7 +159,7 @@ def test_several_fields_each_keep_their_own_memory(jumps):
         "u": {"alpha": 0.9, "kappa": 8e-5, "mobility": 200, "conserved": False, "initial": profile},
         "c": {"alpha": 0.5, "kappa": 1e-6, "mobility": 3, "initial": profile},
     }
-    adapted, fixed = on_both_meshes(tables)
+    adapted, fixed = on_both_meshes(tables, tolerance=3e-3)
     assert jumps and adapted.energy() == pytest.approx(fixed.energy(), rel=0.02)
     assert adapted.mass("u") == pytest.approx(fixed.mass("u"), rel=0.02)
     np.testing.assert_allclose(adapted.extremes("c"), fixed.extremes("c"), atol=0.005)

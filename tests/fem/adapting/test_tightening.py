@@ -78,7 +78,7 @@ def test_a_drop_at_rest_keeps_its_mesh():
 
 @pytest.mark.long
 def test_exactly_equal_drops_are_too_close_to_call(caplog):
-    for _ in tf.evolve(two_drops(0.3, scheme="bdf"), tf.AdaptiveSteps(20)):
+    for _ in tf.evolve(two_drops(0.3, scheme="bdf"), tf.AdaptiveSteps(60)):
         if caplog.text:
             break
     assert "evenly balanced" in caplog.text

@@ -26,7 +26,7 @@ _TIGHTER, _LOOSER = 2.0, 4.0  # the least changes in the error that are worth a 
 _INTERVAL = 3  # steps between measurements
 _CHANGED = 0.01  # of the gradient energy: a change in the energy that outdates a stable verdict
 _HORIZON = 16  # times the time so far, for a run whose end is not known
-_HOPELESS = 5.0  # times the greatest sensitivity that a mesh is made for
+_HOPELESS = 2.0  # times the greatest sensitivity. The mesh alone leaves an imbalance near this
 
 
 @dataclass
@@ -94,11 +94,11 @@ class TighteningGuard(Guard):
         if needed > _NOTICED * present.sensitivity and _TIGHTER * wanted.error < present.error:
             # While the imbalance falls nothing is amplified yet, and its least value is not known.
             is_due = not is_falling or needed > _MARGIN * wanted.sensitivity
-            return wanted if is_due and self._is_unstable(integrator, balance, True) else present
+            return wanted if is_due and self._is_unstable(integrator, balance) else present
         if present.sensitivity == 1:
             return present
         if needed > _HOPELESS * wanted.sensitivity:
-            if not self._has_warned and self._is_unstable(integrator, balance, False):
+            if not self._has_warned and self._is_unstable(integrator, balance):
                 self._warn(integrator)
             return present
         # A new mesh stirs the interfaces, but the imbalance truly grows only as they move.
@@ -109,18 +109,14 @@ class TighteningGuard(Guard):
         is_worth_it = wanted.sensitivity > 1 and wanted.error > _LOOSER * present.error
         return wanted if is_worth_it else present
 
-    def _is_unstable(
-        self, integrator: Integrator, balance: Balance, is_a_hint_enough: bool
-    ) -> bool:
+    def _is_unstable(self, integrator: Integrator, balance: Balance) -> bool:
         memory, energy, t = self._memory, integrator.problem.energy or 0.0, integrator.t
         horizon = self._end if self._end < inf else _HORIZON * t
         is_same = abs(energy - memory.stable_energy) < _CHANGED * balance.energy
         if is_same and horizon < 4 * memory.stable_until:
             return False
         remesher = self._meshes.remesher
-        if (is_a_hint_enough and may_ripen(remesher, t)) or is_unstable(
-            remesher, balance, t, horizon
-        ):
+        if may_ripen(remesher, t) or is_unstable(remesher, balance, t, horizon):
             return True
         memory.stable_energy, memory.stable_until = energy, horizon
         return False
@@ -129,7 +125,7 @@ class TighteningGuard(Guard):
         self._has_warned = True
         notify(
             integrator.comm,
-            f"at t = {integrator.t:.6g} the interfaces are unstable, but so evenly balanced that "
+            f"at t = {integrator.t:.6g} the interfaces seem unstable, but so evenly balanced that "
             "even the finest mesh decides when they move, and which way. Disturb the initial "
             "field, for example by making equal drops differ by 1%",
         )
