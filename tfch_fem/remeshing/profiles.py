@@ -122,9 +122,8 @@ def profiles_of(
     spans = np.diff(shares) * lengths[owners[1:]] * (owners[1:] == owners[:-1])
     middles = integrand(at(owners[1:], np.where(spans > 0, (shares[1:] + shares[:-1]) / 2, 0.5)))
     parts = spans * (values[1:] + 4 * middles + values[:-1]) / 6
-    integrals, totals = (
-        1.0 * np.bincount(owners[1:], each, count) for each in (parts, np.abs(parts))
-    )
+    integrals = np.bincount(owners[1:], parts, count)
+    totals = np.bincount(owners[1:], np.abs(parts), count).astype(np.float64)
     inner = np.bincount(owners[1:], spans, count)
     errors = np.max([np.abs(inner * m - integrals) for m in _means(integrand, a, b)], axis=0)
     if integrand.is_resistance:
