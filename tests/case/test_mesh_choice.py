@@ -232,6 +232,14 @@ def test_a_fixed_mesh_is_kept_and_told_of_one_that_will_do(tables, settings, err
     assert caplog.messages == [warning]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("degree", "cells"), [(3, [24, 12]), (2, [48, 24])])
+def test_a_fixed_mesh_that_will_do_is_quiet(degree, cells, caplog):
+    settings = {"space.degree": degree, "domain.cells": cells, "time.scheme": "l1plus"}
+    assert run(DROPS, settings)[0].t == pytest.approx(RIPENED, rel=0.01)
+    assert not caplog.text
+
+
 @pytest.mark.parametrize(("count", "is_told"), [(26, True), (80, False)])
 def test_a_solver_from_python_checks_its_grid(count, is_told, caplog):
     u = tf.Field(alpha=1, kappa=2e-4, mobility=3, conserved=False)

@@ -7,8 +7,8 @@ from math import inf
 from tfch_fem.solvers.mesh_error import LEAST_DRIVE, TOLERATED, Interfaces, refinement_for
 from tfch_fem.solvers.partitions import Partitions
 
-# A fixed mesh is reported from an error of about 5% on; the estimate is about twice the error.
-_REPORTED = replace(TOLERATED, energy=inf, speed=0.1)
+# A fixed mesh is reported from an error of about 7% on; the estimate is about twice the error.
+_REPORTED = replace(TOLERATED, energy=inf, speed=0.14)
 # Interfaces may be slowing towards a true equilibrium. A fixed mesh is then reported only if it
 # could hold them against their drive, and against this force: that of a radius of 500 widths.
 _HOLDING = 2e-3

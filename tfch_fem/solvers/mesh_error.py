@@ -105,6 +105,8 @@ class Interfaces:
                 f"an interface of {self.name} is about {self.width:.2g} wide, and the nodes are "
                 f"about {self.cells.size / degree:.2g} apart"
             )
+        if self.drive <= LEAST_DRIVE[self.cells.dimension]:
+            return f"the interfaces of {self.name} are almost at rest, and the mesh could hold them"
         return (
             f"the mesh exerts a force on the interfaces of {self.name} that is "
             f"{self.force(degree) / self.drive:.2g} times the one that drives them"

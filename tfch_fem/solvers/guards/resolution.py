@@ -25,7 +25,7 @@ _FADING = 1 / 3  # a drive is fading if it falls faster than this power of tᵅ.
 # In widths. A force that cannot yet have moved an interface so far does no harm: a nearly critical
 # nucleus is about 0.01 from its balance. A fixed mesh is not reported until the harm can be large.
 _HARMLESS, _UNREPORTED = 2e-4, 2e-3
-_MOVING = 1e-3  # widths, in the time so far. Slower motion is the solves' error
+_MOVING = 1e-3  # widths, in the time so far. Slower motion may be the solves' error
 _FORESIGHT = 4.0  # a new mesh is made for a fading drive that is so many times weaker still
 
 
@@ -173,6 +173,7 @@ class ResolutionGuard(FieldGuard):
         if not (is_felt and worst.speed_error(degree) > TOLERATED.speed):
             return interfaces, False
         force, is_fading = drive()
+        is_fading = is_fading or (force < least and not self.refiner)  # as good as at rest
         bending = 0.0 if is_fading and not may_rise else worst.bending
         return replace(worst, drive=max(force, least), bending=bending), is_fading
 
@@ -198,13 +199,11 @@ class ResolutionGuard(FieldGuard):
         swept = [pattern.swept(space, increment) for pattern in patterns]
         pairs = list(zip(swept, patterns, strict=True))
         travel = max(volume / pattern.area / pattern.width for volume, pattern in pairs)
-        if not travel * time / dt > _MOVING:
-            drive = 0.0
-        else:
-            drive = max(work, 0.0) / sum(volume * pattern.pressure for volume, pattern in pairs)
+        unit = sum(volume * pattern.pressure for volume, pattern in pairs)
+        drive = max(work, 0.0) / unit if unit else 0.0
         is_ripe = time > _TREND * memory.drive_time
         decay = (memory.drive_time / time) ** (_FADING * self._problem.orders[0])
-        is_steady = is_ripe and drive > decay * memory.drive > 0
+        is_steady = is_ripe and travel * time / dt > _MOVING and drive > decay * memory.drive > 0
         if is_ripe:
             memory.drive, memory.drive_time = drive, time
         return drive, not is_steady
