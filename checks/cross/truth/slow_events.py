@@ -30,6 +30,20 @@ def _tilted(force: float) -> str:
     return f"(u^2 - 1)^2/4 - {force}*(u - u^3/3)"
 
 
+def _tilted_line(
+    length: float, alpha: float, force: float, place: float, dimension: int = 1
+) -> Line:
+    """Return the reference's form of that well, with the favoured phase up to `place`."""
+    return Line(
+        length,
+        alpha,
+        lambda u, t: (u**2 - 1) * (u + force),
+        lambda x: interface(place - x),
+        is_conserved=False,
+        dimension=dimension,
+    )
+
+
 def front(dice: Dice) -> Problem:
     """A flat front in a slightly tilted double well travels a few widths."""
     alpha, force = dice.order(), dice.scale(1e-4, 3e-2)
@@ -37,13 +51,7 @@ def front(dice: Dice) -> Problem:
     time = (way / (sqrt(2) * force)) ** (1 / alpha)
     mass = 2 * (place + way) - length
     if alpha < 1:
-        line = Line(
-            length,
-            alpha,
-            lambda u, t: (u**2 - 1) * (u + force),
-            lambda x: interface(place - x),
-            is_conserved=False,
-        )
+        line = _tilted_line(length, alpha, force, place)
         time = event_time(line.grid, lambda grid, u: grid.integral(u) - mass, time)
     start = interface_formula(f"{place} - {natural(dice, 'x')}")
     domain = box(dice, [length], usual_spacing(dice))
@@ -57,14 +65,7 @@ def nucleus(dice: Dice, adapts: bool = False) -> Problem:
     critical, excess = dice.uniform(5, 9), dice.choice([-1, 1]) * dice.scale(0.01, 0.1)
     force = (dimension - 1) / (sqrt(2) * critical)
     radius, length = critical * (1 + excess), 1.2 * critical + 10
-    line = Line(
-        length,
-        alpha,
-        lambda u, t: (u**2 - 1) * (u + force),
-        lambda x: interface(radius - x),
-        is_conserved=False,
-        dimension=dimension,
-    )
+    line = _tilted_line(length, alpha, force, radius, dimension)
     fine = line.grid(4)
     volume, whole = fine.integral(fine.start + 1), fine.integral(np.ones_like(fine.x))
     change, changes = 0.15 * dimension * volume, []
