@@ -126,7 +126,8 @@ class FiniteElements(Discretisation):
             else:
                 self.newton = BlockNewton(self._block_system, options)
         may_fall_back = is_default and not wants_matrix
-        self.fallback = Fallback(self.newton, terms, self.rates, may_fall_back)
+        confined = partial(getattr, self.rates, "assembled_step")  # it is made when first needed
+        self.fallback = Fallback(self.newton, terms, confined, may_fall_back)
         self.fallback.has_told = bool(earlier and earlier.fallback.has_told)
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
 

@@ -48,7 +48,9 @@ class WeakForm:
         self.system, self.old, self.energy, self.measures = system, old, energy, measures
         self.scales, self.confinement, self.always_implicit = scales, confinement, always_implicit
         self.space, self.dx = old[0].function_space(), measures.dx
-        self.is_lumped = energy.is_lumped
+        # A lumped mass matrix has a phase error, which would wrinkle an interface that is carried.
+        is_carried = any(each.velocity and each.has_gradient_energy for each in system.fields)
+        self.is_lumped = energy.is_lumped and not is_carried
         self.mass_dx = energy.dx if self.is_lumped else self.dx
         """The measure of the mass matrix."""
         self._local_dx = energy.dx if self.is_lumped else measures.rich_dx

@@ -102,7 +102,7 @@ def derivatives(root: Any, variables: Sequence[Term]) -> list[Term]:
             first, *others = (_times(outer, slope) for outer, slope in pairs if slope is not None)
             slopes[id(term)] = sum(others, first)
             if is_a_root(term):  # that of max(c, 0) would be 0·∞ where it is clipped
-                slopes[id(term)] = Term(np.where, np.equal(term, 0.0), 0.0, slopes[id(term)])
+                slopes[id(term)] = Term(np.where, Term(np.equal, term, 0.0), 0.0, slopes[id(term)])
         return as_term(slopes.get(id(root), 0.0))
 
     return list(map(derivative, variables))

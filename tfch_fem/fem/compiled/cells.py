@@ -60,8 +60,8 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     varying = points[:1] if has_affine_cells(mesh) else points
     if rule.get("quadrature_rule") == "KMV" and not is_wall and len(points) == nodes.shape[1]:
         sizes = weights * _sizes(mesh, corners, lambda x: x, varying)
-        own = nodes[:, basis_at(space, points).argmax(axis=1)]
-        return _single_nodes(own, corners[:, basis_at(geometry, points).argmax(axis=1)], sizes)
+        node, corner = (basis_at(each, points).argmax(axis=1) for each in (space, geometry))
+        return _single_nodes(nodes[:, node], corners[:, corner], sizes)
     batches, tables = [], []
     for kind, (embed, members) in enumerate(groups):
         at = embed(points)

@@ -65,7 +65,7 @@ class AssembledStep:
         blocks = [*self._uniform, *self._kappas, *self._mass_blocks()]
         driving = weak.terms.following(weak.at_stage(self._u), self._mu)
         blocks += self._derived(varying + [e._replace(value=-e.value) for e in driving], 0)
-        if not weak.is_lumped:
+        if not weak.energy.is_lumped:
             blocks += self._derived(weak.bulk(self._u), self._count)
         self._blocks = blocks
         places = [(each.equation, each.unknown, each.matrix) for each in blocks]
@@ -115,7 +115,7 @@ class AssembledStep:
             assemble()
         self._factors = [block.factor() for block in self._blocks]
         self._nodal = np.zeros((2 * count, 2 * count, u.shape[1]))
-        if self._weak.is_lumped:  # each column of the energy's second derivative is then diagonal
+        if self._weak.energy.is_lumped:  # each block of its second derivative is then diagonal
             terms.bulk.u.write(u)
             for j, rise in enumerate(np.eye(count)):
                 self._nodal[count:, j] = -terms.bulk.derivative(rise[:, None] + 0 * u)

@@ -138,8 +138,8 @@ class CoupledSolver:
         ksp.setOptionsPrefix(options.options_prefix)  # the levels take it when they are made
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(prolongations) + 1)
-        for level, prolongation in enumerate(reversed(prolongations), start=1):
-            ksp.pc.setMGInterpolation(level, prolongation)
+        for index, prolongation in enumerate(reversed(prolongations), start=1):
+            ksp.pc.setMGInterpolation(index, prolongation)
         options.set_from_options(ksp)
         return ksp, options
 

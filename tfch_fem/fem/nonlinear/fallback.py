@@ -4,13 +4,14 @@ For confined fields that is the Newton solver of solvers/confined_newton.py, whi
 step with a dilute node or a node on an obstacle. For other fields it is a direct solver.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.nonlinear.assembled_step import AssembledStep
 from tfch_fem.fem.nonlinear.block_newton import BlockNewton, StepTooLong
 from tfch_fem.fem.nonlinear.plain_newton import Guess, PlainNewton, Solution
-from tfch_fem.fem.rates import ElementRates
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.solver_choice import SolverChoice
@@ -27,10 +28,10 @@ class Fallback:
         self,
         usual: BlockNewton | PlainNewton,
         terms: AssembledTerms,
-        rates: ElementRates,
+        confined: Callable[[], AssembledStep],
         is_allowed: bool,
     ) -> None:
-        self._usual, self._terms, self._rates = usual, terms, rates
+        self._usual, self._terms, self._confined = usual, terms, confined
         self._weak, self._space = terms.weak, terms.weak.space
         is_small = (
             self._space.dim() * len(terms.weak.old) ** 2
@@ -80,7 +81,7 @@ class Fallback:
             self._weak.old.read(),
             guess.jump,
             lambda: self._usual.solve(guess),
-            lambda: self._rates.assembled_step.solve_step(guess),
+            lambda: self._confined().solve_step(guess),
             lambda solution: (solution.jump, solution.linear_iterations),
         )
 
