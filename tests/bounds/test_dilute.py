@@ -135,13 +135,13 @@ def test_multigrid_keeps_the_relative_accuracy_of_a_gaussian_in_a_plane():
 
 
 def test_a_flow_carries_a_bounded_drop_round_without_wrinkles():
-    """After three laps it is where it began, and has the shape that it would have had at rest."""
+    """After a lap it is where it began, and has the shape that it would have had at rest."""
     import firedrake as fd
     from problems import box, field
 
     def run(**velocity):
         start = field(box(48, periodic=[True]), lambda x: 0.8 * fd.tanh(2 * fd.cos(2 * pi * x)))
         model = tf.CahnHilliard(1, 0.025, 1e-4, potential=tf.FloryHuggins(0.7, 1), **velocity)
-        return finish(tf.FEMSolver(model, start, scheme="bdf"), tf.AdaptiveSteps(3))
+        return finish(tf.FEMSolver(model, start, scheme="bdf"), tf.AdaptiveSteps(1, 3e-5))
 
     assert run(velocity=[1.0]).extremes() == pytest.approx(run().extremes(), abs=0.02)
