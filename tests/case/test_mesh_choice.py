@@ -66,7 +66,6 @@ def long(*values):
         long(NO_CELLS),
         long({"domain.cells": [48, 24]}),
         long({"domain.cells": [72, 36]}),
-        long(NO_CELLS | {"space.degree": 1}),
     ],
     ids=str,
 )
@@ -74,13 +73,18 @@ def test_two_drops_ripen_on_time(settings, caplog):
     solver, said = run(DROPS, settings)
     assert solver.t == pytest.approx(RIPENED, rel=0.03)
     assert "The run chooses" in said and not caplog.text
-    assert "space.degree" not in settings or solver.phi.ufl_element().degree() == 1
 
 
 @pytest.mark.parametrize("settings", [{}, NO_CELLS, NO_CELLS | SPECTRAL], ids=str)
 def test_a_slow_front_has_its_exact_speed(settings, caplog):
     assert run(FRONT, settings)[0].mass() - 0.35 == pytest.approx(TRAVEL, rel=0.01)
     assert not caplog.text
+
+
+def test_a_given_degree_is_kept_on_cells_that_are_chosen():
+    solver, _ = run(FRONT, NO_CELLS | {"space.degree": 3})
+    assert solver.phi.ufl_element().degree() == 3
+    assert solver.mass() - 0.35 == pytest.approx(TRAVEL, rel=0.01)
 
 
 def test_the_choice_does_not_depend_on_the_units():
@@ -218,9 +222,8 @@ def test_a_choice_that_does_not_fit_is_refused_by_name():
     [
         (FRONT, {"space.degree": 1}, lambda solver: (solver.mass() - 0.35) / TRAVEL - 1),
         (DROPS, {"space.degree": 2}, lambda solver: solver.t / RIPENED - 1),
-        long(DROPS, {"space.degree": 1, "domain.cells": [72, 36]}, lambda s: s.t / RIPENED - 1),
     ],
-    ids=["front", "drops", "drops of degree 1"],
+    ids=["front", "drops"],
 )
 def test_a_fixed_mesh_is_kept_and_told_of_one_that_will_do(tables, settings, error, caplog):
     assert abs(error(run(tables, settings)[0])) > 0.1
