@@ -15,7 +15,8 @@ pytestmark = [
 
 
 def solve(method, scheme, model, size, cells, initial, **time):
-    tables = {"model": model, "domain": {"size": size, "cells": cells}, "space": {"method": method}}
+    tables = {"model": model, "domain": {"size": size, "cells": cells}}
+    tables["space"] = {"method": method, "degree": 1}
     tables |= {"initial": {"expression": initial}, "time": time | {"scheme": scheme}}
     solver, controller = built(**tables)
     energies = [solver.energy()]

@@ -190,5 +190,10 @@ def test_runs_stored_by_every_release_open_and_continue(stored, tfch):
     end = tf.load_run(stored).times[-1]
     options = f"--set=time.end={2 * end}", f"--set=output.times=[{end}]"
     tfch("resume", "a", *options)
+    if stored.name.startswith("format-3"):
+        # Its start rang, and a new run's is damped. So this is where its own release went on to.
+        energies = tf.load_run(tfch.folder / "a").diagnostics["energy"]
+        assert len(energies) == 21 and energies[-1] == pytest.approx(0.25053872, rel=1e-6)
+        return
     tfch("run", stored / "case.toml", "-o", "unbroken", *options)
     assert_same_run(tfch.folder / "a", tfch.folder / "unbroken", 1e-6)

@@ -14,12 +14,11 @@ from math import exp, inf, log, sqrt
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.parallel import extremes
-from tfch_fem.solvers.arnoldi import arnoldi
+from tfch_fem.solvers.arnoldi import RESPONSE_ACCURACY, arnoldi
 from tfch_fem.solvers.attempts import ErrorControl, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.growth_bounds import growth_bounds
@@ -31,7 +30,7 @@ _FAINT = 1e-5  # below it, a pattern is taken over once it has fallen to _FADED 
 _FADED = 1e-3
 _VISIBLE = 1e-3  # up to here, the linearised equation holds
 _LEAST = 1e-9  # of the fields' size too, which leaves seven digits for the shape
-_AT_REST = 1e-13  # of the energy's curvature times the range: a force that is only rounding
+_AT_REST = 1e-13  # of its scale: a force or a pattern that is only rounding
 # The error in the pattern's rate at which the Krylov space ends. Decay must purify the pattern well
 # below the level at which growth would take up an impurity.
 _IN_DECAY, _IN_GROWTH = 1e-4, 1e-2
@@ -147,7 +146,8 @@ class FaintPatternGuard(FieldGuard):
             rests[i] = self._mean(equilibrium[i]) if distance < _VISIBLE else None
         before, after = (self._size(u - self._base(u, rests)) for u in (old, new))
         is_faint = before < max(min(_FAINT, _FADED * self._peak), 10 * _LEAST)
-        return _Faint(rests) if is_faint and after < before else None
+        has_a_shape = before > _AT_REST * self._size(base)
+        return _Faint(rests) if is_faint and has_a_shape and after < before else None
 
     def _evolved(
         self, pattern: Array, rests: list[float | None], base: Array, t: float, dt: float
@@ -163,16 +163,18 @@ class FaintPatternGuard(FieldGuard):
             return (image - self._base(image, without_means)).ravel()
 
         units, found = np.repeat([scale.gap for scale in space.scales], space.shape[1]), None
-        for basis, gains in arnoldi(response, pattern.ravel() / units, units, space.comm, _SOLVES):
-            inverse = np.linalg.inv(gains[:-1])
-            exponent = weight * dt * (np.eye(len(inverse)) - inverse)
-            shift = float(np.linalg.eigvals(exponent).real.max())
-            weights = expm(exponent - shift * np.eye(len(inverse)))[:, 0]
-            length = float(np.linalg.norm(weights))
+        start = (pattern - self._base(pattern, without_means)).ravel() / units
+        for basis, hessenberg in arnoldi(response, start, units, space.comm, _SOLVES):
+            gains, modes = np.linalg.eig(hessenberg[:-1])
+            gains = np.where(gains.real > RESPONSE_ACCURACY, gains, RESPONSE_ACCURACY)  # too stiff
+            exponents = weight * dt * (1 - 1 / gains)
+            shift = float(exponents.real.max())
+            shares = np.linalg.pinv(modes)[:, 0] * np.exp(exponents - shift)
+            length = float(np.linalg.norm(weights := (modes @ shares).real))
             found = (weights @ basis * units).reshape(space.shape), shift + log(length)
-            error = weight * dt * gains[-1, -1] * abs(inverse[-1] @ weights) / length
+            error = weight * dt * hessenberg[-1, -1] * abs(modes[-1] @ (shares / gains**2)) / length
             allowed = _IN_GROWTH if found[1] > 0 else _IN_DECAY
-            if error * abs(inverse[-1, -1]) < allowed * max(abs(found[1]), dt / (t + dt)):
+            if error < allowed * max(abs(found[1]), dt / (t + dt)):
                 break
         if not found:
             raise StepFailure("the linearised step of a faint pattern is not finite")

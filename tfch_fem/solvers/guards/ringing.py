@@ -41,10 +41,10 @@ class RingingGuard(FieldGuard):
             return step
         if not scheme.recent:
             ringing = self._stiff_part(integrator, step)
-        elif integrator.steps % _INTERVAL:
+        elif integrator.steps % _INTERVAL or len(scheme.recent) < 2:
             return step
         else:
-            ringing = self._flipping_part(step.trial.jump, scheme.recent.jumps[0])
+            ringing = self._flipping_part(step.trial.jump, *scheme.recent.jumps[:2])
         problem.last_form = form
         if (field := self._visible_in(ringing)) is None:
             return step
@@ -70,11 +70,15 @@ class RingingGuard(FieldGuard):
         except StepFailure:
             return 0 * trial.jump
 
-    def _flipping_part(self, new: Array, old: Array) -> Array:
-        """Return the amplitude in each field whose two increments mostly undo each other."""
-        flips, drifts = (each.reshape(self._space.shape) for each in (new - old, new + old))
-        sizes = self._space.integrals.sizes_squared
-        return flips / 4 * (sizes(flips) > 4 * sizes(drifts))[:, None]
+    def _flipping_part(self, new: Array, last: Array, first: Array) -> Array:
+        """Return the amplitude in each field whose increments alternate.
+
+        It takes three, since two of them undo each other at any turning point too.
+        """
+        flips, drifts = (
+            (new + sign * 2 * last + first).reshape(self._space.shape) for sign in (-1, 1)
+        )
+        return flips / 8 * (self._sizes(flips) > 2 * self._sizes(drifts))[:, None]
 
     def _visible_in(self, part: Array) -> int | None:
         """Return the first field in which this part matters. Its mean counts against the range."""
