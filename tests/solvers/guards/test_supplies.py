@@ -69,3 +69,13 @@ def test_a_weak_load_in_a_users_form(scheme):
     F = ((tf.Caputo(u, 1) - load) * v + (u - steady).dx(0) * v.dx(0)) * fd.dx
     finish(tf.FractionalStepper(F, u, t=t, scheme=scheme), tf.AdaptiveSteps(10))
     assert fd.assemble(u * fd.dx) == pytest.approx(1e-5 * (5 - np.sin(60) / 12), rel=0.01)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_what_remains_long_after_a_brief_pulse(scheme):
+    """With memory the dose fades, and an error just after the pulse does not fade with it."""
+    field = tf.Field(0.8, 0, source="2*(abs(t - 20000) < 0.2)")
+    model = tf.PhaseFields("c^2/2", {"c": field})
+    solver = tf.SpectralSolver(model, {"c": np.cos(np.arange(8) * np.pi / 4)}, [1e4], scheme=scheme)
+    right = 2 * (60000.2**0.8 - 59999.8**0.8) / gamma(1.8)
+    assert finish(solver, tf.AdaptiveSteps(80000)).mass() / 1e4 == pytest.approx(right, rel=0.01)

@@ -12,14 +12,15 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.schemes.scheme import Norms
-from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
+from tfch_fem.solvers.attempts import INSTANT, Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.linearised_fields import supply_feedbacks
 
 _DOSE = 0.02  # of the dose so far, against which even the shortest step's error counts
-_START = 4.0  # a later step may err by so many times the increment of a first one
+_START = 4.0  # the next step may err by so many times the increment of a first one,
+_FADING = 0.9  # and each later one by this share of the last allowance
 _ROUNDING = 1e-10  # of a field's size: an error that every step may make
 _CLOSEST = 1e-6  # of its usual error: the least that a solve is asked to leave
 
@@ -41,14 +42,20 @@ class SupplyGuard(Guard):
     def __init__(self, means: Means) -> None:
         self._means, self._duration = means, 0.0
         self._dose = self._greatest = self._first = np.array(0.0)
-        """Each mean's change so far, the greatest size of that, and of a first step's change."""
+        """Each mean's change so far, the greatest size of that, and a first step's faded change."""
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
-        """A first step is judged by what its supply would deliver until the data next switch."""
+        """A first step is judged by what it would deliver over the nearest span between switches."""
         if control and not integrator.scheme.recent:
-            t, forcing = integrator.t, integrator.problem.forcing
-            switch = forcing.next_switch(t, control.end) if forcing else control.end
-            self._duration = min(switch, control.end) - t
+            t, forcing, spans = (
+                integrator.t,
+                integrator.problem.forcing,
+                [control.end - integrator.t],
+            )
+            if forcing:
+                spans.append(forcing.next_switch(t, control.end) - t)
+                spans.extend(t - forcing.switches_between(0.0, t * (1 - 100 * INSTANT))[-1:])
+            self._duration = min(spans)
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """A solve must not leave more error in a mean than the step is allowed."""
@@ -69,6 +76,7 @@ class SupplyGuard(Guard):
         delivered = self._means.of(step.trial.jump)
         self._dose = self._dose + delivered
         self._greatest = np.maximum(self._greatest, np.abs(self._dose))
+        self._first = _FADING * self._first
         if step.attempt.tolerance and not step.attempt.scheme.recent:
             self._first = np.maximum(self._first, np.abs(delivered))
 
