@@ -33,12 +33,11 @@ class LinearisedStep:
         ksp.pc.setType("none")
         ksp.setTolerances(rtol=RESPONSE_ACCURACY, atol=0.0, max_it=_ITERATIONS)
 
-    def pose(self, u: Array, mu: Array) -> None:
+    def pose(self, u: Array, mu: Array, units: list[float]) -> None:
         """Linearise the weak form's step about u and μ. The next real step poses itself anew."""
         weak = self._terms.weak
         if self._terms.following:
             self._terms.following.prepare(u, mu)
-        units = [scale.gap / weak.scales[0].gap for scale in weak.scales]
         self._jump, self._mu, self._units = u - weak.old.read(), mu.copy(), units
         self._undisturbed = self._residual(None)
 

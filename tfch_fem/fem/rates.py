@@ -60,7 +60,7 @@ class ElementRates:
             self._weak.energy.time.assign(time)
         return self._linearisation.at(u, threshold, inertias)
 
-    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
+    def response(self, u: Array, time: float, weights: Sequence[float], units: Array) -> Response:
         weak = self._weak
         weak.set_time(time)
         weak.choose("implicit")
@@ -68,7 +68,7 @@ class ElementRates:
             set_value(constant, 1 / weight)
         if weak.confinement and weak.confinement.is_stiff(u):
             return self.assembled_step.response(u, self._mu.read())
-        self._step.pose(u, self._mu.read())
+        self._step.pose(u, self._mu.read(), (units / units[0]).tolist())
         return self._step.response
 
     def _range(self, field: int) -> tuple[float, float]:

@@ -32,6 +32,11 @@ class Scale:
     def gap(self) -> float:
         return self.high - self.low
 
+    @property
+    def size(self) -> float:
+        """The range, or the field's distance from 0 if that is greater."""
+        return max(self.gap, abs(self.low), abs(self.high))
+
     def softness(self, values: Array) -> Array:
         """1 midway between the phases, where a disturbance costs least, and nearly 0 in them."""
         return (4 * (values - self.low) * (self.high - values) / self.gap**2).clip(min=0.01)

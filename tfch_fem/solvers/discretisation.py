@@ -112,8 +112,11 @@ class Rates(Protocol):
         Each field's time derivative counts so many times as its entry of `inertias` says.
         """
 
-    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
-        """The implicit step with these weights, linearised about u with all its driving terms."""
+    def response(self, u: Array, time: float, weights: Sequence[float], units: Array) -> Response:
+        """The implicit step with these weights, linearised about u with all its driving terms.
+
+        `units` has a typical size for each field of a disturbance.
+        """
 
 
 class Discretisation(ABC):

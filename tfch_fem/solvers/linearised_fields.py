@@ -3,6 +3,7 @@
 from math import sqrt
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.model.confinement import DILUTE
@@ -29,12 +30,19 @@ class LinearisedFields:
         return is_concave or any(scale.has_phases for scale in space.scales)
 
     def units(self) -> Array:
+        return np.array([scale.size for scale in self._problem.space.scales])
+
+    def owners(self) -> NDArray[np.int64]:
+        count, nodes = self._problem.space.shape
+        return np.repeat(np.arange(count), nodes)
+
+    def sizes(self, units: Array) -> Array:
         space = self._problem.space
-        units = np.repeat([[scale.gap] for scale in space.scales], space.shape[1], axis=1)
+        sizes = np.repeat(units[:, None], space.shape[1], axis=1)
         for index, bounds in space.confinement.bounded if space.confinement else ():
             # A dilute node's disturbance is relative, or it would swamp all others in a solve.
-            units[index] = units[index].clip(max=bounds.depth(space.values()[index]) / DILUTE)
-        return units.ravel()
+            sizes[index] = sizes[index].clip(max=bounds.depth(space.values()[index]) / DILUTE)
+        return sizes.ravel()
 
     def change(self, jump: Array) -> float:
         return relative_changes(self._problem.space, jump)[0]
@@ -42,11 +50,11 @@ class LinearisedFields:
     def inputs(self, time: float) -> float:
         return time if self._is_timed else float(self._problem.space.energy_changes)
 
-    def response(self, step: PendingStep, weight: float) -> Response:
+    def response(self, step: PendingStep, weight: float, units: Array) -> Response:
         space, highest = self._problem.space, self._problem.orders[-1]
         u = space.after(step.trial)
         weights = [weight ** (field.alpha / highest) for field in space.system.fields]
-        return space.rates.response(u, step.attempt.end_time, weights)
+        return space.rates.response(u, step.attempt.end_time, weights, units)
 
 
 def feedbacks(system: System) -> list[Rule]:

@@ -48,8 +48,7 @@ class GridRates:
         usual = self.curvatures(inside.typical(u), time) if inside else curvatures
         return SpectralLinearisation(self.space, self.grid, u, (curvatures, usual), inertias)
 
-    def response(self, u: Array, time: float, weights: Sequence[float]) -> Response:
-        jump, scales = u - self.space.values(), self.space.scales
+    def response(self, u: Array, time: float, weights: Sequence[float], units: Array) -> Response:
         problem = StepProblem(
             dt=0.0,
             time=time,
@@ -58,10 +57,10 @@ class GridRates:
             weights=list(weights),
             past=np.zeros_like(u),
             extrapolated=None,
-            first_guess=jump,
+            first_guess=u - self.space.values(),
             predictor=np.zeros(0),
             accuracy=None,
-            units=[scale.gap / scales[0].gap for scale in scales],
+            units=(units / units[0]).tolist(),
             is_open=[True] * len(u),
             is_rough=False,
         )

@@ -116,3 +116,22 @@ def test_the_search_takes_the_users_iterative_solver():
     options["ksp_gmres_restart"] = 70
     found = hidden_mode(lambda t: fd.Constant(1.0), 10, scheme="bdf", solver_parameters=options)
     assert found == pytest.approx(1e-6 * np.exp(10), rel=0.015)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e9])
+def test_fields_of_unlike_sizes_show_no_false_growth(unit):
+    """A Turing mode grows from 1e-9 in a, and b is uniform at first."""
+    inhibitor = f"3*(a - 1)*{unit} - 2*b"
+    model = tf.PhaseFields(
+        "(a^2 + b^2)/2",
+        {
+            "a": tf.Field(1, 0, 0.04, reaction=f"(a - 1) - b/{unit}"),
+            "b": tf.Field(1, 0, 0.8, reaction=inhibitor),
+        },
+    )
+    wave = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
+    start = {"a": 1 + 1e-9 * wave, "b": 0 * wave}
+    solver = tf.SpectralSolver(model, start, [1], "neumann", scheme="bdf")
+    assert all(step.step < 1000 for step in tf.evolve(solver, tf.AdaptiveSteps(40)))
+    rates = np.array([[1, -1], [3, -2]]) - np.pi**2 * np.diag([0.04, 0.8])
+    assert (solver.phi - 1) @ wave / 4 == pytest.approx(1e-9 * expm(40 * rates)[0, 0], rel=0.05)

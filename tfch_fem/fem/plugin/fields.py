@@ -31,8 +31,11 @@ class DifferentiatedFields:
             require_positive(scale=self._scale)
         self._components = _differentiated_components(u, terms)
         self._entries = [np.concatenate(components) for components in self._components]
-        self.mask = np.zeros(read(u).size, dtype=bool)
-        self.mask[np.concatenate(self._entries)] = True
+        self.owners = np.full(read(u).size, -1)
+        """The number of each entry's field, or −1 for an entry under no derivative."""
+        for field, entries in enumerate(self._entries):
+            self.owners[entries] = field
+        self.mask = self.owners >= 0
         self.start_from(read(u))
 
     def start_from(self, initial: Array) -> None:
@@ -89,10 +92,7 @@ class DifferentiatedFields:
 
     def size_at_each_entry(self, values: Array) -> Array:
         """The `size` of each entry's field, or 0 for an entry under no derivative."""
-        sizes = np.zeros(len(values))
-        for entries, size in zip(self._entries, self.size(values), strict=True):
-            sizes[entries] = size
-        return sizes
+        return np.r_[self.size(values), 0.0][self.owners]
 
     def is_visible(self, error: Array, old: Array, new: Array) -> bool:
         """Whether it shows at a node beside a field's swing, or in the mean beside its size."""

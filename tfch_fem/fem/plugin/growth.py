@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
@@ -43,8 +44,15 @@ class LinearisedForm:
         return False
 
     def units(self) -> Array:
-        sizes = self._problem.fields.size_at_each_entry(self._problem.values())
-        return np.where(self._stage.constrained | self._resting, 0.0, sizes)
+        fields, values = self._problem.fields, self._problem.values()
+        return np.maximum(fields.size(values), fields.rms(values))
+
+    def owners(self) -> NDArray[np.int64]:
+        return self._problem.fields.owners
+
+    def sizes(self, units: Array) -> Array:
+        is_held = self._stage.constrained | self._resting
+        return np.where(is_held, 0.0, np.r_[units, 0.0][self.owners()])
 
     def change(self, jump: Array) -> float:
         return float(self._problem.relative_norms(jump)(jump[None])[0])
@@ -58,7 +66,7 @@ class LinearisedForm:
             values = np.concatenate(arrays)
         return sum(self._problem.comm.allgather(values @ np.cos(np.arange(len(values)))))
 
-    def response(self, step: PendingStep, weight: float) -> Response:
+    def response(self, step: PendingStep, weight: float, units: Array) -> Response:
         trial = step.trial
         assert isinstance(trial, FormTrial)
         self._step, self._weight = step, weight

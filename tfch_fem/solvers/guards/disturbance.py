@@ -11,8 +11,12 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
+from tfch_fem.parallel import Communicator
 from tfch_fem.solvers.arnoldi import Response
 from tfch_fem.solvers.attempts import INSTANT, STEP_SLACK, Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.growing_modes import BAND, fastest_mode
@@ -22,6 +26,7 @@ from tfch_fem.solvers.guards.guard import Guard
 from tfch_fem.solvers.integrator import Integrator
 
 _SOLVES, _ROUGH_SOLVES = 16, 4
+_BALANCINGS, _UNEVEN = 3, 10.0  # units are changed while the fields' gains differ by more
 _SHIFTS = 6  # searches, each with a greater weight, for a mode that is faster than was sought
 # A search costs as much as 2 to 20 steps. After a change it is repeated after this many steps,
 _INTERVAL, _ROUGH_INTERVAL = 50, 250
@@ -40,7 +45,13 @@ class LinearisedEquation(Protocol):
         """Whether its linearisation is known not to depend on the solution."""
 
     def units(self) -> Array:
-        """A typical size for each entry of a disturbance, or 0 if it has no time derivative."""
+        """A typical size for each field."""
+
+    def owners(self) -> NDArray[np.int64]:
+        """The number of each entry's field, or −1 for an entry under no time derivative."""
+
+    def sizes(self, units: Array) -> Array:
+        """The size of each entry of a disturbance in these units, or 0 if it cannot move."""
 
     def change(self, jump: Array) -> float:
         """The size of an increment, relative to the solution's range."""
@@ -48,7 +59,7 @@ class LinearisedEquation(Protocol):
     def inputs(self, time: float) -> float:
         """A number that changes if the linearisation does, other than through the solution."""
 
-    def response(self, step: PendingStep, weight: float) -> Response:
+    def response(self, step: PendingStep, weight: float, units: Array) -> Response:
         """The step linearised about that one's result, with this weight for the highest order."""
 
 
@@ -178,18 +189,37 @@ class DisturbanceGuard(Guard):
 
         Among unlike orders it is that of the highest, and it errs on the large side.
         """
-        equation, alpha, sigma = self._equation, integrator.problem.orders[-1], 0.0
+        comm, alpha, sigma = integrator.comm, integrator.problem.orders[-1], 0.0
         for _ in range(_SHIFTS):
             ratio = BAND  # a step this long has no solution that can be found, so try a shorter
             with suppress(StepFailure):
-                response, least = equation.response(step, weight), end**-alpha / weight
-                units = equation.units()
-                ratio = fastest_mode(response, units, alpha, least, integrator.comm, solves)
+                response, units = self._balanced(step, weight, comm)
+                ratio = fastest_mode(response, units, alpha, end**-alpha / weight, comm, solves)
                 sigma = ratio * weight or sigma
             if ratio <= 1:
                 break
             weight *= 1.5 * ratio
         return sigma
+
+    def _balanced(
+        self, step: PendingStep, weight: float, comm: Communicator
+    ) -> tuple[Response, Array]:
+        """Return the linearised step, and for each entry a unit in which no coupling is large.
+
+        A large one would magnify the solves' errors until they passed for growth.
+        """
+        equation, units = self._equation, self._equation.units()
+        response, owners = equation.response(step, weight, units), equation.owners()
+        for _ in range(_BALANCINGS if len(units) > 1 else 0):
+            sizes = equation.sizes(units)
+            image = np.abs(response(sizes * np.random.default_rng(0).uniform(0, 2, len(sizes))))
+            peaks = [image[owners == field].max(initial=0.0) for field in range(len(units))]
+            gains = np.max(comm.allgather(peaks), axis=0) / units
+            if not gains.max() > _UNEVEN * max(gains.min(), 1.0):
+                break
+            units = units * gains.clip(min=1.0)
+            response = equation.response(step, weight, units)
+        return response, equation.sizes(units)
 
 
 def _foresight(alpha: float) -> float:

@@ -155,14 +155,15 @@ class FaintPatternGuard(FieldGuard):
         """Return the pattern's shape after the step, and the logarithm of its growth."""
         space = self._space
         weight = 3 * (1 / dt + max(growth_bounds(space, base) or [0.0]))  # beyond every pole
-        respond = space.rates.response(base, t + dt / 2, [weight] * len(base))
+        sizes = np.array([scale.size for scale in space.scales])
+        respond = space.rates.response(base, t + dt / 2, [weight] * len(base), sizes)
         without_means = [None if rest is None else 0.0 for rest in rests]
 
         def response(disturbance: Array) -> Array:
             image = respond(disturbance).reshape(space.shape)
             return (image - self._base(image, without_means)).ravel()
 
-        units, found = np.repeat([scale.gap for scale in space.scales], space.shape[1]), None
+        units, found = np.repeat(sizes, space.shape[1]), None
         start = (pattern - self._base(pattern, without_means)).ravel() / units
         for basis, hessenberg in arnoldi(response, start, units, space.comm, _SOLVES):
             gains, modes = np.linalg.eig(hessenberg[:-1])

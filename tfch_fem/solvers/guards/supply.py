@@ -45,7 +45,7 @@ class SupplyGuard(Guard):
         """Each mean's change so far, the greatest size of that, and a first step's faded change."""
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
-        """A first step is judged by what it would deliver over the nearest span between switches."""
+        """A first step is judged by what it would deliver between the nearest two switches."""
         if control and not integrator.scheme.recent:
             t, forcing, spans = (
                 integrator.t,
@@ -131,8 +131,7 @@ class FieldMeans:
         return np.reshape(masses, (*rows.shape[:-1], -1)) / space.integrals.volume
 
     def sizes(self) -> Array:
-        scales = (self.problem.space.scales[i] for i in self._supplied)
-        return np.array([max(scale.gap, abs(scale.low), abs(scale.high)) for scale in scales])
+        return np.array([self.problem.space.scales[i].size for i in self._supplied])
 
     def noise(self) -> Array:
         return np.array(
