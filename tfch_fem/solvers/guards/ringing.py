@@ -32,7 +32,8 @@ class RingingGuard(FieldGuard):
         """A Dirichlet condition on μ makes an error ring however short error control cuts steps."""
         if attempt.form or not (attempt.is_controlled and self._problem.may_jump):
             return attempt
-        form = attempt.scheme.form_of_mu(lambda: True, lambda row: sum(self._sizes(row) ** 2))
+        norms = self._problem.relative_norms(0.0)
+        form = attempt.scheme.form_of_mu(lambda: True, lambda row: norms(row[None])[0] ** 2)
         return replace(attempt, form=form) if form == "implicit" else attempt
 
     def better_step(self, integrator: Integrator, step: PendingStep) -> PendingStep:

@@ -21,7 +21,7 @@ from tfch_fem.solvers.linearised_fields import supply_feedbacks
 _DOSE = 0.02  # of the dose so far, against which even the shortest step's error counts
 _START = 4.0  # the next step may err by so many times the increment of a first one,
 _FADING = 0.9  # and each later one by this share of the last allowance
-_ROUNDING = 1e-10  # of a field's size: an error that every step may make
+_ROUNDING = 3e-11  # of a field's size: an error that every step may make
 _CLOSEST = 1e-6  # of its usual error: the least that a solve is asked to leave
 
 
@@ -63,7 +63,7 @@ class SupplyGuard(Guard):
             return attempt
         guess = attempt.scheme.recent.combined(attempt.scheme.predictor(attempt.dt))
         sizes = self._yardsticks(integrator, attempt, self._means.of(guess))
-        closeness = 1 / float(np.max(self._means.noise() / sizes))
+        closeness = max(1 / float(np.max(self._means.noise() / sizes)), _CLOSEST)
         return replace(attempt, closeness=min(attempt.closeness, closeness))
 
     def relative_norms(self, integrator: Integrator, step: PendingStep) -> Norms | None:
@@ -90,9 +90,7 @@ class SupplyGuard(Guard):
         """What the error in each mean counts against, in a step that delivers so much."""
         tolerance, dt, delivered = attempt.tolerance, attempt.dt, np.abs(delivered)
         assert tolerance
-        least = np.maximum(
-            _ROUNDING / tolerance * self._means.sizes(), _CLOSEST * self._means.noise()
-        )
+        least = _ROUNDING / tolerance * self._means.sizes()
         least = least + _DOSE * self._greatest + _START * self._first / tolerance
         if not attempt.scheme.recent:  # the estimate is then the whole increment
             alpha = integrator.problem.orders[0]
