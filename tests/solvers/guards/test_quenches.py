@@ -84,3 +84,13 @@ def test_growth_from_rounding_errors_is_told_of(caplog):
         *annealed(6, "spectral", "bdf", length=5.0, initial={"expression": "0.5", "noise": 0.01}), 6
     )
     assert caplog.text.count("rounding errors") == 1
+
+
+def test_a_reaction_may_erase_the_pattern_and_bring_it_back(caplog):
+    """The wave decays at the rate 1.6 until t = 100, and then grows at 0.4."""
+    field = tf.Field(1, 0, 0.1 / np.pi**2, reaction="where(t < 100, -1.5, 0.5)*(c - 0.3)")
+    start = {"c": 0.3 + 0.01 * np.cos(np.pi * (np.arange(16) + 0.5) / 16)}
+    model = tf.PhaseFields("c^2/2", {"c": field})
+    solver = tf.SpectralSolver(model, start, [1], "neumann", scheme="bdf")
+    finish(solver, tf.AdaptiveSteps(600, stop=f"max - min > {np.ptp(start['c'])}*2"))
+    assert solver.t == pytest.approx(500 + np.log(2) / 0.4, rel=0.01)

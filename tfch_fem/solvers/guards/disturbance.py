@@ -6,6 +6,7 @@ disturbance is now and then carried through the linearised step, and the fastest
 shows limits the step. Each search starts afresh, so only a few numbers are kept between steps.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
@@ -86,13 +87,21 @@ class _Memory(limits.Memory):
     """Growth times since the solution last changed visibly."""
     stirred: float = 0.0
     """The solution's change since then."""
+    is_carried: float = 0.0
 
 
 class DisturbanceGuard(Guard):
     """Under error control, its memory is a part of the controller's state, and is saved with it."""
 
-    def __init__(self, equation: LinearisedEquation, checks_fixed_grids: bool = False) -> None:
-        self._equation = equation
+    def __init__(
+        self,
+        equation: LinearisedEquation,
+        checks_fixed_grids: bool = False,
+        is_carried: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """A pattern that `is_carried` by its linearised equation does not grow from rounding."""
+        self._equation, self._is_carried = equation, is_carried
+        self._rounding = limits.RoundingNotice()
         self._on_fixed_grid = _Memory() if checks_fixed_grids else None
 
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
@@ -112,11 +121,15 @@ class DisturbanceGuard(Guard):
         dt, state = step.trial.dt, integrator.controller_state
         reach = limits.reach(integrator.scheme, integrator.problem.orders[0], control.tolerance)
         memory = _Memory.within(state)
+        if memory.is_carried and not self._is_carried():
+            memory.waited = 0.0
+        memory.is_carried = self._is_carried()
         if (change := self._equation.change(step.trial.jump)) < limits.ROUNDING:
             return inf  # at rest, there is nothing to grow
         memory.stirred += change
         is_new = self._equation.inputs(step.attempt.end_time) != memory.inputs
         if memory.stirred > limits.MOVED:
+            self._rounding.check(integrator, memory.waited)
             memory.waited = memory.stirred = 0.0
         if memory.waited >= limits.PATIENCE and not is_new:
             memory.is_hidden = 0.0
@@ -133,7 +146,7 @@ class DisturbanceGuard(Guard):
 
     def check_fixed_step(self, integrator: Integrator, step: PendingStep) -> None:
         """Warn, once, of a step that is longer than the fastest mode's growth time."""
-        if (memory := self._on_fixed_grid) is None:
+        if (memory := self._on_fixed_grid) is None or self._is_carried():
             return
         if (change := self._equation.change(step.trial.jump)) >= limits.ROUNDING:
             self._update(memory, integrator, step, inf, limits.LONGEST_FIXED, change)

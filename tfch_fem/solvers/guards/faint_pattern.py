@@ -35,6 +35,7 @@ _AT_REST = 1e-13  # of its scale: a force or a pattern that is only rounding
 # below the level at which growth would take up an impurity.
 _IN_DECAY, _IN_GROWTH = 1e-4, 1e-2
 _SOLVES = 20
+_FORCED = 100.0  # no step lets the pattern grow so many times by itself
 _ANNEAL_STEPS = 64  # so many take a wave that they do not resolve down to rounding
 _SHARE_OF_TIME, _SHARE_OF_RUN = 1 / 4, 1 / 64  # over which the midpoint's energy stands for a step
 
@@ -50,10 +51,15 @@ class _Faint:
 
 
 def may_fade_and_return(problem: FieldProblem) -> bool:
-    """Whether an energy that changes in time is all that moves these fields, without memory."""
+    """Whether the fields have no memory, and only an energy and reactions that change in time."""
     system = problem.system
-    is_free = not (system.is_driven or system.wall_energies) and problem.orders[0] == 1
-    return bool(is_free and problem.space.landscape and problem.forcing)
+    for field in system.fields:
+        if replace(field, reaction=None).is_driven:
+            return False
+        if field.reaction and field.reaction.uses & {"x", "u"} != {"u"}:
+            return False
+    is_free = not system.wall_energies and problem.orders[0] == 1
+    return bool(is_free and problem.forcing)
 
 
 class FaintPatternGuard(FieldGuard):
@@ -78,6 +84,8 @@ class FaintPatternGuard(FieldGuard):
         self._after_the_step, space = None, self._space
         u, jump = space.values(), step.trial.jump.reshape(space.shape)
         if not (faint := self._faint or self._begun(u, u + jump)):
+            return step
+        if self._is_forced(u, jump):
             return step
         forces = self._forces(self._base(u, faint.rests))
         if any(high - low > _AT_REST for low, high in forces):  # the energy makes a pattern itself
@@ -131,11 +139,12 @@ class FaintPatternGuard(FieldGuard):
         if not self._size(old - self._base(old, rests)) < _FAINT:
             return None
         landscape, base = self._space.landscape, self._base(old, rests)
-        assert landscape
-        relaxing = [i for i, field in enumerate(self._space.system.fields) if not field.conserved]
+        fields = enumerate(self._space.system.fields)
+        relaxing = [i for i, field in fields if not (field.conserved or field.reaction)]
         equilibrium = base.copy()
         with np.errstate(all="ignore"):
             for i in relaxing * 4:  # Newton's method, one field at a time
+                assert landscape
                 slope, curvature = (
                     f(*equilibrium)[i] for f in (landscape.gradients, landscape.curvatures)
                 )
@@ -154,7 +163,8 @@ class FaintPatternGuard(FieldGuard):
     ) -> tuple[Array, float]:
         """Return the pattern's shape after the step, and the logarithm of its growth."""
         space = self._space
-        weight = 3 * (1 / dt + max(growth_bounds(space, base) or [0.0]))  # beyond every pole
+        rates = [*(growth_bounds(space, base) or ()), self._faint.rate if self._faint else 0.0, 0.0]
+        weight = 3 * (1 / dt + max(rates))  # beyond every pole
         sizes = np.array([scale.size for scale in space.scales])
         respond = space.rates.response(base, t + dt / 2, [weight] * len(base), sizes)
         without_means = [None if rest is None else 0.0 for rest in rests]
@@ -186,10 +196,18 @@ class FaintPatternGuard(FieldGuard):
         means = [self._mean(v) if rest is None else rest for v, rest in zip(u, rests, strict=True)]
         return np.repeat(means, u.shape[1]).reshape(u.shape)
 
+    def _is_forced(self, u: Array, jump: Array) -> bool:
+        """Whether a reaction has made a pattern of its own in the solved step."""
+        if not self._space.system.is_driven:
+            return False
+        old, new = (self._size(each - self._base(each, [None] * len(u))) for each in (u, jump))
+        return new > _FORCED * old + _AT_REST * self._size(u)
+
     def _forces(self, base: Array) -> list[tuple[float, float]]:
         """Return the extremes of the energy's derivative by each field, in that field's scale."""
         space = self._space
-        assert space.landscape
+        if not space.landscape:
+            return [(0.0, 0.0)]
         return [
             extremes(space.comm, np.asarray(slope) / (scale.curvature * scale.gap or 1.0))
             for slope, scale in zip(space.landscape.gradients(*base), space.scales, strict=True)

@@ -19,6 +19,7 @@ MOVED = 0.01
 ROUNDING = 1e-15
 """A change of this share is a rounding error."""
 
+_FROM_ROUNDING = 24.0  # growth times in which the rounding errors of a solve become visible
 _LONGEST_REACH = 0.6  # growth times that one step may span
 _BUSY = 0.05  # a relative change, while the time grows e-fold, that leaves no disturbance small
 
@@ -35,6 +36,23 @@ class Memory:
 
     def keep_in(self, state: dict[str, float]) -> None:
         state.update({self.prefix + name: float(value) for name, value in vars(self).items()})
+
+
+class RoundingNotice:
+    """Tells the user, once, of an event whose time rounding errors may have decided."""
+
+    _has_told = False
+
+    def check(self, integrator: Integrator, waited: float) -> None:
+        """The solution has changed visibly, for the first time in so many growth times."""
+        if _FROM_ROUNDING < waited < PATIENCE and not self._has_told:
+            self._has_told = True
+            notify(
+                integrator.comm,
+                f"the change near t = {integrator.t:.6g} has had time to grow from rounding "
+                "errors, so the equation may not determine when it comes. Break the start's "
+                "symmetry with noise, or shorten an anneal that has erased the short waves",
+            )
 
 
 def reach(scheme: Scheme, alpha: float, error: float) -> float:

@@ -7,6 +7,7 @@ the general search of disturbance.py. It starts afresh each time, so that all th
 step to step is a few numbers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import exp, inf, log, sqrt
 from operator import lt
@@ -33,7 +34,6 @@ _STILL = 1e-6  # of the gap: a change so small that the next look can vouch for 
 _ITERATIONS, _SEEDED_ITERATIONS, _BUSY_ITERATIONS = 300, 30, 8
 _BUSY_INTERVAL = 50  # steps between looks at a busy pattern
 _REFRESH = 3.0  # growth times between looks at a growing mode
-_FROM_ROUNDING = 24.0  # growth times in which the rounding errors of a solve become visible
 _SLOWED = 0.25  # the share of a rate that extrapolation may take on a fixed grid
 _RETUNINGS = 3  # looks at fields of unlike orders, each weighted by the rate that the last found
 
@@ -64,22 +64,24 @@ def growth_guards(problem: FieldProblem) -> list[Guard]:
 
     A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
     """
-    if may_fade_and_return(problem):
-        return [faint := FaintPatternGuard(problem), InstabilityGuard(problem, faint)]
-    if not (rules := feedbacks(problem.system)):
-        return [InstabilityGuard(problem)]
-    reacts = any(field.reaction in rules for field in problem.system.fields)
-    general = DisturbanceGuard(LinearisedFields(problem), checks_fixed_grids=reacts)
-    return [general] if reacts else [InstabilityGuard(problem), general]
+    faint = FaintPatternGuard(problem) if may_fade_and_return(problem) else None
+    guards: list[Guard] = [faint] if faint else []
+    is_carried = (lambda: faint.is_carrying) if faint else lambda: False
+    rules = feedbacks(problem.system)
+    if not (reacts := any(field.reaction in rules for field in problem.system.fields)):
+        guards.append(InstabilityGuard(problem, is_carried))
+    if rules:
+        guards.append(DisturbanceGuard(LinearisedFields(problem), reacts, is_carried))
+    return guards
 
 
 class InstabilityGuard(FieldGuard):
     """Under error control, its memory is a part of the controller's state, and is saved with it."""
 
-    def __init__(self, problem: FieldProblem, faint: FaintPatternGuard | None = None) -> None:
-        """No step is limited while `faint` carries the pattern."""
+    def __init__(self, problem: FieldProblem, is_carried: Callable[[], bool]) -> None:
+        """No step is limited while the pattern `is_carried` by its linearised equation."""
         super().__init__(problem)
-        system, self._faint = problem.system, faint
+        system, self._is_carried = problem.system, is_carried
         self._alpha = problem.orders[-1]
         """Growth is measured as the eigenvalue σ of a mode of this order."""
         self._powers = np.array([field.alpha for field in system.fields]) / self._alpha
@@ -88,7 +90,7 @@ class InstabilityGuard(FieldGuard):
             middle = sum(system.potential.wells) / 2
             self._concavity = abs(float(system.potential.concave_curvature(middle)))
         self._on_fixed_grid: _Memory | None = _Memory()
-        self._has_told_of_rounding = False
+        self._rounding = limits.RoundingNotice()
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """Steps are solved closely while a mode grows that may be far below the tolerance."""
@@ -102,7 +104,7 @@ class InstabilityGuard(FieldGuard):
     ) -> float:
         """The memory is brought up to date, unless the step is too long to be taken."""
         trial, t, state = step.trial, integrator.t, integrator.controller_state
-        if self._faint and self._faint.is_carrying:
+        if self._is_carried():
             _Memory().keep_in(state)
             return inf
         error = _RATE_ERROR * control.tolerance
@@ -112,8 +114,7 @@ class InstabilityGuard(FieldGuard):
         move, stir = relative_changes(self._space, trial.jump)
         memory.stirred += stir
         if memory.stirred > limits.MOVED:
-            if _FROM_ROUNDING < memory.waited < limits.PATIENCE:
-                self._tell_of_rounding(t)
+            self._rounding.check(integrator, memory.waited)
             memory.waited = memory.stirred = 0.0
         if memory.waited < limits.PATIENCE:
             # Extrapolation slows a visible motion too, and error control does not see that.
@@ -142,7 +143,7 @@ class InstabilityGuard(FieldGuard):
         ):
             return
         move, stir = relative_changes(self._space, trial.jump)
-        if stir < limits.ROUNDING or (self._faint and self._faint.is_carrying):
+        if stir < limits.ROUNDING or self._is_carried():
             return
         memory.growth = 0.0
         end, is_busy = t + _FORESIGHT * trial.dt, limits.is_busy(stir, t, trial.dt)
@@ -258,16 +259,6 @@ class InstabilityGuard(FieldGuard):
         bounds = growth_bounds(self._space, u)
         limits = ((reach / dt) ** field.alpha for field in self._space.system.fields)
         return bounds is not None and all(map(lt, bounds, limits))
-
-    def _tell_of_rounding(self, t: float) -> None:
-        if not self._has_told_of_rounding:
-            self._has_told_of_rounding = True
-            notify(
-                self._space.comm,
-                f"the change near t = {t:.6g} has had time to grow from rounding errors, so the "
-                "equation may not determine when it comes. Break the start's symmetry with noise, "
-                "or shorten an anneal that has erased the short waves",
-            )
 
     def _tell_of_an_idle_mode(self, t: float, rate: float) -> None:
         if not feedbacks(self._problem.system):  # they may hold it back
