@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 
-from tfch_fem.solvers.mesh_error import LEAST_DRIVE, TOLERATED, Interfaces, refinement_for
+from tfch_fem.solvers.mesh_error import TOLERATED, Interfaces, refinement_for
 from tfch_fem.solvers.partitions import Partitions
 
 # A fixed mesh is reported from an error of about 7% on; the estimate is about twice the error.
@@ -33,7 +33,7 @@ def warning_for(
     """None if the mesh will do. `found` pairs interfaces with whether their drive is fading."""
     for each, is_fading in found:
         degree = each.cells.degree
-        is_held = each.pinning(degree) > max(each.drive, _HOLDING)
+        is_held = each.is_tilted or each.pinning(degree) > max(each.drive, _HOLDING)
         limits = replace(_REPORTED, speed=inf) if is_fading and not is_held else _REPORTED
         if not each.are_within(limits, degree):
             harm = "Unless they are truly at rest, events" if is_fading else "Events"
@@ -56,7 +56,7 @@ def _meshes_for(interfaces: Interfaces, is_fading: bool) -> str:
     """One of the present degree, and one of degree 3 where that can be used."""
     cells = interfaces.cells
     if is_fading:  # the mesh may be hiding the true drive
-        interfaces = replace(interfaces, drive=LEAST_DRIVE[cells.dimension])
+        interfaces = replace(interfaces, drive=interfaces.least_drive)
     is_spectral, meshes = cells.kind == "spectral", []
     degrees = {cells.degree} if is_spectral or interfaces.is_lumped else {cells.degree, 3}
     for degree in sorted(degrees):

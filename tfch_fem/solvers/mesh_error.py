@@ -6,9 +6,9 @@ curvature. Both count against the force that drives the interface. Forces are pr
 of the interface's tension over its width.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import ceil, inf
 
 from tfch_fem.meshing.crossings import Crossing
 from tfch_fem.meshing.resolution import expected_error, pinning_force
@@ -21,6 +21,8 @@ _ACTING = 0.4
 # The error in the energy that degree 1 may have at the start. A first relaxation hides a weak drive
 # for up to a tenth of an event's time, in which the mesh's force must do little harm.
 _BALANCED = 0.002
+_MASS = 0.01  # the error allowed in a thin feature's mass
+BROAD_MASS = 0.15  # a large region's edge may be misplaced by half a cell, as any jump's is
 # Interfaces at rest have no drive, and no mesh would do. So a weaker drive counts as this one, for
 # each dimension. In 1D, nodes are cheap, and kinks attract by exponentially small forces.
 LEAST_DRIVE = {1: 1e-8, 2: 2e-4, 3: 2e-4}
@@ -63,6 +65,16 @@ class Interfaces:
     """The pressure of their curvature, which is as wrong as their energy."""
     may_be_balanced: bool = False
     """Whether they are given curved, perhaps close to a balance that degree 1 would upset."""
+    grip: float = 0.0
+    """If they end on obstacles, their pinning force over the square of the spacing."""
+    obstacle_drive: float = 0.0
+    """The least drive that then counts."""
+    is_tilted: bool = False
+    """Whether their phases' energies are known to differ by that much."""
+
+    @property
+    def least_drive(self) -> float:
+        return self.obstacle_drive or LEAST_DRIVE[self.cells.dimension]
 
     def spacing(self, degree: int, factor: float = 1.0) -> float:
         """The distance between nodes, in widths."""
@@ -77,6 +89,8 @@ class Interfaces:
         If those stretches are few, they are at different places in their cells, and half cancel.
         """
         share = self.cells.aligned * (1 + self.cells.aligned) / 2
+        if self.grip:
+            return share * self.grip * self.spacing(degree, factor) ** 2
         kind = "lumped" if self.is_lumped and degree == 1 else "elements"
         kind = "spectral" if self.cells.kind == "spectral" else kind
         return share * pinning_force(kind, degree, self.spacing(1, factor))
@@ -86,7 +100,13 @@ class Interfaces:
         return self.pinning(degree, factor) + self.bending * self.energy_error(degree, factor)
 
     def speed_error(self, degree: int, factor: float = 1.0) -> float:
-        """A periodic force counts in full, since a slow stage may pass within one cell."""
+        """A periodic force counts in full, since a slow stage may pass within one cell.
+
+        At obstacles the cells are far thinner than an interface, and only its mean speed counts.
+        """
+        if self.grip:
+            bending = self.bending * self.energy_error(degree, factor) / self.drive
+            return (self.pinning(degree, factor) / self.drive) ** 2 / 2 + _ACTING * bending
         return _ACTING * self.force(degree, factor) / self.drive
 
     def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
@@ -105,7 +125,7 @@ class Interfaces:
                 f"an interface of {self.name} is about {self.width:.2g} wide, and the nodes are "
                 f"about {self.cells.size / degree:.2g} apart"
             )
-        if self.drive <= LEAST_DRIVE[self.cells.dimension]:
+        if self.drive <= self.least_drive and not self.is_tilted:
             return f"the interfaces of {self.name} are almost at rest, and the mesh could hold them"
         return (
             f"the mesh exerts a force on the interfaces of {self.name} that is "
@@ -151,6 +171,8 @@ class Barriers:
     """No uniform mesh is made finer than this for their sake."""
     fitting: Sequence[int] = ()
     """Numbers of parts for each cell that are known to do, as they put facets near the edges."""
+    thickness: float = inf
+    """That of a layer which only interval arithmetic has found."""
 
     def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
         """Beyond 1D, cells are too dear for the limit itself, and flux can go round a barrier."""
@@ -162,7 +184,53 @@ class Barriers:
         return f"the cells miss {100 * self.loss:.2g}% of the resistance where {self.name} is low"
 
 
-Need = Interfaces | Layers | Barriers | Partitions
+@dataclass(frozen=True)
+class Masses:
+    """The features of a source, a reaction, an energy or an initial field."""
+
+    name: str
+    cells: Crossing
+    error: float
+    """The relative error in their mass."""
+    is_thin: bool
+    thickness: float
+    least_size: float
+    """No uniform mesh is made finer than this for their sake."""
+    forecast: Callable[[int, int], float] | None
+    """In 1D, the error for a degree, and for a number of parts of each cell."""
+    nodes_across: int = 0
+    """The least that a new mesh must have in their thickness, if their shape matters too."""
+
+    @property
+    def is_beyond_reach(self) -> bool:
+        """Whether the finest mesh would weigh them rightly only by chance."""
+        return self.thickness < self.least_size * max(1 if self.forecast else 2, self.nodes_across)
+
+    def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        """The error does not fall steadily. Without a forecast, half the spacing is tried next."""
+        parts, allowed = ceil(factor - 1e-9), _MASS if self.is_thin else BROAD_MASS
+        nodes = parts * degree
+        if self.cells.size / (parts if self.forecast else nodes) <= self.least_size * (1 + 1e-9):
+            return True
+        if parts == 1 and degree == self.cells.degree:
+            return self.error <= allowed
+        if self.error > allowed and self.nodes_across * self.cells.size / nodes > self.thickness:
+            return False
+        if self.forecast:
+            return self.forecast(degree, parts) <= allowed
+        return self.error <= allowed or (
+            nodes >= 2 * self.cells.degree and self.cells.size / nodes <= self.thickness
+        )
+
+    def describe(self) -> str:
+        """Why the present mesh will not do, as a clause."""
+        return (
+            f"{self.name} has features about {self.thickness:.1g} thick, and the cells get their "
+            f"mass wrong by {100 * self.error:.3g}%"
+        )
+
+
+Need = Interfaces | Layers | Barriers | Masses | Partitions
 
 
 def refinement_for(needs: Sequence[Need], degree: int, limits: Limits = WANTED) -> float:

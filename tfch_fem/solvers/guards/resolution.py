@@ -14,8 +14,9 @@ from tfch_fem.solvers.field_problem import FieldProblem
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
 from tfch_fem.solvers.mesh_advice import accuracy, warning_for
-from tfch_fem.solvers.mesh_error import LEAST_DRIVE, TOLERATED, Interfaces, Limits, Need
+from tfch_fem.solvers.mesh_error import TOLERATED, Interfaces, Limits, Need
 from tfch_fem.solvers.mesh_needs import Gauge, Pattern
+from tfch_fem.solvers.mesh_obstacles import at_obstacles
 from tfch_fem.solvers.partitions import partitions_of
 
 _INTERVAL, _LATER = 8, 1.6  # the mesh is checked after so many steps, or at so many times the time
@@ -103,8 +104,7 @@ class ResolutionGuard(FieldGuard):
             return []
         for index, (each, is_fading) in enumerate(found):
             if is_fading:
-                least = LEAST_DRIVE[each.cells.dimension]
-                needs[index] = replace(each, drive=max(each.drive / _FORESIGHT, least))
+                needs[index] = replace(each, drive=max(each.drive / _FORESIGHT, each.least_drive))
         return [needs.pop(is_met.index(False)), *needs]
 
     def describe(self) -> str | None:
@@ -164,7 +164,8 @@ class ResolutionGuard(FieldGuard):
         time: float,
     ) -> tuple[Interfaces, bool]:
         """The `drive` is measured only if it can matter. There is none before the first step."""
-        least, degree = LEAST_DRIVE[interfaces.cells.dimension], interfaces.cells.degree
+        interfaces = at_obstacles(interfaces, pattern, self._space)
+        least, degree = interfaces.least_drive, interfaces.cells.degree
         worst, may_rise = pattern.under(interfaces, least, self._space), self._may_rise(interfaces)
         if not drive:
             return replace(interfaces, may_be_balanced=may_rise and worst.bending > 0), False
