@@ -1,14 +1,19 @@
 """Layers of low mobility that are thin beside the cells, which let too much flux through."""
 
-from math import ceil
+from functools import reduce
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.formulas.trees import as_term
 from tfch_fem.meshing.crossings import Crossing
 from tfch_fem.model.rules import Point, Rule
-from tfch_fem.parallel import Communicator
+from tfch_fem.parallel import Communicator, extremes
+from tfch_fem.remeshing.coefficients import Coefficient, NamedTerm
+from tfch_fem.remeshing.equation import Leaves
+from tfch_fem.remeshing.weighing import cell_volumes, simplices_of, weigh
 from tfch_fem.solvers.discretisation import Discretisation
 from tfch_fem.solvers.mesh_error import WANTED, Barriers
 
@@ -16,7 +21,10 @@ _SAMPLES, _LEAST_SAMPLES = 200_000, 8  # of the mobility: in all, and in each ce
 # Of the mean mobility. Less counts as this, or one that tends to 0 could never be resolved. In 1D
 # a mesh can afford to follow it further.
 _LEAST_MOBILITY = {1: 1e-4, 2: 1e-2, 3: 1e-2}
-_MOST_CELLS = {1: 65_536, 2: 512, 3: 64}  # along the domain, for a barrier's sake
+_SEALED = 1e-14  # of the mean mobility: what counts in its place where it is 0
+_UNSEEN = 0.03  # of the resistance. The samples' own figure stands unless it is lower by more
+_SPANNING = 0.25  # of the domain's least cross-section. Flux goes round a smaller barrier
+MOST_CELLS = {1: 65_536, 2: 512, 3: 64}  # along the domain, for a thin feature's sake
 
 
 def barriers_in(space: Discretisation, end: float) -> Barriers | None:
@@ -41,11 +49,49 @@ def barriers_in(space: Discretisation, end: float) -> Barriers | None:
                 values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
             losses = _lost_resistances(values, volumes, dimension, space.comm)
             fitting = [k for k, loss in enumerate(losses, 1) if loss <= WANTED.resistance]
-            least = space.integrals.extent / _MOST_CELLS[dimension]
-            found.append(
-                Barriers(f"{field.prefix or 'model.'}mobility", cells, losses[0], least, fitting)
-            )
+            least = space.integrals.extent / MOST_CELLS[dimension]
+            name = f"{field.prefix or 'model.'}mobility"
+            found.append(Barriers(name, cells, losses[0], least, fitting))
+            if dimension == corners.shape[2]:
+                loss, thickness = _thin_layers(mobility, time, corners, values, space)
+                if loss > losses[0] + _UNSEEN:
+                    found.append(Barriers(name, cells, loss, least, thickness=thickness))
     return max(found, key=lambda each: each.loss, default=None)
+
+
+def _thin_layers(
+    mobility: Rule, time: float, corners: Array, samples: Array, space: Discretisation
+) -> tuple[float, float]:
+    """The share of the resistance that the cells miss in thin layers, and their thickness.
+
+    Such a layer may lie between all the samples, or have less than the least mobility that counts.
+    """
+    comm, dimension = space.comm, corners.shape[2]
+    leaves, simplices = Leaves(dimension, 0), simplices_of(corners, dimension)
+    volumes = cell_volumes(corners)
+    means = samples.clip(min=0).mean(axis=1)
+    conductance, volume = np.sum(comm.allgather([volumes @ means, volumes.sum()]), axis=0)
+    if not (mean := conductance / volume) > 0:
+        return 0.0, inf
+    value = mobility(Point(leaves.x, time, [(s.low + s.high) / 2 for s in space.scales]))
+    rows = value if isinstance(value, list | tuple) else [[value]]
+    diagonal: list[Any] = [as_term(row[index]) for index, row in enumerate(rows)]
+    tree = reduce(np.minimum, diagonal) / mean
+
+    def function(term: Any) -> Coefficient:
+        return Coefficient(NamedTerm("mobility", None, term), 0, leaves.x, [])
+
+    lows = function(tree).bounds(corners.min(axis=1), corners.max(axis=1))[0]
+    # One that tends to 0 has no finite resistance to resolve.
+    floor = _SEALED if extremes(comm, lows)[0] > _SEALED else _LEAST_MOBILITY[dimension]
+    resistivity = function(1 / np.where(tree <= 0, _SEALED, np.maximum(tree, floor)))
+    true = weigh(resistivity, simplices, 0, True, False, comm)
+    sides = sorted(np.ptp(extremes(comm, corners[..., a].ravel())) for a in range(dimension))
+    area = true.mass / extremes(comm, true.values)[1] / true.thickness
+    if not true.is_thin or (dimension > 1 and area < _SPANNING * np.prod(sides[:-1])):
+        return 0.0, inf
+    shown = volumes @ (1 / np.where(means > 0, np.maximum(means / mean, floor), _SEALED))
+    return float(1 - sum(comm.allgather(shown)) / (true.level * volume)), true.thickness
 
 
 def _points_in(corners: Array, count: int) -> Array:

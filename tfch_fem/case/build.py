@@ -16,7 +16,7 @@ from tfch_fem.case.models import build_model
 from tfch_fem.case.refining import (
     explaining_the_choice,
     needs_at_the_start,
-    report_barriers,
+    report_thin_features,
     watch_the_mesh,
 )
 from tfch_fem.case.resolution import (
@@ -56,7 +56,7 @@ def build_solver(
     if not case.chooses_its_mesh:
         solver = builder.solver(case)
         if not case.space.adapt:
-            report_barriers(case, solver)
+            report_thin_features(case, solver, with_initial=not initial)
         watch_the_mesh(case, solver, report)
         return solver
     keys = first_keys(case, builder.system)
@@ -65,7 +65,7 @@ def build_solver(
         solver = builder.chosen_solver(keys, reason)
         solver.resolution.memory.mesh = keys
         watch_the_mesh(case, solver, report)
-        if not (needs := needs_at_the_start(case, solver)):
+        if not (needs := needs_at_the_start(case, solver, with_initial=not initial)):
             return solver
         keys, reason = finer_keys(case, keys, needs, solver.discretisation), needs[0].describe()
         del solver  # so that the next has its memory

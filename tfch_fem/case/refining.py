@@ -8,18 +8,29 @@ from typing import Any
 
 from tfch_fem.case import schema
 from tfch_fem.case.barriers import barriers_in
+from tfch_fem.case.masses import masses_in
 from tfch_fem.case.meshes import grid_of, mesh_of
 from tfch_fem.case.resolution import UNITS, Keys, finer_keys, settled, spelled_keys
 from tfch_fem.errors import InputError, RunError
 from tfch_fem.parallel import notify
 from tfch_fem.solvers.attempts import Attempt
 from tfch_fem.solvers.integrator import Integrator
-from tfch_fem.solvers.mesh_error import TOLERATED, Need
+from tfch_fem.solvers.mesh_error import BROAD_MASS, TOLERATED, Interfaces, Need
 from tfch_fem.solvers.phase_field import PhaseFieldSolver
 
 _EARLY = 0.01  # of the run: the time from which a condition to stop is expected to hold
 _NOTABLE_LOSS = 0.1  # of a barrier's resistance
-_FOLLOW = "Use a mesh whose facets follow the mobility's jumps, or set space.adapt = true"
+_NOTABLE_MASS, _GROSS_MASS = 0.03, 0.2  # errors that refuse the finest mesh, and report a fixed one
+_KEEP = "To keep a mesh that is too coarse, give space.degree and a mesh"
+_ADAPTING = "space.adapt = true (in 2D or 3D, with a kappa)"
+_ADAPT = (
+    "Widen the feature and keep its integral, give a domain.file whose cells are fine there, or "
+    f"set {_ADAPTING}"
+)
+_FOLLOW = (
+    "Widen the layer and keep its resistance, use a mesh whose facets follow the mobility's jumps, "
+    f"or set {_ADAPTING}"
+)
 
 
 class CaseRefiner:
@@ -43,6 +54,8 @@ class CaseRefiner:
         self, integrator: Integrator, attempt: Attempt, needs: Sequence[Need], keys: Keys
     ) -> Keys:
         old: Any = integrator.problem.space  # type: ignore[attr-defined]
+        # New cells weigh a thin source anew.
+        needs = [*needs, *masses_in(self._case, old, with_initial=False)]
         keys, reason = finer_keys(self._case, keys, needs, old), needs[0].describe()
         case, when = settled(self._case, keys), f"at t = {integrator.t:.6g}"
         with explaining_the_choice(self._case, keys, f"{when} {reason}", RunError):
@@ -58,25 +71,44 @@ class CaseRefiner:
         return keys
 
 
-def needs_at_the_start(case: schema.Case, solver: PhaseFieldSolver) -> list[Need]:
+def needs_at_the_start(
+    case: schema.Case, solver: PhaseFieldSolver, with_initial: bool
+) -> list[Need]:
     """Those of a new solver, with an unmet one first, or none if its mesh meets them all."""
     needs = solver.resolution.unmet_needs(solver.integrator)
     if barriers := barriers_in(solver.discretisation, case.time.end):
-        if not barriers.are_within(TOLERATED, barriers.cells.degree):
+        is_lost = barriers.loss > _NOTABLE_LOSS and barriers.thickness < 2 * barriers.least_size
+        if not (is_lost or barriers.are_within(TOLERATED, barriers.cells.degree)):
             return [barriers, *needs]
-        if not needs and barriers.loss > _NOTABLE_LOSS:
+        if is_lost or (not needs and barriers.loss > _NOTABLE_LOSS):
             raise InputError(
                 f"{barriers.describe()}, and a uniform mesh would need too many more. {_FOLLOW}. "
-                "To keep a mesh that is too coarse, give space.degree and a mesh"
+                f"{_KEEP}"
             )
-    return needs
+    if needs and isinstance(needs[0], Interfaces):
+        return needs  # their cells come first, and will usually do for the masses too
+    masses = masses_in(case, solver.discretisation, with_initial)
+    for each in masses:
+        is_met = each.are_within(TOLERATED, each.cells.degree)
+        if each.error > (_NOTABLE_MASS if each.is_thin else BROAD_MASS) and (
+            is_met or each.is_beyond_reach
+        ):
+            raise InputError(
+                f"{each.describe()}. A uniform mesh would need too many more. {_ADAPT}. {_KEEP}"
+            )
+    unmet = [each for each in masses if not each.are_within(TOLERATED, each.cells.degree)]
+    return [*unmet[:1], *needs, *masses] if unmet or needs else []
 
 
-def report_barriers(case: schema.Case, solver: PhaseFieldSolver) -> None:
+def report_thin_features(case: schema.Case, solver: PhaseFieldSolver, with_initial: bool) -> None:
     """For a new solver on a mesh that the case has fixed."""
     barriers = barriers_in(solver.discretisation, case.time.end)
     if barriers and barriers.loss > _NOTABLE_LOSS:
         notify(solver.comm, f"{barriers.describe()}, so too much will pass. {_FOLLOW}")
+    masses = masses_in(case, solver.discretisation, with_initial)
+    worst = max(masses, key=lambda each: each.error, default=None)
+    if worst and worst.error > _GROSS_MASS:
+        notify(solver.comm, f"{worst.describe()}. {_ADAPT}")
 
 
 def watch_the_mesh(

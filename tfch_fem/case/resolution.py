@@ -14,7 +14,7 @@ from tfch_fem.case import schema
 from tfch_fem.model.system import System
 from tfch_fem.parallel import Communicator, notify
 from tfch_fem.solvers.discretisation import Discretisation
-from tfch_fem.solvers.mesh_error import Barriers, Interfaces, Need, refinement_for
+from tfch_fem.solvers.mesh_error import Barriers, Interfaces, Masses, Need, refinement_for
 from tfch_fem.solvers.mesh_needs import is_bounded
 
 Keys = dict[str, Any]
@@ -77,7 +77,8 @@ def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], space: Disc
     least = max(degree, 2 if isinstance(needs[0], Interfaces) else 1)
     for each in [degree] if is_kept else range(least, 4):
         factor = refinement_for(needs, 1 if is_spectral else each)
-        if not is_spectral and any("x" in rule.uses for rule in space.system.rules):
+        varies = not is_spectral and any("x" in rule.uses for rule in space.system.rules)
+        if varies or any(isinstance(need, Masses) for need in needs):
             factor = ceil(factor - 1e-9)  # facets that lie on a jump in the data stay there
         if key == "domain.cells":
             if isinstance(needs[0], Barriers):
