@@ -92,6 +92,11 @@ def test_a_feature_that_is_too_thin_is_refused_by_name(settings, keys, words):
         start(settings, **keys)
 
 
+def test_a_thin_barrier_in_the_energy_is_resolved_though_its_mass_is_right():
+    solver = start({"model.free_energy": "c^2/2 + c*exp(-((x - 0.37e-3)/4e-6)^2)"})[1]
+    assert 1e-3 / solver.discretisation.shape[1] < 4e-6 / 8
+
+
 def test_a_fixed_mesh_is_told_of_a_lost_feature(caplog):
     start(FIXED, initial=LAYER)
     assert "get their mass wrong by 100%" in caplog.text

@@ -4,6 +4,7 @@ A formula's integrals by the mesh's own rule are compared with those by a rule t
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from math import pi, sqrt
 from typing import Any, NamedTuple
@@ -63,7 +64,8 @@ def masses_in(case: schema.Case, space: Discretisation, with_initial: bool) -> l
         return []  # its cells' corners do not say where the curved cells lie
     leaves = Leaves(mesh.axes, len(space.scales))
     found = (_masses_of(f, leaves, mesh) for f in _formulas(case, space, leaves, with_initial))
-    return [each for each in found if each]
+    is_uniform = not isinstance(case.domain, schema.MeshFile)
+    return [replace(each, is_uniform=is_uniform) for each in found if each]
 
 
 def _formulas(

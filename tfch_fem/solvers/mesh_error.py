@@ -200,6 +200,8 @@ class Masses:
     """In 1D, the error for a degree, and for a number of parts of each cell."""
     nodes_across: int = 0
     """The least that a new mesh must have in their thickness, if their shape matters too."""
+    is_uniform: bool = True
+    """Whether the cells' mean size is also their size at the features."""
 
     @property
     def is_beyond_reach(self) -> bool:
@@ -212,10 +214,11 @@ class Masses:
         nodes = parts * degree
         if self.cells.size / (parts if self.forecast else nodes) <= self.least_size * (1 + 1e-9):
             return True
+        is_too_coarse = self.nodes_across * self.cells.size / nodes > self.thickness
+        if is_too_coarse and (self.error > allowed or (self.is_thin and self.is_uniform)):
+            return False
         if parts == 1 and degree == self.cells.degree:
             return self.error <= allowed
-        if self.error > allowed and self.nodes_across * self.cells.size / nodes > self.thickness:
-            return False
         if self.forecast:
             return self.forecast(degree, parts) <= allowed
         return self.error <= allowed or (
@@ -224,6 +227,12 @@ class Masses:
 
     def describe(self) -> str:
         """Why the present mesh will not do, as a clause."""
+        if self.error <= _MASS:
+            spacing = self.cells.size / self.cells.degree
+            return (
+                f"{self.name} has features about {self.thickness:.1g} thick, and the nodes are "
+                f"about {spacing:.1g} apart"
+            )
         return (
             f"{self.name} has features about {self.thickness:.1g} thick, and the cells get their "
             f"mass wrong by {100 * self.error:.3g}%"
