@@ -29,7 +29,7 @@ def travel(tilt, end, settings=None):
 
 @pytest.mark.parametrize("tilt", [0.001, pytest.param(0.02, marks=pytest.mark.long)])
 def test_a_slow_front_has_its_speed(tilt, caplog):
-    assert travel(tilt, 2 / tilt, {"time.scheme": "bdf"})[0] == pytest.approx(16 / pi, rel=0.03)
+    assert travel(tilt, 2 / tilt, {})[0] == pytest.approx(16 / pi, rel=0.03)
     assert not caplog.text
 
 

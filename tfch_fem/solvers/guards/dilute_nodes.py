@@ -5,6 +5,9 @@ the new value, so a node that should fall by some e-folds is thrown to the edge 
 
 Error control could prevent that only by ten times the steps, so BDF takes over from L1+ there. On a
 fixed grid, the steps that would ring are fully implicit.
+
+BDF takes over at obstacles too. Each node that meets one in the middle of a step of L1+ loses
+energy, and that drag slows a weakly driven front by more than error control can see.
 """
 
 from contextlib import suppress
@@ -20,9 +23,11 @@ from tfch_fem.solvers.attempts import Attempt, ErrorControl, PendingStep
 from tfch_fem.solvers.dilution import dilute_norms
 from tfch_fem.solvers.guards.guard import FieldGuard
 from tfch_fem.solvers.integrator import Integrator
+from tfch_fem.solvers.mesh_needs import kappa_of
 
 _STIFF = 1e-4  # of a depth's range; down to here L1+ needs no more than twice its usual steps
 _VISIBLE = 2e-3  # the relative amplitude of a ringing that is damped
+_PRESSED = 0.03  # of the energy's curvature times the range; bounds at its wells have less
 _FALL = 0.5  # of its depth: a node that loses more in one step may have overshot
 _FIRST_CHANGE = 0.02  # of its depth, in a first step, where nothing shows whether it rings
 
@@ -33,7 +38,8 @@ class DiluteNodeGuard(FieldGuard):
         if not (inside and control and control.tolerance and _may_damp(scheme)):
             return
         depths = [d for d in inside.depths(space.values()) if d.is_logarithm]
-        if any(space.comm.allgather(any(np.any(d.values < _STIFF * d.extent) for d in depths))):
+        is_stiff = any(np.any(d.values < _STIFF * d.extent) for d in depths)
+        if any(space.comm.allgather(is_stiff or self._is_pressed_on_an_obstacle())):
             handover = {"has_left_l1plus": True, "max_order": MAX_DEGREE}
             integrator.scheme = scheme.restored(
                 scheme.numbers() | handover, scheme.recent.jumps[::-1]
@@ -63,6 +69,18 @@ class DiluteNodeGuard(FieldGuard):
                 return replace(step, attempt=attempt, trial=integrator.solve(attempt))
             problem.last_form = form
         return step
+
+    def _is_pressed_on_an_obstacle(self) -> bool:
+        """Whether one of this rank's nodes is, in a field that has interfaces."""
+        space, u = self._space, self._space.values()
+        assert space.confinement
+        for index, bounds in space.confinement.bounded:
+            scale, is_resting = space.scales[index], np.isin(u[index], bounds.obstacles)
+            if space.landscape and is_resting.any() and kappa_of(space, index):
+                slopes = np.abs(space.landscape.gradients(*u)[index])
+                if np.any(is_resting & (slopes > _PRESSED * scale.curvature * scale.gap)):
+                    return True
+        return False
 
     def _overshoots(self, step: PendingStep) -> bool:
         space, inside, is_found = self._space, self._space.confinement, False

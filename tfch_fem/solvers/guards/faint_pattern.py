@@ -29,6 +29,7 @@ from tfch_fem.solvers.integrator import Integrator
 _FAINT = 1e-5  # below it, a pattern is taken over once it has fallen to _FADED of its peak
 _FADED = 1e-3
 _VISIBLE = 1e-3  # up to here, the linearised equation holds
+_NEAR_A_BOUND = 0.01  # the same, as a share of the distance from a bound
 _LEAST = 1e-9  # of the fields' size too, which leaves seven digits for the shape
 _AT_REST = 1e-13  # of its scale: a force or a pattern that is only rounding
 # The error in the pattern's rate at which the Krylov space ends. Decay must purify the pattern well
@@ -59,7 +60,8 @@ def may_fade_and_return(problem: FieldProblem) -> bool:
         if field.reaction and field.reaction.uses & {"x", "u"} != {"u"}:
             return False
     is_free = not system.wall_energies and problem.orders[0] == 1
-    return bool(is_free and problem.forcing)
+    rules = [rule for rule in system.rules if "t" in rule.uses]
+    return bool(is_free and problem.forcing and rules)
 
 
 class FaintPatternGuard(FieldGuard):
@@ -96,7 +98,9 @@ class FaintPatternGuard(FieldGuard):
         pattern = u - self._base(u, rests)
         if not 0 < (size := self._size(pattern)) < _VISIBLE:
             return step
-        base = self._base(u + jump, rests)
+        base, inside = self._base(u + jump, rests), space.confinement
+        if inside and not inside.contain(base + pattern / _NEAR_A_BOUND):
+            return step
         shape, growth = self._evolved(pattern, rests, base, integrator.t, step.trial.dt)
         least = _LEAST * max(1.0, self._size(base))
         true = log(size) - faint.debt + growth
