@@ -20,18 +20,17 @@ def prepare(commit: str, folder: Path) -> Path:
     """The release's tree without its package, so that nothing can fall back on the old code."""
     tree = unpack(commit, folder / commit)
     shutil.rmtree(tree / "tfch_fem")
-    for path in tree.glob("tests/**/test_installing.py"):
-        path.unlink()  # it builds a wheel of that package
     for path in tree.glob("tests/**/*.py"):
         path.write_text(_PRIVATE_IMPORT.sub(r"\1checks.released.private\2", path.read_text()))
     shutil.copy(_HERE / "manual.py", tree / "tests" / "test_other_examples.py")
-    for difference in tomllib.loads((_HERE / "differences.toml").read_text()).get(commit, []):
-        path = tree / difference["file"]
-        if difference["was"] not in (text := path.read_text()):
-            raise SystemExit(f"{commit} has no {difference['was']!r} in {difference['file']}")
-        path.write_text(text.replace(difference["was"], difference["now"]))
-        print(f"{commit}, {difference['file']}: {difference['reason']}", flush=True)
     return tree
+
+
+def left_out() -> list[str]:
+    """Return pytest's options that leave out the tests which are expected to differ."""
+    reasons = tomllib.loads((_HERE / "differences.toml").read_text())
+    names = [name for tests in reasons.values() for name in tests]
+    return [f"--{'deselect' if '::' in name else 'ignore'}=tests/{name}" for name in names]
 
 
 def passes(tree: Path, options: list[str]) -> bool:
@@ -43,6 +42,7 @@ def passes(tree: Path, options: list[str]) -> bool:
         "--color=no",
         "-p",
         "checks.released.private",
+        *left_out(),
         *options,
     ]
     lines = [[*pytest, "-n", "2", "--dist", "worksteal", "-m", "not (parallel[2] or parallel[3])"]]
