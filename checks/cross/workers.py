@@ -113,7 +113,8 @@ class Worker:
     def close(self) -> None:
         if (process := self._process) is None:
             return
-        for connection in self._connections:
+        # PETSc would abort this process on the SIGPIPE of a write to a dead one.
+        for connection in self._connections if process.poll() is None else ():
             with suppress(OSError):
                 connection.send(None)
         for stop in (signal.SIGTERM, signal.SIGKILL):

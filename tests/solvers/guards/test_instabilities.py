@@ -25,7 +25,7 @@ def two_drops(difference, method="fem", scale="", **model):
     return {
         "model": {"alpha": 1, "epsilon": 1} | model,
         "domain": domain | ({"cell_shape": "tensor"} if method == "fem" else {}),
-        "space": {"method": method},
+        "space": {"method": method, "degree": 1},
         "initial": {"expression": f"{scale}(1 + {first} + {second})"},
     }
 
@@ -40,6 +40,7 @@ def thread(difference, **model):
             "cell_shape": "tensor",
             "axisymmetric": True,
         },
+        "space": {"degree": 1},
         "initial": {"expression": f"tanh(({radius} - x)/sqrt(2))"},
     }
 
