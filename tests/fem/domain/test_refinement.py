@@ -14,6 +14,7 @@ from tfch_fem.fem.domain.distribution import distribute
 from tfch_fem.meshing import shapes
 
 WAVES = "0.5*sin(2*pi*x + 1)*cos(3*y)"
+CLOSELY = {"snes_rtol": 1e-11}
 
 
 def measure(mesh, kind=fd.dx):
@@ -24,7 +25,9 @@ def solved(domain, expression=WAVES, **model):
     tables = {"model": {"alpha": 0.6, "epsilon": 0.1, **model}, "domain": domain}
     tables["space"] = {"degree": 1}
     case = load_case(tables | {"initial": {"expression": expression}, "time": {"end": 1}})
-    return finish(build_solver(case, fd.COMM_WORLD), tf.UniformSteps(2e-3, 1e-3))
+    return finish(
+        build_solver(case, fd.COMM_WORLD, petsc_options=CLOSELY), tf.UniformSteps(2e-3, 1e-3)
+    )
 
 
 @pytest.mark.parallel([1, 2])
