@@ -111,7 +111,8 @@ def interfaces_of(space: Discretisation, gauge: Gauge, field: int, width: float)
     """With no forces yet."""
     equation = space.system.fields[field]
     name = equation.name if equation.prefix else "φ"
-    return Interfaces(name, gauge(space, field), width, is_bounded(space))
+    is_lumped = is_bounded(space) and not space.system.stays_concentrated
+    return Interfaces(name, gauge(space, field), width, is_bounded(space), is_lumped)
 
 
 def layers_of(
