@@ -29,9 +29,7 @@ def check(settings):
     solver = finish(build_solver(case, comm), tf.UniformSteps(5e-7, 1e-7))
     integrator, mass, nodes = solver.integrator, solver.mass(), solver.discretisation.shape[1]
     cells = solver.resolution.gauge(solver.discretisation, 0)
-    thin = Interfaces(
-        "φ", cells, 1.7 * cells.size / cells.degree, is_bounded=False, is_lumped=False
-    )
+    thin = Interfaces("φ", cells, 1.7 * cells.size / cells.degree, is_lumped=False)
     keys = first_keys(case, solver.discretisation.system)
     integrator.attempt(1e-7)
     refiner = CaseRefiner(case, solver, print)

@@ -53,17 +53,10 @@ class FreeEnergy:
         # The energy law needs the density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)
 
-    def keep_within_bounds(self, may_be_dilute: bool) -> None:
-        """Use a positive rule through the nodes if the elements allow, so that each is confined.
-
-        A dilute node needs the density at the nodes alone, but that pins interfaces more firmly.
-        """
-        self.is_bounded, measures = True, self._measures
-        if may_be_dilute:
-            lumped = lumped_measure(self._fields[0].function_space(), measures)
-            self.is_lumped, self.dx = bool(lumped), lumped or self.dx
-        elif measures.degree == 1 and not measures.mesh.extruded:
-            self.dx = measures.weighted(fd.dx, 2, scheme="KMV")
+    def keep_within_bounds(self) -> None:
+        """Take the density at the nodes alone if the elements allow, so that each is confined."""
+        lumped = lumped_measure(self._fields[0].function_space(), self._measures)
+        self.is_bounded, self.is_lumped, self.dx = True, bool(lumped), lumped or self.dx
 
     def landscape(self) -> Landscape:
         variables = [Variable() for _ in self._fields]

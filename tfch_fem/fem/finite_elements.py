@@ -88,7 +88,7 @@ class FiniteElements(Discretisation):
             self.scales[:], self.energy_changes = earlier.scales, earlier.energy_changes
             self.disturbance, self.crowding = earlier.disturbance, earlier.crowding
         if self.confinement:
-            energy.keep_within_bounds(may_be_dilute=not system.stays_concentrated)
+            energy.keep_within_bounds()
         self._coordinates = space.mesh().coordinates.dat.data_ro.copy()
         self.halo = node_counts(space)[1] - initial.size if len(initial) == 1 else 0
         self._weak = weak = WeakForm(

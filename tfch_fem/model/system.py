@@ -18,7 +18,6 @@ from tfch_fem.model.rules import Rule
 
 Wall = str | int
 Pair = tuple[int, int]
-_CONCENTRATED = 0.01  # of the gap between the phases; five times the depth of a dilute node
 USUAL_COLUMNS = (
     *("step", "time", "dt", "energy", "mass", "min", "max", "newton_iterations"),
     *("linear_iterations", "wall_seconds", "interface_area", "characteristic_length"),
@@ -144,23 +143,6 @@ class System:
     def is_driven(self) -> bool:
         """Whether anything but the energy moves the fields."""
         return any(each.is_driven for each in self.fields)
-
-    @property
-    def stays_concentrated(self) -> bool:
-        """Whether it is one closed field whose phases lie well inside its logarithms' edges."""
-        field, bounds = (
-            self.fields[0],
-            self.two_phases and self.potential and self.potential.domain(),
-        )
-        if (
-            not bounds
-            or field.is_open
-            or field.held_values
-            or (bounds.low, bounds.high) != bounds.edges
-        ):
-            return False
-        margin = min(bounds.wells[0] - bounds.low, bounds.high - bounds.wells[1])
-        return margin > _CONCENTRATED * bounds.gap
 
     @property
     def has_held_walls(self) -> bool:

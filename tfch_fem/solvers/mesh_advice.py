@@ -58,7 +58,7 @@ def _meshes_for(interfaces: Interfaces, is_fading: bool) -> str:
     if is_fading:  # the mesh may be hiding the true drive
         interfaces = replace(interfaces, drive=interfaces.least_drive)
     is_spectral, meshes = cells.kind == "spectral", []
-    degrees = {cells.degree} if is_spectral or interfaces.is_bounded else {cells.degree, 3}
+    degrees = {cells.degree} if is_spectral or interfaces.is_lumped else {cells.degree, 3}
     for degree in sorted(degrees):
         factor = refinement_for([interfaces], degree)
         mesh = f"cells {factor:.2g} times smaller" if factor > 1 else "these cells"

@@ -57,10 +57,8 @@ class Interfaces:
     name: str
     cells: Crossing
     width: float
-    is_bounded: bool
-    """Whether the field has bounds, which higher degrees would overshoot."""
     is_lumped: bool
-    """Whether degree 1 takes the energy at the nodes alone."""
+    """Whether degree 1 takes the energy at the nodes, as it does if the field has bounds."""
     drive: float = inf
     """The energy that they release for each volume that they sweep."""
     bending: float = 0.0

@@ -111,8 +111,7 @@ def interfaces_of(space: Discretisation, gauge: Gauge, field: int, width: float)
     """With no forces yet."""
     equation = space.system.fields[field]
     name = equation.name if equation.prefix else "φ"
-    is_lumped = is_bounded(space) and not space.system.stays_concentrated
-    return Interfaces(name, gauge(space, field), width, is_bounded(space), is_lumped)
+    return Interfaces(name, gauge(space, field), width, is_bounded(space))
 
 
 def layers_of(

@@ -101,7 +101,10 @@ def test_a_thread_breaks_on_time(alpha, scheme):
     ids=["wetting", "mobility", "tensor", "flory_huggins", "custom"],
 )
 def test_so_it_does_with_other_physics(model, scheme):
-    assert_is_on_time(two_drops(1e-6, alpha=0.8, **model), scheme)
+    tables = two_drops(1e-6, alpha=0.8, **model)
+    if "scale" in model:  # lumped elements would pin these drops on the coarse mesh
+        tables["domain"]["cells"] = [48, 24]
+    assert_is_on_time(tables, scheme)
 
 
 @pytest.mark.long

@@ -184,7 +184,7 @@ class ResolutionGuard(FieldGuard):
         Otherwise the error in the tension counts only later: at rest it merely changes the shape.
         """
         is_free = self.refiner and not (self.refiner.is_random or self.refiner.keeps_degree)
-        return bool(is_free and interfaces.cells.degree == 1 and not interfaces.is_bounded)
+        return bool(is_free and interfaces.cells.degree == 1 and not interfaces.is_lumped)
 
     def _drive(
         self, integrator: Integrator, step: PendingStep, patterns: list[Pattern]
