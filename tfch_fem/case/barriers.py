@@ -74,8 +74,7 @@ def _thin_layers(
     if not (mean := conductance / volume) > 0:
         return 0.0, inf
     value = mobility(Point(leaves.x, time, [(s.low + s.high) / 2 for s in space.scales]))
-    rows = value if isinstance(value, list | tuple) else [[value]]
-    diagonal: list[Any] = [as_term(row[index]) for index, row in enumerate(rows)]
+    diagonal: list[Any] = list(map(as_term, _diagonal(value)))
     tree = reduce(np.minimum, diagonal) / mean
 
     def function(term: Any) -> Coefficient:
@@ -95,7 +94,7 @@ def _thin_layers(
 
 
 def _points_in(corners: Array, count: int) -> Array:
-    """So many in each cell, indexed [axis, cell, point]. They are the same on any ranks."""
+    """Return `count` points in each cell, indexed [axis, cell, point], alike on any ranks."""
     shares = np.random.default_rng(0).dirichlet(np.ones(corners.shape[1]), count)
     if corners.shape[1] == 2:
         shares = (np.c_[np.arange(count), np.arange(count)[::-1]] + 0.5) / count
@@ -103,10 +102,15 @@ def _points_in(corners: Array, count: int) -> Array:
 
 
 def _scalar(value: Any, shape: tuple[int, ...]) -> Array:
-    """Of a tensor, the least entry on the diagonal."""
-    rows = value if isinstance(value, list | tuple) else [[value]]
-    entries = [row[index] for index, row in enumerate(rows)]
-    return np.nan_to_num(np.min([np.broadcast_to(each, shape) for each in entries], axis=0))
+    """Return a mobility's values, or for a tensor those of the least entry on its diagonal."""
+    entries = [np.broadcast_to(each, shape) for each in _diagonal(value)]
+    return np.nan_to_num(np.min(entries, axis=0))
+
+
+def _diagonal(mobility: Any) -> list[Any]:
+    """Return a tensor mobility's diagonal entries, or a list of the scalar one."""
+    rows = mobility if isinstance(mobility, list | tuple) else [[mobility]]
+    return [row[index] for index, row in enumerate(rows)]
 
 
 def _lost_resistances(

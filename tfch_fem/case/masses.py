@@ -58,7 +58,7 @@ class _Formula(NamedTuple):
 
 
 def masses_in(case: schema.Case, space: Discretisation, with_initial: bool) -> list[Masses]:
-    """Those of thin features, and of broad ones that are grossly wrong. All ranks call it."""
+    """Return the mass errors of thin features, and gross ones of others. All ranks call it."""
     mesh = _Cells(space)
     if mesh.is_a_surface:
         return []  # its cells' corners do not say where the curved cells lie
@@ -71,7 +71,7 @@ def masses_in(case: schema.Case, space: Discretisation, with_initial: bool) -> l
 def _formulas(
     case: schema.Case, space: Discretisation, leaves: Leaves, with_initial: bool
 ) -> Iterator[_Formula]:
-    """Those that vary in space."""
+    """Yield the initial fields, sources, reactions and energy derivatives that vary in space."""
     system = space.system
     for index, (key, table) in enumerate(case.initials.items() if with_initial else ()):
         formula = table.formula(parameters_of(case))
@@ -169,12 +169,12 @@ class _Cells:
         return float(sum(self.space.comm.allgather(own)))
 
     def moments(self, true: Weighed, points: Array, weights: Array, values: Array) -> Array:
-        """In units of the true mass."""
+        """Return a formula's moments by this quadrature rule, in units of its true mass."""
         own = [weights @ each for each in self._integrands(points, values - true.level)]
         return np.sum(self.space.comm.allgather(own), axis=0) / true.mass
 
     def own_moments(self, function: Coefficient, true: Weighed, is_at_nodes: bool) -> Array:
-        """As the solver has them."""
+        """Return a formula's moments by the rule that the solver uses for it."""
         if self._grid:
             points = self._grid.nodes.reshape(self.axes, -1).T
         elif is_at_nodes:
@@ -229,7 +229,7 @@ class _Cells:
         return (part * wave for part in (values.clip(min=0), values.clip(max=0)) for wave in waves)
 
     def _quadrature(self) -> Rule:
-        """That of the weak form's sources."""
+        """Return the quadrature rule of the weak form's sources."""
         from finat.element_factory import as_fiat_cell
         from finat.quadrature import make_quadrature
 

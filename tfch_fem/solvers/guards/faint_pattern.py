@@ -48,7 +48,7 @@ class _Faint:
     debt: float = 0.0
     """The logarithm of the factor by which the fields overstate the pattern."""
     rate: float = 0.0
-    """That of its growth in the last step."""
+    """The pattern's rate of growth in the last step."""
 
 
 def may_fade_and_return(problem: FieldProblem) -> bool:

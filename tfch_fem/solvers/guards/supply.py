@@ -47,11 +47,8 @@ class SupplyGuard(Guard):
     def before_attempt(self, integrator: Integrator, control: ErrorControl | None) -> None:
         """A first step is judged by what it would deliver between the nearest two switches."""
         if control and not integrator.scheme.recent:
-            t, forcing, spans = (
-                integrator.t,
-                integrator.problem.forcing,
-                [control.end - integrator.t],
-            )
+            t, forcing = integrator.t, integrator.problem.forcing
+            spans = [control.end - t]
             if forcing:
                 spans.append(forcing.next_switch(t, control.end) - t)
                 spans.extend(t - forcing.switches_between(0.0, t * (1 - 100 * INSTANT))[-1:])
@@ -59,11 +56,13 @@ class SupplyGuard(Guard):
 
     def before_solve(self, integrator: Integrator, attempt: Attempt) -> Attempt:
         """A solve must not leave more error in a mean than the step is allowed."""
-        if not (attempt.tolerance and attempt.scheme.recent and self._means.noise().any()):
+        if not (attempt.tolerance and attempt.scheme.recent):
+            return attempt
+        if not (noise := self._means.noise()).any():
             return attempt
         guess = attempt.scheme.recent.combined(attempt.scheme.predictor(attempt.dt))
         sizes = self._yardsticks(integrator, attempt, self._means.of(guess))
-        closeness = max(1 / float(np.max(self._means.noise() / sizes)), _CLOSEST)
+        closeness = max(1 / float(np.max(noise / sizes)), _CLOSEST)
         return replace(attempt, closeness=min(attempt.closeness, closeness))
 
     def relative_norms(self, integrator: Integrator, step: PendingStep) -> Norms | None:
