@@ -1,6 +1,6 @@
 """`Rule`, the one form that a number, a formula, a function or UFL takes as part of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import Parameter, signature
 from math import isfinite
@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfch_fem.errors import InputError, blame
-from tfch_fem.model.formulas.algebra import Value, is_symbolic
+from tfch_fem.model.formulas.algebra import Value, is_number, is_symbolic
 from tfch_fem.model.formulas.expressions import MAX_FORM_DEPTH, Expression, spelled
 from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.model.formulas.quantities import QUANTITIES, variable_for
 from tfch_fem.model.formulas.stabilising import stabilised
+from tfch_fem.model.formulas.trees import Term, as_term
+from tfch_fem.model.formulas.zero_gradients import guarded
 from tfch_fem.support.scalars import number
 from tfch_fem.support.text import nearest
 
@@ -35,6 +38,20 @@ class Point(NamedTuple):
 
     Finite elements make a Constant of a number, so that another value of it compiles nothing.
     """
+    laplacian: Value = ()
+    """The Laplacian of each field."""
+
+    def level(self) -> "Point":
+        """Return the same point with fields that are flat there: all their derivatives are 0."""
+        return self._replace(grad=[[0.0] * 3] * len(self.u), laplacian=[0.0] * len(self.u))
+
+
+class Place(NamedTuple):
+    """Where a `Point` holds a named value: in a `part`, for a `field`, and along an `axis`."""
+
+    part: str
+    field: int | None = None
+    axis: int | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,8 @@ class Rule:
     function: Callable[[Point], Value]
     uses: frozenset[str] = frozenset()
     """The parts of a `Point` that it may read."""
+    places: frozenset[Place] = frozenset()
+    """The values within those parts that it reads, if it is a user's formula or function."""
 
     def __call__(self, at: Point) -> Value:
         return self.function(at)
@@ -87,15 +106,13 @@ class Scope:
         """
         if isinstance(given, Rule):
             return given
-        places: dict[str, tuple[str, int | None]] = {"x": ("x", None), "t": ("t", None)}
-        places |= {name: ("u", index) for index, name in enumerate(self.fields)}
-        places |= {name: ("mu", index) for index, name in enumerate(self.potentials)}
-        places = {spelled(name): at for name, at in places.items() if at[0] in may_use.split()}
-        places |= {spelled(unknown): ("unknown", None)} if unknown else {}
+        places = {name: at for name, at in self._places().items() if at.part in may_use.split()}
+        places |= {spelled(unknown): Place("unknown")} if unknown else {}
         if isinstance(given, list | tuple):
             entries = [self.rule(key, entry, may_use, unknown) for entry in given]
             uses = frozenset().union(*(entry.uses for entry in entries))
-            return Rule(lambda at: [entry(at) for entry in entries], uses)
+            read = frozenset().union(*(entry.places for entry in entries))
+            return Rule(lambda at: [entry(at) for entry in entries], uses, read)
         with blame(key):
             if isinstance(given, str):
                 return self._of_text(key, given, places)
@@ -112,7 +129,18 @@ class Scope:
             return float(self.rule(key, given, may_use="")(Point()))
         return self.parameters.fixed.take(key, given)
 
-    def _of_text(self, key: str, text: str, places: Mapping[str, tuple[str, Any]]) -> Rule:
+    def _places(self) -> dict[str, Place]:
+        """Return the place of every variable, by its name in a formula."""
+        places, fields = {"x": Place("x"), "t": Place("t")}, list(map(spelled, self.fields))
+        places |= {name: Place("u", index) for index, name in enumerate(fields)}
+        places |= {spelled(name): Place("mu", index) for index, name in enumerate(self.potentials)}
+        return places | {
+            variable_for(quantity, name): Place(part, index, axis)
+            for quantity, (part, axis) in QUANTITIES.items()
+            for index, name in enumerate(fields)
+        }
+
+    def _of_text(self, key: str, text: str, places: Mapping[str, Place]) -> Rule:
         axes, constants = ["y", "z"] if "x" in places else [], self.constants
         expression = self.parameters.formula(text, [*places, *axes, *constants], MAX_FORM_DEPTH)
         used = {name: places[name] for name in expression.names & (places.keys() - {"x"})}
@@ -121,38 +149,64 @@ class Scope:
             with blame(key):
                 return in_space(expression, at.x, **_values(at, used), **constants)
 
-        uses = {part for part, _ in used.values()}
-        return Rule(evaluate, frozenset(uses | {"x" for _ in expression.names & set("xyz")}))
+        return _reading(
+            evaluate, [*used.values(), *(Place("x") for _ in expression.names & set("xyz"))]
+        )
 
 
-def _of_function(
-    key: str, function: Callable[..., Value], places: Mapping[str, tuple[str, Any]]
-) -> Rule:
-    """Return the rule for a function whose arguments go by name, so that it may omit any."""
+def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, Place]) -> Rule:
+    """Return the rule for a function whose arguments go by name, so that it may omit any.
+
+    It takes ddx(c) as ddx_c, and so on. `**kwargs` gets no such quantity, since each has a cost.
+    """
     try:
         arguments = signature(function).parameters.values()
     except ValueError:
         raise InputError("its arguments have no names: wrap it in a lambda") from None
-    used: dict[str, tuple[str, Any]] = {}
+    plain = {name: at for name, at in places.items() if "(" not in name}
+    named = {name.replace("(", "_").rstrip(")"): at for name, at in places.items()} | plain
+    used: dict[str, Place] = {}
     for argument in arguments:
         if argument.kind is Parameter.VAR_KEYWORD:
-            used |= {name: at for name, at in places.items() if at not in used.values()}
+            used |= {name: at for name, at in plain.items() if at not in used.values()}
         elif argument.default is Parameter.empty:
-            if spelled(argument.name) not in places or argument.kind is Parameter.VAR_POSITIONAL:
-                advice = nearest(argument.name, places)
+            if spelled(argument.name) not in named or argument.kind is Parameter.VAR_POSITIONAL:
+                advice = nearest(argument.name, named if "_" in argument.name else plain)
                 raise InputError(f"its arguments go by name, and none is '{argument}'. {advice}")
-            used[argument.name] = places[spelled(argument.name)]
+            used[argument.name] = named[spelled(argument.name)]
 
     def evaluate(at: Point) -> Value:
         with blame(key):
-            return stabilised(function(**_values(at, used)))
+            values = _values(at, used)
+            slopes = {k: _as_symbol(values[k], at) for k in used if used[k].part == "grad"}
+            value = stabilised(function(**(values | slopes)))
+            return guarded(value, slopes.values()) if slopes else value
 
-    return Rule(evaluate, frozenset(part for part, _ in used.values()))
+    return _reading(evaluate, used.values())
 
 
-def _values(at: Point, places: Mapping[str, tuple[str, int | None]]) -> dict[str, Value]:
-    """Return the value at a point of each name, given its part of the point and its index."""
-    return {
-        name: getattr(at, part) if index is None else getattr(at, part)[index]
-        for name, (part, index) in places.items()
-    }
+def _reading(function: Callable[[Point], Value], places: Collection[Place]) -> Rule:
+    return Rule(function, frozenset(place.part for place in places), frozenset(places))
+
+
+def _as_symbol(slope: Value, at: Point) -> Value:
+    """Return a derivative in the form of the point's fields, so that even a 0 can be guarded."""
+    if is_symbolic(at.x, at.t, *at.u) and is_number(slope):
+        from ufl import variable
+
+        return variable(slope)
+    return as_term(slope) if any(isinstance(each, Term) for each in at.u) else slope
+
+
+def _values(at: Point, places: Mapping[str, Place]) -> dict[str, Value]:
+    """Return the value at a point of each name, or refuse one that the point does not have."""
+    values = {}
+    for name, (part, field, axis) in places.items():
+        value = getattr(at, part)
+        if field is not None and not len(value):
+            raise InputError(f"{name} cannot be used here")
+        value = value if field is None else value[field]
+        if axis is not None and axis >= len(value):
+            raise InputError(f"it uses {name}, but the domain has {len(value)} dimension(s)")
+        values[name] = value if axis is None else value[axis]
+    return values

@@ -18,6 +18,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import Value, is_number, is_symbolic, substitute
 from tfch_fem.model.formulas.calculus import Program
 from tfch_fem.model.formulas.functions import NAMED, OPERATIONS, Operation
+from tfch_fem.model.formulas.quantities import QUANTITIES, is_a_slope, quantity_of, variable_for
 from tfch_fem.model.formulas.spelling import (
     require_no_shadow,
     require_one_reading,
@@ -26,6 +27,7 @@ from tfch_fem.model.formulas.spelling import (
 )
 from tfch_fem.model.formulas.stabilising import balanced, stabilised
 from tfch_fem.model.formulas.trees import Number, Term, as_term, fold
+from tfch_fem.model.formulas.zero_gradients import guarded
 from tfch_fem.support.text import nearest
 
 __all__ = ["MAX_DEPTH", "MAX_FORM_DEPTH", "Expression", "spelled"]
@@ -67,6 +69,15 @@ class _Subexpression(NamedTuple):
         return Term(np.where, self.tree, 1.0, 0.0)
 
 
+class _OfAFormula(NamedTuple):
+    """A quantity such as ddx, when it is taken of more than a field's name."""
+
+    quantity: str
+
+
+_Step = Operation | _OfAFormula | str | Term
+
+
 class Expression:
     """A validated formula in `variables`, which can be called with NumPy arrays, trees or UFL."""
 
@@ -80,7 +91,8 @@ class Expression:
     ) -> None:
         """Parse `text`, which may use the formulas in `parameters` by their names.
 
-        `taken` has the fields' names, whether or not they are among the `variables`.
+        `taken` has the fields' names, whether or not they are among the `variables`. Those may
+        include quantities of the fields, such as "ddx(c)".
         """
         self._variables, self._texts, self._taken = variables, parameters or {}, taken
         self._available = {*variables, *self._texts}
@@ -96,6 +108,8 @@ class Expression:
                 "parameters: write it as a sum of simpler terms"
             )
         self._tree = stabilised(tree)
+        if slopes := [leaf for name, leaf in self._leaves.items() if is_a_slope(name)]:
+            self._tree = guarded(self._tree, slopes)
         self._program = Program([self._tree], list(self._leaves.values()))
 
     def __call__(self, /, **values: Value) -> Value:
@@ -126,15 +140,22 @@ class Expression:
                 pairs = zip(operands, item.takes, strict=True)
                 trees = (parts[operand].as_kind(wanted) for operand, wanted in pairs)
                 parts[node] = _Subexpression(item.function(*trees), item.gives)
+            elif isinstance(item, _OfAFormula):
+                inner = parts[operands[0]].as_kind("n")
+                tree = quantity_of(item.quantity, inner, dict(self._leaves), self._leaf)
+                parts[node] = _Subexpression(tree)
             else:
                 parts[node] = (
                     self._named(item, within) if isinstance(item, str) else _Subexpression(item)
                 )
         return parts[steps[-1][0]]
 
+    def _leaf(self, name: str) -> Term | None:
+        return self._leaves.setdefault(name, Term()) if name in self._variables else None
+
     def _named(self, name: str, within: tuple[str, ...]) -> _Subexpression:
-        if name in self._variables:
-            return _Subexpression(self._leaves.setdefault(name, Term()))
+        if (leaf := self._leaf(name)) is not None:
+            return _Subexpression(leaf)
         if name in within:
             raise InputError(f"parameters.{name} is defined by itself: break the circle")
         if len(within) >= _MAX_NESTING:
@@ -143,9 +164,7 @@ class Expression:
             self._parts[name] = self._read(self._texts[name], (*within, name))
         return self._parts[name]
 
-    def _steps(
-        self, root: ast.expr
-    ) -> list[tuple[ast.expr, Operation | str | Term, Sequence[ast.expr]]]:
+    def _steps(self, root: ast.expr) -> list[tuple[ast.expr, _Step, Sequence[ast.expr]]]:
         """List the syntax tree's nodes in post-order, without recursion, so long sums are safe."""
         steps, waiting = [], [(root, 1)]
         while waiting:
@@ -159,7 +178,7 @@ class Expression:
                 raise InputError(f"it needs more than the limit of {MAX_LENGTH:,} operations")
         return steps[::-1]
 
-    def _translate(self, node: ast.expr) -> tuple[Operation | str | Term, Sequence[ast.expr]]:
+    def _translate(self, node: ast.expr) -> tuple[_Step, Sequence[ast.expr]]:
         match node:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
                 if number > 1e308:
@@ -171,10 +190,14 @@ class Expression:
                 return Number(_CONSTANTS[name]), []
             case ast.Name(id=name):
                 known = [*self._variables, *self._texts, *_CONSTANTS]
-                raise _unknown("name", name, known)
+                raise _unknown("name", name, [each for each in known if "(" not in each])
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if (
+                name in QUANTITIES
+            ):
+                return self._quantity(name, arguments)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in NAMED:
-                    raise _unknown("function", name, NAMED)
+                    raise _unknown("function", name, [*NAMED, *self._quantities()])
                 if len(arguments) != (count := len(NAMED[name].takes)):
                     raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
                 return NAMED[name], arguments
@@ -195,6 +218,20 @@ class Expression:
             "it may hold only numbers, names, + - * / ^, comparisons, and, or, not, "
             f"and calls of {', '.join(NAMED)}"
         )
+
+    def _quantities(self) -> list[str]:
+        """Return the quantities of the fields, such as ddx, that this formula may use."""
+        offered = {name.partition("(")[0] for name in self._variables if "(" in name}
+        return [name for name in QUANTITIES if name in offered]
+
+    def _quantity(self, name: str, arguments: list[ast.expr]) -> tuple[_Step, Sequence[ast.expr]]:
+        if name not in (offered := self._quantities()):
+            advice = f": of its kind, only {', '.join(offered)} can" if offered else ""
+            raise InputError(f"{name}(…) cannot stand in this formula{advice}")
+        if len(arguments) != 1:
+            raise InputError(f"{name} takes 1 argument(s), not {len(arguments)}")
+        variable = variable_for(name, getattr(arguments[0], "id", ""))
+        return (variable, []) if variable in self._variables else (_OfAFormula(name), arguments)
 
 
 def _unknown(kind: str, name: str, known: Collection[str]) -> InputError:

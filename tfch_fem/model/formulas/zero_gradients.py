@@ -1,0 +1,139 @@
+"""Rewrites a formula in the fields' gradients so that it is finite where they vanish.
+
+An angle, a norm or a quotient of gradients is 0/0 wherever a field is flat, and so are its
+derivatives. Here such a quotient becomes 0, and an angle that of the x-axis. Nothing else changes.
+
+The sine and cosine of a whole multiple of an angle become rational functions, by de Moivre's
+formula, which take a fraction of the time.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from tfch_fem.model.formulas.algebra import Value, is_symbolic
+from tfch_fem.model.formulas.calculus import is_a_root, whole_exponent
+from tfch_fem.model.formulas.stabilising import rewritten_ufl
+from tfch_fem.model.formulas.trees import Known, Term, as_term, fold, operands_first
+
+# A divisor below this counts as 0. It is set by the range of doubles, and not by any field's size:
+# a second derivative divides by its cube, which must not underflow.
+_UNDERFLOW = 1e-100
+_MAX_FOLD = 24  # the highest multiple of an angle that is multiplied out, in at most 16 products
+
+
+def guarded(value: Value, slopes: Collection[Value]) -> Value:
+    """Return a tree, UFL or a list of them in a form that is finite where the `slopes` vanish."""
+    if isinstance(value, list | tuple):
+        return [guarded(entry, slopes) for entry in value]
+    if isinstance(value, Term):
+        own = set(map(id, slopes))
+        return _guarded(value, lambda leaf: id(leaf) in own)
+    if not is_symbolic(value):
+        return value
+    from ufl.corealg.traversal import unique_pre_traversal
+
+    nodes = set(slopes)
+
+    def is_sloped(leaf: Term) -> bool:
+        return isinstance(leaf, Known) and not nodes.isdisjoint(unique_pre_traversal(leaf.read()))
+
+    return rewritten_ufl(value, lambda tree: _guarded(tree, is_sloped))
+
+
+def _guarded(root: Term, is_sloped: Callable[[Term], bool]) -> Term:
+    """Guard each operation on what depends on the leaves for which `is_sloped` holds."""
+    sloped: set[int] = set()
+    for term in operands_first([root]):
+        if any(id(x) in sloped for x in term.operands) if term.function else is_sloped(term):
+            sloped.add(id(term))
+    quotients: dict[int, Sequence[Term]] = {}  # the operands of each quotient, before its guard
+
+    def rewrite(term: Term, *operands: Any) -> Term:
+        new, function = term.with_operands(*operands), term.function
+        if not function or id(term) not in sloped:
+            return new
+        first, is_first_sloped = operands[0], id(term.operands[0]) in sloped
+        if function is np.divide and id(term.operands[1]) in sloped:
+            quotients[id(term)] = operands
+            return first / _away_from_zero(operands[1])
+        if function is np.arctan2:
+            return _angle(*operands)
+        if function is np.arctan and id(term.operands[0]) in quotients:
+            y, x = quotients[id(term.operands[0])]
+            sign = np.where(x < 0, -1.0, 1.0)
+            return _angle(sign * y, sign * x)
+        if function in (np.arccos, np.arcsin):
+            other = np.sqrt(np.maximum(1 - first * first, _UNDERFLOW))
+            return _angle(other, first) if function is np.arccos else _angle(first, other)
+        if function is np.hypot:
+            return Term(np.sqrt, first * first + operands[1] * operands[1] + _UNDERFLOW)
+        if is_first_sloped and (is_a_root(new) or function in (np.log, np.log10)):
+            return Term(function, first + _UNDERFLOW, *operands[1:])  # keeps the curvature of |g|²
+        if is_first_sloped and (exponent := whole_exponent(new) or 0) < 0:
+            return 1 / _away_from_zero(first ** float(-exponent))
+        if function in (np.cos, np.sin):
+            return _by_de_moivre(new)
+        return new
+
+    return fold(root, rewrite)
+
+
+def _away_from_zero(divisor: Any) -> Any:
+    return np.where(np.absolute(divisor) < _UNDERFLOW, _UNDERFLOW, divisor)
+
+
+def _angle(y: Any, x: Any) -> Term:
+    return Term(np.arctan2, y, np.where(x * x + y * y < _UNDERFLOW, 2 * _UNDERFLOW**0.5, x))
+
+
+def _by_de_moivre(wave: Term) -> Any:
+    """Return cos or sin of m·atan2(y, x) + φ as a function of x and y, if m is a whole number."""
+    angle, multiple, phase = _as_multiple(wave.operands[0])
+    if angle is None or multiple % 1 or not 0 < abs(multiple) <= _MAX_FOLD:
+        return wave
+    (y, x), count = angle.operands, int(abs(multiple))
+    square: Any = x * x + y * y
+    if count % 2:
+        inverse = 1 / np.sqrt(square)
+        base = x * inverse, y * inverse
+    else:
+        inverse, count = 1 / square, count // 2
+        base = (x * x - y * y) * inverse, 2.0 * x * y * inverse
+    cos: Any = base[0]
+    sin: Any = base[1]
+    for bit in f"{count:b}"[1:]:
+        cos, sin = cos * cos - sin * sin, 2.0 * cos * sin
+        if bit == "1":
+            cos, sin = cos * base[0] - sin * base[1], sin * base[0] + cos * base[1]
+    sin = sin if multiple > 0 else -sin
+    if phase is None or getattr(phase, "value", None) == 0.0:
+        return cos if wave.function is np.cos else sin
+    if wave.function is np.cos:
+        return cos * np.cos(phase) - sin * np.sin(phase)
+    return sin * np.cos(phase) + cos * np.sin(phase)
+
+
+def _as_multiple(root: Term) -> tuple[Any, float, Any]:
+    """Return θ, m and φ such that the term is m θ + φ, with θ an atan2. Either may be None."""
+
+    def combine(term: Term, *parts: tuple[Term | None, float, Any]) -> Any:
+        function, places = term.function, [k for k, part in enumerate(parts) if part[0] is not None]
+        if function is np.arctan2:
+            return term, 1.0, None
+        if not places:
+            return None, 0.0, term
+        (angle, multiple, phase), other = parts[places[0]], term.operands[places[0] - 1]
+        number = getattr(other, "value", None)
+        if function is np.negative or (function is np.multiply and isinstance(number, float)):
+            factor = -1.0 if function is np.negative else number
+            return angle, factor * multiple, None if phase is None else factor * phase  # type: ignore[operator]
+        if function not in (np.add, np.subtract):
+            return None, 0.0, term
+        rest = [as_term(0.0) if phase is None else phase, other]
+        if places[0] and function is np.subtract:
+            return angle, -multiple, other - rest[0]
+        return angle, multiple, Term(function, *rest)
+
+    return fold(root, combine)
