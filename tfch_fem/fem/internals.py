@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.assemble import get_assembler as get_assembler
 from firedrake.cython.dmcommon import (
     CELL_SETS_LABEL as CELL_SETS_LABEL,
@@ -77,6 +78,15 @@ def own_cell_count(mesh: fd.MeshGeometry) -> int:
 def own_cell_parts(mesh: fd.MeshGeometry) -> Indices:
     """Return a row of DMPlex points for each owned cell: its vertices, its facets, and itself."""
     return mesh.cell_closure[: own_cell_count(mesh)]
+
+
+def labelled_points(mesh: fd.MeshGeometry, label: str) -> dict[int, Indices]:
+    """Return this rank's DMPlex points with each value that the label has on any rank."""
+    plex = mesh.topology_dm
+    own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    strata = {marker: plex.getStratumIS(label, marker).indices for marker in own}
+    markers = sorted(set().union(*mesh.comm.allgather(own)))
+    return {marker: strata.get(marker, np.empty(0, dtype=np.int64)) for marker in markers}
 
 
 def node_counts(space: fd.FunctionSpace) -> tuple[int, int]:

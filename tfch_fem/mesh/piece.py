@@ -23,6 +23,8 @@ class Piece:
     """The values at the points for each field, such as "phi" and "mu"."""
     nodes: NDArray[np.int64] | None = None
     """A number for each point, shared by its copies on other ranks and across periodic seams."""
+    regions: NDArray[np.int64] | None = None
+    """The marker of each cell's region, or None unless the mesh has several regions."""
 
     def mirrored(self) -> "Piece":
         """Return the piece together with its mirror image across x = 0."""
@@ -33,10 +35,12 @@ class Piece:
         """Return the pieces as one, without merging the points that they share."""
         starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
         nodes = [piece.nodes for piece in pieces if piece.nodes is not None]
+        regions = [piece.regions for piece in pieces if piece.regions is not None]
         return cls(
             np.concatenate([piece.points for piece in pieces]),
             np.concatenate([p.cells + start for p, start in zip(pieces, starts, strict=True)]),
             pieces[0].cell_type,
             {name: np.concatenate([p.values[name] for p in pieces]) for name in pieces[0].values},
             np.concatenate(nodes) if nodes else None,
+            np.concatenate(regions) if regions else None,
         )

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import basis_at, own_cell_nodes, reference_nodes
-from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, global_numbers, own_cell_parts
+from tfch_fem.fem.internals import (
+    CELL_SETS_LABEL,
+    FACE_SETS_LABEL,
+    global_numbers,
+    labelled_points,
+    own_cell_parts,
+)
 from tfch_fem.mesh.adapt.simplices import corner_pairs, firsts_of, numbered_edges, opposite_facets
 from tfch_fem.mesh.cells import SIMPLICES, Indices, Points
 from tfch_fem.mesh.data import Bulges, MeshData
@@ -81,11 +87,7 @@ def _own_cells(mesh: fd.MeshGeometry) -> _OwnCells:
     coordinates = mesh.coordinates.dat.data_ro_with_halos[own_cell_nodes(geometry)]
 
     def marked(label: str, entities: Any) -> _Marked:
-        plex = mesh.topology_dm
-        own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-        strata = {marker: plex.getStratumIS(label, marker).indices for marker in own}
-        markers = sorted(set().union(*mesh.comm.allgather(own)))
-        return {marker: np.isin(entities, strata.get(marker, [])) for marker in markers}
+        return {m: np.isin(entities, own) for m, own in labelled_points(mesh, label).items()}
 
     return _OwnCells(
         global_numbers(space)[own_cell_nodes(space)].astype(np.int64),

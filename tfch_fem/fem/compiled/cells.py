@@ -20,6 +20,7 @@ from tfch_fem.fem.compiled.library import vector_bytes
 from tfch_fem.fem.compiled.structs import Struct
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.domain.nodes import basis_at, has_affine_cells, is_macro, own_cell_nodes
+from tfch_fem.fem.domain.regions import regions_of
 from tfch_fem.fem.internals import marked_facets, own_outer_facets
 from tfch_fem.mesh.cells import Indices
 
@@ -34,6 +35,7 @@ class Cells:
     Attributes:
         nodes: The fields' node numbers are indexed by batch, local node and lane.
         corners: The coordinates' node numbers are indexed in the same way.
+        materials: The cells' materials are indexed by batch and lane.
         kinds: Each batch has the index of its table, which for facets is the local facet number.
         sizes: The Jacobian determinants are indexed by batch, quadrature point and lane.
         tables: Each table has a row for each point: its weight, and the values of both bases.
@@ -41,6 +43,7 @@ class Cells:
 
     nodes: NDArray[np.int32]
     corners: NDArray[np.int32]
+    materials: NDArray[np.int32]
     kinds: NDArray[np.int32]
     sizes: Array
     tables: Array
@@ -64,10 +67,15 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     batched = partial(_batched, lanes=vector_bytes(mesh.comm) // 8)
     cell, dimension = space.finat_element.cell, mesh.topological_dimension
     nodes, corners = own_cell_nodes(space), own_cell_nodes(geometry)
+    materials = (regions := regions_of(mesh)).of_cells[:, None]
+    if not is_boundary and measure.subdomain_id() != "everywhere":
+        inside = regions.holds(measure.subdomain_id())
+        nodes, corners, materials = nodes[inside], corners[inside], materials[inside]
     groups: list[tuple[Callable[[Array], Array], Indices | slice]] = [(lambda x: x, slice(None))]
     if is_boundary:
         owners, places = _facets(mesh, weighted)
         nodes, corners = space.cell_node_list[owners], geometry.cell_node_list[owners]
+        materials = materials[owners]
         groups = [
             (_embedding(cell, dimension - 1, place), np.flatnonzero(places == place))
             for place in range(len(cell.get_topology()[dimension - 1]))
@@ -79,34 +87,41 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     if rule.get("quadrature_rule") == "KMV" and not is_boundary and len(points) == nodes.shape[1]:
         sizes = weights * _jacobian_determinants(mesh, corners, lambda x: x, varying)
         node, corner = (basis_at(each, points).argmax(axis=1) for each in (space, geometry))
-        return _single_nodes(nodes[:, node], corners[:, corner], sizes, batched)
+        return _single_nodes(nodes[:, node], corners[:, corner], materials, sizes, batched)
     batches, tables = [], []
     for kind, (embed, members) in enumerate(groups):
         at = embed(points)
         tables.append(np.c_[weights, basis_at(space, at), basis_at(geometry, at)])
         sizes = _jacobian_determinants(mesh, corners[members], embed, varying)
-        own = batched(nodes[members], "edge"), batched(corners[members], "edge")
+        own = [batched(each[members], "edge") for each in (nodes, corners, materials)]
         batches.append((*own, np.full(len(own[0]), kind), batched(sizes, "constant")))
-    nodes, corners, kinds, sizes = (np.concatenate(each) for each in zip(*batches, strict=True))
-    whole = [np.ascontiguousarray(array, np.int32) for array in (nodes, corners, kinds)]
-    return Cells(whole[0], whole[1], whole[2], *map(np.ascontiguousarray, (sizes, tables)))
+    *indices, sizes = (np.concatenate(each) for each in zip(*batches, strict=True))
+    arrays: list[Any] = [np.ascontiguousarray(each, np.int32) for each in indices]
+    return Cells(*arrays, *map(np.ascontiguousarray, (sizes, tables)))
 
 
 def _single_nodes(
-    nodes: Indices, corners: Indices, sizes: Array, batched: Callable[..., NDArray]
+    nodes: Indices,
+    corners: Indices,
+    materials: Indices,
+    sizes: Array,
+    batched: Callable[..., NDArray],
 ) -> Cells:
     """Return the batches of a mass-lumped rule, with each node as a cell of its own.
 
-    Interpolation within a cell would round a dilute node's value away beside its neighbour's.
+    Interpolation within a cell would round a dilute node's value away beside its neighbour's. A
+    node on a border is listed once for each material, with that material's part of its weight.
     """
-    distinct, firsts, which = np.unique(nodes.ravel(), return_index=True, return_inverse=True)
-    own, places = (
-        np.ascontiguousarray(batched(each[:, None], "edge"), np.int32)
-        for each in (distinct, corners.ravel()[firsts])
+    materials = np.broadcast_to(materials, nodes.shape)
+    keys = nodes * (materials.max(initial=0) + 1) + materials
+    _, firsts, which = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    own, places, indices = (
+        np.ascontiguousarray(batched(each.ravel()[firsts, None], "edge"), np.int32)
+        for each in (nodes, corners, materials)
     )
     weights = batched(np.bincount(which, sizes.ravel()).astype(float)[:, None], "constant")
     kinds = np.zeros(len(own), np.int32)
-    return Cells(own, places, kinds, np.ascontiguousarray(weights), np.ones((1, 1, 3)))
+    return Cells(own, places, indices, kinds, np.ascontiguousarray(weights), np.ones((1, 1, 3)))
 
 
 def _facets(mesh: fd.MeshGeometry, weighted: WeightedMeasure) -> tuple[Indices, Indices]:

@@ -19,6 +19,7 @@ from tfch_fem.fem.compiled.statements import Statements, statements_of
 from tfch_fem.fem.compiled.structs import address
 from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.fem.domain.regions import numbers_in
 from tfch_fem.fem.internals import update_halo
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.model.formulas.trees import Term
@@ -37,6 +38,7 @@ class Loop:
         statements: Statements,
         fields: Sequence[fd.Function],
         uses_position: bool,
+        by_material: Sequence[Array],
         outputs: Any,
         sums: bool,
     ) -> None:
@@ -51,9 +53,10 @@ class Loop:
             for index, each in enumerate(statements.numbers)
             if not isinstance(each.value, float)
         ]
+        self._by_material = by_material
+        inputs = [*(each.dat.data_ro_with_halos for each in self._inputs), *by_material]
         self._addresses = [
-            np.array(list(map(address, arrays)) or [0], np.uintp)
-            for arrays in ([each.dat.data_ro_with_halos for each in self._inputs], outputs)
+            np.array(list(map(address, arrays)) or [0], np.uintp) for arrays in (inputs, outputs)
         ]
         tables = self._addresses[0], self._numbers, self._addresses[1]
         self._arguments = [self._struct.address, *map(address, tables)]
@@ -68,6 +71,7 @@ class Loop:
             SIZES=cells.sizes.shape[1],
             FIELDS=len(fields),
             AXES=mesh.geometric_dimension if uses_position else 0,
+            CELLWISE=len(by_material),
             OUTPUTS=len(outputs),
             SUMS=int(sums),
             UNIFORM=statements.uniform,
@@ -106,10 +110,13 @@ class Loops:
         """
         mesh, fields = self.space.mesh(), dict[fd.Function, Term]()
         axes, used = [Term() for _ in range(mesh.geometric_dimension)], set()
+        cellwise: dict[Expr, tuple[Term, Array]] = {}
 
         def leaf(node: Expr) -> Term:
             if isinstance(node, fd.Function) and node.function_space() == self.space:
                 return fields.setdefault(node, Term())
+            if (numbers := numbers_in(node)) is not None:
+                return cellwise.setdefault(node, (Term(), numbers))[0]
             if (axis := axis_of(node, mesh)) is None:
                 return Term()
             used.add(axis)
@@ -117,11 +124,13 @@ class Loops:
 
         weight = 1 if measure.weight is None else measure.weight
         roots = trees_of([expression * weight for expression in expressions], leaf)
-        statements = statements_of(roots, [*fields.values(), *(axes if used else ())])
+        inputs = [*fields.values(), *(axes if used else ()), *(t for t, _ in cellwise.values())]
+        statements, by_material = statements_of(roots, inputs), [n for _, n in cellwise.values()]
         if statements is None or (cells := self._cells_of(measure)) is None:
             return None
         outputs = np.zeros((len(roots), len(cells.kinds))) if loads is None else loads
-        return Loop(self.space, cells, statements, list(fields), bool(used), outputs, loads is None)
+        given = list(fields), bool(used), by_material
+        return Loop(self.space, cells, statements, *given, outputs, loads is None)
 
     def _cells_of(self, weighted: WeightedMeasure) -> Cells | None:
         parts = (weighted.measure, *weighted.left_out)

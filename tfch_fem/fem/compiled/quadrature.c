@@ -3,6 +3,7 @@
    loops.py defines these for each set of formulas:
      NODES, CORNERS, POINTS  a cell's numbers of field nodes, coordinate nodes and quadrature points
      FIELDS, AXES            the numbers of input fields and of coordinates (0 if none is used)
+     CELLWISE                the number of inputs that are constant on each cell
      OUTPUTS, SUMS           the number of formulas, and whether only their integrals are wanted
      SIZES                   1 if a cell's Jacobian is constant, and POINTS if not
      UNIFORM, VARYING        statements that need `numbers` alone, and those from `in` to `out` */
@@ -37,6 +38,7 @@ static inline lanes choose(lanes condition, lanes a, lanes b) {
 typedef struct {
     int64_t batches;
     const int32_t *nodes, *corners;
+    const int32_t *materials; /* each cell's index into the inputs that are constant on it */
     const int32_t *kinds; /* each batch's table: its facets all have one local facet number */
     const double *sizes;  /* the Jacobian determinants */
     const double *tables; /* for each point, its weight and the values of both bases */
@@ -78,11 +80,16 @@ void integrate(const Cells *cells, const double *const *inputs, const double *nu
                    corners[k]);
             from_first(CORNERS, corners[k]);
         }
+        lanes cellwise[CELLWISE + 1];
+        for (int k = 0; k < CELLWISE; k++)
+            gather(cells->materials + batch * LANES, 1, inputs[FIELDS + (AXES > 0) + k], 1,
+                   cellwise + k);
         for (int q = 0; q < POINTS; q++, table += 1 + NODES + CORNERS) {
-            lanes in[FIELDS + AXES + 1], out[OUTPUTS];
+            lanes in[FIELDS + AXES + CELLWISE + 1], out[OUTPUTS];
             for (int k = 0; k < FIELDS; k++) in[k] = evaluate(table + 1, NODES, fields[k]);
             for (int k = 0; k < AXES; k++)
                 in[FIELDS + k] = evaluate(table + 1 + NODES, CORNERS, corners[k]);
+            for (int k = 0; k < CELLWISE; k++) in[FIELDS + AXES + k] = cellwise[k];
             VARYING
             memcpy(&size, sizes + (SIZES > 1 ? q * LANES : 0), sizeof size);
             size *= table[0];

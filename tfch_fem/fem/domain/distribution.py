@@ -21,6 +21,7 @@ from tfch_fem.fem.internals import CELL_SETS_LABEL, FACE_SETS_LABEL, own_cell_co
 from tfch_fem.mesh import shapes
 from tfch_fem.mesh.cells import CORNERS, Indices, dimension_of
 from tfch_fem.mesh.data import MeshData
+from tfch_fem.mesh.materials import with_the_rest
 from tfch_fem.mesh.packing import unpacked
 from tfch_fem.mesh.partition import bisected
 from tfch_fem.mesh.reading import read_mesh
@@ -196,7 +197,7 @@ def _cells_and_vertices(
         dimension_of(cell_type), cells.astype(PETSc.IntType), points, interpolate=False, comm=comm
     )
     plex.createLabel(CELL_SETS_LABEL)
-    for marker, numbers in data.regions.items() if data else ():
+    for marker, numbers in with_the_rest(data.regions, len(cells)).items() if data else ():
         members = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         plex.getLabel(CELL_SETS_LABEL).setStratumIS(marker, members)
     return plex, facets

@@ -14,6 +14,7 @@ from tfch_fem.fem.domain.nodes import (
     own_cell_nodes,
     reference_nodes,
 )
+from tfch_fem.fem.domain.regions import regions_of
 from tfch_fem.fem.internals import global_numbers, node_counts
 from tfch_fem.mesh.cells import SIMPLICES, Indices, lattice_cells, to_simplices
 from tfch_fem.mesh.piece import Piece
@@ -48,8 +49,14 @@ class Subdivision:
 
         pattern, self._cell_type = _pattern(space)
         cells = points_of.reshape(nodes.shape)[:, pattern].reshape(-1, pattern.shape[1])
-        if self._cell_type == "wedge":
-            cells, self._cell_type = to_simplices(cells, "wedge"), "tetra"
+        regions = regions_of(mesh)
+        labels = regions.materials.labels[regions.of_cells].repeat(len(pattern))
+        if self._cell_type == "wedge":  # region by region, since splitting reorders the cells
+            markers, counts = np.unique(labels, return_counts=True)
+            groups = np.split(cells[np.argsort(labels, kind="stable")], counts.cumsum()[:-1])
+            cells = np.concatenate([to_simplices(group, "wedge") for group in groups])
+            labels, self._cell_type = markers.repeat(3 * counts), "tetra"
+        self._regions = labels if len(regions.materials.markers) > 1 else None
         if 1 < mesh.topological_dimension == mesh.geometric_dimension:
             edges = points[cells[:, _NEIGHBOURS[self._cell_type]]] - points[cells[:, :1]]
             inverted = np.linalg.det(edges) < 0  # ParaView would integrate these as negative
@@ -75,7 +82,9 @@ class Subdivision:
     def piece(self, fields: dict[str, fd.Function]) -> Piece:
         """Return this rank's part of the subdivided mesh, with the values of these fields."""
         values = {name: field.dat.data_ro_with_halos[self._nodes] for name, field in fields.items()}
-        return Piece(self._points, self._cells, self._cell_type, values, self._numbers)
+        return Piece(
+            self._points, self._cells, self._cell_type, values, self._numbers, self._regions
+        )
 
 
 def _triangulation(nodes: Array) -> tuple[Indices, str]:

@@ -16,7 +16,7 @@ from tfch_fem.support.files import replacing
 from tfch_fem.support.text import read_bytes
 
 Entry = tuple[float, str]
-_NODES = "GlobalNodeIds"
+_NODES, _REGIONS = "GlobalNodeIds", "region"
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # Releases up to 0.4.0 left these in an array's name, where they are not well-formed.
 _NAME = re.compile(rb'(?s)(?<= Name=").*?(?="(?: NumberOfComponents="\d+")? format="binary">)')
@@ -27,7 +27,8 @@ def write_piece(path: Path, piece: Piece) -> None:
     cells = [(piece.cell_type, piece.cells.astype(np.int32))]
     arrays = piece.values | ({} if piece.nodes is None else {_NODES: piece.nodes})
     named = {_escaped(name): array for name, array in arrays.items()}
-    meshio.vtu.write(path, meshio.Mesh(piece.points, cells, named), compression=None)
+    of_cells = {} if piece.regions is None else {_REGIONS: [piece.regions.astype(np.int32)]}
+    meshio.vtu.write(path, meshio.Mesh(piece.points, cells, named, of_cells), compression=None)
 
 
 def write_list(path: Path, files: Iterable[str], piece: Piece) -> None:
@@ -38,6 +39,8 @@ def write_list(path: Path, files: Iterable[str], piece: Piece) -> None:
     point_data = add(grid, "PPointData")
     for name in piece.values:
         add(point_data, "PDataArray", type="Float64", Name=_NOT_IN_XML.sub("\ufffd", name))
+    if piece.regions is not None:
+        add(add(grid, "PCellData"), "PDataArray", type="Int32", Name=_REGIONS)
     for file in files:
         add(grid, "Piece", Source=Path(file).name)
     _write_xml(path, grid)
@@ -88,7 +91,8 @@ def read_piece(path: Path) -> Piece:
         mesh = _read_vtu(path)
         (block,), values = mesh.cells, mesh.point_data
         nodes = values.pop(_NODES, None)
-        return Piece(mesh.points, block.data.astype(int), block.type, values, nodes)
+        regions = mesh.cell_data[_REGIONS][0].astype(int) if _REGIONS in mesh.cell_data else None
+        return Piece(mesh.points, block.data.astype(int), block.type, values, nodes, regions)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Restore it") from None
     except MemoryError:
