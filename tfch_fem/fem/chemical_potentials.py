@@ -48,6 +48,8 @@ class ChemicalPotentials:
         """Set these fields' μ to the L² projection of δE/δu at the present fields."""
         terms, weak, u = self._terms, self._weak, self._weak.old.read()
         weak.energy.set_time(time)
+        if weak.driving.manufactured:
+            weak.driving.manufactured.set_time(time)
         loads = terms.operators.ordering.undo(terms.gradient_loads(u))
         loads += terms.bulk.loads(u, is_implicit=True)
         for i in fields:

@@ -75,10 +75,15 @@ class DrivingForms:
         self.open_values: list[Integrand] = []
         """The `dirichlet_values` at which μ has a Dirichlet condition too, μ = ∂F/∂u."""
         self._outlets: dict[int, list[WeightedMeasure]] = {}
+        self.manufactured, self._manufactured_fields = None, set(system.manufactured)
+        if system.manufactured:
+            from tfch_fem.fem.manufactured import ManufacturedForms  # other runs do without it
+
+            self.manufactured = ManufacturedForms(system, u[0].function_space(), measures)
         for index, field in enumerate(system.fields):
             self._add(index, field)
         mu = u.another()
-        self.known: list[Integrand] = []
+        self.known = list(self.manufactured.supplies) if self.manufactured else []
         """The terms that do not depend on the solution, and so are known before a step."""
         self.feedbacks: list[DrivingForm] = []
         """The terms that depend on the fields or on their potentials, or that have a total."""
@@ -111,7 +116,8 @@ class DrivingForms:
     def warn_of_blocked_advection(self, u: Fields, mu: Fields) -> None:
         """Warn if a velocity crosses a closed boundary, at which its field would pile up."""
         for index, velocity in self.velocities(u, mu).items():
-            self._warn_if_blocked(velocity, self._outlets[index])
+            if index not in self._manufactured_fields:  # their flux is derived on all boundaries
+                self._warn_if_blocked(velocity, self._outlets[index])
 
     def _add(self, index: int, field: FieldEquation) -> None:
         """Add one field's driving terms and Dirichlet conditions."""
@@ -129,9 +135,10 @@ class DrivingForms:
             measure = dx if term.boundary is None else measures[term.boundary]
             self._forms.append(DrivingForm(term, measure, self._x, self._time))
         key = f"{field.prefix}boundary_potential"
-        self.dirichlet_potentials += self._conditions(
-            index, key, field.dirichlet_potentials, measures
-        )
+        conditions = self._conditions(index, key, field.dirichlet_potentials, measures)
+        if self.manufactured and index in (exact := self.manufactured.potentials):
+            conditions = [each._replace(value=exact[index]) for each in conditions]
+        self.dirichlet_potentials += conditions
         with blame(key := f"{field.prefix}boundary_value"):
             own = measures if values else boundary_measures(self._measures, field.dirichlet_values)
         conditions = self._conditions(index, key, field.dirichlet_values, own)

@@ -193,6 +193,7 @@ class FiniteElements(Discretisation):
 
     def is_driven(self) -> bool:
         is_supplied = self._known and any(self.comm.allgather(self._known().any()))
+        is_supplied = is_supplied or bool(self.system.manufactured)
         return bool(is_supplied or self._terms.feedback or self.system.has_dirichlet_conditions)
 
     @property
@@ -252,6 +253,8 @@ class FiniteElements(Discretisation):
             increment = new - old
             self._require_confined(new, StepFailure)
         weak.pose(problem.time, problem.weights, problem.form)
+        if weak.driving.manufactured:
+            weak.driving.manufactured.pose(problem)
         if self.landscape.may_change:
             self.note_the_energy(self.landscape)
         if (fraction := terms.bulk.defined_fraction(old, increment)) < 1:

@@ -133,14 +133,15 @@ class WeakForm:
         They are first variations if `is_implicit`, and secants from the old fields if it is False.
         By default, Constants switch between the two as `pose` selects the form of μ.
         """
+        data = self.driving.manufactured.potential_terms if self.driving.manufactured else []
         if self.always_implicit or is_implicit:
-            return self.energy.gradients(u)
+            return self.energy.gradients(u) + data
         other = self._other_end(u) if is_implicit is None else self.old
         explicit = [
             (1 - self._centring) * guess + self._centring / 2 * (a + b)
             for guess, a, b in zip(self.extrapolated, u, other, strict=True)
         ]
-        return self.energy.secants(u, other, explicit)
+        return self.energy.secants(u, other, explicit) + data
 
     def slopes(self, u: Value, old: Value) -> list[Value]:
         """Return roughly the derivative of each field's `bulk` term by that field.

@@ -65,6 +65,8 @@ class CahnHilliard:
             boundaries have none.
         boundary_value: a Dirichlet value of φ for each boundary, given as a source is.
         boundary_potential: a Dirichlet value of μ for each boundary, which lets mass through.
+        manufactured: an exact solution, given as a source is. The solver derives the source and
+            all boundary data, and reports the error. An initial field of 0 stands for its start.
 
     A reaction or a flux that has an argument `mu` gets μ, and takes its arguments by name.
     """
@@ -80,6 +82,7 @@ class CahnHilliard:
     boundary_flux: Mapping[BoundaryName, Any] = field(hash=False)
     boundary_value: Mapping[BoundaryName, Data] = field(hash=False)
     boundary_potential: Mapping[BoundaryName, Data] = field(hash=False)
+    manufactured: Data | None
 
     def __init__(
         self,
@@ -96,6 +99,7 @@ class CahnHilliard:
         boundary_flux: Mapping[BoundaryName, Data | Rate] | None = None,
         boundary_value: Mapping[BoundaryName, Data] | None = None,
         boundary_potential: Mapping[BoundaryName, Data] | None = None,
+        manufactured: Data | None = None,
     ) -> None:
         fixed = Fixed()
         require_order(alpha := fixed.take("alpha", alpha))
@@ -133,6 +137,7 @@ class CahnHilliard:
             boundary_flux=_on_boundaries("boundary_flux", boundary_flux),
             boundary_value=_on_boundaries("boundary_value", boundary_value),
             boundary_potential=_on_boundaries("boundary_potential", boundary_potential),
+            manufactured=_in_floats("manufactured", manufactured),
             _fixed=fixed,
         )
         if angles and not self.potential.has_phases:

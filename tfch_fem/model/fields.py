@@ -16,9 +16,10 @@ from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, LocalEnergy
+from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
 from tfch_fem.model.terms.term import BoundaryName
 
-DOMAIN_KEYS = {"source": "x t", "reaction": "x t u mu", "velocity": "x t"}
+DOMAIN_KEYS = {"source": "x t", "reaction": "x t u mu", "velocity": "x t", "manufactured": "x t"}
 """The arguments that drive a field in the domain, with the parts of a `Point` that each may use."""
 BOUNDARY_KEYS = {"boundary_flux": "x t u mu", "boundary_value": "x t", "boundary_potential": "x t"}
 """The arguments that drive a field on boundaries, in the same form."""
@@ -46,6 +47,8 @@ class Field:
         boundary_value: a Dirichlet value of the field for each boundary, as a term in x and t. A
             conserved field keeps its mass, unless its κ is 0.
         boundary_potential: a Dirichlet value of a conserved field's μ, given in the same way.
+        manufactured: an exact solution, as a term in x and t. The solver derives the source and
+            all boundary data, and reports the error. An initial field of 0 stands for its start.
         phases: the two values that the field mostly lies between. By default they are found.
         bounds: two obstacles, which the field may touch but not pass. The energy's logarithms and
             roots confine it without them.
@@ -63,6 +66,7 @@ class Field:
     boundary_flux: Mapping[BoundaryName, Any] | None = None
     boundary_value: Mapping[BoundaryName, Any] | None = None
     boundary_potential: Mapping[BoundaryName, Any] | None = None
+    manufactured: Any = None
     phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
 
@@ -168,6 +172,8 @@ def driving_rules(scope: Scope, prefix: str, given: Mapping[str, Any]) -> dict[s
         for key, may_use in DOMAIN_KEYS.items()
         if given.get(key) is not None
     }
+    if isinstance(given.get("manufactured"), str):
+        rules["manufactured"] = continued_to_zero(rules["manufactured"])
     for key, may_use in BOUNDARY_KEYS.items():
         read = partial(_flux_rule, scope) if key == "boundary_flux" else scope.rule
         by_name = by_boundary(prefix + key, given.get(key)).items()
@@ -233,6 +239,9 @@ def equation_of(
             column = flux.adjust or factor.replace(" ", "_")
             flux, total = flux.flux, Total(flux.total, column, is_factor=not flux.adjust)
         terms.append(Supply(f"{prefix}boundary_flux", index, flux, boundary, total))
+    if solution := rules.get("manufactured"):
+        terms.append(Manufactured(f"{prefix}manufactured", index, solution))
+        rules["boundary_value"] = dict.fromkeys(rules["boundary_value"], solution)
     return FieldEquation(
         name=name,
         potential_name=scope.potentials[index],

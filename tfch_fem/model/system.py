@@ -23,6 +23,7 @@ from tfch_fem.model.potentials import Potential
 from tfch_fem.model.rules import Rule
 from tfch_fem.model.terms.driving import DrivingTerm
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
+from tfch_fem.model.terms.manufactured import Manufactured
 from tfch_fem.model.terms.term import BoundaryName, ModelTerm, Pair
 
 USUAL_COLUMNS = (
@@ -176,6 +177,11 @@ class System:
     @property
     def driving_terms(self) -> list[DrivingTerm]:
         return [term for each in self.fields for term in each.terms]
+
+    @cached_property
+    def manufactured(self) -> dict[int, Manufactured]:
+        """The terms of the fields that have a manufactured solution, by those fields' indices."""
+        return {term.field: term for term in self.driving_terms if isinstance(term, Manufactured)}
 
     @cached_property
     def feedbacks(self) -> list[DrivingTerm]:

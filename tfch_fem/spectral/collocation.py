@@ -77,7 +77,11 @@ class Collocation(Discretisation):
         self.rates = GridRates(this, terms)
         self._solver = StepSolver(system, self.scales, u.size, tolerance)
         self._choice = SolverChoice()
-        self._data_time = 0.0
+        self._data_time, self._manufactured = 0.0, None
+        if system.manufactured:
+            from tfch_fem.spectral.manufactured import ManufacturedArrays  # others do without it
+
+            self._manufactured = ManufacturedArrays(system, grid)
         self.replace(self.values(), 0.0)
         if system.is_driven or "t" in system.density.uses:
             self.forcing = Forcing(lambda time: this._data(time), terms.switches(), SERIAL)
@@ -116,13 +120,15 @@ class Collocation(Discretisation):
         means, self._data_time, old = self._means.copy(), problem.time, self.values()
         if not self.system.split:
             self._follow_the_energy(problem.time)
+        derived = self._manufactured.sources(problem) if self._manufactured else {}
         for index, field in enumerate(self.system.fields):
             is_supplied, reacts = index in self._terms.supplied, index in self._terms.reacting
             if is_supplied:
-                if not np.isfinite(source := self._terms.source(index, problem.time)).all():
+                source = self._terms.source(index, problem.time).ravel()
+                if not np.isfinite(source := source + derived.get(index, 0.0)).all():
                     raise StepFailure("the source is not finite: check its formula")
                 problem = replace(problem, past=problem.past.copy())
-                problem.past[index] -= source.ravel()
+                problem.past[index] -= source
             if problem.is_open[index]:
                 means[index] -= float(problem.past[index].mean()) / problem.weights[index]
             bounds = confinement.each[index] if (confinement := self.confinement) else None
@@ -243,6 +249,7 @@ class Collocation(Discretisation):
         u = self._field.u
         mu = self._chemical_potentials() if self._terms.use_mu else ()
         blocks = self._terms.data(u, mu, time)
+        blocks += self._manufactured.slopes(time) if self._manufactured else []
         if "t" in self.system.density.uses:
             blocks += list(self._bulk("implicit", time, u, None).value(u).reshape(self.shape))
         return blocks

@@ -117,6 +117,7 @@ def forcing_of(bulk: BulkTerm, mu: FieldSet) -> Forcing | None:
     traces = ((i, fd.tr(m) if m.ufl_shape else m) for i, m in mobilities)
     groups = [
         driving.known,
+        driving.manufactured.slopes(weak.time) if driving.manufactured else [],
         driving.feedback_integrands(u, mu),
         weak.energy.gradients(u) if weak.energy.is_timed else [],
         driving.dirichlet_values,

@@ -16,7 +16,7 @@ from tfch_fem.io.results.layout import CHECKPOINT, INDEX
 from tfch_fem.io.results.run import Run, field_names, load_run
 from tfch_fem.mesh.sampling import sample
 from tfch_fem.model.noise import noise_at
-from tfch_fem.model.rules import in_space
+from tfch_fem.model.rules import Point, in_space
 from tfch_fem.model.system import System
 from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator, on_root, together
@@ -100,7 +100,9 @@ class InitialFields:
         with blame(f"{start.key}.file"):
             read = self._files.get(start.key)
             values = read(nodes, is_strict) if read else np.zeros(len(nodes))
-        if start.table.expression:
+        if term := self._system.manufactured.get(index):
+            values = term.solution(Point(nodes.T, 0.0))
+        elif start.table.expression:
             epsilon = sqrt(self._system.mean_stiffness(index))
             with blame(f"{start.key}.expression"):
                 formula = start.table.formula(self._parameters)

@@ -128,6 +128,7 @@ class Driving(Table):
     boundary_flux: dict[str, Annotated[Any, AfterValidator(_flux)]] | None = None
     boundary_value: dict[str, Formula] | None = None
     boundary_potential: dict[str, Formula] | None = None
+    manufactured: Formula | None = None
 
 
 class ModelTable(Driving):
@@ -295,7 +296,7 @@ class FieldTable(Driving):
     conserved: bool = True
     phases: Interval | None = None
     bounds: Interval | None = None
-    initial: Annotated[Initial, BeforeValidator(initial_table)]
+    initial: Annotated[Initial, BeforeValidator(initial_table)] | None = None
 
 
 class Time(Table):
@@ -493,13 +494,22 @@ class Case(Schedule, ProblemTables):
         return self
 
 
+def _start_of(field: Driving, initial: Initial | None, key: str, table: str) -> Initial:
+    """Return a field's initial data, which are either given under `key` or manufactured."""
+    if initial and field.manufactured:
+        raise InputError(f"{table}.manufactured sets the start: remove {key}")
+    if not (initial or field.manufactured):
+        raise InputError(f"{key} is missing: add it", code="missing-key", key=key.strip("[]"))
+    return initial or Initial(expression=field.manufactured)
+
+
 class OneFieldCase(Case):
     model: ModelTable
-    initial: Initial
+    initial: Initial | None = None
 
     @property
     def initials(self) -> dict[str, Initial]:
-        return {"initial": self.initial}
+        return {"initial": _start_of(self.model, self.initial, "[initial]", "model")}
 
 
 class FieldsCase(Case):
@@ -508,4 +518,9 @@ class FieldsCase(Case):
 
     @property
     def initials(self) -> dict[str, Initial]:
-        return {f"fields.{name}.initial": table.initial for name, table in self.fields.items()}
+        return {
+            (key := f"fields.{name}.initial"): _start_of(
+                table, table.initial, key, f"fields.{name}"
+            )
+            for name, table in self.fields.items()
+        }

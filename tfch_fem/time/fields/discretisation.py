@@ -54,6 +54,12 @@ class StepProblem:
     is_rough: bool = False
     """Whether the preconditioner's guess of the increment will do. No long step makes that fail."""
 
+    @property
+    def derivative_span(self) -> tuple[float, float]:
+        """The times between which the scheme averages the derivative. They may be the same."""
+        is_mean = self.time < self.end_time
+        return (max(self.end_time - self.dt, 0.0), self.end_time) if is_mean else (self.time,) * 2
+
 
 @dataclass(frozen=True)
 class Waves:

@@ -1,0 +1,198 @@
+"""The source and the boundary data of manufactured solutions, as terms of the weak form.
+
+They are evaluated by NumPy for each step, and held in Functions, so no formula is compiled. The
+source stands at the quadrature points. Boundary data are interpolated two degrees above the fields.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
+from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
+from tfch_fem.fem.domain.nodes import bounding_box, function_of, node_positions
+from tfch_fem.fem.integrands import Integrand, as_scalar
+from tfch_fem.fem.internals import node_counts
+from tfch_fem.fem.ufl_trees import axis_of, trees_of
+from tfch_fem.mesh.cells import Indices
+from tfch_fem.model.formulas.algebra import substitute
+from tfch_fem.model.formulas.calculus import derivatives
+from tfch_fem.model.formulas.trees import TIME, Term
+from tfch_fem.model.manufactured.fit import Fit
+from tfch_fem.model.manufactured.strong_form import Calculus, StrongForm
+from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.system import System
+from tfch_fem.model.terms.term import boundaries_of
+from tfch_fem.parallel import extremes, together
+from tfch_fem.time.fields.discretisation import StepProblem
+
+# Of the domain's extent. Positions that differ by less are the same. Data on an axis of symmetry
+# are taken this far from it, since they hold quotients such as (∂u/∂r)/r.
+_NEAR = 1e-7
+
+
+class ManufacturedForms:
+    """The terms that make the manufactured solutions exact on a mesh. Calls are collective."""
+
+    def __init__(self, system: System, space: fd.FunctionSpace, measures: MeshMeasures) -> None:
+        self._space, self._measures, mesh = space, measures, measures.mesh
+        self._near = _NEAR * np.ptp(bounding_box(mesh), axis=0).max()
+        on_a_sphere = mesh.topological_dimension < mesh.geometric_dimension
+        if on_a_sphere:
+            self._require_a_sphere(next(iter(system.manufactured.values())).key)
+        calculus = Calculus(mesh.geometric_dimension, measures.symmetry, on_a_sphere)
+        self._form = form = StrongForm(system, calculus, self._traced)
+        dx = measures.rich_dx
+        degree = dx.measure.metadata()["quadrature_degree"]
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+        positions = fd.Function(fd.VectorFunctionSpace(mesh, element))
+        self._points = _by_axis(positions.interpolate(fd.SpatialCoordinate(mesh)))
+        self._sources = [fd.Function(fd.FunctionSpace(mesh, element)) for _ in form.fields]
+        own = WeightedMeasure(dx.measure, dx.weight)  # so that other terms keep their compiled loop
+        pairs = zip(form.fields, self._sources, strict=True)
+        self.supplies = [Integrand(field, source, own) for field, source in pairs]
+        """The terms of the fields' own equations."""
+        self.potential_terms: list[Integrand] = []
+        """The terms of the equations for μ."""
+        self._sampled = fd.FunctionSpace(mesh, "CG", measures.degree + 2)
+        self._nodes = _boundary_nodes(self._sampled)
+        self._on_the_boundary = node_positions(self._sampled)[self._nodes].T
+        self._data: list[tuple[fd.Function, Term]] = []
+        self.potentials = {
+            i: self._on_boundaries(each.potential)
+            for i, each in form.fields.items()
+            if system.fields[i].dirichlet_potentials
+        }
+        """The exact μ on the boundary, for the fields that have a Dirichlet condition on it."""
+        if any(mesh.comm.allgather(len(self._nodes))):
+            self._add_boundary_terms(system)
+        self._boundary_data = form.program([tree for _, tree in self._data])
+        self._fit, self._time = self._fit_to_the_mesh(), np.nan
+        self._fit.require(0.0)
+
+    def pose(self, problem: StepProblem) -> None:
+        """Evaluate the source and the boundary data for a step."""
+        self._fit.require(problem.end_time)
+        with together(self._space.comm):
+            sources = self._form.sources(self._points, problem.time, *problem.derivative_span)
+        for function, values in zip(self._sources, sources, strict=True):
+            function.dat.data_wo[:] = values
+        self.set_time(problem.time)
+
+    def set_time(self, time: float) -> None:
+        """Evaluate the boundary data, which μ needs also between the steps."""
+        if self._data and time != self._time:
+            self._time, rows = time, self._boundary_data(self._on_the_boundary, time)
+            for (function, _), values in zip(self._data, rows, strict=True):
+                function.dat.data[self._nodes] = values
+
+    def slopes(self, time: fd.Constant) -> list[Integrand]:
+        """Return the solutions' first time derivatives, in which their jumps and pulses show."""
+        leaves = [*self._form.calculus.x, TIME]
+        values = [*fd.SpatialCoordinate(self._measures.mesh), time]
+        slopes = {i: derivatives(each.u, [TIME])[0] for i, each in self._form.fields.items()}
+        return [
+            Integrand(i, fd.as_ufl(substitute(slope, leaves, values)), self._measures.dx)
+            for i, slope in slopes.items()
+        ]
+
+    def _add_boundary_terms(self, system: System) -> None:
+        """Prescribe J·n and ξ·n, less what the model's own terms on a boundary give."""
+        normal = fd.FacetNormal(self._measures.mesh)
+        for i, each in self._form.fields.items():
+            for terms, vector in (
+                (self.supplies, each.flux),
+                (self.potential_terms, [-entry for entry in each.stress]),
+            ):
+                value = fd.dot(fd.as_vector(list(map(self._on_boundaries, vector))), normal)
+                terms += [Integrand(i, value, ds) for ds in whole_boundary(self._measures)]
+        for terms, own in (
+            (self.supplies, system.driving_terms),
+            (self.potential_terms, system.energies),
+        ):
+            for _, group in groupby((t for t in own if t.boundary is not None), lambda t: t.key):
+                names = boundaries_of(alike := list(group))
+                ds = boundary_measures(self._measures, names)
+                terms += [
+                    Integrand(i, -self._on_boundaries(tree), ds[name])
+                    for term, name in zip(alike, names, strict=True)
+                    for i, tree in self._form.on_a_boundary(term)
+                ]
+
+    def _on_boundaries(self, tree: Term) -> fd.Function:
+        """Return a Function that `set_time` keeps equal to the tree on the boundary."""
+        self._data.append((function := fd.Function(self._sampled), tree))
+        return function
+
+    def _fit_to_the_mesh(self) -> Fit:
+        mesh, boundary = self._measures.mesh, self._on_the_boundary
+        fit = Fit(self._form, self._points, mesh.comm)
+        if self._measures.symmetry:
+            fit.add_axis(boundary[:, boundary[0] < self._near])
+            boundary[0] = np.maximum(boundary[0], self._near)
+        if mesh.coordinates.ufl_element().sobolev_space.name != "H1":  # the mesh is periodic
+            vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
+            lower = function_of(vectors, node_positions(fd.FunctionSpace(mesh, "CG", 1)).ravel())
+            points = _by_axis(fd.Function(mesh.coordinates.function_space()).interpolate(lower))
+            images = _by_axis(mesh.coordinates)
+            is_on_a_seam = np.abs(points - images).max(axis=0) > self._near
+            fit.add_seam(points[:, is_on_a_seam], images[:, is_on_a_seam])
+        return fit
+
+    def _require_a_sphere(self, key: str) -> None:
+        mesh = self._measures.mesh
+        radii = np.linalg.norm(node_positions(fd.FunctionSpace(mesh, "CG", 1)), axis=1)
+        is_round = np.ptp(extremes(mesh.comm, radii)) < self._near
+        if not (is_round and mesh.topological_dimension == mesh.geometric_dimension - 1):
+            raise InputError(
+                f"{key} cannot be derived on a surface whose true curvature is not known: use a "
+                "sphere about the origin, or a solid domain"
+            )
+
+    def _traced(self, rule: Rule, at: Point) -> Any:
+        """Return a rule's trees by way of UFL, in which the user's functions are written."""
+        mesh, trees = self._measures.mesh, dict[Expr, Term]()
+
+        def symbols(value: Any) -> Any:
+            if not isinstance(value, Term):
+                return list(map(symbols, value))
+            trees[symbol := ufl.Coefficient(self._space.ufl_function_space())] = value
+            return symbol
+
+        def leaf(node: Expr) -> Term:
+            axis = axis_of(node, mesh)
+            return trees.get(node, Term()) if axis is None else at.x[axis]
+
+        point = at._replace(**{part: symbols(getattr(at, part)) for part in ("t", "u", "mu")})
+        gradients = list(map(fd.as_vector, symbols(at.grad)))
+        value = rule(point._replace(x=fd.SpatialCoordinate(mesh), grad=gradients, scalar=as_scalar))
+        return _as_trees(value, leaf)
+
+
+def _as_trees(value: Any, leaf: Callable[[Expr], Term]) -> Any:
+    """Return the tree of a scalar in UFL, or lists of trees for a vector or a tensor."""
+    if shape := getattr(value, "ufl_shape", ()):
+        value = [value[row, ...] for row in range(shape[0])]
+    if isinstance(value, Sequence | np.ndarray):
+        return [_as_trees(entry, leaf) for entry in value]
+    return trees_of([expand_derivatives(fd.as_ufl(value))], leaf)[0]
+
+
+def _by_axis(positions: fd.Function) -> Array:
+    """Return this rank's values of a vector Function, indexed [axis, point]."""
+    return positions.dat.data_ro.reshape(-1, positions.ufl_shape[0]).T.copy()
+
+
+def _boundary_nodes(space: fd.FunctionSpace) -> Indices:
+    mesh = space.mesh()
+    caps = ["bottom", "top"] if mesh.extruded and not mesh.extruded_periodic else []
+    nodes = np.concatenate([space.boundary_nodes(name) for name in ("on_boundary", *caps)])
+    return np.unique(nodes[nodes < node_counts(space)[0]])

@@ -1,0 +1,37 @@
+"""The driving term that makes a given formula the exact solution of a field's equation."""
+
+from math import isnan
+
+from tfch_fem.model.formulas.algebra import Value
+from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.terms.driving import DrivingTerm
+
+_JUST_AFTER_ZERO = 1e-300  # adding it changes no time that a step reaches
+_GENERIC_POSITION = 0.37, 0.29, 0.53  # off the places at which formulas are often singular
+
+
+class Manufactured(DrivingTerm):
+    """The source and the boundary data of a manufactured `solution`, a function of x and t.
+
+    They depend on all the other terms, on the domain and on the step. So each solver adds them, as
+    model/manufactured/ derives them, and the term's own integrand is 0.
+    """
+
+    kind, uses = "a manufactured solution", frozenset("t")
+
+    def __init__(self, key: str, field: int, solution: Rule) -> None:
+        self.key, self.field, self.solution = key, field, solution
+
+    def integrand(self, at: Point) -> Value:
+        return 0.0
+
+    @property
+    def rules(self) -> list[Rule]:
+        return [self.solution]
+
+
+def continued_to_zero(formula: Rule) -> Rule:
+    """Return the formula with its limit at t = 0, if like t log t it has no value there."""
+    if not isnan(formula(Point(_GENERIC_POSITION, 0.0))):
+        return formula
+    return Rule(lambda at: formula(at._replace(t=at.t + _JUST_AFTER_ZERO)), formula.uses)
