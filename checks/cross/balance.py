@@ -10,7 +10,7 @@ def final_mean(case: Case, first_mean: float, volume: float) -> float | None:
     recipe, alpha = case.recipe, case.recipe.alpha
     if recipe.flux in ("of phi", "of mu") or (recipe.flux != "no" and not recipe.is_box):
         return None
-    if recipe.held == "potential":
+    if recipe.held == "potential" or recipe.manufactured:
         return None
 
     def response(power: float, age: float = 1.0) -> float:

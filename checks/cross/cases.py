@@ -106,6 +106,10 @@ class Case:
             "time": self._time(),
             "output": self._output(),
         }
+        if recipe.manufactured:
+            wave = f"{self._wave('cos', 'x', 12)}*(0.2 + 0.3*(t/{self.end})^{recipe.alpha})"
+            tables["model"]["manufactured"] = f"{self.middle} + {self.half_gap}*{wave}"
+            del tables["initial"]
         if recipe.spherical:
             tables["domain"]["spherical"] = True
         if recipe.stop:
@@ -157,10 +161,8 @@ class Case:
         """The case file, with the files that it names."""
         tables = tables or self.tables()
         folder.mkdir(parents=True, exist_ok=True)
-        for table in (
-            tables["domain"],
-            tables.get("initial") or tables["fields"]["phi"]["initial"],
-        ):
+        phi = tables["fields"]["phi"] if "fields" in tables else tables
+        for table in (tables["domain"], phi.get("initial", {})):
             if name := table.get("file"):
                 files.write(folder / name, self.recipe)
         (path := folder / "case.toml").write_text(tomli_w.dumps(tables))

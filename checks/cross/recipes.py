@@ -42,6 +42,7 @@ class Recipe:
     held: str = "no"
     spherical: bool = False
     stop: bool = False
+    manufactured: bool = False
     mesh_tolerance: float | None = None
     """That of the twin whose mesh adapts."""
 
@@ -65,7 +66,8 @@ class Recipe:
 
     @property
     def is_driven(self) -> bool:
-        return self.reaction or (self.source, self.flux, self.flow, self.held) != ("no",) * 4
+        has_terms = (self.source, self.flux, self.flow, self.held) != ("no",) * 4
+        return self.reaction or self.manufactured or has_terms
 
     @property
     def is_bounded(self) -> bool:
@@ -167,6 +169,8 @@ def draw(seed: int) -> Recipe:
             made["axisymmetric"] = False
         chance("stop", 0.3, is_adaptive)
     pick("mesh_tolerance", {None: 2, 0.005: 1, 0.02: 1})
+    is_smooth = made["start"] == "smooth" and made["span"] == "brief"
+    chance("manufactured", 0.4, is_smooth and seed % 4 != 3 and shape != "shell")
     return Recipe(**made)
 
 

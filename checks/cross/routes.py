@@ -78,7 +78,7 @@ class Trial:
         recipe, means = self._recipe, self.outcome.run.diagnostics["mass"] / self._volume
         if recipe.fields == "coupled":
             _judge(np.ptp(self.outcome.run.diagnostics["mass_eta"]) / self._volume, _ROUNDING)
-        is_open = recipe.reaction or recipe.held == "potential"
+        is_open = recipe.reaction or recipe.held == "potential" or recipe.manufactured
         if not (is_open or (recipe.source, recipe.flux) != ("no", "no")):
             return _judge(np.ptp(means) / self._case.half_gap, _ROUNDING)
         if (right := final_mean(self._case, means[0], self._volume)) is None:

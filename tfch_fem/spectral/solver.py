@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.records import Model, system_of
+from tfch_fem.model.rules import Point
 from tfch_fem.spectral.collocation import Collocation
 from tfch_fem.spectral.grid import Boundary, Grid
 from tfch_fem.support.scalars import as_doubles
@@ -59,6 +60,9 @@ class SpectralSolver(PhaseFieldSolver):
             raise InputError(f"the initial fields must have one shape, not {sorted(shapes)}")
         initial = np.array(np.broadcast_arrays(*given), order="C")
         grid = Grid(initial.shape[1:], size, boundary)
+        for i, term in system.manufactured.items():
+            if not initial[i].any():
+                initial[i] = as_doubles(term.key, term.solution(Point(grid.nodes, 0.0)))
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
         space, mover = Collocation(system, grid, initial, tolerance), partial(_move_to, tolerance)
         super().__init__(model, space, chosen, history, mover)
