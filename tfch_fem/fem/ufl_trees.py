@@ -27,7 +27,10 @@ def value_of(constant: fd.Constant) -> float:
 
 def set_value(constant: fd.Constant, value: float) -> None:
     """Set a scalar Constant's value. This is far quicker than `assign`, and is never taped."""
-    constant.dat.data[0] = value
+    if hasattr(constant, "followers"):  # it is the time of a table
+        constant.assign(value)
+    else:
+        constant.dat.data[0] = value
 
 
 class _CurrentValue:
@@ -40,13 +43,18 @@ class _CurrentValue:
         return value_of(self._constant)
 
 
-def trees_of(expressions: Sequence[Expr], leaf: Callable[[Expr], Term]) -> list[Term]:
+def trees_of(
+    expressions: Sequence[Expr],
+    leaf: Callable[[Expr], Term],
+    known: Mapping[Any, Term] | None = None,
+) -> list[Term]:
     """Return the trees of scalar expressions whose derivatives are already expanded.
 
     `leaf` converts each node that is neither a number nor an operation, such as a Function.
+    `known` has the trees of any nodes, Constants too, that stand for variables.
     """
     roots = [_in_scalars(fd.as_ufl(expression)) for expression in expressions]
-    terms = as_trees(roots, partial(_resolved, leaf))
+    terms = as_trees(roots, partial(_resolved, leaf, known or {}))
     return [terms[root] for root in roots]
 
 
@@ -80,12 +88,17 @@ def formulas_in(expressions: Iterable[object], variables: Mapping[Any, Variable]
 
     wholes = (each for each in expressions if isinstance(each, Expr))
     nodes = [node for whole in wholes for node in unique_post_traversal(whole)]
-    trees = as_trees(nodes[::-1], lambda x: variables[x] if x in variables else _resolved(leaf, x))
+    trees = as_trees(nodes[::-1], partial(_resolved, leaf, variables))
     return list(trees.values())
 
 
-def _resolved(leaf: Callable[[Expr], Term], node: Expr) -> Term | Expr:
+def _resolved(leaf: Callable[[Expr], Term], known: Mapping[Any, Term], node: Expr) -> Term | Expr:
     """Return the operand of a node that only wraps it, or else the node's tree as a leaf."""
+    if node in known:
+        return known[node]
+    table, time = getattr(node, "follows", (None, None))
+    if table and time in known:
+        return Term(table, known[time])
     if isinstance(node, _TRANSPARENT):
         return node.ufl_operands[0]
     if isinstance(node, fd.Constant) and not node.ufl_shape:

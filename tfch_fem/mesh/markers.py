@@ -11,7 +11,7 @@ from tfch_fem.notices import Notices
 # Common programs give their arrays of markers these names.
 _MARKER_NAMES = (
     *("gmsh:physical", "medit:ref", "cellentityids", "materialids", "mat_id", "name_to_read"),
-    *("cell_tags", "facet_tags", "regionid"),
+    *("cell_tags", "facet_tags", "regionid", "material", "region"),
 )
 # Integer arrays whose names start like this hold a program's own records, and mark nothing.
 _BOOKKEEPING = ("vtk", "gmsh:", "rank", "proc", "partition", "global", "pedigree", "ghost")

@@ -5,9 +5,10 @@ a number for each region therefore has one for each material.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,7 +20,11 @@ from tfch_fem.support.text import nearest
 
 Markers = tuple[int, ...]
 """The markers of all the regions that hold a cell, in ascending order."""
+T = TypeVar("T")
 
+# Each variant of a formula costs a search of the whole domain for its features, so of more
+# materials than this only a sample is taken.
+_MAX_VARIANTS = 8
 _MAX_LISTED = 8  # regions in a message, since a polycrystal may have thousands
 
 
@@ -110,6 +115,25 @@ class Materials:
                     f"{DEFAULT} = … for all other cells"
                 )
         return np.array([chosen.get(each, ("", default))[1] for each in materials])
+
+    def variants(self, function: Callable[[Callable[[RegionNumbers], float]], T]) -> list[T]:
+        """Return a function's result as if each material in turn filled the whole domain.
+
+        It is given the numbers of that material. Materials that it cannot tell apart count once.
+        """
+        asked: dict[RegionNumbers, Array] = {}
+
+        def number(material: int, given: RegionNumbers) -> float:
+            if given not in asked:
+                asked[given] = self.numbers(given)
+            return float(asked[given][material])
+
+        first = function(partial(number, 0))
+        if not asked:
+            return [first]
+        distinct = np.unique(list(asked.values()), axis=1, return_index=True)[1]
+        others = distinct[distinct > 0][:: -(-len(distinct) // _MAX_VARIANTS)]
+        return [first, *(function(partial(number, material)) for material in others)]
 
     @cached_property
     def _spellings(self) -> dict[str, dict[str, int]]:

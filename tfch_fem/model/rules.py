@@ -86,7 +86,7 @@ def in_space(expression: Expression, x: Value, /, **others: Value) -> Value:
     """Evaluate a formula at the position `x`, which has an entry for each axis."""
     for name in expression.names & set("xyz"[len(x) :]):
         raise InputError(f"it uses {name}, but the domain has {len(x)} dimension(s)")
-    return expression(**{"xyz"[axis]: x[axis] for axis in range(len(x))}, **others)
+    return expression(x, **{"xyz"[axis]: x[axis] for axis in range(len(x))}, **others)
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,13 @@ class Locator:
         self._slopes, volumes = slopes_of(corners)
         self.volumes = np.abs(volumes)
 
-    def find(self, points: Points, guesses: Indices | None = None) -> tuple[Indices, Points]:
-        """Return each point's cell, and its barycentric coordinates there."""
+    def find(
+        self, points: Points, guesses: Indices | None = None, may_be_outside: bool = False
+    ) -> tuple[Indices, Points]:
+        """Return each point's cell, and its barycentric coordinates there.
+
+        If points `may_be_outside`, one that no walk finds gets the cell at which the last ended.
+        """
         cells = self._tree.nearest(points, 1)[:, 0] if guesses is None else guesses.copy()
         weights = np.empty((len(points), self._slopes.shape[1]))
         lost = self._walk(points, cells, weights, np.arange(len(points)))
@@ -38,7 +43,7 @@ class Locator:
             if len(lost) and rank <= len(self.volumes):  # a hole or a corner was in the way
                 cells[lost] = self._tree.nearest(points[lost], rank)[:, -1]
                 lost = self._walk(points, cells, weights, lost)
-        for index in lost:
+        for index in [] if may_be_outside else lost:
             everywhere = self._weights(points[index], slice(None))
             cells[index] = everywhere.min(axis=1).argmax()
             weights[index] = everywhere[cells[index]]

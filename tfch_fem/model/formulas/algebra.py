@@ -35,7 +35,7 @@ def apply(function: Callable[..., Value], *values: Value) -> Value:
                 return other if bool(one) == (function is np.logical_and) else one
     if any(isinstance(value, Term) for value in values):
         return Term(function, *values)
-    if not is_symbolic(*values):
+    if not (is_symbolic(*values) and function in OPERATIONS):
         return function(*values)
     if definition := OPERATIONS[function].definition:
         return expand(definition, *values)

@@ -7,6 +7,7 @@ functions.py are accepted.
 import ast
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate, pairwise
 from math import e, pi
@@ -19,6 +20,7 @@ from tfch_fem.model.formulas.algebra import Value, is_number, is_symbolic, subst
 from tfch_fem.model.formulas.calculus import Program
 from tfch_fem.model.formulas.functions import NAMED, OPERATIONS, Operation
 from tfch_fem.model.formulas.quantities import QUANTITIES, is_a_slope, quantity_of, variable_for
+from tfch_fem.model.formulas.regions import RegionNumbers, by_regions, number_at
 from tfch_fem.model.formulas.spelling import (
     require_no_shadow,
     require_one_reading,
@@ -26,11 +28,12 @@ from tfch_fem.model.formulas.spelling import (
     spelled_formula,
 )
 from tfch_fem.model.formulas.stabilising import balanced, stabilised
+from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.formulas.trees import Number, Term, as_term, fold
 from tfch_fem.model.formulas.zero_gradients import guarded
 from tfch_fem.support.text import nearest
 
-__all__ = ["MAX_DEPTH", "MAX_FORM_DEPTH", "Expression", "spelled"]
+__all__ = ["MAX_DEPTH", "MAX_FORM_DEPTH", "Definition", "Expression", "RegionFormulas", "spelled"]
 
 # Characters, which bound the time to parse; and nested brackets, of which Python accepts 200.
 MAX_LENGTH, MAX_BRACKETS = 250_000, 100
@@ -75,6 +78,15 @@ class _OfAFormula(NamedTuple):
     quantity: str
 
 
+class RegionFormulas(NamedTuple):
+    """The definition of a parameter that differs between a mesh's regions."""
+
+    texts: tuple[tuple[str, str], ...]
+    """Each region's name or marker, and its formula."""
+
+
+Definition = str | RegionFormulas | TimeTable
+"""What a parameter stands for."""
 _Step = Operation | _OfAFormula | str | Term
 
 
@@ -86,7 +98,7 @@ class Expression:
         text: str,
         variables: Collection[str],
         max_depth: int = MAX_DEPTH,
-        parameters: Mapping[str, str] | None = None,
+        parameters: Mapping[str, Definition] | None = None,
         taken: Collection[str] = (),
     ) -> None:
         """Parse `text`, which may use the formulas in `parameters` by their names.
@@ -97,6 +109,7 @@ class Expression:
         self._variables, self._texts, self._taken = variables, parameters or {}, taken
         self._available = {*variables, *self._texts}
         self._leaves, self._parts = dict[str, Term](), dict[str, _Subexpression]()
+        self._by_region = defaultdict[RegionNumbers, Term](Term)
         whole = self._read(text, within=())
         self.names, self.parameters = set(self._leaves), set(self._parts)
         """The variables, and the parameters, that it uses."""
@@ -110,13 +123,16 @@ class Expression:
         self._tree = stabilised(tree)
         if slopes := [leaf for name, leaf in self._leaves.items() if is_a_slope(name)]:
             self._tree = guarded(self._tree, slopes)
-        self._program = Program([self._tree], list(self._leaves.values()))
+        self._inputs = [*self._leaves.values(), *self._by_region.values()]
+        self._program = Program([self._tree], self._inputs)
 
-    def __call__(self, /, **values: Value) -> Value:
+    def __call__(self, position: Value = None, /, **values: Value) -> Value:
+        """Evaluate the formula. A parameter by region needs the whole `position` too."""
         given = [values[name] for name in self._leaves]
+        given += [number_at(position, each) for each in self._by_region]
         is_traced = any(isinstance(each, Term) for each in given)
         if is_traced or is_symbolic(*given):
-            value = substitute(self._tree, list(self._leaves.values()), given)
+            value = substitute(self._tree, self._inputs, given)
             return as_term(value) if is_traced else float(value) if is_number(value) else value
         (value,) = self._program(*given)
         if np.ndim(value):
@@ -161,8 +177,28 @@ class Expression:
         if len(within) >= _MAX_NESTING:
             raise InputError(f"parameters nest deeper than the limit of {_MAX_NESTING}")
         if name not in self._parts:
-            self._parts[name] = self._read(self._texts[name], (*within, name))
+            self._parts[name] = self._defined(name, (*within, name))
         return self._parts[name]
+
+    def _defined(self, name: str, within: tuple[str, ...]) -> _Subexpression:
+        """Return the tree of the parameter `name`, which is the last of those in `within`."""
+        if isinstance(definition := self._texts[name], str):
+            return self._read(definition, within)
+        if isinstance(definition, TimeTable):
+            if (time := self._leaf("t")) is None:
+                raise InputError(
+                    f"it cannot depend on t, but parameters.{name} is a table against t"
+                )
+            return _Subexpression(definition(time))
+        if self._leaf("x") is None:
+            raise InputError(f"it cannot vary in space, but parameters.{name} differs by region")
+        values: dict[str, Term | float] = {}
+        for text in dict.fromkeys(text for _, text in definition.texts):
+            tree = self._read(text, within).as_kind("n")
+            folded = balanced(tree)
+            values[text] = folded.read() if isinstance(folded, Number) else tree
+        given = [(region, values[text]) for region, text in definition.texts]
+        return _Subexpression(by_regions(f"parameters.{name}", given, self._by_region.__getitem__))
 
     def _steps(self, root: ast.expr) -> list[tuple[ast.expr, _Step, Sequence[ast.expr]]]:
         """List the syntax tree's nodes in post-order, without recursion, so long sums are safe."""

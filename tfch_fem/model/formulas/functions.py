@@ -228,8 +228,8 @@ NAMED = {row.name: row for row in _ROWS if row.name}
 
 
 def row_of(function: Any) -> Operation:
-    """Return a function's row, or a blank one if the table lacks it."""
-    return OPERATIONS.get(function) or Operation(function)
+    """Return a function's row, or a blank one if the table lacks it. A `TimeTable` has its own."""
+    return OPERATIONS.get(function) or getattr(function, "row", None) or Operation(function)
 
 
 def enclose(function: Callable[..., Any], *operands: Interval) -> Interval:

@@ -1,13 +1,26 @@
-"""A case's parameters: named numbers and subexpressions, which any formula may use."""
+"""A case's parameters: named numbers and subexpressions, which any formula may use.
+
+A parameter may also have a value for each region of a mesh, or be a table against time.
+"""
 
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 from keyword import iskeyword
 from math import isfinite
+from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from tfch_fem.errors import InputError
-from tfch_fem.model.formulas.expressions import MAX_DEPTH, Expression, spelled
+from tfch_fem.model.formulas.expressions import (
+    MAX_DEPTH,
+    Definition,
+    Expression,
+    RegionFormulas,
+    spelled,
+)
+from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.support.scalars import Fixed
 
 _RESERVED = {
@@ -34,12 +47,20 @@ def require_a_free_name(key: str, name: object, taken: Mapping[str, str]) -> str
     return word
 
 
+def is_against_time(value: object) -> bool:
+    """Return whether a parameter's value has the keys of a table against time, and not regions."""
+    return isinstance(value, Mapping) and (
+        isinstance(value.get("file"), str | PathLike)
+        or isinstance(value.get("times"), list | tuple | np.ndarray)
+    )
+
+
 @lru_cache(64)
 def _expression(
     text: str,
     variables: tuple[str, ...],
     max_depth: int,
-    texts: tuple[tuple[str, str], ...],
+    texts: tuple[tuple[str, Definition], ...],
     taken: tuple[str, ...],
 ) -> Expression:
     """Parse a formula. The result is cached, since a case builds its model several times."""
@@ -50,14 +71,42 @@ class Parameters:
     """A table of parameters, which parses formulas and records the parameters that they use."""
 
     def __init__(self, given: Mapping[str, Any] | None, taken: Mapping[str, str]) -> None:
-        self.fixed, self.texts, self._keys = Fixed(), dict[str, str](), dict[str, str]()
+        self.fixed, self.texts, self._keys = Fixed(), dict[str, Any](), dict[str, str]()
         self._used, self._taken = set[str](), taken
         for name, value in (given or {}).items():
             key = f"parameters.{name}"
             word = require_a_free_name(key, name, {**taken, **self._keys})
-            if not isinstance(value, str) and not isfinite(value := self.fixed.take(key, value)):
-                raise InputError(f"{key} must be finite, not {value}")
-            self.texts[word], self._keys[word] = str(value), key
+            self.texts[word], self._keys[word] = self._definition(key, value), key
+
+    @property
+    def by_region(self) -> list[str]:
+        """The keys of the parameters that differ between regions."""
+        return [self._keys[w] for w, each in self.texts.items() if isinstance(each, RegionFormulas)]
+
+    def _definition(self, key: str, value: Any) -> Definition:
+        if is_against_time(value):
+            if value.keys() - {"outside"} != {"times", "values"}:
+                raise InputError(f"{key} needs times and values. To read a file, use load_table")
+            return TimeTable(**value, name=key)
+        if not isinstance(value, Mapping):
+            return value if isinstance(value, TimeTable) else self._text(key, value)
+        if not value:
+            raise InputError(
+                f"{key} needs a value for each region, as in {{ matrix = 1, 2 = 0.5 }}"
+            )
+        return RegionFormulas(
+            tuple((str(r), self._text(f"{key}.{r}", v)) for r, v in value.items())
+        )
+
+    def _text(self, key: str, value: Any) -> str:
+        if isinstance(value, Mapping | TimeTable):
+            raise InputError(
+                f"{key} must be a number or a formula: make its table a parameter of its own, and "
+                "give that one's name here"
+            )
+        if not isinstance(value, str) and not isfinite(value := self.fixed.take(key, value)):
+            raise InputError(f"{key} must be finite, not {value}")
+        return str(value)
 
     def formula(
         self, text: str, variables: Collection[str], max_depth: int = MAX_DEPTH

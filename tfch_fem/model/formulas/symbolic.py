@@ -1,6 +1,7 @@
 """Conversions between expression trees and UFL, in both directions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import isinf
 from typing import Any, cast
 from zlib import crc32
@@ -70,6 +71,33 @@ def _tagged(value: Expr, tag: str) -> Expr:
     """Return the same value, in a form that encodes `tag` and that only the C compiler folds."""
     number = crc32(tag.encode()) + 0.5
     return classes.Conditional(classes.GT(number, 0.0), value, as_ufl(number))
+
+
+def following(time: Any, table: Callable[[float], float]) -> Expr:
+    """Return UFL for a table's value at `time`, which is a Firedrake Constant.
+
+    The value is another Constant, which each assignment to `time` updates from then on.
+    """
+    is_a_constant = isinstance(time, classes.ConstantValue) and hasattr(time, "assign")
+    if time.ufl_shape or not is_a_constant:
+        raise InputError(
+            f"a table takes the time itself, as a Constant, but not {time!s:.60}: shift or scale "
+            "the table's times instead"
+        )
+    if not hasattr(time, "followers"):
+        time.followers = {}
+        time.assign = partial(_assign_with_followers, time)
+    if table not in time.followers:
+        time.followers[table] = follower = type(time)(table(float(time.values()[0])))
+        follower.follows, follower.zero = (table, time), type(time)(0.0)
+    # The term that is 0 shows any search of the expression that it depends on the time.
+    return time.followers[table] + time.followers[table].zero * time
+
+
+def _assign_with_followers(time: Any, value: Any) -> Any:
+    for table, follower in time.followers.items():
+        follower.assign(table(float(value)))
+    return type(time).assign(time, value)
 
 
 def parts_of(node: Expr) -> tuple[Callable[..., Any] | None, Sequence[Expr]]:

@@ -17,6 +17,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.functions import enclose, row_of
 from tfch_fem.model.formulas.intervals import Interval
+from tfch_fem.model.formulas.tables import Pieces, TimeTable
 from tfch_fem.model.formulas.trees import TIME, Number, Term, Variable, operands_first
 
 # Each switch costs at least one time step, so a formula with more is refused.
@@ -86,6 +87,8 @@ def _indicators(formulas: Iterable[Term]) -> Iterator[Term]:
         function, operands = term.function, term.operands
         if function in (np.equal, np.not_equal, np.minimum, np.maximum):
             yield from (operands[0] < operands[1], operands[1] < operands[0])
+        elif isinstance(function, TimeTable):
+            yield Term(function.pieces, *operands)
         elif row_of(function).is_stepwise:
             yield term
         elif function is np.remainder:
@@ -153,6 +156,10 @@ class Indicator:
 
     def changes(self, end: float) -> Array:
         """Return the last time before each change up to `end`, for all samples of the variables."""
+        root = self._program[-1]
+        if isinstance(root.function, Pieces) and root.operands[0] is TIME:  # they are known exactly
+            require_few(root.function(end) - root.function(0.0), end)
+            return root.function.changes(end)
         samples = product(*(variable.samples for variable in self._sampled))
         with np.errstate(all="ignore"):
             return np.concatenate([self._changes(end, sample) for sample in samples])
