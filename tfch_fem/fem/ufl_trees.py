@@ -113,3 +113,12 @@ def _in_scalars(expression: Expr) -> Expr:
     nodes = unique_post_traversal(expression)
     has_tensors = any(isinstance(node, _TENSOR_ALGEBRA) for node in nodes)
     return expand_indices(expression) if has_tensors else expression
+
+
+def slope_of(node: Expr) -> tuple[Expr, int] | None:
+    """Return the scalar and the axis if `node` is one entry of a gradient, and else None."""
+    if isinstance(node, classes.Indexed) and not node.ufl_free_indices:
+        whole, (index, *others) = node.ufl_operands
+        if isinstance(whole, classes.Grad) and not others:
+            return whole.ufl_operands[0], int(index)
+    return None

@@ -70,3 +70,10 @@ def test_loads_and_integrals(name, degree, symmetry):
         right = fd.assemble(value * fd.TestFunction(space) * measure).dat.data_ro
         np.testing.assert_allclose(loads(), [0 * right, right], atol=1e-12)
         assert sums()[1] == pytest.approx(mesh.comm.allreduce(right.sum()), rel=1e-12)
+    w = fd.Function(space).interpolate(u * u)
+    flux = (k + w) * fd.grad(u) + fd.grad(u)[0] * fd.SpatialCoordinate(mesh)
+    for measure in places:
+        terms = [Integrand(0, u * fd.grad(w)[0], measure), Integrand(1, flux, measure)]
+        assert loops.loop([terms[0].value], measure, np.zeros((1, 1)), [flux])
+        right = [fd.assemble(each.tested(fd.TestFunction(space))).dat.data_ro for each in terms]
+        np.testing.assert_allclose(Loads(loops, 2, terms)(), right, atol=1e-12)

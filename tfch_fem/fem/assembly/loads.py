@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import firedrake as fd
@@ -91,16 +92,19 @@ def _compiled(
 
     The loops add loads into the rows of `storage`, or compute integrals if that is None.
     """
-    rest = [each for each in integrands if each.value.ufl_shape]
+    rest: list[Integrand] = []
     groups: dict[int, list[Integrand]] = defaultdict(list)
     for each in integrands:
-        groups[id(each.measure)] += [] if each.value.ufl_shape else [each]
+        groups[id(each.measure)].append(each)
     compiled = []
-    for group in filter(None, groups.values()):
+    for group in groups.values():
         fields = sorted({each.field for each in group})
-        values: list[Any] = [sum(each.value for each in group if each.field == i) for i in fields]
+        own = [[each.value for each in group if each.field == i] for i in fields]
+        values: list[Any] = [sum(value for value in row if not value.ufl_shape) for row in own]
+        vectors = [[value for value in row if value.ufl_shape] for row in own]
+        fluxes = [reduce(add, row) if row else None for row in vectors]
         rows = None if storage is None else [storage[field] for field in fields]
-        if loop := loops.loop(values, group[0].measure, rows):
+        if loop := loops.loop(values, group[0].measure, rows, fluxes):
             compiled.append((fields, loop))
         else:
             rest += group

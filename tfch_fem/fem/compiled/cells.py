@@ -39,6 +39,9 @@ class Cells:
         kinds: Each batch has the index of its table, which for facets is the local facet number.
         sizes: The Jacobian determinants are indexed by batch, quadrature point and lane.
         tables: Each table has a row for each point: its weight, and the values of both bases.
+        slopes: The basis functions' derivatives are indexed by table, point, reference axis and
+            local node. They are None unless gradients are wanted, and so are the `inverses`.
+        inverses: The inverse Jacobians are indexed by batch, entry at each point, and lane.
     """
 
     nodes: NDArray[np.int32]
@@ -47,12 +50,16 @@ class Cells:
     kinds: NDArray[np.int32]
     sizes: Array
     tables: Array
+    slopes: Array | None = None
+    inverses: Array | None = None
 
     def struct(self) -> Struct:
         return Struct("Cells", batches=len(self.kinds), **vars(self))
 
 
-def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None:
+def cells_of(
+    space: fd.FunctionSpace, weighted: WeightedMeasure, has_gradients: bool
+) -> Cells | None:
     """Return a measure's batched cells, with the quadrature rule that Firedrake would use.
 
     Returns None where only Firedrake can integrate: for macro elements, geometry of degree above 2,
@@ -84,7 +91,8 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
     rule = measure.metadata()
     points, weights = _rule(cell, rule["quadrature_degree"], rule.get("quadrature_rule", "default"))
     varying = points[:1] if has_affine_cells(mesh) else points
-    if rule.get("quadrature_rule") == "KMV" and not is_boundary and len(points) == nodes.shape[1]:
+    is_nodal = rule.get("quadrature_rule") == "KMV" and len(points) == nodes.shape[1]
+    if is_nodal and not (is_boundary or has_gradients):
         sizes = weights * _jacobian_determinants(mesh, corners, lambda x: x, varying)
         node, corner = (basis_at(each, points).argmax(axis=1) for each in (space, geometry))
         return _single_nodes(nodes[:, node], corners[:, corner], materials, sizes, batched)
@@ -97,7 +105,15 @@ def cells_of(space: fd.FunctionSpace, weighted: WeightedMeasure) -> Cells | None
         batches.append((*own, np.full(len(own[0]), kind), batched(sizes, "constant")))
     *indices, sizes = (np.concatenate(each) for each in zip(*batches, strict=True))
     arrays: list[Any] = [np.ascontiguousarray(each, np.int32) for each in indices]
-    return Cells(*arrays, *map(np.ascontiguousarray, (sizes, tables)))
+    arrays += map(np.ascontiguousarray, (sizes, tables))
+    if has_gradients:
+        slopes = [_basis_slopes(space, embed(points)) for embed, _ in groups]
+        inverses = [_inverse_jacobians(mesh, corners[own], embed(varying)) for embed, own in groups]
+        arrays += map(
+            np.ascontiguousarray,
+            (slopes, np.concatenate([batched(each, "edge") for each in inverses])),
+        )
+    return Cells(*arrays)
 
 
 def _single_nodes(
@@ -180,6 +196,34 @@ def _jacobian_determinants(
             spanned = np.sum(spanned * tangents[2], axis=-1, keepdims=True)
         sizes.append(np.linalg.norm(spanned, axis=-1).T)
     return np.concatenate(sizes)
+
+
+def _basis_slopes(space: fd.FunctionSpace, points: Array) -> Array:
+    """Return the basis functions' derivatives, indexed by point, reference axis and function.
+
+    They are differences of an order that is exact for the elements' degree.
+    """
+    steps = np.polynomial.chebyshev.chebpts2(np.max(space.ufl_element().degree()) + 1) / 4
+    weights = np.linalg.inv(np.vander(steps, increasing=True))[1]
+    samples = [
+        [basis_at(space, points + h * axis) for h in steps] for axis in np.eye(points.shape[1])
+    ]
+    slopes = np.einsum("s,rspj->prj", weights, samples)
+    slopes[..., 0] = -slopes[..., 1:].sum(axis=-1)  # so that a flux keeps the mass to rounding
+    return slopes
+
+
+def _inverse_jacobians(mesh: fd.MeshGeometry, corners: Indices, points: Array) -> Array:
+    """Return a row for each cell, with the entries of J⁻¹ at each point, or a manifold's J⁺."""
+    slopes = _basis_slopes(mesh.coordinates.function_space(), points)
+    positions = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    tangents = slopes @ (positions[corners] - positions[corners[:, :1]])[:, None]
+    jacobians = tangents.swapaxes(-1, -2)
+    is_square = points.shape[1] == mesh.geometric_dimension
+    inverses = (
+        np.linalg.inv(jacobians) if is_square else np.linalg.solve(tangents @ jacobians, tangents)
+    )
+    return inverses.reshape(len(corners), prod(inverses.shape[1:]))
 
 
 def _cross(first: Array, second: Array) -> Array:

@@ -1,8 +1,9 @@
-"""Integration of scalar UFL expressions by the vectorised kernel in quadrature.c.
+"""Integration of UFL expressions by the vectorised kernel in quadrature.c.
 
 For an expression f, the kernel gives the load vector ∫ f vᵢ over the basis functions vᵢ, or the
-integral ∫ f. It works on several cells at once, with stored Jacobians. Firedrake's kernels take one
-cell at a time, and compute its Jacobian anew at each assembly.
+integral ∫ f. A flux j adds ∫ j·∇vᵢ to the loads. Both may use Functions and their gradients. The
+kernel works on several cells at once, with stored Jacobians. Firedrake's kernels take one cell at a
+time, and compute its Jacobian anew at each assembly.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.domain.regions import numbers_in
 from tfch_fem.fem.internals import update_halo
-from tfch_fem.fem.ufl_trees import axis_of, trees_of
+from tfch_fem.fem.ufl_trees import axis_of, slope_of, trees_of
 from tfch_fem.model.formulas.trees import Term
 
 
@@ -41,7 +42,10 @@ class Loop:
         by_material: Sequence[Array],
         outputs: Any,
         sums: bool,
+        is_sloped: Sequence[bool],
+        has_flux: Sequence[bool],
     ) -> None:
+        """Compile the loop. Each field has a flag in `is_sloped`, and each output in `has_flux`."""
         mesh = space.mesh()
         self._inputs = [*fields, mesh.coordinates] if uses_position else list(fields)
         require_doubles("a term", self._inputs)
@@ -74,6 +78,10 @@ class Loop:
             CELLWISE=len(by_material),
             OUTPUTS=len(outputs),
             SUMS=int(sums),
+            RANK=0 if cells.slopes is None else mesh.topological_dimension,
+            DIMENSION=0 if cells.slopes is None else mesh.geometric_dimension,
+            IS_SLOPED=", ".join(str(int(flag)) for flag in (*is_sloped, False)),
+            HAS_FLUX=", ".join(str(int(flag)) for flag in has_flux),
             UNIFORM=statements.uniform,
             VARYING=statements.varying,
         ).integrate
@@ -102,19 +110,29 @@ class Loops:
         self._cells: dict[str, Cells | None] = {}
 
     def loop(
-        self, expressions: Sequence[Expr], measure: WeightedMeasure, loads: Sequence[Array] | None
+        self,
+        expressions: Sequence[Expr],
+        measure: WeightedMeasure,
+        loads: Sequence[Array] | None,
+        fluxes: Sequence[Expr | None] = (),
     ) -> Loop | None:
         """Return a loop that adds to the vectors `loads`, or computes integrals if that is None.
 
-        Returns None if the kernel cannot handle the expressions or the mesh.
+        `fluxes` may give a vector, or None, beside each expression. Returns None if the kernel
+        cannot handle the expressions or the mesh.
         """
         mesh, fields = self.space.mesh(), dict[fd.Function, Term]()
         axes, used = [Term() for _ in range(mesh.geometric_dimension)], set()
         cellwise: dict[Expr, tuple[Term, Array]] = {}
+        gradients = dict[fd.Function, list[Term]]()
 
         def leaf(node: Expr) -> Term:
-            if isinstance(node, fd.Function) and node.function_space() == self.space:
-                return fields.setdefault(node, Term())
+            function, along = slope_of(node) or (node, None)
+            if isinstance(function, fd.Function) and function.function_space() == self.space:
+                value = fields.setdefault(function, Term())
+                if along is None:
+                    return value
+                return gradients.setdefault(function, [Term() for _ in axes])[along]
             if (numbers := numbers_in(node)) is not None:
                 return cellwise.setdefault(node, (Term(), numbers))[0]
             if (axis := axis_of(node, mesh)) is None:
@@ -123,18 +141,26 @@ class Loops:
             return axes[axis]
 
         weight = 1 if measure.weight is None else measure.weight
-        roots = trees_of([expression * weight for expression in expressions], leaf)
+        has_flux = [flux is not None for flux in fluxes] or [False] * len(expressions)
+        entries = [0 if flux is None else flux[a] for flux in fluxes for a in range(len(axes))]
+        scalars = [*expressions, *(entries if any(has_flux) else ())]
+        roots = trees_of([scalar * weight for scalar in scalars], leaf)
         inputs = [*fields.values(), *(axes if used else ()), *(t for t, _ in cellwise.values())]
+        for function in fields if gradients else ():
+            inputs += gradients.get(function) or [Term() for _ in axes]
+        has_gradients = bool(gradients) or any(has_flux)
         statements, by_material = statements_of(roots, inputs), [n for _, n in cellwise.values()]
-        if statements is None or (cells := self._cells_of(measure)) is None:
+        if statements is None or (cells := self._cells_of(measure, has_gradients)) is None:
             return None
-        outputs = np.zeros((len(roots), len(cells.kinds))) if loads is None else loads
+        outputs = np.zeros((len(expressions), len(cells.kinds))) if loads is None else loads
         given = list(fields), bool(used), by_material
-        return Loop(self.space, cells, statements, *given, outputs, loads is None)
+        flags = [function in gradients for function in fields], has_flux
+        return Loop(self.space, cells, statements, *given, outputs, loads is None, *flags)
 
-    def _cells_of(self, weighted: WeightedMeasure) -> Cells | None:
+    def _cells_of(self, weighted: WeightedMeasure, has_gradients: bool) -> Cells | None:
         parts = (weighted.measure, *weighted.left_out)
-        key = str([(each.integral_type(), each.subdomain_id(), each.metadata()) for each in parts])
+        rules = [(each.integral_type(), each.subdomain_id(), each.metadata()) for each in parts]
+        key = str((rules, has_gradients))
         if key not in self._cells:
-            self._cells[key] = cells_of(self.space, weighted)
+            self._cells[key] = cells_of(self.space, weighted, has_gradients)
         return self._cells[key]

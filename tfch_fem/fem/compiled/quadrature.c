@@ -1,4 +1,5 @@
-/* Integrates any formulas against the basis functions, on LANES cells or facets at a time.
+/* Integrates any formulas against the basis functions, and fluxes against their gradients, on LANES
+   cells or facets at a time.
 
    loops.py defines these for each set of formulas:
      NODES, CORNERS, POINTS  a cell's numbers of field nodes, coordinate nodes and quadrature points
@@ -6,7 +7,11 @@
      CELLWISE                the number of inputs that are constant on each cell
      OUTPUTS, SUMS           the number of formulas, and whether only their integrals are wanted
      SIZES                   1 if a cell's Jacobian is constant, and POINTS if not
-     UNIFORM, VARYING        statements that need `numbers` alone, and those from `in` to `out` */
+     RANK, DIMENSION         a cell's dimension and the space's, or 0 if no gradient is used
+     IS_SLOPED, HAS_FLUX     flags: each field's gradient is read; each formula has a flux beside it
+     UNIFORM, VARYING        statements that need `numbers` alone, and those from `in` to `out`
+
+   The fields' gradients come last in `in`, and the fluxes last in `out`. */
 
 #include <math.h>
 #include <stdint.h>
@@ -42,7 +47,12 @@ typedef struct {
     const int32_t *kinds; /* each batch's table: its facets all have one local facet number */
     const double *sizes;  /* the Jacobian determinants */
     const double *tables; /* for each point, its weight and the values of both bases */
+    const double *slopes; /* for each point and reference axis, the basis functions' derivatives */
+    const double *inverses; /* the inverse Jacobians, by reference axis and then by axis */
 } Cells;
+
+#define VALUES (FIELDS + AXES + CELLWISE)
+static const int is_sloped[] = {IS_SLOPED}, has_flux[] = {HAS_FLUX};
 
 static inline void gather(const int32_t *nodes, int count, const double *field, int stride,
                           lanes *out) {
@@ -59,6 +69,27 @@ static inline lanes evaluate(const double *basis, int count, const lanes *nodal)
     lanes value = nodal[0];
     for (int j = 1; j < count; j++) value += basis[j] * nodal[j];
     return value;
+}
+
+static inline void differentiate(const double *slopes, const lanes *inverse, const lanes *nodal,
+                                 lanes *gradient) {
+    for (int a = 0; a < DIMENSION; a++) gradient[a] = ALL(0);
+    for (int r = 0; r < RANK; r++) {
+        lanes slope = ALL(0);
+        for (int j = 1; j < NODES; j++) slope += slopes[r * NODES + j] * nodal[j];
+        for (int a = 0; a < DIMENSION; a++) gradient[a] += inverse[r * DIMENSION + a] * slope;
+    }
+}
+
+/* Adds to `sums` the product of a flux with each basis function's gradient, times `size`. */
+static inline void add_flux(const double *slopes, const lanes *inverse, const lanes *flux,
+                            lanes size, lanes *sums) {
+    for (int r = 0; r < RANK; r++) {
+        lanes along = ALL(0);
+        for (int a = 0; a < DIMENSION; a++) along += inverse[r * DIMENSION + a] * flux[a];
+        along *= size;
+        for (int j = 0; j < NODES; j++) sums[j] += slopes[r * NODES + j] * along;
+    }
 }
 
 /* Adds to `outputs`: a load for each node, or with SUMS an integral for each batch. */
@@ -85,7 +116,17 @@ void integrate(const Cells *cells, const double *const *inputs, const double *nu
             gather(cells->materials + batch * LANES, 1, inputs[FIELDS + (AXES > 0) + k], 1,
                    cellwise + k);
         for (int q = 0; q < POINTS; q++, table += 1 + NODES + CORNERS) {
-            lanes in[FIELDS + AXES + CELLWISE + 1], out[OUTPUTS];
+            lanes in[VALUES + FIELDS * DIMENSION + 1], out[OUTPUTS * (1 + DIMENSION)];
+            lanes inverse[RANK * DIMENSION + 1];
+            const int64_t row = cells->kinds[batch] * POINTS + q;
+            const int64_t jacobian = batch * SIZES + (SIZES > 1 ? q : 0);
+            const double *slopes = cells->slopes + row * RANK * NODES;
+            for (int k = 0; k < RANK * DIMENSION; k++)
+                memcpy(inverse + k, cells->inverses + (jacobian * RANK * DIMENSION + k) * LANES,
+                       sizeof(lanes));
+            for (int k = 0; k < FIELDS; k++)
+                if (is_sloped[k])
+                    differentiate(slopes, inverse, fields[k], in + VALUES + k * DIMENSION);
             for (int k = 0; k < FIELDS; k++) in[k] = evaluate(table + 1, NODES, fields[k]);
             for (int k = 0; k < AXES; k++)
                 in[FIELDS + k] = evaluate(table + 1 + NODES, CORNERS, corners[k]);
@@ -99,6 +140,8 @@ void integrate(const Cells *cells, const double *const *inputs, const double *nu
                     sums[k][0] += weighted;
                 else
                     for (int j = 0; j < NODES; j++) sums[k][j] += table[1 + j] * weighted;
+                if (has_flux[k])
+                    add_flux(slopes, inverse, out + OUTPUTS + k * DIMENSION, size, sums[k]);
             }
         }
         for (int k = 0; k < OUTPUTS; k++) {

@@ -35,7 +35,7 @@ STRUCTS = {
         "Mixture": "comm:i size:i depth:i x residual residuals steps products unit:d relaxation:d "
         "regularisation:d results"
     },
-    "quadrature": {"Cells": "batches:i nodes corners materials kinds sizes tables"},
+    "quadrature": {"Cells": "batches:i nodes corners materials kinds sizes tables slopes inverses"},
 }
 _TYPES = {"": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
 

@@ -88,7 +88,7 @@ def _angle(y: Any, x: Any) -> Term:
     return Term(np.arctan2, y, np.where(x * x + y * y < _UNDERFLOW, 2 * _UNDERFLOW**0.5, x))
 
 
-def _by_de_moivre(wave: Term) -> Any:
+def _by_de_moivre(wave: Any) -> Any:
     """Return cos or sin of m·atan2(y, x) + φ as a function of x and y, if m is a whole number."""
     angle, multiple, phase = _as_multiple(wave.operands[0])
     if angle is None or multiple % 1 or not 0 < abs(multiple) <= _MAX_FOLD:
