@@ -10,6 +10,7 @@ from tfch_fem.fem.plugin.caputo import Caputo as Caputo
 from tfch_fem.fem.plugin.stepper import FractionalStepper as FractionalStepper
 from tfch_fem.fem.solver import FEMSolver as FEMSolver
 from tfch_fem.io.results.run import Run as Run, load_run as load_run
+from tfch_fem.model.columns import Column as Column
 from tfch_fem.model.equation import CahnHilliard as CahnHilliard
 from tfch_fem.model.fields import Field as Field, PhaseFields as PhaseFields
 from tfch_fem.model.potentials import (

@@ -376,7 +376,19 @@ class Case:
             "every": 50,
             "checkpoint_interval": 1.0,
             "modified_energy": is_plain and recipe.scheme == "l1plus" and recipe.span == "brief",
+            "columns": self._columns(),
         }
+
+    def _columns(self) -> Tables:
+        kinds = "integral", "mean", "norm", "min", "max"
+        columns = {f"own_{kind}": {kind: "phi"} for kind in kinds}
+        if self.recipe.shape != "rectangle":
+            return columns
+        if self.recipe.periodic == "no":
+            columns["own_min"]["over"] = "right"
+        corner = [side * self.length for side in _SIDES["rectangle"]]
+        probe, front = {"value": "phi", "at": corner}, {"root": "phi", "along": [[0, 0], corner]}
+        return columns | {"probe": probe, "front": front}
 
 
 def _rounded(value: float) -> float:

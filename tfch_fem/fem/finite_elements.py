@@ -4,7 +4,7 @@ A step is posed in the weak form of forms.py, solved by nonlinear/step_solver.py
 by masses.py so that each conserved field has the right mass.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -102,13 +102,13 @@ class FiniteElements(Discretisation):
         self._weak = weak = WeakForm(
             system, self._u, energy, measures, self.scales, self.confinement, scheme.stage == 1
         )
-        self._terms = terms = AssembledTerms(weak)
+        self.terms = terms = AssembledTerms(weak)
         self.storage, self.integrals = MeshStorage(space, symmetry), ElementIntegrals(terms)
         self._masses = MassBalance(terms)
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
         depth = MAX_DEGREE if self.confinement else scheme.recent.depth  # BDF may take over
-        self._potentials = ChemicalPotentials(terms, depth)
-        mu, known = self._potentials.functions, weak.driving.known
+        self.potentials = ChemicalPotentials(terms, depth)
+        mu, known = self.potentials.functions, weak.driving.known
         self._known = Loads(terms.bulk.loops, len(initial), known) if known else None
         self.forcing = forcing_of(terms.bulk, mu)
         self._fixed = Fixed()
@@ -128,7 +128,7 @@ class FiniteElements(Discretisation):
         return self._u
 
     def potential(self, field: int) -> fd.Function:
-        return self._potentials.up_to_date(field)
+        return self.potentials.up_to_date(field)
 
     def solve(self, problem: StepProblem) -> Trial:
         guess, masses, is_cut_short = self._pose(problem)
@@ -154,6 +154,16 @@ class FiniteElements(Discretisation):
         assert isinstance(trial, _ElementTrial)
         return trial.mu
 
+    def potentials_at(
+        self, time: float, u: Array, trial: Trial | None, fields: Collection[int]
+    ) -> Array:
+        """Return μ at the time of the fields `u`, which are the present ones or follow a trial.
+
+        Only the rows of these `fields` are sure to be right.
+        """
+        assert isinstance(trial, _ElementTrial | None)
+        return self.potentials.at(time, u, fields, (trial.mu, trial.time) if trial else None)
+
     def blocked_supply(self, trial: Trial) -> str | None:
         assert isinstance(trial, _ElementTrial)
         if not self._weak.driving.supplies:
@@ -168,11 +178,11 @@ class FiniteElements(Discretisation):
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _ElementTrial)
         self._u.write(self.after(trial))
-        self._potentials.accept(trial.mu, trial.dt, trial.time)
+        self.potentials.accept(trial.mu, trial.dt, trial.time)
         self.integrals.masses, self.adjusted = trial.masses, trial.adjusted
 
     def replace(self, values: Array, time: float) -> None:
-        weak, terms = self._weak, self._terms
+        weak, terms = self._weak, self.terms
         weak.set_time(time)
         if terms.dirichlet_values:
             given = values.copy()
@@ -182,9 +192,9 @@ class FiniteElements(Discretisation):
         self._u.write(values)
         self.integrals.masses = np.array(list(map(self.components.masses, values)))
         weak.extrapolated.write(values)
-        self._potentials.compute(range(len(values)), time)
+        self.potentials.compute(range(len(values)), time)
         if terms.feedback and terms.constraints:
-            has_failed = terms.feedback.meet_totals(values, self._potentials.functions.read())
+            has_failed = terms.feedback.meet_totals(values, self.potentials.functions.read())
             unknown = dict.fromkeys(self.adjusted, np.nan)
             self.adjusted = unknown if has_failed else self._adjusted_now()
 
@@ -194,7 +204,7 @@ class FiniteElements(Discretisation):
     def is_driven(self) -> bool:
         is_supplied = self._known and any(self.comm.allgather(self._known().any()))
         is_supplied = is_supplied or bool(self.system.manufactured)
-        return bool(is_supplied or self._terms.feedback or self.system.has_dirichlet_conditions)
+        return bool(is_supplied or self.terms.feedback or self.system.has_dirichlet_conditions)
 
     @property
     def version(self) -> int:
@@ -212,12 +222,12 @@ class FiniteElements(Discretisation):
         return self._u.read()
 
     def state(self) -> State:
-        return self._potentials.state()
+        return self.potentials.state()
 
     def restore(self, state: State) -> None:
-        self._potentials.restore(state)
+        self.potentials.restore(state)
         adjusted = state.numbers.get("adjusted", {})
-        for constraint in self._terms.constraints:
+        for constraint in self.terms.constraints:
             if np.isfinite(value := adjusted.get(constraint.column, np.nan)):
                 constraint.unknown.assign(value)
 
@@ -236,7 +246,7 @@ class FiniteElements(Discretisation):
             self.replace(initial, 0.0)
         except StepFailure as failure:
             raise InputError(f"at t = 0, {failure}") from None
-        if self._terms.dirichlet_values:
+        if self.terms.dirichlet_values:
             self.find_scales()
 
     def _pose(self, problem: StepProblem) -> tuple[Guess, Array, bool]:
@@ -245,7 +255,7 @@ class FiniteElements(Discretisation):
         Returns that guess, the masses that the known terms lead to, and whether the predicted
         increment had to be shortened to keep the energy defined between the nodes.
         """
-        weak, terms, old = self._weak, self._terms, self.values()
+        weak, terms, old = self._weak, self.terms, self.values()
         increment = problem.first_guess
         if terms.dirichlet_values:
             weak.time.assign(problem.end_time)
@@ -267,7 +277,7 @@ class FiniteElements(Discretisation):
             weak.extrapolated.write(old + increment)
         source = self._known() / weights if self._known else None
         masses = self._masses.expected(self.integrals.masses, source, past, problem.is_open)
-        mu = self._potentials.predicted(problem.predictor)
+        mu = self.potentials.predicted(problem.predictor)
         terms.dirichlet_potentials.impose(mu)
         if self._open_boundaries:
             self._open_boundaries.impose(mu, increment)
@@ -299,20 +309,20 @@ class FiniteElements(Discretisation):
 
     def _adjusted_now(self) -> dict[str, float]:
         """Return the present value of each total's unknown, by its column in the diagnostics."""
-        return {each.column: value_of(each.unknown) for each in self._terms.constraints}
+        return {each.column: value_of(each.unknown) for each in self.terms.constraints}
 
     @cached_property
     def _open_boundaries(self) -> OpenBoundaries | None:
         is_open = self._weak.driving.open_values
-        return OpenBoundaries(self._terms, self.landscape) if is_open else None
+        return OpenBoundaries(self.terms, self.landscape) if is_open else None
 
     @cached_property
     def _saturation(self) -> Saturation:
-        return Saturation(self._terms.bulk)
+        return Saturation(self.terms.bulk)
 
     @cached_property
     def _starvation(self) -> Starvation:
-        return Starvation(self._terms)
+        return Starvation(self.terms)
 
     @cached_property
     def subdivision(self) -> Subdivision:

@@ -25,6 +25,7 @@ from tfch_fem.time.fractional.history import HistoryKind
 from tfch_fem.time.integration.state import Storage
 from tfch_fem.time.schemes.choice import SchemeName, make_scheme
 from tfch_fem.time.schemes.scheme import Extrapolation
+from tfch_fem.time.solvers.columns import Evaluator
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
 
 
@@ -113,10 +114,6 @@ class FEMSolver(PhaseFieldSolver):
         return self.discretisation.newton.snes
 
     @property
-    def extra_columns(self) -> list[str]:
-        return [*super().extra_columns, *(["nodes"] if self._meshes else [])]
-
-    @property
     def storage(self) -> Storage:
         if not self._meshes:
             return super().storage
@@ -145,6 +142,12 @@ class FEMSolver(PhaseFieldSolver):
         from tfch_fem.fem.adapting.adaptation import fitted_to
 
         return fitted_to(self._meshes, self.integrator, field)
+
+    def _evaluator(self) -> Evaluator:
+        from tfch_fem.fem.columns import FieldsEvaluator  # most runs have no use for it
+
+        assert isinstance(self.discretisation, FiniteElements)
+        return FieldsEvaluator(self.discretisation, is_adaptive=bool(self._meshes))
 
     def _mesh_meters(self) -> dict[str, Callable[[], float]]:
         return {"nodes": self.phi.function_space().dim} if self._meshes else {}

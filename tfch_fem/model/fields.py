@@ -97,7 +97,7 @@ class PhaseFields:
             raise InputError('fields must be such as {"c": Field(alpha=0.7, kappa=0.01)}')
         self._given = {"free_energy": free_energy, "fields": dict(fields)}
         self._given |= {"parameters": parameters, "wall_energy": wall_energy}
-        named = Parameters(parameters, meanings_of(fields))
+        self.parameters = named = Parameters(parameters, meanings_of(fields))
         record = plain_values(self._given)
         self.system = system_from(named, free_energy, fields, wall_energy, record)
         for key in named.unused():

@@ -16,20 +16,17 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError
+from tfch_fem.model.columns import USUAL_COLUMNS, Measurement
 from tfch_fem.model.couplings import mean_eigenvalue, table_sum
 from tfch_fem.model.formulas.expressions import spelled
+from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.interfaces import FlatInterface
 from tfch_fem.model.potentials import Potential
-from tfch_fem.model.rules import Rule
+from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.terms.driving import DrivingTerm
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
 from tfch_fem.model.terms.manufactured import Manufactured
 from tfch_fem.model.terms.term import BoundaryName, ModelTerm, Pair
-
-USUAL_COLUMNS = (
-    *("step", "time", "dt", "energy", "mass", "min", "max", "newton_iterations"),
-    *("linear_iterations", "wall_seconds", "interface_area", "characteristic_length"),
-)
 
 
 def field_columns(names: Sequence[str]) -> dict[str, tuple[str, int]]:
@@ -138,6 +135,8 @@ class System:
     """A function that refuses a new value of any Constant that was read once, as a number."""
     record: dict[str, Any] | None
     """The model as JSON values, or None if it holds functions or UFL."""
+    measurements: Mapping[str, Measurement] = field(default_factory=dict)
+    """The model's own columns of the diagnostics, which are measured as a user's are."""
 
     def __post_init__(self) -> None:
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
@@ -169,6 +168,12 @@ class System:
         terms: list[ModelTerm] = [*self.energies, *self.driving_terms]
         for term in (term for term in terms if not knows(term)):
             raise InputError(f"the {solver} solver cannot take {term.kind}: {advice}")
+
+    def scope(self, parameters: Parameters) -> Scope:
+        """Return the names that a formula about the whole model may use, as a column's does."""
+        constants = {} if self.measured else {"epsilon": sqrt(self.mean_stiffness(0))}
+        potentials = [each.potential_name for each in self.fields]
+        return Scope(self.names, potentials, parameters, constants)
 
     @property
     def names(self) -> list[str]:
@@ -268,4 +273,4 @@ class System:
     @property
     def columns(self) -> list[str]:
         """The diagnostics' columns that this model adds to the usual ones."""
-        return [*self.measured, *self.adjusted]
+        return [*self.measured, *self.adjusted, *self.measurements]

@@ -104,6 +104,19 @@ class Collocation(Discretisation):
             self._mu = self.grid.inverse(coupled(current.stiffness, modes)) + bulk
         return self._mu
 
+    def potentials_at(self, time: float, u: Array, trial: Trial | None) -> Array:
+        """Return μ for the fields `u`, which are the present ones or follow a trial step.
+
+        With a node on an obstacle or dilute, the fields do not determine μ, so it is the step's.
+        """
+        assert isinstance(trial, _GridTrial | None)
+        solved, confinement = trial.mu if trial else self._mu, self.confinement
+        if solved is not None and confinement and confinement.is_stiff(u.reshape(self.shape)):
+            return solved.reshape(u.shape)
+        modes = self.grid.forward(u) if trial else self._field.coefficients
+        bulk = self._bulk("implicit", time, u, None).value(u)
+        return self.grid.inverse(coupled(self._field.stiffness, modes)) + bulk
+
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
 

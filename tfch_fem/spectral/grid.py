@@ -133,7 +133,7 @@ class Grid:
         """Return a field's derivative along each axis, given both its values and coefficients."""
         if self._cosine:
             with fft.set_workers(self._workers):
-                return [self._derivative(values, axis) for axis in range(values.ndim)]
+                return [self.derivative(values, axis) for axis in range(values.ndim)]
         return [self.inverse(factor * coefficients) for factor in self._derivative_factors]
 
     def divergence(self, fluxes: Sequence[Array]) -> Array:
@@ -141,7 +141,7 @@ class Grid:
         total = np.zeros(self.shape)
         for axis, flux in enumerate(fluxes):
             if axis in self._fourier:
-                total += self._derivative(flux, axis)
+                total += self.derivative(flux, axis)
             else:
                 sines = np.roll(fft.dst(np.moveaxis(flux, axis, -1)), 1, axis=-1)
                 total += np.moveaxis(fft.idct(self._line_wavenumbers[axis] * sines), -1, axis)
@@ -157,13 +157,19 @@ class Grid:
         pairs = zip(self._wavenumbers, self.spacings, strict=True)
         return [1j * k * (np.abs(k) * h < pi * (1 - 1e-9)) for k, h in pairs]
 
-    def _derivative(self, values: Array, axis: int) -> Array:
-        lines, k = np.moveaxis(values, axis, -1), self._line_wavenumbers[axis]
+    def derivative(
+        self, values: Array, axis: int, order: int = 1, place: int | None = None
+    ) -> Array:
+        """Return the first or second derivative along an axis, which is at `place` in the array."""
+        place = axis if place is None else place
+        lines, k = np.moveaxis(values, place, -1), self._line_wavenumbers[axis]
         if axis in self._fourier:
-            slope = fft.irfft(1j * k * fft.rfft(lines), self.shape[axis])
-        else:
+            slope = fft.irfft((1j * k) ** order * fft.rfft(lines), self.shape[axis])
+        elif order == 1:
             slope = fft.idst(np.roll(-k * fft.dct(lines), -1, axis=-1))
-        return np.moveaxis(slope, -1, axis)
+        else:
+            slope = fft.idct(-k * k * fft.dct(lines))
+        return np.moveaxis(slope, -1, place)
 
     def interpolate(self, values: Array, points: Array) -> Array:
         """Evaluate the trigonometric interpolant at `points`, of shape (count, dimension)."""
@@ -174,10 +180,10 @@ class Grid:
         for start in range(0, len(points), chunk):
             indices = order[start : start + chunk]
             distinct, which = np.unique(points[indices, 0], return_inverse=True)
-            partial = np.tensordot(self._cardinal(0, distinct), values, axes=1)[which]
+            partial = np.tensordot(self.cardinal(0, distinct), values, axes=1)[which]
             for axis in range(1, len(self.shape)):
                 distinct, which = np.unique(points[indices, axis], return_inverse=True)
-                weights = self._cardinal(axis, distinct)[which]
+                weights = self.cardinal(axis, distinct)[which]
                 partial = np.einsum("pi,pi...->p...", weights, partial)
             result[indices] = partial
         return result
@@ -206,9 +212,13 @@ class Grid:
             values = np.moveaxis(lines, 0, axis)
         return values
 
-    def _cardinal(self, axis: int, x: Array) -> Array:
-        """Return a matrix whose row p has the weights of an axis's nodes at the point x[p]."""
-        angles = np.outer(x, self._line_wavenumbers[axis])
+    def cardinal(self, axis: int, x: Array, order: int = 0) -> Array:
+        """Return a matrix whose row p has the weights of an axis's nodes at the point x[p].
+
+        They give the interpolant there, or its derivative of this order.
+        """
+        exponents = -1j * self._line_wavenumbers[axis]
+        waves = exponents**order * np.exp(np.outer(x, exponents))
         if axis in self._fourier:
-            return fft.irfft(np.exp(-1j * angles), self.shape[axis])
-        return fft.idct(2 * np.cos(angles))
+            return fft.irfft(waves, self.shape[axis])
+        return fft.idct(2 * waves.real)

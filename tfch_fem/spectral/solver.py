@@ -21,6 +21,7 @@ from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
 from tfch_fem.time.schemes.choice import SchemeName, make_scheme
 from tfch_fem.time.schemes.scheme import Extrapolation
+from tfch_fem.time.solvers.columns import Evaluator
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
 
 
@@ -81,6 +82,12 @@ class SpectralSolver(PhaseFieldSolver):
             row.reshape(shape if count == 1 else (count, *shape))
             for row in self.integrator.history.rows
         ]
+
+    def _evaluator(self) -> Evaluator:
+        from tfch_fem.spectral.columns import GridEvaluator  # most runs have no use for it
+
+        assert isinstance(self.discretisation, Collocation)
+        return GridEvaluator(self.discretisation)
 
 
 def _move_to(

@@ -1,5 +1,6 @@
 """Records a solver that was made in Python into a run's folder."""
 
+from collections.abc import Mapping
 from math import isclose, sqrt
 from os import PathLike
 from pathlib import Path
@@ -13,6 +14,7 @@ from tfch_fem.io.results.folder import RunFolder, open_run_folder
 from tfch_fem.io.results.layout import CHECKPOINT
 from tfch_fem.io.results.run import Run
 from tfch_fem.mesh.symmetry import symmetry_options
+from tfch_fem.model.columns import plain_tables
 from tfch_fem.parallel import on_root
 from tfch_fem.studies.checkpoints import require_solver
 from tfch_fem.studies.progress import Reporter
@@ -28,6 +30,7 @@ def record(
     folder: str | PathLike[str],
     force: bool = False,
     *,
+    columns: Mapping[str, Any] | None = None,
     every: int = 0,
     checkpoint_interval: float = 600.0,
     modified_energy: bool = False,
@@ -42,6 +45,7 @@ def record(
         controller: chooses the steps. Its `snapshots` are written for ParaView.
         folder: where the results go.
         force: replace an earlier run there.
+        columns: more columns for the diagnostics, as for the solver's `set_columns`.
         every: also write a snapshot every so many steps.
         checkpoint_interval: in seconds of wall time.
         modified_energy: add that column to the diagnostics.
@@ -52,7 +56,10 @@ def record(
         raise InputError(f"controller must be such as AdaptiveSteps(end), not {controller!r:.60}")
     if controller.end < solver.t * (1 - 1e-12):
         raise InputError(f"the solver is at t = {solver.t}, past the controller's end: raise end")
+    if columns is not None:
+        solver.set_columns(columns)
     output = validate_output(
+        columns=plain_tables(solver.columns) or None,
         times=list(controller.snapshots[:-1]),
         every=every,
         checkpoint_interval=checkpoint_interval,
@@ -61,7 +68,7 @@ def record(
     tables = {
         **_equation_tables(solver),
         "time": time_table(controller) | solver.scheme_options,
-        "output": output.model_dump(),
+        "output": output.model_dump(exclude_none=True),
     }
     with open_run_folder(Path(folder), solver.comm) as target:
         goes_on = _stands_at_checkpoint(solver, target, force)

@@ -8,8 +8,13 @@ from typing import Any, Literal
 
 from tfch_fem.errors import InputError, blame
 from tfch_fem.io.case.build import PetscOptions, solver_options
-from tfch_fem.io.case.models import build_model, check_formulas, parameters_of_the_schedule
-from tfch_fem.io.case.reading import Settings, load_tables, quoted_path
+from tfch_fem.io.case.models import (
+    build_model,
+    check_formulas,
+    parameters_of,
+    parameters_of_the_schedule,
+)
+from tfch_fem.io.case.reading import Settings, load_tables, parameters_used_by, quoted_path
 from tfch_fem.io.case.refining import watch_the_mesh
 from tfch_fem.io.case.schedule import build_controller
 from tfch_fem.io.case.schema import Case
@@ -26,7 +31,13 @@ from tfch_fem.studies.running import Folder, read_case, run_into
 from tfch_fem.studies.supervisor import RunSupervisor
 from tfch_fem.support.workers.placement import on_suitable_ranks
 
-_MAY_CHANGE = ("time.", "output.times", "output.every", "output.checkpoint_interval")
+_MAY_CHANGE = (
+    "time.",
+    "output.times",
+    "output.every",
+    "output.checkpoint_interval",
+    "output.columns.",
+)
 
 
 def resume_run(
@@ -65,6 +76,8 @@ def resume_run(
             solver = load_checkpoint(path / CHECKPOINT, model=model, comm=ranks, **options)
             if case:
                 watch_the_mesh(case, solver, report)
+            with blame(path / CASE):
+                solver.set_columns(schedule.output.column_tables, case and parameters_of(case))
             is_done = solver.t >= controller.end
             more = " It is at its end; a later time.end extends it." if is_done else ""
             report(f"resuming from step {solver.steps}, t = {solver.t:.6g}.{more}")
@@ -106,6 +119,7 @@ def stage_of_run(folder: Path, case: Case) -> Literal["new", "begun", "done"]:
             del found[key]
     if found["time.end"] < case.time.end and case.time.stepping not in ("graded", "points"):
         found["time.end"] = case.time.end
+    wanted, found = wanted | _conditions_of(case.tables()), found | _conditions_of(tables)
     for key in sorted(wanted.keys() | found.keys()):
         if wanted.get(key) != found.get(key):
             raise InputError(
@@ -141,6 +155,12 @@ def _settings_of(tables: Tables) -> dict[str, Any]:
         return dict(_flattened(_complete(tables) | validate_schedule(tables).values()))
     left_out = parameters_of_the_schedule(case := validate(tables))
     return {key: value for key, value in _flattened(case.values()) if key not in left_out}
+
+
+def _conditions_of(tables: Tables) -> dict[str, Any]:
+    """Return the parameters of the columns and of time.stop, which `_settings_of` leaves out."""
+    formulas = [tables.get("output", {}).get("columns"), tables["time"].get("stop")]
+    return dict(_flattened(parameters_used_by(formulas, tables), "parameters."))
 
 
 def _tables_to_resume(folder: Path, settings: Settings) -> Tables:

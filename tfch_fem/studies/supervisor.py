@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from tfch_fem.errors import InputError, RunError, blame
+from tfch_fem.io.case.reading import column_definitions
 from tfch_fem.io.case.schema import Output
 from tfch_fem.io.results import diagnostics
+from tfch_fem.io.results.checkpoint import read_metadata
 from tfch_fem.io.results.folder import RunFolder
-from tfch_fem.io.results.layout import EVALUATED
+from tfch_fem.io.results.layout import CHECKPOINT, EVALUATED
 from tfch_fem.io.results.run import Run, load_run, with_values
 from tfch_fem.notices import notify
 from tfch_fem.parallel import on_root
@@ -73,7 +75,11 @@ class RunSupervisor:
     def resume(self) -> Run:
         """Continue the folder's run, with a solver that is at the folder's checkpoint."""
         with noting_stop_signals() as signals, giving_up_steps_for(signals):
-            self._began -= self._folder.rewind(self._first_row, self._case_file)
+            own, folder = self._solver.columns, self._folder
+            saved = on_root(self._solver.comm, lambda: read_metadata(folder.path / CHECKPOINT))
+            before, now = map(column_definitions, (saved["case"] or {}, self._tables))
+            redefined = [name for name in own if before.get(name) != now.get(name)]
+            self._began -= folder.rewind(self._first_row, self._case_file, own, redefined)
             self._saved_step = self._solver.steps
             return self._finish(evolve(self._solver, self._controller), signals)
 

@@ -11,7 +11,7 @@ from tfch_fem.io.data.grid_files import read_grid
 from tfch_fem.io.data.measured_curves import read_measurements
 from tfch_fem.io.results.diagnostics import read_diagnostics
 from tfch_fem.io.results.reports import write_table
-from tfch_fem.model.system import USUAL_COLUMNS
+from tfch_fem.model.columns import USUAL_COLUMNS
 
 
 def saved(path, rows, delimiter):

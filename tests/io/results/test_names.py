@@ -8,7 +8,7 @@ import pytest
 import tfch_fem as tf
 from tfch_fem.io.results import diagnostics, snapshots
 from tfch_fem.mesh.piece import Piece
-from tfch_fem.model.system import USUAL_COLUMNS
+from tfch_fem.model.columns import USUAL_COLUMNS
 
 NAMES = [
     *("inlet, left", "a;step;b", "a|b\tc", 'the "c"', "it's", "Ni & Al", "&amp;", "c<0>", "=1+1"),

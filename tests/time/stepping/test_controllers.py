@@ -68,7 +68,7 @@ def test_the_first_step_resolves_the_start_and_growth_is_bounded():
     spinodal_time = (4 * 0.01**2 / 0.1) ** (1 / 0.35)
     assert sizes[0] < 1e-3 * spinodal_time
     assert np.max(sizes[1:] / sizes[:-1]) < 1.7 + 1e-6
-    early = tf.AdaptiveSteps(1e-3, 1e-2, stop="max > 9")  # so that the start is followed closely
+    early = tf.AdaptiveSteps(1e-3, 1e-2, stop="t > 1e-9")  # so the start is followed closely
     assert next(tf.evolve(small_solver(model), early)).rejections > steps[0].rejections == 0
 
 

@@ -12,6 +12,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.fem.internals import boundary_markers, marked_facets
+from tfch_fem.mesh.cells import Indices
 from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS
 from tfch_fem.support.text import nearest
 
@@ -48,14 +49,33 @@ def whole_boundary(measures: MeshMeasures) -> list[WeightedMeasure]:
     return [measures.weighted(side, 4 * measures.degree) for side in sides]
 
 
-def _named_measure(mesh: fd.MeshGeometry, boundary: Name) -> Measure:
+def boundary_names(mesh: fd.MeshGeometry) -> list[str]:
+    """Return the names and the markers of the mesh's boundaries, with "on_boundary"."""
+    return [*_known_measures(mesh), "on_boundary"]
+
+
+def boundary_nodes(space: fd.FunctionSpace, boundary: Name) -> Indices:
+    """Return the nodes of a named boundary that this rank owns or has in its halo."""
+    measure = _named_measure(space.mesh(), boundary)
+    marker = {fd.ds_b: "bottom", fd.ds_t: "top"}.get(measure, measure.subdomain_id())
+    nodes = fd.DirichletBC(space, 0, "on_boundary" if marker == "everywhere" else marker).nodes
+    if not any(space.comm.allgather(len(nodes))):
+        raise InputError(f"'{boundary}' is inside the domain, or on a periodic seam")
+    return nodes
+
+
+def _known_measures(mesh: fd.MeshGeometry) -> dict[str, Measure]:
     sides = fd.ds_v if mesh.extruded else fd.ds
     known = {str(marker): sides(int(marker)) for marker in boundary_markers(mesh)}
     names = getattr(mesh, "boundary_names", {})
     if mesh.extruded and not mesh.extruded_periodic:
         known |= {"bottom": fd.ds_b, "top": fd.ds_t}
         known |= {str(names[name]): known[name] for name in ("bottom", "top") if name in names}
-    known |= {name: known.get(str(marker), sides(marker)) for name, marker in names.items()}
+    return known | {name: known.get(str(marker), sides(marker)) for name, marker in names.items()}
+
+
+def _named_measure(mesh: fd.MeshGeometry, boundary: Name) -> Measure:
+    known, sides = _known_measures(mesh), fd.ds_v if mesh.extruded else fd.ds
     lowered = {name.lower(): measure for name, measure in known.items()} | {"on_boundary": sides}
     measure = known.get(str(boundary), lowered.get(str(boundary).lower()))
     if measure is None or (measure is sides and mesh.extruded):

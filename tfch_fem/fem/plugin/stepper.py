@@ -25,12 +25,15 @@ from tfch_fem.fem.plugin.point_checkpoint import PointStorage
 from tfch_fem.fem.plugin.recording import TapeRecording
 from tfch_fem.fem.plugin.stage import StageProblem
 from tfch_fem.mesh.piece import Piece
+from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.model.rules import Scope
 from tfch_fem.time.fractional.history import History, HistoryKind
 from tfch_fem.time.integration.parts import Part
 from tfch_fem.time.limiters.disturbance import DisturbanceLimiter
 from tfch_fem.time.limiters.pulses import PulseLimiter
 from tfch_fem.time.monitors.fixed_grids import PulseMonitor
 from tfch_fem.time.schemes.choice import SchemeName, make_scheme
+from tfch_fem.time.solvers.columns import Evaluator
 from tfch_fem.time.solvers.interface import Solver
 from tfch_fem.time.stages.sudden_data import RestartAtJumps
 
@@ -141,12 +144,16 @@ class FractionalStepper(Solver):
             raise InputError("set_field cannot be taped: assign to u before the first step")
         super().set_field(field, remember=remember)
 
+    def set_columns(self, columns: Mapping[str, Any], parameters: Parameters | None = None) -> None:
+        with stop_annotating():
+            super().set_columns(columns, parameters)
+
     def describe(self) -> str:
         return describe_newton(self._problem.stage.solver.snes)
 
     def measures(self) -> dict[str, float]:
         with self._start.shown(self.integrator), stop_annotating():
-            return self._output.measures()
+            return self._output.measures() | self._own.now(self, self._evaluator)
 
     def piece(self) -> Piece:
         with self._start.shown(self.integrator), stop_annotating():
@@ -158,6 +165,12 @@ class FractionalStepper(Solver):
     @cached_property
     def storage(self) -> PointStorage:
         return PointStorage(self.u)
+
+    def _scope(self, parameters: Parameters | None) -> Scope:
+        return Scope(list(self._output.components), [], parameters or Parameters(None, {}), {})
+
+    def _evaluator(self) -> Evaluator:
+        return self._output.evaluator()
 
     @cached_property
     def _output(self) -> FieldOutput:

@@ -12,7 +12,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.io.case import schema, sizing
 from tfch_fem.io.case.initial import InitialFields
 from tfch_fem.io.case.meshes import grid_of, mesh_of
-from tfch_fem.io.case.models import build_model
+from tfch_fem.io.case.models import build_model, parameters_of
 from tfch_fem.io.case.refining import (
     explaining_the_choice,
     needs_at_the_start,
@@ -125,6 +125,7 @@ class _Builder:
         """Build the solver of a settled case. `explained` adds context to the mesh's errors."""
         build = self._on_a_grid if self._is_spectral else self._on_a_mesh
         solver = build(case, explained or nullcontext())
+        solver.set_columns(case.output.column_tables, parameters_of(case))
         if accuracy := solver.resolution.describe():
             self._report(f"resolution: {accuracy}")
         return solver

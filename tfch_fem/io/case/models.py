@@ -6,6 +6,7 @@ from typing import Any
 
 from tfch_fem.errors import blame, require_positive
 from tfch_fem.io.case import schema
+from tfch_fem.model.columns import measurements_of
 from tfch_fem.model.couplings import as_mobility
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.fields import (
@@ -67,10 +68,15 @@ def check_formulas(case: schema.Case) -> list[str]:
     system = _check_problem(case, parameters := parameters_of(case))
     for formula in case.formulas:
         parameters.formula(formula.text, ())
+    own, given = (
+        [*system.columns, *(["nodes"] if case.space.adapt else [])],
+        case.output.column_tables,
+    )
+    own += measurements_of(given, system.scope(parameters), own, "output.columns.")
     if not case.time.stop:
         return parameters.unused()
     with blame("time.stop"):
-        used = Condition(case.time.stop, parameters.texts).checked(system.columns).parameters
+        used = Condition(case.time.stop, parameters.texts).checked(own).parameters
     return parameters.unused(besides=used)
 
 

@@ -276,6 +276,18 @@ def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
     return tables
 
 
+def column_definitions(tables: Tables) -> dict[str, Any]:
+    """Return each of [output.columns] with the parameters that it uses, to tell if it changes."""
+    columns = tables.get("output", {}).get("columns", {})
+    return {name: (table, parameters_used_by(table, tables)) for name, table in columns.items()}
+
+
+def parameters_used_by(part: Any, tables: Tables) -> Tables:
+    """Return those of a case's parameters that a part of its tables uses."""
+    given = tables.get("parameters") or {}
+    return {name: given[name] for name in _parameters_in_use({"parameters": given, "part": part})}
+
+
 def _parameters_in_use(tables: Tables) -> set[str]:
     """Return the parameters that are used. It goes by names, since nothing is validated yet."""
     given = tables.get("parameters")

@@ -11,6 +11,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.io.case.numbers import NumberFormula, as_number, as_whole_number, put_back
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, TOLERANCES, require_degree
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
+from tfch_fem.model.columns import kind_of
 from tfch_fem.model.formulas.expressions import Expression
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.time.schemes.choice import SchemeName, require_fitting_options
@@ -351,11 +352,43 @@ class EnergyRule(Time):
     max_ratio: Ratio = 2.0
 
 
+Coordinates = Annotated[list[Number], _LIST]
+
+
+class ColumnTable(Table):
+    """One entry of [output.columns], with the arguments of a `Column`."""
+
+    integral: Formula | None = None
+    mean: Formula | None = None
+    norm: Formula | None = None
+    min: Formula | None = None
+    max: Formula | None = None
+    value: Formula | None = None
+    root: Formula | None = None
+    over: str | int | None = None
+    at: Coordinates | None = None
+    along: list[Coordinates] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_go_together(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise ValueError('it must be a table, such as { integral = "(1 + phi)/2" }')
+        kind_of(table)
+        return table
+
+
 class Output(Table):
     times: Annotated[list[Annotated[Number, Field(ge=0)]], _LIST] = []
     every: Annotated[Whole, Field(ge=0)] = 0
     checkpoint_interval: Annotated[Number, Field(ge=0)] = 600.0
     modified_energy: bool = False
+    columns: dict[str, ColumnTable] | None = None
+
+    @property
+    def column_tables(self) -> dict[str, dict[str, Any]]:
+        """The columns as a solver's `set_columns` takes them."""
+        return self.model_dump(exclude_none=True).get("columns", {})
 
 
 TimeTable = Annotated[

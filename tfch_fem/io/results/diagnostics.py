@@ -1,8 +1,10 @@
 """Writing, rewinding and reading diagnostics.csv, which has a row for each step of a run."""
 
+import csv
+import io
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from math import nan
 from pathlib import Path
@@ -15,10 +17,10 @@ from tfch_fem.errors import InputError, blame
 from tfch_fem.io.data.cells import csv_line, left_out
 from tfch_fem.io.data.headings import plain_name
 from tfch_fem.io.data.spreadsheets import Sheet, read_sheet
-from tfch_fem.model.system import USUAL_COLUMNS
+from tfch_fem.model.columns import USUAL_COLUMNS
 from tfch_fem.notices import notify
 from tfch_fem.parallel import SERIAL
-from tfch_fem.support.files import writing
+from tfch_fem.support.files import replacing, writing
 from tfch_fem.support.text import read_bytes
 from tfch_fem.time.solvers.interface import Solver
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
@@ -52,14 +54,53 @@ def row_count(path: Path) -> int:
     return sum(line.endswith(b"\n") for line in _header_and_lines(path)[1])
 
 
+def fit_columns(
+    path: Path, row: Row, own: Collection[str], redefined: Collection[str]
+) -> list[str]:
+    """Give the table a place for each of the user's `own` columns in `row`, and return its names.
+
+    A new column is nan in the earlier rows. One that `row` lacks stays. The values of a `redefined`
+    one stay under a name that ends in `row`'s step.
+    """
+    header, lines = _header_and_lines(path)
+    if _is_header_of(row, header) and not redefined:
+        return list(row)
+    spelled = dict(zip(_cells(csv_line(row)), row, strict=True))
+    names = [spelled.get(cell, cell) for cell in _cells(header.decode(errors="replace"))]
+    if [n for n in names if n in row and n not in own] != [n for n in row if n not in own]:
+        return list(row)  # for `keep_until` to refuse
+    whole = [line for line in lines if line.endswith(b"\n")]
+    table = _columns(path, header + b"".join(whole), extra_names(names))
+    for name in (name for name in names if name in redefined):
+        if not np.isnan(table[name][table["step"] <= row["step"]]).all():
+            kept = f"{name}_until_step_{row['step']}"
+            while kept in (*names, *row):
+                kept += "_"
+            names[names.index(name)] = kept
+            notify(
+                SERIAL, "column-redefined", f"'{name}' has changed: its earlier rows are '{kept}'"
+            )
+    added = [name for name in row if name not in names]
+    longer = [line.rstrip(b"\r\n") + b",nan" * len(added) + b"\n" for line in whole]
+    with replacing(path) as draft:
+        draft.write_bytes(
+            b"".join([csv_line(names + added).encode(), *longer, *lines[len(whole) :]])
+        )
+    return names + added
+
+
+def extra_names(names: Iterable[str]) -> list[str]:
+    """Return those of a table's columns that its reader must be told of."""
+    return [name for name in names if name not in (*USUAL_COLUMNS, "modified_energy")]
+
+
 def keep_until(path: Path, row: Row) -> float:
     """Drop the rows after `row`'s step, and return that step's wall time.
 
     If the step's own row is cut short, `row` takes its place, and its lost counts are nan.
     """
     header, lines = _header_and_lines(path)
-    # Releases differ in which names they quote.
-    if header.translate(None, b'"\r') != csv_line(row).encode().translate(None, b'"\r'):
+    if not _is_header_of(row, header):
         raise InputError(f"{path} does not have the header that the run wrote: restore it")
     step, whole = int(row["step"]), [line for line in lines if line.endswith(b"\n")]
     first = int(found[0]) if whole and (found := re.match(rb"\d+", whole[0])) else step
@@ -84,6 +125,15 @@ def keep_until(path: Path, row: Row) -> float:
 def read_diagnostics(path: Path, extra_columns: Sequence[str] = ()) -> dict[str, Array]:
     """Return the columns, even if a spreadsheet has saved them with a title, notes or others."""
     return _columns(path, read_bytes(path), extra_columns)
+
+
+def _is_header_of(row: Row, header: bytes) -> bool:
+    # Releases differ in which names they quote.
+    return header.translate(None, b'"\r') == csv_line(row).encode().translate(None, b'"\r')
+
+
+def _cells(line: str) -> list[str]:
+    return next(csv.reader(io.StringIO(line, newline=None)), [])
 
 
 def _header_and_lines(path: Path) -> tuple[bytes, list[bytes]]:

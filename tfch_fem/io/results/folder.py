@@ -5,9 +5,10 @@ that step, and resuming from a checkpoint drops whatever came after it.
 """
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from itertools import count
+from math import nan
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,6 @@ from tfch_fem.io.results.locking import claimed
 from tfch_fem.io.results.manifest import Manifest
 from tfch_fem.io.results.upgrades import stored_json
 from tfch_fem.mesh.piece import Piece
-from tfch_fem.model.system import USUAL_COLUMNS
 from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator, on_root, together
 from tfch_fem.support.files import delete_drafts, draft_of, publish, replacing, sync, writing
@@ -65,6 +65,8 @@ class RunFolder:
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm
         self._index: list[snapshots.Entry] = []
+        self._blank: diagnostics.Row = {}
+        """A resumed table's columns in their order, with nan for any that a row lacks."""
         self._manifest: Manifest
         on_root(comm, self._read_manifest)
 
@@ -108,10 +110,16 @@ class RunFolder:
 
         on_root(self._comm, clear)
 
-    def rewind(self, row: diagnostics.Row, tables: dict[str, Any]) -> float:
+    def rewind(
+        self,
+        row: diagnostics.Row,
+        tables: dict[str, Any],
+        own: Collection[str],
+        redefined: Collection[str],
+    ) -> float:
         """Drop all that came after the checkpoint, whose diagnostics are `row`, and write the case.
 
-        Returns the wall time up to the checkpoint.
+        The user's `own` columns may be new or `redefined`. Returns the checkpoint's wall time.
         """
 
         def is_later(name: str) -> bool:
@@ -119,15 +127,18 @@ class RunFolder:
 
         def drop() -> float:
             listed = snapshots.read_index(self.path) if (self.path / INDEX).exists() else []
-            elapsed = diagnostics.keep_until(self.path / DIAGNOSTICS, row)
+            names = diagnostics.fit_columns(self.path / DIAGNOSTICS, row, own, redefined)
+            self._blank = dict.fromkeys(names, nan)
+            elapsed = diagnostics.keep_until(self.path / DIAGNOSTICS, self._blank | row)
             self._index = [entry for entry in listed if not is_later(entry[1])]
-            self._prepare(tables, row)
+            self._prepare(tables, self._blank)
             self._manifest.delete(is_later)
             return elapsed
 
         return on_root(self._comm, drop)
 
     def append_row(self, row: diagnostics.Row) -> None:
+        row = self._blank | row
         on_root(self._comm, lambda: diagnostics.append_row(self.path / DIAGNOSTICS, row))
 
     def write_snapshot(self, step: int, time: float, piece: Piece) -> None:
@@ -188,7 +199,7 @@ class RunFolder:
         self._manifest.add((name, None) for name in layout.CHANGING_FILES)
         of_the_method = ["firedrake", "petsc4py"] if tables["space"]["method"] == "fem" else []
         written_by = {"format": layout.FOLDER_FORMAT, **versions("numpy", "scipy", *of_the_method)}
-        if extra := [name for name in row if name not in (*USUAL_COLUMNS, "modified_energy")]:
+        if extra := diagnostics.extra_names(row):
             written_by["columns"] = extra
         with replacing(self.path / CASE) as draft:
             draft.write_text(_HEADING + tomli_w.dumps(tables | {"versions": written_by}), "utf-8")

@@ -30,8 +30,8 @@ def curves_to_fit(
 
     The second result also has any count of droplets that was left out, as older journals did.
     """
-    system = plain_system(case)
-    curves = read_measurements(path, (*COLUMNS, *system.columns), columns, window)
+    system, own = plain_system(case), case.output.column_tables
+    curves = read_measurements(path, (*COLUMNS, *system.columns, *own), columns, window)
     may_move_the_start = any(
         word in key.lower() for key in keys for word in ("initial.", "parameters.")
     )
@@ -43,11 +43,11 @@ def curves_to_fit(
         if is_kept and name in curves and len(curves) > 1:
             reason = f"the column '{name}' is left out, since the model keeps it constant"
             _leave_out(path, curves, name, reason)
-    if FRACTION in curves and FRACTION not in column_names(columns) and len(curves) > 1:
+    if FRACTION in curves and FRACTION not in (*own, *column_names(columns)) and len(curves) > 1:
         reason = f"the column '{FRACTION}' is left out, since it says little of the dynamics"
         _leave_out(path, curves, FRACTION, f"{reason}. To fit it, name it with --column")
     given = dict(curves)
-    if "drop_count" in curves:
+    if "drop_count" in curves and "drop_count" not in own:
         _check_the_count(path, curves, case, is_named="drop_count" in column_names(columns))
     if (count := sum(len(curve.values) for curve in curves.values())) <= len(keys):
         raise InputError(f"{path} has {count} value(s): give more than there are keys to fit")

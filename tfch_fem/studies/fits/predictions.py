@@ -203,7 +203,7 @@ class _TrialRun:
         comm = ranks_for(case.space.method, comm)
         solver = build_solver(case, comm, petsc_options=experiment.petsc_options)
         controller = FrozenSteps(self.steps) if self.steps else build_controller(case)
-        wants_pattern = not set(series.COLUMNS).isdisjoint(experiment.columns)
+        wants_pattern = bool(set(series.COLUMNS) & set(experiment.columns) - set(solver.columns))
         rows: list[dict[str, float]] = []
         pieces, steps = [], []
 
@@ -222,7 +222,7 @@ class _TrialRun:
                 break
         columns = {name: [float(row[name]) for row in rows] for name in rows[0]}
         if wants_pattern:
-            columns |= on_root(solver.comm, lambda: self._pattern(solver, pieces))
+            columns = on_root(solver.comm, lambda: self._pattern(solver, pieces)) | columns
         wanted = {name: columns[name] for name in experiment.columns}
         return {"columns": wanted, "steps": [] if self.steps else steps}
 

@@ -51,6 +51,8 @@ class ControlState:
     layer_end: float = 0.0
     layer_first_step: float = 0.0
     """The end of the initial layer and its first step, or 0 if the start is followed closely."""
+    may_stop_early: bool = False
+    """Whether the condition to stop may hold in the initial layer, which then must be followed."""
     has_stopped: bool = False
     """Whether the last step ended the run, because the condition to stop held."""
 

@@ -1,12 +1,16 @@
 """The methods that users and studies call on any solver. Its integrator takes the steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from math import nan
 from typing import Any
 
 from tfch_fem.errors import InputError
 from tfch_fem.mesh.piece import Piece
+from tfch_fem.model.columns import Measurement, measurements_of
+from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.model.rules import Scope
 from tfch_fem.support.interrupts import uninterrupted
 from tfch_fem.time.fractional.history import History
 from tfch_fem.time.integration.attempts import Trial
@@ -16,6 +20,7 @@ from tfch_fem.time.integration.problem import Problem
 from tfch_fem.time.integration.state import Storage
 from tfch_fem.time.monitors.memory import MemoryMonitor
 from tfch_fem.time.schemes.scheme import Scheme
+from tfch_fem.time.solvers.columns import Evaluator, OwnColumns
 
 
 class Solver(ABC):
@@ -26,6 +31,9 @@ class Solver(ABC):
     ) -> None:
         self.integrator = Integrator(problem, scheme, history, [MemoryMonitor(problem), *parts])
         self.comm = problem.comm
+        self.columns: Mapping[str, Any] = {}
+        """The columns that were given to `set_columns`."""
+        self._own = OwnColumns({})
 
     @property
     def t(self) -> float:
@@ -72,6 +80,23 @@ class Solver(ABC):
         with uninterrupted(self.comm), self._ready_for(field) as usable:
             self.integrator.set_field(self.integrator.problem.values_of(usable), remember)
 
+    def set_columns(self, columns: Mapping[str, Any], parameters: Parameters | None = None) -> None:
+        """Add columns of your own to the diagnostics, in the place of any earlier ones.
+
+        `measures`, `record` and a controller's `stop` then have them. All ranks must call it.
+
+        Args:
+            columns: for each name, a `Column` or a dict of its arguments; a UFL form with no test
+                function; or a function that takes the solver, and returns a number.
+            parameters: a case's parameters, for the formulas. By default they are the model's.
+        """
+        taken = [name for name in self.extra_columns if name not in self.columns]
+        prefix = "output.columns." if parameters else "the column "
+        given = measurements_of(columns, self._scope(parameters), taken, prefix)
+        own = OwnColumns({**self._model_measurements(), **given})
+        own.prepare(self._evaluator)
+        self.columns, self._own = dict(columns), own
+
     @abstractmethod
     def energy(self) -> float: ...
 
@@ -91,10 +116,14 @@ class Solver(ABC):
         """Return the named diagnostics, or the energy, after a trial step that ends at `time`."""
         raise InputError("stop is for FEMSolver and SpectralSolver: leave evolve's loop by break")
 
+    def remaining_change(self) -> float:
+        """Return the estimated distance to a steady state, or nan if the solver makes none."""
+        return nan
+
     @property
     def extra_columns(self) -> list[str]:
         """The names of this solver's `measures` that other solvers lack."""
-        return []
+        return list(self._own.measurements)
 
     @abstractmethod
     def piece(self) -> Piece:
@@ -108,6 +137,17 @@ class Solver(ABC):
     @abstractmethod
     def storage(self) -> Storage:
         """The object that writes the rows of the solver's state to a checkpoint."""
+
+    @abstractmethod
+    def _scope(self, parameters: Parameters | None) -> Scope:
+        """Return the names that a column's formula may use."""
+
+    @abstractmethod
+    def _evaluator(self) -> Evaluator:
+        """Return a new evaluator of columns on the present mesh or grid."""
+
+    def _model_measurements(self) -> Mapping[str, Measurement]:
+        return {}
 
     def _ready_for(self, field: Any) -> AbstractContextManager[Any]:
         """Return a context that readies the nodes for a new field, and gives that field on them."""

@@ -1,5 +1,6 @@
 """The base class of `FEMSolver` and `SpectralSolver`, with the diagnostics that both report."""
 
+import weakref
 from collections.abc import Callable, Collection, Mapping
 from functools import cache, partial
 from typing import Any
@@ -9,14 +10,19 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.mesh.piece import Piece
+from tfch_fem.model.columns import Measurement
+from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.records import Model
+from tfch_fem.model.rules import Scope
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.discretisation import Discretisation
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.fractional.history import History, HistoryKind
 from tfch_fem.time.integration.attempts import Trial
 from tfch_fem.time.integration.state import Storage
+from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE, SteadyStateMonitor
 from tfch_fem.time.schemes.scheme import Scheme
+from tfch_fem.time.solvers.columns import OwnColumns
 from tfch_fem.time.solvers.interface import Solver
 from tfch_fem.time.solvers.parts import parts_for
 from tfch_fem.time.stages.resolution import Mover, Resolution
@@ -46,7 +52,11 @@ class PhaseFieldSolver(Solver):
         self.problem = problem = FieldProblem(discretisation)
         past = History(problem.orders[0], problem.values().size, history, discretisation.halo)
         self.resolution = Resolution(problem, mover)
-        super().__init__(problem, scheme, past, [*parts_for(problem, scheme), self.resolution])
+        self._steadiness = SteadyStateMonitor(problem)
+        parts = *parts_for(problem, scheme), self.resolution, self._steadiness
+        super().__init__(problem, scheme, past, parts)
+        self._own = OwnColumns(self._model_measurements())
+        self._measured = weakref.ref(discretisation)
 
     @property
     def discretisation(self) -> Discretisation:
@@ -126,23 +136,33 @@ class PhaseFieldSolver(Solver):
         """
         return self._area(None, self.extremes)
 
+    def remaining_change(self) -> float:
+        """Estimate the distance to a steady state, as a fraction of the way that has been gone.
+
+        It is exact if the fields come to rest like t⁻ᵅ, and too large if they do so sooner.
+        """
+        return self._steadiness.remaining_change(self.t)
+
     def describe(self) -> str:
         return self.discretisation.describe()
 
     def measures(self) -> dict[str, float]:
         meters = self._meters(None, self.discretisation.adjusted)
-        return {name: meter() for name, meter in meters.items()}
+        own = self._own_columns().now(self, self._evaluator)
+        return {name: meter() for name, meter in meters.items()} | own
 
     def measures_after(self, trial: Trial, time: float, names: Collection[str]) -> dict[str, float]:
         discretisation = self.discretisation
         u = discretisation.plus(trial)
         meters = self._meters(u, discretisation.adjusted_in(trial))
         meters["energy"] = partial(discretisation.integrals.energy, time, u)
-        return {name: meter() for name, meter in meters.items() if name in names}
+        meters.setdefault(REMAINING_CHANGE, partial(self._steadiness.remaining_change, time, trial))
+        own = self._own_columns().after(trial, time, names, self._evaluator)
+        return {name: meter() for name, meter in meters.items() if name in names} | own
 
     @property
     def extra_columns(self) -> list[str]:
-        return self.discretisation.system.columns
+        return [*self.discretisation.system.columns, *self._mesh_meters(), *self.columns]
 
     def piece(self) -> Piece:
         return self.discretisation.piece()
@@ -154,6 +174,20 @@ class PhaseFieldSolver(Solver):
     @property
     def storage(self) -> Storage:
         return self.discretisation.storage
+
+    def _scope(self, parameters: Parameters | None) -> Scope:
+        if parameters is None:
+            parameters = getattr(self._model, "parameters", Parameters(None, {}))
+        return self.problem.system.scope(parameters)
+
+    def _model_measurements(self) -> Mapping[str, Measurement]:
+        return self.problem.system.measurements
+
+    def _own_columns(self) -> OwnColumns:
+        if self._measured() is not self.discretisation:
+            self._own.forget_the_mesh()
+            self._measured = weakref.ref(self.discretisation)
+        return self._own
 
     def _values_of(self, field: str | None) -> Array:
         return self.discretisation.values()[self.discretisation.index_of(field)]

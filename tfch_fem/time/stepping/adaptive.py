@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from math import frexp, inf, ldexp
 
 from tfch_fem.errors import require_positive
+from tfch_fem.support.interrupts import uninterrupted
 from tfch_fem.time.integration.attempts import (
     INSTANT,
     SHORTEST_STEP,
@@ -24,6 +25,7 @@ from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.schemes.scheme import ErrorEstimate
 from tfch_fem.time.stepping.controller import Retrying, require_ratio
 from tfch_fem.time.stepping.initial_layer import damped_until, fit_layer, leniency
+from tfch_fem.time.stepping.stopping import Stop
 
 # The safety factor. Nearer to 1, more steps are rejected; further below, all are needlessly short.
 _SAFETY = 0.85
@@ -60,14 +62,19 @@ class AdaptiveSteps(Retrying):
         require_positive(tolerance=self.tolerance, dt_max=min(self.dt_max, self.end))
         require_ratio(self.max_ratio)
 
+    def prepare_to_stop(self, integrator: Integrator, stop: Stop) -> None:
+        """Do without the lenient initial layer if the run may stop in it, but only then."""
+        fit_layer(integrator, self._first_snapshot, self.tolerance)
+        if integrator.t < (state := integrator.control_state).layer_end:
+            with uninterrupted(integrator.comm):
+                state.may_stop_early = stop.holds_in_the_layer(self.error_control(integrator))
+
     def next_time(self, integrator: Integrator) -> float:
         t, state = integrator.t, integrator.control_state
         if self._stands_at_a_jump(integrator):
             return self._towards_next_snapshot(t, INSTANT * t, spread=1)
-        # Not from the end, so that a run which is extended later starts as an unbroken one does.
-        snapshot = next(time for time in self.snapshots if time > 0)
-        # A condition to stop may hold at any time, so the field matters from the start.
-        fit_layer(integrator, 0.0 if self.stop else snapshot, self.tolerance)
+        snapshot = self._first_snapshot
+        fit_layer(integrator, 0.0 if state.may_stop_early else snapshot, self.tolerance)
         dt = state.dt or integrator.dt or state.layer_first_step or 1e-6 * snapshot
         dt = min(_rounded(dt), self.dt_max)
         if integrator.scheme.recent:
@@ -105,6 +112,11 @@ class AdaptiveSteps(Retrying):
             factor = _SAFETY / error ** (1 / (estimate.next_order + 1))
             state.dt = trial.dt * max(factor, 0.2)
         return False
+
+    @property
+    def _first_snapshot(self) -> float:
+        # Not from the end, so that a run which is extended later starts as an unbroken one does.
+        return next(time for time in self.snapshots if time > 0)
 
     def _stands_at_a_jump(self, integrator: Integrator) -> bool:
         forcing = integrator.problem.forcing

@@ -19,7 +19,7 @@ from tfch_fem.time.integration.attempts import (
     Trial,
 )
 from tfch_fem.time.integration.integrator import Integrator
-from tfch_fem.time.stepping.stopping import Condition
+from tfch_fem.time.stepping.stopping import Condition, Stop
 
 # Each failed solve quarters the step, so this many in a row shorten it by 18 orders of magnitude.
 _MAX_FAILURES = 30
@@ -54,6 +54,10 @@ class Controller(ABC):
     def require_unchanged(self) -> None:
         """Raise `InputError` if a Constant that was read as a number has changed since."""
         vars(self).get("_fixed", Fixed()).require_unchanged()
+
+    def prepare_to_stop(self, integrator: Integrator, stop: Stop) -> None:
+        """Get ready for a run that this condition may end at any time."""
+        return
 
     @abstractmethod
     def next_time(self, integrator: Integrator) -> float:

@@ -48,6 +48,8 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
             f"the condition to stop holds at t = {solver.t:.6g}: change it to go on",
         )
         return
+    if stop and integrator.t < controller.end:
+        controller.prepare_to_stop(integrator, stop)
     while integrator.t < controller.end * (1 - 1e-13):
         controller.require_unchanged()
         time, control = controller.next_time(integrator), controller.error_control(integrator)

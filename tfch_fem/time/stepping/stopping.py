@@ -3,19 +3,27 @@
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from math import ceil, log2
 
 from tfch_fem.errors import InputError, StepFailure, blame
 from tfch_fem.model.formulas.expressions import Expression, spelled
 from tfch_fem.time.integration.attempts import INSTANT, ErrorControl, Trial
+from tfch_fem.time.integration.integrator import Integrator
+from tfch_fem.time.integration.state import State
+from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE
 from tfch_fem.time.solvers.interface import Solver
 
 _MEASURES = "energy", "mass", "min", "max", "interface_area", "characteristic_length"
+# A thousandth is also the default tolerance of the steps, so more could hardly be trusted.
+_STEADY = f"{REMAINING_CHANGE} < 1e-3"
 _CLOCKS = "t", "time"
 # On a fixed grid, the stopping time is located to this fraction of a step, which takes ten
 # bisections. Under error control the tolerance takes its place.
 _TIME_RESOLUTION = 1e-3
+# Time grows by this factor in each step of the initial layer's trial, which so takes about six.
+_TRIAL_GROWTH = 8
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,11 @@ class Condition:
     def checked(self, extra_columns: Sequence[str]) -> Expression:
         """Parse the formula, or raise `InputError` unless it compares known columns."""
         names = list(map(spelled, (*_MEASURES, *extra_columns, *_CLOCKS)))
-        expression = Expression(self.text, names, parameters=self.parameters)
+        parameters = dict(self.parameters or {})
+        if REMAINING_CHANGE not in (*names, *parameters):  # the user's own names come first
+            parameters = parameters if "steady" in names else {"steady": _STEADY} | parameters
+            names.append(REMAINING_CHANGE)
+        expression = Expression(self.text, names, parameters=parameters)
         for name in expression.names & (self.parameters or {}).keys():
             raise InputError(f"'{name}' is both a parameter and a column: rename the parameter")
         if not expression.is_condition:
@@ -42,16 +54,41 @@ class Stop:
     def __init__(self, condition: Condition, solver: Solver) -> None:
         with blame("stop"):
             self._expression = condition.checked(solver.extra_columns)
-        names = (*_MEASURES, *solver.extra_columns)
+        names = (*_MEASURES, REMAINING_CHANGE, *solver.extra_columns)
         self._columns = [name for name in names if spelled(name) in self._expression.names]
         self._solver = solver
 
     def holds_now(self) -> bool:
         solver = self._solver
-        return self._holds(solver.measures() | {"energy": solver.energy()}, solver.t)
+        others = {"energy": solver.energy(), REMAINING_CHANGE: solver.remaining_change()}
+        return self._holds(others | solver.measures(), solver.t)
 
     def holds_after(self, trial: Trial, time: float) -> bool:
         return self._holds(self._solver.measures_after(trial, time, self._columns), time)
+
+    def holds_in_the_layer(self, control: ErrorControl) -> bool:
+        """Return whether the condition holds in a rough trial of the rest of the initial layer.
+
+        The trial takes a few long, implicit steps by an integrator of its own, and is then undone.
+        """
+        integrator = self._solver.integrator
+        problem, layer, history = integrator.problem, integrator.control_state, integrator.history
+        state = integrator.state()
+        start = deepcopy(problem.state() | State(state.numbers))
+        rough = Integrator(problem, integrator.scheme.restarted(), copy(history), [])
+        rough.continue_from(state, halo=0)
+        control = replace(control, is_sudden=False, method=(1, "implicit"))
+        try:
+            while rough.t < layer.layer_end:
+                time = min(max(_TRIAL_GROWTH * rough.t, layer.layer_first_step), layer.layer_end)
+                if self.holds_after(rough.attempt(time - rough.t, control), time):
+                    return True
+                rough.accept(time)
+        except StepFailure:
+            return True
+        finally:
+            problem.restore(start)
+        return False
 
     def shorten(self, end: float, control: ErrorControl | None) -> tuple[float, Trial]:
         """Find by bisection the first time at which the condition holds, in the step up to `end`.

@@ -1,0 +1,58 @@
+"""Steady states, and the cost of a condition that never holds."""
+
+import numpy as np
+import pytest
+from problems import finish
+from scipy.special import erfcx
+
+import tfch_fem as tf
+
+NOISE = np.random.default_rng(0).uniform(-0.05, 0.05, (32, 32))
+
+
+def relaxing(alpha, mobility=1.0, size=1.0):
+    fields = {"c": tf.Field(alpha, 0, mobility, conserved=False)}
+    start = size * (1 + 0.5 * np.cos(np.arange(4) * np.pi / 2))
+    return tf.SpectralSolver(tf.PhaseFields("c^2/2", fields), start, [1])
+
+
+@pytest.mark.parametrize("scheme", ["l1plus", "bdf"])
+@pytest.mark.parametrize("alpha", [0.3, 0.7, 1.0])
+def test_a_condition_that_never_holds_adds_no_step(alpha, scheme):
+    end = (20 * 4 * 0.05**2) ** (1 / alpha)
+
+    def run(stop):
+        solver = tf.SpectralSolver(tf.CahnHilliard(alpha, 0.05), NOISE, [1, 1], scheme=scheme)
+        attempts, solve = [], solver.problem.solve
+        solver.problem.solve = lambda attempt: attempts.append(attempt.dt) or solve(attempt)
+        return finish(solver, tf.AdaptiveSteps(end, 1e-2, stop=stop)), len(attempts)
+
+    (plain, solves), (watched, more_solves) = run(None), run("energy < 0 or max > 9")
+    assert watched.steps == plain.steps and more_solves <= solves + 6
+    assert watched.phi == pytest.approx(plain.phi, abs=1e-5)
+
+
+@pytest.mark.parametrize(("mobility", "size"), [(1, 1), (1e-6, 1e-9), (1e5, 1e7)])
+def test_a_steady_state_with_memory_leaves_a_thousandth_in_any_units(mobility, size):
+    solver = finish(
+        relaxing(0.5, mobility, size), tf.AdaptiveSteps(1e9 / mobility**2, stop="steady")
+    )
+    assert erfcx(mobility * solver.t**0.5) == pytest.approx(1e-3, rel=0.05)
+    assert solver.mass() / size == pytest.approx(1e-3, rel=0.05)
+
+
+def test_a_steady_state_without_memory_leaves_less():
+    solver = finish(relaxing(1.0), tf.AdaptiveSteps(1e9, stop="remaining_change < 1e-2"))
+    assert solver.t == pytest.approx(2 * np.log(100), rel=0.02)
+
+
+def test_a_slow_start_and_a_turning_point_are_not_steady():
+    field = tf.Field(1.0, 0, conserved=False, source="1e-3*t*sin(t)")
+    solver = tf.SpectralSolver(tf.PhaseFields("c^2/2", {"c": field}), np.zeros(4), [1])
+    assert finish(solver, tf.AdaptiveSteps(30, 1e-2, stop="remaining_change < 0.3")).t == 30
+
+
+def test_a_steady_state_is_found_through_a_checkpoint(tmp_path):
+    tf.record(relaxing(0.5), tf.AdaptiveSteps(2e5), tmp_path, progress=False)
+    run = tf.resume_run(tmp_path, {"time.end": 1e9, "time.stop": "steady"}, progress=False)
+    assert erfcx(run.times[-1] ** 0.5) == pytest.approx(1e-3, rel=0.05)
