@@ -135,8 +135,6 @@ class System:
     """A function that refuses a new value of any Constant that was read once, as a number."""
     record: dict[str, Any] | None
     """The model as JSON values, or None if it holds functions or UFL."""
-    measurements: Mapping[str, Measurement] = field(default_factory=dict)
-    """The model's own columns of the diagnostics, which are measured as a user's are."""
 
     def __post_init__(self) -> None:
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
@@ -269,6 +267,12 @@ class System:
     def adjusted(self) -> list[str]:
         """The diagnostics' columns for the numbers that give fluxes their totals."""
         return [term.total.column for term in self.driving_terms if term.total]
+
+    @property
+    def measurements(self) -> dict[str, Measurement]:
+        """The true errors of the manufactured solutions, measured as users' own columns are."""
+        terms = self.manufactured.items()
+        return {f"error_{self.names[i]}": Measurement("norm", term.error) for i, term in terms}
 
     @property
     def columns(self) -> list[str]:

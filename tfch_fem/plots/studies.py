@@ -44,15 +44,23 @@ def draw_comparison(piece: Piece, curves: Columns, path: Path) -> None:
 
 
 @default_style()
-def draw_convergence(table: Columns, size: str, order: float, path: Path) -> None:
-    """Save a log–log plot of the error against the column `size`, with a line of this `order`."""
+def draw_convergence(
+    table: Columns, size: str, order: float, path: Path, is_true: bool = False
+) -> None:
+    """Save a log–log plot of the error against the column `size`, with a line of this `order`.
+
+    Unless it `is_true`, the error is the difference from the next finer run.
+    """
     sizes, errors = np.array(table[size]), np.maximum(table["error"], 1e-300)
     figure = Figure((5, 4), layout="constrained")
     axes = figure.subplots()
-    axes.loglog(sizes, errors, "o-", label="difference from the next finer run")
+    axes.loglog(
+        sizes, errors, "o-", label="true error" if is_true else "difference from the next finer run"
+    )
     reference = errors[-1] / 2 * (sizes / sizes[-1]) ** order
     axes.loglog(sizes, reference, "k:", label=f"order {order:g}")
-    axes.set(xlabel="mean step" if size == "dt" else "cell size", ylabel="root mean square")
+    axes.set_xlabel("mean step" if size == "dt" else "cell size")
+    axes.set_ylabel("L² norm" if is_true else "root mean square")
     axes.set_xticks(sizes, [f"{value:.3g}" for value in sizes])
     axes.set_xticks([], minor=True)
     axes.legend(frameon=False)

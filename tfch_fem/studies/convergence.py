@@ -1,14 +1,15 @@
-"""Convergence tables in time or in space, from the differences between successive refinements.
+"""Refinement studies in time or in space.
 
-With eₖ the root-mean-square difference between levels k and k + 1, and hₖ the size of the steps or
-of the cells, the observed order is log(eₖ₋₁/eₖ) / log(hₖ₋₁/hₖ).
+An error is the true one if the fields have manufactured solutions, and otherwise the difference
+from the next finer run. order_table.py finds the observed orders.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from math import log, nan, sqrt
+from itertools import pairwise, repeat
+from math import sqrt
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.io.case import schema, sizing
 from tfch_fem.io.case.build import PetscOptions, build_solver, on_its_first_mesh, solver_options
+from tfch_fem.io.case.models import parameters_of, plain_system
 from tfch_fem.io.case.reading import Settings, Source, changed
 from tfch_fem.io.case.schedule import build_controller
 from tfch_fem.io.results import reports
@@ -24,13 +26,16 @@ from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.studies.common_grid import first_run, new_solver_like
+from tfch_fem.studies.order_table import OrderTable
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, read_case
 from tfch_fem.support.workers.placement import on_suitable_ranks
 from tfch_fem.time.schemes.choice import order_of_convergence
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
+from tfch_fem.time.stepping.controller import Controller
 
-_TABLE, _PICTURE = "converge.csv", "converge.png"
+_TABLE, _LATEX, _PICTURE = "converge.csv", "converge.tex", "converge.png"
+_STALLED_ORDER = 0.5  # no scheme and no element converges this slowly on a smooth solution
 
 
 def converge(
@@ -47,13 +52,14 @@ def converge(
 ) -> dict[str, Array]:
     """Make a refinement table, as `tfch converge` does, and return an array for each column.
 
-    Each row's error is the root-mean-square difference from the next finer run, at the end. Of
-    several fields, the largest counts.
+    Each row's error is taken at the end. It is the true L² error if all fields have manufactured
+    solutions, and otherwise the root-mean-square difference from the next finer run. Of several
+    fields, the largest counts. The case's own columns get their differences and orders too.
 
     Args:
         force: replace an earlier table in the folder.
         refine: "time" halves the steps at each level, and "space" the cells.
-        levels: the number of rows. There is one more run.
+        levels: the number of rows. Differences need one more run.
         progress: show a progress bar, and print the table.
         case, folder, settings, solver_parameters, comm: as for `run_case`.
     """
@@ -65,11 +71,20 @@ def converge(
     path = default_folder(named.source, folder, f"-converge-{refine}")
 
     def work(ranks: Communicator) -> dict[str, Array]:
-        with reports.reserved(path, (_TABLE, _PICTURE), force, ranks):
+        with reports.reserved(path, (_TABLE, _LATEX, _PICTURE), force, ranks):
             report, in_space = Reporter(ranks, progress), refine == "space"
             return _converge(named, path, in_space, levels, solver_parameters, report)
 
     return on_suitable_ranks(named.case.space.method, comm, work)
+
+
+class _Level(NamedTuple):
+    """A finished run of a refinement study."""
+
+    case: schema.Case
+    solver: PhaseFieldSolver
+    measures: dict[str, float]
+    """The diagnostics at the end, and as "peak_error_u" the greatest of each true error."""
 
 
 def _converge(
@@ -80,54 +95,114 @@ def _converge(
     petsc_options: PetscOptions,
     report: Reporter,
 ) -> dict[str, Array]:
-    comm = report.comm
+    comm, own = report.comm, list(named.case.output.column_tables)
     with blame(named.name):
+        system = plain_system(named.case)
+        exact = [system.names[field] for field in system.manufactured]
+        is_true = exact == system.names
+        table = OrderTable("h" if in_space else "dt", exact, is_true, own)
         cases = [case := on_its_first_mesh(named.case, comm)]
-        for _ in range(levels):
+        needs_a_finer_run = bool(own) or not is_true
+        for _ in range(levels - 1 + needs_a_finer_run):
             cases.append(changed(cases[-1], (_finer_mesh if in_space else _finer_steps)(cases[-1])))
         if finest := sizing.size_of_shape(cases[-1]):
             sizing.require_room(cases[-1], finest, comm)
         controllers = list(map(build_controller, cases))
         origin = build_solver(case, comm, report, petsc_options)
 
-    options = solver_options(case, case.space.method, petsc_options)
-    make: Callable[[], PhaseFieldSolver] = partial(new_solver_like, origin, options)
-    if in_space:
-        coarse, grid, _ = first_run(make, controllers[0], report, lines=False)
-        controllers = [grid] * len(cases)
-    else:
-        if case.space.adapt:
-            from tfch_fem.fem.adapting.series import on_the_same_meshes
-
-            make = on_the_same_meshes(make)
-        report.follow(coarse := make(), controllers[0], lines=False)
-    size = "h" if in_space else "dt"
-    table: dict[str, list[float]] = {key: [] for key in ("steps", size, "error", "order", "energy")}
-    report(f"{'steps':>8} {size:>11} {'error':>11} {'order':>6} {'energy':>18}")
-    for coarse_case, fine_case, controller in zip(cases, cases[1:], controllers[1:], strict=False):
-        fine = build_solver(fine_case, comm, petsc_options=petsc_options) if in_space else make()
-        report.follow(fine, controller, lines=False)
-        spacing = _cell_size(coarse_case, coarse) if in_space else coarse.t / coarse.steps
-        error, order = _rms_difference(coarse, fine), nan
-        if table["error"] and min(error, table["error"][-1]) > 0 and spacing < table[size][-1]:
-            order = log(table["error"][-1] / error) / log(table[size][-1] / spacing)
-        row = coarse.steps, spacing, error, order, coarse.energy()
-        for column, value in zip(table.values(), row, strict=True):
-            column.append(value)
-        report("{:8d} {:11.4e} {:11.4e} {:6.2f} {:18.12g}".format(*row).replace("nan", "  -"))
-        coarse = fine
+    runs = (_in_space if in_space else _in_time)(cases, controllers, origin, petsc_options, report)
+    report(table.heading())
+    with blame(named.name):
+        for level, finer in pairwise(runs) if needs_a_finer_run else zip(runs, repeat(None)):
+            table.append(_row(level, finer, table.size, exact, own))
+            report(table.last_line())
 
     def write() -> None:
-        in_time = order_of_convergence(
-            case.time.scheme, case.time.max_order, origin.problem.orders[-1]
-        )
+        time, columns = case.time, table.columns
+        in_time = order_of_convergence(time.scheme, time.max_order, origin.problem.orders[-1])
         expected = case.space.degree + 1 if in_space else in_time
-        reports.write_table(folder / _TABLE, table)
-        reports.write_picture(folder / _PICTURE, partial(draw_convergence, table, size, expected))
+        reports.write_table(folder / _TABLE, columns)
+        reports.write_text(folder / _LATEX, table.latex())
+        draw = partial(draw_convergence, columns, table.size, expected, is_true=is_true)
+        reports.write_picture(folder / _PICTURE, draw)
 
     on_root(comm, write)
-    report(f"See {folder / _TABLE} and {folder / _PICTURE}")
-    return {name: np.array(column) for name, column in table.items()}
+    if is_true and table.columns["order"][-1] < _STALLED_ORDER:
+        other = "steps: shorten them" if in_space else "mesh: refine it, or raise its degree"
+        report(f"The error hardly falls. It may be mostly that of the {other}")
+    report(f"See {folder / _TABLE}, {folder / _LATEX} and {folder / _PICTURE}")
+    return {name: np.array(column) for name, column in table.columns.items()}
+
+
+def _in_time(
+    cases: Sequence[schema.Case],
+    controllers: Sequence[Controller],
+    origin: PhaseFieldSolver,
+    petsc_options: PetscOptions,
+    report: Reporter,
+) -> Iterator[_Level]:
+    """Yield the runs with ever shorter steps, all on the same mesh or meshes."""
+    make = _maker(cases[0], origin, petsc_options)
+    if cases[0].space.adapt:
+        from tfch_fem.fem.adapting.series import on_the_same_meshes
+
+        make = on_the_same_meshes(make)
+    for case, controller in zip(cases, controllers, strict=True):
+        solver, peaks = make(), dict[str, float]()
+        report.follow(solver, controller, False, partial(_raise_the_peaks, peaks, solver))
+        yield _Level(case, solver, solver.measures() | peaks)
+
+
+def _in_space(
+    cases: Sequence[schema.Case],
+    controllers: Sequence[Controller],
+    origin: PhaseFieldSolver,
+    petsc_options: PetscOptions,
+    report: Reporter,
+) -> Iterator[_Level]:
+    """Yield the runs on ever finer meshes, all with the steps of the first."""
+    make = _maker(cases[0], origin, petsc_options)
+    solver, grid, _ = first_run(make, controllers[0], report, lines=False)
+    yield _Level(cases[0], solver, solver.measures())
+    for case in cases[1:]:
+        solver = build_solver(case, report.comm, petsc_options=petsc_options)
+        report.follow(solver, grid, lines=False)
+        yield _Level(case, solver, solver.measures())
+
+
+def _maker(
+    case: schema.Case, origin: PhaseFieldSolver, petsc_options: PetscOptions
+) -> Callable[[], PhaseFieldSolver]:
+    """Return a function that makes a new solver like `origin`, with the case's own columns."""
+
+    def make() -> PhaseFieldSolver:
+        solver = new_solver_like(origin, solver_options(case, case.space.method, petsc_options))
+        solver.set_columns(case.output.column_tables, parameters_of(case))
+        return solver
+
+    return make
+
+
+def _raise_the_peaks(peaks: dict[str, float], solver: PhaseFieldSolver) -> None:
+    system = solver.problem.system
+    measures = solver.measures() if system.manufactured else {}
+    for name in (f"error_{system.names[field]}" for field in system.manufactured):
+        peaks[f"peak_{name}"] = max(measures[name], peaks.get(f"peak_{name}", 0.0))
+
+
+def _row(
+    level: _Level, finer: _Level | None, size: str, exact: Sequence[str], own: Sequence[str]
+) -> dict[str, float]:
+    """Return a level's numbers. Without a `finer` level, all fields are `exact`."""
+    case, solver, row = level
+    if finer and len(exact) < len(solver.fields):
+        error = _rms_difference(solver, finer.solver)
+    else:
+        error = max(row[f"error_{name}"] for name in exact)
+    if finer:
+        row = row | {f"difference_{name}": abs(row[name] - finer.measures[name]) for name in own}
+    spacing = _cell_size(case, solver) if size == "h" else solver.t / solver.steps
+    return row | {"steps": solver.steps, size: spacing, "error": error, "energy": solver.energy()}
 
 
 def _finer_steps(case: schema.Case) -> dict[str, Any]:

@@ -57,7 +57,11 @@ class Reporter:
             yield watch
 
     def follow(
-        self, solver: PhaseFieldSolver, controller: Controller, lines: bool = True
+        self,
+        solver: PhaseFieldSolver,
+        controller: Controller,
+        lines: bool = True,
+        after_a_step: Callable[[], None] = lambda: None,
     ) -> tuple[list[float], list[float]]:
         """Run a solver to the end with no folder, and return all its times and energies.
 
@@ -66,6 +70,7 @@ class Reporter:
         times, energies = [solver.t], [solver.energy()]
         with self._display(lines) as show:
             for step in evolve(solver, controller):
+                after_a_step()
                 times.append(step.time)
                 energies.append(solver.energy())
                 show(step.time / controller.end, _status(step, energies[-1]))

@@ -44,6 +44,7 @@ _FULL_LIMITS = _DEFAULTS["snes_max_it"], _DEFAULTS["ksp_max_it"]
 _BRIEF_LIMITS = 4, 15  # where a shorter step is the cheaper remedy
 _CONFINED_LIMITS = 12, 60  # where the solver for confined fields can take over
 _TOLERANCE = 1e-6  # of the step's increment; it must stay far below the scheme's own error
+_MANUFACTURED_TOLERANCE = 1e-9  # a study of the order in space may leave no error in time at all
 _APPROXIMATE_ITERATIONS = 5  # a cheap Jacobian is tried for so many, and then the exact one
 _NEAR_SOLUTION = 0.03  # of the unknowns; at a larger residual, the mobility's derivative misleads
 _ATTAINABLE_REDUCTION = 1e-8  # of the first residual, whose rounding errors a fine mesh amplifies
@@ -150,7 +151,8 @@ class BlockNewton:
         if self._own_tolerance:
             # The first guess's error falls with the step, but a poor guess of μ can swamp it.
             size = min(self._first_error, system.norm(unknowns.array_r[: system.increment_size]))
-            wanted = max(_TOLERANCE * size, enough(self._target / 3, size)) + system.rounding
+            fraction = _MANUFACTURED_TOLERANCE if system.weak.system.manufactured else _TOLERANCE
+            wanted = max(fraction * size, enough(self._target / 3, size)) + system.rounding
             self._stopped_early = wanted < _ATTAINABLE_REDUCTION * self._first_error
             snes.atol = max(wanted, _ATTAINABLE_REDUCTION * self._first_error)
         if "ksp_rtol" not in given and "snes_ksp_ew" not in given:

@@ -35,9 +35,13 @@ def require_absent(folder: Path, names: Sequence[str]) -> None:
         raise earlier_results(folder)
 
 
-def write_case(path: Path, tables: dict[str, Any]) -> None:
+def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
-        draft.write_text(tomli_w.dumps(tables), "utf-8")
+        draft.write_text(text, "utf-8")
+
+
+def write_case(path: Path, tables: dict[str, Any]) -> None:
+    write_text(path, tomli_w.dumps(tables))
 
 
 def write_table(path: Path, columns: Mapping[str, Any]) -> None:
@@ -52,8 +56,7 @@ def write_array(path: Path, values: NDArray) -> None:
 
 
 def write_json(path: Path, values: Mapping[str, Any], indent: int | None = 2) -> None:
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(values, indent=indent) + "\n")
+    write_text(path, json.dumps(values, indent=indent) + "\n")
 
 
 def write_picture(path: Path, draw: Callable[[Path], None], of_a_run: bool = False) -> None:

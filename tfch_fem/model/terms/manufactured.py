@@ -2,7 +2,9 @@
 
 from math import isnan
 
+from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import Value
+from tfch_fem.model.formulas.regions import Located, RegionNumbers
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.terms.driving import DrivingTerm
 
@@ -29,9 +31,18 @@ class Manufactured(DrivingTerm):
     def rules(self) -> list[Rule]:
         return [self.solution]
 
+    @property
+    def error(self) -> Rule:
+        """The field less its exact solution."""
+        return Rule(lambda at: at.u[self.field] - self.solution(at), self.solution.uses | {"u"})
+
 
 def continued_to_zero(formula: Rule) -> Rule:
     """Return the formula with its limit at t = 0, if like t log t it has no value there."""
-    if not isnan(formula(Point(_GENERIC_POSITION, 0.0))):
+    if not isnan(formula(Point(Located(_GENERIC_POSITION, _refuse_regions), 0.0))):
         return formula
     return Rule(lambda at: formula(at._replace(t=at.t + _JUST_AFTER_ZERO)), formula.uses)
+
+
+def _refuse_regions(given: RegionNumbers) -> Value:
+    raise InputError(f"it cannot use {given.key}, which differs by region: give one formula in x")
