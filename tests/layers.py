@@ -22,3 +22,31 @@ def layered_mesh(*cells, refine=0, **options):
     from tfch_fem.fem.domain.distribution import distribute
 
     return distribute(lambda: layered(*cells, **options), fd.COMM_WORLD, refine)
+
+
+def layered_file(path, *cells, **options):
+    """Write such a mesh, with the box's named sides, in Gmsh's format 2. Return its path."""
+    data, kinds = layered(*cells, **options), {1: 15, 2: 1, 3: 2, 4: 4}
+    groups = [
+        (len(cells), name, m, data.cells[data.regions[m]]) for name, m in data.region_names.items()
+    ]
+    groups += [
+        (len(cells) - 1, name, m, data.boundaries[m]) for name, m in data.boundary_names.items()
+    ]
+    points = np.pad(data.points, [(0, 0), (0, 3 - len(cells))])
+    elements = [(kinds[len(row)], 2, m, m, *(row + 1)) for *_, m, rows in groups for row in rows]
+    sections = {
+        "PhysicalNames": [(dimension, m, f'"{name}"') for dimension, name, m, _ in groups],
+        "Nodes": [(number, *point) for number, point in enumerate(points, 1)],
+        "Elements": [(number, *element) for number, element in enumerate(elements, 1)],
+    }
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
+    for name, rows in sections.items():
+        lines += [
+            f"${name}",
+            str(len(rows)),
+            *(" ".join(map(str, row)) for row in rows),
+            f"$End{name}",
+        ]
+    path.write_text("\n".join([*lines, ""]))
+    return path

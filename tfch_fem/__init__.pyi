@@ -6,13 +6,16 @@ from tfch_fem.errors import (
 )
 from tfch_fem.fem.domain.distribution import load_mesh as load_mesh
 from tfch_fem.fem.domain.nodes import noise as noise
+from tfch_fem.fem.domain.regions import by_region as by_region
 from tfch_fem.fem.plugin.caputo import Caputo as Caputo
 from tfch_fem.fem.plugin.stepper import FractionalStepper as FractionalStepper
 from tfch_fem.fem.solver import FEMSolver as FEMSolver
+from tfch_fem.io.data.time_tables import load_table as load_table
 from tfch_fem.io.results.run import Run as Run, load_run as load_run
 from tfch_fem.model.columns import Column as Column
 from tfch_fem.model.equation import CahnHilliard as CahnHilliard
 from tfch_fem.model.fields import Field as Field, PhaseFields as PhaseFields
+from tfch_fem.model.formulas.tables import TimeTable as TimeTable
 from tfch_fem.model.potentials import (
     DoubleWell as DoubleWell,
     FloryHuggins as FloryHuggins,

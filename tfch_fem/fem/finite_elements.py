@@ -25,7 +25,7 @@ from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.garbage import free_dropped_objects
 from tfch_fem.fem.domain.measures import MeshMeasures
 from tfch_fem.fem.domain.mesh_checkpoint import MeshStorage
-from tfch_fem.fem.domain.nodes import values_in
+from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.domain.subdivision import Subdivision
 from tfch_fem.fem.energy import FreeEnergy
 from tfch_fem.fem.forms import WeakForm
@@ -199,7 +199,7 @@ class FiniteElements(Discretisation):
             self.adjusted = unknown if has_failed else self._adjusted_now()
 
     def nodal_values(self, field: Any) -> Array:
-        return values_in(self._weak.space, field)
+        return nodal_values(self._weak.space, field)
 
     def is_driven(self) -> bool:
         is_supplied = self._known and any(self.comm.allgather(self._known().any()))

@@ -171,19 +171,19 @@ class ManufacturedForms:
             axis = axis_of(node, mesh)
             return trees.get(node, Term()) if axis is None else at.x[axis]
 
-        point = at._replace(**{part: symbols(getattr(at, part)) for part in ("t", "u", "mu")})
+        point = at._replace(t=(time := fd.Constant(0.0)), u=symbols(at.u), mu=symbols(at.mu))
         gradients = list(map(fd.as_vector, symbols(at.grad)))
         value = rule(point._replace(x=fd.SpatialCoordinate(mesh), grad=gradients, scalar=as_scalar))
-        return _as_trees(value, leaf)
+        return _as_trees(value, leaf, {time: at.t})
 
 
-def _as_trees(value: Any, leaf: Callable[[Expr], Term]) -> Any:
+def _as_trees(value: Any, leaf: Callable[[Expr], Term], known: dict[Expr, Term]) -> Any:
     """Return the tree of a scalar in UFL, or lists of trees for a vector or a tensor."""
     if shape := getattr(value, "ufl_shape", ()):
         value = [value[row, ...] for row in range(shape[0])]
     if isinstance(value, Sequence | np.ndarray):
-        return [_as_trees(entry, leaf) for entry in value]
-    return trees_of([expand_derivatives(fd.as_ufl(value))], leaf)[0]
+        return [_as_trees(entry, leaf, known) for entry in value]
+    return trees_of([expand_derivatives(fd.as_ufl(value))], leaf, known)[0]
 
 
 def _by_axis(positions: fd.Function) -> Array:

@@ -12,7 +12,8 @@ from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
-from tfch_fem.fem.domain.nodes import function_of, is_macro, values_in
+from tfch_fem.fem.domain.nodes import function_of, is_macro
+from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fem.model_checks import require_known_terms, require_suitable
@@ -178,7 +179,7 @@ def _move_to(make: Callable[..., FiniteElements], *arguments: Any) -> None:
 def _nodal_values(space: fd.FunctionSpace, field: Any) -> Array:
     if isinstance(field, fd.Function):
         return as_doubles("phi0", field.dat.data_ro)
-    return values_in(space, field)
+    return nodal_values(space, field)
 
 
 def _mesh_tolerance(adapt: bool, given: float | None) -> float:

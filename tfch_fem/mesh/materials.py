@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeVar
+from math import ceil
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from tfch_fem.support.text import nearest
 
 Markers = tuple[int, ...]
 """The markers of all the regions that hold a cell, in ascending order."""
-T = TypeVar("T")
+Numbers = Callable[[RegionNumbers], float]
+"""A function that gives any parameter's number in one material."""
 
-# Each variant of a formula costs a search of the whole domain for its features, so of more
-# materials than this only a sample is taken.
-_MAX_VARIANTS = 8
+# Each kind of material costs a search for a formula's thin features, so of more than this many, as
+# in a polycrystal, only a sample is taken.
+_MAX_KINDS = 16
 _MAX_LISTED = 8  # regions in a message, since a polycrystal may have thousands
 
 
@@ -116,10 +117,10 @@ class Materials:
                 )
         return np.array([chosen.get(each, ("", default))[1] for each in materials])
 
-    def variants(self, function: Callable[[Callable[[RegionNumbers], float]], T]) -> list[T]:
-        """Return a function's result as if each material in turn filled the whole domain.
+    def kinds(self, probe: Callable[[Numbers], object]) -> list[tuple[Indices, Numbers]]:
+        """Return the groups of materials that a formula cannot tell apart, with their numbers.
 
-        It is given the numbers of that material. Materials that it cannot tell apart count once.
+        `probe` evaluates the formula with the `Numbers` that it is given.
         """
         asked: dict[RegionNumbers, Array] = {}
 
@@ -128,12 +129,11 @@ class Materials:
                 asked[given] = self.numbers(given)
             return float(asked[given][material])
 
-        first = function(partial(number, 0))
-        if not asked:
-            return [first]
-        distinct = np.unique(list(asked.values()), axis=1, return_index=True)[1]
-        others = distinct[distinct > 0][:: -(-len(distinct) // _MAX_VARIANTS)]
-        return [first, *(function(partial(number, material)) for material in others)]
+        probe(partial(number, 0))
+        rows = np.array([np.zeros(len(self.markers)), *asked.values()])
+        _, firsts, kinds = np.unique(rows, axis=1, return_index=True, return_inverse=True)
+        chosen = list(enumerate(firsts))[:: ceil(len(firsts) / _MAX_KINDS)]
+        return [(np.flatnonzero(kinds == kind), partial(number, first)) for kind, first in chosen]
 
     @cached_property
     def _spellings(self) -> dict[str, dict[str, int]]:

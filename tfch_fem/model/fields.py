@@ -12,6 +12,7 @@ from tfch_fem.errors import InputError, blame, require_order, require_positive
 from tfch_fem.model.couplings import kappa_table, mobility_table
 from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
+from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
@@ -81,7 +82,8 @@ class PhaseFields:
         free_energy: the density without the gradient terms. It is a formula, or a function whose
             arguments are named as the fields are, and may include x and t.
         fields: a `Field` for each name.
-        parameters: numbers and formulas, under names that any formula may use.
+        parameters: numbers and formulas, under names that any formula may use. One may also be a
+            dict of them by the names or markers of a mesh's regions, or a `TimeTable`.
         wall_energy: a density like `free_energy`, for each boundary's name or marker.
     """
 
@@ -263,6 +265,8 @@ def plain_values(given: dict[str, Any]) -> dict[str, Any] | None:
     def plain(value: Any) -> Any:
         if isinstance(value, Field | TotalFlux):
             value = vars(value)
+        if isinstance(value, TimeTable):
+            return value.plain()
         if isinstance(value, Mapping):
             return {str(key): plain(item) for key, item in value.items() if item is not None}
         if isinstance(value, list | tuple):

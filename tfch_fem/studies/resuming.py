@@ -14,7 +14,14 @@ from tfch_fem.io.case.models import (
     parameters_of,
     parameters_of_the_schedule,
 )
-from tfch_fem.io.case.reading import Settings, load_tables, parameters_used_by, quoted_path
+from tfch_fem.io.case.parameters import resumed, table_files, without_rows
+from tfch_fem.io.case.reading import (
+    Settings,
+    load_tables,
+    parameters_used_by,
+    quoted_path,
+    setting_values,
+)
 from tfch_fem.io.case.refining import watch_the_mesh
 from tfch_fem.io.case.schedule import build_controller
 from tfch_fem.io.case.schema import Case
@@ -153,8 +160,11 @@ def _settings_of(tables: Tables) -> dict[str, Any]:
     """Return each key's value. A parameter of the schedule counts only by the numbers it gives."""
     if not _is_case(tables):
         return dict(_flattened(_complete(tables) | validate_schedule(tables).values()))
-    left_out = parameters_of_the_schedule(case := validate(tables))
-    return {key: value for key, value in _flattened(case.values()) if key not in left_out}
+    left_out = parameters_of_the_schedule(case := validate(without_rows(tables)))
+    values = case.values()
+    for key in left_out:
+        del values["parameters"][key.partition(".")[2]]
+    return dict(_flattened(values))
 
 
 def _conditions_of(tables: Tables) -> dict[str, Any]:
@@ -187,19 +197,25 @@ def _tables_to_resume(folder: Path, settings: Settings) -> Tables:
         now, saved = _settings_of(tables), _settings_of(metadata["case"])
         # Files are not read again, so it does not matter where their paths now lead.
         saved |= {key: value for key, value in _flattened(before) if key.endswith(".file")}
+        # `resumed` compares the rows of a table in a file, whatever its keys say.
+        files = table_files(before.get("parameters")).keys() & table_files(tables.get("parameters"))
+        may_change = (*_MAY_CHANGE, *(key.removesuffix("file") for key in files))
         for key in sorted(saved.keys() | now.keys()):
-            if now.get(key) != saved.get(key) and not key.startswith(_MAY_CHANGE):
+            if now.get(key) != saved.get(key) and not key.startswith(may_change):
                 raise InputError(
                     f"{key} cannot change on resume, since the history was made with "
                     f"{saved.get(key)}. Start a new run, with initial.file = {quoted_path(folder)}"
                 )
-        given, earlier = dict(_flattened(tables)), dict(_flattened(before))
+        given, earlier = tables.get("parameters", {}), before.get("parameters", {})
         for key in check_formulas(validate(tables)) if _is_case(tables) else ():
-            if given[key] != earlier.get(key):
+            if given[name := key.partition(".")[2]] != earlier.get(name):
                 raise InputError(f"{key} is used by no formula: leave it as it is")
         old, new = (validate_schedule(each).values()["time"] for each in (before, tables))
     if new["end"] < (reached := metadata["state"]["t"]) * (1 - 1e-12):
         raise InputError(f"time.end must be at least {reached}, which {folder} has reached")
+    if given:
+        stored = metadata["case"].get("parameters")
+        tables["parameters"] = resumed(given, stored, setting_values(settings), reached, new["end"])
     if old["stepping"] == new["stepping"] == "graded" and old["steps"] == new["steps"]:
         # The same number of steps over a longer time would be a coarser grid.
         steps = ceil(old["steps"] * (new["end"] / old["end"]) ** (1 / new["grading"]) - 1e-9)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tfch_fem.errors import blame
 from tfch_fem.io.case.build import PetscOptions, build_solver
+from tfch_fem.io.case.parameters import table_files, with_rows
 from tfch_fem.io.case.reading import Settings, Source, load_case, name_of
 from tfch_fem.io.case.schedule import build_controller
 from tfch_fem.io.case.schema import Case
@@ -85,6 +86,10 @@ def run_into(
     case = named.case
     folder.check_for_new_run(force)
     with blame(named.name):
+        if table_files(given := case.parameters):
+            case = case.model_copy(
+                update={"parameters": on_root(report.comm, lambda: with_rows(given))}
+            )
         controller = build_controller(case)
         solver = build_solver(case, report.comm, report, petsc_options)
         recorder = RunSupervisor(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tfch_fem.errors import InputError, RunError, blame
+from tfch_fem.io.case.parameters import without_rows
 from tfch_fem.io.case.reading import column_definitions
 from tfch_fem.io.case.schema import Output
 from tfch_fem.io.results import diagnostics
@@ -50,7 +51,7 @@ class RunSupervisor:
         """
         self._solver, self._controller, self._folder = solver, controller, folder
         self._tables, self._report = tables, report
-        self._case_file = tables | ({EVALUATED: evaluated} if evaluated else {})
+        self._case_file = without_rows(tables) | ({EVALUATED: evaluated} if evaluated else {})
         self._output = Output.model_validate(with_values(tables, evaluated or {})["output"])
         checked_stop(solver, controller)
         with blame("output.modified_energy"):

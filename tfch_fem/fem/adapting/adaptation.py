@@ -25,6 +25,7 @@ from tfch_fem.fem.domain.nodes import function_of, values_in
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.mesh.adapt.equation import Equation
 from tfch_fem.mesh.adapt.fineness import Fineness, require_degree
+from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.mmg import require_mmg
 from tfch_fem.mesh.adapt.needs import Needs
 from tfch_fem.mesh.adapt.sampled import Sampling
@@ -41,7 +42,12 @@ def equation_on(mesh: fd.MeshGeometry, system: System) -> Equation:
     """
     require_adaptable(mesh)
     require_mmg()
-    return equation_of(system, mesh.topological_dimension)
+
+    def materials() -> MaterialMap:
+        shape = shape_of(mesh)
+        return MaterialMap(mesh.comm.bcast(shape and shape.straight))
+
+    return equation_of(system, mesh.topological_dimension, materials)
 
 
 def mesh_of_formulas(fields: Sequence[Any]) -> fd.MeshGeometry | None:

@@ -1,7 +1,7 @@
 """Translates a model's terms and a user's UFL into functions of position, which need no mesh."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial, reduce
 from itertools import combinations, permutations
 from numbers import Real
 from operator import add, mul
@@ -19,10 +19,13 @@ from tfch_fem.fem.integrands import as_scalar, point_of
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.mesh.adapt.coefficients import NamedTerm
 from tfch_fem.mesh.adapt.equation import Equation, Leaves
+from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.probes import Sampler
 from tfch_fem.mesh.cells import Points
+from tfch_fem.mesh.materials import Numbers
 from tfch_fem.model.formulas.calculus import Program
-from tfch_fem.model.formulas.trees import Number, Term
+from tfch_fem.model.formulas.regions import RegionNumbers
+from tfch_fem.model.formulas.trees import Known, Number, Term
 from tfch_fem.model.rules import Rule
 from tfch_fem.model.system import System
 
@@ -32,21 +35,57 @@ _CELLS = {2: ufl.triangle, 3: ufl.tetrahedron}
 _SINGULAR = 1e-9
 
 
-def equation_of(system: System, dimension: int) -> Equation:
-    """Return the model's terms as expression trees, which the remesher can evaluate anywhere."""
+class _SymbolicRegions:
+    """A stand-in for `MeshRegions` on a domain that is only a symbol."""
+
+    def __init__(
+        self, space: ufl.FunctionSpace, leaves: Leaves, shape: Callable[[], MaterialMap]
+    ) -> None:
+        self._space, self._leaves, self._map = space, leaves, cache(shape)
+        self.function: Callable[[RegionNumbers], Any] = self._located
+        self.trees: dict[Expr, Term] = {}
+        """The leaf of each coefficient by region, which looks up the leaves' points."""
+
+    def variants(self, evaluate: Callable[[], list[Term]]) -> list[list[Term]]:
+        """Return the trees that `evaluate` gives with each material in turn filling the domain."""
+
+        def filled_with(numbers: Numbers) -> list[Term]:
+            self.function = numbers
+            return evaluate()
+
+        count, trees = len(self.trees), evaluate()
+        if len(self.trees) == count:
+            return [trees]
+        found = [filled_with(numbers) for _, numbers in self._map().materials.kinds(filled_with)]
+        self.function = self._located
+        return found
+
+    def _located(self, given: RegionNumbers) -> Expr:
+        materials, leaves, symbol = self._map(), self._leaves, ufl.Coefficient(self._space)
+        self.trees[symbol] = Known(lambda: materials.numbers_at(leaves.points, given))
+        return symbol
+
+
+def equation_of(system: System, dimension: int, shape: Callable[[], MaterialMap]) -> Equation:
+    """Return the model's terms as expression trees, which the remesher can evaluate anywhere.
+
+    All ranks call `shape` if the model differs between regions. Every mesh follows their borders,
+    so only the features of each material's own formulas are left for the remesher to resolve.
+    """
     cell, count = _CELLS[dimension], len(system.fields)
     domain = ufl.Mesh(fd.VectorElement("CG", cell, 1))
     space = ufl.FunctionSpace(domain, fd.FiniteElement("CG", cell, 1))
     u, mu = ([ufl.Coefficient(space) for _ in range(count)] for _ in range(2))
-    x, time = ufl.SpatialCoordinate(domain), ufl.Coefficient(space)
+    x, time = ufl.SpatialCoordinate(domain), fd.Constant(0.0)
     at = point_of({"grad"}, x, time, u, mu, fd.Constant(1.0))
     leaves = Leaves(dimension, count)
     known = dict(zip((at.t, *u, *mu), (leaves.t, *leaves.u, *leaves.mu), strict=True))
+    regions = vars(domain)["tfch_regions"] = _SymbolicRegions(space, leaves, shape)
 
     def leaf(node: Expr) -> Term:
         if (axis := axis_of(node)) is not None:
             return leaves.x[axis]
-        return known.get(node, Number(1.0))  # such as a field's gradient
+        return regions.trees.get(node, Number(1.0))  # such as a field's gradient
 
     def trees(name: str, rule: Rule, is_scalar: bool = False) -> list[Term]:
         given = [as_scalar(name, rule(at))] if is_scalar else list(_scalars(rule(at)))
@@ -55,22 +94,28 @@ def equation_of(system: System, dimension: int) -> Equation:
                 f"{name} holds UFL or a Function on a mesh, which a new mesh would leave behind: "
                 "give it as a function of x, or leave out adapt"
             )
-        return trees_of(list(map(expand_derivatives, given)), leaf)
+        for table, value in getattr(time, "followers", {}).items():
+            known[value] = Term(table.unchecked, leaves.t)  # the remesher looks past a run's end
+        return trees_of(list(map(expand_derivatives, given)), leaf, known)
+
+    def variants(name: str, rule: Rule, is_scalar: bool = False) -> list[list[Term]]:
+        return regions.variants(partial(trees, name, rule, is_scalar))
 
     terms, densities = list[NamedTerm](), list[NamedTerm]()
     for (i, j), entry in system.mobility.items():
-        if isinstance(entry, Rule):
-            entries = trees(name := f"{system.fields[i].prefix}mobility", entry)
+        name = f"{system.fields[i].prefix}mobility"
+        for entries in variants(name, entry) if isinstance(entry, Rule) else ():
             if i == j and system.fields[i].conserved:
                 terms += [NamedTerm(name, None, each, True) for each in _conductances(entries)]
             terms += [NamedTerm(name, None, each) for each in entries]
     for name, boundary, rule in (each for field in system.fields for each in field.data()):
-        terms += [NamedTerm(name, boundary, tree) for tree in trees(name, rule)]
+        terms += [NamedTerm(name, boundary, tree) for each in variants(name, rule) for tree in each]
     for term in (*system.bulk_energies, *system.other_energies):
-        (tree,) = trees(term.key, Rule(term.density, term.uses), is_scalar=True)
-        named = NamedTerm(term.key, term.boundary, tree)
-        (terms if "grad" in term.uses else densities).append(named)
-    return Equation(system, leaves, densities, terms)
+        for (tree,) in variants(term.key, Rule(term.density, term.uses), is_scalar=True):
+            named = NamedTerm(term.key, term.boundary, tree)
+            (terms if "grad" in term.uses else densities).append(named)
+    bulk = [trees(t.key, Rule(t.density, t.uses), is_scalar=True)[0] for t in system.bulk_energies]
+    return Equation(system, leaves, reduce(add, bulk), densities, terms)
 
 
 def sampler_of(fields: Sequence[Any], dimension: int, values: Mapping[Expr, float]) -> Sampler:

@@ -127,15 +127,15 @@ def _scalar(name: str, value: Any) -> float | Expr:
 class Shares:
     """The materials that meet at each of this rank's nodes, and their shares of its cells.
 
-    A cell counts by its size in a measure, so on a boundary only the cells along it count. Both
+    A cell counts by its size in any `measure`, so on a boundary only the cells along it count. Both
     arrays are indexed [side, node]. A node with fewer sides repeats its first, with no share.
     """
 
     @no_annotations
-    def __init__(self, space: fd.FunctionSpace, measure: WeightedMeasure | ufl.Measure) -> None:
+    def __init__(self, space: fd.FunctionSpace, measure: WeightedMeasure | None = None) -> None:
         mesh, count = space.mesh(), node_counts(space)[0]
         regions, cells = regions_of(mesh), fd.FunctionSpace(mesh, "DG", 0)
-        sizes = fd.assemble(fd.TestFunction(cells) * measure).dat.data_ro
+        sizes = fd.assemble(fd.TestFunction(cells) * (measure or fd.dx)).dat.data_ro
         sizes = sizes[own_cell_nodes(cells)[:, 0]]
         # Facets that a measure leaves out are subtracted, which may leave a rounding error.
         counts = sizes > 1e-13 * max(mesh.comm.allgather(sizes.max(initial=0.0)))
@@ -159,9 +159,20 @@ class Shares:
         self.materials: Indices = np.r_[materials, 0][places]
         weights = np.where(sides < lengths, np.r_[sizes, 0.0][places], sides == 0)
         self.fractions: Array = weights / weights.sum(axis=0)
+        self._of_materials = regions.materials.numbers
+
+    def numbers(self, given: RegionNumbers) -> Array:
+        """Return a parameter's number on each side of each node."""
+        return self._of_materials(given)[self.materials]
+
+    def mean(self, values: Array) -> Array:
+        """Return each node's mean of values that may have a row for each side."""
+        if values.ndim == 1:
+            return values
+        return values[0] + np.sum(self.fractions * (values - values[0]), axis=0)
 
 
-def at_nodes(value: Expr, space: fd.FunctionSpace, measure: WeightedMeasure | ufl.Measure) -> Expr:
+def at_nodes(value: Expr, space: fd.FunctionSpace, measure: WeightedMeasure | None = None) -> Expr:
     """Return UFL that has one value at each node: the mean of `value` over the node's `Shares`.
 
     Interpolation alone would take a node on a border from whichever cell comes last.
@@ -181,4 +192,4 @@ def at_nodes(value: Expr, space: fd.FunctionSpace, measure: WeightedMeasure | uf
 
 def nodal_values(space: fd.FunctionSpace, field: Any) -> Array:
     """Return a field's values as `values_in` does, with the regions' mean on their borders."""
-    return values_in(space, at_nodes(field, space, fd.dx(domain=space.mesh())))
+    return values_in(space, at_nodes(field, space))

@@ -1,7 +1,7 @@
 """Builds the initial mesh of a case with adaptive mesh refinement."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from math import ceil
 from typing import Any
 
@@ -13,6 +13,7 @@ from tfch_fem.io.case.initial import InitialFields
 from tfch_fem.mesh import shapes
 from tfch_fem.mesh.adapt.fineness import Fineness
 from tfch_fem.mesh.adapt.fitting import FittedMesh
+from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.mmg import require_mmg
 from tfch_fem.mesh.adapt.probes import Sampler
 from tfch_fem.mesh.extents import box_around
@@ -47,9 +48,11 @@ def fitted_mesh(
     bounds = comm.bcast(shape and box_around(shape.bent.points))
     for notice in notices:
         notify(comm, *notice)
+    materials = cache(lambda: MaterialMap(comm.bcast(shape and shape.straight)))
     own, is_noisy = None, case.is_random
     if not initial:
-        initial = (own := InitialFields(case, system, bounds, comm)).sample
+        own = InitialFields(case, system, bounds, comm)
+        own.materials, initial = materials() if own.differs_by_region else None, own.sample
         places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
         is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
     if not (is_noisy and isinstance(case.domain, schema.Box)):
@@ -61,7 +64,7 @@ def fitted_mesh(
 
     tolerance = case.space.mesh_options["tolerance"]
     degree = case.space.degree if case.space.has_degree else None
-    equation = equation_of(system, bounds.shape[1])
+    equation = equation_of(system, bounds.shape[1], materials)
     return first_mesh(equation, initial, shape, tolerance, degree, comm, reshape, is_noisy), own
 
 

@@ -5,14 +5,15 @@ the mesh has Rₕ = Σ |K|/M̄. The fraction 1 − Rₕ/R is lost. Samples in ea
 estimate of R. Interval arithmetic then looks for layers that lie between all the samples.
 """
 
-from functools import reduce
+from collections.abc import Iterator
+from functools import partial, reduce
 from math import ceil, inf
 from typing import Any
 
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.io.case.cells import LocalCells
+from tfch_fem.io.case.cells import LocalCells, Locate
 from tfch_fem.mesh.adapt.coefficients import Coefficient, NamedTerm
 from tfch_fem.mesh.adapt.equation import Leaves
 from tfch_fem.mesh.adapt.weighing import cell_volumes, weigh
@@ -42,29 +43,45 @@ def barriers_in(space: Discretisation, end: float) -> Barriers | None:
     It is None if no such mobility varies in space. All ranks must call it. A mobility that depends
     on time is checked at 0, `end`/2 and `end`.
     """
-    system, found = space.system, []
+    system, found = space.system, list[Barriers]()
     for index, field in enumerate(system.fields):
         mobility = system.mobility.get((index, index))
         if not (field.conserved and isinstance(mobility, Rule) and "x" in mobility.uses):
             continue
-        cells = LocalCells(space)
-        dimension, corners, least = cells.dimension, cells.corners, cells.least_size
-        total = sum(space.comm.allgather(len(corners)))
-        points = _points_in(corners, max(ceil(_TOTAL_SAMPLES / total), _MIN_CELL_SAMPLES))
-        volumes = np.ptp(corners, axis=1).max(axis=1) ** dimension
-        middles = [np.full(points.shape[1:], (s.low + s.high) / 2) for s in space.scales]
-        name = f"{field.prefix or 'model.'}mobility"
-        for time in (0.0, end / 2, end) if "t" in mobility.uses else (0.0,):
-            with np.errstate(all="ignore"):
-                values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
-            losses = _lost_resistances(values, volumes, dimension, space.comm)
-            fitting = [k for k, loss in enumerate(losses, 1) if loss <= WANTED.resistance]
-            found.append(Barriers(name, cells.crossing, losses[0], least, fitting))
-            if not cells.is_a_surface:
-                loss, thickness = _thin_layers(mobility, time, cells, values)
-                if loss > losses[0] + _SAMPLING_MARGIN:
-                    found.append(Barriers(name, cells.crossing, loss, least, thickness=thickness))
+        name, whole = f"{field.prefix or 'model.'}mobility", LocalCells(space)
+        at = Point(t=0.0, u=[(s.low + s.high) / 2 for s in space.scales])
+        for cells, located in whole.by_material(
+            partial(_at, mobility, at), Leaves(whole.axes, 0).x
+        ):
+            for time in (0.0, end / 2, end) if "t" in mobility.uses else (0.0,):
+                found += _barriers(name, _in_material(mobility, located), time, cells)
     return max(found, key=lambda each: each.loss, default=None)
+
+
+def _at(mobility: Rule, at: Point, x: Any) -> Any:
+    return mobility(at._replace(x=x))
+
+
+def _in_material(mobility: Rule, located: Locate) -> Rule:
+    return Rule(lambda at: _at(mobility, at, located(at.x)), mobility.uses)
+
+
+def _barriers(name: str, mobility: Rule, time: float, cells: LocalCells) -> Iterator[Barriers]:
+    """Yield the loss that samples of the mobility show, and any greater one in thin layers."""
+    dimension, corners, least = cells.dimension, cells.corners, cells.least_size
+    total = sum(cells.comm.allgather(len(corners)))
+    points = _points_in(corners, max(ceil(_TOTAL_SAMPLES / total), _MIN_CELL_SAMPLES))
+    volumes, scales = np.ptp(corners, axis=1).max(axis=1) ** dimension, cells.discretisation.scales
+    middles = [np.full(points.shape[1:], (s.low + s.high) / 2) for s in scales]
+    with np.errstate(all="ignore"):
+        values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
+    losses = _lost_resistances(values, volumes, dimension, cells.comm)
+    fitting = [k for k, loss in enumerate(losses, 1) if loss <= WANTED.resistance]
+    yield Barriers(name, cells.crossing, losses[0], least, fitting)
+    if not cells.is_a_surface:
+        loss, thickness = _thin_layers(mobility, time, cells, values)
+        if loss > losses[0] + _SAMPLING_MARGIN:
+            yield Barriers(name, cells.crossing, loss, least, thickness=thickness)
 
 
 def _thin_layers(

@@ -162,6 +162,7 @@ class _Builder:
             lagrange_function,
             node_positions,
         )
+        from tfch_fem.fem.domain.regions import Shares
         from tfch_fem.fem.solver import FEMSolver
 
         initial, comm, size = self._initial, self._comm, None
@@ -182,7 +183,8 @@ class _Builder:
             for name, field in fields.items():
                 represent(field, initial[name])
         else:
-            values = self._own_fields(bounds).at(node_positions(space))
+            own = self._own_fields(bounds)
+            values = own.at(node_positions(space), Shares(space) if own.differs_by_region else None)
             fields = {name: function_of(space, each) for name, each in values.items()}
         options = self._options | case.space.mesh_options
         return FEMSolver(self._model, fields, **symmetry_options(case.symmetry), **options)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError
 from tfch_fem.io.case.initial import is_run, run_at
+from tfch_fem.io.case.parameters import table_files
 from tfch_fem.io.case.schema import Case
 from tfch_fem.io.results.run import field_names
 from tfch_fem.mesh.reading import read_mesh
@@ -18,10 +19,10 @@ from tfch_fem.support.text import read_bytes
 
 
 def named_files(case: Case) -> dict[str, Path]:
-    """Return the paths of the case's mesh and initial data, by the keys that name them."""
+    """Return the paths of the case's mesh, initial data and tables, by the keys that name them."""
     files = {"domain.file": getattr(case.domain, "file", None)}
     files |= {f"{key}.file": table.file for key, table in case.initials.items()}
-    return {key: path for key, path in files.items() if path}
+    return {key: path for key, path in files.items() if path} | table_files(case.parameters)
 
 
 class Fingerprints:

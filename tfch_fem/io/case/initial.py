@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import sqrt
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +17,16 @@ from tfch_fem.io.data.grid_files import IMAGE_SUFFIXES, read_grid
 from tfch_fem.io.results.layout import CHECKPOINT, INDEX
 from tfch_fem.io.results.run import Run, field_names, load_run
 from tfch_fem.mesh.sampling import sample
+from tfch_fem.model.formulas.regions import Located
 from tfch_fem.model.noise import noise_at
 from tfch_fem.model.rules import Point, in_space
 from tfch_fem.model.system import System
 from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator, on_root, together
+
+if TYPE_CHECKING:  # a spectral run does without Firedrake, and a uniform mesh without the remesher
+    from tfch_fem.fem.domain.regions import Shares
+    from tfch_fem.mesh.adapt.material_map import MaterialMap
 
 # In units of the distance between the phases. A file's field is probably scaled wrongly if its
 # standard deviation is below the first, or if it is further from their middle than the second.
@@ -49,6 +56,11 @@ class InitialFields:
         """Read the files. `bounds` has the domain's lowest and highest corner."""
         self._system, self._comm, self._parameters = system, comm, parameters_of(case)
         self._is_random = case.is_random
+        for table in case.initials.values():
+            table.formula(self._parameters)
+        self.differs_by_region = bool({*self._parameters.by_region} - {*self._parameters.unused()})
+        self.materials: MaterialMap | None = None
+        """The materials at any point, which `sample` needs if the fields differ by region."""
         self._starts: list[_FieldSource] = []
         self._files: dict[str, _FileInterpolant] = {}
         for (key, table), field in zip(case.initials.items(), system.fields, strict=True):
@@ -60,14 +72,19 @@ class InitialFields:
                 elif table.file:
                     self._files[key] = _of_a_grid(table.file, start, case, bounds, comm)
 
-    def at(self, nodes: Array) -> dict[str, Array]:
-        """Return each field's checked values at this rank's nodes. All ranks must call it."""
+    def at(self, nodes: Array, shares: "Shares | None" = None) -> dict[str, Array]:
+        """Return each field's checked values at this rank's nodes. All ranks must call it.
+
+        Fields that differ by region need the nodes' `shares`, by which a border takes the mean.
+        """
         fields, comm = {}, self._comm
+        x = Located(nodes.T, shares.numbers) if shares else nodes.T
         for index, (start, field) in enumerate(zip(self._starts, self._system.fields, strict=True)):
             table, key = start.table, start.key
             random = noise_at(nodes, table.seed + index * _SEED_STRIDE, comm)
             with together(comm):
-                without_noise = self._values(index, nodes, random, is_strict=True)
+                without_noise = self._values(index, nodes, x, random, is_strict=True)
+                without_noise = shares.mean(without_noise) if shares else without_noise
                 values = without_noise + table.noise * random
                 with blame(f"{key}.expression" if table.expression else f"[{key}]"):
                     _require_inside(values, field.bounds, nodes)
@@ -91,11 +108,12 @@ class InitialFields:
 
     def _unchecked(self, points: Array, random: Array) -> Array:
         pairs = enumerate(start.table.noise for start in self._starts)
-        return np.array(
-            [self._values(i, points, random, False) + size * random for i, size in pairs]
-        )
+        found = self.materials
+        x = Located(points.T, partial(found.numbers_at, points)) if found else points.T
+        return np.array([self._values(i, points, x, random, False) + a * random for i, a in pairs])
 
-    def _values(self, index: int, nodes: Array, random: Array, is_strict: bool) -> Array:
+    def _values(self, index: int, nodes: Array, x: Any, random: Array, is_strict: bool) -> Array:
+        """Return a field at the `nodes`, which formulas know as `x`, with any row for each side."""
         start = self._starts[index]
         with blame(f"{start.key}.file"):
             read = self._files.get(start.key)
@@ -106,10 +124,8 @@ class InitialFields:
             epsilon = sqrt(self._system.mean_stiffness(index))
             with blame(f"{start.key}.expression"):
                 formula = start.table.formula(self._parameters)
-                values = in_space(
-                    formula, nodes.T, t=0.0, epsilon=epsilon, random=random, data=values
-                )
-        return np.broadcast_to(values, len(nodes))
+                values = in_space(formula, x, t=0.0, epsilon=epsilon, random=random, data=values)
+        return np.broadcast_to(values, (*np.shape(values)[:-1], len(nodes)))
 
 
 def _require_inside(values: Array, bounds: tuple[float, float] | None, nodes: Array) -> None:

@@ -8,9 +8,10 @@ f. The error is the largest difference in the moments
 relative to the mass ∫ |f|. Where a uniform background has no effect, f is taken from its mean.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from itertools import product
 from math import pi, sqrt
 from typing import Any, NamedTuple
 
@@ -28,6 +29,8 @@ from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS
 from tfch_fem.model.formulas.calculus import derivatives
 from tfch_fem.model.formulas.trees import Term, as_term
 from tfch_fem.model.rules import Point, in_space
+from tfch_fem.model.terms.driving import DrivingTerm
+from tfch_fem.model.terms.energy import EnergyTerm
 from tfch_fem.model.terms.term import ModelTerm
 from tfch_fem.time.fields.discretisation import Discretisation
 from tfch_fem.time.resolution.mesh_error import BROAD_MASS, Masses
@@ -57,7 +60,8 @@ class _Formula(NamedTuple):
     """A function of position whose integral is checked, and how the solver treats it."""
 
     key: str
-    tree: Term
+    tree: Callable[[Any], Any]
+    """The function that gives its tree from the position."""
     is_at_nodes: bool
     """Whether the solver evaluates it at the nodes, rather than at quadrature points."""
     is_from_the_mean: bool = False
@@ -73,7 +77,11 @@ def masses_in(case: schema.Case, space: Discretisation, with_initial: bool) -> l
     if mesh.is_a_surface:
         return []  # its cells' corners do not say where the curved cells lie
     leaves = Leaves(mesh.axes, len(space.scales))
-    found = (_masses_of(f, leaves, mesh) for f in _formulas(case, space, leaves, with_initial))
+    found = (
+        _masses_of(formula, as_term(formula.tree(located(leaves.x))), leaves, cells)
+        for formula in _formulas(case, space, leaves, with_initial)
+        for cells, located in mesh.by_material(formula.tree, leaves.x)
+    )
     is_uniform = not isinstance(case.domain, schema.MeshFile)
     return [replace(each, is_uniform=is_uniform) for each in found if each]
 
@@ -87,28 +95,35 @@ def _formulas(
         formula = table.formula(parameters_of(case))
         if formula.names & set("xyz") and not formula.names & {"random", "data"}:
             epsilon = sqrt(system.mean_stiffness(index))
-            yield _Formula(key, in_space(formula, leaves.x, t=0.0, epsilon=epsilon), True, True)
+            yield _Formula(key, partial(in_space, formula, t=0.0, epsilon=epsilon), True, True)
     u = [scale.low + _GENERIC_FRACTION * scale.gap for scale in space.scales]
     mu = [_GENERIC_FRACTION**2 * scale.gap * scale.curvature for scale in space.scales]
 
     def times(term: ModelTerm) -> list[float]:
         return [f * case.time.end for f in _TIME_FRACTIONS] if "t" in term.uses else [0.0]
 
+    def rate(supply: DrivingTerm, time: float, x: Any) -> Any:
+        return supply.integrand(Point(x, time, u, mu))
+
+    def slope(energy: EnergyTerm, time: float, field: Term, x: Any) -> Term:
+        return derivatives(energy.density(Point(x, time, leaves.u)), [field])[0]
+
     for supply in system.driving_terms:
         if supply.changes_mass and supply.boundary is None and "x" in supply.uses:
             key = supply.key if system.fields[supply.field].prefix else f"model.{supply.key}"
             for time in times(supply):
-                yield _Formula(key, as_term(supply.integrand(Point(leaves.x, time, u, mu))), False)
+                yield _Formula(key, partial(rate, supply, time), False)
     across, given = _NODES_ACROSS_AN_ENERGY[len(leaves.x)], list(zip(leaves.u, u, strict=True))
     for energy in (term for term in system.bulk_energies if "x" in term.uses):
-        for time in times(energy):
-            tree = as_term(energy.density(Point(leaves.x, time, leaves.u)))
-            for slope in derivatives(tree, leaves.u):
-                yield _Formula(f"model.{energy.key}", slope, is_bounded(space), True, across, given)
+        for time, field in product(times(energy), leaves.u):
+            tree = partial(slope, energy, time, field)
+            yield _Formula(f"model.{energy.key}", tree, is_bounded(space), True, across, given)
 
 
-def _masses_of(formula: _Formula, leaves: Leaves, mesh: "_SolverRules") -> Masses | None:
-    function = Coefficient(NamedTerm(formula.key, None, formula.tree), 0, leaves.x, formula.given)
+def _masses_of(
+    formula: _Formula, tree: Term, leaves: Leaves, mesh: "_SolverRules"
+) -> Masses | None:
+    function = Coefficient(NamedTerm(formula.key, None, tree), 0, leaves.x, formula.given)
     comm, is_at_nodes = mesh.comm, formula.is_at_nodes
     for is_thorough in (False, True):
         true = weigh(
@@ -169,12 +184,12 @@ class _SolverRules(LocalCells):
         """Return a formula's moments by the rule that the solver uses for it."""
         if self.grid:
             points = self.grid.nodes.reshape(self.axes, -1).T
-        elif is_at_nodes:
+        elif is_at_nodes and self.chosen is None:
             from tfch_fem.fem.domain.nodes import node_positions
 
             points = node_positions(self.function_space)
         else:
-            points, weights = self._quadrature()
+            points, weights = self._quadrature(is_at_nodes)
             return self.moments(true, points, weights, function(points))
         integrals = self.discretisation.integrals
         rows = self._integrands(points, function(points) - true.level)
@@ -202,18 +217,22 @@ class _SolverRules(LocalCells):
         waves = [1.0, *np.cos(angles), *np.sin(angles)]
         return (part * wave for part in (values.clip(min=0), values.clip(max=0)) for wave in waves)
 
-    def _quadrature(self) -> QuadratureRule:
-        """Return the quadrature rule of the weak form's sources."""
+    def _quadrature(self, is_at_nodes: bool) -> QuadratureRule:
+        """Return the quadrature rule of the weak form's sources, or that of each cell's nodes."""
         from finat.element_factory import as_fiat_cell
         from finat.quadrature import make_quadrature
 
         from tfch_fem.fem.domain.measures import MeshMeasures
+        from tfch_fem.fem.domain.nodes import basis_at, reference_nodes
 
         measure = MeshMeasures(self.function_space, self.discretisation.symmetry).rich_dx.measure
         cell, corners = as_fiat_cell(self.function_space.mesh().ufl_cell()), self.corners
         degree = measure.metadata()["quadrature_degree"]
         rule = make_quadrature(cell, degree)
         places, factors = np.asarray(rule.point_set.points), _weights_of(rule)
+        if is_at_nodes:
+            factors = factors @ basis_at(self.function_space, places)
+            places = reference_nodes(self.function_space)
         if corners.shape[1] == self.axes + 1:
             basis = np.c_[1 - places.sum(axis=1), places[:, ::-1]]
         else:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from math import sqrt
 from typing import Any
 
-from tfch_fem.errors import blame, require_positive
+from tfch_fem.errors import InputError, blame, require_positive
 from tfch_fem.io.case import schema
+from tfch_fem.io.case.parameters import parameters_in, with_time_tables
 from tfch_fem.model.columns import measurements_of
 from tfch_fem.model.couplings import as_mobility
 from tfch_fem.model.equation import CahnHilliard
@@ -36,7 +37,7 @@ def build_model(case: schema.Case) -> Model:
         return CahnHilliard(**_terms(case.model, parameters), potential=potential)
     assert isinstance(case, schema.FieldsCase)
     _system(case, parameters)
-    unused, given = parameters.unused(), case.parameters or {}
+    unused, given = parameters.unused(), with_time_tables(case.parameters)
     used = {name: value for name, value in given.items() if f"parameters.{name}" not in unused}
     energies = case.model
     return PhaseFields(
@@ -44,10 +45,13 @@ def build_model(case: schema.Case) -> Model:
     )
 
 
-def parameters_of(case: schema.Case) -> Parameters:
-    """Return a fresh table of the case's parameters, none of which is yet marked as used."""
+def parameters_of(case: schema.Case, read: bool = True) -> Parameters:
+    """Return a fresh table of the case's parameters, none of which is yet marked as used.
+
+    Unless `read`, no file is opened, and they serve only to check formulas.
+    """
     taken = meanings_of(case.fields) if isinstance(case, schema.FieldsCase) else _OF_ONE_FIELD
-    return Parameters(case.parameters, taken)
+    return parameters_in(case.parameters, taken, read)
 
 
 def plain_system(case: schema.Case, parameters: Parameters | None = None) -> System:
@@ -55,7 +59,7 @@ def plain_system(case: schema.Case, parameters: Parameters | None = None) -> Sys
 
     A bulk energy is slow to construct, and checks and estimates do not need it.
     """
-    parameters = parameters or parameters_of(case)
+    parameters = parameters or parameters_of(case, read=False)
     if isinstance(case, schema.FieldsCase):
         return _system(case, parameters)
     assert isinstance(case, schema.OneFieldCase)
@@ -65,7 +69,8 @@ def plain_system(case: schema.Case, parameters: Parameters | None = None) -> Sys
 
 def check_formulas(case: schema.Case) -> list[str]:
     """Refuse any invalid formula, and return the keys of the parameters that none uses."""
-    system = _check_problem(case, parameters := parameters_of(case))
+    system = _check_problem(case, parameters := parameters_of(case, read=False))
+    _require_regions(case, system, parameters)
     for formula in case.formulas:
         parameters.formula(formula.text, ())
     own, given = (
@@ -82,7 +87,7 @@ def check_formulas(case: schema.Case) -> list[str]:
 
 def parameters_of_the_schedule(case: schema.Case) -> list[str]:
     """Return the keys of the parameters that nothing uses outside [time] and [output]."""
-    _check_problem(case, parameters := parameters_of(case))
+    _check_problem(case, parameters := parameters_of(case, read=False))
     return parameters.unused()
 
 
@@ -97,6 +102,30 @@ def _check_problem(case: schema.Case, parameters: Parameters) -> System:
             names = table.formula(parameters).names if table.expression else None
         table.require_consistency(key, names)
     return system
+
+
+def _require_regions(case: schema.Case, system: System, parameters: Parameters) -> None:
+    """Refuse a parameter by region if the case has no regions, or cannot take a jump at them."""
+    for key in parameters.by_region:
+        given, formula = (
+            f"{key} has a value for each region",
+            "a formula such as where(x < 1, 2, 3)",
+        )
+        if case.space.method == "spectral":
+            raise InputError(
+                f"{given}, which the spectral method cannot take: use finite elements on a mesh "
+                f"file, or write {formula}"
+            )
+        if not isinstance(case.domain, schema.MeshFile):
+            raise InputError(
+                f"{given}, but a {case.domain.shape} has none: give a domain.file that marks its "
+                f"cells, or write {formula}"
+            )
+        if system.manufactured and key not in parameters.unused():
+            raise InputError(
+                f"{given}, but a manufactured solution has no source for a jump at their borders: "
+                "give a smooth formula in x"
+            )
 
 
 def _system(case: schema.FieldsCase, parameters: Parameters) -> System:

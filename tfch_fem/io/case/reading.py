@@ -12,6 +12,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError, blame, require_readable_format
 from tfch_fem.io.case.numbers import value_of
+from tfch_fem.io.case.parameters import parameters_in
 from tfch_fem.io.case.schema import Case, initial_table
 from tfch_fem.io.case.validation import (
     SELECTORS,
@@ -22,8 +23,8 @@ from tfch_fem.io.case.validation import (
     validate_new,
 )
 from tfch_fem.io.results.layout import EVALUATED, FOLDER_FORMAT
-from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.formulas.spelling import spelled, spelled_formula
+from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.notices import notify
 from tfch_fem.parallel import SERIAL
 from tfch_fem.support.text import decode, read_bytes
@@ -76,7 +77,9 @@ def load_tables(source: Source, settings: Settings = None) -> Tables:
         if isinstance(versions, dict):
             require_readable_format(versions.get("format", FOLDER_FORMAT), FOLDER_FORMAT)
         home = Path() if isinstance(source, Mapping) else Path(source).parent
-        for table in (tables.get("domain"), tables.get("initial"), *_initial_tables(tables)):
+        parameters = tables["parameters"] if isinstance(tables.get("parameters"), dict) else {}
+        starts = tables.get("initial"), *_initial_tables(tables)
+        for table in (tables.get("domain"), *starts, *parameters.values()):
             if isinstance(table, dict) and isinstance(table.get("file"), str):
                 table["file"] = _locate(table["file"], home)
         return overridden(tables, setting_values(settings))
@@ -191,6 +194,8 @@ def _plain(value: Any) -> Any:
     """Return a deep copy of a value, in the types that a TOML parser gives."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, TimeTable):
+        return value.plain()
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
@@ -247,9 +252,9 @@ def split_at_commas(text: str) -> list[str]:
 
 
 def list_places(key: str) -> list[int]:
-    """Return the list indices that end a key such as model.velocity.0, but no boundary's number."""
+    """Return the list indices that end a key such as model.velocity.0, but no marker."""
     found = re.fullmatch(r"(\w+\..*?)((?:\.\d+)+)", key, re.ASCII)
-    if not found or any(name in key for name in _BY_BOUNDARY):
+    if not found or key.startswith("parameters.") or any(name in key for name in _BY_BOUNDARY):
         return []
     return [int(place) for place in found[2].split(".")[1:]]
 
@@ -314,6 +319,8 @@ def _assigned(tables: Tables, values: dict[str, Any]) -> Tables:
         _initial_tables(tables)
         places = list_places(key)
         name, _, last = key.rsplit(".", len(places))[0].rpartition(".")
+        if key.startswith("parameters.") and key.count(".") > 2:  # a region's name has a dot
+            name, last = ".".join(key.split(".")[:2]), key.split(".", 2)[2]
         table = tables
         for part in name.split("."):
             table = table.setdefault(part, {})
@@ -329,6 +336,8 @@ def _assigned(tables: Tables, values: dict[str, Any]) -> Tables:
         unfit = {_SIBLINGS.get(last, "") if re.fullmatch(r"model|fields\.[^.]+", name) else ""}
         if key == "domain.file":
             unfit = table.keys() - keys_by_choice(name)["file"] | {"shape"}
+        elif key.startswith("parameters.") and last == "file":
+            unfit = {"times", "values"}
         elif key == "time.scheme":
             unfit = {foreign_option(str(value).lower())}
         elif name in SELECTORS and last == SELECTORS[name][0]:
@@ -341,7 +350,10 @@ def _assigned(tables: Tables, values: dict[str, Any]) -> Tables:
     end = _end_of(tables)
     if ("time.end" in values or end != old_end) and "output.times" not in values:
         with suppress(*_MALFORMED):
-            output, parameters = tables["output"], Parameters(tables.get("parameters"), {})
+            output, parameters = (
+                tables["output"],
+                parameters_in(tables.get("parameters"), read=False),
+            )
             times, latest = output["times"], end * (1 + 1e-12)
             times = times if isinstance(times, list) else [times]
             output["times"] = [time for time in times if value_of(time, parameters) <= latest]
@@ -350,5 +362,5 @@ def _assigned(tables: Tables, values: dict[str, Any]) -> Tables:
 
 def _end_of(tables: Tables) -> Any:
     with suppress(*_MALFORMED):
-        return value_of(tables["time"]["end"], Parameters(tables.get("parameters"), {}))
+        return value_of(tables["time"]["end"], parameters_in(tables.get("parameters"), read=False))
     return None

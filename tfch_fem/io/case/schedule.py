@@ -8,7 +8,7 @@ import numpy as np
 
 from tfch_fem.errors import blame
 from tfch_fem.io.case import schema
-from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.io.case.parameters import parameters_in
 from tfch_fem.time.stepping.adaptive import AdaptiveSteps
 from tfch_fem.time.stepping.controller import Controller
 from tfch_fem.time.stepping.energy_rule import EnergySteps
@@ -28,7 +28,7 @@ def build_controller(schedule: schema.Schedule) -> Controller:
     time = schedule.time
     arguments = time.model_dump(exclude={"stepping", *schema.Time.model_fields}, exclude_none=True)
     arguments |= {} if time.stepping == "points" else {"end": time.end}
-    stop = Condition(time.stop, Parameters(schedule.parameters, {}).texts) if time.stop else None
+    stop = Condition(time.stop, parameters_in(schedule.parameters).texts) if time.stop else None
     with blame("[time]"):
         return _CONTROLLERS[time.stepping](**arguments, stop=stop, snapshots=schedule.output.times)
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from tfch_fem.errors import InputError
 from tfch_fem.io.case.numbers import NumberFormula, as_number, as_whole_number, put_back
+from tfch_fem.io.case.parameters import parameters_in
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, TOLERANCES, require_degree
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
 from tfch_fem.model.columns import kind_of
@@ -34,6 +35,15 @@ def _number_or_formula(value: Any) -> float | str:
 def _text(value: Any) -> str:
     """Return a number or a formula as text. models.py checks it, since it uses other tables."""
     return str(_number_or_formula(value))
+
+
+def _parameter(value: Any) -> Any:
+    """Validate a parameter. parameters.py checks one that is a table."""
+    if not isinstance(value, dict):
+        return _number_or_formula(value)
+    if any(isinstance(entry, bool) for entry in value.values()):
+        raise ValueError("its entries must be numbers or formulas, not true or false")
+    return value
 
 
 def _tensor(value: Any, entry: Callable[[Any], Any] = _number_or_formula) -> Any:
@@ -399,7 +409,7 @@ TimeTable = Annotated[
 class Named(Table):
     """The table [parameters]. It is validated first, since any other number may use it."""
 
-    parameters: dict[str, NumberOrFormula] | None = None
+    parameters: dict[str, Annotated[Any, AfterValidator(_parameter)]] | None = None
 
 
 class Schedule(Named):
@@ -469,7 +479,7 @@ class Case(Schedule, ProblemTables):
 
     @property
     def is_random(self) -> bool:
-        parameters = Parameters(self.parameters, {})
+        parameters = parameters_in(self.parameters, read=False)
         tables = self.initials.values()
         return any(each.noise or "random" in each.formula(parameters).names for each in tables)
 

@@ -11,6 +11,7 @@ from tfch_fem.errors import InputError
 from tfch_fem.io.case import schema
 from tfch_fem.io.case.models import check_formulas
 from tfch_fem.io.case.numbers import formulas_in, value_of
+from tfch_fem.io.case.parameters import parameters_in, require_tables_until
 from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
 from tfch_fem.support.text import nearest
 
@@ -55,9 +56,10 @@ def validate(tables: Tables) -> schema.Case:
 
 
 def validate_new(tables: Tables) -> schema.Case:
-    """Return the case that the tables describe, and refuse any parameter that has no effect."""
+    """Return the case that the tables describe, and refuse a parameter that it cannot use."""
     for key in check_formulas(case := _unchecked(tables)):
         raise InputError(f"{key} is used by no formula: remove it")
+    require_tables_until(case.parameters, case.time.end)
     return case
 
 
@@ -103,7 +105,9 @@ def _validated(kind: type[T], tables: Tables) -> T:
         time.setdefault("end", time["points"][-1])
     parameters = None
     try:
-        parameters = Parameters(schema.Named(parameters=tables.get("parameters")).parameters, {})
+        parameters = parameters_in(
+            schema.Named(parameters=tables.get("parameters")).parameters, read=False
+        )
         valid = kind.model_validate(tables, context=parameters)
     except ValidationError as error:
         raise _refusal(error.errors()[0], parameters) from None

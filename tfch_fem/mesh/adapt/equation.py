@@ -5,10 +5,9 @@ the terms that vary in space. None of that needs a mesh.
 """
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import product
 from math import sqrt
-from operator import add
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,16 +81,16 @@ class Equation:
         self,
         system: System,
         leaves: Leaves,
+        density: Term,
         densities: Sequence[NamedTerm],
         terms: Sequence[NamedTerm],
     ) -> None:
         """Collect the terms that vary in space. Raises InputError if no mesh can adapt to them.
 
-        `densities` are the energy's terms, of which the derivatives by the fields count. `terms`
-        are all the others.
+        `density` is the whole bulk energy. `densities` are the energy's terms, of which the
+        derivatives by the fields count. `terms` are all the others.
         """
         self.system, self._leaves, self.dimension = system, leaves, len(leaves.x)
-        density = reduce(add, (each.tree for each in densities if each.boundary is None))
         self._landscape = Landscape(density, leaves.u, SERIAL)
         slopes = [
             NamedTerm(each.name, each.boundary, slope)

@@ -71,7 +71,7 @@ class Parameters:
     """A table of parameters, which parses formulas and records the parameters that they use."""
 
     def __init__(self, given: Mapping[str, Any] | None, taken: Mapping[str, str]) -> None:
-        self.fixed, self.texts, self._keys = Fixed(), dict[str, Any](), dict[str, str]()
+        self.fixed, self.texts, self._keys = Fixed(), dict[str, Definition](), dict[str, str]()
         self._used, self._taken = set[str](), taken
         for name, value in (given or {}).items():
             key = f"parameters.{name}"

@@ -18,6 +18,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.io.case.schema import Case
 from tfch_fem.model.formulas.expressions import Expression, spelled
+from tfch_fem.model.formulas.parameters import is_against_time
 from tfch_fem.support.text import nearest
 
 ALPHA = "model.alpha"
@@ -148,7 +149,8 @@ def numeric_keys(case: Case) -> dict[str, float]:
 
 def role_of(key: str, case: Case) -> str:
     """Return the key whose range applies. A parameter that alone gives a number has its range."""
-    uses = (each for each, text in _entries(case) if spelled(f"parameters.{text}") == spelled(key))
+    name = spelled(".".join(key.split(".")[:2]))  # a region's value has the parameter's role
+    uses = (each for each, text in _entries(case) if spelled(f"parameters.{text}") == name)
     return next((each for each in uses if each.startswith(("model.", "fields."))), key)
 
 
@@ -160,6 +162,8 @@ def _entries(case: Case) -> Iterator[tuple[str, str]]:
         key, value = waiting.pop(0)
         if re.fullmatch(r"(fields\.[^.]+\.)?initial", key) and value:
             value = {name: value.get(name) for name in ("expression", "noise")}
+        if key.startswith("parameters.") and is_against_time(value):
+            continue
         if isinstance(value, dict | list):
             items = value.items() if isinstance(value, dict) else enumerate(value)
             waiting += [(f"{key}.{name}", item) for name, item in items]

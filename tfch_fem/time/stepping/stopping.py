@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from math import ceil, log2
 
 from tfch_fem.errors import InputError, StepFailure, blame
-from tfch_fem.model.formulas.expressions import Expression, spelled
+from tfch_fem.model.formulas.expressions import Definition, Expression, spelled
 from tfch_fem.time.integration.attempts import INSTANT, ErrorControl, Trial
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
@@ -28,10 +28,10 @@ _TRIAL_GROWTH = 8
 
 @dataclass(frozen=True)
 class Condition:
-    """A stopping condition as a formula, with the texts of the parameters that it may use."""
+    """A stopping condition as a formula, with the definitions of the parameters that it may use."""
 
     text: str
-    parameters: Mapping[str, str] | None = None
+    parameters: Mapping[str, Definition] | None = None
 
     def checked(self, extra_columns: Sequence[str]) -> Expression:
         """Parse the formula, or raise `InputError` unless it compares known columns."""
