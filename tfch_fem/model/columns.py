@@ -60,6 +60,10 @@ class Column:
     along: Any = None
 
 
+class FormulaRule(Rule):
+    """A rule that was given as text. It has no hidden state, so it may be traced once."""
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """A column in the form that solvers take: a rule, and how and where it is reduced."""
@@ -108,6 +112,7 @@ def _measurement(key: str, given: Any, scope: Scope) -> Measurement:
         with blame(key):
             kind = kind_of(table := _table_of(given))
         rule = scope.rule(f"{key}.{kind}", table[kind], " ".join(Point._fields))
+        rule = FormulaRule(**vars(rule)) if isinstance(table[kind], str) else rule
         if (place := _PLACE_KEYS[kind]) == "over":
             return Measurement(kind, rule, table.get("over"))
         return Measurement(kind, rule, None, _points(key, place, table[place]))

@@ -5,7 +5,7 @@ formula is applied to those values, so it need not be periodic or smooth.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from math import dist, nan
 from typing import Any
 
@@ -20,8 +20,11 @@ from tfch_fem.mesh.sign_changes import (
     interpolated_root,
     last_sign_change,
 )
+from tfch_fem.model.columns import FormulaRule
 from tfch_fem.model.formulas.algebra import is_symbolic
-from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.formulas.calculus import Program
+from tfch_fem.model.formulas.trees import Known, traced
+from tfch_fem.model.rules import Place, Point, Rule
 from tfch_fem.model.terms.term import BoundaryName
 from tfch_fem.parallel import SERIAL
 from tfch_fem.spectral.collocation import Collocation
@@ -44,7 +47,7 @@ class GridEvaluator:
     def __init__(self, collocation: Collocation) -> None:
         self._grid = collocation.grid
         self.dimension, self._size = len(self._grid.shape), np.array(self._grid.size)
-        self._fields, self._whole = _LoadedFields(collocation), GridSamples(self._grid, {})
+        self._fields = _LoadedFields(collocation)
         self.load = self._fields.load
 
     def integrand(self, rule: Rule, over: BoundaryName | None) -> Reading:
@@ -71,17 +74,16 @@ class GridEvaluator:
         scan, distances = self._prepared(rule, line(fractions)), fractions * dist(start, end)
 
         @lru_cache(2)  # a root seldom leaves its cell
-        def within(index: int) -> LineSamples:
+        def within(index: int) -> Callable[[], Array]:
             low, high = fractions[index : index + 2]
-            return line(low + (high - low) * chebyshev_points(_REFINING_POINTS))
+            points = line(low + (high - low) * chebyshev_points(_REFINING_POINTS))
+            return fields.evaluation(rule, points)
 
         def read() -> float:
             values = np.ravel(scan())
             if (index := last_sign_change(values)) is None:
                 return nan
-            root = interpolated_root(
-                distances[index], distances[index + 1], fields(rule, within(index))
-            )
+            root = interpolated_root(distances[index], distances[index + 1], within(index)())
             return chord_root(distances, values, index) if np.isnan(root) else root
 
         return read
@@ -91,7 +93,7 @@ class GridEvaluator:
 
     def _prepared(self, rule: Rule, samples: GridSamples) -> Callable[[], Array]:
         """Return a function that evaluates a rule, after one trial that refuses a faulty one."""
-        read = partial(self._fields, rule, samples)
+        read = self._fields.evaluation(rule, samples)
         with np.errstate(all="ignore"):
             value = read()
         if is_symbolic(value):
@@ -103,7 +105,7 @@ class GridEvaluator:
     def _parts(self, over: BoundaryName | None) -> list[GridSamples]:
         """Return the samples of the whole box, or of each side that a boundary's name covers."""
         if over is None:
-            return [self._whole]
+            return [self._fields.whole]
         grid, sides = self._grid, dict[str, list[dict[int, float]]]()
         for name, marker in side_markers(self.dimension).items():
             axis, is_far = divmod(marker - 1, 2)
@@ -132,58 +134,81 @@ class GridEvaluator:
 
 
 class _LoadedFields:
-    """The fields at one time, which evaluates rules. It samples only what they read, and once."""
+    """The fields at one time, of which rules read samples. Each sample is taken once, if at all."""
 
     def __init__(self, collocation: Collocation) -> None:
-        self._collocation = collocation
+        self._collocation, self.whole = collocation, GridSamples(collocation.grid, {})
         self.load(0.0, None)
 
     def load(self, time: float, trial: Trial | None) -> None:
-        collocation = self._collocation
-        shape = collocation.fields.shape
-        self._u = collocation.after(trial).reshape(shape) if trial else collocation.fields
-        self._mu = cache(partial(collocation.potentials_at, time, self._u, trial))
-        self._time, self._points = time, dict[GridSamples, Point]()
-
-    def __call__(self, rule: Rule, samples: GridSamples) -> Array:
-        if samples not in self._points:
-            self._points[samples] = self._point(samples)
-        return rule(self._points[samples])
-
-    def _point(self, samples: GridSamples) -> Point:
-        u, mu, axes = self._u, self._mu, range(self._u.ndim - 1)
-
-        def slope(field: int, axis: int) -> Array:
-            return samples.of(u[field], {axis: 1})
-
-        def laplacian(field: int) -> Any:
-            return sum(samples.of(u[field], {axis: 2}) for axis in axes)
-
-        return Point(
-            x=samples.positions,
-            t=self._time,
-            u=_OnDemand(len(u), lambda field: samples.of(u[field], {})),
-            mu=_OnDemand(len(u), lambda field: samples.of(mu()[field], {})),
-            grad=_OnDemand(len(u), lambda field: _OnDemand(len(axes), partial(slope, field))),
-            laplacian=_OnDemand(len(u), laplacian),
+        present = self._collocation.fields
+        self._u = self._collocation.after(trial).reshape(present.shape) if trial else present
+        self._time, self._trial, self._samples = (
+            time,
+            trial,
+            dict[tuple[GridSamples, Place], Array](),
         )
+        self._mu: Array | None = None
+
+    def evaluation(self, rule: Rule, samples: GridSamples) -> Callable[[], Array]:
+        """Return a function that evaluates a rule for the fields that are loaded by then."""
+        sample = partial(self._sample, samples)
+        if isinstance(rule, FormulaRule):  # on a small grid, its tree is twice as quick
+            symbols = self._point(samples, lambda place: Known(partial(sample, place)))
+            if trees := traced(rule, symbols._replace(t=Known(lambda: self._time))):
+                program = Program(trees, [])
+                return lambda: program()[0]
+        point = self._point(samples, sample)
+        return lambda: rule(point._replace(t=self._time))
+
+    def _point(self, samples: GridSamples, read: Callable[[Place], Any]) -> Point:
+        count, axes = len(self._u), self._u.ndim - 1
+
+        def by_field(part: str) -> _OnDemand:
+            return _OnDemand(count, lambda field: read(Place(part, field)))
+
+        def slopes(field: int) -> _OnDemand:
+            return _OnDemand(axes, lambda axis: read(Place("grad", field, axis)))
+
+        parts: dict[str, Any] = {part: by_field(part) for part in ("u", "mu", "laplacian")}
+        x = _OnDemand(axes, lambda axis: read(Place("x", axis=axis)))
+        return Point(x=x, grad=_OnDemand(count, slopes), **parts)
+
+    def _sample(self, samples: GridSamples, place: Place) -> Array:
+        if (samples, place) not in self._samples:
+            self._samples[samples, place] = self._sampled(samples, *place)
+        return self._samples[samples, place]
+
+    def _sampled(self, samples: GridSamples, part: str, field: Any, axis: Any) -> Any:
+        if part == "x":
+            return samples.positions[axis]
+        if part == "mu":
+            if self._mu is None:
+                self._mu = self._collocation.potentials_at(self._time, self._u, self._trial)
+            return samples.of(self._mu[field], {})
+        values = self._u[field]
+        if part == "laplacian":
+            return sum(samples.of(values, {each: 2}) for each in range(values.ndim))
+        if part == "grad" and samples is self.whole and not (field or self._trial):
+            return self._collocation.integrals.first_gradient()[axis]
+        return samples.of(values, {axis: 1} if part == "grad" else {})
 
 
 class _OnDemand(Sequence[Any]):
-    """A sequence whose entries are computed when they are first read."""
+    """A sequence whose entries are computed as they are read."""
 
     def __init__(self, length: int, compute: Callable[[int], Any]) -> None:
-        self._length, self._compute, self._entries = length, compute, dict[int, Any]()
+        self._indices, self._compute = range(length), compute
 
     def __len__(self) -> int:
-        return self._length
+        return len(self._indices)
 
     def __getitem__(self, index: Any) -> Any:
-        if index not in self._entries:
-            self._entries[index] = self._compute(range(self._length)[index])
-        return self._entries[index]
+        if isinstance(index, slice):
+            return list(map(self._compute, self._indices[index]))
+        return self._compute(self._indices[index])
 
 
 def _mean(values: Array | float) -> float:
     values = np.asarray(values)
-    return float(values.sum()) / values.size  # quicker than `mean`
+    return float(np.add.reduce(values, axis=None)) / values.size  # quicker than `mean`

@@ -32,6 +32,12 @@ class GridField:
     def set(self, u: Array) -> None:
         """Replace the fields by `u`, which is indexed [field, x, y, z], and transform them."""
         self.u, self.coefficients = u, self.grid.forward(u)
+        self._gradient: list[Array] = []
+
+    def first_gradient(self) -> list[Array]:
+        """Return the first field's gradient, which is kept for the next `total_variation`."""
+        self._gradient = self._gradient or self.grid.gradient(self.u[0], self.coefficients[0])
+        return self._gradient
 
     def integral(self, values: Array) -> float:
         return float(values.sum()) * self.grid.cell_volume
@@ -56,10 +62,12 @@ class GridField:
         return float(gradient / 2 + bulk) * grid.cell_volume
 
     def total_variation(self, values: Array | None = None) -> float:
-        grid, phi, modes = self.grid, self.u[0], self.coefficients[0]
-        if values is not None:
-            modes = grid.forward(phi := values.reshape(grid.shape))
-        return self.integral(np.sqrt(sum(slope * slope for slope in grid.gradient(phi, modes))))
+        if values is None:
+            gradient, self._gradient = self.first_gradient(), []  # a step needs the memory
+        else:
+            phi = values.reshape(self.grid.shape)
+            gradient = self.grid.gradient(phi, self.grid.forward(phi))
+        return self.integral(np.sqrt(sum(slope * slope for slope in gradient)))
 
 
 def density_at_nodes(system: System, grid: Grid, time: float, u: Any) -> Any:

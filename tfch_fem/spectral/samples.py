@@ -64,6 +64,7 @@ class LineSamples(GridSamples):
         self.shape = fractions.shape
         self.positions = list(start[:, None] + np.outer(direction, fractions))
         self._lead = lead = self.leading_axis(grid, direction)
+        self._lead_first = np.argsort(np.not_equal(self._free, lead), kind="stable").tolist()
         planes = (self.positions[lead] - grid.axes[lead][0]) / grid.spacings[lead]
         self._planes = np.rint(planes).astype(int) % grid.shape[lead]
         (self._between,) = np.nonzero(np.abs(planes - np.rint(planes)) > _ON_A_NODE)
@@ -75,11 +76,12 @@ class LineSamples(GridSamples):
 
     def of(self, values: Array, orders: Orders) -> Array:
         lead, between, x = self._lead, self._between, self.positions
-        values = np.moveaxis(self._on_the_plane(values, orders), self._free.index(lead), 0)
+        values = self._on_the_plane(values, orders).transpose(self._lead_first)
         order = orders.get(lead, 0)
         rows = (self._grid.derivative(values, lead, order, 0) if order else values)[self._planes]
         weights = self._cardinal(lead, x[lead][between], order)
-        rows[between] = (weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        flat = values.reshape(len(values), -1)
+        rows[between] = (weights @ flat).reshape(len(between), *values.shape[1:])
         for axis in (axis for axis in self._free if axis != lead):
             weights = self._cardinal(axis, x[axis], orders.get(axis, 0))
             rows = np.einsum("pi,pi...->p...", weights, rows)

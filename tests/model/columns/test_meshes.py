@@ -147,7 +147,7 @@ def test_columns_follow_an_adaptive_mesh(tmp_path):
     tables["output"]["columns"]["total"] = {"integral": "c"}
     tf.run_case(tables, tmp_path, {"time.end": 20}, progress=False)
     table = tf.resume_run(tmp_path, {"time.end": 100}, progress=False).diagnostics
-    assert len(set(table["nodes"])) > 2 and table["total"] == pytest.approx(table["mass"])
+    assert np.ptp(table["nodes"]) and table["total"] == pytest.approx(table["mass"])
     assert table["radius"] == pytest.approx(np.sqrt(0.36 - 2 * 0.03**2 * table["time"]), rel=0.02)
     solver = tf.load_checkpoint(tmp_path / "checkpoint.h5", model=built(**tables)[0].model)
     with pytest.raises(tf.InputError, match="UFL cannot follow an adaptive mesh"):

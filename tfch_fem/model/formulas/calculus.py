@@ -28,36 +28,38 @@ class Program:
         terms = list(operands_first(self._roots))
         self.leaves = [term for term in terms if isinstance(term, Known | Number)]
         """The leaves that are not inputs: numbers, constants and nodal data."""
-        self._steps = [(term, _function_of(term)) for term in terms if term.function]
-        self._last_user = {id(each): id(term) for term in terms for each in term.operands}
-        self._last_user |= {id(root): 0 for root in self._roots}
+        self._terms = [term for term in terms if term.function]
+        self._functions = list(map(_function_of, self._terms))
+        last_user = {id(each): id(term) for term in terms for each in term.operands}
+        last_user |= {id(root): 0 for root in self._roots}
+        self._known = list(map(id, (*inputs, *self.leaves)))
+        self._steps = []
+        """For each operation, the keys of its result, its operands, and those that it uses last."""
+        for term in self._terms:
+            keys = list(map(id, term.operands))
+            self._steps.append((id(term), keys, {k for k in keys if last_user[k] == id(term)}))
 
     def __call__(self, *inputs: Any, leaves: Sequence[Any] | None = None) -> list[Any]:
         """Return each tree's value. If `leaves` are given, they replace the leaves' own values."""
         leaves = [leaf.read() for leaf in self.leaves] if leaves is None else leaves
-        return self._run(self._steps, [*inputs, *leaves])
+        return self._run(self._functions, [*inputs, *leaves])
 
     def bounds(self, *inputs: Interval, leaves: Sequence[Interval]) -> list[Interval]:
         """Enclose the trees' values by interval arithmetic, from bounds on their leaves."""
-        steps = [
-            (term, partial(enclose, term.function)) for term, _ in self._steps if term.function
-        ]
-        return self._run(steps, [*inputs, *leaves])
+        functions = [partial(enclose, term.function) for term in self._terms if term.function]
+        return self._run(functions, [*inputs, *leaves])
 
-    def _run(self, steps: Sequence[tuple[Term, Any]], known: Sequence[Any]) -> list[Any]:
-        """Carry out the steps.
+    def _run(self, functions: Sequence[Any], known: Sequence[Any]) -> list[Any]:
+        """Carry out the steps by these functions.
 
         A value is freed after its last use, so long sums need little memory.
         """
-        given = zip((*self._inputs, *self.leaves), known, strict=True)
-        values = {id(term): value for term, value in given}
+        values = dict(zip(self._known, known, strict=True))
         with np.errstate(all="ignore"):
-            for term, function in steps:
-                keys = list(map(id, term.operands))
-                values[id(term)] = function(*(values[key] for key in keys))
-                for key in keys:
-                    if self._last_user[key] == id(term):
-                        values.pop(key, None)
+            for function, (result, keys, spent) in zip(functions, self._steps, strict=True):
+                values[result] = function(*[values[key] for key in keys])
+                for key in spent:
+                    del values[key]
         return [values[id(root)] for root in self._roots]
 
 
