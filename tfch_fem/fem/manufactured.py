@@ -23,6 +23,7 @@ from tfch_fem.fem.integrands import Integrand, as_scalar
 from tfch_fem.fem.internals import node_counts
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
 from tfch_fem.mesh.cells import Indices
+from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS
 from tfch_fem.model.formulas.algebra import substitute
 from tfch_fem.model.formulas.calculus import derivatives
 from tfch_fem.model.formulas.trees import TIME, Term
@@ -37,6 +38,7 @@ from tfch_fem.time.fields.discretisation import StepProblem
 # Of the domain's extent. Positions that differ by less are the same. Data on an axis of symmetry
 # are taken this far from it, since they hold quotients such as (∂u/∂r)/r.
 _NEAR = 1e-7
+_OUT_OF_ROUND = 1e-3  # of the radius. Refining curved cells leaves the new vertices slightly off
 
 
 class ManufacturedForms:
@@ -48,7 +50,8 @@ class ManufacturedForms:
         on_a_sphere = mesh.topological_dimension < mesh.geometric_dimension
         if on_a_sphere:
             self._require_a_sphere(next(iter(system.manufactured.values())).key)
-        calculus = Calculus(mesh.geometric_dimension, measures.symmetry, on_a_sphere)
+        added_dimensions = ADDED_DIMENSIONS[measures.symmetry]
+        calculus = Calculus(mesh.geometric_dimension, added_dimensions, on_a_sphere)
         self._form = form = StrongForm(system, calculus, self._traced)
         dx = measures.rich_dx
         degree = dx.measure.metadata()["quadrature_degree"]
@@ -150,7 +153,8 @@ class ManufacturedForms:
     def _require_a_sphere(self, key: str) -> None:
         mesh = self._measures.mesh
         radii = np.linalg.norm(node_positions(fd.FunctionSpace(mesh, "CG", 1)), axis=1)
-        is_round = np.ptp(extremes(mesh.comm, radii)) < self._near
+        least, greatest = extremes(mesh.comm, radii)
+        is_round = greatest - least < _OUT_OF_ROUND * greatest
         if not (is_round and mesh.topological_dimension == mesh.geometric_dimension - 1):
             raise InputError(
                 f"{key} cannot be derived on a surface whose true curvature is not known: use a "

@@ -18,8 +18,8 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame
-from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS, Symmetry
 from tfch_fem.model.formulas.calculus import Program, derivatives
+from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.formulas.trees import TIME, Number, Term, as_term, operands_first
 from tfch_fem.model.manufactured.caputo import CaputoDerivative
 from tfch_fem.model.manufactured.trees import evaluated, simplified
@@ -35,10 +35,15 @@ _KNOWN_PARTS = {"x", "t", "u", "grad", "mu"}
 class Calculus:
     """The gradient and the divergence of trees in the leaves `x`, in a domain's own geometry."""
 
-    def __init__(self, dimension: int, symmetry: Symmetry = None, on_a_sphere: bool = False):
-        """`on_a_sphere` is for a domain on the surface of a sphere about the origin."""
+    def __init__(
+        self, dimension: int, added_dimensions: int = 0, on_a_sphere: bool = False
+    ) -> None:
+        """Describe the domain, which may lie `on_a_sphere` about the origin.
+
+        Axial symmetry has one of the `added_dimensions`, and spherical symmetry two.
+        """
         self.x = [Term() for _ in range(dimension)]
-        self._added_dimensions, self._on_a_sphere = ADDED_DIMENSIONS[symmetry], on_a_sphere
+        self._added_dimensions, self._on_a_sphere = added_dimensions, on_a_sphere
 
     def grad(self, scalar: Term) -> list[Term]:
         return self._tangential(derivatives(scalar, self.x))
@@ -88,6 +93,10 @@ class StrongForm:
         for i in (i for i in exact if not isinstance(exact[i], Term)):
             raise InputError(f"{given[i].key} must give a scalar")
         exact = {i: self._checked(given[i].key, [u])[0] for i, u in exact.items()}
+        for i, u in exact.items():
+            for table in (term.function for term in operands_first([u])):
+                if isinstance(table, TimeTable):
+                    raise InputError(f"{given[i].key} cannot use {table.name}: give a formula in t")
         self._rates = {i: Term() for i in exact}
         self._caputo = {
             i: CaputoDerivative(u, calculus.x, system.fields[i].alpha) for i, u in exact.items()
@@ -209,7 +218,7 @@ class StrongForm:
             if field := self._lacking.get(id(leaf)):
                 raise self._refusal(name, f"it involves {field}. Give that field a solution too")
             if not (isinstance(leaf, Number) or id(leaf) in known):
-                raise self._refusal(name, "it holds values at the nodes. Give a formula in x")
+                raise self._refusal(name, "it differs by region, or holds a Function or an array")
         return trees
 
     def _refusal(self, name: str, reason: str) -> InputError:
