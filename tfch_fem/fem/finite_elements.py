@@ -38,6 +38,7 @@ from tfch_fem.fem.open_boundaries import OpenBoundaries
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.fem.rates import ElementRates
 from tfch_fem.fem.saturation import Saturation
+from tfch_fem.fem.slopes import Convexity
 from tfch_fem.fem.starvation import Starvation
 from tfch_fem.fem.ufl_trees import value_of
 from tfch_fem.mesh.crossings import Crossing
@@ -116,6 +117,8 @@ class FiniteElements(Discretisation):
             for constant in extract_type(energy.density(self._u), fd.Constant):
                 self._fixed.take("a Constant of a potential with contact angles", constant)
         if not earlier:
+            if reason := self.ill_posedness():
+                raise InputError(f"at t = 0, {reason}", code="ill-posed")
             weak.driving.warn_of_blocked_advection(self._u, mu)
             self._start_from(initial.copy())
         self.step_solver: ElementStepSolver = ElementStepSolver(terms, parameters, prefix)
@@ -171,6 +174,9 @@ class FiniteElements(Discretisation):
         self._weak.time.assign(trial.time)
         new = self.values() + trial.increment.reshape(self.shape)
         return self._saturation.blocked_supply(new, trial.mu)
+
+    def ill_posedness(self) -> str | None:
+        return self._convexity.failure() if self._convexity else None
 
     def starved_field(self, time: float) -> int | None:
         return self._starvation.starved_field(time)
@@ -315,6 +321,12 @@ class FiniteElements(Discretisation):
     def _open_boundaries(self) -> OpenBoundaries | None:
         is_open = self._weak.driving.open_values
         return OpenBoundaries(self.terms, self.landscape) if is_open else None
+
+    @cached_property
+    def _convexity(self) -> Convexity | None:
+        if not any("grad" in t.uses and t.boundary is None for t in self.system.other_energies):
+            return None
+        return Convexity(self.system, self._weak.energy, self._u, self.scales)
 
     @cached_property
     def _saturation(self) -> Saturation:

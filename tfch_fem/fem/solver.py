@@ -12,14 +12,17 @@ from firedrake.petsc import PETSc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
+from tfch_fem.fem import slopes
 from tfch_fem.fem.domain.nodes import function_of, is_macro
 from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fem.model_checks import require_known_terms, require_suitable
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
-from tfch_fem.mesh.symmetry import symmetry_in
+from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
 from tfch_fem.model.records import Model, system_of
+from tfch_fem.model.system import System
+from tfch_fem.model.terms.derivatives import needs_fitting
 from tfch_fem.support.scalars import as_doubles, number
 from tfch_fem.time.fields.discretisation import by_field
 from tfch_fem.time.fractional.history import HistoryKind
@@ -81,7 +84,10 @@ class FEMSolver(PhaseFieldSolver):
         tolerance = _mesh_tolerance(adapt, tolerance)
         if adapt:
             from tfch_fem.fem.adapting import adaptation  # slow to import
-        if adapt and (mesh := adaptation.mesh_of_formulas(given)):
+        mesh = adaptation.mesh_of_formulas(given) if adapt else None
+        if needs_fitting(system):
+            system = _with_kappas(system, given, mesh, symmetry)
+        if mesh:
             equation = adaptation.equation_on(mesh, system)
             given = adaptation.on_a_fitted_mesh(equation, given, mesh, tolerance, degree)
         elif degree is not None:
@@ -174,6 +180,17 @@ def _move_to(make: Callable[..., FiniteElements], *arguments: Any) -> None:
     from tfch_fem.fem.refining import move_to  # slow to import
 
     move_to(make, *arguments)
+
+
+def _with_kappas(
+    system: System, given: list[Any], mesh: fd.MeshGeometry | None, symmetry: Symmetry
+) -> System:
+    """Return the model fitted to the initial fields, which are formulas if `mesh` is given."""
+    space = fd.FunctionSpace(mesh, "CG", 1) if mesh else _shared_space(given)
+    require_suitable(system, fd.Function(space))
+    return slopes.fitted_to(
+        system, space, np.array([_nodal_values(space, f) for f in given]), symmetry
+    )
 
 
 def _nodal_values(space: fd.FunctionSpace, field: Any) -> Array:

@@ -6,18 +6,16 @@ from typing import Any
 
 import firedrake as fd
 from ufl import classes
-from ufl.algorithms import expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 from ufl.domain import extract_unique_domain
 
 from tfch_fem.fem.domain.nodes import bounding_box
 from tfch_fem.model.formulas.calculus import Program
-from tfch_fem.model.formulas.symbolic import as_trees
+from tfch_fem.model.formulas.symbolic import as_trees, written_out
 from tfch_fem.model.formulas.trees import Number, Term, Variable
 
 _TRANSPARENT = classes.Variable | classes.Conj | classes.Real
-_TENSOR_ALGEBRA = classes.IndexSum, classes.ListTensor, classes.ComponentTensor
 
 
 def value_of(constant: fd.Constant) -> float:
@@ -53,8 +51,13 @@ def trees_of(
     `leaf` converts each node that is neither a number nor an operation, such as a Function.
     `known` has the trees of any nodes, Constants too, that stand for variables.
     """
-    roots = [_in_scalars(fd.as_ufl(expression)) for expression in expressions]
-    terms = as_trees(roots, partial(_resolved, leaf, known or {}))
+
+    def resolved(node: Expr) -> Term | Expr:
+        scalar = written_out(node)
+        return _resolved(leaf, known or {}, node) if scalar is None else scalar
+
+    roots = list(map(fd.as_ufl, expressions))
+    terms = as_trees(roots, resolved)
     return [terms[root] for root in roots]
 
 
@@ -106,13 +109,6 @@ def _resolved(leaf: Callable[[Expr], Term], known: Mapping[Any, Term], node: Exp
     is_entry = isinstance(node, classes.Indexed) and not node.ufl_free_indices
     is_number = is_entry and isinstance(node.ufl_operands[0], fd.Constant)
     return Number(node) if is_number else leaf(node)
-
-
-def _in_scalars(expression: Expr) -> Expr:
-    """Return the expression with any tensor algebra written out in scalar operations."""
-    nodes = unique_post_traversal(expression)
-    has_tensors = any(isinstance(node, _TENSOR_ALGEBRA) for node in nodes)
-    return expand_indices(expression) if has_tensors else expression
 
 
 def slope_of(node: Expr) -> tuple[Expr, int] | None:

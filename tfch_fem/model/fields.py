@@ -15,6 +15,7 @@ from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
 from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
+from tfch_fem.model.terms.derivatives import energies_of, sloped_fields
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
@@ -37,6 +38,7 @@ class Field:
         alpha: the order of its Caputo derivative, above 0 and at most 1.
         kappa: the gradient energy is ½ ∇u·κ∇u. It is a number, which may be 0, or a symmetric
             tensor. A dict by the fields' names, with this field among them, couples it to others.
+            It may be left out if the free energy has derivatives, and otherwise adds to them.
         mobility: M, as a term in x, t and the fields. A dict couples it as for `kappa`.
         epsilon: √κ, in place of `kappa`.
         conserved: True for the Cahn–Hilliard equation, and False for Allen–Cahn's.
@@ -79,8 +81,9 @@ class PhaseFields:
     count at the next step.
 
     Args:
-        free_energy: the density without the gradient terms. It is a formula, or a function whose
-            arguments are named as the fields are, and may include x and t.
+        free_energy: the density without the terms in `kappa`. It is a formula, or a function whose
+            arguments are named as the fields are, and may include x, t and derivatives such as
+            ddx_c, which a formula writes as ddx(c).
         fields: a `Field` for each name.
         parameters: numbers and formulas, under names that any formula may use. One may also be a
             dict of them by the names or markers of a mesh's regions, or a `TimeTable`.
@@ -135,16 +138,19 @@ def system_from(
     for name in (name for name, field in fields.items() if not isinstance(field, Field)):
         raise InputError(f"fields.{name} must be a Field, such as Field(alpha=0.7, kappa=0.01)")
     shared = Scope(list(fields), [f"mu_{name}" for name in fields], parameters, {})
-    kappa = kappa_table(shared, {name: _kappa(shared, name, f) for name, f in fields.items()})
-    scopes = [_with_epsilon(shared, kappa[i, i]) for i in range(len(fields))]
+    density = shared.rule(f"{prefix}free_energy", free_energy, "x t u grad laplacian")
+    sloped = sloped_fields(density)
+    kappa = kappa_table(shared, {n: _kappa(shared, n, f, bool(sloped)) for n, f in fields.items()})
+    scopes = [
+        shared if i in sloped else _with_epsilon(shared, kappa[i, i]) for i in range(len(fields))
+    ]
     equations = [
-        equation_of(scopes[i], i, field, f"fields.{name}.", bool(np.any(kappa[i, i])))
+        equation_of(
+            scopes[i], i, field, f"fields.{name}.", i in sloped or bool(np.any(kappa[i, i]))
+        )
         for i, (name, field) in enumerate(fields.items())
     ]
-    energies: list[EnergyTerm] = [
-        LocalEnergy("free_energy", shared.rule(f"{prefix}free_energy", free_energy, "x t u")),
-        GradientEnergy(kappa),
-    ]
+    energies: list[EnergyTerm] = [*energies_of("free_energy", density), GradientEnergy(kappa)]
     for boundary, given in by_boundary(f"{prefix}wall_energy", wall_energy).items():
         rule = shared.rule(f"{prefix}wall_energy.{boundary}", given, "x t u")
         energies.append(LocalEnergy("wall_energy", rule, boundary))
@@ -196,8 +202,10 @@ def _flux_rule(scope: Scope, key: str, term: Any, may_use: str) -> Rule | TotalF
     return TotalFlux(rate, scope.rule(f"{key}.total", term.total, "t"), term.adjust)
 
 
-def _kappa(scope: Scope, name: str, field: Field) -> Any:
+def _kappa(scope: Scope, name: str, field: Field, is_optional: bool) -> Any:
     """Return a field's κ, which it gives either directly or as epsilon."""
+    if is_optional and field.kappa is None and field.epsilon is None:
+        return 0.0
     if (field.kappa is None) == (field.epsilon is None):
         raise InputError(f"give either fields.{name}.epsilon or its square, fields.{name}.kappa")
     if field.epsilon is None:

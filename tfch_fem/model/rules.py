@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfch_fem.errors import InputError, blame
-from tfch_fem.model.formulas.algebra import Value, is_number, is_symbolic
+from tfch_fem.model.formulas.algebra import Value, is_symbolic
 from tfch_fem.model.formulas.expressions import MAX_FORM_DEPTH, Expression, spelled
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.formulas.quantities import QUANTITIES, variable_for
+from tfch_fem.model.formulas.slopes import rewritten
 from tfch_fem.model.formulas.stabilising import stabilised
-from tfch_fem.model.formulas.trees import Term, as_term
 from tfch_fem.model.formulas.zero_gradients import guarded
 from tfch_fem.support.scalars import number
 from tfch_fem.support.text import nearest
@@ -174,28 +174,25 @@ def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, 
                 advice = nearest(argument.name, named if "_" in argument.name else plain)
                 raise InputError(f"its arguments go by name, and none is '{argument}'. {advice}")
             used[argument.name] = named[spelled(argument.name)]
+    sloped = [name for name, place in used.items() if place.part == "grad"]
 
     def evaluate(at: Point) -> Value:
         with blame(key):
             values = _values(at, used)
-            slopes = {k: _as_symbol(values[k], at) for k in used if used[k].part == "grad"}
-            value = stabilised(function(**(values | slopes)))
-            return guarded(value, slopes.values()) if slopes else value
+            if not sloped:
+                return stabilised(function(**values))
+            return rewritten(
+                lambda slopes: function(**(values | dict(zip(sloped, slopes, strict=True)))),
+                [values[name] for name in sloped],
+                lambda tree, slopes: guarded(stabilised(tree), slopes),
+                [at.t, *at.u],
+            )
 
     return _reading(evaluate, used.values())
 
 
 def _reading(function: Callable[[Point], Value], places: Collection[Place]) -> Rule:
     return Rule(function, frozenset(place.part for place in places), frozenset(places))
-
-
-def _as_symbol(slope: Value, at: Point) -> Value:
-    """Return a derivative in the form of the point's fields, so that even a 0 can be guarded."""
-    if is_symbolic(at.x, at.t, *at.u) and is_number(slope):
-        from ufl import variable
-
-        return variable(slope)
-    return as_term(slope) if any(isinstance(each, Term) for each in at.u) else slope
 
 
 def _values(at: Point, places: Mapping[str, Place]) -> dict[str, Value]:

@@ -18,9 +18,13 @@ from tfch_fem.mesh.adapt.mmg import require_mmg
 from tfch_fem.mesh.adapt.probes import Sampler
 from tfch_fem.mesh.extents import box_around
 from tfch_fem.mesh.reading import read_mesh
+from tfch_fem.model.formulas.regions import Located
+from tfch_fem.model.formulas.trees import Variable, as_term
+from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
+from tfch_fem.model.terms.derivatives import needs_fitting, traced_landscape, with_fitted_terms
 from tfch_fem.notices import Notice, notify
-from tfch_fem.parallel import Communicator, kept_on_root, on_root
+from tfch_fem.parallel import SERIAL, Communicator, kept_on_root, on_root
 
 # Cells along a box's longest side before refinement. Few, since refinement adds what is needed.
 _COARSE_CELLS = 8
@@ -50,10 +54,10 @@ def fitted_mesh(
         notify(comm, *notice)
     materials = cache(lambda: MaterialMap(comm.bcast(shape and shape.straight)))
     own, is_noisy = None, case.is_random
+    places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
     if not initial:
         own = InitialFields(case, system, bounds, comm)
         own.materials, initial = materials() if own.differs_by_region else None, own.sample
-        places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
         is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
     if not (is_noisy and isinstance(case.domain, schema.Box)):
         _report_unused_keys(case, report)
@@ -65,6 +69,16 @@ def fitted_mesh(
     tolerance = case.space.mesh_options["tolerance"]
     degree = case.space.degree if case.space.has_degree else None
     equation = equation_of(system, bounds.shape[1], materials)
+    if needs_fitting(system):
+        u = np.nan_to_num(on_root(comm, partial(initial, places)))
+        x = Located(
+            list(map(as_term, places.T)),
+            lambda given: as_term(materials().numbers_at(places, given)),
+        )
+        landscape_of = partial(traced_landscape, Point(x, 0.0, [Variable() for _ in u]), SERIAL)
+        scales, extent = equation.scales(places, u), float(np.ptp(bounds, axis=0).max())
+        system = with_fitted_terms(system, landscape_of, scales, extent)
+        equation = equation_of(system, bounds.shape[1], materials)
     return first_mesh(equation, initial, shape, tolerance, degree, comm, reshape, is_noisy), own
 
 

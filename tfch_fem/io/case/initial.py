@@ -21,6 +21,7 @@ from tfch_fem.model.formulas.regions import Located
 from tfch_fem.model.noise import noise_at
 from tfch_fem.model.rules import Point, in_space
 from tfch_fem.model.system import System
+from tfch_fem.model.terms.derivatives import unfitted_fields
 from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator, on_root, together
 
@@ -56,8 +57,14 @@ class InitialFields:
         """Read the files. `bounds` has the domain's lowest and highest corner."""
         self._system, self._comm, self._parameters = system, comm, parameters_of(case)
         self._is_random = case.is_random
-        for table in case.initials.values():
-            table.formula(self._parameters)
+        for index, (key, table) in enumerate(case.initials.items()):
+            if "epsilon" in table.formula(self._parameters).names and index in unfitted_fields(
+                system
+            ):
+                raise InputError(
+                    f"{key}.expression uses epsilon, which is the root of kappa, but the free "
+                    "energy has that field's derivatives: give epsilon under [parameters]"
+                )
         self.differs_by_region = bool({*self._parameters.by_region} - {*self._parameters.unused()})
         self.materials: MaterialMap | None = None
         """The materials at any point, which `sample` needs if the fields differ by region."""

@@ -37,7 +37,7 @@ def stabilised(value: Value) -> Value:
         return list(map(stabilised, value))
     if isinstance(value, Term):
         return _with_strict_choices(_with_scaled_exponentials(balanced(value)))
-    return rewritten_ufl(value, stabilised) if is_symbolic(value) else value
+    return _rewritten_ufl(value, stabilised) if is_symbolic(value) else value
 
 
 def positive_part(value: Value) -> Value:
@@ -47,17 +47,17 @@ def positive_part(value: Value) -> Value:
         is_regular = all(map(_is_regular, operands_first([tree])))
         return Term(np.maximum, tree, 0.0) * (1.0 if is_regular else _one_or_nan(tree))
 
-    return rewritten_ufl(value, clipped)
+    return _rewritten_ufl(value, clipped)
 
 
-def rewritten_ufl(value: Value, rewrite: Callable[[Term], Term]) -> Value:
+def _rewritten_ufl(value: Value, rewrite: Callable[[Term], Term]) -> Value:
     """Apply a rewriting of trees to UFL. UFL's own tanh is always replaced by the table's."""
     from ufl import as_ufl, classes
 
     from tfch_fem.model.formulas.symbolic import as_trees
 
     if isinstance(value, classes.ListTensor):
-        return classes.ListTensor(*(rewritten_ufl(each, rewrite) for each in value.ufl_operands))
+        return classes.ListTensor(*(_rewritten_ufl(each, rewrite) for each in value.ufl_operands))
     trees = as_trees([value], lambda node: Known(lambda: node))
     new = rewrite(trees[value])
     if new is trees[value] and not any(isinstance(node, classes.Tanh) for node in trees):

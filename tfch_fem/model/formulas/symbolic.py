@@ -7,13 +7,15 @@ from typing import Any, cast
 from zlib import crc32
 
 import numpy as np
-from ufl import as_ufl, classes
+from ufl import as_tensor, as_ufl, classes, variable
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 
 from tfch_fem.errors import InputError
-from tfch_fem.model.formulas.algebra import Value, expand, is_number
+from tfch_fem.model.formulas.algebra import Value, expand, is_number, is_symbolic, substitute
 from tfch_fem.model.formulas.functions import OPERATIONS, Operation
-from tfch_fem.model.formulas.trees import Number, Term
+from tfch_fem.model.formulas.trees import Known, Number, Term
 
 _FUNCTIONS = {getattr(classes, row.ufl): row.function for row in OPERATIONS.values() if row.ufl}
 _FUNCTIONS[classes.Tanh] = np.tanh
@@ -136,3 +138,53 @@ def as_trees(roots: Sequence[Expr], leaf: Callable[[Expr], Term | Expr]) -> dict
         else:
             waiting += [node, found]
     return terms
+
+
+def written_out(node: Expr) -> Expr | None:
+    """Return an entry of tensor algebra in scalar operations, or None if `node` is no such entry.
+
+    Its derivatives must be expanded. UFL repeats each shared subexpression here, at a cost that
+    can grow exponentially, so this is for the leaves of a tree and not for a whole expression.
+    """
+    if not isinstance(node, classes.Indexed | classes.IndexSum):
+        return None
+    whole = node.ufl_operands[0]
+    if (whole.ufl_operands[0] if isinstance(whole, classes.Grad) else whole)._ufl_is_terminal_:
+        return None
+    scalar = expand_indices(map_expr_dag(_unwrapped, node))
+    return None if scalar == node else scalar
+
+
+def _unwrapped(node: Expr, *operands: Expr) -> Expr:
+    """Drop a tensor Variable, all of whose entries `expand_indices` would take for the first."""
+    if isinstance(node, classes.Variable) and node.ufl_shape:
+        return operands[0]
+    is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+
+def rewritten_in_ufl(
+    function: Callable[[list[Expr]], Value],
+    leaves: Sequence[Term],
+    values: Sequence[Value],
+    rewrite: Callable[[Term], Term],
+) -> Value:
+    """Return `function(values)` with each entry rewritten, as a tree in these `leaves`."""
+    marks = {variable(1.0): leaf for leaf in leaves}
+
+    def leaf(node: Expr) -> Term | Expr:
+        if node in marks:
+            return marks[node]
+        return Known(lambda: node) if (scalar := written_out(node)) is None else scalar
+
+    def entry(value: Value) -> Value:
+        if isinstance(value, list | tuple):
+            return list(map(entry, value))
+        if not is_symbolic(value):
+            return value
+        if value.ufl_shape:
+            return as_tensor([entry(value[index]) for index in range(value.ufl_shape[0])])
+        root = expand_derivatives(value)
+        return substitute(rewrite(as_trees([root], leaf)[root]), leaves, values)
+
+    return entry(function(list(marks)))

@@ -7,15 +7,14 @@ The sine and cosine of a whole multiple of an angle become rational functions, b
 formula, which take a fraction of the time.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from tfch_fem.model.formulas.algebra import Value, is_symbolic
 from tfch_fem.model.formulas.calculus import is_a_root, whole_exponent
-from tfch_fem.model.formulas.stabilising import rewritten_ufl
-from tfch_fem.model.formulas.trees import Known, Term, as_term, fold, operands_first
+from tfch_fem.model.formulas.slopes import dependants
+from tfch_fem.model.formulas.trees import Term, as_term, fold
 
 # A divisor below this counts as 0. It is set by the range of doubles, and not by any field's size:
 # a second derivative divides by its cube, which must not underflow.
@@ -23,31 +22,9 @@ _UNDERFLOW = 1e-100
 _MAX_FOLD = 24  # the highest multiple of an angle that is multiplied out, in at most 16 products
 
 
-def guarded(value: Value, slopes: Collection[Value]) -> Value:
-    """Return a tree, UFL or a list of them in a form that is finite where the `slopes` vanish."""
-    if isinstance(value, list | tuple):
-        return [guarded(entry, slopes) for entry in value]
-    if isinstance(value, Term):
-        own = set(map(id, slopes))
-        return _guarded(value, lambda leaf: id(leaf) in own)
-    if not is_symbolic(value):
-        return value
-    from ufl.corealg.traversal import unique_pre_traversal
-
-    nodes = set(slopes)
-
-    def is_sloped(leaf: Term) -> bool:
-        return isinstance(leaf, Known) and not nodes.isdisjoint(unique_pre_traversal(leaf.read()))
-
-    return rewritten_ufl(value, lambda tree: _guarded(tree, is_sloped))
-
-
-def _guarded(root: Term, is_sloped: Callable[[Term], bool]) -> Term:
-    """Guard each operation on what depends on the leaves for which `is_sloped` holds."""
-    sloped: set[int] = set()
-    for term in operands_first([root]):
-        if any(id(x) in sloped for x in term.operands) if term.function else is_sloped(term):
-            sloped.add(id(term))
+def guarded(root: Term, slopes: Sequence[Term]) -> Term:
+    """Return a tree in a form that is finite where its leaves `slopes` vanish."""
+    sloped = dependants(root, slopes)
     quotients: dict[int, Sequence[Term]] = {}  # the operands of each quotient, before its guard
 
     def rewrite(term: Term, *operands: Any) -> Term:

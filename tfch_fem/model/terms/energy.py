@@ -5,7 +5,7 @@ The solvers differentiate the densities, so a new term needs nothing but its for
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from math import nan
+from math import inf, nan
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class EnergyTerm(ModelTerm):
     """The density's convex splitting, if it has one and is a function of one field alone."""
     contact_angle = nan
     """The angle in degrees at which an interface meets this term's boundary, if it is known."""
+    degree = inf
+    """If it uses "grad", the density's degree as a polynomial in the fields and their gradients."""
+    varies = True
+    """If it uses "grad", whether it also depends on the fields' values or on the place."""
 
     @abstractmethod
     def density(self, at: Point) -> Value:

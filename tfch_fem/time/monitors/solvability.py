@@ -1,6 +1,7 @@
 """Stops a run at the time after which its equation has no solution."""
 
 from math import inf
+from typing import Any
 
 from tfch_fem.errors import RunError
 from tfch_fem.time.fields.field_problem import FieldProblem
@@ -10,6 +11,7 @@ from tfch_fem.time.resolution.mesh_needs import concavities
 
 # A check of the boundary assembles a form, so one is made only after so many steps.
 _INTERVAL = 4
+_CONVEXITY_INTERVAL = 8  # a search of the gradients costs about as much as half a step
 
 
 class BackwardDiffusionMonitor(Monitor[FieldProblem]):
@@ -25,6 +27,18 @@ class BackwardDiffusionMonitor(Monitor[FieldProblem]):
                     f"at t = {step.t:.6g} the free energy is concave in {field.name}, whose "
                     f"kappa is 0, so the equation has no solution. Give {field.prefix}kappa"
                 )
+
+
+class ConvexityMonitor(Monitor[FieldProblem]):
+    """A monitor that refuses fields at whose gradients the energy is not convex."""
+
+    def check(self, step: PendingStep) -> None:
+        self.check_field(step.t, is_snapshot=not (step.steps + 1) % _CONVEXITY_INTERVAL)
+
+    def check_field(self, t: float, is_snapshot: bool) -> None:
+        discretisation: Any = self.problem.discretisation
+        if is_snapshot and (reason := discretisation.ill_posedness()):
+            raise RunError(f"at t = {t:.6g}, {reason}", code="ill-posed")
 
 
 class StarvationMonitor(Monitor[FieldProblem]):

@@ -25,6 +25,8 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
             yield sudden_data.RestartAtJumps(problem)
     if not system.interface:
         yield from (scales.FieldScales(problem), solvability.BackwardDiffusionMonitor(problem))
+    if any("grad" in term.uses for term in system.other_energies):
+        yield solvability.ConvexityMonitor(problem)
     if faint_pattern.may_fade_and_return(problem):
         yield faint_pattern.FaintPatternCarrier(problem)
     # A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
