@@ -41,13 +41,14 @@ demos: ## Every demo at full size: about an hour
 	    $(RUN) python demos/paper.py $$study || exit; done
 	$(RUN) python demos/paper.py flower --method fem
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
+	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
 	for script in decay drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
 	for case in sphere particle shear thread three_phases quench electrode; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	for case in thinner_film ripening thread_3d; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
-	for script in speed shares fields mobilities scaling size iterations resolution gradient; \
+	for script in speed shares fields mobilities scaling size iterations resolution gradient columns; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes

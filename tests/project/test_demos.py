@@ -125,6 +125,15 @@ def test_the_other_pfhub_cases_start_right_and_fall(
     assert np.all(np.diff(diagnostics["energy"]) < 0)
 
 
+def test_pfhub_8a_meets_the_radial_reference(tmp_path):
+    settings = {"parameters.middle": 25, "domain.cells": 96, "time.end": 99.6}
+    table = tf.run_case(DEMOS / "pfhub_8a.toml", tmp_path, settings).diagnostics
+    rows = np.isin(table["time"], [0, 59.9, 99.6])
+    assert 2500 * table["solid_fraction"][rows] == pytest.approx([85.284, 99.555, 152.94], rel=2e-3)
+    assert table["energy"][rows] == pytest.approx([3.6435, 3.6016, 3.1176], rel=2e-3)
+    assert table["radius"][0] == pytest.approx(5.05, rel=1e-4)
+
+
 @pytest.mark.long
 def test_pfhub_2b_is_within_two_percent(script, tmp_path):
     script("pfhub.py", "2b", settings=["domain.cells=64", "time.end=100", "time.tolerance=0.02"])

@@ -90,6 +90,17 @@ def test_the_example_of_a_mesh_that_adapts_keeps_its_mass(tmp_path):
     assert np.ptp(nodes) and np.ptp(masses) < 1e-13
 
 
+@pytest.mark.long
+def test_the_examples_of_columns_run_until_they_stop(tmp_path):
+    (tmp_path / "case.toml").write_text(blocks("docs/columns.md", "toml")[0])
+    table = tf.run_case(tmp_path / "case.toml", tmp_path / "run").diagnostics
+    assert table["radius"][-1] == pytest.approx(0.3, abs=1e-3)
+    assert table["solid"][-1] == pytest.approx(np.pi * 0.3**2 / 4, rel=0.1)
+    (example,) = blocks("docs/columns.md", "python")
+    check = "assert solver.t < 1e3 and abs(run.diagnostics['front'][-1] - 0.45) < 0.01"
+    subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)
+
+
 def test_the_readmes_example_lowers_the_energy(tmp_path):
     (example,) = blocks("README.md", "python")
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
