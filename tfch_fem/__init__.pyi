@@ -22,11 +22,10 @@ from tfch_fem.model.potentials import (
     SplitPotential as SplitPotential,
 )
 from tfch_fem.model.terms.driving import TotalFlux as TotalFlux
-from tfch_fem.plots.figures import (
-    animate as animate,
-    plot_curves as plot_curves,
-    plot_snapshots as plot_snapshots,
-)
+from tfch_fem.plots.animation import animate as animate
+from tfch_fem.plots.curves import plot_curves as plot_curves
+from tfch_fem.plots.profiles import plot_profiles as plot_profiles
+from tfch_fem.plots.snapshots import plot_snapshots as plot_snapshots
 from tfch_fem.spectral.solver import SpectralSolver as SpectralSolver
 from tfch_fem.studies.alpha.fitting import alpha as alpha
 from tfch_fem.studies.checkpoints import (

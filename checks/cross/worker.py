@@ -61,7 +61,7 @@ def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) ->
     with ExitStack() as patches:
         if not draws:  # a picture takes longer than most of these runs
             refusal = tf.InputError("none is wanted")
-            patches.enter_context(patch("tfch_fem.plots.figures.plot_summary", side_effect=refusal))
+            patches.enter_context(patch("tfch_fem.plots.summary.plot_summary", side_effect=refusal))
             patches.enter_context(patch(f"{_RESULTS}.reports.write_picture"))
         if action == "compare":
             return tf.compare(path, folder, progress=False)

@@ -11,6 +11,7 @@ from PIL import Image
 
 import tfch_fem as tf
 from tfch_fem.plots.fits import FittedCurve, draw_fit
+from tfch_fem.plots.panels import SnapshotOptions
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.studies.plotting import plot
 
@@ -46,7 +47,7 @@ def a_summary(case, folder):
 
 
 def all_plots(case, folder):
-    plot([STORED], folder, None, "z", False, "png", 40, None)
+    plot([STORED], folder, SnapshotOptions(), along=[[0, 0], [1, 0.5]], gif=False, dpi=40)
 
 
 def a_sweep(case, folder):

@@ -48,7 +48,7 @@ def test_ranks_that_draw_their_own_pieces_give_the_picture_of_the_whole(dimensio
     shares = np.array_split(whole.cells, 2)[comm.rank :: comm.size]  # the third rank has none
     raster = shared_raster([replace(whole, cells=cells) for cells in shares], [], False, comm)
     if comm.rank == 0:
-        gap = painted(Picture(raster, "φ"), 0, 7) - painted(View(whole, "outside"), 0, 7)
+        gap = painted(Picture(raster, ["phi"]), 0, 7) - painted(View(whole, "outside"), 0, 7)
         assert np.abs(gap[2:-2, 2:-2]).max() < 0.15
 
 

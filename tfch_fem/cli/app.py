@@ -322,15 +322,69 @@ def plot(
     ] = "z",
     gif: Annotated[bool, Option(help="Also make animation.gif.")] = True,
     suffix: Annotated[str, Option("--format", help="png, pdf or svg.")] = "png",
-    dpi: Annotated[int, Option(min=20, max=1200)] = 200,
-    field: Annotated[str | None, Option(help="Show only this one of several fields.")] = None,
+    dpi: Annotated[
+        int | None, Option(min=20, max=1200, help="By default 200 in a PNG, and otherwise 300.")
+    ] = None,
+    width: Annotated[
+        float | None, Option(metavar="INCHES", help="The printed width. Text is then 8 points.")
+    ] = None,
+    field: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Show this field, potential or component. Repeatable."),
+    ] = None,
+    combine: Annotated[
+        bool | None,
+        Option(
+            "--combine/--separate",
+            help="One panel for all fields, or one for each. By default, phases share one.",
+        ),
+    ] = None,
+    colours: Annotated[str, Option(metavar="MAP", help="A Matplotlib colour map.")] = "RdBu_r",
+    mesh: Annotated[bool, Option("--mesh", help="Draw the mesh's lines.")] = False,
+    scale_bar: Annotated[bool, Option("--scale-bar", help="Draw one of a round length.")] = False,
+    bar_length: Annotated[float | None, Option(help="Draw a scale bar of this length.")] = None,
+    length_unit: Annotated[str, Option(help="The name of the case's unit, for labels.")] = "",
+    time_unit: Annotated[str, Option(help="The name of the case's unit, for labels.")] = "",
+    along: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="FROM TO", help="Also draw profiles along a line, as in 0,0.5 1,0.5."),
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        Option("--column", metavar="NAME[,NAME]", help="A panel of the curves. Repeatable."),
+    ] = None,
+    window: Annotated[
+        tuple[float, float] | None, Option(metavar="START END", help="The times of the curves.")
+    ] = None,
+    log: Annotated[
+        str | None, Option(metavar="AXES", help="The curves' log axes: x, y, xy or none.")
+    ] = None,
 ) -> None:
     """Draw snapshots, curves, structure factors and an animation. Several runs are overlaid."""
+    from tfch_fem.plots.panels import SnapshotOptions
     from tfch_fem.studies import plotting
+    from tfch_fem.support.units import Units
 
     target = output or (folders[0] if len(folders) == 1 else Path("plots"))
+    bar = scale_bar if bar_length is None else bar_length
+    options = SnapshotOptions(cut, mesh, combine, colours, bar, Units(time_unit, length_unit))
+    ends = [_numbers("--along", end, float, "0,0.5 1,0.5") or [] for end in along or ()]
     if launcher_rank_and_size()[0] == 0:
-        plotting.plot(folders, target, times, cut, gif, suffix.lower().lstrip("."), dpi, field)
+        plotting.plot(
+            folders,
+            target,
+            options,
+            times=times,
+            field=field,
+            columns=columns,
+            window=window,
+            log=log,
+            along=ends,
+            width=width,
+            gif=gif,
+            suffix=suffix,
+            dpi=dpi,
+        )
 
 
 @app.command()

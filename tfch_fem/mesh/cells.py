@@ -75,6 +75,12 @@ def to_simplices(cells: Indices, cell_type: str, priority: Indices | None = None
     return np.concatenate(simplices)
 
 
+def simplices_and_owners(cells: Indices, cell_type: str) -> tuple[Indices, Indices]:
+    """Return the simplices of `to_simplices`, and the index of the cell that each is part of."""
+    corners = to_simplices(np.arange(cells.size).reshape(cells.shape), cell_type, cells.ravel())
+    return cells.ravel()[corners], corners[:, 0] // cells.shape[1]
+
+
 def facets_of(cells: Indices, cell_type: str) -> Indices:
     """Return the corners of every cell's facets. A facet between two cells is listed twice."""
     corners = np.array(FACETS[cell_type])

@@ -7,11 +7,10 @@ from textwrap import wrap
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from tfch_fem.arrays import Array
-from tfch_fem.plots.figures import plain_log_axes
-from tfch_fem.plots.style import axis_label, default_style, plain_text, shade_spread
+from tfch_fem.plots.style import FileFigure, axis_label, default_style, plain_text, shade_spread
+from tfch_fem.plots.ticks import plain_log_axes
 
 _LETTERS_AN_INCH, _LINE_HEIGHT = 14, 0.17  # for text of 9 to 10 points; the height is in inches
 
@@ -55,7 +54,9 @@ def draw_fit(
             title.append("")
         title[-1] += f",   {part}" if title[-1] else part
     notes = [line for each in warnings for line in wrap(f"Warning: {each}.", letters)]
-    figure = Figure((width, 5.2 + _LINE_HEIGHT * (len(title) + len(notes))), layout="constrained")
+    figure = FileFigure(
+        (width, 5.2 + _LINE_HEIGHT * (len(title) + len(notes))), layout="constrained"
+    )
     grid = figure.add_gridspec(2, columns, height_ratios=[2.4, 1])
     for index, curve in enumerate(curves):
         above = figure.add_subplot(grid[0, index])

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from tfch_fem.arrays import evenly_spread
 from tfch_fem.mesh.patterns.series import Measures, Micrograph
-from tfch_fem.plots.figures import plain_log_axes
-from tfch_fem.plots.style import FileFigure, axis_label, default_style, plain_text
+from tfch_fem.plots.style import FileFigure, axis_label, default_style, plain_text, time_label
+from tfch_fem.plots.ticks import plain_log_axes
 from tfch_fem.support.units import Units
 
 # More curves or images than these could not be told apart, so an evenly spread subset is shown.
@@ -70,7 +70,7 @@ def _draw_gallery(
     for axes, each in zip(panels, shown, strict=False):
         _draw_micrograph(axes, each)
         name = each.name if len(each.name) < 30 else f"…{each.name[-28:]}"
-        axes.set_title(plain_text(f"{name}\nt = {each.time:g} {units.time}"), fontsize=8)
+        axes.set_title(f"{plain_text(name)}\n{time_label(each.time, units.time)}", fontsize=8)
         axes.set_xlabel(axis_label("x", units.length), fontsize=7, labelpad=1)
         axes.tick_params(labelsize=7)
     for axes in panels[len(shown) :]:
@@ -118,7 +118,7 @@ def _draw_structure(plain: Axes, scaled: Axes, measures: Measures, units: Units)
         style = {"color": colormaps["viridis"](0.9 * rank / max(len(shown) - 1, 1)), "lw": 1.2}
         visible = np.where(factor > 1e-7 * factor.max(), factor, np.nan)
         ratios = k * lengths[index] / (2 * pi)
-        label = plain_text(f"t = {times[index]:.4g} {units.time}")
+        label = time_label(times[index], units.time)
         plain.loglog(k, visible, ".-", ms=3, label=label, **style)
         total = np.sum(factor * ratios ** (d - 1)) * ratios[0]
         scaled.loglog(ratios, visible / total, ".-", ms=3, **style)

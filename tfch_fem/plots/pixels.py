@@ -28,6 +28,12 @@ class Raster:
     brightness: Points
     ink: Points
     """The fraction of each pixel that the mesh's lines cover."""
+    regions: Indices
+
+    def borders(self) -> NDArray[np.bool_]:
+        """Return whether each pixel shows another region than the one above it or to its right."""
+        regions = np.where(np.isfinite(self.depths), self.regions, np.nan)
+        return np.any([abs(np.diff(regions, axis=axis, append=np.nan)) > 0 for axis in (0, 1)], 0)
 
     def merged(self, other: "Raster") -> "Raster":
         """Return the raster that has, at each pixel, the nearer of the two."""
@@ -38,6 +44,7 @@ class Raster:
             np.where(is_nearer[..., None], other.values, self.values),
             np.where(is_nearer, other.brightness, self.brightness),
             np.where(is_nearer, other.ink, self.ink),
+            np.where(is_nearer, other.regions, self.regions),
         )
 
 
@@ -45,13 +52,15 @@ def rasterise(
     points: Points,
     triangles: Indices,
     values: Points,
+    regions: Indices,
     frame: Points,
     is_lit: bool,
     edges: NDArray[np.bool_] | None = None,
 ) -> Raster:
     """Return the triangles as seen down the z axis. `values` has a row for each point.
 
-    `edges` says, for each corner of each triangle, whether to draw the edge opposite it.
+    `regions` has a number for each triangle. `edges` says, for each corner of each triangle,
+    whether to draw the edge opposite it.
     """
     low, extent = frame[0], frame[1] - frame[0]
     counts = np.ceil(_LONG_SIDE * extent / extent.max()).astype(int)
@@ -61,7 +70,9 @@ def rasterise(
     order = np.argsort(depths)  # the nearest is written last
     nodes, (x, y), shape = triangles[owners[order]], pixels[:, order], counts[::-1]
     blank = np.zeros((*shape, values.shape[1]))
-    raster = Raster(frame, np.full(shape, -np.inf), blank, np.ones(shape), np.zeros(shape))
+    unmarked = np.ones(shape), np.zeros(shape), np.zeros(shape, np.int64)
+    raster = Raster(frame, np.full(shape, -np.inf), blank, *unmarked)
+    raster.regions[y, x] = regions[owners[order]]
     raster.depths[y, x] = depths[order]
     raster.values[y, x] = np.sum(weights[order, :, None] * values[nodes], axis=1)
     if is_lit:

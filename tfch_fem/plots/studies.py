@@ -5,10 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from tfch_fem.mesh.piece import Piece
-from tfch_fem.plots.style import default_style
+from tfch_fem.plots.style import FileFigure, default_style, plain_text
 from tfch_fem.plots.views import View, colour_scale
 
 Columns = Mapping[str, Sequence[float]]
@@ -21,7 +20,7 @@ def draw_comparison(piece: Piece, curves: Columns, path: Path) -> None:
     `piece` has two columns for each field: its values by finite elements, and by the spectral
     method.
     """
-    figure = Figure((14, 3.2 * len(piece.values)), layout="constrained")
+    figure = FileFigure((14, 3.2 * len(piece.values)), layout="constrained")
     grid = figure.subplots(len(piece.values), 4, squeeze=False)
     for (*panels, spare), (name, pair) in zip(grid, piece.values.items(), strict=True):
         fem, spectral = pair.T
@@ -31,7 +30,7 @@ def draw_comparison(piece: Piece, curves: Columns, path: Path) -> None:
             scale = colour_scale(-largest, largest, "PuOr") if title == "difference" else shared
             view = View(replace(piece, values=fields), fields=[title])
             view.draw(axes, scale)
-            axes.set_title(title if len(grid) == 1 else f"{name}, {title}")
+            axes.set_title(title if len(grid) == 1 else plain_text(f"{name}, {title}"))
             if not view.is_curve:
                 figure.colorbar(scale, ax=axes, shrink=0.8)
         spare.set_visible(spare is grid[0, -1])
@@ -52,7 +51,7 @@ def draw_convergence(
     Unless it `is_true`, the error is the difference from the next finer run.
     """
     sizes, errors = np.array(table[size]), np.maximum(table["error"], 1e-300)
-    figure = Figure((5, 4), layout="constrained")
+    figure = FileFigure((5, 4), layout="constrained")
     axes = figure.subplots()
     axes.loglog(
         sizes, errors, "o-", label="true error" if is_true else "difference from the next finer run"
@@ -61,7 +60,5 @@ def draw_convergence(
     axes.loglog(sizes, reference, "k:", label=f"order {order:g}")
     axes.set_xlabel("mean step" if size == "dt" else "cell size")
     axes.set_ylabel("L² norm" if is_true else "root mean square")
-    axes.set_xticks(sizes, [f"{value:.3g}" for value in sizes])
-    axes.set_xticks([], minor=True)
     axes.legend(frameon=False)
     figure.savefig(path, dpi=150)

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,13 +12,14 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
+from tfch_fem.plots.ticks import number_text, space_ticks
 from tfch_fem.support.units import labelled
 
 # The user's own fonts may be the only ones that have the letters of their names.
-_LEFT_TO_THE_USER = (
-    *("backend", "interactive", "font.family", "font.serif", "font.sans-serif"),
-    *("pdf.fonttype", "svg.fonttype"),
-)
+_LEFT_TO_THE_USER = "backend", "interactive", "font.family", "font.serif", "font.sans-serif"
+_PRINT_RESOLUTION = 300  # dots an inch, which is what journals ask of the pictures in a figure
+_WIDTHS = 2, 50  # inches. Less leaves no room beside the labels, and more is likely millimetres
 
 
 @contextmanager
@@ -36,20 +37,34 @@ def without_latex() -> Iterator[None]:
         yield
 
 
-class FileFigure(Figure):
-    """A figure that is built in the default style, and is saved in it later."""
-
-    @default_style()
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        super().savefig(*arguments, **options)
-
-
-class UserFigure(Figure):
-    """A figure that is returned to the user, who may restyle it, save it or show it."""
+class _SpacedFigure(Figure):
+    """A figure whose tick labels do not collide, and whose text stays text in a vector format."""
 
     @without_latex()  # ticks are made only as they are drawn
     def draw(self, renderer: RendererBase) -> None:
+        for axes in self.axes:
+            space_ticks(axes.xaxis)
+            space_ticks(axes.yaxis)
         super().draw(renderer)
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        is_vector = str(options.get("format") or fname).lower().endswith(("pdf", "svg"))
+        if is_vector and matplotlib.rcParams["savefig.dpi"] == "figure":
+            options.setdefault("dpi", _PRINT_RESOLUTION)
+        with matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+            super().savefig(fname, **options)
+
+
+class FileFigure(_SpacedFigure):
+    """A figure that is built in the default style, and is saved in it later."""
+
+    @default_style()
+    def savefig(self, fname: Any, **options: Any) -> None:
+        super().savefig(fname, **options)
+
+
+class UserFigure(_SpacedFigure):
+    """A figure that is returned to the user, who may restyle it, save it or show it."""
 
     def _repr_png_(self) -> bytes:
         """Return the figure as a PNG, since without pyplot a notebook would show only its size."""
@@ -65,8 +80,9 @@ def plain_text(text: str) -> str:
 
 
 def wrapped(label: str, width: int) -> str:
-    """Break the long lines of a `plain_text`, which would otherwise squeeze the axes."""
-    return "\n".join(re.findall(rf"(?:\\\$|.){{1,{width}}}", label))
+    """Break the long lines of a `plain_text`, at spaces if possible, to leave the axes room."""
+    line = rf"(?:\\\$|(?!\\\$).){{1,{width}}}"  # which keeps an escaped dollar sign whole
+    return "\n".join(each.rstrip() for each in re.findall(rf"{line}(?: |$)|{line}", label, re.M))
 
 
 def shade_spread(axes: Axes, times: Array, curves: Array, colour: str) -> None:
@@ -76,5 +92,32 @@ def shade_spread(axes: Axes, times: Array, curves: Array, colour: str) -> None:
         axes.fill_between(times, mean - spread, mean + spread, color=colour, alpha=0.25, lw=0)
 
 
+def mark_borders(axes: Axes, places: Array) -> None:
+    """Draw a vertical line wherever curves pass from one region of the mesh to another."""
+    if len(places):
+        style: dict[str, Any] = {"colors": "0.4", "linewidths": 0.8, "linestyles": ":"}
+        axes.vlines(places, 0, 1, transform=axes.get_xaxis_transform(), gid="borders", **style)
+
+
 def axis_label(name: str, unit: str) -> str:
     return plain_text(labelled(name, unit))
+
+
+def time_label(time: float, unit: str) -> str:
+    return plain_text(f"t = {number_text(time)} {unit}".rstrip())
+
+
+def name_for(fields: Sequence[str]) -> str:
+    """Return the label of these fields, as plain text. It has φ for phi, and μ for mu."""
+    return plain_text(", ".join({"phi": "φ", "mu": "μ"}.get(field, field) for field in fields))
+
+
+def require_width(width: float | None) -> None:
+    if width is not None and not _WIDTHS[0] <= width <= _WIDTHS[1]:
+        raise InputError(f"width must be from {_WIDTHS[0]} to {_WIDTHS[1]} inches, not {width:g}")
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """Return the style of one of several curves, which differ in dashes too, for print in grey."""
+    dashes = ("-", "--", "-.", ":")[(number + number // 20) % 4]
+    return {"color": f"C{number}", "linestyle": dashes, "linewidth": 1.3}

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tfch_fem.errors import InputError
-from tfch_fem.mesh.cells import Indices, Points, dimension_of, outer_facets, to_simplices
+from tfch_fem.mesh.cells import (
+    FACETS,
+    Indices,
+    Points,
+    dimension_of,
+    facets_of,
+    identities,
+    simplices_and_owners,
+)
 from tfch_fem.mesh.extents import box_around
 from tfch_fem.mesh.piece import Piece
 from tfch_fem.parallel import Communicator, together
@@ -26,13 +34,29 @@ class Surface(NamedTuple):
     triangles: Indices
     values: Points
     """The values have a row for each point, and a column for each field."""
+    regions: Indices
+    """Each triangle's region of the mesh."""
     diagonals: Indices | None = None
     """The corner of a slice's triangle that faces a side which is no edge of the mesh, or −1."""
 
     def raster(self, camera: Points, frame: Points, is_lit: bool, shows_mesh: bool) -> Raster:
         hidden = np.full(len(self.triangles), -1) if self.diagonals is None else self.diagonals
         edges = np.arange(3) != hidden[:, None] if shows_mesh else None
-        return rasterise(self.points @ camera, self.triangles, self.values, frame, is_lit, edges)
+        points = self.points @ camera
+        return rasterise(points, self.triangles, self.values, self.regions, frame, is_lit, edges)
+
+    def borders(self, nodes: Indices | None) -> Indices:
+        """Return the edges between two regions. `nodes` gives a point's copies one number."""
+        if not np.ptp(self.regions):
+            return np.empty((0, 2), np.int64)
+        if nodes is None:
+            places = (self.points / np.ptp(self.points, axis=0).max()).round(9) + 0.0
+            nodes = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+        edges, regions = facets_of(self.triangles, "triangle"), self.regions.repeat(3)
+        numbers = identities(nodes[edges].astype(np.int64))
+        greatest = np.full(len(edges), regions.min())
+        np.maximum.at(greatest, numbers, regions)
+        return edges[regions < greatest[numbers]]
 
 
 def surface_of(piece: Piece, fields: Sequence[str], cut: str) -> Surface:
@@ -41,13 +65,17 @@ def surface_of(piece: Piece, fields: Sequence[str], cut: str) -> Surface:
     `cut` says how a solid is shown: "z" halves it, "x=0.25" cuts there, and "outside" does not.
     """
     values = np.stack([piece.values[f] for f in fields or list(piece.values)[:1]], axis=-1)
-    if dimension_of(piece.cell_type) < 3:
-        return Surface(piece.points, to_simplices(piece.cells, piece.cell_type), values)
-    if cut != "outside":
-        return _slice(piece, values, cut)
-    facets = outer_facets(piece.cells, piece.cell_type)
-    triangles = to_simplices(facets, "quad" if facets.shape[1] == 4 else "triangle")
-    return Surface(piece.points, triangles, values)
+    cells, cell_type = piece.cells, piece.cell_type
+    regions = np.zeros(len(cells), np.int64) if piece.regions is None else piece.regions
+    if dimension_of(cell_type) == 3:
+        if cut != "outside":
+            return _slice(piece, values, regions, cut)
+        numbers = identities(facets := facets_of(cells, cell_type))
+        is_outer = np.bincount(numbers)[numbers] == 1
+        regions = regions.repeat(len(FACETS[cell_type]))[is_outer]
+        cells, cell_type = facets[is_outer], "quad" if facets.shape[1] == 4 else "triangle"
+    triangles, owners = simplices_and_owners(cells, cell_type)
+    return Surface(piece.points, triangles, values, regions[owners])
 
 
 def camera_for(box: Points) -> tuple[Points, bool]:
@@ -65,7 +93,8 @@ def shared_raster(
 
     A solid is seen from outside, or is halved to show its mesh.
     """
-    own = [Surface(np.empty((0, 3)), np.empty((0, 3), np.int64), np.empty((0, len(fields) or 1)))]
+    none = np.empty((0, 3), np.int64)
+    own = [Surface(np.empty((0, 3)), none, np.empty((0, len(fields) or 1)), none[:, 0])]
     cut = "outside"
     if shows_mesh:
         with together(comm):
@@ -89,7 +118,7 @@ def _is_crossed(piece: Piece, level: float) -> bool:
     return bool(np.any(is_above.any(axis=1) & ~is_above.all(axis=1)))
 
 
-def _slice(piece: Piece, values: Points, cut: str) -> Surface:
+def _slice(piece: Piece, values: Points, regions: Indices, cut: str) -> Surface:
     """Return a solid's intersection with the plane that `cut` names, by marching tetrahedra."""
     found = re.fullmatch(
         r"([xyz])(?:=([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))?", cut.lower().replace(" ", "")
@@ -107,7 +136,7 @@ def _slice(piece: Piece, values: Points, cut: str) -> Surface:
         raise InputError(
             f"the slice '{cut}' misses the domain, whose {found[1]} spans {low:g} to {high:g}"
         )
-    tetrahedra = to_simplices(piece.cells[crossed], piece.cell_type)
+    tetrahedra, owners = simplices_and_owners(piece.cells[crossed], piece.cell_type)
     edges = tetrahedra[:, list(combinations(range(4), 2))]
     is_cut = above[edges[..., 0]] != above[edges[..., 1]]
     start, end = edges[is_cut].T
@@ -119,4 +148,5 @@ def _slice(piece: Piece, values: Points, cut: str) -> Surface:
     firsts = np.cumsum(counts) - counts
     triangles = np.r_[firsts[counts >= 3], firsts[counts == 4] + 1][:, None] + np.arange(3)
     diagonals = np.r_[np.where(counts[counts >= 3] == 4, 0, -1), np.full(np.sum(counts == 4), 2)]
-    return Surface(data[:, :3], triangles, data[:, 3:], diagonals)
+    owners = np.r_[owners[counts >= 3], owners[counts == 4]]
+    return Surface(data[:, :3], triangles, data[:, 3:], regions[crossed][owners], diagonals)

@@ -1,16 +1,16 @@
 """The overlaid curves of a sweep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from math import isfinite
+from dataclasses import dataclass, field
+from math import ceil, isfinite
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from tfch_fem.arrays import Array
-from tfch_fem.plots.figures import plain_log_axes
-from tfch_fem.plots.style import default_style, plain_text, shade_spread
+from tfch_fem.plots.curves import Chart, set_scales
+from tfch_fem.plots.style import FileFigure, default_style, plain_text, shade_spread
+from tfch_fem.plots.ticks import plain_log_axes
 
 _MAX_LABELS = 12  # a longer legend would cover the curves
 
@@ -34,6 +34,8 @@ class Ensemble:
     """The exponent of the energy over the window, and its standard error."""
     why_no_exponent: str
     """The reason why the length has no exponent. It is empty if there is one."""
+    columns: dict[str, Array] = field(default_factory=dict)
+    """The runs' own columns at the `times`, each with a row for each run."""
 
 
 def exponent_text(exponent: tuple[float, float]) -> str:
@@ -43,8 +45,10 @@ def exponent_text(exponent: tuple[float, float]) -> str:
 
 @default_style()
 def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
-    figure = Figure((11, 4.4), layout="constrained")
-    energy, length = figure.subplots(1, 2)
+    names = list(dict.fromkeys(name for each in ensembles for name in each.columns))
+    rows = 1 + ceil(len(names) / 2)
+    figure = FileFigure((11, 1 + 3.4 * rows), layout="constrained")
+    energy, length, *others = (figure.add_subplot(rows, 2, 1 + i) for i in range(2 + len(names)))
     for index, each in enumerate(ensembles):
         colour, label = f"C{index % 10}", plain_text(each.label) or "all seeds"
         first = each.begun
@@ -64,6 +68,13 @@ def draw_sweep(ensembles: Sequence[Ensemble], path: Path) -> None:
                 axes.plot(times[inside], line, "k:", lw=1)
                 name = f"{label}: exponent {exponent_text(exponent)}"
             axes.plot(times, mean, color=colour, label=name, lw=1.3)
+        for name, curves in each.columns.items():
+            shade_spread(axes := others[names.index(name)], each.times, curves, colour)
+            axes.plot(each.times, curves.mean(axis=0), color=colour, lw=1.3)
+    for axes, name in zip(others, names, strict=True):
+        axes.set(xlabel="t", ylabel=plain_text(name))
+        axes.grid(alpha=0.25)
+        set_scales(axes, Chart([name]))
     for axes, title in ((energy, "energy"), (length, "characteristic length")):
         axes.set(xlabel="t", ylabel=title)
         axes.grid(alpha=0.25)

@@ -3,6 +3,7 @@
 import signal
 import time
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from math import isnan
 from pathlib import Path
@@ -172,10 +173,11 @@ class RunSupervisor:
         run = on_root(comm, lambda: load_run(self._folder.path))
 
         def draw() -> Path:
-            from tfch_fem.plots.figures import plot_summary
+            from tfch_fem.plots.summary import plot_summary
 
             figure = plot_summary(run, rasters, next(iter(piece.values)))
-            return self._folder.write_summary(lambda path: figure.savefig(path, dpi=110))
+            quickly = {"compress_level": 3}  # half the time of the default, for a tenth more bytes
+            return self._folder.write_summary(partial(figure.savefig, dpi=110, pil_kwargs=quickly))
 
         try:
             rasters = {} if piece.cell_type == "line" else summary_rasters(run, comm)

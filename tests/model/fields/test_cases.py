@@ -68,8 +68,9 @@ def test_a_run_has_each_fields_columns_snapshots_and_pictures(tfch):
     assert table["max_η"][-1] == pytest.approx(0.5, abs=1e-3) and table["max_η"][-2] < 0.5
     assert np.ptp(table["mass_c"]) < 1e-16 and np.array_equal(table["min"], table["min_c"])
     assert list(run.snapshot().values) == ["c", "η", "mu_c", "mu_η"]
-    assert [text.get_text()[0] for text in tf.plot_snapshots(run).legends[0].texts] == ["c", "η"]
-    assert not tf.plot_snapshots(run, field="η").legends
+    for field, labels in ((None, ["c", "η"]), ("η", ["η"])):
+        panels = tf.plot_snapshots(run, field=field).axes
+        assert [axes.get_ylabel() for axes in panels if axes.get_ylabel()] == labels
     assert tf.resume_run(folder, progress=False).times == run.times
     assert tf.resume_run(folder, {"time.stop": None}, progress=False).times[-1] == 0.5
     assert np.isfinite(tf.measure(folder).table["structure_length"][-1])

@@ -35,10 +35,12 @@ def ensemble(
     window: Sequence[float] | None,
     phase_distance: float,
     widths: Sequence[float],
+    columns: Sequence[str] = (),
 ) -> Ensemble:
     """Fit power laws to the diagnostics of runs that differ by their seed alone.
 
     `phase_distance` is the difference between the phases, and `widths` are those of the domain.
+    The further `columns` are only sampled, to be drawn.
     """
     first, last = max(t["time"][1] for t in tables), min(t["time"][-1] for t in tables)
     times = np.geomspace(first, last, 10 * _FIT_SAMPLES)
@@ -62,9 +64,9 @@ def ensemble(
     except _NoCoarsening as reason:
         why_not = str(reason)
     begun = _first_change(energies.mean(axis=0), ranges)
-    return Ensemble(
-        label, times, energies, lengths, begun, formed, (start, end), coarsening, decay, why_not
-    )
+    fitted = (start, end), coarsening, decay, why_not
+    own = {name: _sampled(tables, name, times) for name in columns}
+    return Ensemble(label, times, energies, lengths, begun, formed, *fitted, own)
 
 
 def _first_change(energy: Array, ranges: Array) -> int:

@@ -30,7 +30,8 @@ from tfch_fem.mesh.patterns.widths import widths_of
 from tfch_fem.model.records import system_of
 from tfch_fem.notices import notify
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, on_root
-from tfch_fem.plots.figures import plot_labelled_snapshots
+from tfch_fem.plots.curves import own_columns
+from tfch_fem.plots.snapshots import plot_labelled_snapshots
 from tfch_fem.plots.sweeps import draw_sweep, exponent_text
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.resuming import resume_run, stage_of_run
@@ -220,7 +221,8 @@ def _compare_groups(
         last_range = tables[0]["min"][-1], tables[0]["max"][-1]
         low, high = system_of(build_model(case)).fields[0].phases or last_range
         widths = _widths(case, [run for _, run in members])
-        ensembles.append(each := ensemble(label, tables, window, high - low, widths))
+        own = own_columns([run for _, run in members])
+        ensembles.append(each := ensemble(label, tables, window, high - low, widths, own))
         row = {key: value for key, value in members[0][0].values.items() if key != SEED}
         row |= {"seeds": len(members), "start": each.window[0], "end": each.window[1]}
         for name, (value, error) in (("coarsening", each.coarsening), ("energy", each.decay)):
