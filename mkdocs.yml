@@ -52,6 +52,7 @@ nav:
       - meshes.md
       - adapting.md
       - running.md
+      - figures.md
       - python.md
       - fitting.md
       - gradients.md

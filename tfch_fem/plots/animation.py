@@ -28,7 +28,7 @@ from tfch_fem.support.units import Units
 FRAME_RATE = 8  # frames a second
 _MAX_FRAMES = 300  # all of a GIF's frames are in memory until it is written
 _KEPT_POINTS = 2000  # of each snapshot, which are enough to tell whether its fields are phases
-_PANEL_WIDTH, _TITLE_LETTERS = 3.8, 40  # inches, and the letters that fit in them
+_PANEL_WIDTH, _TITLE_LETTERS = 3.8, 22  # inches, and the letters that fit in half of them
 
 
 def animate(
@@ -83,12 +83,13 @@ def draw_animation(
         samples += [view.values[evenly_spread(len(view.values), _KEPT_POINTS)]]
         samples += [np.array([np.fmin.reduce(view.values), np.fmax.reduce(view.values)])]
     layers = layers_for(runs[0], view.fields, np.concatenate(samples), options, bool(field))
+    panel_width = _PANEL_WIDTH / np.clip(len(layers) / 2, 1, 2)  # so that a screen holds the rows
     frames: list[Image.Image] = []
     for strip in strips():
         figure = FileFigure(layout="constrained")
-        height = draw_panels(figure, [strip], layers, options, _PANEL_WIDTH)
+        height = draw_panels(figure, [strip], layers, options, panel_width)
         if not frames:
-            size = _PANEL_WIDTH * len(runs) + MARGINS, height
+            size = panel_width * len(runs) + MARGINS, height
         figure.set_size_inches(size)
         figure.savefig(picture := io.BytesIO(), dpi=90)
         frames.append(Image.open(picture).convert("RGB"))
