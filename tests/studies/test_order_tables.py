@@ -1,5 +1,7 @@
 """The tables of `tfch converge` with true errors and with a case's own columns."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -53,3 +55,12 @@ def test_names_stay_text_in_latex_and_may_not_clash():
     assert r"& $-2 \times 10^{-9}$ & -- & -- \\" in table.latex()
     with pytest.raises(tf.InputError, match=r"has a column 'order': rename it in \[output"):
         OrderTable("h", [], False, ["order"])
+
+
+@pytest.mark.long
+def test_pfhub_7a_has_order_two_and_the_errors_of_its_published_source(tmp_path):
+    """The errors are those of a case with the source that the benchmark spells out."""
+    case = Path(__file__).parents[2] / "demos" / "pfhub_7a.toml"
+    table = tf.converge(case, tmp_path, {"time.dt": 0.5}, refine="space", levels=2)
+    np.testing.assert_allclose(table["error"], [3.47e-3, 8.88e-4], rtol=0.01)
+    assert table["order"][-1] == pytest.approx(2, abs=0.05)

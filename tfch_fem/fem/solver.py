@@ -16,11 +16,13 @@ from tfch_fem.fem import slopes
 from tfch_fem.fem.domain.nodes import function_of, is_macro
 from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
+from tfch_fem.fem.integrands import as_scalar
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fem.model_checks import require_known_terms, require_suitable
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
 from tfch_fem.model.records import Model, system_of
+from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import needs_fitting
 from tfch_fem.support.scalars import as_doubles, number
@@ -84,6 +86,12 @@ class FEMSolver(PhaseFieldSolver):
         tolerance = _mesh_tolerance(adapt, tolerance)
         if adapt:
             from tfch_fem.fem.adapting import adaptation  # slow to import
+        if system.manufactured and any(isinstance(each, fd.Function) for each in given):
+            started = _with_exact_starts(system, given, space := _shared_space(given))
+            if adapt and degree is None and adaptation.mesh_of_formulas(started):
+                given, degree = started, space.ufl_element().degree()
+            else:
+                given = [function_of(space, _nodal_values(space, each)) for each in started]
         mesh = adaptation.mesh_of_formulas(given) if adapt else None
         if needs_fitting(system):
             system = _with_kappas(system, given, mesh, symmetry)
@@ -197,6 +205,19 @@ def _nodal_values(space: fd.FunctionSpace, field: Any) -> Array:
     if isinstance(field, fd.Function):
         return as_doubles("phi0", field.dat.data_ro)
     return nodal_values(space, field)
+
+
+def _with_exact_starts(system: System, given: list[Any], space: fd.FunctionSpace) -> list[Any]:
+    """Return the initial fields, with a manufactured solution's UFL in the place of any 0."""
+
+    def vanishes(field: Any) -> bool:
+        return not any(space.comm.allgather(_nodal_values(space, field).any()))
+
+    at, started = Point(fd.SpatialCoordinate(space.mesh()), fd.Constant(0.0)), list(given)
+    for i, term in system.manufactured.items():
+        if vanishes(given[i]) and not vanishes(start := as_scalar(term.key, term.solution(at))):
+            started[i] = start
+    return started
 
 
 def _mesh_tolerance(adapt: bool, given: float | None) -> float:

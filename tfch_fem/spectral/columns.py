@@ -25,10 +25,11 @@ from tfch_fem.model.formulas.algebra import is_symbolic
 from tfch_fem.model.formulas.calculus import Program
 from tfch_fem.model.formulas.trees import Known, traced
 from tfch_fem.model.rules import Place, Point, Rule
+from tfch_fem.model.terms.manufactured import TrueError
 from tfch_fem.model.terms.term import BoundaryName
 from tfch_fem.parallel import SERIAL
 from tfch_fem.spectral.collocation import Collocation
-from tfch_fem.spectral.samples import GridSamples, LineSamples
+from tfch_fem.spectral.samples import FinerSamples, GridSamples, LineSamples
 from tfch_fem.support.text import nearest
 from tfch_fem.time.integration.attempts import Trial
 from tfch_fem.time.solvers.columns import Reading
@@ -51,7 +52,8 @@ class GridEvaluator:
         self.load = self._fields.load
 
     def integrand(self, rule: Rule, over: BoundaryName | None) -> Reading:
-        parts = [(self._prepared(rule, each), each.measure) for each in self._parts(over)]
+        samples = [FinerSamples(self._grid)] if isinstance(rule, TrueError) else self._parts(over)
+        parts = [(self._prepared(rule, each), each.measure) for each in samples]
         return lambda: sum(size * _mean(read()) for read, size in parts)
 
     def integrals(self, integrands: Sequence[Reading]) -> Callable[[], Array]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from math import prod
 
 import numpy as np
+from scipy import fft
 
 from tfch_fem.arrays import Array
 from tfch_fem.spectral.grid import Grid
@@ -50,6 +51,25 @@ class GridSamples:
         if (axis, order) not in self._weights:
             self._weights[axis, order] = self._grid.cardinal(axis, np.atleast_1d(x), order)
         return self._weights[axis, order]
+
+
+class FinerSamples(GridSamples):
+    """The nodes of the grid with half the spacing, at which aliasing hides no error."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(Grid([2 * count for count in grid.shape], grid.size, grid.boundary), {})
+
+    def of(self, values: Array, orders: Orders) -> Array:
+        for axis, (count, kind) in enumerate(zip(self.shape, self._grid.boundary, strict=True)):
+            lines = np.moveaxis(values, axis, -1)
+            if kind == "periodic":
+                modes = fft.rfft(lines)
+                modes[..., -1] /= 1 if lines.shape[-1] % 2 else 2  # the Nyquist mode becomes a pair
+                lines = fft.irfft(modes, count)
+            else:
+                lines = fft.idct(fft.dct(lines), n=count)
+            values = np.moveaxis(2 * lines, -1, axis)
+        return super().of(values, orders)
 
 
 class LineSamples(GridSamples):

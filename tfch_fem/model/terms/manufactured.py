@@ -12,6 +12,10 @@ _JUST_AFTER_ZERO = 1e-300  # adding it changes no time that a step reaches
 _GENERIC_POSITION = 0.37, 0.29, 0.53  # off the places at which formulas are often singular
 
 
+class TrueError(Rule):
+    """A field less its exact solution. Unlike other rules, it may be greatest between the nodes."""
+
+
 class Manufactured(DrivingTerm):
     """The source and the boundary data of a manufactured `solution`, a function of x and t.
 
@@ -32,9 +36,10 @@ class Manufactured(DrivingTerm):
         return [self.solution]
 
     @property
-    def error(self) -> Rule:
-        """The field less its exact solution."""
-        return Rule(lambda at: at.u[self.field] - self.solution(at), self.solution.uses | {"u"})
+    def error(self) -> TrueError:
+        return TrueError(
+            lambda at: at.u[self.field] - self.solution(at), self.solution.uses | {"u"}
+        )
 
 
 def continued_to_zero(formula: Rule) -> Rule:
