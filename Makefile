@@ -42,6 +42,8 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) python demos/paper.py flower --method fem
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
+	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
+	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
 	for script in decay drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
 	for case in sphere particle shear thread three_phases quench electrode; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	for case in thinner_film ripening thread_3d; do $(RUN) tfch run demos/$$case.toml --force || exit; done

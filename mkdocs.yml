@@ -60,6 +60,7 @@ nav:
       - columns.md
       - fields.md
       - bounds.md
+      - manufactured.md
       - symptoms.md
       - api.md
       - CHANGELOG.md
@@ -71,6 +72,7 @@ nav:
       - Fluxes and flows: [demos/particle.md, demos/shear.md, demos/thread.md]
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]
+      - Orders of convergence: [demos/pfhub_7a.md]
       - Measuring and fitting: [demos/decay.md, demos/micrographs.md, demos/recover.md]
       - Other equations: [demos/subdiffusion.md, demos/allen_cahn.md]
   - Evidence:

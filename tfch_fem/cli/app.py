@@ -162,7 +162,7 @@ def converge(
     refine: Annotated[
         Refinement, Option("--in", case_sensitive=False, help="What is halved at each level.")
     ] = Refinement.time,
-    levels: Annotated[int, Option(min=1, max=20, help="Rows; there is one more run.")] = 3,
+    levels: Annotated[int, Option(min=1, max=20, help="Rows. Differences need one more run.")] = 3,
     output: Output = None,
     settings: Settings = None,
     force: Force = False,
