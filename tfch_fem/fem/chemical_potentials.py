@@ -71,6 +71,7 @@ class ChemicalPotentials:
 
     def compute(self, fields: Collection[int], time: float) -> None:
         """Set these fields' μ to the L² projection of δE/δu at the present fields."""
+        self._terms.settle_auxiliaries(None, time)
         for i, mu in zip(fields, self._projected(self._weak.old.read(), fields, time), strict=True):
             self.functions[i].dat.data_wo[:] = mu
         self._is_outdated, self._time = False, time

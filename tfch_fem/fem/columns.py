@@ -9,6 +9,7 @@ from ufl.domain import extract_domains
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.assembly.columns import WITHOUT_UFL, MeshEvaluator
+from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.finite_elements import FiniteElements
 from tfch_fem.fem.integrands import point_of
 from tfch_fem.model.rules import Point
@@ -23,18 +24,22 @@ class FieldsEvaluator(MeshEvaluator):
         super().__init__(terms.bulk.loops, terms.weak.measures)
         own = elements.fields, elements.potentials.functions
         self._u, self._mu = (each.another() for each in own)
-        self._copies = dict(zip([*own[0], *own[1]], [*self._u, *self._mu], strict=True))
+        present = terms.weak.auxiliary.old
+        self._auxiliary = FieldSet.of(terms.weak.space, [None] * len(present))
+        copies = [*self._u, *self._mu, *self._auxiliary]
+        self._copies = dict(zip([*own[0], *own[1], *present], copies, strict=True))
         self._used_potentials: set[int] = set()
 
     def load(self, time: float, trial: Trial | None) -> None:
         elements = self._elements
         self._u.write(u := elements.after(trial) if trial else elements.values())
+        self._auxiliary.write(elements.auxiliary_after(trial))
         if self._used_potentials:
             self._mu.write(elements.potentials_at(time, u, trial, self._used_potentials))
         super().load(time, trial)
 
     def _point(self, uses: Collection[str]) -> Point:
-        return point_of(uses, self._x, self._time, self._u, self._mu)
+        return point_of(uses, self._x, self._time, [*self._u, *self._auxiliary], self._mu)
 
     def _adopted(self, given: Any, is_fixed: bool) -> Any:
         holds_own = not self._copies.keys().isdisjoint(extract_coefficients(given))

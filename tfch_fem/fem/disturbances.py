@@ -2,10 +2,12 @@
 
 A small disturbance v obeys G ∂ₜᵅv = −Hv, where H is the energy's Hessian and G is the inverse of
 the mobility operator. The estimate seeks the fastest growth rate σ = max −(v, Hv)/(v, Gv). Here H,
-G and the mass matrix B are applied by the matrices and the compiled loops that a step uses.
+G and the mass matrix B are applied by the matrices and the compiled loops that a step uses. Any
+auxiliary fields follow the disturbance, so H is the Schur complement that eliminates them.
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -94,7 +96,9 @@ class ElementLinearisation(Linearisation):
 
     def images(self, v: Array) -> list[Array]:
         mass, ordering, rows = self._operators.mass, self._ordering, v.reshape(self._shape)
-        bulk = self._terms.bulk.derivative(ordering.undo(rows), is_implicit=True)
+        change, auxiliary = ordering.undo(rows), self._terms.auxiliary
+        with auxiliary.moving(auxiliary.following(change)) if auxiliary else nullcontext():
+            bulk = self._terms.bulk.derivative(change, is_implicit=True)
         curvature = np.array(ordering.apply(bulk), order="C")
         for (i, j), term in self._terms.gradients.items():
             term.matrix.multiply(rows[j], curvature[i], term.factor, curvature[i])

@@ -4,7 +4,7 @@ With the test function q, a supply s (a source, a reaction or a boundary flux) a
 weak form's right side, and a flux j (such as that of advection) adds (j, ∇q).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -14,12 +14,20 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import blame
+from tfch_fem.fem.auxiliary_functions import AuxiliaryFunctions
 from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
-from tfch_fem.fem.integrands import Fields, Integrand, as_scalar, depends_on, point_of
-from tfch_fem.model.rules import Point, Rule
-from tfch_fem.model.system import BoundaryName, FieldEquation, System
+from tfch_fem.fem.integrands import (
+    Fields,
+    Integrand,
+    as_scalar,
+    depends_on,
+    dirichlet_conditions,
+    point_of,
+)
+from tfch_fem.model.rules import Point
+from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.driving import ADVECTION_INTO_A_BOUNDARY, DrivingTerm
 from tfch_fem.model.terms.term import boundaries_of
 from tfch_fem.notices import notify
@@ -32,9 +40,16 @@ class DrivingForm:
     is adjusted to meet it. Otherwise both are None.
     """
 
-    def __init__(self, term: DrivingTerm, measure: WeightedMeasure, x: Expr, time: Expr) -> None:
+    def __init__(
+        self,
+        term: DrivingTerm,
+        measure: WeightedMeasure,
+        x: Expr,
+        time: Expr,
+        auxiliary: AuxiliaryFunctions,
+    ) -> None:
         self.term, self.field, self.measure = term, term.field, measure
-        self._x, self._time = x, time
+        self._x, self._time, self._auxiliary = x, time, auxiliary
         self.unknown: Any = None
         self.total: Any = None
         if term.total:
@@ -44,6 +59,7 @@ class DrivingForm:
     def value(self, u: Fields, mu: Fields, unknown: Any = None) -> Expr:
         """Return the supply or the flux at these fields, and at another `unknown` if given."""
         term, unknown = self.term, self.unknown if unknown is None else unknown
+        u = self._auxiliary.appended(u)
         value = term.integrand(point_of(term.uses, self._x, self._time, u, mu, unknown))
         return as_scalar(term.name, value) if term.changes_mass else fd.as_vector(value)
 
@@ -58,6 +74,7 @@ class DrivingForms:
         self,
         system: System,
         u: FieldSet,
+        auxiliary: AuxiliaryFunctions,
         time: fd.Constant,
         measures: MeshMeasures,
         reaction_dx: WeightedMeasure,
@@ -66,7 +83,7 @@ class DrivingForms:
 
         That may be the lumped measure. Other terms keep a richer rule, which resolves their edges.
         """
-        self._reaction_dx = reaction_dx
+        self._reaction_dx, self._auxiliary = reaction_dx, auxiliary
         self._time, self._measures, self._dx = time, measures, measures.rich_dx
         self._x = fd.SpatialCoordinate(measures.mesh)
         self._forms: list[DrivingForm] = []
@@ -93,7 +110,7 @@ class DrivingForms:
             integrand = form.at(u, mu)
             used = {j for j in range(len(u)) if depends_on(integrand.value, [mu[j]])}
             self.needed_potentials |= used
-            if form.term.total or depends_on(integrand.value, [*u, *mu]):
+            if form.term.total or depends_on(integrand.value, [*u, *mu, *auxiliary.new]):
                 self.feedbacks.append(form)
             else:
                 self.known.append(integrand)
@@ -133,32 +150,18 @@ class DrivingForms:
         for term in field.terms:
             dx = self._reaction_dx if term.reacts and "x" not in term.uses else self._dx
             measure = dx if term.boundary is None else measures[term.boundary]
-            self._forms.append(DrivingForm(term, measure, self._x, self._time))
-        key = f"{field.prefix}boundary_potential"
-        conditions = self._conditions(index, key, field.dirichlet_potentials, measures)
+            self._forms.append(DrivingForm(term, measure, self._x, self._time, self._auxiliary))
+        key, at = f"{field.prefix}boundary_potential", Point(self._x, self._time)
+        conditions = dirichlet_conditions(index, key, field.dirichlet_potentials, measures, at)
         if self.manufactured and index in (exact := self.manufactured.potentials):
             conditions = [each._replace(value=exact[index]) for each in conditions]
         self.dirichlet_potentials += conditions
         with blame(key := f"{field.prefix}boundary_value"):
             own = measures if values else boundary_measures(self._measures, field.dirichlet_values)
-        conditions = self._conditions(index, key, field.dirichlet_values, own)
+        conditions = dirichlet_conditions(index, key, field.dirichlet_values, own, at)
         self.dirichlet_values += conditions
         self.open_values += conditions if field.open_values else []
         self._outlets[index] = list(measures.values())
-
-    def _conditions(
-        self,
-        index: int,
-        key: str,
-        rules: Mapping[BoundaryName, Rule],
-        ds: Mapping[BoundaryName, WeightedMeasure],
-    ) -> list[Integrand]:
-        """Return Dirichlet conditions, with "on_boundary" first so that named ones set corners."""
-        at = Point(self._x, self._time)
-        return [
-            Integrand(index, as_scalar(f"{key} on {name!r}", rules[name](at)), ds[name])
-            for name in sorted(rules, key=lambda name: str(name).lower() != "on_boundary")
-        ]
 
     def _warn_if_blocked(self, velocity: Expr, outlets: Sequence[WeightedMeasure]) -> None:
         """Warn if the velocity is over 30° from the tangent on a closed 1% of the boundary.

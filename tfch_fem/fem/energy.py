@@ -9,6 +9,7 @@ Its product with u − u_old is the change in f, as the discrete energy law need
 """
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from functools import partial, reduce
 from itertools import groupby
 from math import inf
@@ -20,6 +21,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError, blame
+from tfch_fem.fem.auxiliary_functions import AuxiliaryFunctions
 from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import node_positions, values_in
@@ -36,13 +38,19 @@ from tfch_fem.model.terms.term import boundaries_of
 
 
 class FreeEnergy:
-    """The free energy without the model's quadratic part ½ ∇u·κ∇u, which matrices hold."""
+    """The free energy without the model's quadratic part ½ ∇u·κ∇u, which matrices hold.
+
+    Its methods take the fields, and then perhaps the auxiliary fields, by default their `new`.
+    """
 
     def __init__(
         self, system: System, fields: Sequence[fd.Function], measures: MeshMeasures
     ) -> None:
         self._system, self._fields, self._measures = system, fields, measures
         self._x, self.time = fd.SpatialCoordinate(measures.mesh), fd.Constant(0.0)
+        self.auxiliary = AuxiliaryFunctions(system, fields[0].function_space())
+        self.auxiliary_conditions = self.auxiliary.conditions(measures, Point(self._x, self.time))
+        """The auxiliary fields' Dirichlet conditions, which are a part of the energy's form."""
         self.split = system.split.at(self._x, self.time) if system.split else None
         self.is_bounded = self.is_lumped = False
         # The energy law needs a density and its secant under one rule.
@@ -55,7 +63,8 @@ class FreeEnergy:
             for term in terms:
                 measure = self.dx if term.boundary is None else boundaries[term.boundary]
                 self._others.append((term, measure))
-        self.is_timed = any(depends_on(each.value, [self.time]) for each in self.densities(fields))
+        parts = [*self.densities(fields), *self.auxiliary_conditions]
+        self.is_timed = any(depends_on(each.value, [self.time]) for each in parts)
 
     def keep_within_bounds(self) -> None:
         """Switch to nodal quadrature if the degree allows, so that barriers confine each node."""
@@ -67,10 +76,14 @@ class FreeEnergy:
             set_value(self.time, time)
 
     def landscape(self) -> Landscape:
-        """Return the bulk density as a formula that can be evaluated and searched at the nodes."""
+        """Return the bulk density as a formula that can be evaluated and searched at the nodes.
+
+        The auxiliary fields are 0 in it.
+        """
         variables = [Variable() for _ in self._fields]
         bulk = reduce(add, (self._tree(term, variables) for term in self._system.bulk_energies))
         others = [self._tree(term, variables) for term in self._system.other_energies]
+        others += [self._at_nodes(each.value, variables) for each in self.auxiliary_conditions]
         return Landscape(bulk, variables, self._measures.mesh.comm, others)
 
     def density(self, u: Fields) -> Expr:
@@ -83,7 +96,16 @@ class FreeEnergy:
 
     def gradients(self, u: Fields) -> list[Integrand]:
         """Return the terms' first variations."""
-        return self._integrands(lambda term: self._gradient(term, u))
+        variations = self._integrands(lambda term: self._gradient(term, u))
+        return [each for each in variations if each.field < len(self._fields)]
+
+    def residual(self, u: Fields) -> list[Integrand]:
+        """Return the first variations by the auxiliary fields, numbered by their components."""
+        variations, count = (
+            self._integrands(lambda term: self._gradient(term, u)),
+            len(self._fields),
+        )
+        return [e._replace(field=e.field - count) for e in variations if e.field >= count]
 
     def secants(self, new: Fields, old: Fields, explicit: Fields) -> list[Integrand]:
         """Return the variations' means from `old` to `new`, with any concave part at `explicit`."""
@@ -92,7 +114,7 @@ class FreeEnergy:
             own = term.secants(*(self._at(term, u) for u in (new, old, explicit)))
             return own or self._mean_gradient(term, new, old)
 
-        return self._integrands(of)
+        return [each for each in self._integrands(of) if each.field < len(self._fields)]
 
     def slope(self, u: Fields, field: int) -> Expr:
         """Return ∂F/∂uᵢ of the `density`."""
@@ -110,13 +132,13 @@ class FreeEnergy:
     def _integrands(self, values: Callable[[EnergyTerm], list[Any]]) -> list[Integrand]:
         """Pair with their measures the terms' `values`: a scalar per field, then any vectors."""
         return [
-            Integrand(place % len(self._fields), value, measure)
+            Integrand(place % len(self._system.variables), value, measure)
             for term, measure in self._terms()
             for place, value in enumerate(values(term))
         ]
 
     def _at(self, term: EnergyTerm, u: Fields) -> Point:
-        return point_of(term.uses, self._x, self.time, u)
+        return point_of(term.uses, self._x, self.time, self.auxiliary.appended(u))
 
     def _density(self, term: EnergyTerm, at: Point) -> Expr:
         """Return a term's density, less the quadratic part that the matrices hold."""
@@ -127,13 +149,13 @@ class FreeEnergy:
         """Return the derivatives by each field, and then by any gradients that the term uses."""
         if own := term.derivatives(at := self._at(term, u)):
             return own
-        values, slopes = list(map(fd.variable, u)), list(map(fd.variable, at.grad))
+        values, slopes = list(map(fd.variable, at.u)), list(map(fd.variable, at.grad))
         density = with_flat_roots(self._density(term, at._replace(u=values, grad=slopes)))
         return [expand_derivatives(fd.diff(density, variable)) for variable in (*values, *slopes)]
 
     def _mean_gradient(self, term: EnergyTerm, new: Fields, old: Fields) -> list[Any]:
         """Return a term's secants by quadrature along the line from `old` to `new`."""
-        variables = [Variable() for _ in new]
+        variables = [Variable() for _ in self._fields]
         power = inf if "grad" in term.uses else degree(self._tree(term, variables), variables)
         rule = line_rule(power, self.is_bounded)
         samples = [
@@ -147,14 +169,20 @@ class FreeEnergy:
 
     def _tree(self, term: EnergyTerm, variables: Sequence[Term]) -> Term:
         """Return the term's density at the nodes, with 0 for any gradient."""
+        density = self._density(term, self._at(term, self._fields))
+        return self._at_nodes(density, variables, "grad" in term.uses)
+
+    def _at_nodes(self, value: Expr, variables: Sequence[Term], has_slopes: bool = False) -> Term:
         space = self._fields[0].function_space()
         own = dict(zip(self._fields, variables, strict=True))
 
         def leaf(node: Expr) -> Term:
             if node in own:
                 return own[node]
+            if depends_on(node, self.auxiliary.new):
+                return Number(Fraction(0))  # a plain 0 would hide the degree of what it multiplies
             if depends_on(node, self._fields):
-                if "grad" in term.uses:
+                if has_slopes:
                     return Number(0.0)
                 raise InputError(
                     f"a free energy may use the fields' values alone, but it has {node!s:.60}. "
@@ -164,5 +192,4 @@ class FreeEnergy:
                 return Known(node_positions(space)[:, axis].view)
             return Known(partial(values_in, space, node))
 
-        density = self._density(term, self._at(term, self._fields))
-        return trees_of([expand_derivatives(density)], leaf)[0]
+        return trees_of([expand_derivatives(value)], leaf)[0]

@@ -16,6 +16,7 @@ from ufl.algorithms import extract_type
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure
+from tfch_fem.fem.assembly.auxiliary.steps import AuxiliaryStep, AuxiliarySteps
 from tfch_fem.fem.assembly.driving_loads import forcing_of
 from tfch_fem.fem.assembly.loads import Loads
 from tfch_fem.fem.assembly.terms import AssembledTerms
@@ -62,6 +63,7 @@ class _ElementTrial(Trial):
     masses: Array
     time: float
     adjusted: dict[str, float]
+    auxiliary: AuxiliaryStep | None
 
 
 class FiniteElements(Discretisation):
@@ -109,6 +111,7 @@ class FiniteElements(Discretisation):
         self.components, self.with_masses = terms.operators.components, self._masses.with_masses
         depth = MAX_DEGREE if self.confinement else scheme.recent.depth  # BDF may take over
         self.potentials = ChemicalPotentials(terms, depth)
+        self._auxiliary = terms.auxiliary and AuxiliarySteps(terms.auxiliary, depth, bool(earlier))
         mu, known = self.potentials.functions, weak.driving.known
         self._known = Loads(terms.bulk.loops, len(initial), known) if known else None
         self.forcing = forcing_of(terms.bulk, mu)
@@ -130,6 +133,11 @@ class FiniteElements(Discretisation):
     def fields(self) -> FieldSet:
         return self._u
 
+    @property
+    def auxiliary_fields(self) -> dict[str, fd.Function]:
+        blocks = self.terms.auxiliary.blocks if self.terms.auxiliary else []
+        return {name: function for block in blocks for name, function in block.outputs().items()}
+
     def potential(self, field: int) -> fd.Function:
         return self.potentials.up_to_date(field)
 
@@ -145,8 +153,20 @@ class FiniteElements(Discretisation):
         shift, masses = self._masses.restored(new, mu, masses, problem.weights)
         increment = self.within_limits(solution.increment + shift).ravel()
         iterations = solution.newton_iterations, solution.linear_iterations
-        adjusted = self._adjusted_now()
-        return _ElementTrial(problem.dt, increment, *iterations, mu, masses, problem.time, adjusted)
+        more = self._adjusted_now(), self._auxiliary.solved(increment) if self._auxiliary else None
+        return _ElementTrial(problem.dt, increment, *iterations, mu, masses, problem.time, *more)
+
+    def auxiliary_after(self, trial: Trial | None) -> Array:
+        """Return the auxiliary fields at the end of a trial, or the present ones.
+
+        All terms that are assembled next take those values.
+        """
+        assert isinstance(trial, _ElementTrial | None)
+        if not self._auxiliary:
+            return np.empty((0, self.shape[1]))
+        if not (trial and trial.auxiliary):
+            return self._auxiliary.present()
+        return self._auxiliary.after(trial.auxiliary, trial.increment, self.after(trial))
 
     def adjusted_in(self, trial: Trial) -> Mapping[str, float]:
         assert isinstance(trial, _ElementTrial)
@@ -165,6 +185,7 @@ class FiniteElements(Discretisation):
         Only the rows of these `fields` are sure to be right.
         """
         assert isinstance(trial, _ElementTrial | None)
+        self.auxiliary_after(trial)
         return self.potentials.at(time, u, fields, (trial.mu, trial.time) if trial else None)
 
     def blocked_supply(self, trial: Trial) -> str | None:
@@ -183,6 +204,8 @@ class FiniteElements(Discretisation):
 
     def accept(self, trial: Trial) -> None:
         assert isinstance(trial, _ElementTrial)
+        if self._auxiliary and trial.auxiliary:
+            self._auxiliary.accept(trial.auxiliary, self.auxiliary_after(trial), trial.dt)
         self._u.write(self.after(trial))
         self.potentials.accept(trial.mu, trial.dt, trial.time)
         self.integrals.masses, self.adjusted = trial.masses, trial.adjusted
@@ -195,6 +218,8 @@ class FiniteElements(Discretisation):
             terms.dirichlet_values.impose(values)
             self._require_confined(values, InputError)
             values += self._masses.drawn_from_interior(given, values)
+        if self._auxiliary:
+            self._auxiliary.replace(values, time)
         self._u.write(values)
         self.integrals.masses = np.array(list(map(self.components.masses, values)))
         weak.extrapolated.write(values)
@@ -228,10 +253,13 @@ class FiniteElements(Discretisation):
         return self._u.read()
 
     def state(self) -> State:
-        return self.potentials.state()
+        state = self.potentials.state()
+        return state | self._auxiliary.state() if self._auxiliary else state
 
     def restore(self, state: State) -> None:
         self.potentials.restore(state)
+        if self._auxiliary:
+            self._auxiliary.restore(state)
         adjusted = state.numbers.get("adjusted", {})
         for constraint in self.terms.constraints:
             if np.isfinite(value := adjusted.get(constraint.column, np.nan)):
@@ -245,7 +273,8 @@ class FiniteElements(Discretisation):
 
     def piece(self) -> Piece:
         functions = [*self._u, *map(self.potential, range(len(self._u)))]
-        return self.subdivision.piece({function.name(): function for function in functions})
+        named = {function.name(): function for function in functions}
+        return self.subdivision.piece(named | self.auxiliary_fields)
 
     def _start_from(self, initial: Array) -> None:
         try:
@@ -275,6 +304,8 @@ class FiniteElements(Discretisation):
             self.note_the_energy(self.landscape)
         if (fraction := terms.bulk.defined_fraction(old, increment)) < 1:
             increment = np.where(terms.dirichlet_values.mask, increment, fraction * increment)
+        if self._auxiliary:
+            self._auxiliary.pose(problem, old, increment, self.energy_changes, self.forcing)
         weights = np.array(problem.weights)[:, None]
         weak.past.write(past := problem.past / weights)
         if problem.extrapolated is not None:
@@ -324,7 +355,8 @@ class FiniteElements(Discretisation):
 
     @cached_property
     def _convexity(self) -> Convexity | None:
-        if not any("grad" in t.uses and t.boundary is None for t in self.system.other_energies):
+        terms = (term for term in self.system.other_energies if not term.is_auxiliary)
+        if not any("grad" in term.uses and term.boundary is None for term in terms):
             return None
         return Convexity(self.system, self._weak.energy, self._u, self.scales)
 

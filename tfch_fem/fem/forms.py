@@ -51,6 +51,7 @@ class WeakForm:
     ) -> None:
         self.system, self.old, self.energy, self.measures = system, old, energy, measures
         self.scales, self.confinement, self.always_implicit = scales, confinement, always_implicit
+        self.auxiliary = auxiliary = energy.auxiliary
         self.space, self.dx = old[0].function_space(), measures.dx
         # A lumped mass matrix has a phase error, which would wrinkle an advected interface.
         is_carried = any(each.is_carried and each.has_gradient_energy for each in system.fields)
@@ -72,8 +73,8 @@ class WeakForm:
         if any(np.ndim(k) and np.shape(k)[0] != dimension for k in system.stiffness.values()):
             raise InputError(f"a tensor kappa must have a row for each of the {dimension} axes")
         self._stiffness = {pair: fd.Constant(value) for pair, value in system.stiffness.items()}
-        self.driving = DrivingForms(system, old, self.time, measures, self._local_dx)
-        self.mobility = Mobilities(system, old, self.time, measures.rich_dx, scales)
+        self.driving = DrivingForms(system, old, auxiliary, self.time, measures, self._local_dx)
+        self.mobility = Mobilities(system, old, auxiliary, self.time, measures.rich_dx, scales)
 
     def pose(self, time: float, weights: Sequence[float], form: FormOfMu) -> None:
         """Set the time of the step's data, each field's weight a, and the form of μ."""
@@ -101,9 +102,7 @@ class WeakForm:
             form += ((u[i] - self.old[i] + self.past[i]) * q[i] + mu[i] * v[i]) * self.mass_dx
         for (i, j), kappa in self._stiffness.items():
             form -= inner(kappa * grad(u[j] + other[j]) / 2, grad(v[i])) * self.dx
-        lagged = [
-            (1 - self.lag) * a + self.lag * b for a, b in zip(u, self.extrapolated, strict=True)
-        ]
+        lagged = self.lagged(self.auxiliary.appended(u), self.lag)
         scaled = [weight * test for weight, test in zip(self.inverse_weights, q, strict=True)]
         transport = self.transport(lagged if self.always_implicit else self.extrapolated, mu)
         driving = *self.driving.known, *self.driving.feedback_integrands(self.at_stage(u), mu)
@@ -121,8 +120,17 @@ class WeakForm:
             integrands.append(Integrand(i, value, dx))
         return integrands
 
+    def lagged(self, u: Fields, lag: fd.Constant) -> Fields:
+        """Return the fields and the auxiliary fields `u`, or at a `lag` of 1 those extrapolated."""
+        extrapolated = [*self.extrapolated, *self.auxiliary.extrapolated]
+        return [(1 - lag) * a + lag * b for a, b in zip(u, extrapolated, strict=True)]
+
     def at_stage(self, u: Fields) -> Fields:
-        """Return the fields at the time of the step's data, given those at its end."""
+        """Return the fields and the auxiliary fields at the time of the step's data.
+
+        `u` are the fields at the step's end.
+        """
+        u = self.auxiliary.appended(u)
         if self.always_implicit:
             return u
         return [(a + b) / 2 for a, b in zip(u, self._other_end(u), strict=True)]
@@ -136,12 +144,18 @@ class WeakForm:
         data = self.driving.manufactured.potential_terms if self.driving.manufactured else []
         if self.always_implicit or is_implicit:
             return self.energy.gradients(u) + data
-        other = self._other_end(u) if is_implicit is None else self.old
+        count, ends = len(u), self.auxiliary.appended(u)
+        others = self._other_end(ends) if is_implicit is None else [*self.old, *self.auxiliary.old]
+        other = others[:count]
         explicit = [
             (1 - self._centring) * guess + self._centring / 2 * (a + b)
             for guess, a, b in zip(self.extrapolated, u, other, strict=True)
         ]
-        return self.energy.secants(u, other, explicit) + data
+
+        def secants(fixed: Fields) -> list[Integrand]:
+            return self.energy.secants([*u, *fixed], [*other, *fixed], [*explicit, *fixed])
+
+        return self.auxiliary.polarised(secants, ends[count:], others[count:]) + data
 
     def slopes(self, u: Value, old: Value) -> list[Value]:
         """Return roughly the derivative of each field's `bulk` term by that field.
@@ -164,5 +178,5 @@ class WeakForm:
         """Return ψ: the old fields for L1+, and the new ones in an implicit step."""
         if self.always_implicit:
             return u
-        theta = self._implicitness
-        return [(1 - theta) * old + theta * new for old, new in zip(self.old, u, strict=True)]
+        theta, olds = self._implicitness, [*self.old, *self.auxiliary.old][: len(u)]
+        return [(1 - theta) * old + theta * new for old, new in zip(olds, u, strict=True)]

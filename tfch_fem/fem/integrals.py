@@ -39,6 +39,7 @@ class ElementIntegrals:
 
     def energy(self, time: float, u: Array | None = None) -> float:
         operators, weak = self._operators, self._weak
+        self._terms.settle_auxiliaries(u, time)
         u = weak.old.read() if u is None else u
         weak.energy.set_time(time)
         means = map(operators.components.spread, self.masses)

@@ -1,6 +1,6 @@
 """The terms of a weak form, each kept apart from its test function and its measure."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -12,7 +12,8 @@ from ufl.core.expr import Expr
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.model.formulas.algebra import Value
-from tfch_fem.model.rules import Point
+from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.terms.term import BoundaryName
 
 Fields = Sequence[Any]
 """A sequence with a UFL expression for each field."""
@@ -77,6 +78,20 @@ def point_of(
     """Return a `Point` in UFL for a term that `uses` these parts of it."""
     gradients = list(map(ufl.grad, u)) if "grad" in uses else ()
     return Point(x, t, u, mu, unknown, gradients, as_scalar)
+
+
+def dirichlet_conditions(
+    index: int,
+    key: str,
+    rules: Mapping[BoundaryName, Rule],
+    ds: Mapping[BoundaryName, WeightedMeasure],
+    at: Point,
+) -> list[Integrand]:
+    """Return Dirichlet conditions, with "on_boundary" first so that named ones set corners."""
+    return [
+        Integrand(index, as_scalar(f"{key} on {name!r}", rules[name](at)), ds[name])
+        for name in sorted(rules, key=lambda name: str(name).lower() != "on_boundary")
+    ]
 
 
 def as_scalar(name: str, value: Value) -> Expr:

@@ -8,6 +8,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.fem.auxiliary_functions import AuxiliaryFunctions
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.domain.nodes import is_uniform
@@ -31,15 +32,19 @@ class Mobilities:
         self,
         system: System,
         u: FieldSet,
+        auxiliary: AuxiliaryFunctions,
         time: fd.Constant,
         dx: WeightedMeasure,
         scales: list[Scale],
     ) -> None:
         self._system, self._u, self._time, self._dx = system, u, time, dx
+        self._auxiliary, unknowns = auxiliary, [*u, *auxiliary.extrapolated]
         self._mesh, table = u[0].function_space().mesh(), system.mobility
         self._numbers = {k: fd.Constant(v) for k, v in table.items() if isinstance(v, float)}
         self._present = {pair: self._unclipped(pair, u) for pair in table}
-        self._nonlinear = {pair for pair, value in self._present.items() if depends_on(value, u)}
+        self._nonlinear = {
+            pair for pair, value in self._present.items() if depends_on(value, unknowns)
+        }
         self.is_nonlinear, dimension = bool(self._nonlinear), self._mesh.geometric_dimension
         for (i, _), value in self._present.items():
             key = self._key(i)
@@ -73,6 +78,7 @@ class Mobilities:
         """Return an entry at the fields `u`, switched off where a diagonal entry is negative.
 
         That happens to 1 − φ² where φ overshoots a well. The field's couplings then vanish too.
+        Auxiliary fields that `u` lacks take their extrapolated values.
         """
         mobility = self._unclipped((i, j), u)
         if {(i, j), (i, i), (j, j)} <= self._numbers.keys():
@@ -104,6 +110,7 @@ class Mobilities:
         if pair in self._numbers:
             return self._numbers[pair]
         rule: Any = self._system.mobility[pair]
+        u = self._auxiliary.appended(u, self._auxiliary.extrapolated)
         given = rule(Point(fd.SpatialCoordinate(self._mesh), self._time, u))
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if not isinstance(given, list | tuple):

@@ -10,6 +10,7 @@ from ufl.domain import extract_domains
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.integrands import point_of
+from tfch_fem.model.auxiliary import AuxiliaryField
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.driving import DrivingTerm
@@ -32,7 +33,9 @@ class _SymbolicTime(fd.Constant):
 def require_known_terms(system: System) -> None:
     """Refuse a term that uses a part of a `Point` which finite elements do not give it."""
 
-    def is_known(term: ModelTerm) -> bool:
+    def is_known(term: ModelTerm | AuxiliaryField) -> bool:
+        if isinstance(term, AuxiliaryField):
+            return True  # the table of their solvers refuses an unknown kind
         if not isinstance(term, DrivingTerm):
             return term.uses <= {"x", "t", "u", "grad"}
         is_placed = term.changes_mass or term.boundary is None
@@ -69,7 +72,7 @@ def require_suitable(system: System, field: fd.Function) -> None:
 
 def _values_of_rules(system: System, field: fd.Function, time: fd.Constant) -> list[Value]:
     """Return every entry of all the model's functions, with `field` for each u and each μ."""
-    x, u = fd.SpatialCoordinate(field.function_space().mesh()), [field] * len(system.fields)
+    x, u = fd.SpatialCoordinate(field.function_space().mesh()), [field] * len(system.variables)
     points = ((rule, point_of(rule.uses, x, time, u, u, fd.Constant(0.0))) for rule in system.rules)
     return _flattened([rule(point) for rule, point in points])
 

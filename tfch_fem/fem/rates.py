@@ -46,11 +46,13 @@ class ElementRates:
         self, u: Array, time: float, threshold: float, inertias: Sequence[float]
     ) -> ElementLinearisation:
         self._weak.energy.set_time(time)
+        self._terms.settle_auxiliaries(u, time)
         return self._linearisation.at(u, threshold, inertias)
 
     def response(self, u: Array, time: float, weights: Sequence[float], units: Array) -> Response:
         weak = self._weak
         weak.pose(time, weights, "implicit")
+        self._terms.settle_auxiliaries(u, time)
         if weak.confinement and weak.confinement.is_stiff(u):
             return self._solver.assembled_step.response(u, self._mu.read())
         self._step.pose(u, self._mu.read(), (units / units[0]).tolist())

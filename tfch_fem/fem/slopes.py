@@ -45,6 +45,7 @@ class Convexity:
     def __init__(self, system: System, energy: FreeEnergy, fields: FieldSet, scales: list[Scale]):
         space = fields[0].function_space()
         terms = [t for t in system.energies if "grad" in t.uses and t.boundary is None]
+        terms = [term for term in terms if not term.is_auxiliary]
         self._landscape, self._names = _landscape(energy, fields, terms), system.names
         kappas = np.array(list(map(system.mean_stiffness, range(len(fields)))))
         self._units = scales, _extent(space), kappas
@@ -79,7 +80,9 @@ def _landscape(energy: FreeEnergy, fields: FieldSet, terms: Sequence[EnergyTerm]
             return Known(partial(values_in, fd.FunctionSpace(mesh, "DG", 0), node))
         return values[function] if axis is None else slopes[function][axis]
 
-    at = point_of({"grad"}, fd.SpatialCoordinate(mesh), energy.time, fields)
+    at = point_of(
+        {"grad"}, fd.SpatialCoordinate(mesh), energy.time, [*fields, *energy.auxiliary.old]
+    )
     density = sum(as_scalar(term.name, term.density(at)) for term in terms)
     (tree,) = trees_of([expand_derivatives(density)], leaf)
     return SlopeLandscape(tree, list(values.values()), list(slopes.values()), mesh.comm)

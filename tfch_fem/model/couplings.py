@@ -22,8 +22,11 @@ from tfch_fem.support.text import nearest
 _EIGENVALUE_SLACK = 1e-12  # above the rounding errors of a singular matrix with a unit diagonal
 
 
-def kappa_table(scope: Scope, given: Mapping[str, Any]) -> dict[Pair, float | Array]:
-    """Return the checked table of κ, from each field's `kappa` argument."""
+def kappa_table(scope: Scope, given: Mapping[str, Any], count: int) -> dict[Pair, float | Array]:
+    """Return the checked table of κ, from each field's `kappa` argument.
+
+    Only the first `count` fields evolve. The rest are in equilibrium, and their κ has any sign.
+    """
 
     def numbers(key: str, value: Any) -> Any:
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
@@ -39,7 +42,7 @@ def kappa_table(scope: Scope, given: Mapping[str, Any]) -> dict[Pair, float | Ar
                 raise InputError(f"{key} must be a symmetric tensor, such as [[2, 1], [1, 3]]")
             rows = np.array(rows)
         _enter(table, key, (i, j), rows, np.array_equal(table.get((j, i), rows), rows))
-    if not is_semidefinite(table, len(given)):
+    if not is_semidefinite(table, count):
         raise InputError(
             "kappa must be finite, and must not make the gradient energy negative: each field's "
             "own must be at least 0, and a coupling at most the geometric mean of two of those"

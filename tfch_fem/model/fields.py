@@ -10,6 +10,13 @@ import numpy as np
 
 from tfch_fem.errors import InputError, blame, require_order, require_positive
 from tfch_fem.model.couplings import kappa_table, mobility_table
+from tfch_fem.model.equilibrium import (
+    EQUILIBRIUM_KEYS,
+    EquilibriumField,
+    EquilibriumGradientEnergy,
+    energies_in_equilibrium,
+    refuse_unless_in_equilibrium,
+)
 from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
 from tfch_fem.model.formulas.tables import TimeTable
@@ -17,7 +24,7 @@ from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.derivatives import energies_of, sloped_fields
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
-from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, LocalEnergy
+from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
 from tfch_fem.model.terms.term import BoundaryName
 
@@ -55,9 +62,12 @@ class Field:
         phases: the two values that the field mostly lies between. By default they are found.
         bounds: two obstacles, which the field may touch but not pass. The energy's logarithms and
             roots confine it without them.
+        equilibrium: True for a field with no time derivative, in which the energy is stationary at
+            all times, as it is in an electric potential. It takes only `kappa`, which may be
+            negative, and `boundary_value`.
     """
 
-    alpha: Any
+    alpha: Any = None
     kappa: Any = None
     mobility: Any = 1.0
     _: KW_ONLY
@@ -72,6 +82,7 @@ class Field:
     manufactured: Any = None
     phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
+    equilibrium: bool = False
 
 
 class PhaseFields:
@@ -137,10 +148,15 @@ def system_from(
     """Return the model with these arguments. `prefix` stands before the energies in an error."""
     for name in (name for name, field in fields.items() if not isinstance(field, Field)):
         raise InputError(f"fields.{name} must be a Field, such as Field(alpha=0.7, kappa=0.01)")
-    shared = Scope(list(fields), [f"mu_{name}" for name in fields], parameters, {})
+    fields, resting = _by_kind(fields)
+    shared = Scope([*fields, *resting], [f"mu_{name}" for name in fields], parameters, {})
     density = shared.rule(f"{prefix}free_energy", free_energy, "x t u grad laplacian")
+    energies, density = energies_in_equilibrium(f"{prefix}free_energy", density, len(fields))
     sloped = sloped_fields(density)
-    kappa = kappa_table(shared, {n: _kappa(shared, n, f, bool(sloped)) for n, f in fields.items()})
+    kappas = {name: _kappa(shared, name, field, bool(sloped)) for name, field in fields.items()}
+    kappas |= {name: 0.0 if f.kappa is None else f.kappa for name, f in resting.items()}
+    whole = kappa_table(shared, kappas, len(fields))
+    kappa = {pair: entry for pair, entry in whole.items() if max(pair) < len(fields)}
     scopes = [
         shared if i in sloped else _with_epsilon(shared, kappa[i, i]) for i in range(len(fields))
     ]
@@ -150,13 +166,37 @@ def system_from(
         )
         for i, (name, field) in enumerate(fields.items())
     ]
-    energies: list[EnergyTerm] = [*energies_of("free_energy", density), GradientEnergy(kappa)]
+    energies = [*energies_of("free_energy", density), GradientEnergy(kappa), *energies]
+    if others := {pair: k for pair, k in whole.items() if pair not in kappa and np.any(k)}:
+        energies.append(EquilibriumGradientEnergy(others))
     for boundary, given in by_boundary(f"{prefix}wall_energy", wall_energy).items():
         rule = shared.rule(f"{prefix}wall_energy.{boundary}", given, "x t u")
         energies.append(LocalEnergy("wall_energy", rule, boundary))
     mobilities = {name: field.mobility for name, field in fields.items()}
     mobility = mobility_table(scopes, mobilities, [each.conserved for each in equations])
-    return System(equations, energies, mobility, parameters.fixed.require_unchanged, record)
+    auxiliaries = [
+        EquilibriumField(name, driving_rules(shared, f"fields.{name}.", vars(f))["boundary_value"])
+        for name, f in resting.items()
+    ]
+    checks = parameters.fixed.require_unchanged
+    return System(equations, energies, mobility, checks, record, auxiliaries=auxiliaries)
+
+
+def _by_kind(fields: Mapping[str, Field]) -> tuple[dict[str, Field], dict[str, Field]]:
+    """Return the fields that evolve, and those in equilibrium."""
+    defaults = vars(Field())
+    for name, field in fields.items():
+        if field.equilibrium not in (True, False):
+            raise InputError(f"fields.{name}.equilibrium must be True or False")
+        if field.equilibrium:
+            given = (k for k, v in vars(field).items() if v is not defaults[k])
+            refuse_unless_in_equilibrium(f"fields.{name}.", given)
+        elif field.alpha is None:
+            key = f"fields.{name}.alpha"
+            raise InputError(f"{key} is missing: add it", code="missing-key", key=key)
+    if not (evolving := {name: f for name, f in fields.items() if not f.equilibrium}):
+        raise InputError("every field is in equilibrium, so nothing evolves: add one with an alpha")
+    return evolving, {name: f for name, f in fields.items() if f.equilibrium}
 
 
 def _with_epsilon(scope: Scope, kappa: Any) -> Scope:
@@ -272,7 +312,9 @@ def plain_values(given: dict[str, Any]) -> dict[str, Any] | None:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Field | TotalFlux):
-            value = vars(value)
+            value = {k: v for k, v in vars(value).items() if k != "equilibrium" or v}
+            if value.get("equilibrium"):
+                value = {k: v for k, v in value.items() if k in EQUILIBRIUM_KEYS}
         if isinstance(value, TimeTable):
             return value.plain()
         if isinstance(value, Mapping):

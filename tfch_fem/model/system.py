@@ -3,6 +3,7 @@
     ∂ₜᵅuᵢ = Σⱼ ∇·(Mᵢⱼ∇μⱼ) + driving terms,   or with −Σⱼ Mᵢⱼ μⱼ if it is not conserved,
     μᵢ = δE/δuᵢ,   where E is the sum of the energy terms.
 
+E may also depend on auxiliary fields, in which it is stationary at all times (auxiliary.py).
 `CahnHilliard` and `PhaseFields` construct it. The kinds of term are in terms/.
 """
 
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError
+from tfch_fem.model.auxiliary import AuxiliaryField
 from tfch_fem.model.columns import USUAL_COLUMNS, Measurement
 from tfch_fem.model.couplings import mean_eigenvalue, table_sum
 from tfch_fem.model.formulas.expressions import spelled
@@ -135,6 +137,8 @@ class System:
     """A function that refuses a new value of any Constant that was read once, as a number."""
     record: dict[str, Any] | None
     """The model as JSON values, or None if it holds functions or UFL."""
+    auxiliaries: Sequence[AuxiliaryField] = field(default=(), kw_only=True)
+    """The fields that have no time derivative, and that follow the others at every instant."""
 
     def __post_init__(self) -> None:
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
@@ -163,7 +167,8 @@ class System:
 
     def require_known(self, solver: str, knows: Callable[[Any], bool], advice: str) -> None:
         """Refuse, by its kind, the first term that a solver does not know."""
-        terms: list[ModelTerm] = [*self.energies, *self.driving_terms]
+        terms: list[ModelTerm | AuxiliaryField]
+        terms = [*self.auxiliaries, *self.energies, *self.driving_terms]
         for term in (term for term in terms if not knows(term)):
             raise InputError(f"the {solver} solver cannot take {term.kind}: {advice}")
 
@@ -171,11 +176,25 @@ class System:
         """Return the names that a formula about the whole model may use, as a column's does."""
         constants = {} if self.measured else {"epsilon": sqrt(self.mean_stiffness(0))}
         potentials = [each.potential_name for each in self.fields]
-        return Scope(self.names, potentials, parameters, constants)
+        return Scope(self.variables, potentials, parameters, constants)
 
     @property
     def names(self) -> list[str]:
         return [each.name for each in self.fields]
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """The names of a `Point`'s `u`: the fields, and then the auxiliary fields' components."""
+        return [*self.names, *(name for each in self.auxiliaries for name in each.names)]
+
+    def padded(self, u: Sequence[Any]) -> list[Any]:
+        """Return the fields followed by 0 for each auxiliary one, which will do for an estimate."""
+        return [*u, *[0.0] * (len(self.variables) - len(u))]
+
+    def refuse_auxiliary(self, name: str | None) -> None:
+        """Raise InputError if a name that must be of an evolving field is an auxiliary field's."""
+        for each in (each for each in self.auxiliaries if name in each.names):
+            raise InputError(f"'{name}' is {each.kind}, which the solver finds: leave it out")
 
     @property
     def driving_terms(self) -> list[DrivingTerm]:
@@ -256,7 +275,13 @@ class System:
         """The rules of all the terms, the mobilities and the Dirichlet conditions."""
         rules = [rule for term in self.energies for rule in term.rules]
         rules += [entry for entry in self.mobility.values() if isinstance(entry, Rule)]
-        return rules + [rule for each in self.fields for *_, rule in each.data()]
+        return rules + [rule for *_, rule in self.data()]
+
+    def data(self) -> Iterator[tuple[str, BoundaryName | None, Rule]]:
+        """Yield the key, the boundary and the rule of each driving term and Dirichlet condition."""
+        owners: list[FieldEquation | AuxiliaryField] = [*self.fields, *self.auxiliaries]
+        for each in owners:
+            yield from each.data()
 
     @property
     def measured(self) -> dict[str, tuple[str, int]]:

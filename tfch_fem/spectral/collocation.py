@@ -11,6 +11,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.mesh.crossings import Crossing, grid_crossing
 from tfch_fem.mesh.piece import Piece
+from tfch_fem.model.auxiliary import AuxiliaryField
 from tfch_fem.model.bounds import beyond_rounding
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.system import System
@@ -285,8 +286,10 @@ def _require_support(system: System) -> None:
     system.require_known("spectral", _is_known, advice)
 
 
-def _is_known(term: EnergyTerm | DrivingTerm) -> bool:
+def _is_known(term: EnergyTerm | DrivingTerm | AuxiliaryField) -> bool:
     """Return whether a term is advection, a constant κ, or a function of one node's values."""
+    if isinstance(term, AuxiliaryField):
+        return False
     if type(term) in (GradientEnergy, Advection):
         return True
     if isinstance(term, DrivingTerm):

@@ -77,7 +77,8 @@ def equation_of(system: System, dimension: int, shape: Callable[[], MaterialMap]
     space = ufl.FunctionSpace(domain, fd.FiniteElement("CG", cell, 1))
     u, mu = ([ufl.Coefficient(space) for _ in range(count)] for _ in range(2))
     x, time = ufl.SpatialCoordinate(domain), fd.Constant(0.0)
-    at = point_of({"grad"}, x, time, u, mu, fd.Constant(1.0))
+    auxiliary = [ufl.Coefficient(space) for _ in system.variables[count:]]
+    at = point_of({"grad"}, x, time, [*u, *auxiliary], mu, fd.Constant(1.0))
     leaves = Leaves(dimension, count)
     known = dict(zip((at.t, *u, *mu), (leaves.t, *leaves.u, *leaves.mu), strict=True))
     regions = vars(domain)["tfch_regions"] = _SymbolicRegions(space, leaves, shape)
@@ -108,7 +109,7 @@ def equation_of(system: System, dimension: int, shape: Callable[[], MaterialMap]
             if i == j and system.fields[i].conserved:
                 terms += [NamedTerm(name, None, each, True) for each in _conductances(entries)]
             terms += [NamedTerm(name, None, each) for each in entries]
-    for name, boundary, rule in (each for field in system.fields for each in field.data()):
+    for name, boundary, rule in system.data():
         terms += [NamedTerm(name, boundary, tree) for each in variants(name, rule) for tree in each]
     for term in (*system.bulk_energies, *system.other_energies):
         for (tree,) in variants(term.key, Rule(term.density, term.uses), is_scalar=True):

@@ -21,7 +21,7 @@ class BulkTerm:
         self.weak, self.loops = weak, Loops(weak.space)
         self.u = weak.old.another()
         """The fields at which the latest assembly was made."""
-        self._direction = weak.old.another()
+        self.direction = weak.old.another()
         self._terms: dict[bool, Nonlinear] = {}
         self._slopes: dict[tuple[type, str], Sums | Loads] = {}
         self._energy = Sums(self.loops, 1, weak.energy.densities(self.u))
@@ -37,7 +37,7 @@ class BulkTerm:
 
     def derivative(self, direction: Array, is_implicit: bool = False) -> Array:
         """Return the directional derivative of the `loads` at `self.u`."""
-        self._direction.write(direction)
+        self.direction.write(direction)
         return self._term(is_implicit).derivative()
 
     def slopes(self, kind: type[Sums | Loads], u: Array) -> Array:
@@ -70,6 +70,6 @@ class BulkTerm:
     def _term(self, is_implicit: bool) -> Nonlinear:
         if (is_implicit := is_implicit or self.weak.form == "implicit") not in self._terms:
             integrands = self.weak.bulk(self.u, is_implicit)
-            term = Nonlinear(self.loops, len(self.u), integrands, self.u, self._direction)
-            self._terms[is_implicit] = term
+            along = self.weak.auxiliary.along(self.u, self.direction)
+            self._terms[is_implicit] = Nonlinear(self.loops, len(self.u), integrands, *along)
         return self._terms[is_implicit]

@@ -17,11 +17,14 @@ Mask = NDArray[np.bool_]
 class DirichletNodes:
     """A set of Dirichlet conditions as masks over the nodes. It is false if there are none."""
 
-    def __init__(self, weak: WeakForm, conditions: Integrands, key: str) -> None:
-        """Find the conditions' nodes. `key` names the conditions in a message."""
+    def __init__(self, weak: WeakForm, conditions: Integrands, key: str, rows: int = 0) -> None:
+        """Find the conditions' nodes. `key` names the conditions in a message.
+
+        The masks have this number of `rows`, or by default one for each field.
+        """
         self._space, self._key = weak.space, key
         self._conditions = [(each, _nodes_on(weak.space, each)) for each in conditions]
-        self.mask = np.zeros(weak.old.read().shape, dtype=bool)
+        self.mask = np.zeros((rows or len(weak.old), weak.old.read().shape[1]), dtype=bool)
         """True at this rank's Dirichlet nodes, indexed [field, node]."""
         for condition, nodes in self._conditions:
             self.mask[condition.field] |= nodes

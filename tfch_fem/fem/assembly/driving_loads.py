@@ -28,7 +28,7 @@ class FeedbackLoads:
         self._components, driving = components, weak.driving
         self._u, self._mu, self._du, self._dmu = (weak.old.another() for _ in range(4))
         at = weak.at_stage(self._u), self._mu
-        along = [*self._u, *self._mu], [*self._du, *self._dmu]
+        along = weak.auxiliary.along([*self._u, *self._mu], [*self._du, *self._dmu])
         self._term = Nonlinear(bulk.loops, len(self._u), driving.feedback_integrands(*at), *along)
         self.fields, self.uses_mu = self._term.loads.fields, bool(driving.needed_potentials)
         self.constraints = [
@@ -115,11 +115,15 @@ def forcing_of(bulk: BulkTerm, mu: FieldSet) -> Forcing | None:
     weak, driving, u = bulk.weak, bulk.weak.driving, bulk.weak.old
     mobilities = ((i, weak.mobility.at(i, j, u)) for i, j in weak.system.mobility)
     traces = ((i, fd.tr(m) if m.ufl_shape else m) for i, m in mobilities)
+    of_auxiliaries = weak.energy.auxiliary_conditions
+    if weak.energy.is_timed and weak.auxiliary.new:
+        of_auxiliaries = of_auxiliaries + weak.energy.residual(u)
     groups = [
         driving.known,
         driving.manufactured.slopes(weak.time) if driving.manufactured else [],
         driving.feedback_integrands(u, mu),
         weak.energy.gradients(u) if weak.energy.is_timed else [],
+        [each._replace(field=each.field % len(u)) for each in of_auxiliaries],
         driving.dirichlet_values,
         driving.dirichlet_potentials,
         [Integrand(s.field, s.total, s.measure) for s in driving.supplies if s.term.total],

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl import Form
+from ufl.algorithms import extract_type
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.components import ConnectedComponents, total
@@ -100,6 +101,29 @@ class Operators:
         self._input.array[:] = loads
         ksp.solve(self._input, self._output)
         return self._output.array_r.copy()
+
+
+class ChangingMatrix:
+    """The matrix of a form, assembled again only if a Function or a Constant in it has changed."""
+
+    def __init__(self, form: Form) -> None:
+        self._assembler = get_assembler(form, mat_type="aij")
+        self._tensor = self._assembler.allocate()
+        self.matrix: PETSc.Mat = self._tensor.petscmat
+        self._inputs = [*form.coefficients(), *extract_type(form, fd.Constant)]
+        self._comm = self.matrix.comm.tompi4py()
+        self._assembled_with: list[Array] | None = None
+
+    def update(self) -> bool:
+        """Bring the matrix up to date, and return whether that needed an assembly."""
+        values = [dat.data_ro.copy() for each in self._inputs for dat in each.dat]
+        before = self._assembled_with
+        is_same = before is not None and all(map(np.array_equal, values, before))
+        if all(self._comm.allgather(is_same)):
+            return False
+        self._assembler.assemble(tensor=self._tensor)
+        self._assembled_with = values
+        return True
 
 
 def _blend(space: fd.FunctionSpace, dx: WeightedMeasure, theta: float) -> PETSc.Mat:

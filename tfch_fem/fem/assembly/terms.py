@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.fem.assembly.auxiliary.equations import AuxiliaryEquations
 from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.dirichlet import DirichletNodes
 from tfch_fem.fem.assembly.driving_loads import FeedbackLoads
@@ -23,6 +24,9 @@ class AssembledTerms:
         self.weak, self.operators = weak, Operators(weak.space, weak.measures, weak.mass_dx)
         self.bulk, driving, count = BulkTerm(weak), weak.driving, len(weak.old)
         self.gradients = gradient_terms_of(weak, self.operators)
+        self.auxiliary = (
+            AuxiliaryEquations(self.bulk, self.operators) if weak.auxiliary.new else None
+        )
         self.feedback = None
         if driving.feedbacks:
             self.feedback = FeedbackLoads(self.bulk, self.operators.components)
@@ -45,6 +49,13 @@ class AssembledTerms:
     def transports(self) -> dict[Pair, Transport]:
         """The matrices of the mobilities. They are built lazily, as `PlainNewton` needs none."""
         return transports_of(self.weak, self.operators)
+
+    def settle_auxiliaries(self, u: Array | None, time: float) -> None:
+        """Let all terms take the auxiliary fields that go with `u`, or else the present ones."""
+        if self.auxiliary and u is None:
+            self.auxiliary.take(self.weak.auxiliary.old.read().copy())
+        elif self.auxiliary and u is not None:
+            self.auxiliary.settle(u, time)
 
     def relaxation_rate(self, field: int) -> float:
         """Return the mean mobility of a field that is not conserved, at the extrapolated fields."""

@@ -6,17 +6,15 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.loads import Nonlinear
-from tfch_fem.fem.assembly.operators import Operators
+from tfch_fem.fem.assembly.operators import ChangingMatrix, Operators
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrands import Integrand
-from tfch_fem.fem.internals import get_assembler
 from tfch_fem.fem.multigrid.levels import Level
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.system import Pair
@@ -64,23 +62,14 @@ class VaryingTransport(Transport):
         """Set up the term of `factor` times `coefficient`. Only the latter goes into `matrix`."""
         super().__init__(operators, partial(float, factor))
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
-        form = fd.inner(coefficient * fd.grad(u), fd.grad(v)) * dx
-        self._assembler = get_assembler(form, mat_type="aij")
-        self._tensor = self._assembler.allocate()
-        self.assembled = self._tensor.petscmat
+        self._changing = ChangingMatrix(fd.inner(coefficient * fd.grad(u), fd.grad(v)) * dx)
+        self.assembled = self._changing.matrix
         self.levels = self._levels = operators.hierarchy.levels_for(self.assembled)
-        self._inputs = [*form.coefficients(), *extract_type(form, fd.Constant)]
-        self._assembled_with: list[Array] | None = None
         self._plain_diagonal = operators.hierarchy.finest.stiffness().getDiagonal()
 
     def update(self) -> None:
-        values = [dat.data_ro.copy() for each in self._inputs for dat in each.dat]
-        before = self._assembled_with
-        is_same = before is not None and all(map(np.array_equal, values, before))
-        if all(self._operators.comm.allgather(is_same)):
+        if not self._changing.update():
             return
-        self._assembler.assemble(tensor=self._tensor)
-        self._assembled_with = values
         self._levels[0].note_change()
         self.matrix = self._levels[0].copies()[1]
         local_means = self.assembled.getDiagonal() / self._plain_diagonal
@@ -129,14 +118,15 @@ class RemainingFlux:
         weak, self._bulk = bulk.weak, bulk
         self._mu, self._du, self._dmu = (bulk.u.another() for _ in range(3))
         lagged = weak.transport(weak.extrapolated, self._mu)
-        new = weak.transport(bulk.u, self._mu) if weak.always_implicit else lagged
+        ends = weak.auxiliary.appended(bulk.u)
+        new = weak.transport(ends, self._mu) if weak.always_implicit else lagged
         integrands: list[Integrand] = []
         for (i, j), before, after in zip(weak.system.mobility, lagged, new, strict=True):
             if i in relaxing:
                 integrands.append(after)
             elif weak.always_implicit and weak.mobility.depends_on_fields(i, j):
                 integrands.append(after._replace(value=after.value - before.value))
-        along = [*bulk.u, *self._mu], [*self._du, *self._dmu]
+        along = weak.auxiliary.along([*bulk.u, *self._mu], [*self._du, *self._dmu])
         self._term = Nonlinear(bulk.loops, len(bulk.u), integrands, *along)
         self.fields = self._term.loads.fields
 

@@ -2,13 +2,15 @@
 
 That module states the two equations, which are divided by the nodes' volumes. The Jacobian is put
 together from scalar blocks. Most are multiples of the mass and stiffness matrices, or diagonal, so
-that many fields need no more compiling than one.
+that many fields need no more compiling than one. Auxiliary fields are solved for at each iterate,
+and GMRES adds their part to each update.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import firedrake as fd
 import numpy as np
@@ -54,8 +56,7 @@ class AssembledStep:
         self.dirichlet_values = terms.dirichlet_values.mask
         self.dirichlet_potentials = terms.dirichlet_potentials.mask
         self.defined_fraction, self._assemblers = terms.bulk.defined_fraction, list[Callable]()
-        pairs = zip(weak.at_stage(self._u), weak.extrapolated, strict=True)
-        at = [(1 - self._lag) * own + self._lag * lagged for own, lagged in pairs]
+        at = weak.lagged(weak.at_stage(self._u), self._lag)
         transports = zip(weak.system.mobility, weak.transport(at, self._mu), strict=True)
         varying = [each for pair, each in transports if not weak.mobility.is_uniform(*pair)]
         bounded = weak.confinement.bounded if weak.confinement else ()
@@ -67,13 +68,24 @@ class AssembledStep:
         masses = (_Block(i, i, mass, lambda: 1.0) for i in range(2 * self._count))
         self._blocks = blocks = [*self._uniform, *self._kappa_blocks(), *masses]
         driving = weak.driving.feedback_integrands(weak.at_stage(self._u), self._mu)
-        blocks += self._derived(varying + [e._replace(value=-e.value) for e in driving], 0)
+        firsts = varying + [e._replace(value=-e.value) for e in driving]
+        blocks += self._derived(firsts, 0)
+        if terms.auxiliary:
+            slopes = linearised(firsts, weak.auxiliary.new, weak.auxiliary.direction)
+            self._coupling = Loads(terms.bulk.loops, self._count, slopes)
         if not weak.energy.is_lumped:
             blocks += self._derived(weak.bulk(self._u), self._count)
         places = [(each.equation, each.unknown, each.matrix) for each in blocks]
         self._solver = CoupledSolver(terms.operators.hierarchy, 2 * self._count, places)
 
     def solve_step(self, guess: Guess) -> Solution:
+        """Solve the step that the weak form poses, or raise StepFailure."""
+        solution = self._solve_fields(guess)
+        if self._terms.auxiliary:
+            self._terms.auxiliary.settle(self._old + solution.increment)
+        return solution
+
+    def _solve_fields(self, guess: Guess) -> Solution:
         """Solve the step, with the mobility lagged at u* or implicit, as suits the fields."""
         weak, newton = self._weak, self._posed(guess.source)
         accuracies = guess.accuracy * np.array(guess.units) if guess.accuracy else None
@@ -97,6 +109,8 @@ class AssembledStep:
 
     def second(self, u: Array, mu: Array) -> Array:
         operators, theta = self._operators, self._weak.implicit_fraction
+        if self._terms.auxiliary:
+            self._terms.auxiliary.settle(u)
         loads = np.array(list(map(operators.loads_of, mu))) - self._terms.bulk.loads(u)
         at = theta * u + (1 - theta) * self._old
         loads -= operators.ordering.undo(self._terms.gradient_loads(at))
@@ -134,7 +148,7 @@ class AssembledStep:
     def prepare(self, amendments: Amendments, reduction: float) -> None:
         count, (rows, sizes) = self._count, amendments.amend(self._nodal, self._volumes)
         self._solver.set_up(self._factors, self._nodal, rows, sizes)
-        self._columns, self._reduction = [], reduction
+        self._columns, self._reduction, self._sizes = [], reduction, sizes
         for constraint in self._terms.constraints:
             field, loads = constraint.supply.field, np.zeros_like(sizes)
             loads[field] = self._inverse_weights()[field] * constraint.slope_loads()
@@ -142,13 +156,27 @@ class AssembledStep:
             self._columns.append(self._solver.solve(loads, reduction)[0])
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array, int]:
-        loads = np.r_[first, second] * self._volumes
+        solution, iterations = self._inverse(np.r_[first, second] * self._volumes)
+        if auxiliary := self._terms.auxiliary:
+            fields_of = itemgetter(slice(self._count))
+            solution = auxiliary.with_following(solution, fields_of, self._effect, self._sizes)
+        return solution[: self._count], solution[self._count :], iterations
+
+    def _effect(self) -> Array:
+        """Return the inverse of the matrix, times the equations' change as w is moving."""
+        first = self._inverse_weights()[:, None] * self._coupling()
+        second = -self._terms.bulk.derivative(0 * first)
+        loads = np.r_[first * ~self.dirichlet_potentials, second * ~self.dirichlet_values]
+        return self._inverse(loads)[0]
+
+    def _inverse(self, loads: Array) -> tuple[Array, int]:
+        """Solve with the Jacobian for fixed auxiliary fields, and keep any totals."""
         solution, iterations = self._solver.solve(loads, self._reduction)
         if self._columns and (feedback := self._terms.feedback):
             update, *columns = (np.split(each, 2) for each in (solution, *self._columns))
             weights = feedback.woodbury_weights(update, columns)
             solution += np.tensordot(weights, self._columns, axes=1)
-        return solution[: self._count], solution[self._count :], iterations
+        return solution, iterations
 
     def _posed(self, source: Array | None) -> ConfinedNewton:
         """Read the weak form's present data, and return a solver for that step."""

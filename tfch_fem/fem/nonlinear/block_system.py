@@ -7,9 +7,13 @@ error, whatever the mesh and the step, so one tolerance serves them all.
 
 P leaves out advection and reactions. It does include their mean rate of loss, which would swamp the
 time derivative in a long step: the first equation is divided by the scheme's weight a plus that
-rate, in place of a alone.
+rate, in place of a alone. A long-range repulsion acts on the longest waves as such a loss does.
+
+The changes in any auxiliary fields w come last among the unknowns. P is triangular in them: each
+residual first corrects w by one cycle of its own preconditioner, and takes the other terms there.
 """
 
+from contextlib import nullcontext
 from math import isfinite, sqrt
 from types import SimpleNamespace
 
@@ -31,6 +35,8 @@ from tfch_fem.time.nonlinear.anderson import LINEAR_RANGE
 # A field that is not conserved gets a diagonal scaling once its mean stiffness is this many times
 # that of its interfaces. Below that, the scaling's extra assembly and cycle would gain little.
 _SCALING_THRESHOLD = 2.5
+# The auxiliary fields' residual is nearly their error, so this undoes the mixing's over-relaxation.
+_AUXILIARY_WEIGHT = 0.75
 
 
 class BlockSystem:
@@ -47,7 +53,8 @@ class BlockSystem:
         self._ordering, self._permutation = self.operators.ordering, self.operators.permutation
         self._kept = [field for field, is_kept in enumerate(terms.needs_mu) if is_kept]
         self._mu_rows = {field: len(blocks) + place for place, field in enumerate(self._kept)}
-        self._shape = len(blocks) + len(self._kept), self.operators.mass.rows
+        self._auxiliary, self._first_auxiliary = terms.auxiliary, len(blocks) + len(self._kept)
+        self._shape = self._first_auxiliary + len(self.weak.auxiliary.new), self.operators.mass.rows
         self.size = self._shape[0] * self._shape[1]
         self.increment_size = len(blocks) * self._shape[1]
         self._second = aligned_rows(len(blocks), self._shape[1])
@@ -57,7 +64,9 @@ class BlockSystem:
         self._needs_mu = bool(self._flux or (self._feedback and self._feedback.uses_mu))
         self._kappas = [(i, j, term) for (i, j), term in terms.gradients.items() if i != j]
         self._mobilities = [(i, j, term) for (i, j), term in terms.transports.items() if i != j]
-        self._adds_to_first = bool(self._flux or self._feedback or self._mobilities)
+        self._adds_to_first = bool(
+            self._flux or self._feedback or self._mobilities or self._auxiliary
+        )
         self._zeros = np.zeros((len(blocks), self._shape[1]))
         split = self.weak.system.split
         self._has_nodal_slopes = bool(split and split.takes_arrays)
@@ -68,6 +77,8 @@ class BlockSystem:
         weak, operators, blocks = self.weak, self.operators, self._blocks
         self._old, self._mu = weak.old.read().copy(), guess.mu  # a copy's `address` is cheap
         u, confinement = self._old + guess.increment, weak.confinement
+        if auxiliary := self._auxiliary:
+            auxiliary.prepare(u)
         self._tune(confinement.typical(u) if confinement else u)
         mass, ordered = operators.mass, self._permutation.apply
         self._known_f = np.empty(self._old.shape)
@@ -87,6 +98,10 @@ class BlockSystem:
         units = np.array(guess.units)[:, None]
         self._units = None if len(units) == 1 else np.r_[units, units[self._kept]]
         self.rounding = FIELD_ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
+        if auxiliary:
+            self._start, own_units = auxiliary.guess, auxiliary.units()
+            self._units = np.r_[units, units[self._kept], own_units]
+            self.rounding += auxiliary.rounding * self.norm((self._start / own_units).ravel())
         ranges = (scale.gap / unit for scale, unit in zip(weak.scales, guess.units, strict=True))
         self.linear_range = LINEAR_RANGE * min(ranges)
         """The change in any one unknown over which the residual is nearly linear."""
@@ -110,8 +125,13 @@ class BlockSystem:
         return self._old + self.change_of_fields(unknowns)
 
     def solution_at(self, unknowns: Array) -> tuple[Array, Array]:
-        """Return the fields' increments and the potentials that these unknowns stand for."""
+        """Return the fields' increments and the potentials that these unknowns stand for.
+
+        Their auxiliary fields become those equations' `guess`.
+        """
         rows = self._rows(unknowns)
+        if self._auxiliary:
+            self._auxiliary.take(self._start + rows[self._first_auxiliary :])
         return self._change_of_fields(rows), self._mu + self._change_of_mu(rows)
 
     def residual(self, unknowns: Array, out: Array) -> None:
@@ -119,6 +139,11 @@ class BlockSystem:
         rows = self._rows(unknowns)
         for function, row, old in zip(self.bulk.u, rows, self._old, strict=False):
             self._permutation.undo(row, function.dat.data_wo, offset=old)
+        if auxiliary := self._auxiliary:
+            values = self._start + rows[self._first_auxiliary :]
+            auxiliary.functions.new.write(
+                self._corrected(values, auxiliary.correction(values), out)
+            )
         second = self._scaled(self.bulk.loads(), self._known_g)
         self._add_gradient_couplings(rows, second)
         first = self._known_f.copy() if self._adds_to_first else self._known_f
@@ -126,7 +151,7 @@ class BlockSystem:
         if self._flux and mu is not None:
             self._add_flux(first, self._flux.loads(mu))
         if self._feedback:
-            self._add_driving(first, self._feedback.loads(self.fields_at(unknowns), mu), rows)
+            self._add_driving(first, self._feedback.loads(self.fields_at(unknowns), mu))
         self._precondition(rows, first, second, out)
 
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
@@ -153,7 +178,23 @@ class BlockSystem:
 
     def _multiply(self, _: PETSc.Mat, direction: PETSc.Vec, image: PETSc.Vec) -> None:
         """Apply the `jacobian`. PETSc calls this for each product."""
-        rows, mass, slope = self._rows(direction.array_r), self.operators.mass, self._nodal_slope
+        rows, auxiliary = self._rows(direction.array_r), self._auxiliary
+        with image as out:
+            if auxiliary:
+                own = rows[self._first_auxiliary :]
+                correction = auxiliary.change_of_correction(self._change_of_fields(rows), own)
+                own = self._corrected(own, correction, out)
+            with auxiliary.moving(own) if auxiliary else nullcontext():
+                self._precondition(rows, *self._derivatives(rows), out)
+
+    def _corrected(self, values: Array, correction: Array, out: Array) -> Array:
+        """Return auxiliary fields less their correction, which goes into its rows of `out`."""
+        out.reshape(self._shape)[self._first_auxiliary :] = _AUXILIARY_WEIGHT * correction
+        return values - correction
+
+    def _derivatives(self, rows: Array) -> tuple[Array, Array]:
+        """Return the derivatives of `first` and `second` in the direction of these unknowns."""
+        mass, slope = self.operators.mass, self._nodal_slope
         is_needed = slope is None or self._flux or self._feedback
         change = self._change_of_fields(rows) if is_needed else rows
         if slope is not None:
@@ -169,9 +210,8 @@ class BlockSystem:
         if self._flux and change_of_mu is not None and not self._lags_mobility:
             self._add_flux(first, self._flux.derivative(self._is_near * change, change_of_mu))
         if self._feedback:
-            self._add_driving(first, self._feedback.derivative(change, change_of_mu), rows)
-        with image as out:
-            self._precondition(rows, first, second, out)
+            self._add_driving(first, self._feedback.derivative(change, change_of_mu))
+        return first, second
 
     def _tune(self, u: Array) -> None:
         """Fit each block of P to the step's weights, and to the mobility and curvature at `u`."""
@@ -180,9 +220,12 @@ class BlockSystem:
         self.stiffness = 0.0
         """The greatest δc of the fields that are not conserved, as preconditioner.py names it."""
         self._dampings, self._row_factors = [], []
+        forces = self._auxiliary.long_range_forces() if self._auxiliary else None
         for i, block in enumerate(self._blocks):
             inverse_weight, mobility = value_of(weak.inverse_weights[i]), block.mobility()
             loss = self._feedback.losses[i] @ volumes / volumes.sum() if self._feedback else 0.0
+            if forces is not None and self.terms.conserved[i]:
+                loss += weak.implicit_fraction * weak.mobility.mean(i, i) * forces[i]
             self._dampings.append(damping := 1 / (1 + max(float(loss), 0.0) * inverse_weight))
             self._row_factors.append(row_factor := damping * inverse_weight)
             transport = self.terms.transports.get((i, i))
@@ -248,16 +291,16 @@ class BlockSystem:
         for i in self._flux.fields:
             first[i] += self._row_factors[i] * self._ordering.apply(loads[i])
 
-    def _add_driving(self, first: Array, loads: Array, rows: Array) -> None:
-        """Add the driving terms to `first`, less the mean loss that P has taken over."""
+    def _add_driving(self, first: Array, loads: Array) -> None:
         assert self._feedback
         for i in self._feedback.fields:
             first[i] -= self._row_factors[i] * self._ordering.apply(loads[i])
-            if self._dampings[i] < 1:
-                self.operators.mass.multiply(rows[i], first[i], self._dampings[i] - 1, first[i])
 
     def _precondition(self, rows: Array, first: Array, second: Array, out: Array) -> None:
         """Add the linear terms at `rows` to the loads, and write P⁻¹ times the sum into `out`."""
+        for i, damping in enumerate(self._dampings):
+            if damping < 1:  # P has taken over the mean loss
+                self.operators.mass.multiply(rows[i], first[i], damping - 1, first[i])
         for i, j, term in self._mobilities:
             factor = self._row_factors[i] * term.factor / self._blocks[j].scale
             term.matrix.multiply(rows[self._mu_rows[j]], first[i], factor, first[i])

@@ -8,11 +8,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.dirichlet import Mask
+from tfch_fem.fem.assembly.operators import reassembler
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.nonlinear.newton import (
     FIELD_ROUNDING,
@@ -33,6 +36,7 @@ class PlainNewton:
     """Newton's method with the exact Jacobian assembled, and by default factorised by MUMPS.
 
     Its mixed unknown lists each field followed by its potential, each scaled to be of order 1.
+    Auxiliary fields are solved for before each residual, and GMRES adds their part to each update.
     """
 
     def __init__(
@@ -51,11 +55,16 @@ class PlainNewton:
         parameters = {"snes_rtol": _RESIDUAL_REDUCTION, **parameters}
         unknowns = [unit * part for unit, part in zip(self._scaling, fd.split(state), strict=True)]
         residual = weak.residual(unknowns[::2], unknowns[1::2], *self._tests())
+        has_more = bool(self._constraints or terms.auxiliary)
+        if terms.auxiliary:
+            along = tuple(weak.auxiliary.new), tuple(weak.auxiliary.direction)
+            coupling = expand_derivatives(ufl.derivative(residual, *along))
+            self._coupling = None if coupling.empty() else reassembler(coupling)
         self._solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(residual, state, self._conditions()),
             solver_parameters=parameters,
             options_prefix=prefix,
-            pre_function_callback=weakly(self._meet_totals) if self._constraints else None,
+            pre_function_callback=weakly(self._eliminate) if has_more else None,
         )
         self.snes = self._solver.snes
         is_newton, self._first_residual = "newton" in self.snes.getType(), 0.0
@@ -63,7 +72,7 @@ class PlainNewton:
         if is_newton and self.snes.rtol == _RESIDUAL_REDUCTION and not has_atol:
             self.snes.rtol = 0.0
             self.snes.setUpdate(weakly(self._set_tolerance))
-        if weak.confinement or self._constraints:
+        if weak.confinement or has_more:
             self.snes.setLineSearchPreCheck(weakly(self._amend_update))
 
     def describe(self) -> str:
@@ -111,6 +120,8 @@ class PlainNewton:
         solve_or_fail(self._solver)
         with self._state.dat.vec_ro as solution:
             u, mu = self._read(solution)
+        if self._terms.auxiliary:
+            self._terms.auxiliary.settle(u)
         return solution_of(self.snes, u - old, mu)
 
     def _write(self, function: fd.Function, u: Array, mu: Array) -> None:
@@ -137,18 +148,45 @@ class PlainNewton:
             size = sqrt(self._terms.operators.summed(squares))
             snes.atol = max(wanted, FIELD_ROUNDING * size / self._weak.space.dim())
 
-    def _meet_totals(self, unknowns: PETSc.Vec) -> None:
-        assert self._terms.feedback
-        self._terms.feedback.meet_totals(*self._read(unknowns))
+    def _eliminate(self, unknowns: PETSc.Vec) -> None:
+        """Solve for the auxiliary fields and the totals' unknowns. A failure leaves them nan."""
+        (u, mu), auxiliary = self._read(unknowns), self._terms.auxiliary
+        if auxiliary and auxiliary.try_to_settle(u):
+            auxiliary.functions.new.write(auxiliary.guess * np.nan)
+        if self._terms.feedback and self._constraints:
+            self._terms.feedback.meet_totals(u, mu)
 
     def _amend_update(self, unknowns: PETSc.Vec, descent: PETSc.Vec) -> bool:
-        """Make Newton's update keep the totals and bounds. Return whether it may have changed."""
+        """Make Newton's update keep the totals and bounds. Return True, as it may change."""
         if self._constraints:
             self._keep_the_totals(descent)
+        if self._terms.auxiliary and self._coupling:
+            self._let_auxiliaries_follow(descent)
         if self._weak.confinement:
             u, change = self._read(unknowns)[0], -self._read(descent)[0]
-            return shorten(descent, self._terms.bulk, u, change) or bool(self._constraints)
+            shorten(descent, self._terms.bulk, u, change)
         return True
+
+    def _let_auxiliaries_follow(self, descent: PETSc.Vec) -> None:
+        """Add to Newton's update the effect of the auxiliary fields, which the matrix lacks."""
+        terms, coupling = self._terms, self._coupling
+        load, column = descent.duplicate(), descent.duplicate()
+        assert terms.auxiliary and coupling
+        is_free = ~np.stack([terms.dirichlet_values.mask, terms.dirichlet_potentials.mask], axis=1)
+
+        def effect() -> Array:
+            with coupling().dat.vec_ro as loads:
+                load.array[:] = loads.array_r * is_free.ravel()
+            self.snes.ksp.solve(load, column)
+            if self._constraints:
+                self._keep_the_totals(column)
+            return column.array_r.reshape(is_free.shape)
+
+        update = descent.array_r.reshape(is_free.shape)
+        whole = terms.auxiliary.with_following(
+            update, lambda x: x[:, 0] * self._units[:, :1], effect
+        )
+        descent.array[:] = whole.ravel()
 
     def _keep_the_totals(self, descent: PETSc.Vec) -> None:
         """Add to Newton's update the effect of the totals' unknowns, which the matrix lacks."""

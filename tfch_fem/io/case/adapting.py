@@ -75,7 +75,8 @@ def fitted_mesh(
             list(map(as_term, places.T)),
             lambda given: as_term(materials().numbers_at(places, given)),
         )
-        landscape_of = partial(traced_landscape, Point(x, 0.0, [Variable() for _ in u]), SERIAL)
+        at = Point(x, 0.0, system.padded([Variable() for _ in u]))
+        landscape_of = partial(traced_landscape, at, SERIAL)
         scales, extent = equation.scales(places, u), float(np.ptp(bounds, axis=0).max())
         system = with_fitted_terms(system, landscape_of, scales, extent)
         equation = equation_of(system, bounds.shape[1], materials)

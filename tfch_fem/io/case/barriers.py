@@ -49,7 +49,7 @@ def barriers_in(space: Discretisation, end: float) -> Barriers | None:
         if not (field.conserved and isinstance(mobility, Rule) and "x" in mobility.uses):
             continue
         name, whole = f"{field.prefix or 'model.'}mobility", LocalCells(space)
-        at = Point(t=0.0, u=[(s.low + s.high) / 2 for s in space.scales])
+        at = Point(t=0.0, u=system.padded([(s.low + s.high) / 2 for s in space.scales]))
         for cells, located in whole.by_material(
             partial(_at, mobility, at), Leaves(whole.axes, 0).x
         ):
@@ -73,6 +73,7 @@ def _barriers(name: str, mobility: Rule, time: float, cells: LocalCells) -> Iter
     points = _points_in(corners, max(ceil(_TOTAL_SAMPLES / total), _MIN_CELL_SAMPLES))
     volumes, scales = np.ptp(corners, axis=1).max(axis=1) ** dimension, cells.discretisation.scales
     middles = [np.full(points.shape[1:], (s.low + s.high) / 2) for s in scales]
+    middles = cells.discretisation.system.padded(middles)
     with np.errstate(all="ignore"):
         values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
     losses = _lost_resistances(values, volumes, dimension, cells.comm)
@@ -98,6 +99,7 @@ def _thin_layers(
     if not (mean := conductance / volume) > 0:
         return 0.0, inf
     middles = [(s.low + s.high) / 2 for s in cells.discretisation.scales]
+    middles = cells.discretisation.system.padded(middles)
     value = mobility(Point(leaves.x, time, middles))
     diagonal: list[Any] = list(map(as_term, _diagonal(value)))
     tree = reduce(np.minimum, diagonal) / mean

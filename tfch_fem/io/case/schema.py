@@ -5,7 +5,15 @@ from math import inf, prod
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_serializer,
+    model_validator,
+)
 
 from tfch_fem.errors import InputError
 from tfch_fem.io.case.numbers import NumberFormula, as_number, as_whole_number, put_back
@@ -13,6 +21,7 @@ from tfch_fem.io.case.parameters import parameters_in
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, TOLERANCES, require_degree
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
 from tfch_fem.model.columns import kind_of
+from tfch_fem.model.equilibrium import EQUILIBRIUM_KEYS, refuse_unless_in_equilibrium
 from tfch_fem.model.formulas.expressions import Expression
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.time.schemes.choice import SchemeName, require_fitting_options
@@ -300,7 +309,7 @@ class Initial(Table):
 
 
 class FieldTable(Driving):
-    alpha: NumberAsGiven
+    alpha: NumberAsGiven = None
     kappa: Annotated[Any, AfterValidator(_coupling)] = None
     epsilon: NumberAsGiven = None
     mobility: Annotated[Any, AfterValidator(_coupling)] = 1.0
@@ -308,6 +317,13 @@ class FieldTable(Driving):
     phases: Interval | None = None
     bounds: Interval | None = None
     initial: Annotated[Initial, BeforeValidator(initial_table)] | None = None
+    equilibrium: bool | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_idle_defaults(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        return {
+            k: v for k, v in dump(self).items() if k in EQUILIBRIUM_KEYS or not self.equilibrium
+        }
 
 
 class Time(Table):
@@ -566,4 +582,12 @@ class FieldsCase(Case):
                 table, table.initial, key, f"fields.{name}"
             )
             for name, table in self.fields.items()
+            if not table.equilibrium
         }
+
+    @model_validator(mode="after")
+    def _keys_suit_the_fields(self) -> Self:
+        for name, table in self.fields.items():
+            if table.equilibrium:
+                refuse_unless_in_equilibrium(f"fields.{name}.", sorted(table.model_fields_set))
+        return self

@@ -103,10 +103,14 @@ def with_fitted_terms(
 
 
 def traced_landscape(at: Point, comm: Communicator, terms: Sequence[EnergyTerm]) -> SlopeLandscape:
-    """Return the sum of these terms at a point whose x and t are trees, and whose u are leaves."""
-    slopes = [[Variable() for _ in at.x] for _ in at.u]
+    """Return the sum of these terms at a point whose x and t are trees, and whose u are leaves.
+
+    Any auxiliary fields follow those in `u`, as numbers.
+    """
+    fields = [each for each in at.u if isinstance(each, Variable)]
+    slopes = [[Variable() for _ in at.x] for _ in fields]
     density = sum(term.density(at._replace(grad=slopes)) for term in terms)
-    return SlopeLandscape(as_term(density), at.u, slopes, comm)
+    return SlopeLandscape(as_term(density), fields, slopes, comm)
 
 
 def _is_unfitted(term: EnergyTerm) -> bool:

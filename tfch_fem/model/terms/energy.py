@@ -24,6 +24,8 @@ class EnergyTerm(ModelTerm):
 
     split: Potential | None = None
     """The density's convex splitting, if it has one and is a function of one field alone."""
+    is_auxiliary = False
+    """Whether it is a term in an auxiliary field's gradient, and so need not be convex in that."""
     contact_angle = nan
     """The angle in degrees at which an interface meets this term's boundary, if it is known."""
     degree = inf

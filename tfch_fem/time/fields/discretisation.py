@@ -172,6 +172,11 @@ class Discretisation(ABC):
     def fields(self) -> Sequence[Any]:
         """The fields, as Functions or as arrays."""
 
+    @property
+    def auxiliary_fields(self) -> Mapping[str, Any]:
+        """The auxiliary fields that users see, by their names, as Functions or as arrays."""
+        return {}
+
     @abstractmethod
     def potential(self, field: int) -> Any:
         """Return a field's chemical potential μ, as a Function or an array."""
@@ -262,6 +267,7 @@ class Discretisation(ABC):
 
     def index_of(self, name: str | None) -> int:
         """Return the index of the field with this name, or 0 for None."""
+        self.system.refuse_auxiliary(name)
         if name is not None and name not in (names := self.system.names):
             raise InputError(f"there is no field '{name}'. {nearest(str(name), names)}")
         return 0 if name is None else names.index(name)
@@ -305,6 +311,7 @@ def by_field(system: System, given: Any) -> list[Any]:
             raise InputError(f"give the initial fields as a dict, with the keys {names}")
         return [given]
     for name in (name for name in given if name not in names):
+        system.refuse_auxiliary(name)
         raise InputError(f"the model has no field '{name}'. {nearest(str(name), names)}")
     for name in (name for name in names if name not in given):
         raise InputError(f"the initial field '{name}' is missing: add it")

@@ -28,7 +28,7 @@ def growth_bounds(
     system, scales, count = discretisation.system, discretisation.scales, discretisation.shape[0]
     if system.interface:
         return [system.interface.spinodal_rate * discretisation.rates.greatest_mobility(0)]
-    if system.other_energies or any(map(np.ndim, system.stiffness.values())):
+    if system.other_energies or system.auxiliaries or any(map(np.ndim, system.stiffness.values())):
         return None
     kappas = cast(Mapping[Pair, float], system.stiffness)
     softening = coupling_range(kappas, count)[0]

@@ -69,8 +69,10 @@ class PhaseFieldSolver(Solver):
 
     @property
     def fields(self) -> dict[str, Any]:
-        """The fields by their names, as Functions or as arrays."""
-        return dict(zip(self.discretisation.system.names, self.discretisation.fields, strict=True))
+        """The fields by their names, as Functions or as arrays. Those in equilibrium come last."""
+        discretisation = self.discretisation
+        evolving = zip(discretisation.system.names, discretisation.fields, strict=True)
+        return {**dict(evolving), **discretisation.auxiliary_fields}
 
     @property
     def potentials(self) -> dict[str, Any]:

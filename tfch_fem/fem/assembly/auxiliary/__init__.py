@@ -1,0 +1,1 @@
+"""The auxiliary fields by finite elements: their equations, preconditioners and null spaces."""
