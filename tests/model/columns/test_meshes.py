@@ -37,6 +37,9 @@ def test_a_quadratic_is_sampled_exactly(mesh, degree):
     sampler, ones = Sampler(space), np.ones(space.mesh().geometric_dimension)
     point = np.array([0.37, 0.81, 0.5][: len(ones)])
     assert sampler.at_point(u, point)() == pytest.approx(point @ point, rel=1e-12)
+    slope = sampler.at_point(u.dx(0), point)
+    sampler.update()
+    assert slope() == pytest.approx(2 * point[0], rel=0.01)  # it is exact on straight cells
     assert sampler.at_point(u, ones)() == pytest.approx(len(ones), rel=1e-12)
     assert sampler.at_point(u, 1.1 * ones) is sampler.root(u, 2 * ones, 3 * ones) is None
     for end in (ones, point, np.eye(len(ones))[0]):  # through vertices, through cells, along edges
@@ -97,6 +100,7 @@ def check_regions_and_python_forms(folder):
         (Column(value="phi", at=[1.2, 0]), "outside the domain"),
         (Column(mean=fd.grad(solver.phi)), "must give a scalar"),
         (Column(mean=fd.SpatialCoordinate(box(2, 2))[0]), "another mesh"),
+        (Column(max=fd.FacetNormal(mesh)[0], over="top"), "can only be integrated"),
         (solver.phi, "must be a Column"),
     ]:
         with pytest.raises(tf.InputError, match=message):
@@ -112,6 +116,20 @@ def test_regions_and_python_forms(tmp_path):
 @pytest.mark.parallel(2)
 def test_regions_and_python_forms_on_two_ranks(shared_path):
     check_regions_and_python_forms(shared_path)
+
+
+@pytest.mark.long
+def test_a_parameter_by_region_is_sharp_in_every_column():
+    model = tf.PhaseFields("k*c^2/2", {"c": tf.Field(1, 0.01)}, parameters={"k": {"a": 1, "b": 3}})
+    solver = tf.FEMSolver(model, field(layered_mesh(4, 4), lambda x, y: 1 + 0 * x))
+    columns = {
+        "whole": Column(mean="k*c"),
+        "left_half": Column(max="k*c", over="a"),
+        "beside": Column(value="k", at=[0.51, 0.3]),
+        "border": Column(root="k - 2", along=[[0, 0], [1, 1]]),
+    }
+    solver.set_columns(columns)
+    assert [solver.measures()[name] for name in columns] == pytest.approx([2, 1, 3, 0.5**0.5])
 
 
 def test_a_stepper_records_columns_of_its_own(tmp_path):

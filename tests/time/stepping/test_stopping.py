@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import finish
+from problems import built, finish
 from scipy.special import erfcx
 
 import tfch_fem as tf
@@ -30,6 +30,18 @@ def test_a_condition_that_never_holds_adds_no_step(alpha, scheme):
     (plain, solves), (watched, more_solves) = run(None), run("energy < 0 or max > 9")
     assert watched.steps == plain.steps and more_solves <= solves + 6
     assert watched.phi == pytest.approx(plain.phi, abs=1e-5)
+
+
+def test_a_condition_that_never_holds_adds_no_step_by_finite_elements():
+    tables = {
+        "model": {"alpha": 0.6, "epsilon": 0.06},
+        "domain": {"size": [1, 0.75], "cells": [16, 12]},
+        "space": {"degree": 1},
+        "initial": {"noise": 0.05},
+    }
+    times = ({"end": 0.1, "tolerance": 1e-2, "stop": stop} for stop in ("", "max > 9"))
+    plain, watched = (finish(*built(**tables, time=time)).steps for time in times)
+    assert watched == plain
 
 
 @pytest.mark.parametrize(("mobility", "size"), [(1, 1), (1e-6, 1e-9), (1e5, 1e7)])

@@ -10,10 +10,12 @@ from math import nan
 
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import GeometricFacetQuantity
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.fem.assembly.components import total
 from tfch_fem.fem.domain.locating import CellSearch, Sites, basis_in
 from tfch_fem.fem.domain.nodes import function_of, node_positions, own_cell_nodes
@@ -136,6 +138,8 @@ class Sampler:
         return nodes[np.isclose(marks[nodes], 1.0)]
 
     def _interpolant(self, value: Expr) -> fd.Function:
+        if extract_type(value, GeometricFacetQuantity):
+            raise InputError("a facet's normal or size can only be integrated: take its mean")
         if value not in self._interpolants:
             target = fd.Function(self._broken_space)
             interpolator = fd.get_interpolator(fd.interpolate(value, self._broken_space))
@@ -147,7 +151,8 @@ class Sampler:
 
     @cached_property
     def _broken_space(self) -> fd.FunctionSpace:
-        return fd.FunctionSpace(self._mesh, "DG", self._degree, variant="equispaced")
+        family = "DG" if self._mesh.ufl_cell().is_simplex else "DQ"
+        return fd.FunctionSpace(self._mesh, family, self._degree, variant="equispaced")
 
     @cached_property
     def _search(self) -> CellSearch:

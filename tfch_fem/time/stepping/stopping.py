@@ -77,7 +77,8 @@ class Stop:
         start = deepcopy(problem.state() | State(state.numbers))
         rough = Integrator(problem, integrator.scheme.restarted(), copy(history), [])
         rough.continue_from(state, halo=0)
-        control = replace(control, is_sudden=False, method=(1, "implicit"))
+        # Each starts afresh, since a predictor that reached so far would mislead the solver.
+        control = replace(control, is_sudden=True, method=(1, "implicit"))
         try:
             while rough.t < layer.layer_end:
                 time = min(max(_TRIAL_GROWTH * rough.t, layer.layer_first_step), layer.layer_end)
