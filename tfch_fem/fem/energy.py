@@ -25,6 +25,7 @@ from tfch_fem.fem.auxiliary_functions import AuxiliaryFunctions
 from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import node_positions, values_in
+from tfch_fem.fem.domain.regions import at_nodes
 from tfch_fem.fem.integrands import Fields, Integrand, as_scalar, depends_on, point_of
 from tfch_fem.fem.ufl_trees import axis_of, set_value, trees_of
 from tfch_fem.model.formulas.calculus import degree
@@ -56,7 +57,8 @@ class FreeEnergy:
         # The energy law needs a density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)
         self._others: list[tuple[EnergyTerm, WeightedMeasure]] = []
-        for key, group in groupby(system.other_energies, lambda term: term.key):
+        others = (term for term in system.other_energies if not term.is_in_matrices)
+        for key, group in groupby(others, lambda term: term.key):
             terms = list(group)
             with blame(key):
                 boundaries = boundary_measures(measures, boundaries_of(terms))
@@ -82,7 +84,7 @@ class FreeEnergy:
         """
         variables = [Variable() for _ in self._fields]
         bulk = reduce(add, (self._tree(term, variables) for term in self._system.bulk_energies))
-        others = [self._tree(term, variables) for term in self._system.other_energies]
+        others = [self._tree(term, variables) for term, _ in self._others]
         others += [self._at_nodes(each.value, variables) for each in self.auxiliary_conditions]
         return Landscape(bulk, variables, self._measures.mesh.comm, others)
 
@@ -192,4 +194,4 @@ class FreeEnergy:
                 return Known(node_positions(space)[:, axis].view)
             return Known(partial(values_in, space, node))
 
-        return trees_of([expand_derivatives(value)], leaf)[0]
+        return trees_of([expand_derivatives(at_nodes(value, space))], leaf)[0]

@@ -355,7 +355,7 @@ class FiniteElements(Discretisation):
 
     @cached_property
     def _convexity(self) -> Convexity | None:
-        terms = (term for term in self.system.other_energies if not term.is_auxiliary)
+        terms = (t for t in self.system.other_energies if not (t.is_auxiliary or t.is_in_matrices))
         if not any("grad" in term.uses and term.boundary is None for term in terms):
             return None
         return Convexity(self.system, self._weak.energy, self._u, self.scales)

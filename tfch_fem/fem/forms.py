@@ -26,6 +26,7 @@ from tfch_fem.fem.energy import FreeEnergy
 from tfch_fem.fem.integrands import Fields, Integrand, tested
 from tfch_fem.fem.mobility import Mobilities
 from tfch_fem.fem.ufl_trees import set_value
+from tfch_fem.fem.varying_kappa import varying_kappas
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.scales import Scale
@@ -73,6 +74,8 @@ class WeakForm:
         if any(np.ndim(k) and np.shape(k)[0] != dimension for k in system.stiffness.values()):
             raise InputError(f"a tensor kappa must have a row for each of the {dimension} axes")
         self._stiffness = {pair: fd.Constant(value) for pair, value in system.stiffness.items()}
+        self.varying_kappas = varying_kappas(system, measures.mesh)
+        self._stiffness |= self.varying_kappas
         self.driving = DrivingForms(system, old, auxiliary, self.time, measures, self._local_dx)
         self.mobility = Mobilities(system, old, auxiliary, self.time, measures.rich_dx, scales)
 

@@ -19,12 +19,14 @@ from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.integrands import as_scalar
 from tfch_fem.fem.internals import outdate_halo
 from tfch_fem.fem.model_checks import require_known_terms, require_suitable
+from tfch_fem.fem.varying_kappa import with_least_kappa
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import needs_fitting
+from tfch_fem.model.terms.varying_kappa import varying_term
 from tfch_fem.support.scalars import as_doubles, number
 from tfch_fem.time.fields.discretisation import by_field
 from tfch_fem.time.fractional.history import HistoryKind
@@ -93,6 +95,8 @@ class FEMSolver(PhaseFieldSolver):
             else:
                 given = [function_of(space, _nodal_values(space, each)) for each in started]
         mesh = adaptation.mesh_of_formulas(given) if adapt else None
+        if varying_term(system.energies):
+            system = with_least_kappa(system, mesh or _shared_space(given).mesh())
         if needs_fitting(system):
             system = _with_kappas(system, given, mesh, symmetry)
         if mesh:

@@ -8,6 +8,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.compiled.ordering import Ordering
 from tfch_fem.fem.domain.nodes import values_in
+from tfch_fem.fem.domain.regions import at_nodes
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrands import Integrand, Integrands
 
@@ -23,7 +24,8 @@ class DirichletNodes:
         The masks have this number of `rows`, or by default one for each field.
         """
         self._space, self._key = weak.space, key
-        self._conditions = [(each, _nodes_on(weak.space, each)) for each in conditions]
+        nodal = (e._replace(value=at_nodes(e.value, weak.space, e.measure)) for e in conditions)
+        self._conditions = [(each, _nodes_on(weak.space, each)) for each in nodal]
         self.mask = np.zeros((rows or len(weak.old), weak.old.read().shape[1]), dtype=bool)
         """True at this rank's Dirichlet nodes, indexed [field, node]."""
         for condition, nodes in self._conditions:

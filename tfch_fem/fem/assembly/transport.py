@@ -90,7 +90,7 @@ def transports_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transport]
 
 
 def gradient_terms_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transport]:
-    """Return the terms (κᵢⱼ∇uⱼ, ∇v). A tensor's matrix is normalised by its mean eigenvalue."""
+    """Return the terms (κᵢⱼ∇uⱼ, ∇v). Each matrix is normalised by the representative κ."""
 
     def term(kappa: float | Array) -> Transport:
         if not isinstance(kappa, np.ndarray):
@@ -98,9 +98,21 @@ def gradient_terms_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transp
         size = mean_eigenvalue(kappa) or float(np.abs(kappa).max()) or 1.0
         tensor = VaryingTransport(operators, weak.space, fd.Constant(kappa / size), weak.dx, size)
         tensor.update()
+        tensor.least = tensor.greatest = 1.0  # its diagonal varies only with the cells' shapes
         return tensor
 
-    return _symmetric({(i, j): term(k) for (i, j), k in weak.system.stiffness.items() if i <= j})
+    def varying(pair: Pair, kappa: Expr) -> Transport:
+        size = mean_eigenvalue(weak.system.stiffness.get(pair, 0.0)) or 1.0
+        matrix = VaryingTransport(operators, weak.space, kappa / fd.Constant(size), weak.dx, size)
+        matrix.update()
+        return matrix
+
+    uniform = {
+        pair: k for pair, k in weak.system.stiffness.items() if pair not in weak.varying_kappas
+    }
+    terms = {(i, j): term(k) for (i, j), k in uniform.items() if i <= j}
+    terms |= {(i, j): varying((i, j), k) for (i, j), k in weak.varying_kappas.items() if i <= j}
+    return _symmetric(terms)
 
 
 def _symmetric(upper: dict[Pair, Transport]) -> dict[Pair, Transport]:

@@ -17,7 +17,8 @@ and P (x, y) = (f, g) is solved by two Helmholtz solves:
 
 A mobility that varies weights the K beside γ₁. One s then serves the whole domain: the geometric
 mean of those for the least and the greatest δ. The former is first raised to the grid scale, at
-which γ₂K is as large as B for the shortest waves.
+which γ₂K is as large as B for the shortest waves. A κ that varies weights the K beside γ₂, and
+its greatest value goes with the least δ.
 
 A field that is not conserved has δB for δK. With ρ = 1/(1 + δc) and s = ρδ, it needs only
 
@@ -42,6 +43,9 @@ from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.compiled.library import aligned_rows
 from tfch_fem.fem.compiled.structs import Struct, address
 from tfch_fem.fem.multigrid.cycle import Helmholtz
+
+# A κ below this fraction of its greatest value counts as that. Where κ is 0, s would be unbounded.
+_LEAST_KAPPA = 1e-4
 
 
 class Block(ABC):
@@ -108,16 +112,18 @@ class ConservedBlock(Block):
         if not e:  # the equation is of second order
             floor = 1e-3 * self._terms.weak.scales[self._field].curvature
             mean_slope = max(mean_slope, floor) or 1.0
-        grid_scale = 1 / (e * ratio) if e else 1 / mean_slope
-        largest = _root(greatest, e, mean_slope) or grid_scale
+        stiffest = e * self.gradient.greatest
+        softest = max(e * self.gradient.least, _LEAST_KAPPA * stiffest)
+        grid_scale = 1 / (stiffest * ratio) if e else 1 / mean_slope
+        largest = _root(greatest, softest, mean_slope) or grid_scale
         if self.dirichlet_mu is not None:
             largest = max(largest, grid_scale)
-        smallest = max(_root(least, e, mean_slope), min(grid_scale, largest))
+        smallest = max(_root(least, stiffest, mean_slope), min(grid_scale, largest))
         self.scale = sqrt(smallest * largest)
         if self.dirichlet is not None and self.dirichlet_mu is None and greatest > 0:
             self.scale = min(self.scale, greatest * ratio)
         self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
-        coupling = min(self._gamma2 * self.scale / greatest, 1.0) if greatest > 0 else 1.0
+        coupling = min(softest * self.scale * self.scale / greatest, 1.0) if greatest > 0 else 1.0
         self._struct.set(gradient=self.gradient.matrix.struct, transport=transport.matrix.struct)
         self._struct.set(gamma1=self._gamma1, gamma2=self._gamma2, coupling=coupling)
         self._first.update(self._gamma1)

@@ -1,6 +1,7 @@
 """Builds the initial mesh of a case with adaptive mesh refinement."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from math import ceil
 from typing import Any
@@ -16,6 +17,7 @@ from tfch_fem.mesh.adapt.fitting import FittedMesh
 from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.mmg import require_mmg
 from tfch_fem.mesh.adapt.probes import Sampler
+from tfch_fem.mesh.data import MeshData
 from tfch_fem.mesh.extents import box_around
 from tfch_fem.mesh.reading import read_mesh
 from tfch_fem.model.formulas.regions import Located
@@ -23,7 +25,8 @@ from tfch_fem.model.formulas.trees import Variable, as_term
 from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import needs_fitting, traced_landscape, with_fitted_terms
-from tfch_fem.notices import Notice, notify
+from tfch_fem.model.terms.varying_kappa import varying_term
+from tfch_fem.notices import Notice, Notices, notify
 from tfch_fem.parallel import SERIAL, Communicator, kept_on_root, on_root
 
 # Cells along a box's longest side before refinement. Few, since refinement adds what is needed.
@@ -46,6 +49,8 @@ def fitted_mesh(
     """
     from tfch_fem.fem.adapting.first_mesh import first_mesh
     from tfch_fem.fem.adapting.formulas import equation_of
+    from tfch_fem.fem.domain.distribution import distribute
+    from tfch_fem.fem.varying_kappa import with_least_kappa
 
     require_mmg()
     shape, notices = kept_on_root(comm, partial(_shape, case)) or (None, [])
@@ -68,6 +73,8 @@ def fitted_mesh(
 
     tolerance = case.space.mesh_options["tolerance"]
     degree = case.space.degree if case.space.has_degree else None
+    if varying_term(system.energies):
+        system = with_least_kappa(system, distribute(partial(_quiet, shape), comm))
     equation = equation_of(system, bounds.shape[1], materials)
     if needs_fitting(system):
         u = np.nan_to_num(on_root(comm, partial(initial, places)))
@@ -81,6 +88,12 @@ def fitted_mesh(
         system = with_fitted_terms(system, landscape_of, scales, extent)
         equation = equation_of(system, bounds.shape[1], materials)
     return first_mesh(equation, initial, shape, tolerance, degree, comm, reshape, is_noisy), own
+
+
+def _quiet(shape: FittedMesh | None) -> MeshData:
+    """Return rank 0's cells without their notices, which have been given already."""
+    assert shape
+    return replace(shape.bent, notices=Notices())
 
 
 def _report_unused_keys(case: schema.Case, report: Callable[[str], None]) -> None:

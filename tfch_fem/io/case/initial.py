@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from math import sqrt
+from math import isnan, sqrt
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,12 +58,15 @@ class InitialFields:
         self._system, self._comm, self._parameters = system, comm, parameters_of(case)
         self._is_random = case.is_random
         for index, (key, table) in enumerate(case.initials.items()):
-            if "epsilon" in table.formula(self._parameters).names and index in unfitted_fields(
-                system
-            ):
+            varies = isnan(system.mean_stiffness(index))
+            uses_epsilon = "epsilon" in table.formula(self._parameters).names
+            if uses_epsilon and (varies or index in unfitted_fields(system)):
+                reason = (
+                    "kappa varies" if varies else "the free energy has that field's derivatives"
+                )
                 raise InputError(
-                    f"{key}.expression uses epsilon, which is the root of kappa, but the free "
-                    "energy has that field's derivatives: give epsilon under [parameters]"
+                    f"{key}.expression uses epsilon, which is the root of kappa, but {reason}: "
+                    "give the width under [parameters]"
                 )
         self.differs_by_region = bool({*self._parameters.by_region} - {*self._parameters.unused()})
         self.materials: MaterialMap | None = None

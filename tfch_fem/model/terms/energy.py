@@ -28,6 +28,8 @@ class EnergyTerm(ModelTerm):
     """Whether it is a term in an auxiliary field's gradient, and so need not be convex in that."""
     contact_angle = nan
     """The angle in degrees at which an interface meets this term's boundary, if it is known."""
+    is_in_matrices = False
+    """Whether finite elements hold the whole density as matrices, since it is ½ ∇u·κ(x)∇u."""
     degree = inf
     """If it uses "grad", the density's degree as a polynomial in the fields and their gradients."""
     varies = True
