@@ -78,12 +78,12 @@ def check_regions_and_python_forms(folder):
     solver = tf.FEMSolver(MODEL, field(mesh, lambda x, y: x + y / 4 - 0.6))
     columns = {
         "in_b": Column(integral="phi", over="b"),
-        "in_a": {"mean": "x", "over": "A"},
+        "in_a": {"mean": "x", "over": "Region 1"},
         "top_of_a": Column(max=lambda phi, x: phi + x[0], over="a"),
         "steepest": Column(max="ddx(phi)*x", over="a"),
         "corner": Column(value=solver.phi * y, at=(1, 1)),
         "front": Column(root=lambda phi: phi, along=np.array([[0, 0.3], [1, 0.3]])),
-        "edge": Column(min="phi", over="top"),
+        "edge": Column(min="phi", over="boundary 4"),
         "form": solver.phi**2 * fd.dx,
         "own": lambda solver: solver.mass() + solver.t,
     }

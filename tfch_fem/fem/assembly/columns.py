@@ -51,11 +51,11 @@ class MeshEvaluator(ABC):
 
     def integrand(self, rule: Rule, over: BoundaryName | None) -> Integrand:
         if over is not None and over not in self._parts:
-            measures = self._measures
-            if self._is_a_region(over):
-                self._parts[over] = region_measure(measures, over, 4 * measures.degree)
+            measures, (is_a_region, name) = self._measures, self._named(over)
+            if is_a_region:
+                self._parts[over] = region_measure(measures, name, 4 * measures.degree)
             else:
-                self._parts[over] = boundary_measures(measures, [over])[over]
+                self._parts[over] = boundary_measures(measures, [name])[name]
         return Integrand(0, self._value(rule), self._parts[over])
 
     def integrals(self, integrands: Sequence[Integrand]) -> Callable[[], Array]:
@@ -64,11 +64,12 @@ class MeshEvaluator(ABC):
 
     def at_nodes(self, rule: Rule, over: BoundaryName | None) -> Callable[[], Array]:
         boundary = cells = None
-        if over is not None and self._is_a_region(over):
+        is_a_region, name = (False, None) if over is None else self._named(over)
+        if is_a_region and name:
             regions = regions_of(self._measures.mesh)
-            cells = np.flatnonzero(regions.holds(regions.materials.marker_of(over)))
-        elif over is not None:
-            boundary = boundary_nodes(self._loops.space, over)
+            cells = np.flatnonzero(regions.holds(regions.materials.marker_of(name)))
+        elif name:
+            boundary = boundary_nodes(self._loops.space, name)
         return self._sampler.at_nodes(self._value(rule), boundary, cells)
 
     def at_point(self, rule: Rule, point: Array) -> Reading | None:
@@ -81,17 +82,26 @@ class MeshEvaluator(ABC):
         assemble = get_assembler(self._adopted(form, is_fixed=True)).assemble
         return lambda: float(assemble())
 
-    def _is_a_region(self, over: BoundaryName) -> bool:
-        """Return whether `over` is a region or else a boundary. Refuse both, and neither."""
-        mesh, name = self._measures.mesh, str(over).lower()
+    def _named(self, over: BoundaryName) -> tuple[bool, str]:
+        """Return whether `over` is a region or else a boundary, and its name or marker.
+
+        "region 1" and "boundary 1" tell apart two that share a marker.
+        """
+        mesh, name = self._measures.mesh, str(over)
         regions, boundaries = regions_of(mesh).materials, boundary_names(mesh)
-        is_a_boundary = name in map(str.lower, boundaries)
-        if is_a_boundary and regions.has(over):
-            raise InputError(f"'{over}' is both a region and a boundary: give each its own name")
-        if not (is_a_boundary or regions.has(over)):
-            advice = nearest(str(over), [*regions.names, *boundaries])
-            raise InputError(f"the mesh has no region or boundary '{over}'. {advice}")
-        return not is_a_boundary
+        is_a_boundary = name.lower() in map(str.lower, boundaries)
+        if is_a_boundary and regions.has(name):
+            raise InputError(
+                f"'{name}' is both a region and a boundary: write \"region {name}\" or "
+                f'"boundary {name}"'
+            )
+        if is_a_boundary or regions.has(name):
+            return not is_a_boundary, name
+        kind, _, rest = name.partition(" ")
+        if kind.lower() in ("region", "boundary") and rest.strip():
+            return kind.lower() == "region", rest.strip()
+        advice = nearest(name, [*regions.names, *boundaries])
+        raise InputError(f"the mesh has no region or boundary '{name}'. {advice}")
 
     def _value(self, rule: Rule) -> Expr:
         value = as_scalar("it", rule(self._point(rule.uses)))
