@@ -38,6 +38,12 @@ _RADII = {"disc": 8, "sphere": 4}
 _DOSE = 0.1  # about what each supply adds to the mean
 PULSES = ((0.1, 0.12), (0.4, 0.42), (0.7, 0.72))
 """Their starts and ends, as shares of the run."""
+_EDGES = [row for on, off in PULSES for row in ((on, 0), (on, 10), (off, 10), (off, 0))]
+_CYCLES = {
+    "ramp": ({"file": "cycle.csv"}, [(0, 0), (1, 1), (9, 9)]),
+    "pulses": ({"file": "cycle.csv", "column": "supply", "outside": "hold"}, _EDGES),
+}
+"""The sources as tables: their keys, and their rows in shares of the run and of the supply."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,15 @@ class Case:
         if recipe.parameters and not isinstance(mobility := tables["model"]["mobility"], list):
             tables["parameters"] = {"half": 0.5, "twice": f"2*({mobility})"}
             tables["model"]["mobility"] = "half*twice"
+        if recipe.tabulated and recipe.source in _CYCLES:
+            tables["parameters"] = tables.get("parameters", {}) | {
+                "cycle": _CYCLES[recipe.source][0]
+            }
+            tables["model"]["source"] = f"{self.supply}*cycle"
+        if recipe.regions and not isinstance(mobility := tables["model"]["mobility"], list):
+            by_region: Tables = {"m": {"1": mobility, "default": f"0.3*({mobility})"}}
+            tables["parameters"] = tables.get("parameters", {}) | by_region
+            tables["model"]["mobility"] = "m"
         return tables if recipe.fields == "no" else with_fields(self, tables)
 
     def adapting_tables(self) -> Tables:
@@ -165,6 +180,9 @@ class Case:
         for table in (tables["domain"], phi.get("initial", {})):
             if name := table.get("file"):
                 files.write(folder / name, self.recipe)
+        if "cycle" in tables.get("parameters", {}):
+            rows = (f"{t * self.end!r},{value}\n" for t, value in _CYCLES[self.recipe.source][1])
+            (folder / "cycle.csv").write_text("time,supply\n" + "".join(rows))
         (path := folder / "case.toml").write_text(tomli_w.dumps(tables))
         return path
 

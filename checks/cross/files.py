@@ -14,7 +14,7 @@ def write(path: Path, recipe: Recipe) -> None:
     random = np.random.default_rng(recipe.seed)
     spacing = min(1.1 * recipe.degree * 2**recipe.refine, 3.5)
     if path.stem == "plate":
-        _plate(spacing, random).write(path)
+        _plate(spacing, random, recipe.regions).write(path)
     elif path.stem == "shell":
         _shell(spacing).write(path)
     elif path.stem == "picture":
@@ -24,7 +24,7 @@ def write(path: Path, recipe: Recipe) -> None:
         np.save(path, random.uniform(-1, 1, (7, 4, 2)[: recipe.dimension]))
 
 
-def _plate(spacing: float, random: np.random.Generator) -> meshio.Mesh:
+def _plate(spacing: float, random: np.random.Generator, has_regions: bool) -> meshio.Mesh:
     """A square with one quarter cut away, of irregular triangles."""
     line = np.linspace(0, 14, 2 * round(7 / spacing) + 1)
     points = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
@@ -32,7 +32,8 @@ def _plate(spacing: float, random: np.random.Generator) -> meshio.Mesh:
     points += is_free * random.uniform(-0.2, 0.2, points.shape) * line[1]
     cells = Delaunay(points).simplices
     cells = cells[~(points[cells].mean(axis=1) > 7).all(axis=1)]
-    return meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), {"triangle": cells})
+    marked = {"mat_id": [1 + (points[cells, 0].mean(axis=1) > 7)]} if has_regions else {}
+    return meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), {"triangle": cells}, cell_data=marked)
 
 
 def _shell(spacing: float) -> meshio.Mesh:

@@ -43,6 +43,10 @@ class Recipe:
     spherical: bool = False
     stop: bool = False
     manufactured: bool = False
+    tabulated: bool = False
+    """Whether a source that changes is a table in a file."""
+    regions: bool = False
+    """Whether the plate is of two materials, with their own mobilities."""
     mesh_tolerance: float | None = None
     """That of the twin whose mesh adapts."""
 
@@ -171,6 +175,8 @@ def draw(seed: int) -> Recipe:
     pick("mesh_tolerance", {None: 2, 0.005: 1, 0.02: 1})
     is_smooth = made["start"] == "smooth" and made["span"] == "brief"
     chance("manufactured", 0.4, is_smooth and seed % 4 != 3 and shape != "shell")
+    chance("tabulated", 0.5, made["source"] in ("ramp", "pulses"))
+    chance("regions", 0.5, shape == "plate" and not made["manufactured"])
     return Recipe(**made)
 
 
@@ -181,6 +187,8 @@ def is_possible(recipe: Recipe) -> bool:
         or recipe.mobility == "tensor"
         or recipe.cell_shape == "extruded"
     ):
+        return False
+    if recipe.regions and recipe.shape != "plate":
         return False
     may_flow = recipe.has_room_for_a_flow
     if (recipe.spherical and recipe.shape != "interval") or (recipe.ramp and recipe.fields == "no"):
