@@ -78,11 +78,6 @@ def require_whole(least: int, **values: object) -> None:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
-def require_order(alpha: float) -> None:
-    if not 0 < alpha <= 1:
-        raise InputError(f"alpha must be above 0 and at most 1, not {alpha}")
-
-
 def require_readable_format(version: object, newest: int) -> None:
     """Raise InputError if a stored file's format is newer than this release can read."""
     if not isinstance(version, int) or version > newest:

@@ -42,12 +42,12 @@ def given_in(table):
     for key in table.model_fields_set:
         yield type(table), key, None
         value = getattr(table, key)
-        for inner in value.values() if isinstance(value, dict) else [value]:
-            if isinstance(inner, schema.Table):
-                yield from given_in(inner)
-        for word in value if isinstance(value, list) else [value]:
-            if isinstance(word, str):
-                yield type(table), key, word
+        entries = list(value.values()) if isinstance(value, dict) else value
+        for entry in entries if isinstance(entries, list) else [entries]:
+            if isinstance(entry, schema.Table):
+                yield from given_in(entry)
+            elif isinstance(entry, str):
+                yield type(table), key, entry
 
 
 def test_every_key_and_every_word_is_drawn(tmp_path):

@@ -55,14 +55,16 @@ class Starvation:
     def starved_field(self, time: float) -> int | None:
         """Return the index of a field with a kink at its boundary, or None. All ranks call it."""
         for index, kappa in self._kappas.items():
-            scale, alpha = self._weak.scales[index], self._weak.system.fields[index].alpha
+            scale, kernel = self._weak.scales[index], self._weak.system.kernels[index]
             if not (scale.curvature and time):
                 continue
             set_value(self._middle, (scale.low + scale.high) / 2)
             width, values = (8 * kappa / scale.curvature) ** 0.5, self._weak.old[index].dat.data_ro
             set_value(self._interface_slope, scale.gap / width)
             set_value(self._overshoot, (0.5 + _OVERSHOOT) * scale.gap)
-            set_value(self._least_mobility, 4 * kappa / scale.curvature**2 / time**alpha)
+            set_value(
+                self._least_mobility, 4 * kappa / scale.curvature**2 / kernel.scaled_time(time)
+            )
             # A layer that is steeper than an interface is also thinner than one.
             distances, at_boundary = self._nearest[index](values)
             is_drained = np.abs(values - at_boundary) > _MIN_DEPLETION * scale.gap

@@ -1,9 +1,9 @@
 """Estimates of a mesh's size and of a solver's memory, which are made before either is built."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tfch_fem.mesh.cells import dimension_of
+from tfch_fem.model.kernels import Kernels
 
 # For each cell, the entries in the lists of every cell's, face's and edge's parts.
 _INCIDENCES = {"line": 2, "triangle": 6, "quad": 8, "tetra": 13, "hexahedron": 24}
@@ -16,9 +16,11 @@ _CELL_BYTES = {"line": 300, "triangle": 700, "quad": 1000, "tetra": 1100, "hexah
 _LAYER_BYTES = 500  # an extruded cell's, in the snapshots
 
 
-def field_bytes(orders: Sequence[float]) -> float:
+def field_bytes(kernels: Kernels) -> float:
     """Return the bytes a node for the histories, and for the fields after the first."""
-    return len(orders) * _HISTORY_BYTES * (min(orders) < 1) + (len(orders) - 1) * _FIELD_BYTES
+    return (
+        len(kernels) * len(kernels.temperings) * _HISTORY_BYTES + (len(kernels) - 1) * _FIELD_BYTES
+    )
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ class MeshSize:
     def cell_bytes(self) -> float:
         return _CELL_BYTES[self.cell_type] / self.layers
 
-    def solver_bytes(self, degree: int, orders: Sequence[float]) -> float:
-        """Return the memory of all ranks, for fields of these orders and no direct history."""
-        node_bytes = _NODE_BYTES + field_bytes(orders) + self.row_length(degree) * _ENTRY_BYTES
+    def solver_bytes(self, degree: int, kernels: Kernels) -> float:
+        """Return the memory of all ranks, for fields with these kernels and no direct history."""
+        node_bytes = _NODE_BYTES + field_bytes(kernels) + self.row_length(degree) * _ENTRY_BYTES
         cell_bytes = self.cell_bytes + _LAYER_BYTES * (self.layers > 1)
         return self.nodes(degree) * node_bytes + self.cells * cell_bytes
 

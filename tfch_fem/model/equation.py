@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.errors import InputError, require_order, require_positive
+from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.fields import (
     BOUNDARY_KEYS,
     DOMAIN_KEYS,
@@ -26,6 +26,7 @@ from tfch_fem.model.formulas.algebra import Value, is_symbolic
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.formulas.stabilising import stabilised
 from tfch_fem.model.interfaces import FlatInterface
+from tfch_fem.model.kernels import KERNEL_KEYS, kernel_of
 from tfch_fem.model.potentials import BUILT_IN, DoubleWell, Potential
 from tfch_fem.model.rules import Rule, Scope, is_function, required_arguments
 from tfch_fem.model.system import System
@@ -51,6 +52,9 @@ class CahnHilliard:
     Args:
         alpha: the order of the Caputo derivative, above 0 and at most 1, which is classical.
         epsilon: the gradient energy is ε²/2 |∇φ|².
+        orders: in place of `alpha`, a list of terms such as {"alpha": 0.5, "weight": 2}, whose
+            derivatives are summed. A function of α is a distribution of orders.
+        tempering: a rate λ. The kernel is multiplied by exp(−λt), so the memory lasts 1/λ.
         kappa: ε², in place of `epsilon`.
         mobility: M, as a number, a UFL expression, or a function of (x, phi). It may be a
             symmetric tensor.
@@ -71,7 +75,9 @@ class CahnHilliard:
     A reaction or a flux that has an argument `mu` gets μ, and takes its arguments by name.
     """
 
-    alpha: float
+    alpha: float | None
+    orders: Sequence[Mapping[str, float]] | None = field(hash=False)
+    tempering: float
     epsilon: float
     mobility: float | Value | Callable[[Value, Value], Value]
     potential: Potential
@@ -86,10 +92,12 @@ class CahnHilliard:
 
     def __init__(
         self,
-        alpha: float,
+        alpha: float | None = None,
         epsilon: float | None = None,
         mobility: float | Value | Callable[[Value, Value], Value] = 1.0,
         *,
+        orders: Sequence[Mapping[str, float]] | Callable[[float], float] | None = None,
+        tempering: float | None = None,
         kappa: float | None = None,
         potential: Potential | None = None,
         contact_angles: Mapping[BoundaryName, float] | None = None,
@@ -102,7 +110,8 @@ class CahnHilliard:
         manufactured: Data | None = None,
     ) -> None:
         fixed = Fixed()
-        require_order(alpha := fixed.take("alpha", alpha))
+        memory = {"alpha": alpha, "orders": orders, "tempering": tempering}
+        kernel = kernel_of(memory, number=fixed.take)
         if kappa is not None and epsilon is None:
             require_positive(kappa=(kappa := fixed.take("kappa", kappa)))
             epsilon = sqrt(kappa)
@@ -126,7 +135,7 @@ class CahnHilliard:
                 "A term without φ is a source"
             )
         vars(self).update(
-            alpha=float(alpha),
+            {"alpha": None, "orders": None, "tempering": 0.0} | kernel.arguments,
             epsilon=float(epsilon),
             mobility=mobility,
             potential=potential or DoubleWell(),
@@ -152,7 +161,8 @@ class CahnHilliard:
         """The equation as a list of terms, which is how the solvers take it."""
         potential, mobility = self.potential, self.mobility
         phases = potential.wells if potential.has_phases else potential.given_phases
-        phi = Field(self.alpha, phases=phases, bounds=potential.bounds, **self._driving_rules())
+        given = {key: getattr(self, key) for key in KERNEL_KEYS} | self._driving_rules()
+        phi = Field(phases=phases, bounds=potential.bounds, **given)
         energies = [PotentialEnergy(potential), GradientEnergy({(0, 0): self.epsilon**2})]
         for boundary, angle in self.contact_angles.items():
             energies.append(Wetting(boundary, angle, FlatInterface(potential, self.epsilon)))
@@ -185,7 +195,7 @@ class CahnHilliard:
         return driving_rules(_SCOPE, "", rules)
 
     def _record(self) -> dict[str, Any] | None:
-        """Return all but α as plain values, or None if the model holds functions or UFL."""
+        """Return all but the kernel as plain values, or None if there are functions or UFL."""
         kinds = [kind for kind, cls in BUILT_IN.items() if type(self.potential) is cls]
         if not (kinds and isinstance(self.mobility, float)):
             return None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tfch_fem.errors import InputError, blame, require_order, require_positive
+from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.couplings import kappa_table, mobility_table
 from tfch_fem.model.equilibrium import (
     EQUILIBRIUM_KEYS,
@@ -20,6 +20,7 @@ from tfch_fem.model.equilibrium import (
 from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
 from tfch_fem.model.formulas.tables import TimeTable
+from tfch_fem.model.kernels import kernel_of
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.derivatives import energies_of, sloped_fields
@@ -47,6 +48,9 @@ class Field:
             tensor. A dict by the fields' names, with this field among them, couples it to others.
             It may be left out if the free energy has derivatives, and otherwise adds to them.
         mobility: M, as a term in x, t and the fields. A dict couples it as for `kappa`.
+        orders: in place of `alpha`, a list of terms such as {"alpha": 0.5, "weight": 2}, whose
+            derivatives are summed. A function of α is a distribution of orders.
+        tempering: a rate λ. The kernel is multiplied by exp(−λt), so the memory lasts 1/λ.
         epsilon: √κ, in place of `kappa`.
         conserved: True for the Cahn–Hilliard equation, and False for Allen–Cahn's.
         source: a term in x and t.
@@ -71,6 +75,8 @@ class Field:
     kappa: Any = None
     mobility: Any = 1.0
     _: KW_ONLY
+    orders: Any = None
+    tempering: Any = None
     epsilon: Any = None
     conserved: bool = True
     source: Any = None
@@ -191,9 +197,6 @@ def _by_kind(fields: Mapping[str, Field]) -> tuple[dict[str, Field], dict[str, F
         if field.equilibrium:
             given = (k for k, v in vars(field).items() if v is not defaults[k])
             refuse_unless_in_equilibrium(f"fields.{name}.", given)
-        elif field.alpha is None:
-            key = f"fields.{name}.alpha"
-            raise InputError(f"{key} is missing: add it", code="missing-key", key=key)
     if not (evolving := {name: f for name, f in fields.items() if not f.equilibrium}):
         raise InputError("every field is in equilibrium, so nothing evolves: add one with an alpha")
     return evolving, {name: f for name, f in fields.items() if f.equilibrium}
@@ -269,10 +272,8 @@ def equation_of(
             raise InputError(f"{prefix}{key} must be two numbers, the lower first")
         return limits[0], limits[1]
 
-    alpha = scope.number(prefix + "alpha", field.alpha)
+    kernel = kernel_of(vars(field), prefix, scope.number)
     phases, bounds = interval("phases"), interval("bounds")
-    with blame(prefix[:-1]):
-        require_order(alpha)
     if phases and bounds and not (bounds[0] <= phases[0] and phases[1] <= bounds[1]):
         raise InputError(f"{prefix}bounds must lie on either side of the phases, {phases}")
     if field.conserved not in (True, False):
@@ -295,7 +296,7 @@ def equation_of(
     return FieldEquation(
         name=name,
         potential_name=scope.potentials[index],
-        alpha=alpha,
+        kernel=kernel,
         conserved=bool(field.conserved),
         terms=terms,
         dirichlet_values=rules["boundary_value"],

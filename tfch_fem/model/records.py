@@ -5,6 +5,7 @@ from typing import Any
 from tfch_fem.errors import InputError
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.fields import Field, PhaseFields, with_total_fluxes
+from tfch_fem.model.kernels import recorded_arguments
 from tfch_fem.model.potentials import BUILT_IN
 from tfch_fem.model.system import System
 
@@ -18,11 +19,12 @@ def system_of(model: Model) -> System:
     return model if isinstance(model, System) else model.system
 
 
-def recorded_model(orders: list[float], record: dict[str, Any]) -> Model:
-    """Return the model whose `System.record` this is."""
+def recorded_model(kernels: list[Any], record: dict[str, Any]) -> Model:
+    """Return the model whose `System.record` this is, and whose kernels have these records."""
     if "fields" in record:
         fields = {name: Field(**with_total_fluxes(t)) for name, t in record["fields"].items()}
         return PhaseFields(**(record | {"fields": fields}))
     kind, parameters = record["potential"]
     potential = BUILT_IN[kind](**parameters)
-    return CahnHilliard(orders[0], **(with_total_fluxes(record) | {"potential": potential}))
+    given = recorded_arguments(kernels[0]) | with_total_fluxes(record)
+    return CahnHilliard(**(given | {"potential": potential}))

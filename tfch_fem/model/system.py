@@ -1,4 +1,4 @@
-"""The model, in the one form that every solver takes. For each field u, with its own α,
+"""The model, in the one form that every solver takes. For each field u, with its own kernel,
 
     ∂ₜᵅuᵢ = Σⱼ ∇·(Mᵢⱼ∇μⱼ) + driving terms,   or with −Σⱼ Mᵢⱼ μⱼ if it is not conserved,
     μᵢ = δE/δuᵢ,   where E is the sum of the energy terms.
@@ -23,6 +23,7 @@ from tfch_fem.model.couplings import mean_eigenvalue, table_sum
 from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.interfaces import FlatInterface
+from tfch_fem.model.kernels import Kernel, Kernels
 from tfch_fem.model.potentials import Potential
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.terms.driving import DrivingTerm
@@ -42,11 +43,11 @@ def field_columns(names: Sequence[str]) -> dict[str, tuple[str, int]]:
 
 @dataclass(frozen=True)
 class FieldEquation:
-    """One field's order, driving terms and Dirichlet conditions."""
+    """One field's memory kernel, driving terms and Dirichlet conditions."""
 
     name: str
     potential_name: str
-    alpha: float
+    kernel: Kernel
     conserved: bool = True
     terms: Sequence[DrivingTerm] = ()
     dirichlet_values: Mapping[BoundaryName, Rule] = field(default_factory=dict)
@@ -195,6 +196,10 @@ class System:
         """Raise InputError if a name that must be of an evolving field is an auxiliary field's."""
         for each in (each for each in self.auxiliaries if name in each.names):
             raise InputError(f"'{name}' is {each.kind}, which the solver finds: leave it out")
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(each.kernel for each in self.fields)
 
     @property
     def driving_terms(self) -> list[DrivingTerm]:

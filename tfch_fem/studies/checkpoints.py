@@ -16,6 +16,7 @@ from tfch_fem.errors import InputError, blame
 from tfch_fem.io.results import checkpoint
 from tfch_fem.io.results.upgrades import Metadata
 from tfch_fem.mesh.symmetry import symmetry_in, symmetry_options
+from tfch_fem.model.kernels import described
 from tfch_fem.model.records import Model, recorded_model, system_of
 from tfch_fem.model.system import System
 from tfch_fem.parallel import SERIAL, Communicator, world
@@ -120,9 +121,8 @@ def _require_the_same_fields(system: System, metadata: Metadata) -> None:
         raise InputError(
             f"it holds the fields {names}, and the model {system.names}: give the same"
         )
-    if [field.alpha for field in system.fields] != (orders := metadata["alpha"]):
-        alpha = orders[0] if len(orders) == 1 else orders
-        raise InputError(f"its history is for alpha = {alpha}, which cannot change")
+    if not system.kernels.match(records := metadata["alpha"]):
+        raise InputError(f"its history is for {described(records)}, which cannot change")
 
 
 def _fields_in(state: State, model: Model, shaped: Callable[[Array], Any]) -> dict[str, Any]:

@@ -119,7 +119,7 @@ def _converge(
 
     def write() -> None:
         time, columns = case.time, table.columns
-        in_time = order_of_convergence(time.scheme, time.max_order, origin.problem.orders[-1])
+        in_time = order_of_convergence(time.scheme, time.max_order, origin.problem.kernels)
         expected = case.space.degree + 1 if in_space else in_time
         reports.write_table(folder / _TABLE, columns)
         reports.write_text(folder / _LATEX, table.latex())

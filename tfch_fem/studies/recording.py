@@ -83,18 +83,18 @@ def record(
 def _equation_tables(solver: Solver) -> dict[str, Any]:
     """Return the tables of case.toml that describe the solver's model and method."""
     if not isinstance(solver, PhaseFieldSolver):
-        orders = solver.equation_record()["alpha"]
-        alpha = orders[0] if len(orders) == 1 else orders
-        return {"model": {"alpha": alpha}, "space": {"method": "fem"}}
+        first, *others = solver.integrator.problem.kernels
+        model = {"alpha": solver.equation_record()["alpha"]} if others else first.arguments
+        return {"model": model, "space": {"method": "fem"}}
     space, system = solver.discretisation, solver.problem.system
     method = {"method": space.method, **symmetry_options(space.symmetry), **solver.mesh_options}
     record = system.record or {}
     if system.measured:
-        fields = {f.name: {"alpha": f.alpha, "conserved": f.conserved} for f in system.fields}
+        fields = {f.name: f.kernel.arguments | {"conserved": f.conserved} for f in system.fields}
         tables = {"fields": fields} | record
         energies = {key: tables.pop(key) for key in ("free_energy", "wall_energy") if key in tables}
         return {"model": energies, **tables, "space": method}
-    table = {"alpha": system.fields[0].alpha, "epsilon": sqrt(system.mean_stiffness(0))} | record
+    table = system.kernels[0].arguments | {"epsilon": sqrt(system.mean_stiffness(0))} | record
     if record:
         kind, parameters = record["potential"]
         table["potential"] = {"kind": kind, **parameters}

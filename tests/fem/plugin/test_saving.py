@@ -37,7 +37,7 @@ def test_a_stepper_goes_on_from_its_checkpoint_on_other_ranks(shared_path):
     for stepper, message in (
         (None, "pass it as stepper="),
         (whole, "has taken steps"),
-        (darcy(alpha=0.5), r"has the orders \[0.3, 0.6\]"),
+        (darcy(alpha=0.5), "has alpha = 0.3; alpha = 0.6, and"),
     ):
         with pytest.raises(tf.InputError, match=message):
             tf.load_checkpoint(shared_path / "a.h5", stepper=stepper)

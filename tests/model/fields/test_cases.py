@@ -169,7 +169,7 @@ def test_a_reaction_may_use_the_potential_of_one_field(tmp_path):
         ({"parameters.rate": "mu_c"}, r"free_energy.*unknown name 'mu_c'"),
         ({"model.alpha": 0.5}, r"model\.alpha does not go with"),
         ({"initial.noise": 0.1}, r"initial does not go with"),
-        ({"fields.c.alpha": 1.5}, r"fields\.c: alpha must be"),
+        ({"fields.c.alpha": 1.5}, r"fields\.c\.alpha must be"),
         ({"fields.c.kapa": 1}, r"unknown key fields\.c\.kapa.*kappa"),
         ({"fields.c.noise": 1}, r"belongs in the table fields\.c\.initial"),
         ({"fields.c.kappa": "t"}, r"fields\.c\.kappa: unknown name 't'"),

@@ -9,14 +9,16 @@ from pymittagleffler import mittag_leffler
 
 from tfch_fem.model.formulas.expressions import Expression
 from tfch_fem.model.formulas.trees import TIME, Term
+from tfch_fem.model.kernels import Kernel
 from tfch_fem.model.manufactured.caputo import CaputoDerivative
 
 ORDERS = [0.01, 0.3, 0.7, 0.999999, 1.0]
 
 
-def caputo(text, alpha, start, end=None, x=(1.0,)):
+def caputo(text, alpha, start, end=None, x=(1.0,), tempering=0.0):
     u = Expression(text, ("x", "t"))(x=(leaf := Term()), t=TIME)
-    return CaputoDerivative(u, [leaf], alpha)(np.array([x]), start, start if end is None else end)
+    derivative = CaputoDerivative(u, [leaf], Kernel.of([alpha], [1.0], tempering))
+    return derivative(np.array([x]), start, start if end is None else end)
 
 
 def of_a_power(power, alpha, t):
@@ -33,6 +35,23 @@ def test_powers_and_their_means_over_a_step(alpha, power):
             integrals = [of_a_power(power, alpha - 1, each) for each in (start, t)]
             found = caputo(f"x*t^{power}", alpha, start, t)
             np.testing.assert_allclose(found, np.diff(integrals) / (t - start), rtol=1e-12)
+
+
+@pytest.mark.parametrize("alpha", ORDERS)
+@pytest.mark.parametrize("tempering", [1e-12, 0.9, 30.0, 1e6])
+def test_tempered_powers_and_their_means(alpha, tempering):
+    """By the Laplace transform, the derivative of tᵖ and its integral are Kummer's functions."""
+
+    def exact(power, t):
+        factor = mp.hyp1f1(1 - alpha, 1 + power - alpha, -tempering * t)
+        return of_a_power(power, alpha, t) * float(factor)
+
+    for power in (0.3, 2.5):
+        found = caputo(f"x*t^{power}", alpha, 1.3, tempering=tempering)
+        np.testing.assert_allclose(found, exact(power, 1.3), rtol=1e-9)
+        found = caputo(f"x*t^{power}", alpha, 0.8, 1.3, tempering=tempering)
+        mean = (exact(power + 1, 1.3) - exact(power + 1, 0.8)) / (power + 1) / 0.5
+        np.testing.assert_allclose(found, mean, rtol=1e-9)
 
 
 @pytest.mark.parametrize("alpha", ORDERS)

@@ -2,6 +2,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from tfch_fem.model.kernels import power_law
 from tfch_fem.time.fractional.history import History
 from tfch_fem.time.fractional.weights import l1plus_weights
 
@@ -19,7 +20,7 @@ GRIDS = {
 def test_every_fast_weight_is_right_whatever_the_steps(alpha, grid):
     """With unit vectors for jumps, the memory is the vector of weights."""
     steps = GRIDS[grid]
-    history = History(alpha, COUNT, "fast")
+    history = History([power_law(alpha)], COUNT, "fast")
     for n, dt in enumerate(steps):
         for trial in (dt, dt * 1e9, dt * 1e-9):
             exact = l1plus_weights(alpha, [*steps[:n], trial])[:-1]
@@ -30,7 +31,7 @@ def test_every_fast_weight_is_right_whatever_the_steps(alpha, grid):
 
 
 def test_eight_decades_take_at_most_80_rows():
-    history, most = History(0.5, 1, "fast"), 0
+    history, most = History([power_law(0.5)], 1, "fast"), 0
     for dt in [1.0] + [1e-8] * 40:
         history.append(dt, np.ones(1))
         most = max(most, len(history.rows))
@@ -39,7 +40,7 @@ def test_eight_decades_take_at_most_80_rows():
 
 @pytest.mark.parametrize(("alpha", "kind", "rows"), [(0.5, "direct", 200), (1.0, "direct", 0)])
 def test_what_is_kept(alpha, kind, rows):
-    history = History(alpha, 3, kind)
+    history = History([power_law(alpha)], 3, kind)
     for _ in range(200):
         history.append(0.1, np.ones(3))
     assert len(history.rows) == rows
@@ -50,7 +51,7 @@ def test_what_is_kept(alpha, kind, rows):
 def test_derivative_and_memory_energy_of_a_ramp(kind, alpha):
     """For u = t both are known in closed form, on any grid."""
     steps, dt = GRIDS["erratic"], 7.0
-    history = History(alpha, 1, kind)
+    history = History([power_law(alpha)], 1, kind)
     for step in steps:
         history.append(step, np.array([step]))
     t, power, gamma = steps.sum(), 2 - alpha, float(mp.gamma(3 - alpha))
@@ -61,7 +62,8 @@ def test_derivative_and_memory_energy_of_a_ramp(kind, alpha):
 
 
 def test_a_wide_history_treats_every_node_alike():
-    narrow, wide, pattern = History(0.5, 1), History(0.5, 2500, halo=7), np.arange(1.0, 2501)
+    kernels, pattern = [power_law(0.5)], np.arange(1.0, 2501)
+    narrow, wide = History(kernels, 1), History(kernels, 2500, halo=7)
     for n, dt in enumerate(GRIDS["erratic"]):
         narrow.append(dt, np.array([n + 1.0]))
         wide.append(dt, (n + 1) * pattern)

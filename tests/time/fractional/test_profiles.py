@@ -4,6 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from tfch_fem.model.kernels import power_law
 from tfch_fem.time.fractional import profiles
 from tfch_fem.time.fractional.history import History
 from tfch_fem.time.fractional.weights import l1plus_weights
@@ -46,7 +47,7 @@ def exact_weights(alpha, steps, later=None):
 def test_every_weight_is_right(alpha, grid):
     """With unit vectors for jumps, the memory is the vector of weights."""
     steps = GRIDS[grid]
-    direct, fast = History(alpha, 30, "direct"), History(alpha, 30, "fast")
+    direct, fast = (History([power_law(alpha)], 30, kind) for kind in ("direct", "fast"))
     for n, dt in enumerate(steps):
         profile = profile_of(steps[: n + 1], ORDERS[n])
         if n in (1, 9, 25, 29):

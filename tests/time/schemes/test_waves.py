@@ -6,6 +6,7 @@ from problems import built, finish
 from pymittagleffler import mittag_leffler
 
 import tfch_fem as tf
+from tfch_fem.model.kernels import power_law
 from tfch_fem.time.schemes.stability import highest_stable_order
 
 
@@ -15,7 +16,8 @@ def test_the_classical_angles_of_stability_are_found(order, degrees):
     sizes = np.geomspace(0.01, 100, 400)
 
     def highest(angle):
-        return highest_stable_order(1, -sizes * np.exp(1j * np.radians(90 - 2 * (90 - angle))), 5)
+        rates = -sizes * np.exp(1j * np.radians(90 - 2 * (90 - angle)))
+        return highest_stable_order(power_law(1), rates, 5)
 
     assert highest(degrees - 0.2) >= order > highest(degrees + 0.2)
 

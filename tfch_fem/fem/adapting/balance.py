@@ -97,7 +97,7 @@ def may_ripen(remesher: Remesher, time: float) -> bool:
 def is_unstable(remesher: Remesher, balance: Balance, time: float, horizon: float) -> bool:
     """Return whether a displacement of the interfaces would grow notably before the `horizon`."""
     elements = remesher.elements
-    threshold = _HARMLESS_GROWTH / horizon ** remesher.problem.orders[-1]
+    threshold = _HARMLESS_GROWTH / remesher.problem.kernels.highest().scaled_time(horizon)
     growth, _ = energy_growth(elements, elements.values(), time, threshold, _ITERATIONS)
     least_drive = _LEAST_DRIVE * balance.kappa * balance.curvature**2
     return growth.sigma > threshold and growth.drive > least_drive

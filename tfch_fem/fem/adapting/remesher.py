@@ -95,7 +95,7 @@ class Designer:
         vertices, degree = self._comm.bcast(vertices), fineness.degree
         cell_type, cells = ("triangle", 2) if self._equation.dimension == 2 else ("tetra", 6)
         size = MeshSize(cell_type, cells * vertices, vertices)
-        needed = size.solver_bytes(degree, [field.alpha for field in self._equation.system.fields])
+        needed = size.solver_bytes(degree, self._equation.system.kernels)
         if shortfall := memory_shortfall(self._comm, needed / self._comm.size):
             raise (RunError if time else InputError)(
                 f"at t = {time:.6g} the mesh would have about {size.nodes(degree):,.0f} nodes, "

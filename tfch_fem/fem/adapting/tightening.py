@@ -91,7 +91,8 @@ class Tightening(Remeshing[FieldProblem]):
         """Return the fineness that this balance calls for, which may be the present one itself."""
         remesher, state = self._meshes.remesher, self.state
         present, needed = remesher.fineness, _USUAL_IMBALANCE / max(balance.imbalance, 1e-300)
-        weighted = balance.imbalance * step.t ** (_LEVEL * self.problem.orders[0])
+        scaled_time = self.problem.kernels.lowest(step.run_end).scaled_time(step.t)
+        weighted = balance.imbalance * scaled_time**_LEVEL
         is_falling, state.last_weighted = weighted < state.last_weighted, weighted
         # Quadratic cells may pass an energy's bounds.
         kind = replace(present, is_degree_free=False) if remesher.elements.confinement else present

@@ -2,7 +2,7 @@
 
 The step solves F(U) = 0 for the stage value U. The adjoint solves (∂F/∂U)ᵀ λ = −∂J/∂U for the
 multiplier λ, and then adds (∂F/∂m)ᵀ λ to the gradient of the functional J for each input m. The
-inputs are the old value, the history, the Dirichlet data, the orders and the form's Functions.
+inputs are the old value, the history, the Dirichlet data, the kernels and the form's Functions.
 
 Throughout, a name such as `by_old` means the derivative of J with respect to `old`.
 """
@@ -58,12 +58,12 @@ class AdjointMemory:
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """The derivatives with respect to a step's old value, Dirichlet data and orders."""
+    """The derivatives with respect to a step's old value, Dirichlet data and kernels."""
 
     old: Array
     at_stage: Array
     at_end: Array
-    orders: list[float]
+    parameters: list[float]
 
 
 class AdjointStage:
@@ -107,16 +107,17 @@ class AdjointStage:
         self._multiplier.zero()
         solve_or_fail(self._solver)
 
-        by_orders = []
+        by_parameters, comm = [], problem.u.function_space().comm
         for rate, derivative in zip(problem.rates, step.derivatives, strict=True):
             by_past = self._nodal_gradient(rate.past)
             by_old -= derivative.own[0] / stage * by_past
             memory.history.add(derivative.rows, by_past)
             for age, weight in enumerate(derivative.own[1:]):
                 memory.recent[age] = memory.recent[age] + weight * by_past
-            weight, past = derivative.by_order or (0.0, 0.0)
-            slope = weight / stage * (step.value - old) + past
-            by_orders.append(problem.u.function_space().comm.allreduce(float(by_past @ slope)))
+            for slopes in derivative.by_parameters:
+                if slopes:
+                    slope = slopes[0] / stage * (step.value - old) + slopes[1]
+                by_parameters.append(comm.allreduce(float(by_past @ slope)) if slopes else 0.0)
 
         by_boundary = np.zeros_like(old)
         if problem.bcs:
@@ -124,7 +125,7 @@ class AdjointStage:
         interpolated = np.where(differentiated, by_boundary, 0.0)
         by_old += (1 - stage) * interpolated
         by_end = by_new - by_free + stage * interpolated
-        return Sensitivities(by_old, by_boundary - interpolated, by_end, by_orders)
+        return Sensitivities(by_old, by_boundary - interpolated, by_end, by_parameters)
 
     def gradient(self, coefficient: fd.Function) -> fd.Cofunction | None:
         """Return the derivative with respect to one of the form's Functions, after `undo`.

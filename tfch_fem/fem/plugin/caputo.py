@@ -1,9 +1,11 @@
 """The Caputo derivative as a term of a UFL form.
 
 For 0 < α < 1 it is ∂ₜᵅu(t) = ∫₀ᵗ (t − s)^(−α) u′(s) ds / Γ(1 − α), and for α = 1 it is u′(t).
+A tempering or several orders give it another kernel, as model/kernels.py describes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import firedrake as fd
 import ufl
@@ -14,10 +16,11 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_unique_domain
 
-from tfch_fem.errors import InputError, require_order
+from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.domain.nodes import is_uniform
 from tfch_fem.fem.internals import with_operands
+from tfch_fem.model.kernels import Kernel, checked_kernel, parameters_of_kernel
 from tfch_fem.support.scalars import number
 
 
@@ -28,18 +31,23 @@ class Caputo(ufl.Coefficient):
         u: This is the unknown, a part of `split(u)`, or a linear expression such as `grad(u)`.
         alpha: The order is a number, or UFL in Constants such as the time and in Functions of
             the space "R". Each step uses its present value.
+        orders: In place of `alpha`, this is a list of terms such as {"alpha": 0.5, "weight": 2},
+            whose values are given as `alpha` is. A function of α is a distribution of orders.
+        tempering: The kernel is multiplied by exp(−tempering t). It is given as `alpha` is, but
+            can change during a run only with the direct history.
     """
 
-    def __init__(self, u: Expr, alpha: float | Expr) -> None:
-        if isinstance(alpha, AdjFloat):
-            raise InputError('an alpha that is taped must be a Function in the space "R"')
-        self.order = alpha if isinstance(alpha, Expr) else float(number("alpha", alpha))
-        if isinstance(alpha, Expr) and not is_uniform(alpha):
-            raise InputError(
-                "alpha may vary in time, but not in space: for regions of different orders, add a "
-                "Caputo term for each, with that region's measure"
-            )
-        _require_order(uniform_value(self.order))
+    def __init__(
+        self,
+        u: Expr,
+        alpha: float | Expr | None = None,
+        *,
+        orders: Sequence[Mapping[str, Any]] | Callable[[float], float] | None = None,
+        tempering: float | Expr | None = None,
+    ) -> None:
+        given = parameters_of_kernel({"alpha": alpha, "orders": orders, "tempering": tempering})
+        self._parameters = {name: _parameter(name, value) for name, value in given.items()}
+        self._first_kernel = self._present_kernel()
         coefficients = extract_coefficients(u) if isinstance(u, Expr) else ()
         if any(isinstance(coefficient, Caputo) for coefficient in coefficients):
             raise InputError("Caputo derivatives cannot be nested: add the inner one as a field")
@@ -53,10 +61,31 @@ class Caputo(ufl.Coefficient):
         self.operand = u
 
     @property
-    def alpha(self) -> float:
-        """The present value of the order."""
-        _require_order(alpha := uniform_value(self.order))
-        return alpha
+    def parameters(self) -> list[float | Expr]:
+        """The kernel's orders, then their weights and then its tempering, as numbers or UFL."""
+        return list(self._parameters.values())
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel at the present values of its parameters."""
+        may_vary = any(isinstance(each, Expr) for each in self._parameters.values())
+        return self._present_kernel() if may_vary else self._first_kernel
+
+    @property
+    def may_remember(self) -> bool:
+        """Whether the derivative has a memory, or could have one at other values of its UFL."""
+        orders = self.parameters[: len(self._parameters) // 2]
+        return any(isinstance(order, Expr) or order < 1 for order in orders)
+
+    def _present_kernel(self) -> Kernel:
+        values = {name: uniform_value(value) for name, value in self._parameters.items()}
+        if 1 < (alpha := values.get("alpha", 1)) < 2:
+            raise InputError(
+                f"alpha must be at most 1, not {alpha:g}. Add the rate w as a field, with the "
+                f"equation Caputo(u, 1) − w = 0, and write Caputo(w, {alpha - 1:g}) for this "
+                "derivative"
+            )
+        return checked_kernel(values)
 
     def __new__(cls, *_: object, **__: object) -> "Caputo":
         return object.__new__(cls)
@@ -97,7 +126,7 @@ def caputo_terms(form: ufl.Form, u: fd.Function) -> list[Caputo]:
     if not terms:
         raise InputError("F has no time derivative: add one, as in Caputo(u, alpha) * v * dx")
     require_doubles("u", [u])
-    require_doubles("F", [form, *(part for term in terms for part in (term.operand, term.order))])
+    require_doubles("F", [form, *(part for t in terms for part in (t.operand, *t.parameters))])
     inside = [c for term in terms for c in extract_coefficients(term.operand)]
     parts = [part for part in u.subfunctions if part is not u]
     if any(c is part for c in (*form.coefficients(), *inside) for part in parts):
@@ -133,10 +162,23 @@ def uniform_value(value: float | Expr) -> float:
     return float(value)
 
 
-def _require_order(alpha: float) -> None:
-    if 1 < alpha < 2:
+def may_be_a_control(value: float | Expr) -> bool:
+    """Return whether a kernel's parameter holds a Function, by which a tape may differentiate."""
+    return isinstance(value, Expr) and bool(extract_coefficients(value))
+
+
+def temperings_of(terms: Sequence[Caputo]) -> list[float]:
+    """Return the present temperings of the terms that need a history."""
+    return [uniform_value(term.parameters[-1]) for term in terms if term.may_remember]
+
+
+def _parameter(name: str, value: Any) -> float | Expr:
+    """Return one of a kernel's parameters as a float or as UFL that is uniform in space."""
+    if isinstance(value, AdjFloat):
+        raise InputError(f'{name} is taped, so it must be a Function in the space "R"')
+    if isinstance(value, Expr) and not is_uniform(value):
         raise InputError(
-            f"alpha must be at most 1, not {alpha:g}. Add the rate w as a field, with the equation "
-            f"Caputo(u, 1) − w = 0, and write Caputo(w, {alpha - 1:g}) for this derivative"
+            f"{name} may vary in time, but not in space: for regions of different memories, add a "
+            "Caputo term for each, with that region's measure"
         )
-    require_order(alpha)
+    return value if isinstance(value, Expr) else float(number(name, value))

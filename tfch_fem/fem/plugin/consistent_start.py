@@ -96,14 +96,17 @@ class ConsistentStart(Stage[FormProblem]):
         If there is no limit, as for the pressure of a velocity that must jump, return the guess.
         """
         stage, is_algebraic = self.problem.stage, self._is_algebraic
-        orders = [rate.term.alpha for rate in stage.rates]
-        ranks = [sorted(set(orders)).index(order) for order in orders]
+        kernels = [term.kernel for term in stage.terms]
+        orders = sorted({kernel.orders[-1] for kernel in kernels})
+        factors = [
+            k.weights[-1] * _ORDER_WEIGHT_RATIO ** orders.index(k.orders[-1]) for k in kernels
+        ]
         size, zeros = self._largest(start[~is_algebraic]), np.zeros_like(start)
         found, last_move, greatest, weight = start, inf, 0.0, 1.0
         present = read(stage.u)
         try:
             for _ in range(_MAX_SOLVES):
-                weights = [(weight * _ORDER_WEIGHT_RATIO**rank, zeros) for rank in ranks]
+                weights = [(weight * factor, zeros) for factor in factors]
                 weight *= _WEIGHT_GROWTH
                 try:
                     value = stage.solve(StepData(start, 1.0, weights, boundary, boundary), found)

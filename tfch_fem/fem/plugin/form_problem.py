@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import firedrake as fd
 import numpy as np
@@ -14,11 +14,12 @@ from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import read, values_in, write
 from tfch_fem.fem.internals import present_data
 from tfch_fem.fem.petsc_calls import weakly
-from tfch_fem.fem.plugin.caputo import uniform_value
+from tfch_fem.fem.plugin.caputo import temperings_of, uniform_value
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.stage import StageProblem, StepData, extrapolation_factor
 from tfch_fem.fem.ufl_trees import formulas_in
 from tfch_fem.model.formulas.trees import TIME
+from tfch_fem.model.kernels import Kernels, described
 from tfch_fem.model.switches.callbacks import CallbackSwitches
 from tfch_fem.model.switches.search import Switches
 from tfch_fem.time.integration.attempts import Attempt, Trial
@@ -59,7 +60,7 @@ class FormProblem:
         self.forcing: Forcing | None = None
         if clock is not None or update:
             data = [integral.integrand() for integral in stage.form.integrals()]
-            data += [*(rate.term.order for rate in stage.rates), *map(present_data, stage.bcs)]
+            data += [*stage.parameters, *map(present_data, stage.bcs)]
             formulas = formulas_in(data, {} if clock is None else {clock: TIME})
             switches = Switches(formulas)
             if update:
@@ -71,8 +72,9 @@ class FormProblem:
         self._update_energy()
 
     @property
-    def orders(self) -> list[float]:
-        return sorted(rate.term.alpha for rate in self.stage.rates)
+    def kernels(self) -> Kernels:
+        """The present kernels, sorted so that they do not depend on how the form is written."""
+        return Kernels(sorted((term.kernel for term in self.stage.terms), key=astuple))
 
     def relaxation_time(self) -> float:
         return 0.0
@@ -90,7 +92,8 @@ class FormProblem:
             at_stage = at_end = self._dirichlet_data(attempt.end_time)
             if attempt.stage_time != attempt.end_time:
                 at_stage = self._dirichlet_data(attempt.stage_time)
-            pasts = (attempt.history.for_order(rate.term.alpha) for rate in stage.rates)
+            attempt.history.expect(temperings_of(stage.terms))
+            pasts = (attempt.history.for_kernel(term.kernel) for term in stage.terms)
             derivatives = [scheme.derivative(past, dt) for past in pasts]
             data = StepData(read(self.u), scheme.stage, derivatives, at_stage, at_end)
             value = stage.solve(data)
@@ -129,16 +132,16 @@ class FormProblem:
 
     def state(self) -> State:
         rows = {"field": [read(self.u)], "stage_value": [self.stage_value]}
-        return State({"orders": self.orders}, rows) | self.fields.state()
+        return State({"orders": [each.record for each in self.kernels]}, rows) | self.fields.state()
 
     @no_annotations
     def restore(self, state: State) -> None:
         self.set_time(time := state.numbers["t"])
-        orders, saved = self.orders, state.numbers["orders"]
-        if len(orders) != len(saved) or not np.allclose(orders, saved, rtol=1e-12, atol=0):
+        if not (kernels := self.kernels).match(saved := state.numbers["orders"]):
             self.set_time(self._time)
             raise InputError(
-                f"its form has the orders {saved}, and this one {orders}: give the same"
+                f"its form has {described(saved)}, and this one "
+                f"{described([each.record for each in kernels])}: give the same"
             )
         write(self.u, state.rows["field"][0])
         self.stage_value, self._time = state.rows["stage_value"][0], time
@@ -168,12 +171,12 @@ class FormProblem:
 
     @no_annotations
     def _data(self, time: float) -> list[Array]:
-        """Return the data for `Forcing`: the residual, the Dirichlet values and the orders."""
+        """Return the data for `Forcing`: the residual, the Dirichlet values and the kernels."""
         stage = self.stage
         with self.data_at(time):
             boundary_values = stage.dirichlet_data(stage.bcs)[stage.constrained]
-            orders = np.array([uniform_value(rate.term.order) for rate in stage.rates])
-            return [read(stage.assemble_residual()), boundary_values, orders]
+            parameters = np.array(list(map(uniform_value, stage.parameters)))
+            return [read(stage.assemble_residual()), boundary_values, parameters]
 
     @no_annotations
     def _visit(self, time: float) -> None:

@@ -95,11 +95,10 @@ class LinearisedForm:
         assert isinstance(trial, FormTrial)
         old = self._problem.values()
         with self._problem.data_at(step.stage_time):
-            highest, derivatives = self._problem.orders[-1], []
-            for rate in stage.rates:
-                history = step.history.for_order(rate.term.alpha)
-                own, past = step.scheme.derivative(history, step.dt)
-                weight = self._weight ** (rate.term.alpha / highest)
+            highest, derivatives = self._problem.kernels.highest(step.dt), []
+            for kernel in (term.kernel for term in stage.terms):
+                own, past = step.scheme.derivative(step.history.for_kernel(kernel), step.dt)
+                weight = kernel.symbol_like(highest, self._weight)
                 derivatives.append((weight, own * trial.increment + past))
             stage.pose(trial.stage_value, 1.0, derivatives)
             write(self._disturbance, disturbance)
@@ -118,7 +117,7 @@ class LinearisedForm:
     @cached_property
     def _data(self) -> list[Any]:
         """Return the user's Functions and Constants on which the Jacobian depends."""
-        used = terminals_of([self._jacobian, *(rate.term.order for rate in self._stage.rates)])
+        used = terminals_of([self._jacobian, *self._stage.parameters])
         return [each for each in self._stage.data if any(each is other for other in used)]
 
     @cached_property

@@ -36,7 +36,7 @@ _NOISE_PERTURBATION = 1e-7
 
 @dataclass(frozen=True)
 class Rate:
-    """The discrete derivative ∂ₜᵅu = weight (u − u_old) + past, for all the terms of one order."""
+    """The discrete derivative ∂ₜᵅu = weight (u − u_old) + past, for all the terms of one kernel."""
 
     term: Caputo
     weight: fd.Constant
@@ -86,8 +86,10 @@ class StageProblem:
             if isinstance(options[key], ufl.Form):
                 options[key] = with_rates(options[key], u, self._rate_of)
         self.rates = list(self._rates.values())
-        orders = [rate.term.order for rate in self.rates]
-        self.data = [each for each in terminals_of([F, *orders]) if each is not u]
+        self.terms = [rate.term for rate in self.rates]
+        self.parameters = [each for term in self.terms for each in term.parameters]
+        """The parameters of all the kernels, as numbers or UFL."""
+        self.data = [each for each in terminals_of([F, *self.parameters]) if each is not u]
         self.callbacks = CallbackWatch(self.data)
         if (is_restricted := bcs and options.get("restrict")) and bounds:
             raise InputError("bounds are on u's whole space, so restrict must be False")
@@ -110,7 +112,7 @@ class StageProblem:
         return read(self._boundary)
 
     def pose(self, old: Array, stage: float, derivatives: Sequence[tuple[float, Array]]) -> None:
-        """Set the old value, and each order's weight and past, in the residual."""
+        """Set the old value, and each kernel's weight and past, in the residual."""
         write(self._old, old)
         for rate, (weight, past) in zip(self.rates, derivatives, strict=True):
             rate.weight.assign(weight / stage)
@@ -208,7 +210,7 @@ class StageProblem:
             )
 
     def _rate_of(self, term: Caputo) -> Expr:
-        key = id(term.order) if isinstance(term.order, Expr) else term.order
+        key = tuple(id(each) if isinstance(each, Expr) else each for each in term.parameters)
         if key not in self._rates:
             self._rates[key] = Rate(term, fd.Constant(1.0), fd.Function(self.u.function_space()))
         rate = self._rates[key]

@@ -8,13 +8,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape, stop_annotating
-from ufl.core.expr import Expr
 
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.domain.nodes import function_of
 from tfch_fem.fem.nonlinear.newton import describe_newton
-from tfch_fem.fem.plugin.caputo import caputo_terms
+from tfch_fem.fem.plugin.caputo import Caputo, caputo_terms, may_be_a_control, temperings_of
 from tfch_fem.fem.plugin.consistent_start import ConsistentStart
 from tfch_fem.fem.plugin.fields import DifferentiatedFields
 from tfch_fem.fem.plugin.form_problem import FormProblem
@@ -105,9 +104,8 @@ class FractionalStepper(Solver):
             fields = DifferentiatedFields(u, terms, scale)
             stage = StageProblem(F, u, conditions, fields.mask, bounds, options)
             self._problem = problem = FormProblem(stage, fields, t, update, energy)
-        # Any order below 1 keeps the rows that all of them need.
-        has_memory = any(isinstance(term.order, Expr) or term.order < 1 for term in terms)
-        past = History(0.5 if has_memory else 1.0, fields.mask.size, history)
+        past = History(problem.kernels, fields.mask.size, _history_kind(terms, history))
+        past.expect(temperings_of(terms))
         chosen = make_scheme(past.size, scheme, max_order)
         self._start = ConsistentStart(problem)
         parts: list[Part] = [self._start, TapeRecording(problem), FormScales(problem)]
@@ -124,7 +122,7 @@ class FractionalStepper(Solver):
 
     @property
     def history(self) -> list[fd.Function]:
-        """Copies of the history's stored modes and increments, which all orders share."""
+        """Copies of the history's stored modes and increments, which all kernels share."""
         return [function_of(self.u.function_space(), row) for row in self.integrator.history.rows]
 
     def energy(self) -> float:
@@ -160,7 +158,7 @@ class FractionalStepper(Solver):
             return self._output.piece()
 
     def equation_record(self) -> dict[str, Any]:
-        return {"alpha": self._problem.orders, "model": None}
+        return {"alpha": [each.record for each in self._problem.kernels], "model": None}
 
     @cached_property
     def storage(self) -> PointStorage:
@@ -175,3 +173,15 @@ class FractionalStepper(Solver):
     @cached_property
     def _output(self) -> FieldOutput:
         return FieldOutput(self.u)
+
+
+def _history_kind(terms: list[Caputo], given: HistoryKind) -> HistoryKind:
+    """Return the kind of history. A gradient by a tempering needs the increments themselves."""
+    if not any(may_be_a_control(term.parameters[-1]) for term in terms):
+        return given
+    if given == "fast":
+        raise InputError(
+            'a tempering that holds a Function needs history="direct": leave history out, or give '
+            "the tempering as a number or a Constant"
+        )
+    return "direct" if given == "auto" else given

@@ -291,7 +291,7 @@ class _StepBlock(Block):
                 target = inputs.present(variable) if step.times else variable
                 if (gradient := adjoint.gradient(variable.output)) is not None:
                     target.add_adj_output(gradient.copy(deepcopy=True))
-                self._add_through_orders(target, by.orders)
+                self._add_through_kernels(target, by.parameters)
         has_two = len(inputs.boundaries) > 1
         by_data = [by.at_end, by.at_stage] if has_two else [by.at_end + by.at_stage]
         for place, (taped_bcs, on_boundary) in enumerate(inputs.boundaries):
@@ -329,14 +329,13 @@ class _StepBlock(Block):
             )
         taping.rehearsal.run_once(only_marked=markings)
 
-    def _add_through_orders(self, variable: BlockVariable, by_orders: list[float]) -> None:
-        """Add the part of a control's gradient that comes from the orders α that depend on it."""
+    def _add_through_kernels(self, variable: BlockVariable, by_parameters: list[float]) -> None:
+        """Add the part of a control's gradient that comes from the kernels' parameters."""
         control = variable.output
-        for rate, by_order in zip(self._taping.problem.rates, by_orders, strict=True):
-            order = rate.term.order
-            if isinstance(order, Expr) and any(c is control for c in extract_coefficients(order)):
-                slope = expand_derivatives(ufl.derivative(order, control, fd.Constant(1.0)))
-                variable.add_adj_output(real_cofunction(control, by_order * uniform_value(slope)))
+        for each, by_each in zip(self._taping.problem.parameters, by_parameters, strict=True):
+            if isinstance(each, Expr) and any(c is control for c in extract_coefficients(each)):
+                slope = expand_derivatives(ufl.derivative(each, control, fd.Constant(1.0)))
+                variable.add_adj_output(real_cofunction(control, by_each * uniform_value(slope)))
 
 
 def _refuse_moving_constants(blocks: list[Block]) -> None:

@@ -9,24 +9,23 @@ from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.fem.plugin.caputo import Caputo
+from tfch_fem.fem.plugin.caputo import Caputo, may_be_a_control, temperings_of, uniform_value
+from tfch_fem.model.kernels import Kernel, unchecked_kernel
 from tfch_fem.time.fractional.history import Fold, History
 from tfch_fem.time.fractional.profiles import MAX_DEGREE
 from tfch_fem.time.schemes.recent import RecentSteps
 from tfch_fem.time.schemes.scheme import StepFormula
 
-# The step of the second-order differences in α. Near the cube root of machine epsilon, it balances
-# their truncation and rounding errors.
-_ALPHA_STEP = 1e-5
+# The step of the second-order differences in a kernel's parameter, relative to its scale. Near the
+# cube root of machine epsilon, it balances their truncation and rounding errors.
+_RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class Derivative:
-    """The discrete Caputo derivative of one order, on one step."""
+    """The discrete Caputo derivative with one kernel, on one step."""
 
     own: Array
     """The weights of the step's own increment and of the recent ones."""
@@ -34,8 +33,8 @@ class Derivative:
     """The weights of the history's rows."""
     past: Array
     """The contribution of all the earlier steps."""
-    by_order: tuple[float, Array] | None
-    """The derivatives of the first weight and of `past` with respect to α, if α may vary."""
+    by_parameters: Sequence[tuple[float, Array] | None]
+    """The derivatives of the first weight and of `past` by each parameter that may be a control."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +64,7 @@ class Trajectory:
     ) -> None:
         """Start from the state before the first taped step, which is treated as a constant."""
         self._terms = terms
-        orders = [term.order for term in terms]
-        self._may_vary = [isinstance(o, Expr) and bool(extract_coefficients(o)) for o in orders]
+        self._may_vary = [list(map(may_be_a_control, term.parameters)) for term in terms]
         deep = RecentSteps(MAX_DEGREE, recent.size)
         for dt, increment in reversed(list(zip(recent.lengths, recent.increments, strict=True))):
             deep.append(dt, increment)
@@ -101,9 +99,10 @@ class Trajectory:
             self.last = step
 
     def derivatives(self, formula: StepFormula) -> list[Derivative]:
-        """Return the next step's discrete derivative for each order, at its present value."""
+        """Return the next step's discrete derivative for each kernel, at its present value."""
+        self._history.expect(temperings_of(self._terms))
         pairs = zip(self._terms, self._may_vary, strict=True)
-        return [self._derivative(formula, term.alpha, may_vary) for term, may_vary in pairs]
+        return [self._derivative(formula, term, may_vary) for term, may_vary in pairs]
 
     def append(self, step: TapedStep) -> TapedStep:
         """Add a step to the history, and return it with the record of the history's compression."""
@@ -112,21 +111,34 @@ class Trajectory:
         self.last = replace(step, fold=fold, rows_after=self._history.row_count)
         return self.last
 
-    def _derivative(self, formula: StepFormula, alpha: float, may_vary: bool) -> Derivative:
-        own, rows = self._weights(formula, alpha)
-        by_order = None
-        if may_vary:
-            # Only the scalar weights are differenced, and they are smooth in α.
-            h = _ALPHA_STEP * min(1.0, 10 * alpha)
-            stencil = {1: 0.5, -1: -0.5} if alpha + h <= 1 else {0: 1.5, -1: -2.0, -2: 0.5}
-            weights = [self._weights(formula, alpha + k * h) for k in stencil]
-            factors = np.array(list(stencil.values())) / h
-            own_slope, row_slope = (factors @ np.array(w) for w in zip(*weights, strict=True))
-            by_order = float(own_slope[0]), self._past(own_slope, row_slope)
-        return Derivative(own, rows, self._past(own, rows), by_order)
+    def _derivative(self, formula: StepFormula, term: Caputo, may_vary: list[bool]) -> Derivative:
+        own, rows = self._weights(formula, term.kernel)
+        slopes = [self._slope(formula, term, i) if it else None for i, it in enumerate(may_vary)]
+        return Derivative(own, rows, self._past(own, rows), slopes)
 
-    def _weights(self, formula: StepFormula, alpha: float) -> tuple[Array, Array]:
-        own, rows = formula.weights(self._history.for_order(alpha))
+    def _slope(self, formula: StepFormula, term: Caputo, index: int) -> tuple[float, Array]:
+        """Return the derivatives of the first weight and of the past by one of the parameters.
+
+        Only the scalar weights are differenced. They are smooth, even through a parameter of 0.
+        """
+        values = np.array(list(map(uniform_value, term.parameters)))
+        value, count, stencil = values[index], len(values) // 2, {1: 0.5, -1: -0.5}
+        if index < count:  # an order
+            h = _RELATIVE_STEP * min(1.0, 10 * value)
+            stencil = stencil if value + h <= 1 else {0: 1.5, -1: -2.0, -2: 0.5}
+        elif index < 2 * count:  # a weight, on the scale at which its term matters in this step
+            h = _RELATIVE_STEP * formula.dt ** values[index - count]
+            h /= term.kernel.scaled_time(formula.dt)
+        else:
+            h = _RELATIVE_STEP * max(value, 1 / (self._history.duration + formula.dt))
+        unit = np.eye(len(values))[index]
+        weights = [self._weights(formula, unchecked_kernel(values + k * h * unit)) for k in stencil]
+        factors = np.array(list(stencil.values())) / h
+        own_slope, row_slope = (factors @ np.array(w) for w in zip(*weights, strict=True))
+        return float(own_slope[0]), self._past(own_slope, row_slope)
+
+    def _weights(self, formula: StepFormula, kernel: Kernel) -> tuple[Array, Array]:
+        own, rows = formula.weights(self._history.for_kernel(kernel))
         return own, np.pad(rows, (0, self._history.row_count - len(rows)))
 
     def _past(self, own: Array, rows: Array) -> Array:

@@ -20,6 +20,7 @@ from tfch_fem.model.fields import (
 )
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.model.kernels import kernel_of
 from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, SplitPotential
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point, Rule, Scope
@@ -148,7 +149,7 @@ def _terms(table: schema.ModelTable, parameters: Parameters) -> dict[str, Any]:
     if isinstance(mobility := as_mobility(scope, "model.mobility", table.mobility), float):
         require_positive(**{"model.mobility": mobility})
     return {
-        "alpha": table.alpha,
+        **kernel_of(given, "model.").arguments,
         "epsilon": epsilon,
         "mobility": mobility,
         "contact_angles": table.contact_angles,

@@ -48,7 +48,7 @@ _BY_BOUNDARY = (
     "boundary_potential",
     "wall_energy",
 )
-_SIBLINGS = {"epsilon": "kappa", "kappa": "epsilon"}
+_SIBLINGS = {"epsilon": "kappa", "kappa": "epsilon", "alpha": "orders", "orders": "alpha"}
 _MALFORMED = AttributeError, InputError, KeyError, TypeError  # validation names the cause
 SEED = "initial.seed"
 """The key of the random seed. In a case with [fields], setting it sets every field's seed."""
@@ -251,18 +251,23 @@ def split_at_commas(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def list_places(key: str) -> list[int]:
-    """Return the list indices that end a key such as model.velocity.0, but no marker."""
-    found = re.fullmatch(r"(\w+\..*?)((?:\.\d+)+)", key, re.ASCII)
+def list_places(key: str) -> list[int | str]:
+    """Return the path into a list that ends a key, but no marker.
+
+    Such keys are model.velocity.0 and model.orders.1.weight.
+    """
+    found = re.fullmatch(r"(\w+\..*?)((?:\.\d+)+|(?<=\.orders)\.\d+\.\w+)", key, re.ASCII)
     if not found or key.startswith("parameters.") or any(name in key for name in _BY_BOUNDARY):
         return []
-    return [int(place) for place in found[2].split(".")[1:]]
+    return [int(place) if place.isdecimal() else place for place in found[2].split(".")[1:]]
 
 
-def _with_entry(entries: Any, places: list[int], value: Any, key: str) -> Any:
+def _with_entry(entries: Any, places: list[Any], value: Any, key: str) -> Any:
     if not places:
         return value
-    if not (isinstance(entries, list) and places[0] < len(entries)):
+    if isinstance(entries, dict) and isinstance(places[0], str):
+        return _plain(entries | {places[0]: value})
+    if not (isinstance(entries, list) and places[0] in range(len(entries))):
         raise InputError(
             f"{key} cannot be set, since the case has no list with that entry: give the whole "
             "list. Entries count from 0"

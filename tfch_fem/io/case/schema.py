@@ -24,6 +24,7 @@ from tfch_fem.model.columns import kind_of
 from tfch_fem.model.equilibrium import EQUILIBRIUM_KEYS, refuse_unless_in_equilibrium
 from tfch_fem.model.formulas.expressions import Expression
 from tfch_fem.model.formulas.parameters import Parameters
+from tfch_fem.model.kernels import parameters_of_kernel
 from tfch_fem.time.schemes.choice import SchemeName, require_fitting_options
 from tfch_fem.time.schemes.scheme import Extrapolation
 
@@ -98,6 +99,12 @@ def _flux(value: Any) -> str | dict[str, str]:
     return {key: _text(entry) for key, entry in value.items()}
 
 
+def _orders(value: Any) -> Any:
+    """Refuse anything but a list of terms, each with the keys alpha and weight."""
+    parameters_of_kernel({"orders": value})
+    return value
+
+
 _WORD = BeforeValidator(lambda v: v.strip().lower().replace("-", "_") if isinstance(v, str) else v)
 _LIST = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Number = Annotated[float, BeforeValidator(as_number)]
@@ -139,9 +146,18 @@ class CustomTable(Table):
     bounds: Interval | None = None
 
 
-class Driving(Table):
-    """The keys for a field's sources, advection and boundary conditions."""
+class Order(Table):
+    """One of the weighted orders of a time derivative."""
 
+    alpha: Annotated[Positive, Field(le=1)]
+    weight: Annotated[Number, Field(ge=0)] = 1.0
+
+
+class Driving(Table):
+    """The keys for a field's kernel apart from alpha, and for its sources, flow and boundaries."""
+
+    orders: Annotated[list[Order], BeforeValidator(_orders)] | None = None
+    tempering: Annotated[Number, Field(ge=0)] | None = None
     source: Formula | None = None
     reaction: Formula | None = None
     velocity: Annotated[list[Formula], _LIST] | None = None
@@ -154,7 +170,7 @@ class Driving(Table):
 class ModelTable(Driving):
     """The table [model] of a Cahn–Hilliard case with one field."""
 
-    alpha: Annotated[Positive, Field(le=1)]
+    alpha: Annotated[Positive, Field(le=1)] | None = None
     epsilon: Length | None = None
     kappa: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
     mobility: Annotated[Any, AfterValidator(_mobility)] = 1.0

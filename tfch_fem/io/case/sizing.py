@@ -40,11 +40,11 @@ def size_of_shape(case: schema.Case) -> MeshSize | None:
 
 def expected_bytes(case: schema.Case, size: MeshSize, comm: Communicator) -> float:
     """Return this rank's further memory at its peak, unless the history is direct."""
-    orders = [field.alpha for field in plain_system(case).fields]
+    kernels = plain_system(case).kernels
     if case.space.method == "spectral":
-        return size.vertices * (_SPECTRAL_BYTES + field_bytes(orders)) + _LIBRARY_BYTES
+        return size.vertices * (_SPECTRAL_BYTES + field_bytes(kernels)) + _LIBRARY_BYTES
     pictures = size.nodes(degree := case.space.degree) * _PICTURE_BYTES[size.dimension]
-    peak = (size.solver_bytes(degree, orders) + pictures) / comm.size
+    peak = (size.solver_bytes(degree, kernels) + pictures) / comm.size
     if comm.rank == 0:  # it lists all the cells, before they are refined
         peak = max(peak, _BARE_CELL_FRACTION * size.coarse_cells * size.cell_bytes)
     return peak + _LIBRARY_BYTES

@@ -8,22 +8,26 @@ K(s) = (t − s)^(ν−1)/Γ(ν) and w(s) = u(s) − u(t), integration by parts 
 So only values of u are needed near s = 0, where u′ may be singular. The variable is y = ln(s/t), in
 which every power of s is smooth. Each panel has a Clenshaw–Curtis rule, and is bisected until its
 last Chebyshev coefficients are rounding errors. The panel from c to t has a product rule for K.
+
+Several orders are summed. A tempering λ multiplies K by a smooth function of z = λ(t − s): by
+exp(−z) for the value, and by Kummer's function M(ν − 1, ν, −z) for the integral over time.
 """
 
 from collections.abc import Sequence
 from functools import cache
 from itertools import product
-from math import gamma
+from math import ceil, gamma, log2
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.special import exprel
+from scipy.special import exprel, gammainc
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.calculus import Program, derivatives
 from tfch_fem.model.formulas.trees import TIME, Number, Term, fold, operands_first
+from tfch_fem.model.kernels import Kernel
 from tfch_fem.model.manufactured.trees import (
     CHUNK,
     depends_on,
@@ -50,13 +54,13 @@ _SHORTEST_MEAN = 1e-6
 
 
 class CaputoDerivative:
-    """The derivative of order `alpha` of a tree `u` in the leaves `x` and `TIME`.
+    """The derivative with a `kernel` of a tree `u` in the leaves `x` and `TIME`.
 
     If u is a sum of products f(x) g(t), only each g needs quadrature, and otherwise each point.
     """
 
-    def __init__(self, u: Term, x: Sequence[Term], alpha: float) -> None:
-        self._alpha, pairs = alpha, (alpha < 1 and _separated(u, x)) or [(Number(1.0), u)]
+    def __init__(self, u: Term, x: Sequence[Term], kernel: Kernel) -> None:
+        self._kernel, pairs = kernel, (kernel.has_memory and _separated(u, x)) or [(Number(1.0), u)]
         self._factors = Program([f for f, _ in pairs], x)
         self._integrals = [_FractionalIntegral(g, x) for _, g in pairs]
 
@@ -66,10 +70,16 @@ class CaputoDerivative:
         `points` is indexed [axis, point].
         """
 
+        kernel = self._kernel
+
+        def summed(integral: _FractionalIntegral, t: float, top: int) -> Array:
+            terms = zip(kernel.orders, kernel.weights, strict=True)
+            return np.sum([w * integral(points, t, top - a, kernel.tempering) for a, w in terms], 0)
+
         def of(integral: _FractionalIntegral) -> Array:
             if end - start <= _SHORTEST_MEAN * end:
-                return integral(points, (start + end) / 2, 1 - self._alpha)
-            earlier, later = (integral(points, t, 2 - self._alpha) for t in (start, end))
+                return summed(integral, (start + end) / 2, 1)
+            earlier, later = (summed(integral, t, 2) for t in (start, end))
             return (later - earlier) / (end - start)
 
         pairs = zip(evaluated(self._factors, *points), self._integrals, strict=True)
@@ -110,7 +120,7 @@ def _dependants(root: Term, leaves: Sequence[Term]) -> set[int]:
 
 
 class _FractionalIntegral:
-    """The Riemann–Liouville integrals of a formula's time derivative, of orders from 0 up to 2."""
+    """The tempered Riemann–Liouville integrals of a formula's time derivative, below order 2."""
 
     def __init__(self, u: Term, x: Sequence[Term]) -> None:
         self._is_uniform, inputs = not depends_on(u, x), [*x, TIME]
@@ -118,7 +128,7 @@ class _FractionalIntegral:
         self._value, self._slope, self._noise = (Program([tree], inputs) for tree in trees)
         self._switches = Switches([u])
 
-    def __call__(self, points: Array, t: float, order: float) -> Array:
+    def __call__(self, points: Array, t: float, order: float, tempering: float) -> Array:
         if self._is_uniform:
             points = np.zeros((len(points), 1))
         if order == 0:
@@ -128,16 +138,23 @@ class _FractionalIntegral:
         # A pulse could hide between the nodes, but not at a panel's end.
         switches = np.log(self._switches.between(0.0, t) / t)
         edges = np.union1d(_FIRST_EDGES, switches[switches > _FIRST_EDGES[0]])
+        if (span := tempering * t) > 1:  # nor may the kernel's own decay, which takes 1/λ
+            edges = np.union1d(edges, -(2.0 ** np.arange(ceil(log2(span)))) / span)
         count = 1 + points.shape[1] * len(edges) * _DEGREE // (4 * CHUNK)
         with np.errstate(all="ignore"):
-            parts = [self._sums(x, t, order, edges) for x in np.array_split(points, count, axis=1)]
+            chunks = np.array_split(points, count, axis=1)
+            parts = [self._sums(x, t, order, span, edges) for x in chunks]
         return np.concatenate(parts) * t ** (order - 1) / gamma(order)
 
-    def _sums(self, points: Array, t: float, order: float, edges: Array) -> Array:
-        """Return the integrals at some points, divided by K(0). Each point has its own panels."""
+    def _sums(self, points: Array, t: float, order: float, span: float, edges: Array) -> Array:
+        """Return the integrals at some points, divided by K(0) without its tempering.
+
+        `span` is λt. Each point has its own panels.
+        """
         count, noise = points.shape[1], 0.0
         first, last = (evaluated(self._value, *points, time)[0] for time in (0.0, t))
-        sums, owners = last - first, np.repeat(np.arange(count), len(edges) - 1)
+        sums = (last - first) * _tempered(order, np.array(span))
+        owners = np.repeat(np.arange(count), len(edges) - 1)
         lows, highs = np.tile(edges[:-1], count), np.tile(edges[1:], count)
         while len(owners):
             if len(owners) > _MAX_PANELS * count:
@@ -148,11 +165,13 @@ class _FractionalIntegral:
             s, is_last = t * np.exp(y), highs == 0
             w = self._value(*x, s)[0] - ends + 0 * s
             noise = max(noise, largest_finite(self._noise(*x, s[:, 1 :: _DEGREE // 2 - 1])[0]))
-            kernel = (order - 1) * halves * s / t * (-np.expm1(y)) ** (order - 2)
+            z = -span * np.expm1(y)
+            slope = (order - 1 - z * (order < 1)) * np.exp(-z)
+            kernel = slope * halves * s / t * (-np.expm1(y)) ** (order - 2)
             values, gains = (w * kernel) @ _weights(1.0), np.abs(kernel).max(axis=1)
             errors = np.abs((w * kernel) @ _TAIL).max(axis=1)
             values[is_last], errors[is_last], gains[is_last] = self._last_panels(
-                x[:, is_last], s[is_last], y[is_last], w[is_last, 0], order
+                x[:, is_last], s[is_last], y[is_last], w[is_last, 0], order, span
             )
             is_rough = errors > _NOISE_MARGIN * noise * np.maximum(gains, 1.0)
             is_rough &= highs - lows > _NARROWEST
@@ -163,18 +182,26 @@ class _FractionalIntegral:
         return sums
 
     def _last_panels(
-        self, x: Array, s: Array, y: Array, change: Array, order: float
+        self, x: Array, s: Array, y: Array, change: Array, order: float, span: float
     ) -> tuple[Array, Array, Array]:
         """Return the terms of the panels from c to t, their errors, and their gains on rounding.
 
         `change` is w(c). The integral of u′ must give it back, unless it has missed a front.
         """
-        halves, at_the_start = -y[:, 0] / 2, (-np.expm1(y[:, 0])) ** (order - 1)
+        halves, factors = -y[:, 0] / 2, _tempered(order, -span * np.expm1(y))
+        at_the_start = factors[:, 0] * (-np.expm1(y[:, 0])) ** (order - 1)
         slopes = s * self._slope(*x, s)[0]
-        smooth = slopes * exprel(y) ** (order - 1) * halves[:, None] ** order
+        smooth = factors * slopes * exprel(y) ** (order - 1) * halves[:, None] ** order
         values = at_the_start * change + smooth @ _weights(order)
         missed = np.abs(change + halves * (slopes @ _weights(1.0))) * at_the_start
         return values, np.maximum(np.abs(smooth @ _TAIL).max(axis=1), missed), 4 * at_the_start
+
+
+def _tempered(order: float, z: Array) -> Array:
+    """Return the factor by which a tempering multiplies this order's kernel, at z = λ(t − s)."""
+    if order < 1:
+        return np.exp(-z)
+    return np.where(z > 0, gamma(order) * gammainc(order - 1, z) / z ** (order - 1), 1.0)
 
 
 @cache

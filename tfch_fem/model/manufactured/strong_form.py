@@ -99,7 +99,7 @@ class StrongForm:
                     raise InputError(f"{given[i].key} cannot use {table.name}: give a formula in t")
         self._rates = {i: Term() for i in exact}
         self._caputo = {
-            i: CaputoDerivative(u, calculus.x, system.fields[i].alpha) for i, u in exact.items()
+            i: CaputoDerivative(u, calculus.x, system.kernels[i]) for i, u in exact.items()
         }
         slopes = {i: calculus.grad(u) for i, u in exact.items()}
         indices, axes = range(len(system.fields)), range(len(calculus.x))

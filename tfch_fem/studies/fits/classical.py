@@ -15,7 +15,13 @@ from tfch_fem.errors import InputError, Interrupted, RunError
 from tfch_fem.io.case.reading import changed
 from tfch_fem.notices import Notice
 from tfch_fem.studies.fits.assessment import Assessment
-from tfch_fem.studies.fits.parameters import OFFSET, Parameter, parameters_of, with_clock
+from tfch_fem.studies.fits.parameters import (
+    OFFSET,
+    Parameter,
+    numeric_keys,
+    parameters_of,
+    with_clock,
+)
 from tfch_fem.studies.fits.search import Search
 
 
@@ -36,13 +42,15 @@ def tested_against_classical(
     values = {OFFSET: experiment.offset} | fit.values
     adds_clock = not (is_clock_given or OFFSET in fit.values)
     keys = [*fit.values, OFFSET] if adds_clock else list(fit.values)
-    start, delay = _matched_at_one(fit.search.parameters, values, experiment.run_times(values))
+    numbers, times = numeric_keys(experiment.with_values(values)), experiment.run_times(values)
+    start, delay = _matched_at_one(fit.search.parameters, values, times, numbers)
     if OFFSET in keys:  # a fixed time grid limits how far it can move
         room = inf if adds_clock else experiment.latest - experiment.run_times(values)[-1]
         start[OFFSET] += min(delay, 0.9 * room)
-    orders = [each.key for each in fit.search.parameters if each.is_order]
+    # At α = 1 there is no memory for a tempering to shorten.
+    held = [each.key for each in fit.search.parameters if each.is_order or each.is_tempering]
     try:
-        classical = _search_from(start, [key for key in keys if key not in orders], fit, "one")
+        classical = _search_from(start, [key for key in keys if key not in held], fit, "one")
         at_one = classical.roughly()
     except Interrupted:
         raise
@@ -105,16 +113,23 @@ def _widen_errors_to_one(fit: Assessment, squares_at_one: float) -> None:
 
 
 def _matched_at_one(
-    parameters: Sequence[Parameter], values: dict[str, float], times: list[float]
+    parameters: Sequence[Parameter],
+    values: dict[str, float],
+    times: list[float],
+    numbers: dict[str, float],
 ) -> tuple[dict[str, float], float]:
     """Return values and a delay at α = 1 that give M t the size and slope of M tᵅ/Γ(1 + α).
 
-    They are matched at the geometric middle of the `times`.
+    They are matched at the geometric middle of the `times`, or at the end of a shorter memory.
+    `numbers` are all those of the case.
     """
     start, orders = dict(values), [each for each in parameters if each.is_order]
     middle = sqrt(max(min(time for time in times if time > 0), 1e-2 * times[-1]) * times[-1])
+    delays = []
     for order in orders:
         alpha, start[order.key] = values[order.key], 1.0
-        for mobility in (each for each in parameters if each.is_mobility_of(order)):
-            start[mobility.key] *= middle ** (alpha - 1) / gamma(alpha)
-    return start, middle * (1 / min(values[order.key] for order in orders) - 1)
+        age = middle / (1 + middle * numbers.get(order.beside("tempering"), 0.0))
+        delays.append(age * (1 / alpha - 1))
+        for each in parameters:
+            start[each.key] *= (age ** (alpha - 1) / gamma(alpha)) ** each.power_beside(order)
+    return start, max(delays)

@@ -25,7 +25,17 @@ ALPHA = "model.alpha"
 OFFSET = "time.offset"
 """The run's time when the measurements' clock reads 0. It is a fit's key, and not a case's."""
 LOWEST_ORDER = 0.05  # below it, a first step may underflow
-_POSITIVE = ("mobility", "epsilon", "kappa", "barrier", "theta", "theta_c", "noise")
+_POSITIVE = (
+    "mobility",
+    "epsilon",
+    "kappa",
+    "barrier",
+    "theta",
+    "theta_c",
+    "noise",
+    "tempering",
+    "weight",
+)
 _ORDER_UNIT = 0.2  # The change in α that counts as much as a factor of e in a positive parameter.
 # Bounds a logarithmic unknown, far beyond any real fit but short of overflow.
 _MAX_LOG = 50.0
@@ -49,9 +59,18 @@ class Parameter:
     def is_order(self) -> bool:
         return _is_an_order(self.role)
 
-    def is_mobility_of(self, order: "Parameter") -> bool:
-        mobility = order.role.removesuffix("alpha") + "mobility"
-        return self.unit is None and self.role.startswith(mobility)
+    @property
+    def is_tempering(self) -> bool:
+        return re.fullmatch(r"(model|fields\.[^.]+)\.tempering", self.role) is not None
+
+    def beside(self, name: str) -> str:
+        """Return the key with this name in the table that holds this parameter's role."""
+        return f"{self.role.rpartition('.')[0]}.{name}"
+
+    def power_beside(self, order: "Parameter") -> int:
+        """Return 1 for a mobility that multiplies this order's tᵅ, −1 for its weight, or else 0."""
+        is_mobility = self.role.startswith(order.beside("mobility"))
+        return (is_mobility - (self.role == order.beside("weight"))) * (self.unit is None)
 
     def value(self, unknown: float) -> float:
         """Return the value. The unknown starts at 1, since SciPy sizes its first step by that."""
@@ -77,7 +96,7 @@ class Parameter:
 
 
 def _is_an_order(key: str) -> bool:
-    return re.fullmatch(r"(model|fields\.[^.]+)\.alpha", key) is not None
+    return re.fullmatch(r"(model|fields\.[^.]+)(\.orders\.\d+)?\.alpha", key) is not None
 
 
 def values_of(parameters: Sequence[Parameter], unknowns: Array) -> dict[str, float]:
@@ -87,13 +106,14 @@ def values_of(parameters: Sequence[Parameter], unknowns: Array) -> dict[str, flo
 def shear(parameters: Sequence[Parameter], times: Sequence[float]) -> Array:
     """Return a change of variables in which M follows α, and keeps M tᵅ fixed at the median time.
 
-    Otherwise the misfit would have a narrow valley, whose direction depends on the unit of time.
+    An order's weight follows as 1/M does. Otherwise the misfit would have a narrow valley, whose
+    direction depends on the unit of time.
     """
     matrix = np.eye(len(parameters))
     for (row, each), (column, order) in product(enumerate(parameters), repeat=2):
-        if order.is_order and each.is_mobility_of(order):
+        if order.is_order and (power := each.power_beside(order)):
             middle = float(np.median(np.log([time for time in times if time > 0])))
-            matrix[row, column] = -_ORDER_UNIT * middle
+            matrix[row, column] = -power * _ORDER_UNIT * middle
     return matrix
 
 

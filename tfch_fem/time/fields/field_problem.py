@@ -19,8 +19,8 @@ from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.accuracy import against_drift, against_wrinkles
 from tfch_fem.time.fields.dilution import dilute_norms, spans_of
 from tfch_fem.time.fields.discretisation import Discretisation, StepProblem
-from tfch_fem.time.fields.growth_bounds import capped_power, growth_bounds
-from tfch_fem.time.fractional.weights import leading_weight
+from tfch_fem.time.fields.growth_bounds import growth_bounds
+from tfch_fem.time.fractional.integrals import integrals_of
 from tfch_fem.time.integration.attempts import Attempt, Trial
 from tfch_fem.time.integration.problem import Edit
 from tfch_fem.time.integration.state import State
@@ -40,7 +40,7 @@ class FieldProblem:
         self.system, self.comm = discretisation.system, discretisation.comm
         self._fields = self.system.fields
         self.take_discretisation(discretisation)
-        self.orders = sorted(each.alpha for each in self._fields)
+        self.kernels = self.system.kernels
         self.may_jump = any(each.dirichlet_potentials for each in self._fields)
         self._time = 0.0
         self._note_the_field()
@@ -74,8 +74,8 @@ class FieldProblem:
         if discretisation.is_driven() or self.forcing or self._may_meet_a_bound():
             return 0.0
         rates = growth_bounds(discretisation, discretisation.values(), is_anywhere=True) or []
-        pairs = zip(rates, self._fields, strict=False)
-        return min((capped_power(r, -1 / each.alpha) for r, each in pairs if r), default=0.0)
+        pairs = zip(rates, self.kernels, strict=False)
+        return min((kernel.growth_time(sigma) for sigma, kernel in pairs if sigma), default=0.0)
 
     def values(self) -> Array:
         return self.discretisation.values().ravel()
@@ -158,7 +158,7 @@ class FieldProblem:
             self._first_masses = list(map(self._integrals.integral, new))
             return
         for i, change in enumerate(new - edit.old.reshape(discretisation.shape)):
-            if edit.is_remembered and self._fields[i].alpha < 1:
+            if edit.is_remembered and self.kernels[i].has_memory:
                 self._is_open[i] = True
             else:  # a dose that stays must not count as a part of the pattern
                 self._first_masses[i] += self._integrals.integral(change)
@@ -209,7 +209,7 @@ class FieldProblem:
         if not (attempt.control and (interface := self.system.interface)):
             return bool(attempt.control)
         rate = interface.spinodal_rate * self.discretisation.rates.mean_mobility(0)
-        return rate > _LONG_STEP * leading_weight(self.orders[0], attempt.dt)
+        return rate > _LONG_STEP * integrals_of(self.kernels[0]).leading_weight(attempt.dt)
 
     def _norm_squared(self, row: Array) -> float:
         if len(self._fields) == 1:
@@ -219,14 +219,14 @@ class FieldProblem:
     def _derivatives(
         self, derivative: Callable[..., tuple[float, Array]], attempt: Attempt
     ) -> tuple[list[float], Array]:
-        """Return each field's weight and history term. One history serves all orders."""
+        """Return each field's weight and history term. One history serves all kernels."""
         history, (count, size) = attempt.history, self.discretisation.shape
-        if self.orders[0] == self.orders[-1]:
+        if self.kernels.are_alike:
             weight, past = derivative(history, attempt.dt)
             return [weight] * count, past.reshape(count, size)
         parts = [
-            derivative(history.for_order(each.alpha), attempt.dt, slice(i * size, (i + 1) * size))
-            for i, each in enumerate(self._fields)
+            derivative(history.for_kernel(each), attempt.dt, slice(i * size, (i + 1) * size))
+            for i, each in enumerate(self.kernels)
         ]
         return [weight for weight, _ in parts], np.array([past for _, past in parts])
 

@@ -43,9 +43,3 @@ def growth_bounds(
             stiffness = 4 * softening * kappas[i, i]
             bounds[i] = bounds[i] * c / stiffness if stiffness > 0 else inf
     return bounds
-
-
-def capped_power(base: float, exponent: float) -> float:
-    """Return a power, capped at 1e100, since an exponent of 1/α overflows for a small α."""
-    with np.errstate(over="ignore"):
-        return float(min(np.power(base, exponent), 1e100))

@@ -50,9 +50,9 @@ class LinearisedFields:
         return time if self._is_timed else float(self._problem.discretisation.energy_changes)
 
     def response(self, step: PendingStep, weight: float, units: Array) -> Response:
-        discretisation, highest = self._problem.discretisation, self._problem.orders[-1]
+        discretisation, kernels = self._problem.discretisation, self._problem.kernels
         u = discretisation.after(step.trial)
-        weights = [weight ** (field.alpha / highest) for field in discretisation.system.fields]
+        weights = [each.symbol_like(kernels.highest(step.dt), weight) for each in kernels]
         return discretisation.rates.response(u, step.end_time, weights, units)
 
 
@@ -71,12 +71,12 @@ def relative_changes(discretisation: Discretisation, increment: Array) -> tuple[
 def energy_growth(
     discretisation: Discretisation, u: Array, time: float, threshold: float, iterations: int
 ) -> tuple[Growth, Array]:
-    """Return `fastest_growth` for the energy at these fields, whose orders may differ.
+    """Return `fastest_growth` for the energy at these fields, whose kernels may differ.
 
     At the eigenvalue σ of the highest order α, a field of order β has the inertia σ^(β/α − 1).
-    That is taken at the `threshold`.
+    In general it is the ratio of their symbols at the mode's rate. It is taken at the `threshold`.
     """
-    orders = np.array([field.alpha for field in discretisation.system.fields])
-    inertias = (threshold ** (orders / orders.max() - 1)).tolist()
+    kernels = discretisation.system.kernels
+    inertias = [each.symbol_like(kernels.highest(), threshold) / threshold for each in kernels]
     linearisation = discretisation.rates.linearised(u, time, threshold, inertias)
     return fastest_growth(linearisation, threshold, iterations)

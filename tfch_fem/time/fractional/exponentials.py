@@ -1,4 +1,4 @@
-"""The Caputo kernel as a sum of exponentials, with no range of times fixed in advance.
+"""A memory kernel as a sum of exponentials, with no range of times fixed in advance.
 
     t^(−α) / Γ(1−α) = sin(πα)/π ∫ s^α exp(−st) d(ln s)
 
@@ -6,6 +6,8 @@ The trapezoid rule in ln s gives one lattice of rates s that serves all times (B
 2010, Appl. Comput. Harmon. Anal. 28). The past of u is then represented by the modes
 H(s) = ∫ exp(−s(t − r)) u′(r) dr, and only a window of them needs storing: faster modes have
 decayed by the time they are used, and slower ones are interpolated by a polynomial in s.
+
+Several orders share the lattice, and add their weights. A tempering λ shifts every rate to s + λ.
 """
 
 from dataclasses import dataclass
@@ -16,32 +18,59 @@ import numpy as np
 from scipy.special import exprel
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.kernels import Kernel
 
 _SPACING = 0.39  # in ln s; the trapezoid rule's relative error is then below 3e-10
 _DECAYED = 25.0  # a mode is dropped once it has decayed by exp(−25)
 _SLOW_MODES = 10  # Chebyshev points that carry every rate below 1/t, to 1e-12
 _NEGLIGIBLE_DECAY = 1e-13  # where s·t is smaller, a mode cannot be told from s = 0
+FASTEST_RATE = 1e13
+"""Where the kernel's singularity is integrated, the rates must reach this far above 1/dt."""
 
 
-def quadrature(alpha: float, longest: float, fastest: float) -> tuple[Array, Array]:
-    """Return the rates s and the weights w for which Σ w exp(−st) approximates the kernel.
+def quadrature(kernel: Kernel, longest: float, fastest: float) -> tuple[Array, Array]:
+    """Return the rates s and the weights w ≥ 0 for which Σ w exp(−(s + λ)t) approximates a kernel.
 
-    The sum holds for times up to `longest`, and leaves out the rates above `fastest`. Both arrays
-    are shared with other callers, and are read-only.
+    The sum holds for times up to `longest`. It leaves out the rates above `fastest`, and any term
+    of order 1. Both arrays are shared with other callers, and are read-only.
     """
     first = floor(log(_NEGLIGIBLE_DECAY / longest) / _SPACING)
-    return _trapezoid_rule(alpha, first, ceil(log(fastest) / _SPACING))
+    return _trapezoid_rule(kernel, first, ceil(log(fastest) / _SPACING))
+
+
+@lru_cache(maxsize=64)
+def short_sum(kernel: Kernel, window: "Window") -> tuple[Array, Array, float]:
+    """Return r, w and c in K(t) ≈ Σ w exp(−rt) + c δ(t), for the times that a window covers.
+
+    The slow rates are interpolated, so some w are negative. The impulse c holds any term of order
+    1, and the integral of all the modes that are too fast for the window.
+    """
+    first = window.first + floor(log(_NEGLIGIBLE_DECAY) / _SPACING)
+    rates, weights = _trapezoid_rule(kernel, first, window.last)
+    impulse = 0.0
+    for alpha, weight in zip(kernel.orders, kernel.weights, strict=True):
+        # The geometric series of w/s beyond the last rate, in a form that tends to 1 with α.
+        series = _SPACING * _sine(alpha) / pi / expm1((1 - alpha) * _SPACING) if alpha < 1 else 1.0
+        impulse += weight * series * rates[-1] ** (alpha - 1)
+    return window.rates + kernel.tempering, weights @ window.interpolation(rates), impulse
 
 
 @lru_cache(maxsize=16)
-def _trapezoid_rule(alpha: float, first: int, last: int) -> tuple[Array, Array]:
+def _trapezoid_rule(kernel: Kernel, first: int, last: int) -> tuple[Array, Array]:
     """Return the rule on these lattice points, with all slower ones lumped into the rate 0."""
     rates = _lattice(first, last)
-    weights = _SPACING * sin(pi * min(alpha, 1 - alpha)) / pi * rates**alpha
-    all_slower = weights[0] / expm1(alpha * _SPACING)
-    rule = np.array([np.r_[0.0, rates], np.r_[all_slower, weights]])
+    rule = np.array([np.r_[0.0, rates], np.zeros(len(rates) + 1)])
+    for alpha, weight in zip(kernel.orders, kernel.weights, strict=True):
+        weights = weight * _SPACING * _sine(alpha) / pi * rates**alpha
+        rule[1, 0] += weights[0] / expm1(alpha * _SPACING)
+        rule[1, 1:] += weights
     rule.flags.writeable = False
     return rule[0], rule[1]
+
+
+def _sine(alpha: float) -> float:
+    """Return sin(πα), with all its digits near α = 1."""
+    return sin(pi * min(alpha, 1 - alpha))
 
 
 def mean_decay(rates: Array, duration: Array | float) -> Array:

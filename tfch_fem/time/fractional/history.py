@@ -1,29 +1,32 @@
-"""The stored past of one unknown, from which its Caputo derivative is evaluated.
+"""The stored past of one unknown, from which its time derivatives are evaluated.
 
-With the kernel ω(t) = t^(−α)/Γ(1−α), the derivative is
+With a kernel K, such as Caputo's t^(−α)/Γ(1−α), the derivative is
 
-    ∂ₜᵅu(t) = ∫₀ᵗ ω(t − r) u′(r) dr.
+    ∂ₜᵅu(t) = ∫₀ᵗ K(t − r) u′(r) dr.
 
 The past steps contribute a weighted sum of stored vectors, called rows. Recent steps are integrated
 exactly. Older ones are folded into the exponential modes of exponentials.py, so that the cost of a
-step does not grow with the number of steps.
+step does not grow with the number of steps. The modes serve all orders, but each tempering needs a
+bank of its own.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
-from math import fsum
+from math import fsum, inf
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
+from tfch_fem.model.kernels import Kernel, Kernels
 from tfch_fem.support.threads import in_strips, weighted_sums
-from tfch_fem.time.fractional.exponentials import Window, mean_decay, quadrature
-from tfch_fem.time.fractional.profiles import LINEAR, MAX_DEGREE, decay_moments, kernel_moments
-from tfch_fem.time.fractional.weights import l1plus_weights, time_since
+from tfch_fem.time.fractional.exponentials import FASTEST_RATE, Window, mean_decay, quadrature
+from tfch_fem.time.fractional.integrals import KernelIntegrals, integrals_of
+from tfch_fem.time.fractional.profiles import LINEAR, MAX_DEGREE, decay_moments
+from tfch_fem.time.fractional.weights import time_since
 
 HistoryKind = Literal["auto", "direct", "fast"]
 WHOLE = slice(None)
@@ -35,8 +38,9 @@ _FOLD_BATCH = 8
 _DIRECT_BLOCK = 64
 # Columns are folded this many at a time, so that the temporary array is small enough for a cache.
 _STRIP_WIDTH = 1024
-# Where the kernel's singularity is integrated, the rates must reach this far above 1/dt.
-_FASTEST_RATE = 1e13
+# With a tempering λ, the slow modes need cover only this multiple of 1/λ. Their polynomial then
+# errs by 1e-13 at most, since exp(−λt) falls faster than its error rises.
+_TEMPERED_SPAN = 4.0
 
 
 @lru_cache(maxsize=8)
@@ -60,16 +64,19 @@ class History:
 
     A "direct" history never folds steps into modes. The latest step is never folded, because the
     kernel is singular where it meets the next one, and the earlier increments that its profile uses
-    are kept too. For α = 1 nothing is kept. Evaluating a derivative changes nothing, so a rejected
-    step leaves no trace.
+    are kept too. Without memory nothing is kept. Evaluating a derivative changes nothing, so a
+    rejected step leaves no trace.
 
     Each row is followed by `halo` spare entries, so that it can be a distributed field's storage.
     """
 
-    def __init__(self, alpha: float, size: int, kind: HistoryKind = "auto", halo: int = 0) -> None:
+    def __init__(
+        self, kernels: Sequence[Kernel], size: int, kind: HistoryKind = "auto", halo: int = 0
+    ) -> None:
+        """Start a past that serves all these kernels. Its own weights are those of the first."""
         if kind not in get_args(HistoryKind):
             raise InputError(f"history must be 'auto', 'direct' or 'fast', not {kind!r}")
-        self.alpha, self.kind = alpha, kind
+        self.kernel, self.kind, self._temperings = kernels[0], kind, Kernels(kernels).temperings
         self.clear(size, halo)
 
     def clear(self, size: int, halo: int) -> None:
@@ -85,16 +92,29 @@ class History:
         self._blocks: list[Array] = []
         self._block_rows = _DIRECT_BLOCK if self.kind == "direct" else _FOLD_BATCH + MAX_DEGREE
 
-    def for_order(self, alpha: float) -> "History":
-        """Return a view of the same past for another α, which is valid until the next `append`.
+    def expect(self, temperings: Iterable[float]) -> None:
+        """Set the temperings that the past must serve, unless it has begun."""
+        if not self._steps:
+            self._temperings = sorted(set(temperings))
 
-        The rows are the same for every order below 1.
-        """
-        if alpha == 1:
-            return History(1.0, self.size)
+    def for_kernel(self, kernel: Kernel) -> "History":
+        """Return a view of the past for another kernel, which is valid until the next `append`."""
+        if not kernel.has_memory:
+            return History([kernel], self.size)
+        is_bound = self._window is not None or (self._steps and self.kind != "direct")
+        if is_bound and kernel.tempering not in self._temperings:
+            raise InputError(
+                f"tempering has changed to {kernel.tempering:g}, but the past is compressed for "
+                'its first value: keep that, or start again with history = "direct"'
+            )
         view = copy(self)
-        view.alpha = alpha
+        view.kernel = kernel
         return view
+
+    @property
+    def integrals(self) -> KernelIntegrals:
+        """The kernel's weights on the steps that are not folded, and on the next one."""
+        return integrals_of(self.kernel)
 
     @property
     def rows(self) -> list[Array]:
@@ -108,7 +128,12 @@ class History:
     @property
     def bytes_per_step(self) -> int:
         """The memory by which the history grows permanently with each step."""
-        return 8 * self._width if self.kind == "direct" and self.alpha < 1 else 0
+        return 8 * self._width if self.kind == "direct" and self._temperings else 0
+
+    @property
+    def duration(self) -> float:
+        """The time that the past has lasted."""
+        return self._folded_time + fsum(self._steps)
 
     @property
     def row_count(self) -> int:
@@ -126,12 +151,14 @@ class History:
         if not self._steps:
             return np.zeros(0)
         if not self._is_linear:  # for a few steps after a change of scheme
-            longest = self._folded_time + fsum(self._steps) + dt
-            fastest = _FASTEST_RATE / min(dt, self._steps[-1])
-            rates, kernel = quadrature(self.alpha, longest, fastest)
-            return kernel * mean_decay(rates, dt) @ self._to_modes(rates, len(self._steps))
+            longest = self.duration + dt
+            tempering = self.kernel.tempering
+            fastest = FASTEST_RATE * max(1 / min(dt, self._steps[-1]), tempering)
+            rates, factors = quadrature(self.kernel, longest, fastest)
+            modes = self._to_modes(rates, tempering, len(self._steps))
+            return factors * mean_decay(rates + tempering, dt) @ modes
         weights = np.zeros(self._stored_count)
-        weights[-len(self._steps) :] = l1plus_weights(self.alpha, [*self._steps, dt])[:-1]
+        weights[-len(self._steps) :] = self.integrals.l1plus_weights([*self._steps, dt])[:-1]
         return self._with_modes(weights, dt, lambda rates: mean_decay(rates, dt))
 
     def end_weights(self, dt: float) -> Array:
@@ -139,12 +166,12 @@ class History:
         if not self._steps:
             return np.zeros(0)
         steps = np.array(self._steps)
-        weights = self._to_increments(kernel_moments(self.alpha, steps, time_since(steps) + dt))
+        weights = self._to_increments(self.integrals.moments(steps, time_since(steps) + dt))
         return self._with_modes(weights, dt, lambda rates: np.exp(-rates * dt))
 
     def append(self, dt: float, increment: Array, profile: Array = LINEAR) -> Fold | None:
         """Record an accepted step, and return the `Fold` if that caused one."""
-        if self.alpha == 1:
+        if not self._temperings:
             return None
         self._store(increment)
         self._add_step(dt, profile)
@@ -152,19 +179,21 @@ class History:
 
     def amend(self, change: Array) -> None:
         """Add `change` to the increment of the latest step."""
-        if self.alpha < 1:
+        if self._temperings:
             self.rows[-1][:] += change
 
     def energy_factors(self) -> Array:
         """Return rows Xᵢ that factorise the memory term of the modified energy.
 
-        In any inner product, Σ ‖Xᵢ‖² = ∫∫ ω(2t − r − s) (u′(r), u′(s)) dr ds.
+        In any inner product, Σ ‖Xᵢ‖² = ∫∫ K(2t − r − s) (u′(r), u′(s)) dr ds.
         """
         if not self._steps:
             return np.empty((0, self.size))
-        longest = 2 * (self._folded_time + fsum(self._steps))
-        rates, kernel = quadrature(self.alpha, longest, _FASTEST_RATE / self._steps[-1])
-        factors = np.sqrt(kernel)[:, None] * self._to_modes(rates, len(self._steps))
+        longest = 2 * self.duration
+        tempering = self.kernel.tempering
+        fastest = FASTEST_RATE * max(1 / self._steps[-1], tempering)
+        rates, weights = quadrature(self.kernel, longest, fastest)
+        factors = np.sqrt(weights)[:, None] * self._to_modes(rates, tempering, len(self._steps))
         # Nearly all of these rows are combinations of a few dozen.
         scale = np.abs(factors).max(axis=0) + np.finfo(float).tiny
         _, singular, directions = np.linalg.svd(factors / scale, full_matrices=False)
@@ -175,6 +204,8 @@ class History:
         """Return the state apart from the rows, as plain numbers for a checkpoint."""
         window = self._window and [self._window.first, self._window.last]
         state = {"window": window, "folded_time": self._folded_time, "steps": list(self._steps)}
+        if any(self._temperings):
+            state["temperings"] = list(self._temperings)
         if not self._is_linear or self._stored_count > len(self._steps):
             profiles = [_unpadded(profile).tolist() for profile in self._profiles]
             state |= {"profiles": profiles, "increments": self._stored_count}
@@ -183,9 +214,11 @@ class History:
     def restore(self, state: dict[str, Any], rows: Iterable[Array]) -> None:
         """Refill an empty history from its `numbers()` and its `rows`."""
         remaining = iter(rows)
+        if self._temperings and state["steps"]:
+            self._temperings = state.get("temperings", [0.0])
         if state["window"] is not None:
             self._window = Window(*state["window"])
-            self._modes = np.zeros((len(self._window.rates), self._width))
+            self._modes = np.zeros((len(self._temperings) * len(self._window.rates), self._width))
             for mode in self._modes:
                 mode[: self.size] = next(remaining)
         self._folded_time = state["folded_time"]
@@ -216,8 +249,10 @@ class History:
         # A step's degree is at most one more than the last one's, so these are all that it can use.
         kept = [row.copy() for row in self.rows[-len(last_profile) :]]
         folded_time = self._folded_time + fsum(folded)
-        window = Window.covering(last_dt, folded_time)
-        weights, modes = self._to_modes(window.rates, len(folded)), self._modes
+        remembered = _TEMPERED_SPAN / self._temperings[0] if self._temperings[0] else inf
+        window, modes = Window.covering(last_dt, min(folded_time, remembered)), self._modes
+        banks = [self._to_modes(window.rates, each, len(folded)) for each in self._temperings]
+        weights = np.concatenate(banks)
         if len(modes) != len(weights):
             modes = np.empty((len(weights), self._width))
 
@@ -241,11 +276,17 @@ class History:
         if self._window is not None:
             elapsed = fsum(self._steps)
             longest = self._folded_time + elapsed + dt
-            rates, kernel = quadrature(self.alpha, longest, self._window.rates[-1])
-            kernel = kernel * np.exp(-rates * elapsed) * decay(rates)
-            of_modes = kernel @ _interpolation(self._window, rates.tobytes())
-            weights = np.concatenate([of_modes, weights])
+            rates, factors = quadrature(self.kernel, longest, self._window.rates[-1])
+            shifted = rates + self.kernel.tempering
+            factors = factors * np.exp(-shifted * elapsed) * decay(shifted)
+            of_bank = factors @ _interpolation(self._window, rates.tobytes())
+            weights = self._joined(of_bank, self.kernel.tempering, weights)
         return weights
+
+    def _joined(self, of_bank: Array, tempering: float, of_increments: Array) -> Array:
+        """Return the weights of all rows, from those of one bank of modes and the increments."""
+        banks = [of_bank if each == tempering else 0 * of_bank for each in self._temperings]
+        return np.concatenate([*banks, of_increments], axis=-1)
 
     def _to_increments(self, moments: Array) -> Array:
         """Return the increments' weights, given those of σᵐ on the oldest unfolded steps.
@@ -260,9 +301,9 @@ class History:
             weights[..., start : start + count] += by_age[..., age]
         return weights[..., MAX_DEGREE:]
 
-    def _to_modes(self, rates: Array, count: int) -> Array:
-        """Return the matrix from the rows to H(rates) after the first `count` unfolded steps."""
-        steps, column = np.array(self._steps[:count]), rates[:, None]
+    def _to_modes(self, rates: Array, tempering: float, count: int) -> Array:
+        """Return the matrix from the rows to H(rates + λ) after the oldest `count` recent steps."""
+        steps, column = np.array(self._steps[:count]), rates[:, None] + tempering
         later = np.exp(-column * time_since(steps))
         if self._is_linear and self._stored_count == len(self._steps):
             from_recent = np.zeros((len(rates), self._stored_count))
@@ -271,7 +312,8 @@ class History:
             from_recent = self._to_increments(later[..., None] * decay_moments(column * steps))
         if self._window is None:
             return from_recent
-        return np.c_[np.exp(-column * steps.sum()) * self._window.interpolation(rates), from_recent]
+        from_modes = np.exp(-column * steps.sum()) * self._window.interpolation(rates)
+        return self._joined(from_modes, tempering, from_recent)
 
     def _filled_blocks(self) -> list[Array]:
         count, rows = self._stored_count, self._block_rows

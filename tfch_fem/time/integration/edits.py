@@ -1,6 +1,6 @@
 """Detects and applies the changes that a user makes to the field between two steps.
 
-A change J at t₀ that enters the history adds J (t − t₀)^(−α)/Γ(1−α) to the Caputo derivative, and
+A change J at t₀ that enters the history adds J K(t − t₀) to the derivative with the kernel K, and
 the equation then pulls it straight back. One that does not enter it evolves like an initial value.
 """
 

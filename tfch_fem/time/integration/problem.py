@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.kernels import Kernels
 from tfch_fem.parallel import Communicator
 from tfch_fem.time.integration.attempts import Attempt, Trial
 from tfch_fem.time.integration.forcing import Forcing
@@ -37,8 +38,8 @@ class Problem(Protocol):
         """The energy of the present field, or None if the equation has none."""
 
     @property
-    def orders(self) -> list[float]:
-        """The present orders of its time derivatives, from the lowest up."""
+    def kernels(self) -> Kernels:
+        """The present kernels of its time derivatives."""
 
     def relaxation_time(self) -> float:
         """Return the time up to which the initial field only relaxes, or 0 if that is unknown."""

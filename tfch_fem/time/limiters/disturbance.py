@@ -7,6 +7,7 @@ shows limits the step.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from typing import Protocol
 
@@ -17,7 +18,6 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.time.eigenvalues.arnoldi import Response
 from tfch_fem.time.eigenvalues.growing_modes import BAND, fastest_mode
-from tfch_fem.time.fields.growth_bounds import capped_power
 from tfch_fem.time.integration.attempts import INSTANT, Attempt, PendingStep
 from tfch_fem.time.integration.problem import Problem
 from tfch_fem.time.limiters import growth
@@ -68,7 +68,8 @@ class LinearisedEquation(Protocol):
     def response(self, step: PendingStep, weight: float, units: Array) -> Response:
         """Return the implicit step linearised at the end of `step`.
 
-        `weight` is the coefficient of the increment in the time derivative of the highest order.
+        `weight` is the coefficient of the increment in the time derivative whose order is the
+        highest on that step.
         """
 
 
@@ -126,14 +127,16 @@ class DisturbanceLimiter(growth.GrowthLimiter):
     ) -> None:
         """Add the step to the estimate, and search again if that is no longer valid."""
         equation, dt, time, end = self._equation, step.dt, step.end_time, step.run_end
-        alpha, inputs = self.problem.orders[-1], equation.inputs(time)
-        foresight = capped_power(BAND**2, 1 / alpha)  # a step that grows more leaves the band
+        kernel, inputs = self.problem.kernels.highest(dt), equation.inputs(time)
+        foresight = kernel.stretch(dt, BAND**2)  # a step that grows more leaves the band
         estimate.steps += 1
         estimate.moved += 0.0 if equation.is_linear else change
         if not estimate.valid_dt and end < inf:
             estimate.has_interfaces = equation.has_interfaces()
             if not estimate.has_interfaces:
-                estimate.will_grow = bool(self._search(step, BAND * end**-alpha, _SOLVES))
+                estimate.will_grow = bool(
+                    self._search(step, BAND / kernel.scaled_time(end), _SOLVES)
+                )
         is_rough = bool(estimate.has_interfaces) and self._is_brisk(step)
         is_new = inputs != estimate.inputs
         is_due = dt > estimate.valid_dt * (foresight if is_rough else 1.0)
@@ -148,8 +151,8 @@ class DisturbanceLimiter(growth.GrowthLimiter):
                 is_due |= abs(time - estimate.time) > _RUN_FRACTION * end and not is_rough
         if is_due:
             solves = _ROUGH_SOLVES if is_rough else _SOLVES
-            sigma = self._search(step, (span / dt) ** alpha / BAND, solves)
-            estimate.renew(capped_power(sigma, 1 / alpha), dt * foresight)
+            sigma = self._search(step, kernel.symbol(span / dt) / BAND, solves)
+            estimate.renew(kernel.rate(sigma), dt * foresight)
             estimate.time, estimate.end, estimate.inputs = time, end, inputs
             estimate.has_interfaces = estimate.has_interfaces or equation.has_interfaces()
         estimate.is_hidden = bool(estimate.rate or estimate.will_grow) and not is_rough
@@ -157,14 +160,16 @@ class DisturbanceLimiter(growth.GrowthLimiter):
     def _search(self, step: PendingStep, weight: float, solves: int) -> float:
         """Return |σ| for the fastest mode that grows e-fold in the run, from about `weight` up.
 
-        Among unlike orders it is that of the highest, and it errs on the large side.
+        Among unlike kernels it is that of the highest order, and it errs on the large side.
         """
-        comm, alpha, sigma = self.problem.comm, self.problem.orders[-1], 0.0
+        comm, kernels, sigma = self.problem.comm, self.problem.kernels, 0.0
+        kernel = kernels.highest(step.dt)
         for _ in range(_SHIFTS):
             ratio = BAND  # a step this long has no solution that can be found, so try a shorter
             with suppress(StepFailure):
-                least = step.run_end**-alpha / weight
-                ratio = fastest_mode(*self._balanced(step, weight), alpha, least, comm, solves)
+                least = 1 / kernel.scaled_time(step.run_end) / weight
+                edges = partial(kernels.neutral_angles, kernel, weight)
+                ratio = fastest_mode(*self._balanced(step, weight), edges, least, comm, solves)
                 sigma = ratio * weight or sigma
             if ratio <= 1:
                 break

@@ -4,8 +4,8 @@ An implicit step that is longer than a mode's growth time damps that mode, and w
 small no error estimate shows it. Each search starts afresh, so only a few numbers are kept between
 steps.
 
-A mode with the eigenvalue σ grows like E_α(σtᵅ), so its growth time is σ^(−1/α). A step's span is
-its length in growth times.
+A mode with the eigenvalue σ grows at its kernel's `rate(σ)`, which is σ^(1/α) for a single order. A
+step's span is its length in growth times.
 """
 
 from dataclasses import dataclass
@@ -81,7 +81,9 @@ class GrowthLimiter(Limiter[P]):
 
     def _span(self, step: PendingStep, error: float) -> float:
         """Return the growth times that one step may span, for this relative error in a rate."""
-        return min(step.scheme.reach(self.problem.orders[0] * error), _MAX_SPAN)
+        time = 1 / self.state.rate if self.state.rate else step.dt
+        order = self.problem.kernels.lowest(time).order_at(time)
+        return min(step.scheme.reach(order * error), _MAX_SPAN)
 
     def _add_change(self, estimate: GrowthEstimate, change: float, t: float) -> None:
         """Add a step's change. Once the changes are visible, the wait for a mode begins anew."""

@@ -2,21 +2,20 @@
 
 The energy's fastest growth is estimated now and then, and limits the step. That symmetric
 eigenvalue problem costs a few steps' work, which is far less than the general search of
-disturbance.py. Growth is measured as the eigenvalue σ of a mode of the highest order α, whose rate
-is σ^(1/α).
+disturbance.py. Growth is measured as the eigenvalue σ of a mode of the kernel with the highest
+order α. For a plain power law, its rate is σ^(1/α).
 """
 
 from dataclasses import dataclass, replace
-from math import exp, inf, sqrt
+from math import exp, inf, log, sqrt
 from operator import lt
 
-import numpy as np
-
 from tfch_fem.arrays import Array
+from tfch_fem.model.kernels import rising_root
 from tfch_fem.notices import notify
 from tfch_fem.time.eigenvalues.growth import Growth
 from tfch_fem.time.fields.field_problem import FieldProblem
-from tfch_fem.time.fields.growth_bounds import capped_power, growth_bounds
+from tfch_fem.time.fields.growth_bounds import growth_bounds
 from tfch_fem.time.fields.linearised_fields import energy_growth, relative_changes
 from tfch_fem.time.integration.attempts import Attempt, PendingStep
 from tfch_fem.time.limiters import growth
@@ -44,7 +43,7 @@ _BUSY_INTERVAL = 50
 _REFRESH = 3.0
 # A fixed grid is reported once extrapolation takes this fraction of a mode's rate.
 _SLOWED = 0.25
-# With unlike orders, at most so many searches are made, each weighted for the last one's rate.
+# With unlike kernels, at most so many searches are made, each weighted for the last one's rate.
 _RETUNINGS = 3
 
 
@@ -61,8 +60,8 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
 
     def __init__(self, problem: FieldProblem) -> None:
         super().__init__(problem)
-        self._alpha, self._changes = problem.orders[-1], problem.discretisation.energy_changes
-        self._powers = np.array([field.alpha for field in problem.system.fields]) / self._alpha
+        self._kernel = problem.kernels.highest()
+        self._changes = problem.discretisation.energy_changes
         self._concavity = 0.0
         if (split := problem.system.split) and split.has_phases:
             self._concavity = abs(float(split.concave_curvature(sum(split.wells) / 2)))
@@ -113,7 +112,7 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         if step.dt <= (longest := limit(estimate)):
             return longest
         # The step has damped the mode, which may have been faster at its start.
-        at_start = self._search(step, [0.0], estimate.rate**self._alpha, _ITERATIONS)[1]
+        at_start = self._search(step, [0.0], self._kernel.symbol(estimate.rate), _ITERATIONS)[1]
         estimate.rate = max(estimate.rate, at_start.rate)
         return min(longest, limit(at_start))
 
@@ -141,13 +140,13 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         if not (discretisation.system.interface or is_far) and self._is_short(step, span):
             estimate.rate, estimate.is_hidden = 0.0, False
             return
-        valid_dt = step.dt * capped_power(_REUSE_FACTOR, 1 / self._alpha)
+        valid_dt = step.dt * self._kernel.stretch(step.dt, _REUSE_FACTOR)
         if is_busy:
             valid_dt = max(valid_dt, estimate.valid_dt)
         elif estimate.valid_dt and estimate.moved < _STILL and not is_outdated:
             valid_dt = max(valid_dt, end)
         margin = 1 if is_busy or discretisation.disturbance else _SLOW_MARGIN
-        threshold = (span / valid_dt) ** self._alpha / margin
+        threshold = self._kernel.symbol(span / valid_dt) / margin
         iterations = _SEEDED_ITERATIONS if discretisation.disturbance else _ITERATIONS
         iterations = _BUSY_ITERATIONS if is_busy else iterations
         # A step that moves far may pass right through the unstable states.
@@ -170,22 +169,38 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         )
         # Extrapolation misses half a second difference. A slow mode's drive is far below F₋″.
         inertia = self._concavity / (2 * drive) if drive else 0.0
-        return sigma, _EnergyEstimate(capped_power(sigma, 1 / self._alpha), inertia=inertia)
+        return sigma, _EnergyEstimate(self._kernel.rate(sigma), inertia=inertia)
 
     def _fastest(self, u: Array, time: float, threshold: float, iterations: int) -> Growth:
-        """Return the fastest growth of these fields, with each order's inertia at that rate."""
+        """Return the fastest growth of these fields, with each kernel's inertia at that rate."""
         discretisation, fastest = self.problem.discretisation, Growth(0.0, 0.0)
         for _ in range(_RETUNINGS):
             found, parts = energy_growth(discretisation, u, time, threshold, iterations)
-            if self._powers.min() == 1:
+            if self.problem.kernels.are_alike:
                 return found
             if found.sigma:
-                sigma = threshold * _root_of_powers(parts * threshold / found.sigma, self._powers)
+                sigma = self._consistent(parts * threshold / found.sigma, threshold)
                 fastest = max(fastest, found._replace(sigma=sigma))
             if fastest.sigma < 2 * threshold:
                 break
             threshold = fastest.sigma
         return fastest
+
+    def _consistent(self, shares: Array, threshold: float) -> float:
+        """Return the σ at whose rate a mode's inertia balances its drive.
+
+        `shares` are the fields' parts of that inertia at the rate of `threshold`, over the drive.
+        """
+        from scipy.special import logsumexp  # slow to import
+
+        kernels, start = self.problem.kernels, self._kernel.log_rate(log(threshold))
+
+        def excess(log_rate: float) -> float:
+            gains = [each.log_symbol(log_rate) - each.log_symbol(start) for each in kernels]
+            return float(logsumexp(gains, b=shares))
+
+        log_rate = rising_root(excess, start, min(each.orders[0] for each in kernels))
+        return exp(min(self._kernel.log_symbol(log_rate), log(threshold) + 200))
 
     def _is_short(self, step: PendingStep, span: float) -> bool:
         """Return whether a priori bounds show that no mode is too fast for the step.
@@ -195,13 +210,5 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         discretisation, system = self.problem.discretisation, self.problem.system
         u = discretisation.values() if system.interface else discretisation.plus(step.trial)
         bounds = growth_bounds(discretisation, u)
-        limits = ((span / step.dt) ** field.alpha for field in system.fields)
+        limits = (kernel.symbol(span / step.dt) for kernel in self.problem.kernels)
         return bounds is not None and all(map(lt, bounds, limits))
-
-
-def _root_of_powers(weights: Array, powers: Array) -> float:
-    """Return the r > 0 with Σ weights · r^powers = 1. The sum's logarithm is convex in log r."""
-    from scipy.optimize import newton  # slow to import
-    from scipy.special import logsumexp
-
-    return exp(min(newton(lambda x: logsumexp(powers * x, b=weights), 0.0, disp=False), 200))

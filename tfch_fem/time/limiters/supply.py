@@ -72,8 +72,8 @@ class SupplyLimiter(Limiter[P]):
         least = _LEAST_ERROR / tolerance * self.sizes()
         least = least + DOSE_FRACTION * greatest + _START_ALLOWANCE * first / tolerance
         if not attempt.scheme.recent:  # the estimate is then the whole increment
-            alpha = self.problem.orders[0]
-            return least + DOSE_FRACTION * delivered * self._duration(attempt) ** alpha / dt**alpha
+            scaled = self.problem.kernels.lowest(dt).scaled_time
+            return least + DOSE_FRACTION * delivered * scaled(self._duration(attempt)) / scaled(dt)
         usual = delivered + greatest * dt / (attempt.t + dt)
         return least + attempt.scheme.estimate_for(tolerance) / tolerance * usual
 

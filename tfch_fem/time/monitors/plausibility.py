@@ -35,7 +35,7 @@ class EnergyMonitor(Monitor[FieldProblem]):
     def after_edit(self, t: float) -> None:
         problem, self._changes = self.problem, self.problem.discretisation.energy_changes
         slack = 1e-9 * abs(problem.energy) + 1e-12 * problem.energy_scale
-        is_pulled_back = t and problem.orders[0] < 1  # by the memory, perhaps to a higher energy
+        is_pulled_back = t and problem.kernels.has_memory  # perhaps to a higher energy
         self.state = _EnergyBound(inf if is_pulled_back else problem.energy + slack, problem.energy)
 
     def check(self, step: PendingStep) -> None:

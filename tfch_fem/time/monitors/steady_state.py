@@ -6,7 +6,8 @@ comes to rest like t⁻ᵅ, so the length that remains is exactly
     (S(t) − S(t/2)) / (2ᵅ − 1).
 
 Any quicker approach, such as the exponential one at α = 1, leaves less. The ratio of this to S(t)
-has no unit, and does not depend on the steps. It starts at 2⁻ᵅ, however slow the field is.
+has no unit, and does not depend on the steps. It starts at 2⁻ᵅ, however slow the field is. For
+another kernel, its `scaled_time` takes the place of tᵅ.
 """
 
 from dataclasses import dataclass, field
@@ -52,7 +53,7 @@ class SteadyStateMonitor(Monitor[FieldProblem]):
 
         It is 1 until some field has moved, and its path is known over the second half of the time.
         """
-        times, lengths = self.state.times, self.state.lengths
+        times, lengths, kernels = self.state.times, self.state.lengths, self.problem.kernels
         if trial:
             times, lengths = [*times, time], [*lengths, self._lengths_after(trial)]
         if not times or times[0] > time / 2:
@@ -63,7 +64,8 @@ class SteadyStateMonitor(Monitor[FieldProblem]):
             for path, scale in paths
             if path[-1] > _ROUNDING * scale.size
         ]
-        return float(max(fractions)) / (2 ** self.problem.orders[0] - 1) if fractions else 1.0
+        ratio = min(each.scaled_time(time) / each.scaled_time(time / 2) for each in kernels)
+        return float(max(fractions)) / (ratio - 1) if fractions else 1.0
 
     def _lengths_after(self, trial: Trial) -> list[float]:
         moved = np.sqrt(self.problem.discretisation.mean_squares(trial.increment))

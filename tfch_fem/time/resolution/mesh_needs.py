@@ -85,7 +85,11 @@ class Pattern:
         """Return a bound on the widths by which a unit force can have moved the interfaces."""
         equation = discretisation.system.fields[self.field]
         speed = discretisation.rates.mean_mobility(self.field) * self.pressure / self.gap**2
-        return speed * time**equation.alpha * (self.width**-2 if equation.conserved else 1.5)
+        return (
+            speed
+            * equation.kernel.scaled_time(time)
+            * (self.width**-2 if equation.conserved else 1.5)
+        )
 
     def under(
         self, interfaces: Interfaces, drive: float, discretisation: Discretisation
@@ -109,7 +113,7 @@ def dissipation(discretisation: Discretisation, increment: Array, dt: float, tim
         else:
             square = integrals.norm_squared(change)
         if mobility := discretisation.rates.mean_mobility(field):
-            work += square / mobility / dt * time ** (1 - equation.alpha)
+            work += square / mobility / dt * time / equation.kernel.scaled_time(time)
     return work
 
 
@@ -133,7 +137,7 @@ def layers_of(
     cells = discretisation.crossing(field)
     if span is None:
         cells, span = replace(cells, rise=inf), 1.0
-    spread = discretisation.rates.mean_mobility(field) * time**equation.alpha
+    spread = discretisation.rates.mean_mobility(field) * equation.kernel.scaled_time(time)
     length = sqrt(spread * kappa)
     if equation.conserved:
         length = max(sqrt(spread * scale.curvature), sqrt(length))

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.kernels import Kernel
 from tfch_fem.time.fractional.profiles import (
     MAX_DEGREE,
     divided_differences,
@@ -88,7 +89,7 @@ class BDF(Scheme):
     def keep_growth_order(self, is_needed: bool) -> None:
         self._least_order = _GROWTH_ORDER if is_needed else 1
 
-    def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:
+    def keep_stable(self, modes: Iterable[tuple[Kernel, NDArray]]) -> None:
         if self._max_order > 2:
             self._limit_order(min(highest_stable_order(*each, self._max_order) for each in modes))
 

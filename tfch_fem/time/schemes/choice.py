@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Literal, get_args
 
 from tfch_fem.errors import InputError
+from tfch_fem.model.kernels import Kernels
 from tfch_fem.time.fractional.profiles import MAX_DEGREE
 from tfch_fem.time.schemes.bdf import BDF
 from tfch_fem.time.schemes.l1plus import L1Plus
@@ -50,8 +51,9 @@ def foreign_option(name: str) -> str:
     return "extrapolation" if name == "bdf" else "max_order"
 
 
-def order_of_convergence(name: SchemeName, max_order: int | None, alpha: float) -> float:
+def order_of_convergence(name: SchemeName, max_order: int | None, kernels: Kernels) -> float:
     """Return the order in dt that the scheme attains on a suitably graded grid."""
+    alpha = max(kernel.orders[-1] for kernel in kernels)
     return 2 if name == "l1plus" else (max_order or MAX_DEGREE) + 1 - alpha
 
 

@@ -5,7 +5,7 @@ The solution is piecewise linear in time, and step n solves ∂ₜᵅu = f in th
     Σₖ āₖ (uᵏ − uᵏ⁻¹) = f at the step's midpoint.
 
 The left side is the exact mean of the Caputo derivative over the step, with the weights of
-fractional/weights.py. The scheme has order 2, and for α = 1 it is the midpoint rule.
+fractional/integrals.py. The scheme has order 2, and for α = 1 it is the midpoint rule.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ import numpy as np
 
 from tfch_fem.arrays import Array
 from tfch_fem.time.fractional.history import WHOLE, History
-from tfch_fem.time.fractional.profiles import LINEAR, own_weights
+from tfch_fem.time.fractional.profiles import LINEAR
 from tfch_fem.time.schemes.bdf import BDF
 from tfch_fem.time.schemes.recent import RecentSteps
 from tfch_fem.time.schemes.scheme import ErrorEstimate, Extrapolation, FormOfMu, Norms, Scheme
@@ -69,7 +69,7 @@ class L1Plus(Scheme):
     ) -> tuple[float, Array]:
         """Return a and past of the L1 formula, for a step that must damp stiff modes."""
         past = history.combined(history.end_weights(dt), part)
-        return float(own_weights(history.alpha, dt, LINEAR)[0]), past
+        return float(history.integrals.own_weights(dt, LINEAR)[0]), past
 
     def profile(self, dt: float) -> Array:
         return LINEAR

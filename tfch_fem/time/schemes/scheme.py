@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
+from tfch_fem.model.kernels import Kernel
 from tfch_fem.time.fractional.history import WHOLE, History
-from tfch_fem.time.fractional.profiles import own_weights
-from tfch_fem.time.fractional.weights import leading_weight
 from tfch_fem.time.schemes.recent import RecentSteps
 
 Norms = Callable[[Array], Array]
@@ -53,9 +52,10 @@ class StepFormula:
 
     def weights(self, history: History) -> tuple[Array, Array]:
         """Return the weights of the new and recent increments, and those of the history's rows."""
+        integrals = history.integrals
         if self.stage < 1:
-            return np.array([leading_weight(history.alpha, self.dt)]), history.mean_weights(self.dt)
-        return own_weights(history.alpha, self.dt, self.profile), history.end_weights(self.dt)
+            return np.array([integrals.leading_weight(self.dt)]), history.mean_weights(self.dt)
+        return integrals.own_weights(self.dt, self.profile), history.end_weights(self.dt)
 
 
 class Scheme(ABC):
@@ -138,8 +138,11 @@ class Scheme(ABC):
     def keep_growth_order(self, is_needed: bool) -> None:  # noqa: B027
         """Set whether the order must stay as high as `reach` assumes, whatever the errors show."""
 
-    def keep_stable(self, modes: Iterable[tuple[float, NDArray]]) -> None:  # noqa: B027
-        """Limit the next step to formulas that are stable for each α with its values of λ dtᵅ."""
+    def keep_stable(self, modes: Iterable[tuple[Kernel, NDArray]]) -> None:  # noqa: B027
+        """Limit the next step to formulas that are stable for each kernel with its eigenvalues.
+
+        Both are in the unit of time of that step.
+        """
 
     def keep_damping(self, is_needed: bool) -> None:  # noqa: B027
         """Set whether errors in the modes that the next step does not resolve must decay fast."""

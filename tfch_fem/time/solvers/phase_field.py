@@ -50,7 +50,7 @@ class PhaseFieldSolver(Solver):
             )
         self._model, self.volume = model, discretisation.integrals.volume
         self.problem = problem = FieldProblem(discretisation)
-        past = History(problem.orders[0], problem.values().size, history, discretisation.halo)
+        past = History(problem.kernels, problem.values().size, history, discretisation.halo)
         self.resolution = Resolution(problem, mover)
         self._steadiness = SteadyStateMonitor(problem)
         parts = *parts_for(problem, scheme), self.resolution, self._steadiness
@@ -171,7 +171,7 @@ class PhaseFieldSolver(Solver):
 
     def equation_record(self) -> dict[str, Any]:
         system = self.discretisation.system
-        return {"alpha": [each.alpha for each in system.fields], "model": system.record}
+        return {"alpha": [each.record for each in system.kernels], "model": system.record}
 
     @property
     def storage(self) -> Storage:

@@ -84,7 +84,7 @@ def may_fade_and_return(problem: FieldProblem) -> bool:
     only_react = all(t.reacts and t.uses & {"x", "u"} == {"u"} for t in system.driving_terms)
     is_free = only_react and not (system.has_dirichlet_conditions or system.other_energies)
     rules = [rule for rule in system.rules if "t" in rule.uses]
-    return bool(is_free and problem.orders[0] == 1 and problem.forcing and rules)
+    return bool(is_free and not problem.kernels.has_memory and problem.forcing and rules)
 
 
 class FaintPatternCarrier(Limiter[FieldProblem], Correction[FieldProblem]):
@@ -178,10 +178,13 @@ class FaintPatternCarrier(Limiter[FieldProblem], Correction[FieldProblem]):
     ) -> tuple[Array, float]:
         """Return the pattern's shape after the step, and the logarithm of its growth."""
         discretisation = self.problem.discretisation
-        rates = [*(growth_bounds(discretisation, base) or ()), self.state.rate, 0.0]
+        kernels, bounds = self.problem.kernels, growth_bounds(discretisation, base) or ()
+        pairs = zip(kernels, bounds, strict=False)
+        rates = [*(kernel.rate(sigma) for kernel, sigma in pairs), self.state.rate, 0.0]
         weight = 3 * (1 / dt + max(rates))  # beyond every pole
         sizes = np.array([scale.size for scale in discretisation.scales])
-        respond = discretisation.rates.response(base, t + dt / 2, [weight] * len(base), sizes)
+        symbols = [kernel.symbol(weight) for kernel in kernels]
+        respond = discretisation.rates.response(base, t + dt / 2, symbols, sizes)
         without_means = [None if rest is None else 0.0 for rest in rests]
 
         def response(disturbance: Array) -> Array:

@@ -209,7 +209,8 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
         unit = sum(volume * pattern.pressure for volume, pattern in pairs)
         drive = max(work, 0.0) / unit if unit else 0.0
         is_ripe = time > _TREND * state.drive_time
-        decay = (state.drive_time / time) ** (_FADING * self.problem.orders[0])
+        scaled = self.problem.kernels.lowest(time).scaled_time
+        decay = (scaled(state.drive_time) / scaled(time)) ** _FADING
         is_steady = is_ripe and travel * time / dt > _MOVING and drive > decay * state.drive > 0
         if is_ripe:
             state.drive, state.drive_time = drive, time

@@ -122,7 +122,8 @@ def stiff_part(
     """
 
     def increment(factor: float) -> Array:
-        dt = max(step.dt * factor ** (-1 / problem.orders[0]), SHORTEST_STEP)
+        kernel = problem.kernels.lowest(step.dt)
+        dt = max(step.dt * kernel.stretch(step.dt, 1 / factor), SHORTEST_STEP)
         return problem.solve(replace(step.with_data_at(data_time(dt)), dt=dt)).increment
 
     try:

@@ -140,21 +140,21 @@ class AdaptiveSteps(Retrying):
 
     def _retry_start(self, integrator: Integrator, dt: float, error: float) -> None:
         """Shorten a rejected first step, assuming that its error falls like dtᵅ."""
-        state, order = integrator.control_state, integrator.problem.orders[0]
+        state, kernel = integrator.control_state, integrator.problem.kernels.lowest(dt)
         if not 0.9 < error / state.plateau_error < 1.1:
             state.plateau_dt, state.plateau_error = dt, error
         may_jump = integrator.problem.may_jump and not integrator.steps
-        if may_jump and (state.plateau_dt / dt) ** order > _PLATEAU:
+        if may_jump and kernel.scaled_time(state.plateau_dt) > _PLATEAU * kernel.scaled_time(dt):
             # Far shorter steps would only spoil the conditioning, and a pressure's impulse.
             state.dt, state.is_sudden, state.plateau_error = state.plateau_dt * 1e-3, True, inf
             return
-        state.dt = dt * max((0.5 / error) ** (1 / order), 1e-30)
+        state.dt = dt * max(kernel.stretch(dt, 0.5 / error), 1e-30)
         if state.dt < SHORTEST_STEP and not integrator.steps:
             self._give_up(
                 integrator,
                 dt,
-                f"even that changes the solution by more than the tolerance, at α = {order:g}. "
-                "Raise the tolerance, or use a graded grid",
+                f"even that changes the solution by more than the tolerance, at α = "
+                f"{kernel.order_at(dt):g}. Raise the tolerance, or use a graded grid",
             )
 
 
