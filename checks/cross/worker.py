@@ -12,6 +12,7 @@ import time
 import traceback
 from contextlib import ExitStack
 from importlib import import_module
+from importlib.util import find_spec
 from multiprocessing.connection import Client
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ import tfch_fem as tf
 from tfch_fem.errors import Interrupted
 
 _RESULTS = tf.Run.__module__.rpartition(".")[0]  # the package on the path may be a release's
+_SUMMARY = next(filter(find_spec, ("tfch_fem.plots.summary", "tfch_fem.plots.figures")))
 
 
 def _code_of(notice_or_error: object) -> str:
@@ -61,7 +63,7 @@ def work(path: Path, action: str = "run", step: int = 0, draws: bool = False) ->
     with ExitStack() as patches:
         if not draws:  # a picture takes longer than most of these runs
             refusal = tf.InputError("none is wanted")
-            patches.enter_context(patch("tfch_fem.plots.summary.plot_summary", side_effect=refusal))
+            patches.enter_context(patch(f"{_SUMMARY}.plot_summary", side_effect=refusal))
             patches.enter_context(patch(f"{_RESULTS}.reports.write_picture"))
         if action == "compare":
             return tf.compare(path, folder, progress=False)

@@ -98,6 +98,13 @@ def test_in_a_shared_panel_no_field_lies_over_another(tmp_path):
     np.testing.assert_allclose(*(colour_at(a, (0.95, 0.98)) for a in (one, other)), atol=0.03)
 
 
+@pytest.mark.filterwarnings("error")
+def test_values_that_are_not_finite_leave_the_scale_to_the_others(tmp_path):
+    fields = {"c": lambda x, y, z, t: np.where(x > 0.9, np.inf, x), "d": lambda x, *_: np.nan * x}
+    (figure := tf.plot_snapshots(made_run(tmp_path, box(4, 4), fields))).draw_without_rendering()
+    assert bars_of(figure)["c"].get_ylim() == (0, 0.75)
+
+
 def test_any_scalar_or_component_can_be_drawn(tmp_path):
     fields = {"c": lambda x, y, z, t: x, "mu_c": lambda x, y, z, t: -y}
     fields["shift"] = lambda x, y, z, t: np.c_[x, 2 * y, z]

@@ -55,7 +55,7 @@ def test_numbers_are_written_as_in_print():
     assert list(map(number_text, values)) == texts
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(12, 24))
 def test_axes_of_any_range_and_length_have_true_labels_that_do_not_collide(seed):
     random = np.random.default_rng(seed)
     figure = UserFigure(random.uniform([2.2, 1.5], [5, 4]), layout="constrained")

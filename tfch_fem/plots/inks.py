@@ -35,7 +35,7 @@ class Inks:
     def to_rgba(self, values: Array) -> Array:
         """Return the colours of values indexed [..., field], with the inks mixed in proportion."""
         low, high = np.array(list(self.ranges.values())).T
-        shares = abs((values - low) / np.where(high > low, high - low, np.inf))
+        shares = np.nan_to_num(abs((values - low) / np.where(high > low, high - low, np.inf)))
         shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1)
         colours = np.ones((*values.shape[:-1], 4))
         colours[..., :3] += shares @ (np.array(list(self.colours.values())) - 1)

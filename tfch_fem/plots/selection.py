@@ -81,7 +81,8 @@ def snapshot_with(run: Run, index: int, fields: Sequence[str]) -> Piece:
     names = [matching(name, scalars, place) for name in fields] or list(scalars)[:1]
     if len(set(names)) < len(names):
         raise InputError(f"{', '.join(fields)} name one field twice: leave one out")
-    piece = replace(piece, values={name: scalars[name] for name in names})
+    finite = {name: np.where(np.isfinite(scalars[name]), scalars[name], np.nan) for name in names}
+    piece = replace(piece, values=finite)
     return piece.mirrored() if symmetry_of(run) == "axisymmetric" else piece
 
 

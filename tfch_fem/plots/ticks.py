@@ -18,6 +18,9 @@ from tfch_fem.arrays import Array
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _PLAIN_POWERS = -4, 5  # a number strictly between these powers of ten is short without an exponent
 _GAP = 0.9  # between labels, in units of the font's size. Closer ones read as one number
+# Ticks are kept while an axis's length changes by less than this share, which the gaps absorb. New
+# ones after a layout's last adjustment could have wider labels than it has left room for.
+_SETTLED = 0.08
 _MAX_TICKS, _MAX_DIVIDED_DECADES = 9, 3.5  # more would only clutter an axis, and are slow to draw
 _DECADES_A_TICK = 1, 2, 3, 4, 5, 10, 20, 50, 100
 
@@ -115,7 +118,9 @@ class _SpacedTicks(ticker.Locator):
 
     def __init__(self, usual: ticker.Locator) -> None:
         self._usual = usual
-        self._known: dict[tuple[Any, ...], list[float]] = {}  # a layout asks many times
+        self._chosen: list[float] = []
+        self._view: tuple[Any, ...] = ()
+        self._length = 0.0
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         return self._usual.nonsingular(v0, v1)
@@ -124,10 +129,11 @@ class _SpacedTicks(ticker.Locator):
         axis = self.axis
         length = axis.axes.bbox.size["xy".index(axis.axis_name)] * 72 / axis.figure.dpi
         font = axis.get_major_ticks(1)[0].label1.get_fontproperties().copy()
-        key = *sorted(axis.get_view_interval()), length, font
-        if key not in self._known:
-            self._known[key] = self._densest(*key)
-        return self._known[key]
+        low, high = sorted(axis.get_view_interval())
+        if (low, high, font) != self._view or abs(length - self._length) > _SETTLED * length:
+            self._view, self._length = (low, high, font), length
+            self._chosen = self._densest(low, high, length, font)
+        return self._chosen
 
     def _densest(self, low: float, high: float, length: float, font: FontProperties) -> list[float]:
         scale, size = self.axis.get_transform().transform, font.get_size_in_points()

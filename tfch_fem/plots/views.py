@@ -122,7 +122,7 @@ class View:
             _draw_lines(axes, self._points[self._borders], color="black", gid="borders", **style)
         # The outline goes beneath the field, which then hides the edges between two ranks' cells.
         outline = LineCollection(self._outline, colors=_DARK_GREY, linewidths=1.6, capstyle="round")
-        outline.set(zorder=0, clip_on=False, rasterized=True)
+        outline.set(zorder=0, clip_on=False, snap=False, rasterized=True)
         axes.add_collection(outline, autolim=False)
         _frame_axes(axes, self.frame)
 
