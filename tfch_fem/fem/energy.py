@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial, reduce
 from itertools import groupby
-from math import inf
 from operator import add
 from typing import Any
 
@@ -63,7 +62,7 @@ class FreeEnergy:
             with blame(key):
                 boundaries = boundary_measures(measures, boundaries_of(terms))
             for term in terms:
-                measure = self.dx if term.boundary is None else boundaries[term.boundary]
+                measure = self._dx_of(term) if term.boundary is None else boundaries[term.boundary]
                 self._others.append((term, measure))
         parts = [*self.densities(fields), *self.auxiliary_conditions]
         self.is_timed = any(depends_on(each.value, [self.time]) for each in parts)
@@ -128,6 +127,13 @@ class FreeEnergy:
         density = with_flat_roots(self.density(u))
         return [fd.diff(fd.diff(density, each), each) for each in u]
 
+    def _dx_of(self, term: EnergyTerm) -> WeightedMeasure:
+        """Return the measure of a term in the gradients, which is exact for its quadratic part."""
+        measures = self._measures
+        if term.varies or not measures.is_affine:
+            return measures.dx
+        return measures.weighted(fd.dx, 2 * measures.degree - 2)
+
     def _terms(self) -> list[tuple[EnergyTerm, WeightedMeasure]]:
         return [(term, self.dx) for term in self._system.bulk_energies] + self._others
 
@@ -151,21 +157,30 @@ class FreeEnergy:
         """Return the derivatives by each field, and then by any gradients that the term uses."""
         if own := term.derivatives(at := self._at(term, u)):
             return own
-        values, slopes = list(map(fd.variable, at.u)), list(map(fd.variable, at.grad))
-        density = with_flat_roots(self._density(term, at._replace(u=values, grad=slopes)))
-        return [expand_derivatives(fd.diff(density, variable)) for variable in (*values, *slopes)]
+        values, slopes = list(map(fd.variable, at.u)), [list(map(fd.variable, g)) for g in at.grad]
+        # Scalar variables keep tensor algebra out, which UFL could expand only very slowly.
+        gradients = list(map(fd.as_vector, slopes))
+        density = with_flat_roots(self._density(term, at._replace(u=values, grad=gradients)))
+        density = expand_derivatives(density)
+
+        def by(variables: Sequence[Expr]) -> list[Expr]:
+            return [expand_derivatives(fd.diff(density, variable)) for variable in variables]
+
+        return [*by(values), *(fd.as_vector(by(row)) for row in slopes)]
 
     def _mean_gradient(self, term: EnergyTerm, new: Fields, old: Fields) -> list[Any]:
         """Return a term's secants by quadrature along the line from `old` to `new`."""
         variables = [Variable() for _ in self._fields]
-        power = inf if "grad" in term.uses else degree(self._tree(term, variables), variables)
+        power = (
+            term.degree if "grad" in term.uses else degree(self._tree(term, variables), variables)
+        )
         rule = line_rule(power, self.is_bounded)
         samples = [
             self._gradient(term, [b + fraction * (a - b) for a, b in zip(new, old, strict=True)])
             for fraction, _ in rule
         ]
         return [
-            reduce(add, (weight * slope for (_, weight), slope in zip(rule, slopes, strict=True)))
+            _combined(slopes, [weight for _, weight in rule])
             for slopes in zip(*samples, strict=True)
         ]
 
@@ -188,10 +203,17 @@ class FreeEnergy:
                     return Number(0.0)
                 raise InputError(
                     f"a free energy may use the fields' values alone, but it has {node!s:.60}. "
-                    "Give gradient terms as kappa"
+                    "Take a derivative as an argument, such as ddx_c"
                 )
             if (axis := axis_of(node, space.mesh())) is not None:
                 return Known(node_positions(space)[:, axis].view)
             return Known(partial(values_in, space, node))
 
         return trees_of([expand_derivatives(at_nodes(value, space))], leaf)[0]
+
+
+def _combined(values: Sequence[Expr], weights: Sequence[float]) -> Expr:
+    """Return a weighted sum of scalars, or of vectors entry by entry."""
+    if values[0].ufl_shape:
+        return fd.as_vector([_combined(entries, weights) for entries in zip(*values, strict=True)])
+    return reduce(add, (weight * value for weight, value in zip(weights, values, strict=True)))
