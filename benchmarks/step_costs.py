@@ -30,7 +30,9 @@ MODELS = {
 }
 
 
-def solver_of(model: tf.PhaseFields | tf.CahnHilliard, start: fd.Function, scheme: str) -> tf.FEMSolver:
+def solver_of(
+    model: tf.PhaseFields | tf.CahnHilliard, start: fd.Function, scheme: str
+) -> tf.FEMSolver:
     if isinstance(model, tf.CahnHilliard):
         return tf.FEMSolver(model, start, scheme=scheme)
     return tf.FEMSolver(model, dict.fromkeys(model.fields, 0.0) | {"c": start}, scheme=scheme)

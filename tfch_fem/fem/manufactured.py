@@ -5,6 +5,7 @@ source stands at the quadrature points. Boundary data are interpolated two degre
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -41,6 +42,32 @@ _NEAR = 1e-7
 _OUT_OF_ROUND = 1e-3  # of the radius. Refining curved cells leaves the new vertices slightly off
 
 
+class _Samples:
+    """Functions of one space that follow trees in x and t, at the `nodes` with these `points`."""
+
+    def __init__(
+        self, form: StrongForm, space: fd.FunctionSpace, nodes: Indices | slice, points: Array
+    ) -> None:
+        self._form, self._space, self._nodes, self._points = form, space, nodes, points
+        self._functions, self._trees, self._time = list[fd.Function](), list[Term](), np.nan
+
+    def of(self, tree: Term) -> fd.Function:
+        """Return a new Function for a tree. All must be made before the first `set_time`."""
+        self._trees.append(tree)
+        self._functions.append(fd.Function(self._space))
+        return self._functions[-1]
+
+    def set_time(self, time: float) -> None:
+        if self._trees and time != self._time:
+            self._time, rows = time, self._program(self._points, time)
+            for function, values in zip(self._functions, rows, strict=True):
+                function.dat.data[self._nodes] = values
+
+    @cached_property
+    def _program(self) -> Callable[[Array, float], Array]:
+        return self._form.program(self._trees)
+
+
 class ManufacturedForms:
     """The terms that make the manufactured solutions exact on a mesh. Calls are collective."""
 
@@ -58,28 +85,44 @@ class ManufacturedForms:
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
         positions = fd.Function(fd.VectorFunctionSpace(mesh, element))
         self._points = _by_axis(positions.interpolate(fd.SpatialCoordinate(mesh)))
-        self._sources = [fd.Function(fd.FunctionSpace(mesh, element)) for _ in form.fields]
+        at_points, self._count = fd.FunctionSpace(mesh, element), len(system.fields)
+        self._sources = [fd.Function(at_points) for _ in system.manufactured]
         own = WeightedMeasure(dx.measure, dx.weight)  # so that other terms keep their compiled loop
-        pairs = zip(form.fields, self._sources, strict=True)
+        pairs = zip(system.manufactured, self._sources, strict=True)
         self.supplies = [Integrand(field, source, own) for field, source in pairs]
         """The terms of the fields' own equations."""
         self.potential_terms: list[Integrand] = []
         """The terms of the equations for μ."""
-        self._sampled = fd.FunctionSpace(mesh, "CG", measures.degree + 2)
-        self._nodes = _boundary_nodes(self._sampled)
-        self._on_the_boundary = node_positions(self._sampled)[self._nodes].T
-        self._data: list[tuple[fd.Function, Term]] = []
+        richer = fd.FunctionSpace(mesh, "CG", measures.degree + 2)
+        nodes = _boundary_nodes(richer)
+        boundary = node_positions(richer)[nodes].T
+        self._fit = self._fit_to_the_mesh(boundary)
+        self._fit.require(0.0)
+        if measures.symmetry:
+            boundary[0] = np.maximum(boundary[0], self._near)
+        # The auxiliary fields' equations hold at the step's end, so their data have their own time.
+        self._data, others = (_Samples(form, richer, nodes, boundary) for _ in range(2))
+        inside = _Samples(form, at_points, slice(None), self._points)
+        nodal = _Samples(form, space, slice(None), node_positions(space).T)
+        self._auxiliary_data = others, inside, nodal
+        auxiliary = {i: each for i, each in form.fields.items() if i >= self._count}
+        self.auxiliary_terms = [
+            Integrand(i - self._count, inside.of(each.source), own) for i, each in auxiliary.items()
+        ]
+        """The terms of the auxiliary fields' equations, numbered by their components."""
+        self._exact = {i - self._count: nodal.of(each.u) for i, each in auxiliary.items()}
+        self.auxiliary_values = np.zeros(
+            (len(system.variables) - self._count, node_counts(space)[0])
+        )
+        """The auxiliary fields' exact nodal values, which fix any constant that they leave free."""
         self.potentials = {
-            i: self._on_boundaries(each.potential)
-            for i, each in form.fields.items()
+            i: self._data.of(form.fields[i].potential)
+            for i in system.manufactured
             if system.fields[i].dirichlet_potentials
         }
         """The exact μ on the boundary, for the fields that have a Dirichlet condition on it."""
-        if any(mesh.comm.allgather(len(self._nodes))):
+        if any(mesh.comm.allgather(len(nodes))):
             self._add_boundary_terms(system)
-        self._boundary_data = form.program([tree for _, tree in self._data])
-        self._fit, self._time = self._fit_to_the_mesh(), np.nan
-        self._fit.require(0.0)
 
     def pose(self, problem: StepProblem) -> None:
         """Evaluate the source and the boundary data for a step."""
@@ -92,10 +135,14 @@ class ManufacturedForms:
 
     def set_time(self, time: float) -> None:
         """Evaluate the boundary data, which μ needs also between the steps."""
-        if self._data and time != self._time:
-            self._time, rows = time, self._boundary_data(self._on_the_boundary, time)
-            for (function, _), values in zip(self._data, rows, strict=True):
-                function.dat.data[self._nodes] = values
+        self._data.set_time(time)
+
+    def set_auxiliary_time(self, time: float) -> None:
+        """Evaluate the `auxiliary_terms` and the `auxiliary_values`."""
+        for samples in self._auxiliary_data:
+            samples.set_time(time)
+        for row, function in self._exact.items():
+            self.auxiliary_values[row] = function.dat.data_ro
 
     def slopes(self, time: fd.Constant) -> list[Integrand]:
         """Return the solutions' first time derivatives, in which their jumps and pulses show."""
@@ -105,42 +152,43 @@ class ManufacturedForms:
         return [
             Integrand(i, fd.as_ufl(substitute(slope, leaves, values)), self._measures.dx)
             for i, slope in slopes.items()
+            if i < self._count
         ]
 
     def _add_boundary_terms(self, system: System) -> None:
         """Prescribe J·n and ξ·n, less what the model's own terms on a boundary give."""
-        normal = fd.FacetNormal(self._measures.mesh)
+        normal, sides = fd.FacetNormal(self._measures.mesh), whole_boundary(self._measures)
+
+        def add(
+            i: int, is_of_the_energy: bool, trees: Any, measures: list[WeightedMeasure]
+        ) -> None:
+            """Add a scalar, or the normal component of a vector, to one of a field's equations."""
+            terms, data = self.potential_terms if is_of_the_energy else self.supplies, self._data
+            if i >= self._count:
+                i, terms, data = i - self._count, self.auxiliary_terms, self._auxiliary_data[0]
+            if isinstance(trees, list):
+                value = fd.dot(fd.as_vector(list(map(data.of, trees))), normal)
+            else:
+                value = data.of(trees)
+            terms += [Integrand(i, value, ds) for ds in measures]
+
         for i, each in self._form.fields.items():
-            for terms, vector in (
-                (self.supplies, each.flux),
-                (self.potential_terms, [-entry for entry in each.stress]),
-            ):
-                value = fd.dot(fd.as_vector(list(map(self._on_boundaries, vector))), normal)
-                terms += [Integrand(i, value, ds) for ds in whole_boundary(self._measures)]
-        for terms, own in (
-            (self.supplies, system.driving_terms),
-            (self.potential_terms, system.energies),
-        ):
+            add(i, True, [-entry for entry in each.stress], sides)
+            if i < self._count:
+                add(i, False, each.flux, sides)
+        for is_of_the_energy, own in ((False, system.driving_terms), (True, system.energies)):
             for _, group in groupby((t for t in own if t.boundary is not None), lambda t: t.key):
                 names = boundaries_of(alike := list(group))
                 ds = boundary_measures(self._measures, names)
-                terms += [
-                    Integrand(i, -self._on_boundaries(tree), ds[name])
-                    for term, name in zip(alike, names, strict=True)
-                    for i, tree in self._form.on_a_boundary(term)
-                ]
+                for term, name in zip(alike, names, strict=True):
+                    for i, tree in self._form.on_a_boundary(term):
+                        add(i, is_of_the_energy, -tree, [ds[name]])
 
-    def _on_boundaries(self, tree: Term) -> fd.Function:
-        """Return a Function that `set_time` keeps equal to the tree on the boundary."""
-        self._data.append((function := fd.Function(self._sampled), tree))
-        return function
-
-    def _fit_to_the_mesh(self) -> Fit:
-        mesh, boundary = self._measures.mesh, self._on_the_boundary
+    def _fit_to_the_mesh(self, boundary: Array) -> Fit:
+        mesh = self._measures.mesh
         fit = Fit(self._form, self._points, mesh.comm)
         if self._measures.symmetry:
             fit.add_axis(boundary[:, boundary[0] < self._near])
-            boundary[0] = np.maximum(boundary[0], self._near)
         if mesh.coordinates.ufl_element().sobolev_space.name != "H1":  # the mesh is periodic
             vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
             lower = function_of(vectors, node_positions(fd.FunctionSpace(mesh, "CG", 1)).ravel())

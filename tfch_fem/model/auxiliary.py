@@ -13,6 +13,7 @@ from abc import ABC
 from collections.abc import Iterator, Mapping, Sequence
 
 from tfch_fem.model.rules import Rule
+from tfch_fem.model.terms.manufactured import Manufactured
 from tfch_fem.model.terms.term import BoundaryName
 
 
@@ -29,10 +30,13 @@ class AuxiliaryField(ABC):
     """The input that its Dirichlet conditions come from."""
     dirichlet_values: Sequence[Mapping[BoundaryName, Rule]] = ()
     """Each component's Dirichlet conditions, by boundary. They may depend on x and t."""
+    manufactured: Sequence[Manufactured] = ()
+    """The manufactured solutions of its components, each with its index in a `Point` as `field`."""
     is_shown = True
     """Whether its components are among the solver's `fields`, and in the snapshots."""
 
-    def data(self) -> Iterator[tuple[str, BoundaryName, Rule]]:
-        """Yield the key, the boundary and the rule of each Dirichlet condition."""
+    def data(self) -> Iterator[tuple[str, BoundaryName | None, Rule]]:
+        """Yield the key, the boundary and the rule of each Dirichlet condition and solution."""
+        yield from ((term.key, None, term.solution) for term in self.manufactured)
         for rules in self.dirichlet_values:
             yield from ((self.dirichlet_key, *each) for each in rules.items())

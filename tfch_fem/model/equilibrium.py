@@ -4,6 +4,7 @@ The energy is stationary in such a field at all times. It may be a minimum there
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from tfch_fem.errors import InputError
 from tfch_fem.model.auxiliary import AuxiliaryField
@@ -12,9 +13,9 @@ from tfch_fem.model.formulas.slopes import above_level, rewritten
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.terms.derivatives import DERIVATIVES
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
-from tfch_fem.model.terms.term import BoundaryName
+from tfch_fem.model.terms.manufactured import Manufactured
 
-EQUILIBRIUM_KEYS = ("equilibrium", "kappa", "boundary_value")
+EQUILIBRIUM_KEYS = ("equilibrium", "kappa", "boundary_value", "manufactured")
 """The keys that a field in equilibrium takes."""
 _INSTEAD = {
     "epsilon": "give kappa, which may be negative",
@@ -38,8 +39,11 @@ class EquilibriumField(AuxiliaryField):
 
     kind = "a field in equilibrium"
 
-    def __init__(self, name: str, dirichlet_values: Mapping[BoundaryName, Rule]) -> None:
-        self.key, self.names = f"fields.{name}", [name]
+    def __init__(self, name: str, index: int, rules: Mapping[str, Any]) -> None:
+        """Take the field's `index` in a `Point`, and the `rules` of its keys."""
+        self.key, self.names, dirichlet_values = f"fields.{name}", [name], rules["boundary_value"]
+        if solution := rules.get("manufactured"):
+            self.manufactured = [Manufactured(f"{self.key}.manufactured", index, solution)]
         self.dirichlet_key, self.dirichlet_values = f"{self.key}.boundary_value", [dirichlet_values]
 
 
@@ -84,7 +88,8 @@ def energies_in_equilibrium(key: str, rule: Rule, count: int) -> tuple[list[Ener
         raise InputError(f"{key} has the laplacian of a field in equilibrium: use its gradient")
 
     def rest(at: Point) -> Value:
-        return rule(at._replace(grad=[*at.grad[:count], *at.level().grad[count:]]))
+        kept = at.grad[:count]  # a point has none if the rest uses no gradient
+        return rule(at._replace(grad=[*kept, *at.level().grad[len(kept) :]]))
 
     places = rule.places - own
     term = EquilibriumSlopeEnergy("free_energy", rule, count)

@@ -68,7 +68,7 @@ class Field:
             roots confine it without them.
         equilibrium: True for a field with no time derivative, in which the energy is stationary at
             all times, as it is in an electric potential. It takes only `kappa`, which may be
-            negative, and `boundary_value`.
+            negative, `boundary_value` and `manufactured`.
     """
 
     alpha: Any = None
@@ -181,8 +181,8 @@ def system_from(
     mobilities = {name: field.mobility for name, field in fields.items()}
     mobility = mobility_table(scopes, mobilities, [each.conserved for each in equations])
     auxiliaries = [
-        EquilibriumField(name, driving_rules(shared, f"fields.{name}.", vars(f))["boundary_value"])
-        for name, f in resting.items()
+        EquilibriumField(name, index, driving_rules(shared, f"fields.{name}.", vars(f)))
+        for index, (name, f) in enumerate(resting.items(), start=len(fields))
     ]
     checks = parameters.fixed.require_unchanged
     return System(equations, energies, mobility, checks, record, auxiliaries=auxiliaries)
@@ -229,6 +229,8 @@ def driving_rules(scope: Scope, prefix: str, given: Mapping[str, Any]) -> dict[s
         read = partial(_flux_rule, scope) if key == "boundary_flux" else scope.rule
         by_name = by_boundary(prefix + key, given.get(key)).items()
         rules[key] = {name: read(f"{prefix}{key}.{name}", term, may_use) for name, term in by_name}
+    if solution := rules.get("manufactured"):
+        rules["boundary_value"] = dict.fromkeys(rules["boundary_value"], solution)
     return rules
 
 
@@ -292,7 +294,6 @@ def equation_of(
         terms.append(Supply(f"{prefix}boundary_flux", index, flux, boundary, total))
     if solution := rules.get("manufactured"):
         terms.append(Manufactured(f"{prefix}manufactured", index, solution))
-        rules["boundary_value"] = dict.fromkeys(rules["boundary_value"], solution)
     return FieldEquation(
         name=name,
         potential_name=scope.potentials[index],

@@ -142,6 +142,8 @@ class System:
     """The fields that have no time derivative, and that follow the others at every instant."""
 
     def __post_init__(self) -> None:
+        for term in self.solutions.values() if not self.manufactured else ():
+            raise InputError(f"{term.key} needs an evolving field that is manufactured too")
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
         for name in (name for name in self.columns if names.count(spelled(name)) > 1):
             raise InputError(f"the diagnostics would have two columns '{name}': rename one")
@@ -209,6 +211,12 @@ class System:
     def manufactured(self) -> dict[int, Manufactured]:
         """The terms of the fields that have a manufactured solution, by those fields' indices."""
         return {term.field: term for term in self.driving_terms if isinstance(term, Manufactured)}
+
+    @cached_property
+    def solutions(self) -> dict[int, Manufactured]:
+        """The `manufactured` terms and those of the auxiliary fields, by index in `variables`."""
+        others = (term for each in self.auxiliaries for term in each.manufactured)
+        return self.manufactured | {term.field: term for term in others}
 
     @cached_property
     def feedbacks(self) -> list[DrivingTerm]:
@@ -301,8 +309,8 @@ class System:
     @property
     def measurements(self) -> dict[str, Measurement]:
         """The true errors of the manufactured solutions, measured as users' own columns are."""
-        terms = self.manufactured.items()
-        return {f"error_{self.names[i]}": Measurement("norm", term.error) for i, term in terms}
+        terms = self.solutions.items()
+        return {f"error_{self.variables[i]}": Measurement("norm", term.error) for i, term in terms}
 
     @property
     def columns(self) -> list[str]:

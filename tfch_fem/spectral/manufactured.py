@@ -3,6 +3,7 @@
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.calculus import derivatives
 from tfch_fem.model.formulas.trees import TIME
 from tfch_fem.model.manufactured.fit import Fit
@@ -17,6 +18,9 @@ class ManufacturedArrays:
     """The derived sources. A solution that does not fit the grid's boundaries raises InputError."""
 
     def __init__(self, system: System, grid: Grid) -> None:
+        for i in system.solutions.keys() - system.manufactured.keys():
+            key = system.solutions[i].key
+            raise InputError(f"the spectral solver cannot take {key}: use finite elements")
         self._nodes = nodes = grid.nodes.reshape(len(grid.shape), -1)
         self._form = form = StrongForm(system, Calculus(len(nodes)), lambda rule, at: rule(at))
         self._slopes = form.program([derivatives(f.u, [TIME])[0] for f in form.fields.values()])

@@ -98,8 +98,8 @@ def _converge(
     comm, own = report.comm, list(named.case.output.column_tables)
     with blame(named.name):
         system = plain_system(named.case)
-        exact = [system.names[field] for field in system.manufactured]
-        is_true = exact == system.names
+        exact = [system.variables[field] for field in system.solutions]
+        is_true = len(system.manufactured) == len(system.fields)
         table = OrderTable("h" if in_space else "dt", exact, is_true, own)
         cases = [case := on_its_first_mesh(named.case, comm)]
         needs_a_finer_run = bool(own) or not is_true
@@ -186,7 +186,7 @@ def _maker(
 def _raise_the_peaks(peaks: dict[str, float], solver: PhaseFieldSolver) -> None:
     system = solver.problem.system
     measures = solver.measures() if system.manufactured else {}
-    for name in (f"error_{system.names[field]}" for field in system.manufactured):
+    for name in (f"error_{system.variables[field]}" for field in system.solutions):
         peaks[f"peak_{name}"] = max(measures[name], peaks.get(f"peak_{name}", 0.0))
 
 
@@ -195,7 +195,7 @@ def _row(
 ) -> dict[str, float]:
     """Return a level's numbers. Without a `finer` level, all fields are `exact`."""
     case, solver, row = level
-    if finer and len(exact) < len(solver.fields):
+    if finer and set(solver.problem.system.names) - set(exact):
         error = _rms_difference(solver, finer.solver)
     else:
         error = max(row[f"error_{name}"] for name in exact)

@@ -33,17 +33,25 @@ def test_a_quadratic_form_becomes_kappa():
         tf.PhaseFields("a^2*b^2", stated),
     )
     start = {"a": lambda x, y: np.cos(3 * x + y), "b": lambda x, y: x * y}
-    new, right = (finish(solver_on("fem", (6, 6), m, start), tf.UniformSteps(0.03, 0.01)) for m in models)
+    new, right = (
+        finish(solver_on("fem", (6, 6), m, start), tf.UniformSteps(0.03, 0.01)) for m in models
+    )
     assert not new.problem.system.other_energies  # so matrices hold it, at the same speed
     for name in start:
-        np.testing.assert_allclose(new.fields[name].dat.data, right.fields[name].dat.data, atol=1e-12)
+        np.testing.assert_allclose(
+            new.fields[name].dat.data, right.fields[name].dat.data, atol=1e-12
+        )
 
 
 @pytest.mark.parametrize(("scheme", "conserved"), [("l1plus", True), ("bdf", False)])
 def test_a_mode_along_an_axis_decays_with_that_direction_s_stiffness(scheme, conserved):
-    model = tf.PhaseFields(f"c^2/2 + {fourfold(0.1, 0.05)}", {"c": tf.Field(0.6, None, 0.2, conserved=conserved)})
+    model = tf.PhaseFields(
+        f"c^2/2 + {fourfold(0.1, 0.05)}", {"c": tf.Field(0.6, None, 0.2, conserved=conserved)}
+    )
     start = {"c": lambda x, y: 1e-9 * np.cos(np.pi * x)}  # no threshold may take this for flat
-    solver = finish(solver_on("fem", (16, 2), model, start, 2, scheme=scheme), tf.AdaptiveSteps(0.2, 1e-4))
+    solver = finish(
+        solver_on("fem", (16, 2), model, start, 2, scheme=scheme), tf.AdaptiveSteps(0.2, 1e-4)
+    )
     curvature = 1 + 0.1 * 1.05**2 * np.pi**2
     rate = 0.2 * curvature * (np.pi**2 if conserved else 1)
     amplitude = 1e-9 * mittag_leffler(-rate * 0.2**0.6, 0.6, 1).real
@@ -58,7 +66,13 @@ def test_a_drop_comes_to_rest_in_its_wulff_shape():
     finish(solver, tf.AdaptiveSteps(30.0, 1e-2))
     radii = np.linspace(0.5, 0.7, 201)
     axis, diagonal = (
-        np.interp(0, -fd.PointEvaluator(solver.phi.function_space().mesh(), np.outer(radii, way)).evaluate(solver.phi), radii)
+        np.interp(
+            0,
+            -fd.PointEvaluator(solver.phi.function_space().mesh(), np.outer(radii, way)).evaluate(
+                solver.phi
+            ),
+            radii,
+        )
         for way in ([1, 0], [0.5**0.5] * 2)
     )
     assert axis / diagonal == pytest.approx(1.05 / 0.95, rel=2e-3)
@@ -104,7 +118,9 @@ def test_an_anisotropy_that_is_too_strong_is_refused_with_the_reason():
 
 def test_a_run_stops_when_it_reaches_a_slope_at_which_the_energy_is_concave():
     """log(1 + g²) is convex for g < 1, and the source steepens the field as g = t."""
-    model = tf.PhaseFields("1e-3*log(1 + ddx(c)^2)", {"c": tf.Field(1, conserved=False, source="x")})
+    model = tf.PhaseFields(
+        "1e-3*log(1 + ddx(c)^2)", {"c": tf.Field(1, conserved=False, source="x")}
+    )
     solver = solver_on("fem", 16, model, {"c": lambda x: 0 * x})
     with pytest.raises(tf.RunError, match=r"at t = 1\.[01].*not convex in the gradient of c"):
         finish(solver, tf.UniformSteps(2.0, 0.02))
@@ -141,7 +157,9 @@ def test_a_multi_phase_energy_with_an_absent_phase_is_that_of_two_phases():
     mesh, steps = box(10, 10), tf.GradedSteps(0.01, 5, 2)
     start = field(mesh, lambda x, y: (1 + fd.tanh((0.5 - fd.sqrt(x * x + y * y)) / 0.2)) / 2)
     whole = " + ".join(pair(*each) for each in (("a", "b"), ("a", "c"), ("b", "c")))
-    three = tf.PhaseFields(whole, {"a": tf.Field(0.7), "c": tf.Field(0.4)}, parameters={"b": "1 - a - c"})
+    three = tf.PhaseFields(
+        whole, {"a": tf.Field(0.7), "c": tf.Field(0.4)}, parameters={"b": "1 - a - c"}
+    )
     two = tf.PhaseFields(pair("a", "b"), {"a": tf.Field(0.7)}, parameters={"b": "1 - a"})
     new, right = tf.FEMSolver(three, {"a": start, "c": 0.0}), tf.FEMSolver(two, {"a": start})
     assert new.energy() == pytest.approx(right.energy(), rel=1e-12)
@@ -177,7 +195,11 @@ def test_a_case_adapts_its_mesh_and_resumes(tmp_path):
     case = {
         "model": {"free_energy": f"{WELL} + {fourfold(4e-22, 0.05)}"},
         "fields": {
-            "c": {"alpha": 0.8, "conserved": False, "initial": "tanh((6e-10 - hypot(x, y))/2.8e-11)"}
+            "c": {
+                "alpha": 0.8,
+                "conserved": False,
+                "initial": "tanh((6e-10 - hypot(x, y))/2.8e-11)",
+            }
         },
         "domain": {"shape": "box", "size": [1e-9, 1e-9]},
         "space": {"adapt": True, "degree": 2},

@@ -105,6 +105,23 @@ def test_coupled_fields_of_unlike_kinds():
     assert found == pytest.approx([3, 3, 3], abs=0.15)
 
 
+@pytest.mark.parametrize("conditions", [{}, pytest.param({"left": "0"}, marks=long)])
+def test_a_field_in_equilibrium_keeps_both_orders(conditions):
+    """Without a Dirichlet condition, the exact solution fixes the potential's mean."""
+    c = {"alpha": 0.6, "kappa": 0.3, "conserved": False, "manufactured": "(1 + t)*sin(1 + x)"}
+    psi = {"equilibrium": True, "kappa": -1, "manufactured": "(1 + t)*exp(x)/4"}
+    tables = {
+        "model": {"free_energy": "c^2 + c*psi - c^2*ddx(psi)^2/8", "wall_energy": {"2": "c*psi"}},
+        "fields": {"c": c, "psi": psi | {"boundary_value": conditions}},
+    }
+    assert orders_in_space(LINE, 2, **tables) == pytest.approx([3, 3], abs=0.12)
+    tables |= {"domain": LINE, "space": {"degree": 3}}
+    c["manufactured"] = "cos(2*t)*(1 + x)/2"
+    steps = [{"end": 1, "stepping": "graded", "steps": n} for n in (16, 32)]
+    found = orders(np.array([errors(time=time, **tables) for time in steps]))[0]
+    assert found == pytest.approx([2, 2], abs=0.15)
+
+
 def test_a_wrong_residual_is_found(monkeypatch):
     right = WeakForm.bulk
 

@@ -6,7 +6,9 @@ For each field u, with an energy density f(u, ∇u),
     source = ∂ₜᵅu − ∇·J − Σ supplies.
 
 A field that is not conserved has no M∇μ in J, and has the supply −Σ Mμ. The natural boundary
-conditions prescribe J·n and ξ·n. The derivatives are taken symbolically, by formulas/calculus.py.
+conditions prescribe J·n and ξ·n. An auxiliary field's equation is μ = 0, so its source is −μ.
+
+The derivatives are taken symbolically, by formulas/calculus.py.
 Nothing here is shared with a solver's residual, so an error in either shows as a loss of order.
 """
 
@@ -72,7 +74,7 @@ class ExactField(NamedTuple):
     stress: list[Term]
     """The microstress ξ, which is κ∇u for the usual gradient energy."""
     source: Term
-    """The source, which also has the fields' Caputo derivatives among its leaves."""
+    """The source, with the fields' Caputo derivatives as leaves. An auxiliary field's is −μ."""
 
 
 class StrongForm:
@@ -83,7 +85,7 @@ class StrongForm:
 
     def __init__(self, system: System, calculus: Calculus, tracer: Tracer) -> None:
         self._system, self.calculus, self._tracer = system, calculus, tracer
-        self._inputs, given = [*calculus.x, TIME], system.manufactured
+        self._inputs, given = [*calculus.x, TIME], system.solutions
         self._key = next(iter(given.values())).key
         # A field with no solution is a leaf, and is refused only if another's equation holds it.
         self._lacking: dict[int, str] = {}
@@ -97,12 +99,12 @@ class StrongForm:
             for table in (term.function for term in operands_first([u])):
                 if isinstance(table, TimeTable):
                     raise InputError(f"{given[i].key} cannot use {table.name}: give a formula in t")
-        self._rates = {i: Term() for i in exact}
+        self._rates = {i: Term() for i in system.manufactured}
         self._caputo = {
-            i: CaputoDerivative(u, calculus.x, system.kernels[i]) for i, u in exact.items()
+            i: CaputoDerivative(exact[i], calculus.x, system.kernels[i]) for i in self._rates
         }
         slopes = {i: calculus.grad(u) for i, u in exact.items()}
-        indices, axes = range(len(system.fields)), range(len(calculus.x))
+        indices, axes = range(len(system.variables)), range(len(calculus.x))
         self._at = bare._replace(
             u=[self._variable(i, exact.get(i)) for i in indices],
             grad=[
@@ -114,15 +116,17 @@ class StrongForm:
         potentials = [variations[i][0] if i in exact else self._variable(i, None) for i in indices]
         self._at = self._at._replace(mu=potentials)
         self.fields: dict[int, ExactField] = {}
-        """The fields that have a manufactured solution, by their indices."""
+        """The fields that have a manufactured solution, by their indices in a `Point`."""
         for i, (potential, stress) in variations.items():
-            flux, supply = self._flux_and_supply(i)
-            source = self._rates[i] - calculus.div(flux) - supply
-            own = given[i].key, system.fields[i].conserved, exact[i]
+            flux, source = [as_term(0.0) for _ in axes], -potential
+            if i in self._rates:
+                flux, supply = self._flux_and_supply(i)
+                source = self._rates[i] - calculus.div(flux) - supply
+            own = given[i].key, i in self._rates and system.fields[i].conserved, exact[i]
             self.fields[i] = ExactField(*own, potential, flux, stress, source)
 
     def sources(self, points: Array, time: float, start: float, end: float) -> Array:
-        """Return the sources of the `fields` at points that are indexed [axis, point].
+        """Return the sources of the evolving `fields` at points that are indexed [axis, point].
 
         The Caputo derivatives are means from `start` to `end`, and all else is taken at `time`.
         """
@@ -150,7 +154,7 @@ class StrongForm:
 
     @cached_property
     def _sources(self) -> Program:
-        sources = simplified(each.source for each in self.fields.values())
+        sources = simplified(self.fields[i].source for i in self._rates)
         return Program(sources, [*self._inputs, *self._rates.values()])
 
     def _variable(self, field: int, value: Term | None) -> Term:
@@ -158,7 +162,7 @@ class StrongForm:
         if value is not None:
             return Term(np.positive, value)
         self._leaves.append(leaf := Term())
-        self._lacking[id(leaf)] = self._system.names[field]
+        self._lacking[id(leaf)] = self._system.variables[field]
         return leaf
 
     def _variation(self, field: int) -> tuple[Term, list[Term]]:
@@ -216,7 +220,9 @@ class StrongForm:
         trees, known = simplified(trees), set(map(id, self._inputs))
         for leaf in (term for term in operands_first(trees) if not term.function):
             if field := self._lacking.get(id(leaf)):
-                raise self._refusal(name, f"it involves {field}. Give that field a solution too")
+                raise self._refusal(
+                    name, f"it involves {field}, which has no manufactured solution"
+                )
             if not (isinstance(leaf, Number) or id(leaf) in known):
                 raise self._refusal(name, "it differs by region, or holds a Function or an array")
         return trees

@@ -57,9 +57,10 @@ class AuxiliaryEquations:
         conditions = self._at_own_time(weak.energy.auxiliary_conditions)
         keys = " or ".join(f.dirichlet_key for f in weak.system.auxiliaries if f.dirichlet_values)
         self.dirichlet = DirichletNodes(weak, conditions, keys, count)
-        self.blocks = list(
-            self._blocks(simplified(self._at_own_time(weak.energy.residual(bulk.u))))
-        )
+        residual = simplified(self._at_own_time(weak.energy.residual(bulk.u)))
+        self._manufactured = weak.driving.manufactured
+        residual += self._manufactured.auxiliary_terms if self._manufactured else []
+        self.blocks = list(self._blocks(residual))
         rest = [e._replace(field=e.field + b.rows.start) for b in self.blocks for e in b.rest]
         along = self.functions.along(bulk.u, bulk.direction)
         self._rest = Nonlinear(bulk.loops, count, rest, *along)
@@ -77,6 +78,8 @@ class AuxiliaryEquations:
 
     def set_time(self, time: float) -> None:
         set_value(self._time, time)
+        if self._manufactured:
+            self._manufactured.set_auxiliary_time(time)
 
     def take(self, values: Array) -> None:
         """Make these values the `guess`, and those at which all terms are assembled."""
@@ -234,7 +237,10 @@ class AuxiliaryEquations:
         return None
 
     def _projected(self, values: Array) -> Array:
-        return np.concatenate([b.null_space.projected(values[b.rows]) for b in self.blocks])
+        """Return the values with no part in the null space, or with an exact solution's part."""
+        exact = self._manufactured.auxiliary_values if self._manufactured else self._zeros
+        parts = [b.null_space.projected((values - exact)[b.rows]) for b in self.blocks]
+        return exact + np.concatenate(parts)
 
     def _preconditioned(self, rest: Array, values: Array) -> Array:
         """Return P⁻¹ times these loads of the `rest` plus the linear terms at `values`."""
