@@ -10,7 +10,7 @@ Its product with u − u_old is the change in f, as the discrete energy law need
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import groupby
 from operator import add
 from typing import Any
@@ -53,6 +53,7 @@ class FreeEnergy:
         """The auxiliary fields' Dirichlet conditions, which are a part of the energy's form."""
         self.split = system.split.at(self._x, self.time) if system.split else None
         self.is_bounded = self.is_lumped = False
+        self._shared = cache(as_scalar)  # a loop reads each Constant at every run
         # The energy law needs a density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)
         self._others: list[tuple[EnergyTerm, WeightedMeasure]] = []
@@ -151,7 +152,7 @@ class FreeEnergy:
     def _density(self, term: EnergyTerm, at: Point) -> Expr:
         """Return a term's density, less the quadratic part that the matrices hold."""
         density = as_scalar(term.name, term.density(at))
-        return density - GradientEnergy(term.stiffness()).density(at)
+        return density - GradientEnergy(term.stiffness()).density(at._replace(scalar=self._shared))
 
     def _gradient(self, term: EnergyTerm, u: Fields) -> list[Expr]:
         """Return the derivatives by each field, and then by any gradients that the term uses."""

@@ -20,7 +20,7 @@ from tfch_fem.model.formulas.trees import Known, Term, Variable
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.slope_landscape import SlopeLandscape, ill_posed
 from tfch_fem.model.system import System
-from tfch_fem.model.terms.derivatives import with_fitted_terms
+from tfch_fem.model.terms.derivatives import may_be_concave, with_fitted_terms
 from tfch_fem.model.terms.energy import EnergyTerm
 
 # After the first check, each takes only every so many cells of a large mesh, in turn. A state that
@@ -43,13 +43,15 @@ class Convexity:
     """A search of the present fields for places where the energy is not convex in the gradients."""
 
     def __init__(self, system: System, energy: FreeEnergy, fields: FieldSet, scales: list[Scale]):
+        self._is_sure = not may_be_concave(system)
+        if self._is_sure:
+            return
         space = fields[0].function_space()
         terms = [t for t in system.energies if "grad" in t.uses and t.boundary is None]
         terms = [term for term in terms if not term.is_auxiliary]
         self._landscape, self._names = _landscape(energy, fields, terms), system.names
         kappas = np.array(list(map(system.mean_stiffness, range(len(fields)))))
         self._units = scales, _extent(space), kappas
-        self._is_sure = self._landscape.is_always_convex(*self._units)
         self._mesh, self._fields, self._checks = space.mesh(), fields, 0
 
     def failure(self) -> str | None:

@@ -101,14 +101,23 @@ class SlopeLandscape:
             wavenumbers = np.sqrt(wavenumbers * wanted)
         return {(i, i): float(f"{kappas[i]:.3g}") for i in self.sloped}
 
-    def is_always_convex(self, scales: Sequence[Scale], extent: float, kappas: Array) -> bool:
-        """Return whether it depends on the gradients alone, and is convex at a wide sample."""
-        if not self._is_fixed:
-            return False
+    def least_stiffness(
+        self, scales: Sequence[Scale], extent: float, typical: dict[Pair, float]
+    ) -> dict[Pair, float] | None:
+        """Return the greatest multiple of the `typical` κ that H exceeds at a wide sample.
+
+        It is None unless that is positive, and the density depends on the gradients alone.
+        """
+        if not (self._is_fixed and all(typical.values())):
+            return None
         u, directions, _ = self._states(scales, _STATES_FOR_A_PROOF)
         powers = np.random.default_rng(1).uniform(-_DECADES, _DECADES, u.shape)
         sizes = np.array([[scale.gap / extent] for scale in scales]) * 10**powers
-        return self.concave_field(u, sizes[:, None] * directions, scales, extent, kappas) is None
+        hessians = _scaled(self._hessians(u, sizes[:, None] * directions), list(typical.values()))
+        least = float(
+            np.linalg.eigvalsh(hessians.reshape(len(hessians), len(self._slopes), -1)).min()
+        )
+        return {pair: least * kappa for pair, kappa in typical.items()} if least > _FAINT else None
 
     def concave_field(
         self,
@@ -129,8 +138,7 @@ class SlopeLandscape:
         gradients = np.where(np.abs(gradients).max(axis=1, keepdims=True) < least, 0.0, gradients)
         read: list = [leaf.read() for leaf in self._hessian.leaves]
         hessians = self._hessians(u, gradients, [x[chosen] if np.ndim(x) else x for x in read])
-        units = np.sqrt(np.where(kappas > 0, kappas, 1.0))[self.sloped]
-        hessians /= units[:, None, None, None] * units[:, None]
+        hessians = _scaled(hessians, np.where(kappas > 0, kappas, 1.0)[self.sloped])
         size = len(self._slopes)
         spectra = np.linalg.eigvalsh(hessians.reshape(-1, size, size))
         sizes = np.abs(spectra).max(axis=1)
@@ -181,6 +189,12 @@ class SlopeLandscape:
             for leaf in self._hessian.leaves
         ]
         return np.array(u), np.array(directions), leaves
+
+
+def _scaled(hessians: Array, kappas: Array | list[float]) -> Array:
+    """Return H with each field in the unit in which its κ is 1."""
+    units = np.sqrt(kappas)
+    return hessians / (units[:, None, None, None] * units[:, None])
 
 
 def _directions(random: np.random.Generator, count: int, axes: int) -> Array:

@@ -226,7 +226,7 @@ def test_what_cannot_take_a_derivative_refuses_it_by_name():
 
     with pytest.raises(tf.InputError, match=r"ddz\(c\), but the domain has 2"):
         case("ddz(c)^2")
-    with pytest.raises(tf.InputError, match=r"give epsilon under \[parameters\]"):
+    with pytest.raises(tf.InputError, match=r"give the width under \[parameters\]"):
         case(SQUARE, "tanh(x/epsilon)")
     with pytest.raises(tf.InputError, match=r"give either fields\.c\.epsilon"):
         case(WELL)

@@ -7,7 +7,7 @@ The sine and cosine of a whole multiple of an angle become rational functions, b
 formula, which take a fraction of the time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ def guarded(root: Term, slopes: Sequence[Term]) -> Term:
     """Return a tree in a form that is finite where its leaves `slopes` vanish."""
     sloped = dependants(root, slopes)
     quotients: dict[int, Sequence[Term]] = {}  # the operands of each quotient, before its guard
+    sides: dict[int, tuple[Any, Any]] = {}  # and those of each angle
+
+    def angle_of(y: Any, x: Any) -> Term:
+        is_flat = x * x + y * y < _UNDERFLOW
+        angle = Term(np.arctan2, y, np.where(is_flat, _UNDERFLOW**0.5, x))
+        sides[id(angle)] = y, x
+        return angle
 
     def rewrite(term: Term, *operands: Any) -> Term:
         new, function = term.with_operands(*operands), term.function
@@ -36,14 +43,14 @@ def guarded(root: Term, slopes: Sequence[Term]) -> Term:
             quotients[id(term)] = operands
             return first / _away_from_zero(operands[1])
         if function is np.arctan2:
-            return _angle(*operands)
+            return angle_of(*operands)
         if function is np.arctan and id(term.operands[0]) in quotients:
             y, x = quotients[id(term.operands[0])]
             sign = np.where(x < 0, -1.0, 1.0)
-            return _angle(sign * y, sign * x)
+            return angle_of(sign * y, sign * x)
         if function in (np.arccos, np.arcsin):
             other = np.sqrt(np.maximum(1 - first * first, _UNDERFLOW))
-            return _angle(other, first) if function is np.arccos else _angle(first, other)
+            return angle_of(other, first) if function is np.arccos else angle_of(first, other)
         if function is np.hypot:
             return Term(np.sqrt, first * first + operands[1] * operands[1] + _UNDERFLOW)
         if is_first_sloped and (is_a_root(new) or function in (np.log, np.log10)):
@@ -51,7 +58,7 @@ def guarded(root: Term, slopes: Sequence[Term]) -> Term:
         if is_first_sloped and (exponent := whole_exponent(new) or 0) < 0:
             return 1 / _away_from_zero(first ** float(-exponent))
         if function in (np.cos, np.sin):
-            return _by_de_moivre(new)
+            return _by_de_moivre(new, sides)
         return new
 
     return fold(root, rewrite)
@@ -61,27 +68,25 @@ def _away_from_zero(divisor: Any) -> Any:
     return np.where(np.absolute(divisor) < _UNDERFLOW, _UNDERFLOW, divisor)
 
 
-def _angle(y: Any, x: Any) -> Term:
-    return Term(np.arctan2, y, np.where(x * x + y * y < _UNDERFLOW, 2 * _UNDERFLOW**0.5, x))
+def _by_de_moivre(wave: Any, sides: Mapping[int, tuple[Any, Any]]) -> Any:
+    """Return cos or sin of m·atan2(y, x) + φ as a function of x and y, if m is a whole number.
 
-
-def _by_de_moivre(wave: Any) -> Any:
-    """Return cos or sin of m·atan2(y, x) + φ as a function of x and y, if m is a whole number."""
-    angle, multiple, phase = _as_multiple(wave.operands[0])
+    `sides` has the y and x of each angle, by its id.
+    """
+    angle, multiple, phase = _as_multiple(wave.operands[0], sides)
     if angle is None or multiple % 1 or not 0 < abs(multiple) <= _MAX_FOLD:
         return wave
-    (y, x), count = angle.operands, int(abs(multiple))
-    square: Any = x * x + y * y
+    (y, x), count = sides[id(angle)], int(abs(multiple))
+    square = x * x + y * y + _UNDERFLOW
     if count % 2:
-        inverse = 1 / np.sqrt(square)
-        base = x * inverse, y * inverse
+        inverse: Any = 1 / np.sqrt(square)
+        base = (x + _UNDERFLOW**0.5) * inverse, y * inverse
     else:
-        inverse, count = 1 / square, count // 2
-        base = (x * x - y * y) * inverse, 2.0 * x * y * inverse
-    cos: Any = base[0]
-    sin: Any = base[1]
+        inverse, count = 2 / square, count // 2
+        base = 1 - y * y * inverse, x * y * inverse
+    cos, sin = base
     for bit in f"{count:b}"[1:]:
-        cos, sin = cos * cos - sin * sin, 2.0 * cos * sin
+        cos, sin = 1 - 2 * (sin * sin), 2 * cos * sin
         if bit == "1":
             cos, sin = cos * base[0] - sin * base[1], sin * base[0] + cos * base[1]
     sin = sin if multiple > 0 else -sin
@@ -92,20 +97,20 @@ def _by_de_moivre(wave: Any) -> Any:
     return sin * np.cos(phase) + cos * np.sin(phase)
 
 
-def _as_multiple(root: Term) -> tuple[Any, float, Any]:
-    """Return θ, m and φ such that the term is m θ + φ, with θ an atan2. Either may be None."""
+def _as_multiple(root: Term, angles: Collection[int]) -> tuple[Any, float, Any]:
+    """Return θ, m and φ such that the term is m θ + φ, with θ one of the `angles`, or None."""
 
     def combine(term: Term, *parts: tuple[Term | None, float, Any]) -> Any:
         function, places = term.function, [k for k, part in enumerate(parts) if part[0] is not None]
-        if function is np.arctan2:
+        if id(term) in angles:
             return term, 1.0, None
         if not places:
             return None, 0.0, term
         (angle, multiple, phase), other = parts[places[0]], term.operands[places[0] - 1]
         number = getattr(other, "value", None)
-        if function is np.negative or (function is np.multiply and isinstance(number, float)):
-            factor = -1.0 if function is np.negative else number
-            return angle, factor * multiple, None if phase is None else factor * phase  # type: ignore[operator]
+        factor = -1.0 if function is np.negative else number if function is np.multiply else None
+        if isinstance(factor, float):
+            return angle, factor * multiple, None if phase is None else factor * phase
         if function not in (np.add, np.subtract):
             return None, 0.0, term
         rest = [as_term(0.0) if phase is None else phase, other]

@@ -47,6 +47,7 @@ class DerivativeEnergy(EnergyTerm):
         self.is_fitted = kappa is not None
         fields: Any = sloped_fields(rule)
         self._kappa = {(i, i): 1.0 for i in fields} if kappa is None else kappa
+        self._least: Stiffness | None = None
 
     @property
     def kind(self) -> str:
@@ -65,6 +66,9 @@ class DerivativeEnergy(EnergyTerm):
     def stiffness(self) -> Stiffness:
         return self._kappa
 
+    def least_stiffness(self) -> Stiffness | None:
+        return self._least
+
     def fitted(
         self, landscape: SlopeLandscape, scales: Sequence[Scale], extent: float
     ) -> EnergyTerm:
@@ -73,9 +77,16 @@ class DerivativeEnergy(EnergyTerm):
             return GradientEnergy({})
         if (kappa := landscape.quadratic()) is not None:
             return GradientEnergy(kappa)
-        term = DerivativeEnergy(self.key, self.rule, landscape.stiffness(scales, extent))
+        term = DerivativeEnergy(self.key, self.rule, typical := landscape.stiffness(scales, extent))
+        term._least = landscape.least_stiffness(scales, extent, typical)
         term.degree, term.varies = landscape.degree, landscape.varies
         return term
+
+
+def may_be_concave(system: System) -> bool:
+    """Return whether a model has a term in the gradients that is not known to be convex in them."""
+    terms = (t for t in system.other_energies if "grad" in t.uses and t.boundary is None)
+    return any(not (t.is_in_matrices or t.is_auxiliary or t.least_stiffness()) for t in terms)
 
 
 def unfitted_fields(system: System) -> set[int]:

@@ -46,6 +46,13 @@ class EnergyTerm(ModelTerm):
         """
         return {}
 
+    def least_stiffness(self) -> Stiffness | None:
+        """Return a κ that bounds the second variation from below, if one is known.
+
+        It is for a term in "grad" alone, which is then never searched for ill-posed states.
+        """
+        return None
+
     def derivatives(self, at: Point) -> list[Value] | None:
         """Return each ∂density/∂uᵢ, or None to leave that to automatic differentiation."""
         return None

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.couplings import coupling_range
+from tfch_fem.model.couplings import coupling_range, table_sum
 from tfch_fem.model.system import Pair
 from tfch_fem.time.fields.discretisation import Discretisation
 
@@ -28,9 +28,11 @@ def growth_bounds(
     system, scales, count = discretisation.system, discretisation.scales, discretisation.shape[0]
     if system.interface:
         return [system.interface.spinodal_rate * discretisation.rates.greatest_mobility(0)]
-    if system.other_energies or system.auxiliaries or any(map(np.ndim, system.stiffness.values())):
+    others = system.other_energies
+    tables = [t.least_stiffness() if t in others else t.stiffness() for t in system.energies]
+    if None in tables or system.auxiliaries or any(map(np.ndim, system.stiffness.values())):
         return None
-    kappas = cast(Mapping[Pair, float], system.stiffness)
+    kappas = cast(Mapping[Pair, float], table_sum([table or {} for table in tables]))
     softening = coupling_range(kappas, count)[0]
     coupling = count if len(system.mobility) > count else 1
     concavities = discretisation.landscape.concavities(u, [scale.gap for scale in scales])
