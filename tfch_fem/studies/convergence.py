@@ -32,7 +32,6 @@ from tfch_fem.studies.running import Folder, NamedCase, default_folder, read_cas
 from tfch_fem.support.workers.placement import on_suitable_ranks
 from tfch_fem.time.schemes.choice import order_of_convergence
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
-from tfch_fem.time.stepping.controller import Controller
 
 _TABLE, _LATEX, _PICTURE = "converge.csv", "converge.tex", "converge.png"
 _STALLED_ORDER = 0.5  # no scheme and no element converges this slowly on a smooth solution
@@ -107,10 +106,17 @@ def _converge(
             cases.append(changed(cases[-1], (_finer_mesh if in_space else _finer_steps)(cases[-1])))
         if finest := sizing.size_of_shape(cases[-1]):
             sizing.require_room(cases[-1], finest, comm)
-        controllers = list(map(build_controller, cases))
+        build_controller(cases[-1])  # so that too fine a grid is refused before any run
         origin = build_solver(case, comm, report, petsc_options)
 
-    runs = (_in_space if in_space else _in_time)(cases, controllers, origin, petsc_options, report)
+    def make() -> PhaseFieldSolver:
+        solver = new_solver_like(origin, solver_options(case, case.space.method, petsc_options))
+        solver.set_columns(case.output.column_tables, parameters_of(case))
+        return solver
+
+    runs = (
+        _in_space(cases, make, petsc_options, report) if in_space else _in_time(cases, make, report)
+    )
     report(table.heading())
     with blame(named.name):
         for level, finer in pairwise(runs) if needs_a_finer_run else zip(runs, repeat(None)):
@@ -135,52 +141,33 @@ def _converge(
 
 
 def _in_time(
-    cases: Sequence[schema.Case],
-    controllers: Sequence[Controller],
-    origin: PhaseFieldSolver,
-    petsc_options: PetscOptions,
-    report: Reporter,
+    cases: Sequence[schema.Case], make: Callable[[], PhaseFieldSolver], report: Reporter
 ) -> Iterator[_Level]:
     """Yield the runs with ever shorter steps, all on the same mesh or meshes."""
-    make = _maker(cases[0], origin, petsc_options)
     if cases[0].space.adapt:
         from tfch_fem.fem.adapting.series import on_the_same_meshes
 
         make = on_the_same_meshes(make)
-    for case, controller in zip(cases, controllers, strict=True):
+    for case in cases:
         solver, peaks = make(), dict[str, float]()
-        report.follow(solver, controller, False, partial(_raise_the_peaks, peaks, solver))
+        watch = partial(_raise_the_peaks, peaks, solver)
+        report.follow(solver, build_controller(case), lines=False, after_a_step=watch)
         yield _Level(case, solver, solver.measures() | peaks)
 
 
 def _in_space(
     cases: Sequence[schema.Case],
-    controllers: Sequence[Controller],
-    origin: PhaseFieldSolver,
+    make: Callable[[], PhaseFieldSolver],
     petsc_options: PetscOptions,
     report: Reporter,
 ) -> Iterator[_Level]:
-    """Yield the runs on ever finer meshes, all with the steps of the first."""
-    make = _maker(cases[0], origin, petsc_options)
-    solver, grid, _ = first_run(make, controllers[0], report, lines=False)
+    """Yield the runs on ever finer meshes, all with the steps of the first, which `make` gives."""
+    solver, grid, _ = first_run(make, build_controller(cases[0]), report, lines=False)
     yield _Level(cases[0], solver, solver.measures())
     for case in cases[1:]:
         solver = build_solver(case, report.comm, petsc_options=petsc_options)
         report.follow(solver, grid, lines=False)
         yield _Level(case, solver, solver.measures())
-
-
-def _maker(
-    case: schema.Case, origin: PhaseFieldSolver, petsc_options: PetscOptions
-) -> Callable[[], PhaseFieldSolver]:
-    """Return a function that makes a new solver like `origin`, with the case's own columns."""
-
-    def make() -> PhaseFieldSolver:
-        solver = new_solver_like(origin, solver_options(case, case.space.method, petsc_options))
-        solver.set_columns(case.output.column_tables, parameters_of(case))
-        return solver
-
-    return make
 
 
 def _raise_the_peaks(peaks: dict[str, float], solver: PhaseFieldSolver) -> None:

@@ -207,6 +207,7 @@ HALF = {"u": {"alpha": 1, "kappa": 1, "manufactured": "t"}, "v": {"alpha": 1, "k
         ({"initial": {"expression": "0"}}, r"model\.manufactured sets the start: remove \[init"),
         ({"model": MODEL | {"manufactured": "phi"}}, r"model\.manufactured: unknown name 'phi'"),
         ({"model": MODEL | {"manufactured": "cos(pi*x) + t*x"}}, "crosses the boundary at x = 0"),
+        ({"model": MODEL | {"manufactured": "log(x - 1)"}}, "manufactured at t = 0: it is nan"),
         ({"domain": LINE | {"boundary": "periodic"}}, "value differs across the periodic boundary"),
         ({"model": MODEL | {"manufactured": "abs(x - 0.43)"}}, "gradient jumps at x = 0.43"),
         ({"model": MODEL | {"mobility": "1 + (x < 0.5)"}, "space": {}}, "flux jumps at x = 0.5"),

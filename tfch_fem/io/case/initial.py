@@ -96,7 +96,10 @@ class InitialFields:
                 without_noise = self._values(index, nodes, x, random, is_strict=True)
                 without_noise = shares.mean(without_noise) if shares else without_noise
                 values = without_noise + table.noise * random
-                with blame(f"{key}.expression" if table.expression else f"[{key}]"):
+                culprit = f"{key}.expression" if table.expression else f"[{key}]"
+                if term := self._system.manufactured.get(index):
+                    culprit = f"{term.key} at t = 0"
+                with blame(culprit):
                     _require_inside(values, field.bounds, nodes)
             if table.file and start.phases:
                 _check_scaling(without_noise, table.file, start, comm)
