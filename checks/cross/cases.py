@@ -394,8 +394,7 @@ class Case:
             "every": 50,
             "checkpoint_interval": 1.0,
             "modified_energy": is_plain and recipe.scheme == "l1plus" and recipe.span == "brief",
-            "columns": self._columns(),
-        }
+        } | ({"columns": self._columns()} if recipe.seed % 2 else {})  # a release refuses them
 
     def _columns(self) -> Tables:
         kinds = "integral", "mean", "norm", "min", "max"
