@@ -60,6 +60,7 @@ nav:
       - columns.md
       - fields.md
       - bounds.md
+      - materials.md
       - manufactured.md
       - symptoms.md
       - api.md
@@ -69,7 +70,7 @@ nav:
       - Other domains: [demos/plate.md, demos/sphere.md, demos/bracket.md, demos/drop.md, demos/pfhub.md]
       - Meshes that adapt: [demos/thinner_film.md, demos/ripening.md, demos/thread_3d.md]
       - Several fields: [demos/three_phases.md, demos/precipitates.md, demos/quench.md, demos/electrode.md, demos/nucleation.md]
-      - Fluxes and flows: [demos/particle.md, demos/shear.md, demos/thread.md]
+      - Fluxes and flows: [demos/particle.md, demos/composite.md, demos/shear.md, demos/thread.md]
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]
       - Orders of convergence: [demos/pfhub_7a.md]

@@ -113,3 +113,34 @@ def test_a_new_mesh_keeps_the_border_in_place(space, tmp_path):
     x = last.points[last.cells, 0]
     assert len(x) > 100 and volumes_in(last) == pytest.approx([0.5, 0.5], rel=1e-12)
     assert x[last.regions == 1].max() == pytest.approx(0.5) == x[last.regions == 2].min()
+
+
+def check_a_lumped_energy_and_dirichlet_values():
+    """Each material holds its own share of sites, and the border's node must respect both."""
+    parameters = {"sites": {"a": 1.0, "b": 0.25}, "v": {"a": 0.1, "b": 0.2}}
+    energy = "c*log(c) + (sites - c)*log(sites - c)"
+    space = fd.FunctionSpace(layered_mesh(8, 2), "CG", 1)
+    x, y = node_positions(space).T
+    field = tf.Field(1, 0, "c*(sites - c)/sites")
+    model = tf.PhaseFields(energy, {"c": field}, parameters={"sites": parameters["sites"]})
+    solver = tf.FEMSolver(model, fd.Function(space).assign(0.24), scheme="bdf")
+    exact = 0.24 * np.log(0.24) + (0.76 * np.log(0.76) + 0.01 * np.log(0.01)) / 2
+    assert solver.energy() == pytest.approx(exact, rel=1e-13)
+    list(tf.evolve(solver, tf.AdaptiveSteps(30.0)))
+    fillings = solver.phi.dat.data_ro / np.where(x < 0.5, 1.0, 0.25)
+    assert fillings[x != 0.5] == pytest.approx(0.24 / 0.625, rel=0.1)
+    assert np.all(solver.phi.dat.data_ro[x == 0.5] < 0.25)
+    field = tf.Field(1, 0, boundary_value={"top": "v"})
+    model = tf.PhaseFields("c^2/2", {"c": field}, parameters={"v": parameters["v"]})
+    held = tf.FEMSolver(model, fd.Function(space)).phi.dat.data_ro[y == 1]
+    assert held == pytest.approx(0.15 + 0.05 * np.sign(x[y == 1] - 0.5))
+
+
+def test_a_lumped_energy_and_dirichlet_values_are_sharp():
+    check_a_lumped_energy_and_dirichlet_values()
+
+
+@pytest.mark.long
+@pytest.mark.parallel(2)
+def test_they_are_sharp_on_two_ranks():
+    check_a_lumped_energy_and_dirichlet_values()

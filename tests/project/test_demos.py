@@ -187,6 +187,14 @@ def test_the_particle_fills_the_drop_is_drawn_out_and_the_thread_breaks(tmp_path
 
 
 @pytest.mark.long
+def test_the_composites_fibre_lags_behind_its_matrix(tmp_path):
+    small = {"space.degree": 1, "time.end": 12, "time.tolerance": 0.01}
+    table = tf.run_case(DEMOS / "composite.toml", tmp_path, small).diagnostics
+    matrix, fibre = (np.interp([2, 12], table["time"], table[k]) for k in ("in_matrix", "in_fibre"))
+    assert matrix[0] > 4 * fibre[0] and fibre[1] > 1.2 * matrix[1] and {1, 10} <= set(table["time"])
+
+
+@pytest.mark.long
 def test_the_demos_whose_meshes_adapt_keep_their_mass(tmp_path):
     small = {
         "thinner_film": {"domain.size": [0.6, 0.2], "time.end": 0.005},

@@ -14,7 +14,7 @@ from tfch_fem.io.case.models import (
     parameters_of,
     parameters_of_the_schedule,
 )
-from tfch_fem.io.case.parameters import resumed, table_files, without_rows
+from tfch_fem.io.case.parameters import resumed, time_table_keys, without_rows
 from tfch_fem.io.case.reading import (
     Settings,
     load_tables,
@@ -197,9 +197,11 @@ def _tables_to_resume(folder: Path, settings: Settings) -> Tables:
         now, saved = _settings_of(tables), _settings_of(metadata["case"])
         # Files are not read again, so it does not matter where their paths now lead.
         saved |= {key: value for key, value in _flattened(before) if key.endswith(".file")}
-        # `resumed` compares the rows of a table in a file, whatever its keys say.
-        files = table_files(before.get("parameters")).keys() & table_files(tables.get("parameters"))
-        may_change = (*_MAY_CHANGE, *(key.removesuffix("file") for key in files))
+        # `resumed` compares the rows of a case's table against time, whatever its keys say.
+        timed = time_table_keys(before.get("parameters")) & time_table_keys(
+            tables.get("parameters")
+        )
+        may_change = (*_MAY_CHANGE, *(f"{key}." for key in timed if _is_case(tables)))
         for key in sorted(saved.keys() | now.keys()):
             if now.get(key) != saved.get(key) and not key.startswith(may_change):
                 raise InputError(

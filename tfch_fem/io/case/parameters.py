@@ -35,6 +35,11 @@ def with_time_tables(given: Given, read: bool = True) -> dict[str, Any]:
     return {**(given or {}), **tables}
 
 
+def time_table_keys(given: Given) -> set[str]:
+    """Return the keys of the parameters that are tables against time."""
+    return {f"parameters.{name}" for name, _ in _against_time(given)}
+
+
 def table_files(given: Given) -> dict[str, Path]:
     """Return the paths of the tables against time, by the keys that name them."""
     return {f"parameters.{name}.file": Path(keys["file"]) for name, keys in _in_files(given)}
