@@ -1,0 +1,19 @@
+// The domain of PFHub benchmark 6b: a rectangle of 50 by 100, and half a disc on its right.
+h = 2.5;
+Point(1) = {0, 0, 0, h};
+Point(2) = {50, 0, 0, h};
+Point(3) = {100, 50, 0, h};
+Point(4) = {50, 100, 0, h};
+Point(5) = {0, 100, 0, h};
+Point(6) = {50, 50, 0, h};
+Line(1) = {1, 2};
+Circle(2) = {2, 6, 3};
+Circle(3) = {3, 6, 4};
+Line(4) = {4, 5};
+Line(5) = {5, 1};
+Curve Loop(1) = {1:5};
+Plane Surface(1) = {1};
+Physical Curve("left") = {5};
+Physical Curve("right") = {2, 3};
+Physical Curve("sides") = {1, 4};
+Physical Surface("dome") = {1};
