@@ -50,7 +50,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force
 
 bench: ## Speed and scale: about 30 minutes, on an idle machine with 10 GB free
-	for script in speed shares fields mobilities scaling size iterations resolution gradient columns; \
+	for script in speed shares fields mobilities step_costs scaling size iterations resolution gradient columns; \
 	    do $(RUN) python benchmarks/$$script.py || exit; done
 
 bench-accuracy: ## Seconds against error, for both schemes: about 5 minutes

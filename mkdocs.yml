@@ -59,6 +59,7 @@ nav:
       - scheme.md
       - columns.md
       - fields.md
+      - energies.md
       - bounds.md
       - materials.md
       - manufactured.md
