@@ -43,7 +43,9 @@ class ChemicalPotentials:
 
     def accept(self, mu: Array, dt: float, time: float) -> None:
         """Take the μ of an accepted step, whose data were evaluated at `time`."""
-        self._recent.append(dt, (mu - self.functions.read()).ravel())
+        increment = mu - self.functions.read()
+        increment[self._eliminated] = 0.0  # no step corrects these, so predictions would diverge
+        self._recent.append(dt, increment.ravel())
         self.functions.write(mu)
         self._is_outdated, self._time, self._span = True, time, time - self._time
 

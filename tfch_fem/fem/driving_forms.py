@@ -4,7 +4,7 @@ With the test function q, a supply s (a source, a reaction or a boundary flux) a
 weak form's right side, and a flux j (such as that of advection) adds (j, ∇q).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -32,6 +32,9 @@ from tfch_fem.model.terms.driving import ADVECTION_INTO_A_BOUNDARY, DrivingTerm
 from tfch_fem.model.terms.term import boundaries_of
 from tfch_fem.notices import notify
 
+RatesAt = Callable[[Fields], Fields]
+"""A function that gives the fields' Caputo derivatives in a step, from the fields at its stage."""
+
 
 class DrivingForm:
     """A driving term as UFL, with the measure that it is integrated over.
@@ -47,9 +50,10 @@ class DrivingForm:
         x: Expr,
         time: Expr,
         auxiliary: AuxiliaryFunctions,
+        rates: RatesAt,
     ) -> None:
         self.term, self.field, self.measure = term, term.field, measure
-        self._x, self._time, self._auxiliary = x, time, auxiliary
+        self._x, self._time, self._auxiliary, self._rates = x, time, auxiliary, rates
         self.unknown: Any = None
         self.total: Any = None
         if term.total:
@@ -58,13 +62,40 @@ class DrivingForm:
 
     def value(self, u: Fields, mu: Fields, unknown: Any = None) -> Expr:
         """Return the supply or the flux at these fields, and at another `unknown` if given."""
-        term, unknown = self.term, self.unknown if unknown is None else unknown
-        u = self._auxiliary.appended(u)
-        value = term.integrand(point_of(term.uses, self._x, self._time, u, mu, unknown))
-        return as_scalar(term.name, value) if term.changes_mass else fd.as_vector(value)
+        at = self._point(u, mu)
+        return self._value(at if unknown is None else at._replace(unknown=unknown))
 
     def at(self, u: Fields, mu: Fields) -> Integrand:
         return Integrand(self.field, self.value(u, mu), self.measure)
+
+    def at_rates(self, u: Fields, mu: Fields, rates: Fields) -> Integrand:
+        """Return the term with these rates in place of those of the step."""
+        value = self._value(self._point(u, mu)._replace(rate=rates))
+        return Integrand(self.field, value, self.measure)
+
+    def slopes_by_rates(self, u: Fields, mu: Fields) -> Expr:
+        """Return the vector of a supply's derivatives by the fields' rates."""
+        rates = list(map(fd.variable, self._rates(u)))
+        value = self.at_rates(u, mu, rates).value
+        return fd.as_vector([expand_derivatives(fd.diff(value, rate)) for rate in rates])
+
+    def diffusivity(self, u: Fields, mu: Fields) -> Expr:
+        """Return the mean over the axes of −∂j/∂∇u, for a flux j of the field u."""
+        at = self._point(u, mu)
+        gradients, own = list(at.grad), list(map(fd.variable, at.grad[self.field]))
+        gradients[self.field] = fd.as_vector(own)
+        flux = self._value(at._replace(grad=gradients))
+        slopes = (expand_derivatives(fd.diff(flux[k], own[k])) for k in range(len(own)))
+        return fd.as_ufl(-sum(slopes) / len(own))
+
+    def _point(self, u: Fields, mu: Fields) -> Point:
+        u = self._auxiliary.appended(u)
+        at = point_of(self.term.uses, self._x, self._time, u, mu, self.unknown)
+        return at._replace(rate=self._rates(u)) if "rate" in self.term.uses else at
+
+    def _value(self, at: Point) -> Expr:
+        value = self.term.integrand(at)
+        return as_scalar(self.term.name, value) if self.term.changes_mass else fd.as_vector(value)
 
 
 class DrivingForms:
@@ -78,12 +109,13 @@ class DrivingForms:
         time: fd.Constant,
         measures: MeshMeasures,
         reaction_dx: WeightedMeasure,
+        rates: RatesAt,
     ) -> None:
-        """Build the terms. Reactions that do not depend on x are integrated by `reaction_dx`.
+        """Build the terms. Reactions without x or gradients are integrated by `reaction_dx`.
 
         That may be the lumped measure. Other terms keep a richer rule, which resolves their edges.
         """
-        self._reaction_dx, self._auxiliary = reaction_dx, auxiliary
+        self._reaction_dx, self._auxiliary, self._rates = reaction_dx, auxiliary, rates
         self._time, self._measures, self._dx = time, measures, measures.rich_dx
         self._x = fd.SpatialCoordinate(measures.mesh)
         self._forms: list[DrivingForm] = []
@@ -122,17 +154,29 @@ class DrivingForms:
         """Return the terms that depend on the solution."""
         return [form.at(u, mu) for form in self.feedbacks]
 
-    def velocities(self, u: Fields, mu: Fields) -> dict[int, Expr]:
-        """Return the derivative of each field's flux by that field, unless that vanishes."""
+    def diffusivities(self, u: Fields) -> dict[int, Expr]:
+        """Return D for each field whose flux has a part −D∇u. It is taken at μ = 0."""
+        found, u = dict[int, Expr](), self._auxiliary.appended(u, self._auxiliary.old)
+        for form in (
+            f for f in self.feedbacks if not f.term.changes_mass and "grad" in f.term.uses
+        ):
+            found[form.field] = found.get(form.field, 0) + form.diffusivity(u, [fd.zero()] * len(u))
+        return {field: each for field, each in found.items() if not isinstance(each, Zero)}
+
+    def velocities(self, u: Fields, mu: Fields, without: str = "") -> dict[int, Expr]:
+        """Return the derivative of each field's flux by that field, unless that vanishes.
+
+        Fluxes that use the part `without` of a point are left out.
+        """
         variables, found = list(map(fd.variable, u)), dict[int, Expr]()
-        for form in (form for form in self._forms if not form.term.changes_mass):
+        for form in (f for f in self._forms if not (f.term.changes_mass or without in f.term.uses)):
             slope = expand_derivatives(fd.diff(form.value(variables, mu), variables[form.field]))
             found[form.field] = found[form.field] + slope if form.field in found else slope
         return {field: slope for field, slope in found.items() if not isinstance(slope, Zero)}
 
     def warn_of_blocked_advection(self, u: Fields, mu: Fields) -> None:
         """Warn if a velocity crosses a closed boundary, at which its field would pile up."""
-        for index, velocity in self.velocities(u, mu).items():
+        for index, velocity in self.velocities(u, mu, without="grad").items():
             if index not in self._manufactured_fields:  # their flux is derived on all boundaries
                 self._warn_if_blocked(velocity, self._outlets[index])
 
@@ -148,9 +192,10 @@ class DrivingForms:
             names = [*boundaries_of(field.terms), *field.open_conditions]
             measures = boundary_measures(self._measures, names)
         for term in field.terms:
-            dx = self._reaction_dx if term.reacts and "x" not in term.uses else self._dx
+            dx = self._reaction_dx if term.reacts and not term.uses & {"x", "grad"} else self._dx
             measure = dx if term.boundary is None else measures[term.boundary]
-            self._forms.append(DrivingForm(term, measure, self._x, self._time, self._auxiliary))
+            form = DrivingForm(term, measure, self._x, self._time, self._auxiliary, self._rates)
+            self._forms.append(form)
         key, at = f"{field.prefix}boundary_potential", Point(self._x, self._time)
         conditions = dirichlet_conditions(index, key, field.dirichlet_potentials, measures, at)
         if self.manufactured and index in (exact := self.manufactured.potentials):

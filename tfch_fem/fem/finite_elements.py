@@ -21,6 +21,7 @@ from tfch_fem.fem.assembly.driving_loads import forcing_of
 from tfch_fem.fem.assembly.loads import Loads
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.chemical_potentials import ChemicalPotentials
+from tfch_fem.fem.diffusion import require_forward_diffusion
 from tfch_fem.fem.domain.crossings import crossing_of
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.garbage import free_dropped_objects
@@ -128,6 +129,10 @@ class FiniteElements(Discretisation):
         if earlier:
             self.step_solver.notices = earlier.step_solver.notices
         self.newton, self.rates = self.step_solver.newton, ElementRates(terms, mu, self.step_solver)
+        if not earlier:
+            require_forward_diffusion(weak)
+            if self.rates.rate_terms:
+                self.rates.rate_terms.require_regular(self.values(), mu.read(), InputError)
 
     @property
     def fields(self) -> FieldSet:
@@ -314,12 +319,15 @@ class FiniteElements(Discretisation):
             weak.extrapolated.write(old + increment)
         source = self._known() / weights if self._known else None
         masses = self._masses.expected(self.integrals.masses, source, past, problem.is_open)
+        weak.flat_places.measure(old + increment, terms.operators.mean_square_slope)
         mu = self.potentials.predicted(problem.predictor)
         terms.dirichlet_potentials.impose(mu)
         if self._open_boundaries:
             self._open_boundaries.impose(mu, increment)
         if terms.feedback:
             terms.feedback.prepare(old + increment, mu)
+        if self.rates.rate_terms:
+            self.rates.rate_terms.require_regular(old + increment, mu, StepFailure)
         guess = Guess(increment, mu, source, problem.accuracy, problem.units, bool(self.crowding))
         return guess, masses, fraction < 1
 

@@ -23,6 +23,7 @@ from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import MeshMeasures
 from tfch_fem.fem.driving_forms import DrivingForms
 from tfch_fem.fem.energy import FreeEnergy
+from tfch_fem.fem.flat_places import FlatPlaces
 from tfch_fem.fem.integrands import Fields, Integrand, tested
 from tfch_fem.fem.mobility import Mobilities
 from tfch_fem.fem.ufl_trees import set_value
@@ -76,7 +77,10 @@ class WeakForm:
         self._stiffness = {pair: fd.Constant(value) for pair, value in system.stiffness.items()}
         self.varying_kappas = varying_kappas(system, measures.mesh)
         self._stiffness |= self.varying_kappas
-        self.driving = DrivingForms(system, old, auxiliary, self.time, measures, self._local_dx)
+        self.flat_places = FlatPlaces(system)
+        self.driving = DrivingForms(
+            system, old, auxiliary, self.time, measures, self._local_dx, self._rates
+        )
         self.mobility = Mobilities(system, old, auxiliary, self.time, measures.rich_dx, scales)
 
     def pose(self, time: float, weights: Sequence[float], form: FormOfMu) -> None:
@@ -137,6 +141,12 @@ class WeakForm:
         if self.always_implicit:
             return u
         return [(a + b) / 2 for a, b in zip(u, self._other_end(u), strict=True)]
+
+    def _rates(self, at_stage: Fields) -> Fields:
+        """Return the step's Caputo derivative of each field, given the fields `at_stage`."""
+        fraction = 1.0 if self.always_implicit else (1 + self._implicitness) / 2
+        parts = zip(at_stage, self.old, self.past, self.inverse_weights, strict=False)
+        return [((u - old) / fraction + past) / inverse for u, old, past, inverse in parts]
 
     def bulk(self, u: Fields, is_implicit: bool | None = None) -> list[Integrand]:
         """Return the contributions to μ of all energy terms but the quadratic gradient energy.

@@ -28,11 +28,14 @@ class MassBalance:
     def __init__(self, terms: AssembledTerms) -> None:
         self._terms, self._weak, self._components = terms, terms.weak, terms.operators.components
         self._is_free = np.zeros((len(terms.conserved), self._components.count), dtype=bool)
-        """True where no balance fixes the mass: it is not conserved, or μ has a Dirichlet value."""
-        for field, mask in enumerate(terms.dirichlet_potentials.masks):
-            if mask is not None:
+        """True where no balance fixes the mass: it is not conserved, or a boundary is open."""
+        for field, equation in enumerate(self._weak.system.fields):
+            conditions = (
+                terms.dirichlet_potentials if equation.conserved else terms.dirichlet_values
+            )
+            if (mask := conditions.masks[field]) is not None:
                 self._is_free[field] = self._components.totals(mask.astype(float)) > 0
-            self._is_free[field] |= not terms.conserved[field]
+            self._is_free[field] |= not equation.has_mass_balance
         self._kept_fields = np.flatnonzero(~self._is_free.all(axis=1))
         self._movable = [1.0 if m is None else 1.0 * ~m for m in terms.dirichlet_values.masks]
 
@@ -52,7 +55,7 @@ class MassBalance:
                     raise StepFailure(
                         "the source or a boundary flux is not finite: check its formula"
                     )
-            if is_open[index] and field.conserved:
+            if is_open[index] and field.has_mass_balance:
                 new[index] -= components.masses(past[index])
             confinement, is_free = weak.confinement, self._is_free[index].any()
             is_known = not (is_free or index in weak.driving.implicitly_supplied)
@@ -106,7 +109,7 @@ class MassBalance:
         They are the `expected` ones, plus what the supplies that depend on the solution deliver.
         """
         if feedback := self._terms.feedback:
-            masses = feedback.balanced_masses(u, mu, masses, weights)
+            masses = feedback.balanced_masses(u, mu, masses, weights, self._is_free)
         for field, is_free in enumerate(self._is_free):
             if is_free.any():
                 masses[field, is_free] = self._components.masses(u[field])[is_free]

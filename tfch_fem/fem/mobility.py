@@ -12,12 +12,11 @@ from tfch_fem.fem.auxiliary_functions import AuxiliaryFunctions
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import WeightedMeasure
 from tfch_fem.fem.domain.nodes import is_uniform
-from tfch_fem.fem.integrands import Fields, depends_on
+from tfch_fem.fem.integrands import Fields, depends_on, point_of
 from tfch_fem.fem.ufl_trees import program_of
 from tfch_fem.model.couplings import NEGATIVE_MOBILITY
 from tfch_fem.model.formulas.algebra import absolute
 from tfch_fem.model.formulas.stabilising import positive_part
-from tfch_fem.model.rules import Point
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.system import Pair, System
 
@@ -111,7 +110,7 @@ class Mobilities:
             return self._numbers[pair]
         rule: Any = self._system.mobility[pair]
         u = self._auxiliary.appended(u, self._auxiliary.extrapolated)
-        given = rule(Point(fd.SpatialCoordinate(self._mesh), self._time, u))
+        given = rule(point_of(rule.uses, fd.SpatialCoordinate(self._mesh), self._time, u))
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if not isinstance(given, list | tuple):
             return fd.as_ufl(given)
@@ -125,7 +124,8 @@ class Mobilities:
         """Return an entry's initial mean, and refuse a diagonal entry that is largely negative."""
         (i, j), key = pair, self._key(pair[0])
         if self.is_uniform(i, j):
-            if i == j and not depends_on(self._present[pair], [self._time]):
+            is_fixed = not depends_on(self._present[pair], [self._time])
+            if i == j and is_fixed and self._system.fields[i].has_mobility:
                 require_positive(**{key: self.uniform_value(i, j)})
             return self.uniform_value(i, j)
         mean = self._mean_if_usable(pair, self._u)

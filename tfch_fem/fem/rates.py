@@ -13,6 +13,7 @@ from tfch_fem.fem.disturbances import ElementLinearisation
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.linearised_step import LinearisedStep
 from tfch_fem.fem.nonlinear.step_solver import ElementStepSolver
+from tfch_fem.fem.rate_terms import RateTerms
 from tfch_fem.time.eigenvalues.arnoldi import Response
 from tfch_fem.time.fields.discretisation import Waves
 
@@ -23,6 +24,8 @@ class ElementRates:
     def __init__(self, terms: AssembledTerms, mu: FieldSet, solver: ElementStepSolver) -> None:
         self._terms, self._weak, self._operators = terms, terms.weak, terms.operators
         self._mu, self._solver = mu, solver
+        uses_rates = any("rate" in term.uses for term in self._weak.system.feedbacks)
+        self.rate_terms = RateTerms(terms) if uses_rates else None
 
     def mean_mobility(self, field: int) -> float:
         return self._weak.mobility.mean(field, field)
@@ -31,6 +34,12 @@ class ElementRates:
         if self._weak.mobility.is_uniform(field, field):
             return self.mean_mobility(field)
         return self._range(field)[1]
+
+    def diffusivity(self, field: int) -> float:
+        if not (diffusion := self._terms.diffusions.get(field)):
+            return 0.0
+        diffusion.update()
+        return diffusion.factor * diffusion.least
 
     def waves(self, field: int, time: float) -> Waves:
         weak, operators = self._weak, self._operators
@@ -50,6 +59,15 @@ class ElementRates:
         return self._linearisation.at(u, threshold, inertias)
 
     def response(self, u: Array, time: float, weights: Sequence[float], units: Array) -> Response:
+        if not self.rate_terms:
+            return self._response_to_sources(u, time, weights, units)
+        self.rate_terms.keep_rates(u, weights)
+        response = self._response_to_sources(u, time, weights, units)
+        return self.rate_terms.in_every_rate(response, u, self._mu.read())
+
+    def _response_to_sources(
+        self, u: Array, time: float, weights: Sequence[float], units: Array
+    ) -> Response:
         weak = self._weak
         weak.pose(time, weights, "implicit")
         self._terms.settle_auxiliaries(u, time)

@@ -60,14 +60,19 @@ def mobility_table(
         if conserved[i] != conserved[j]:
             raise InputError(f"{key} couples a conserved field to one that is not: remove it")
         entry = as_mobility(scopes[i], key, value.tolist() if hasattr(value, "tolist") else value)
-        if i == j and isinstance(entry, float):
+        if i == j and isinstance(entry, float) and not is_immobile(value):
             require_positive(**{key: entry})
         written[i, j] = entry if isinstance(entry, float) else _as_written(value)
         _enter(table, key, (i, j), entry, written.get((j, i), written[i, j]) == written[i, j])
     numbers = {pair: entry for pair, entry in table.items() if isinstance(entry, float)}
     if len(numbers) == len(table) and not is_semidefinite(numbers, len(given)):
         raise InputError(NEGATIVE_MOBILITY)
-    return {pair: entry for pair, entry in table.items() if entry}
+    return {(i, j): entry for (i, j), entry in table.items() if i == j or entry}
+
+
+def is_immobile(mobility: Any) -> bool:
+    """Return whether a field's `mobility` is a plain 0, so that the energy does not move it."""
+    return isinstance(mobility, int | float) and not mobility
 
 
 NEGATIVE_MOBILITY = (
@@ -78,7 +83,7 @@ NEGATIVE_MOBILITY = (
 
 def as_mobility(scope: Scope, key: str, given: Any) -> float | Rule:
     """Return a mobility as a number if it is a constant scalar, and otherwise as a `Rule`."""
-    rule = scope.rule(key, given, "x t u")
+    rule = scope.rule(key, given, "x t u grad")
     if rule.uses or isinstance(given, list | tuple) or is_symbolic(given) or is_function(given):
         return rule
     return float(rule(Point()))

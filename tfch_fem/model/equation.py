@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.model.couplings import as_mobility
 from tfch_fem.model.fields import (
     BOUNDARY_KEYS,
     DOMAIN_KEYS,
@@ -63,6 +64,8 @@ class CahnHilliard:
             or marker. Other boundaries meet the interface at 90°.
         source: f, as a number, a UFL expression, or a function of (x, t).
         reaction: r, as a function of (phi, x, t).
+        flux: a flux that does not come from the energy, with an entry for each axis. It is UFL, or
+            a function with any of the arguments x, t, phi, mu, ddx_phi, ddy_phi and ddz_phi.
         velocity: u, as a number for each axis, a UFL vector, or a function of (x, t).
         boundary_flux: g, the whole inward flux, for each boundary's name or marker: a number, a
             UFL expression, a function of (x, t) or of (phi, x, t), or a `TotalFlux`. Other
@@ -72,7 +75,8 @@ class CahnHilliard:
         manufactured: an exact solution, given as a source is. The solver derives the source and
             all boundary data, and reports the error. An initial field of 0 stands for its start.
 
-    A reaction or a flux that has an argument `mu` gets μ, and takes its arguments by name.
+    A mobility, a reaction or a boundary flux takes its arguments by name if one of them is a
+    derivative, such as `ddx_phi`. The last two may also ask for `mu` in that way.
     """
 
     alpha: float | None
@@ -84,6 +88,7 @@ class CahnHilliard:
     contact_angles: Mapping[BoundaryName, float] = field(hash=False)
     source: Data | None
     reaction: Rate | None
+    flux: Any
     velocity: Data | None
     boundary_flux: Mapping[BoundaryName, Any] = field(hash=False)
     boundary_value: Mapping[BoundaryName, Data] = field(hash=False)
@@ -103,6 +108,7 @@ class CahnHilliard:
         contact_angles: Mapping[BoundaryName, float] | None = None,
         source: Data | None = None,
         reaction: Rate | None = None,
+        flux: Any = None,
         velocity: Data | None = None,
         boundary_flux: Mapping[BoundaryName, Data | Rate] | None = None,
         boundary_value: Mapping[BoundaryName, Data] | None = None,
@@ -142,6 +148,7 @@ class CahnHilliard:
             contact_angles=angles,
             source=_in_floats("source", source),
             reaction=reaction,
+            flux=_in_floats("flux", flux, is_vector=True),
             velocity=_in_floats("velocity", velocity, is_vector=True),
             boundary_flux=_on_boundaries("boundary_flux", boundary_flux),
             boundary_value=_on_boundaries("boundary_value", boundary_value),
@@ -166,6 +173,8 @@ class CahnHilliard:
         energies = [PotentialEnergy(potential), GradientEnergy({(0, 0): self.epsilon**2})]
         for boundary, angle in self.contact_angles.items():
             energies.append(Wetting(boundary, angle, FlatInterface(potential, self.epsilon)))
+        if _takes_names(mobility):
+            mobility = as_mobility(_SCOPE, "mobility", mobility)
         if not isinstance(mobility, float):
             mobility = _as_rule("mobility", mobility, "x, phi" if is_function(mobility) else "")
         equation = equation_of(_SCOPE, 0, phi, prefix="", has_kappa=True)
@@ -229,12 +238,17 @@ def _adapted(key: str, name: str, given: Any) -> Any:
     if isinstance(given, TotalFlux):
         return given if given.adjust else replace(given, flux=_adapted(key, name, given.flux))
     may_use_phi = key in ("reaction", "boundary_flux")
-    takes_names = may_use_phi and "mu" in required_arguments(given)
+    takes_names = key == "flux" or (may_use_phi and _takes_names(given))
     if given is None or isinstance(given, Rule) or takes_names:
         return given
     if key == "boundary_flux" and _accepts(given, 2) and not _accepts(given, 99):
         return _as_rule(name, lambda phi, x, t: given(x, t), "phi, x, t")  # *arguments gets three
     return _as_rule(name, given, "phi, x, t" if may_use_phi else "x, t")
+
+
+def _takes_names(given: Any) -> bool:
+    """Return whether a function asks for μ or a derivative, which have no fixed positions."""
+    return not {"mu", "ddx_phi", "ddy_phi", "ddz_phi"}.isdisjoint(required_arguments(given))
 
 
 def _as_rule(name: str, given: Any, arguments: str) -> Rule:

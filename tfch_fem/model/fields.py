@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.model.couplings import kappa_table, mobility_table
+from tfch_fem.model.couplings import is_immobile, kappa_table, mobility_table
 from tfch_fem.model.equilibrium import (
     EQUILIBRIUM_KEYS,
     EquilibriumField,
@@ -26,12 +26,23 @@ from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.derivatives import energies_of, sloped_fields
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
+from tfch_fem.model.terms.flux import Flux
 from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
 from tfch_fem.model.terms.term import BoundaryName
 
-DOMAIN_KEYS = {"source": "x t", "reaction": "x t u mu", "velocity": "x t", "manufactured": "x t"}
+DOMAIN_KEYS = {
+    "source": "x t rate",
+    "reaction": "x t u mu grad rate",
+    "flux": "x t u mu grad rate",
+    "velocity": "x t",
+    "manufactured": "x t",
+}
 """The arguments that drive a field in the domain, with the parts of a `Point` that each may use."""
-BOUNDARY_KEYS = {"boundary_flux": "x t u mu", "boundary_value": "x t", "boundary_potential": "x t"}
+BOUNDARY_KEYS = {
+    "boundary_flux": "x t u mu grad",
+    "boundary_value": "x t",
+    "boundary_potential": "x t",
+}
 """The arguments that drive a field on boundaries, in the same form."""
 
 
@@ -47,14 +58,16 @@ class Field:
         kappa: the gradient energy is ½ ∇u·κ∇u. It is a number, which may be 0, or a symmetric
             tensor. A dict by the fields' names, with this field among them, couples it to others.
             It may be left out if the free energy has derivatives, and otherwise adds to them.
-        mobility: M, as a term in x, t and the fields. A dict couples it as for `kappa`.
+        mobility: M, as a term in x, t, the fields and their first derivatives. A dict couples it as
+            for `kappa`. With 0, only the driving terms move the field, and it needs no `kappa`.
         orders: in place of `alpha`, a list of terms such as {"alpha": 0.5, "weight": 2}, whose
             derivatives are summed. A function of α is a distribution of orders.
         tempering: a rate λ. The kernel is multiplied by exp(−λt), so the memory lasts 1/λ.
         epsilon: √κ, in place of `kappa`.
         conserved: True for the Cahn–Hilliard equation, and False for Allen–Cahn's.
-        source: a term in x and t.
-        reaction: a term in x, t, the fields and their chemical potentials.
+        source: a term in x, t and other fields' Caputo derivatives: rate(c), or an argument rate_c.
+        reaction: a term that may also use the fields, their first derivatives and their potentials.
+        flux: a flux that does not come from the energy, with such a term for each axis.
         velocity: a term in x and t, with an entry for each axis.
         boundary_flux: the whole inward flux for each boundary's name or marker, as for a
             reaction, or a `TotalFlux`.
@@ -81,6 +94,7 @@ class Field:
     conserved: bool = True
     source: Any = None
     reaction: Any = None
+    flux: Any = None
     velocity: Any = None
     boundary_flux: Mapping[BoundaryName, Any] | None = None
     boundary_value: Mapping[BoundaryName, Any] | None = None
@@ -249,7 +263,11 @@ def _flux_rule(scope: Scope, key: str, term: Any, may_use: str) -> Rule | TotalF
 
 def _kappa(scope: Scope, name: str, field: Field, is_optional: bool) -> Any:
     """Return a field's κ, which it gives either directly or as epsilon."""
-    if is_optional and field.kappa is None and field.epsilon is None:
+    if (
+        (is_optional or is_immobile(field.mobility))
+        and field.kappa is None
+        and field.epsilon is None
+    ):
         return 0.0
     if (field.kappa is None) == (field.epsilon is None):
         raise InputError(f"give either fields.{name}.epsilon or its square, fields.{name}.kappa")
@@ -281,7 +299,7 @@ def equation_of(
     if field.conserved not in (True, False):
         raise InputError(f"{prefix}conserved must be True or False, not {field.conserved!r}")
     name, rules = scope.fields[index], driving_rules(scope, prefix, vars(field))
-    kinds = {"source": Supply, "reaction": Supply, "velocity": Advection}
+    kinds = {"source": Supply, "reaction": Supply, "flux": Flux, "velocity": Advection}
     terms: list[DrivingTerm] = [
         kind(prefix + key, index, rules[key]) for key, kind in kinds.items() if key in rules
     ]
@@ -298,7 +316,8 @@ def equation_of(
         name=name,
         potential_name=scope.potentials[index],
         kernel=kernel,
-        conserved=bool(field.conserved),
+        conserved=bool(field.conserved) and not is_immobile(field.mobility),
+        has_mobility=not is_immobile(field.mobility),
         terms=terms,
         dirichlet_values=rules["boundary_value"],
         dirichlet_potentials=rules["boundary_potential"],

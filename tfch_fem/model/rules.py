@@ -40,10 +40,13 @@ class Point(NamedTuple):
     """
     laplacian: Value = ()
     """The Laplacian of each field."""
+    rate: Value = ()
+    """The Caputo derivative of each field, of that field's own order."""
 
     def level(self) -> "Point":
         """Return the same point with fields that are flat there: all their derivatives are 0."""
-        return self._replace(grad=[[0.0] * 3] * len(self.u), laplacian=[0.0] * len(self.u))
+        zeros = [0.0] * len(self.u)
+        return self._replace(grad=[[0.0] * 3] * len(self.u), laplacian=zeros, rate=zeros)
 
 
 class Place(NamedTuple):

@@ -25,6 +25,7 @@ from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.interfaces import FlatInterface
 from tfch_fem.model.kernels import Kernel, Kernels
 from tfch_fem.model.potentials import Potential
+from tfch_fem.model.rate_couplings import require_usable_rates
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.terms.driving import DrivingTerm
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
@@ -59,8 +60,15 @@ class FieldEquation:
     prefix: str = ""
     """The text before the field's keys in a message, such as "fields.c.". It is empty for φ."""
     has_gradient_energy: bool = True
+    has_mobility: bool = True
+    """Whether the energy moves the field. If not, `conserved` is false, as there is no flux M∇μ."""
 
     def __post_init__(self) -> None:
+        if not (self.has_mobility or self.terms):
+            raise InputError(
+                f"{self.prefix}mobility must be positive, since nothing else moves that field. "
+                "With 0, give it a flux, a reaction or a source"
+            )
         if self.dirichlet_values and not (
             self.conserved or self.has_gradient_energy or self.is_carried
         ):
@@ -104,7 +112,13 @@ class FieldEquation:
     def is_open(self) -> bool:
         """Whether a driving term or a Dirichlet condition can change the field's mass."""
         is_supplied = any(term.changes_mass for term in self.terms)
-        return bool(is_supplied or self.dirichlet_potentials or self.open_values)
+        is_fed = self.open_values if self.has_mobility else self.dirichlet_values
+        return bool(is_supplied or self.dirichlet_potentials or is_fed)
+
+    @property
+    def has_mass_balance(self) -> bool:
+        """Whether the field's mass changes only by its supplies and its open boundaries."""
+        return self.conserved or not self.has_mobility
 
     @property
     def is_carried(self) -> bool:
@@ -147,6 +161,18 @@ class System:
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
         for name in (name for name in self.columns if names.count(spelled(name)) > 1):
             raise InputError(f"the diagnostics would have two columns '{name}': rename one")
+        require_usable_rates(self.names, self.driving_terms)
+        self._require_solved_potentials()
+
+    def _require_solved_potentials(self) -> None:
+        """Refuse a driving term that uses the μ of a field without a mobility."""
+        for term in self.driving_terms:
+            used = {at.field for rule in term.rules for at in rule.places if at.part == "mu"}
+            for each in (f for i, f in enumerate(self.fields) if i in used and not f.has_mobility):
+                raise InputError(
+                    f"{term.name} uses {each.potential_name}, but no step solves for the potential "
+                    "of a field whose mobility is 0: write out that derivative of the energy"
+                )
 
     def with_terms(self, *terms: EnergyTerm | DrivingTerm) -> "System":
         """Return this model with more terms. Any solver takes the result as its model."""

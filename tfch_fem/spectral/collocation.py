@@ -278,6 +278,7 @@ def _require_support(system: System) -> None:
     advice = "use finite elements"
     features = {
         "a mobility that is not a plain number": any(map(callable, system.mobility.values())),
+        "a mobility of 0": not all(field.has_mobility for field in system.fields),
         "a boundary_value": any(field.dirichlet_values for field in system.fields),
         "a boundary_potential": any(field.dirichlet_potentials for field in system.fields),
     }

@@ -35,6 +35,9 @@ class GridRates:
 
     greatest_mobility = mean_mobility
 
+    def diffusivity(self, field: int) -> float:
+        return 0.0
+
     def waves(self, field: int, time: float) -> Waves:
         speed = np.sqrt(np.square(self.terms.velocity(field, time)).sum(axis=0).max())
         wavenumber = np.sqrt(self.discretisation.grid.eigenvalues.max())

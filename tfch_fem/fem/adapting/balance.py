@@ -58,7 +58,7 @@ def balance_of(remesher: Remesher, time: float, increment: Array) -> Balance | N
         scale, mu = elements.scales[i], elements.potential(i).dat.data_ro
         if elements.system.fields[i].conserved:  # a uniform potential moves nothing
             mu = mu - elements.mean(mu)
-        work += integral(mu * change)
+        work += integral(mu * change) * elements.system.fields[i].has_mobility
         upper = integral((2 * (u[i] - scale.low) / scale.gap - 0.5).clip(0, 1))
         if (lesser := min(upper, volume - upper)) > _NEGLIGIBLE * volume:
             volumes[i], motions[i] = lesser, integral(np.abs(change)) / scale.gap / lesser

@@ -29,26 +29,41 @@ class FeedbackLoads:
         self._u, self._mu, self._du, self._dmu = (weak.old.another() for _ in range(4))
         at = weak.at_stage(self._u), self._mu
         along = weak.auxiliary.along([*self._u, *self._mu], [*self._du, *self._dmu])
-        self._term = Nonlinear(bulk.loops, len(self._u), driving.feedback_integrands(*at), *along)
+        self._term = Nonlinear(
+            bulk.loops,
+            len(self._u),
+            driving.feedback_integrands(*at),
+            *along,
+            weak.flat_places.tilted(self._u),
+        )
         self.fields, self.uses_mu = self._term.loads.fields, bool(driving.needed_potentials)
         self.constraints = [
             TotalConstraint(bulk.loops, s, at, along) for s in driving.supplies if s.term.total
         ]
         self.losses = np.zeros((len(self._u), components.count))
         """Minus the derivative of the mean supply by the new field, indexed [field, component]."""
+        fields = weak.system.fields
+        rated = {j for form in driving.supplies for j in form.term.rated_fields}
+        self._gains = {j: np.zeros_like(self.losses) for j in rated if fields[j].has_mass_balance}
+        """The derivatives of the other fields' mean supplies by each field whose rate they use."""
 
     def prepare(self, guess: Array, mu: Array) -> None:
         """Estimate the `losses` at the initial guess, from a uniform change of each field."""
         if not (fields := self._weak.driving.implicitly_supplied):
             return
         self.require_totals(guess, mu)
-        for field in fields:
+        for field in sorted({*fields, *self._gains}):
             change = np.zeros_like(guess)
             change[field] = 1.0
             curvature = self._weak.implicit_fraction * self._weak.scales[field].curvature
-            slopes = self._components.totals(self.derivative(change, curvature * change)[field])
-            losses = -slopes / self._components.volumes
-            self.losses[field] = np.nan_to_num(losses, posinf=0, neginf=0)
+            loads = self.derivative(change, curvature * change)
+            for i in fields if field in self._gains else [field]:
+                slopes = self._components.totals(loads[i]) / self._components.volumes
+                slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+                if i == field:
+                    self.losses[i] = -slopes
+                else:
+                    self._gains[field][i] = slopes
 
     def meet_totals(self, u: Array, mu: Array | None) -> TotalConstraint | None:
         """Take these fields, and solve each total's constraint. Return one that fails, or None."""
@@ -93,20 +108,28 @@ class FeedbackLoads:
         own, *others = (self.responses(*each) for each in (update, *columns))
         return np.linalg.solve(np.eye(len(own)) - np.transpose(others), own)
 
-    def balanced_masses(self, u: Array, mu: Array, masses: Array, weights: list[float]) -> Array:
+    def balanced_masses(
+        self, u: Array, mu: Array, masses: Array, weights: list[float], is_free: Array
+    ) -> Array:
         """Return `masses` plus what these terms deliver, once the fields are shifted to match.
 
         The shift changes the supply, so this is one Newton step for the mass, with the `losses` as
         its slope. Without that slope, a stiff reaction would amplify the error that a solve leaves.
+        The shift of a field also changes its rate, and so the supplies that use it. A mass that
+        `is_free` is not shifted.
         """
         if not (fields := self._weak.driving.implicitly_supplied):
             return masses
         self.require_totals(u, mu)
         loads, masses, components = self._term.loads(), masses.copy(), self._components
+        present, a = np.array(list(map(components.masses, u))), np.array(weights)[:, None]
         for i in fields:
-            present = components.masses(u[i])
-            defect = masses[i] + components.totals(loads[i]) / weights[i] - present
-            masses[i] = present + defect / np.maximum(1 + self.losses[i] / weights[i], 0.5)
+            masses[i] += components.totals(loads[i]) / weights[i]
+        slopes = np.eye(len(a))[..., None] * np.maximum(1 + self.losses / a, 0.5)
+        for j, gains in self._gains.items():
+            slopes[:, j] -= gains / a * (1 - is_free[j])
+        shifts = np.linalg.solve(np.moveaxis(slopes, 2, 0), (masses - present).T[..., None])
+        masses[fields] = (present + shifts[..., 0].T)[fields]
         return masses
 
 
@@ -121,7 +144,8 @@ def forcing_of(bulk: BulkTerm, mu: FieldSet) -> Forcing | None:
     groups = [
         driving.known,
         driving.manufactured.slopes(weak.time) if driving.manufactured else [],
-        driving.feedback_integrands(u, mu),
+        # The rates of a step are not known yet, so any value stands in for them.
+        [form.at_rates(u, mu, [fd.Constant(1.0)] * len(u)) for form in driving.feedbacks],
         weak.energy.gradients(u) if weak.energy.is_timed else [],
         [each._replace(field=each.field % len(u)) for each in of_auxiliaries],
         driving.dirichlet_values,

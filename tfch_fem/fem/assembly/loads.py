@@ -1,13 +1,14 @@
 """Assembles integrands as vectors or numbers: by compiled loops if possible, else by Firedrake."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.components import total
@@ -66,7 +67,10 @@ class Sums:
 
 
 class Nonlinear:
-    """Assemblers of loads that depend on `unknowns`, and of their derivative in `directions`."""
+    """Assemblers of loads that depend on `unknowns`, and of their derivative in `directions`.
+
+    The derivative is taken with each key of `stand_ins` replaced by its value.
+    """
 
     def __init__(
         self,
@@ -75,14 +79,18 @@ class Nonlinear:
         integrands: Integrands,
         unknowns: Sequence[fd.Function],
         directions: Sequence[fd.Function],
+        stand_ins: Mapping[Expr, Expr] | None = None,
     ) -> None:
         self._loops, self._count, self._integrands = loops, count, integrands
-        self._along = unknowns, directions
+        self._along, self._stand_ins = (unknowns, directions), stand_ins
         self.loads = Loads(loops, count, integrands)
 
     @cached_property
     def derivative(self) -> Callable[[], Array]:
-        return Loads(self._loops, self._count, linearised(self._integrands, *self._along))
+        slopes = linearised(self._integrands, *self._along)
+        if self._stand_ins:
+            slopes = [e._replace(value=fd.replace(e.value, self._stand_ins)) for e in slopes]
+        return Loads(self._loops, self._count, slopes)
 
 
 def _compiled(

@@ -82,6 +82,11 @@ class Operators:
             mass.zeroRowsColumns(rows.astype(PETSc.IntType), mass.getDiagonal().max()[1])
         return self._solve(linear_solver(mass, "cg", "jacobi"), loads)
 
+    def mean_square_slope(self, values: Array) -> float:
+        """Return the mean of |∇v|² over the domain."""
+        ordered = self.permutation.apply(self.fluctuation(values))
+        return self.summed(ordered @ self.stiffness.multiply(ordered)) / self.components.volume
+
     def dual_norm_squared(self, values: Array) -> float:
         """Return (v, (−Δ)⁻¹ v), where v is the values less each connected component's mean."""
         loads = self.loads_of(self.fluctuation(values))

@@ -11,7 +11,12 @@ from tfch_fem.fem.assembly.dirichlet import DirichletNodes
 from tfch_fem.fem.assembly.driving_loads import FeedbackLoads
 from tfch_fem.fem.assembly.loads import Sums
 from tfch_fem.fem.assembly.operators import Operators
-from tfch_fem.fem.assembly.transport import Transport, gradient_terms_of, transports_of
+from tfch_fem.fem.assembly.transport import (
+    Transport,
+    diffusions_of,
+    gradient_terms_of,
+    transports_of,
+)
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrands import Integrand
 from tfch_fem.model.system import Pair
@@ -56,6 +61,11 @@ class AssembledTerms:
             self.auxiliary.take(self.weak.auxiliary.old.read().copy())
         elif self.auxiliary and u is not None:
             self.auxiliary.settle(u, time)
+
+    @cached_property
+    def diffusions(self) -> dict[int, Transport]:
+        """The matrices of the parts −D∇u of the driving fluxes, for the fields that have any."""
+        return diffusions_of(self.weak, self.operators)
 
     def relaxation_rate(self, field: int) -> float:
         """Return the mean mobility of a field that is not conserved, at the extrapolated fields."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
@@ -13,10 +14,13 @@ from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.loads import Nonlinear
 from tfch_fem.fem.assembly.operators import ChangingMatrix, Operators
 from tfch_fem.fem.domain.measures import WeightedMeasure
+from tfch_fem.fem.domain.nodes import is_uniform
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrands import Integrand
 from tfch_fem.fem.multigrid.levels import Level
+from tfch_fem.fem.ufl_trees import program_of
 from tfch_fem.model.couplings import mean_eigenvalue
+from tfch_fem.model.formulas.stabilising import positive_part
 from tfch_fem.model.system import Pair
 
 
@@ -115,6 +119,22 @@ def gradient_terms_of(weak: WeakForm, operators: Operators) -> dict[Pair, Transp
     return _symmetric(terms)
 
 
+def diffusions_of(weak: WeakForm, operators: Operators) -> dict[int, Transport]:
+    """Return the terms (D∇u, ∇q) that stand for the driving fluxes in the preconditioner.
+
+    D is taken at the old fields, and is raised to 0 where it is negative.
+    """
+
+    def diffusion(diffusivity: Expr) -> Transport:
+        diffusivity = positive_part(diffusivity)
+        if is_uniform(diffusivity) and not extract_coefficients(diffusivity):
+            program = program_of(diffusivity)
+            return Transport(operators, lambda: float(program()[0]))
+        return VaryingTransport(operators, weak.space, diffusivity, weak.measures.rich_dx)
+
+    return {i: diffusion(each) for i, each in weak.driving.diffusivities(weak.old).items()}
+
+
 def _symmetric(upper: dict[Pair, Transport]) -> dict[Pair, Transport]:
     return upper | {(j, i): term for (i, j), term in upper.items()}
 
@@ -139,7 +159,9 @@ class RemainingFlux:
             elif weak.always_implicit and weak.mobility.depends_on_fields(i, j):
                 integrands.append(after._replace(value=after.value - before.value))
         along = weak.auxiliary.along([*bulk.u, *self._mu], [*self._du, *self._dmu])
-        self._term = Nonlinear(bulk.loops, len(bulk.u), integrands, *along)
+        self._term = Nonlinear(
+            bulk.loops, len(bulk.u), integrands, *along, weak.flat_places.tilted(bulk.u)
+        )
         self.fields = self._term.loads.fields
 
     def loads(self, mu: Array) -> Array:

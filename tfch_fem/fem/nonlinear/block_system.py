@@ -5,9 +5,10 @@ where s is the scale of preconditioner.py. Each is in the operators' ordering, a
 unit. The residual is P⁻¹F, where P is the block preconditioner. Its norm is close to that of the
 error, whatever the mesh and the step, so one tolerance serves them all.
 
-P leaves out advection and reactions. It does include their mean rate of loss, which would swamp the
-time derivative in a long step: the first equation is divided by the scheme's weight a plus that
-rate, in place of a alone. A long-range repulsion acts on the longest waves as such a loss does.
+P leaves out advection, rates and reactions. It does include their mean rate of loss, which would
+swamp the time derivative in a long step: the first equation is divided by the scheme's weight a
+plus that rate, in place of a alone. A long-range repulsion acts on the longest waves as such a loss
+does.
 
 The changes in any auxiliary fields w come last among the unknowns. P is triangular in them: each
 residual first corrects w by one cycle of its own preconditioner, and takes the other terms there.
@@ -241,7 +242,11 @@ class BlockSystem:
                 if may_scale and 1 + delta * slope > _SCALING_THRESHOLD * (1 + delta * soft):
                     slope = (soft * slope) ** 0.5
                     scaled.append((i, block, delta))
-            block.update(delta, weak.implicit_fraction * block.gradient.factor, slope)
+            if block.diffusion:
+                block.diffusion.update()
+            d = row_factor * block.diffusion.factor if block.diffusion else 0.0
+            fraction = weak.implicit_fraction
+            block.update(delta, fraction * block.gradient.factor, slope, fraction * d)
         if scaled:
             loads = self._ordering.apply(self.bulk.slopes(Loads, u))
             for i, block, delta in scaled:

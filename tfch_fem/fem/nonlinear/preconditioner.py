@@ -27,6 +27,10 @@ A field that is not conserved has δB for δK. With ρ = 1/(1 + δc) and s = ρ�
 Such a field's slope may be far greater in other phases than in its own interfaces, whose slow modes
 the mean would then hide. So c lies between the two, and the stiffer places get a diagonal scaling.
 
+A driving flux −D∇u adds DK/a to the first row. That raises c by D/M for a conserved field, and γ₂
+by ρD/a for any other. A field without a mobility has only the solve (B + DK/a) x = f, in which D
+may vary.
+
 At a Dirichlet node of u, x is zero and g is ignored. At one of μ, the same goes for y and f. The
 second row alone then sets u there, however short the step. So s is raised to the grid scale, or
 else the residual would hide that error. Likewise the first row alone sets μ at a Dirichlet node of
@@ -56,7 +60,10 @@ class Block(ABC):
         self._mass, self.gradient = terms.operators.mass, terms.gradients[field, field]
         self.dirichlet = terms.dirichlet_values.in_ordering(field, self._operators.ordering)
         self.dirichlet_mu = terms.dirichlet_potentials.in_ordering(field, self._operators.ordering)
-        self._second = Helmholtz(self.gradient.levels, self.dirichlet)
+        self.diffusion = terms.diffusions.get(field)
+        is_diffusive = self.diffusion and not terms.weak.system.fields[field].has_mobility
+        levels = self.diffusion.levels if self.diffusion and is_diffusive else self.gradient.levels
+        self._second = Helmholtz(levels, self.dirichlet)
         self._load, self._g_less_bv, self._work = aligned_rows(3, self._mass.rows)
         self.scale = self._gamma2 = 1.0
 
@@ -65,10 +72,10 @@ class Block(ABC):
         """Bring the mobility's matrix up to date, and return the factor that multiplies it."""
 
     @abstractmethod
-    def update(self, delta: float, e: float, mean_slope: float) -> None:
+    def update(self, delta: float, e: float, mean_slope: float, d: float = 0.0) -> None:
         """Choose s and set up the Helmholtz solves, for c = `mean_slope`.
 
-        `delta` and `e` multiply the matrices that hold the mobility and κ.
+        `delta`, `e` and `d` multiply the matrices that hold the mobility, κ and the `diffusion`.
         """
 
     @abstractmethod
@@ -80,6 +87,10 @@ class Block(ABC):
         Those terms are P's own without c, and for a field that is not conserved without δB. If μ
         has been eliminated, v and y are None.
         """
+
+    def _typical(self, d: float) -> float:
+        """Return a uniform D/a that stands for `d` times the matrix of the `diffusion`."""
+        return d * (self.diffusion.least + self.diffusion.greatest) / 2 if self.diffusion else 0.0
 
     @abstractmethod
     def response(self, load: Array) -> Array:
@@ -106,9 +117,11 @@ class ConservedBlock(Block):
         self.transport.update()
         return self.transport.factor
 
-    def update(self, delta: float, e: float, mean_slope: float) -> None:
+    def update(self, delta: float, e: float, mean_slope: float, d: float = 0.0) -> None:
         transport, ratio = self.transport, self._operators.hierarchy.usual_ratio
         least, greatest = delta * transport.least, delta * transport.greatest
+        if d and greatest > 0:
+            mean_slope += self._typical(d) / greatest
         if not e:  # the equation is of second order
             floor = 1e-3 * self._terms.weak.scales[self._field].curvature
             mean_slope = max(mean_slope, floor) or 1.0
@@ -150,7 +163,7 @@ class RelaxingBlock(Block):
 
     def __init__(self, terms: AssembledTerms, field: int) -> None:
         super().__init__(terms, field)
-        self._rho = 1.0
+        self._rho, self._spread = 1.0, 0.0
         self._scaling: Array | None = None
         if terms.needs_mu[field]:
             self._projection = Helmholtz(self._operators.hierarchy.levels)
@@ -159,11 +172,11 @@ class RelaxingBlock(Block):
     def mobility(self) -> float:
         return self._terms.relaxation_rate(self._field)
 
-    def update(self, delta: float, e: float, mean_slope: float) -> None:
+    def update(self, delta: float, e: float, mean_slope: float, d: float = 0.0) -> None:
         self._rho = 1 / (1 + delta * max(mean_slope, 0.0))
         self.scale = max(self._rho * delta, 1e-100)
-        self._gamma2 = e * self.scale
-        self._second.update(self._gamma2)
+        self._gamma2, self._spread = e * self.scale, self._typical(d)
+        self._second.update(self._gamma2 + self._rho * self._spread)
         self._scaling = None
 
     def scale_diagonally(self, stiffness_loads: Array) -> None:
@@ -186,6 +199,8 @@ class RelaxingBlock(Block):
             self._second.solve(np.multiply(load, self._scaling, out=load), x)
             x *= self._scaling
         if y is not None:
+            if self._spread:
+                self._operators.stiffness.multiply(x, first, -self._spread, first)
             self._projection.solve(first, y)
             y -= x
             y *= self._rho
@@ -193,6 +208,24 @@ class RelaxingBlock(Block):
     def response(self, load: Array) -> Array:
         self._second.solve(load, x := np.empty_like(load))
         return x
+
+
+class ImmobileBlock(Block):
+    """The block of a field without a mobility, which only its driving terms move."""
+
+    def mobility(self) -> float:
+        return 0.0
+
+    def update(self, delta: float, e: float, mean_slope: float, d: float = 0.0) -> None:
+        self._second.update(d)
+
+    def solve(
+        self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
+    ) -> None:
+        self._second.solve(self._mass.multiply(u, self._load, offset=first), x)
+
+    def response(self, load: Array) -> Array:
+        return np.zeros_like(load)  # the energy alone cannot disturb it
 
 
 def _root(delta: float, e: float, mean_slope: float) -> float:

@@ -17,7 +17,12 @@ from tfch_fem.fem.nonlinear.block_newton import BlockNewton, StepTooLong, steeri
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
 from tfch_fem.fem.nonlinear.newton import Guess
 from tfch_fem.fem.nonlinear.plain_newton import PlainNewton
-from tfch_fem.fem.nonlinear.preconditioner import Block, ConservedBlock, RelaxingBlock
+from tfch_fem.fem.nonlinear.preconditioner import (
+    Block,
+    ConservedBlock,
+    ImmobileBlock,
+    RelaxingBlock,
+)
 from tfch_fem.fem.petsc_calls import explaining_options
 from tfch_fem.notices import GivenNotices
 from tfch_fem.time.nonlinear.solution import Solution
@@ -56,7 +61,14 @@ class ElementStepSolver:
     @cached_property
     def blocks(self) -> list[Block]:
         """The preconditioner's blocks. The eigenvalue estimate retunes them for its own use."""
-        kinds = (ConservedBlock if each else RelaxingBlock for each in self._terms.conserved)
+        kinds = (
+            ConservedBlock
+            if each.conserved
+            else RelaxingBlock
+            if each.has_mobility
+            else ImmobileBlock
+            for each in self._weak.system.fields
+        )
         return [kind(self._terms, field) for field, kind in enumerate(kinds)]
 
     @cached_property

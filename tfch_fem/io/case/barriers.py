@@ -49,7 +49,7 @@ def barriers_in(space: Discretisation, end: float) -> Barriers | None:
         if not (field.conserved and isinstance(mobility, Rule) and "x" in mobility.uses):
             continue
         name, whole = f"{field.prefix or 'model.'}mobility", LocalCells(space)
-        at = Point(t=0.0, u=system.padded([(s.low + s.high) / 2 for s in space.scales]))
+        at = Point(t=0.0, u=system.padded([(s.low + s.high) / 2 for s in space.scales])).level()
         for cells, located in whole.by_material(
             partial(_at, mobility, at), Leaves(whole.axes, 0).x
         ):
@@ -75,7 +75,7 @@ def _barriers(name: str, mobility: Rule, time: float, cells: LocalCells) -> Iter
     middles = [np.full(points.shape[1:], (s.low + s.high) / 2) for s in scales]
     middles = cells.discretisation.system.padded(middles)
     with np.errstate(all="ignore"):
-        values = _scalar(mobility(Point(points, time, middles)), points.shape[1:])
+        values = _scalar(mobility(Point(points, time, middles).level()), points.shape[1:])
     losses = _lost_resistances(values, volumes, dimension, cells.comm)
     fitting = [k for k, loss in enumerate(losses, 1) if loss <= WANTED.resistance]
     yield Barriers(name, cells.crossing, losses[0], least, fitting)
@@ -100,7 +100,7 @@ def _thin_layers(
         return 0.0, inf
     middles = [(s.low + s.high) / 2 for s in cells.discretisation.scales]
     middles = cells.discretisation.system.padded(middles)
-    value = mobility(Point(leaves.x, time, middles))
+    value = mobility(Point(leaves.x, time, middles).level())
     diagonal: list[Any] = list(map(as_term, _diagonal(value)))
     tree = reduce(np.minimum, diagonal) / mean
 

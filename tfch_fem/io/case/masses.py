@@ -103,7 +103,7 @@ def _formulas(
         return [f * case.time.end for f in _TIME_FRACTIONS] if "t" in term.uses else [0.0]
 
     def rate(supply: DrivingTerm, time: float, x: Any) -> Any:
-        return supply.integrand(Point(x, time, system.padded(u), mu))
+        return supply.integrand(Point(x, time, system.padded(u), mu).level())
 
     def slope(energy: EnergyTerm, time: float, field: Term, x: Any) -> Term:
         return derivatives(energy.density(Point(x, time, system.padded(leaves.u))), [field])[0]

@@ -160,6 +160,7 @@ class Driving(Table):
     tempering: Annotated[Number, Field(ge=0)] | None = None
     source: Formula | None = None
     reaction: Formula | None = None
+    flux: Annotated[list[Formula], _LIST] | None = None
     velocity: Annotated[list[Formula], _LIST] | None = None
     boundary_flux: dict[str, Annotated[Any, AfterValidator(_flux)]] | None = None
     boundary_value: dict[str, Formula] | None = None

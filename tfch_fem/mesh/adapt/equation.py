@@ -170,6 +170,17 @@ class Equation:
         *entries, _ = np.broadcast_arrays(*self._landscape.hessians(*u), u[0])
         return np.array(entries, dtype=float).reshape(len(u), len(u), len(points))
 
+    def distances_from_rest(self, points: Points, time: float, u: Points) -> Points:
+        """Return |F′/F″| for the fields that only relax in the energy, and ∞ for the others."""
+        self._leaves.points, self._leaves.time = points, time
+        slopes, curvatures = self._landscape.gradients(*u), self._landscape.curvatures(*u)
+        distances = np.full(u.shape, np.inf)
+        for i, field in enumerate(self.system.fields):
+            if not (field.conserved or field.terms):
+                with np.errstate(all="ignore"):
+                    distances[i] = np.abs(np.divide(slopes[i], curvatures[i]))
+        return distances
+
     def is_unstable(self, hessians: Points, width: float) -> NDArray[np.bool_]:
         """Return whether interfaces thinner than `width` can form at each point.
 

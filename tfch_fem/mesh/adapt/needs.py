@@ -19,6 +19,7 @@ FRONT = 0.3  # the least slope in the middle of an interface that has formed
 # These are fractions of the distance between the phases.
 _MIN_RANGE = 1e-3  # a field that varies by less is nearly uniform, and is not refined for
 _STABILITY_MARGIN = 0.04  # so that cells are fine before a field becomes unstable, not after
+_OVERSHOOT = 4.0  # times Newton's estimate of a field's distance from rest, which may fall short
 _MAX_TANH = 0.96  # nearer to a phase, a value no longer tells the distance from the interface
 
 
@@ -93,6 +94,8 @@ def may_separate(
 ) -> NDArray[np.bool_]:
     """Return whether the fields are unstable at each point, or would be after a small change."""
     margins = _STABILITY_MARGIN * np.array([[scale.gap] for scale in scales])
+    # A metastable phase may be close to its spinodal, yet rest there, as an undercooled melt does.
+    margins = np.fmin(margins, _OVERSHOOT * equation.distances_from_rest(points, time, u))
     hessians = (equation.hessians(points, time, u + sign * margins) for sign in (0, -1, 1))
     return np.any([equation.is_unstable(each, fineness.widest) for each in hessians], axis=0)
 

@@ -24,6 +24,7 @@ QUANTITIES = {
     "ddy": Quantity("grad", 1),
     "ddz": Quantity("grad", 2),
     "laplacian": Quantity("laplacian"),
+    "rate": Quantity("rate"),
 }
 _UNIFORM = "t", "epsilon"  # the variables that are the same everywhere
 
@@ -61,7 +62,7 @@ def quantity_of(
     if axis is None and degree(tree, variables) > 1:
         raise InputError(
             f"{quantity} takes a field, or a sum of fields with constant factors: write out the "
-            "chain rule"
+            "chain rule" + (", which holds only for alpha = 1" if quantity == "rate" else "")
         )
     pairs = zip(derivatives(tree, variables), inner.values(), strict=True)
     terms = [outer * slope for outer, slope in pairs]

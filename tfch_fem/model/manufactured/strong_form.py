@@ -31,7 +31,7 @@ from tfch_fem.model.terms.term import ModelTerm
 
 Tracer = Callable[[Rule, Point], Any]
 """A solver's function that gives a rule's tree, or its lists of trees, at a point of trees."""
-_KNOWN_PARTS = {"x", "t", "u", "grad", "mu"}
+_KNOWN_PARTS = {"x", "t", "u", "grad", "mu", "rate"}
 
 
 class Calculus:
@@ -90,7 +90,7 @@ class StrongForm:
         # A field with no solution is a leaf, and is refused only if another's equation holds it.
         self._lacking: dict[int, str] = {}
         self._leaves: list[Term] = []
-        bare = Point(calculus.x, TIME)
+        bare, self._rates = Point(calculus.x, TIME), {i: Term() for i in given}
         exact = {i: self._traced(term.key, term.solution, bare) for i, term in given.items()}
         for i in (i for i in exact if not isinstance(exact[i], Term)):
             raise InputError(f"{given[i].key} must give a scalar")
@@ -114,7 +114,8 @@ class StrongForm:
         )
         variations = {i: self._variation(i) for i in exact}
         potentials = [variations[i][0] if i in exact else self._variable(i, None) for i in indices]
-        self._at = self._at._replace(mu=potentials)
+        rates = [self._rates[i] if i in exact else self._variable(i, None) for i in indices]
+        self._at = self._at._replace(mu=potentials, rate=rates)
         self.fields: dict[int, ExactField] = {}
         """The fields that have a manufactured solution, by their indices in a `Point`."""
         for i, (potential, stress) in variations.items():
@@ -197,6 +198,8 @@ class StrongForm:
             value = self._term(term, term.integrand)
             if term.changes_mass:
                 supplies += self._checked(term.name, [value])
+            elif term.rated_fields:
+                raise self._refusal(term.name, "its divergence needs the gradient of a rate")
             else:
                 fluxes.append(self._checked(term.name, [-entry for entry in value]))
         return simplified(map(sum, zip(*fluxes, strict=True))), as_term(sum(supplies))
@@ -217,7 +220,7 @@ class StrongForm:
 
     def _checked(self, name: str, trees: Sequence[Any]) -> list[Term]:
         """Return the trees simplified, or refuse them if they hold more than x, t and numbers."""
-        trees, known = simplified(trees), set(map(id, self._inputs))
+        trees, known = simplified(trees), set(map(id, [*self._inputs, *self._rates.values()]))
         for leaf in (term for term in operands_first(trees) if not term.function):
             if field := self._lacking.get(id(leaf)):
                 raise self._refusal(

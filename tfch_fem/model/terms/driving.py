@@ -50,7 +50,7 @@ class Total:
 
 
 class DrivingTerm(ModelTerm):
-    """Base class of the driving terms. Each may use "x", "t", "u", "mu" and "grad"."""
+    """Base class of the driving terms. Each may use "x", "t", "u", "mu", "grad" and "rate"."""
 
     field = 0
     """The index of the field whose equation it is in."""
@@ -68,9 +68,15 @@ class DrivingTerm(ModelTerm):
         return [Rule(self.integrand, self.uses)]
 
     @property
+    def rated_fields(self) -> frozenset[int]:
+        """The indices of the fields whose rates it uses, which the user's rules declare."""
+        places = (place for rule in self.rules for place in rule.places if place.part == "rate")
+        return frozenset(place.field for place in places if place.field is not None)
+
+    @property
     def feeds_back(self) -> bool:
         """Whether it depends on the solution, and so can make a disturbance grow."""
-        return bool(self.uses & {"u", "mu", "grad"})
+        return bool(self.uses & {"u", "mu", "grad", "rate"})
 
     @property
     def reacts(self) -> bool:
@@ -114,21 +120,24 @@ class Advection(DrivingTerm):
         return [entry * at.u[self.field] for entry in self.velocity(at)]
 
     def velocity(self, at: Point) -> list[Value]:
-        """Return the velocity along each axis. In one dimension, the user may give a scalar."""
-        given = self._velocity(at)
-        if is_symbolic(given):
-            is_vector = bool(given.ufl_shape)
-        else:
-            nodal = getattr(at.x[0], "shape", ()) if len(at.x) == 1 else ()
-            is_vector = isinstance(given, list | tuple) or np.shape(given) not in ((), nodal)
-        entries = [at.scalar("velocity", entry) for entry in (given if is_vector else [given])]
-        if len(entries) != len(at.x):
-            raise InputError(
-                f"velocity has {len(entries)} component(s): give one for each of the domain's "
-                f"{len(at.x)} axes"
-            )
-        return entries
+        return along_the_axes("velocity", self._velocity(at), at)
 
     @property
     def rules(self) -> list[Rule]:
         return [self._velocity]
+
+
+def along_the_axes(name: str, given: Value, at: Point) -> list[Value]:
+    """Return the entry of a user's vector along each axis. In one dimension it may be a scalar."""
+    if is_symbolic(given):
+        is_vector = bool(given.ufl_shape)
+    else:
+        nodal = getattr(at.x[0], "shape", ()) if len(at.x) == 1 else ()
+        is_vector = isinstance(given, list | tuple) or np.shape(given) not in ((), nodal)
+    entries = [at.scalar(name, entry) for entry in (given if is_vector else [given])]
+    if len(entries) != len(at.x):
+        raise InputError(
+            f"{name} has {len(entries)} component(s): give one for each of the domain's "
+            f"{len(at.x)} axes"
+        )
+    return entries

@@ -106,6 +106,9 @@ class Rates(Protocol):
 
     def greatest_mobility(self, field: int) -> float: ...
 
+    def diffusivity(self, field: int) -> float:
+        """Return the least D, at the present fields, of a field's own flux −D∇u, or else 0."""
+
     def waves(self, field: int, time: float) -> Waves:
         """Return the range of the waves in a field, which must have a velocity."""
 

@@ -57,7 +57,7 @@ class FieldProblem:
         self.energy_scale = barrier * self._integrals.volume
         """About the energy that the domain would have if it were all interface."""
         self._first_masses = list(map(self._integrals.integral, discretisation.values()))
-        self._is_open = [each.is_open or not each.conserved for each in self._fields]
+        self._is_open = [each.is_open or not each.has_mass_balance for each in self._fields]
         """Whether each mass can change. An edit that enters the memory also moves it."""
 
     def take_discretisation(self, discretisation: Discretisation) -> None:

@@ -1,8 +1,8 @@
 """Limits the order of BDF, so that it does not amplify a wave that advection carries.
 
 Orders above 2 are not A-stable. A wave of wavenumber k and speed U has the eigenvalue λ = iUk −
-Mκk⁴, or iUk − Mκk² if the field is not conserved. The scheme is given λ dtᵅ for all waves that the
-mesh holds, and keeps to the orders that damp them.
+Mκk⁴, or iUk − Mκk² if the field is not conserved, and a flux −D∇u adds −Dk². The scheme is given
+λ dtᵅ for all waves that the mesh holds, and keeps to the orders that damp them.
 """
 
 from functools import lru_cache
@@ -38,6 +38,7 @@ class WaveLimiter(Limiter[FieldProblem]):
         speeds = waves.speed * np.geomspace(1, 1e-4, 40)[:, None]
         least_kappa = np.linalg.eigvalsh(np.atleast_2d(system.stiffness[index, index]))[0]
         damping = waves.mobility * least_kappa * k ** (4 if field.conserved else 2)
+        damping = damping + discretisation.rates.diffusivity(index) * k**2
         shape = _shape(field.kernel, round(_SHAPES_PER_OCTAVE * log2(attempt.dt)))
         return shape, (1j * speeds * k - damping) * field.kernel.scaled_time(attempt.dt)
 

@@ -132,7 +132,8 @@ def layers_of(
     """
     equation, scale = discretisation.system.fields[field], discretisation.scales[field]
     kappa = discretisation.system.mean_stiffness(field)
-    if not ((equation.conserved or kappa) and (span is None or span > scale.floor)):
+    diffuses = equation.conserved or kappa or (equation.is_carried and not equation.has_mobility)
+    if not (diffuses and (span is None or span > scale.floor)):
         return None
     cells = discretisation.crossing(field)
     if span is None:
@@ -141,6 +142,8 @@ def layers_of(
     length = sqrt(spread * kappa)
     if equation.conserved:
         length = max(sqrt(spread * scale.curvature), sqrt(length))
+    diffusivity = discretisation.rates.diffusivity(field)
+    length = max(length, sqrt(diffusivity * equation.kernel.scaled_time(time)))
     finest = discretisation.integrals.extent / _MOST_NODES[cells.dimension]
     return Layers(equation.name, cells, span, max(length / _NODES_IN_A_LAYER, finest))
 

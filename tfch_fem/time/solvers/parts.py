@@ -30,12 +30,14 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
     if faint_pattern.may_fade_and_return(problem):
         yield faint_pattern.FaintPatternCarrier(problem)
     # A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
-    if not (reacts := any(term.reacts for term in system.feedbacks)):
+    # So may a flux in the gradients, as diffusion does.
+    overrules = any(t.reacts or (not t.changes_mass and "grad" in t.uses) for t in system.feedbacks)
+    if not overrules:
         of_the_energy = instability.InstabilityLimiter(problem)
         yield from (of_the_energy, fixed_grids.LongStepMonitor(of_the_energy))
     if system.feedbacks:
         yield (general := disturbance.DisturbanceLimiter(problem, LinearisedFields(problem)))
-        if reacts:
+        if overrules:
             yield fixed_grids.LongStepMonitor(general)
     yield plausibility.PhaseMonitor(problem)
     if not system.is_driven:

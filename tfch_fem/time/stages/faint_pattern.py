@@ -81,7 +81,9 @@ def may_fade_and_return(problem: FieldProblem) -> bool:
     least one changes in time.
     """
     system = problem.system
-    only_react = all(t.reacts and t.uses & {"x", "u"} == {"u"} for t in system.driving_terms)
+    only_react = all(
+        t.reacts and t.uses & {"x", "u", "grad", "rate"} == {"u"} for t in system.driving_terms
+    )
     is_free = only_react and not (system.has_dirichlet_conditions or system.other_energies)
     rules = [rule for rule in system.rules if "t" in rule.uses]
     return bool(is_free and not problem.kernels.has_memory and problem.forcing and rules)
