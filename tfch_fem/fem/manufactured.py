@@ -223,7 +223,8 @@ class ManufacturedForms:
             axis = axis_of(node, mesh)
             return trees.get(node, Term()) if axis is None else at.x[axis]
 
-        point = at._replace(t=(time := fd.Constant(0.0)), u=symbols(at.u), mu=symbols(at.mu))
+        fields = {part: symbols(getattr(at, part)) for part in ("u", "mu", "rate")}
+        point = at._replace(t=(time := fd.Constant(0.0)), **fields)
         gradients = list(map(fd.as_vector, symbols(at.grad)))
         value = rule(point._replace(x=fd.SpatialCoordinate(mesh), grad=gradients, scalar=as_scalar))
         return _as_trees(value, leaf, {time: at.t})

@@ -97,7 +97,11 @@ def test_coupled_fields_of_unlike_kinds():
         "w": {"alpha": 0.4, "kappa": 0, "manufactured": "t + x^3*cos(x)"},
     }
     fields["e"] |= {"manufactured": "(1 - t)*exp(x)/2", "boundary_value": {"left": "0"}}
-    fields["w"] |= {"boundary_value": {"right": "1"}}
+    fields["w"] |= {
+        "boundary_value": {"right": "1"},
+        "reaction": "x*c*rate(c)",
+        "flux": ["w*ddx(c)"],
+    }
     energy = "c^4/4 + e^2*c + e^4 + w^2/2 + w*c/4"
     model = {"free_energy": energy, "wall_energy": {"right": "c*e^2"}}
     ramp = {"ramp": {"times": [0, 1], "values": [1, 9]}}

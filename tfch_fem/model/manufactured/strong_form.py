@@ -90,7 +90,7 @@ class StrongForm:
         # A field with no solution is a leaf, and is refused only if another's equation holds it.
         self._lacking: dict[int, str] = {}
         self._leaves: list[Term] = []
-        bare, self._rates = Point(calculus.x, TIME), {i: Term() for i in given}
+        bare, self._rates = Point(calculus.x, TIME), {i: Term() for i in system.manufactured}
         exact = {i: self._traced(term.key, term.solution, bare) for i, term in given.items()}
         for i in (i for i in exact if not isinstance(exact[i], Term)):
             raise InputError(f"{given[i].key} must give a scalar")
@@ -99,7 +99,6 @@ class StrongForm:
             for table in (term.function for term in operands_first([u])):
                 if isinstance(table, TimeTable):
                     raise InputError(f"{given[i].key} cannot use {table.name}: give a formula in t")
-        self._rates = {i: Term() for i in system.manufactured}
         self._caputo = {
             i: CaputoDerivative(exact[i], calculus.x, system.kernels[i]) for i in self._rates
         }
@@ -114,7 +113,7 @@ class StrongForm:
         )
         variations = {i: self._variation(i) for i in exact}
         potentials = [variations[i][0] if i in exact else self._variable(i, None) for i in indices]
-        rates = [self._rates[i] if i in exact else self._variable(i, None) for i in indices]
+        rates = [self._rates[i] if i in self._rates else self._variable(i, None) for i in indices]
         self._at = self._at._replace(mu=potentials, rate=rates)
         self.fields: dict[int, ExactField] = {}
         """The fields that have a manufactured solution, by their indices in a `Point`."""
