@@ -27,9 +27,10 @@ _ROUNDING = (
     1e-9  # a gradient below this fraction of a field's range over the domain has no direction
 )
 _CONCAVE = 1e-6  # of H's greatest eigenvalue; far above the rounding errors of a singular H
-# H is ignored where all of it is below this fraction of κ. That spares a κ(u) that vanishes in a
-# phase, which the field overshoots a little.
-_FAINT = 0.05
+# Fields are moved this fraction of the way to a central value before H is tested. That spares a
+# κ(u) that vanishes in a phase, which a field overshoots a little.
+_OVERSHOOT = 0.1
+_FIRMLY_CONVEX = 0.01  # of κ; a sample cannot tell a smaller least eigenvalue from a negative one
 
 
 class SlopeLandscape:
@@ -88,7 +89,7 @@ class SlopeLandscape:
         The mean is over all directions, and over the fields' ranges. The gradients are those of
         interfaces with that κ, of width √(8κ/|F″|), unless the domain is narrower.
         """
-        u, directions, leaves = self._states(scales, _STATES_FOR_A_MEAN)
+        u, directions, leaves = self._states(scales, _STATES_FOR_A_MEAN, self._hessian)
         gaps, curvatures = np.array([(scale.gap, scale.curvature) for scale in scales]).T
         wavenumbers, kappas = np.full(self._count, pi / extent), np.zeros(self._count)
         for _ in range(16):  # each pass at least halves the error's logarithm, for a power law
@@ -101,6 +102,22 @@ class SlopeLandscape:
             wavenumbers = np.sqrt(wavenumbers * wanted)
         return {(i, i): float(f"{kappas[i]:.3g}") for i in self.sloped}
 
+    def field_with_a_corner(self, scales: Sequence[Scale], extent: float) -> int | None:
+        """Return a field whose flux ∂F/∂∇u jumps at a zero gradient, as that of |∇u| does."""
+        fluxes = Program(self._fluxes, self._inputs)
+        u, directions, leaves = self._states(scales, _STATES_FOR_A_MEAN, fluxes)
+        sizes = np.array([scale.gap / extent for scale in scales])[:, None, None]
+        slopes = (sizes * directions)[self.sloped].reshape(len(self._slopes), -1)
+
+        def at(factor: float) -> Array:
+            return np.array(
+                np.broadcast_arrays(*fluxes(*u, *(factor * slopes), leaves=leaves), u[0])[:-1]
+            )
+
+        near, far = (np.abs(at(factor) - at(-factor)) for factor in (_ROUNDING, 1e3 * _ROUNDING))
+        jumps = ((near > far / 2) & (near > _CONCAVE * np.abs(at(_ROUNDING)))).any(axis=1)
+        return self.sloped[jumps.argmax() // self._axes] if jumps.any() else None
+
     def least_stiffness(
         self, scales: Sequence[Scale], extent: float, typical: dict[Pair, float]
     ) -> dict[Pair, float] | None:
@@ -110,14 +127,18 @@ class SlopeLandscape:
         """
         if not (self._is_fixed and all(typical.values())):
             return None
-        u, directions, _ = self._states(scales, _STATES_FOR_A_PROOF)
+        u, directions, _ = self._states(scales, _STATES_FOR_A_PROOF, self._hessian)
         powers = np.random.default_rng(1).uniform(-_DECADES, _DECADES, u.shape)
         sizes = np.array([[scale.gap / extent] for scale in scales]) * 10**powers
         hessians = _scaled(self._hessians(u, sizes[:, None] * directions), list(typical.values()))
         least = float(
             np.linalg.eigvalsh(hessians.reshape(len(hessians), len(self._slopes), -1)).min()
         )
-        return {pair: least * kappa for pair, kappa in typical.items()} if least > _FAINT else None
+        return (
+            {pair: least * kappa for pair, kappa in typical.items()}
+            if least > _FIRMLY_CONVEX
+            else None
+        )
 
     def concave_field(
         self,
@@ -133,27 +154,33 @@ class SlopeLandscape:
         That is so where the Legendre–Hadamard condition fails: where for some direction ξ, the
         matrix ξ·Hᵢⱼξ has a negative eigenvalue. Only the `chosen` points are searched.
         """
-        u, gradients = u[:, chosen], gradients[..., chosen]
+        if not self.sloped:
+            return None
         least = _ROUNDING * np.array([scale.gap / extent for scale in scales])[:, None, None]
         gradients = np.where(np.abs(gradients).max(axis=1, keepdims=True) < least, 0.0, gradients)
         read: list = [leaf.read() for leaf in self._hessian.leaves]
-        hessians = self._hessians(u, gradients, [x[chosen] if np.ndim(x) else x for x in read])
-        hessians = _scaled(hessians, np.where(kappas > 0, kappas, 1.0)[self.sloped])
-        size = len(self._slopes)
-        spectra = np.linalg.eigvalsh(hessians.reshape(-1, size, size))
-        sizes = np.abs(spectra).max(axis=1)
-        (suspects,) = np.nonzero((spectra[:, 0] < -_CONCAVE * sizes) & (sizes > _FAINT))
+        points, size = np.arange(u.shape[1])[chosen], len(self._slopes)
+        middles = np.array([(scale.low + scale.high) / 2 for scale in scales])
+        for centres in (middles, u.sum(axis=1) / max(u.shape[1], 1)):
+            moved = u[:, points] + _OVERSHOOT * (centres[:, None] - u[:, points])
+            data = [each[points] if np.ndim(each) else each for each in read]
+            hessians = self._hessians(moved, gradients[..., points], data)
+            hessians = _scaled(hessians, np.where(kappas > 0, kappas, 1.0)[self.sloped])
+            spectra = np.linalg.eigvalsh(hessians.reshape(-1, size, size))
+            limits = -_CONCAVE * np.abs(spectra).max(axis=1)
+            (suspects,) = np.nonzero(spectra[:, 0] < limits)
+            gradients_there, points = gradients[..., points], points[suspects]
         # The steepest make the clearest message. With several fields, a suspect may be cleared.
-        orders = -np.abs(gradients[..., suspects]).max(axis=(0, 1)), spectra[suspects, 0]
+        orders = -np.abs(gradients_there[..., suspects]).max(axis=(0, 1)), spectra[suspects, 0]
         for point in np.concatenate([suspects[np.argsort(key)[:32]] for key in orders]):
             own = np.linalg.eigh(np.einsum("iaib->iab", hessian := hessians[point]))[1][..., 0]
             normals = np.r_[own, _directions(np.random.default_rng(2), 256, self._axes)]
             values, vectors = np.linalg.eigh(
                 np.einsum("na,iajb,nb->nij", normals, hessian, normals)
             )
-            if values[worst := values[:, 0].argmin(), 0] < -_CONCAVE * sizes[point]:
+            if values[worst := values[:, 0].argmin(), 0] < limits[point]:
                 field = self.sloped[np.abs(vectors[worst, :, 0]).argmax()]
-                return field, gradients[field, :, point]
+                return field, gradients_there[field, :, point]
         return None
 
     @cached_property
@@ -176,8 +203,10 @@ class SlopeLandscape:
         shape = len(self.sloped), self._axes
         return np.nan_to_num(hessians, posinf=0, neginf=0).reshape(count, *shape, *shape)
 
-    def _states(self, scales: Sequence[Scale], count: int) -> tuple[Array, Array, list]:
-        """Return random fields, directions and data, which are the same on any number of ranks."""
+    def _states(
+        self, scales: Sequence[Scale], count: int, program: Program
+    ) -> tuple[Array, Array, list]:
+        """Return random fields, directions and data for a program, alike on any number of ranks."""
         random = np.random.default_rng(0)
         # A coefficient may be singular at the ends of a field's range.
         u = [scale.low + scale.gap * random.uniform(0.1, 0.9, count) for scale in scales]
@@ -186,7 +215,7 @@ class SlopeLandscape:
             random.uniform(*extremes(self._comm, leaf.read()), count)
             if isinstance(leaf, Known)
             else leaf.read()
-            for leaf in self._hessian.leaves
+            for leaf in program.leaves
         ]
         return np.array(u), np.array(directions), leaves
 

@@ -116,6 +116,16 @@ def test_an_anisotropy_that_is_too_strong_is_refused_with_the_reason():
         solver(0.068)
 
 
+def test_epitaxy_needs_its_laplacian_but_a_kappa_may_vanish_in_the_phases():
+    def solver(energy):
+        start = {"c": lambda x, y: 1.02 * drop(0.1)(x, y)}
+        return solver_on("fem", (12, 12), tf.PhaseFields(energy, {"c": tf.Field(0.7)}), start)
+
+    assert solver(f"{WELL} + 0.01*(1 - c^2)*{SQUARE}").energy() > 0
+    with pytest.raises(tf.InputError, match="not convex in the gradient of c"):
+        solver(f"({SQUARE} - 1)^2/4")
+
+
 def test_a_run_stops_when_it_reaches_a_slope_at_which_the_energy_is_concave():
     """log(1 + g²) is convex for g < 1, and the source steepens the field as g = t."""
     model = tf.PhaseFields(
@@ -228,5 +238,7 @@ def test_what_cannot_take_a_derivative_refuses_it_by_name():
         case("ddz(c)^2")
     with pytest.raises(tf.InputError, match=r"give the width under \[parameters\]"):
         case(SQUARE, "tanh(x/epsilon)")
+    with pytest.raises(tf.InputError, match="corner where the gradient of c vanishes"):
+        case(f"{SQUARE} + c^2*sqrt({SQUARE})")
     with pytest.raises(tf.InputError, match=r"give either fields\.c\.epsilon"):
         case(WELL)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.slopes import above_level, rewritten
 from tfch_fem.model.formulas.trees import Variable, as_term
@@ -70,13 +71,24 @@ class DerivativeEnergy(EnergyTerm):
         return self._least
 
     def fitted(
-        self, landscape: SlopeLandscape, scales: Sequence[Scale], extent: float
+        self,
+        landscape: SlopeLandscape,
+        names: Sequence[str],
+        scales: Sequence[Scale],
+        extent: float,
     ) -> EnergyTerm:
         """Return the term with its representative κ, or the `GradientEnergy` that it equals."""
         if not landscape.sloped and not landscape.varies:  # a parameter of 0 has switched it off
             return GradientEnergy({})
         if (kappa := landscape.quadratic()) is not None:
             return GradientEnergy(kappa)
+        if (field := landscape.field_with_a_corner(scales, extent)) is not None:
+            raise InputError(
+                f"{self.key} has a corner where the gradient of {names[field]} vanishes, as |∇u| "
+                "does, so it has no derivative there and no step can be solved. Round it off with "
+                f"a small slope s, as in sqrt(ddx({names[field]})^2 + s^2)",
+                code="ill-posed",
+            )
         term = DerivativeEnergy(self.key, self.rule, typical := landscape.stiffness(scales, extent))
         term._least = landscape.least_stiffness(scales, extent, typical)
         term.degree, term.varies = landscape.degree, landscape.varies
@@ -109,7 +121,7 @@ def with_fitted_terms(
     energies: list[Any] = list(system.energies)
     for index, term in enumerate(energies):
         if _is_unfitted(term):
-            energies[index] = term.fitted(landscape_of([term]), scales, extent)
+            energies[index] = term.fitted(landscape_of([term]), system.names, scales, extent)
     return replace(replace(system, energies=energies).with_terms(), record=system.record)
 
 
