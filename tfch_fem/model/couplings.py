@@ -22,10 +22,33 @@ from tfch_fem.support.text import nearest
 _EIGENVALUE_SLACK = 1e-12  # above the rounding errors of a singular matrix with a unit diagonal
 
 
-def kappa_table(scope: Scope, given: Mapping[str, Any], count: int) -> dict[Pair, float | Array]:
-    """Return the checked table of κ, from each field's `kappa` argument.
+def varies_in_space(given: Any) -> bool:
+    """Return whether a value is a function, a `Rule` that uses x, or UFL on a mesh."""
+    if is_symbolic(given):
+        from ufl.domain import extract_domains
 
-    Only the first `count` fields evolve. The rest are in equilibrium, and their κ has any sign.
+        return bool(extract_domains(given))
+    return "x" in given.uses if isinstance(given, Rule) else callable(given)
+
+
+def varying_rule(scope: Scope, key: str, given: Any) -> Rule | None:
+    """Return a κ, or its root, as a `Rule` if it varies in space, and otherwise None."""
+
+    def varies(entry: Any) -> bool:
+        if isinstance(entry, list | tuple):
+            return any(map(varies, entry))
+        return varies_in_space(scope.rule(key, entry, "x") if isinstance(entry, str) else entry)
+
+    return scope.rule(key, given, "x") if varies(given) else None
+
+
+def kappa_tables(
+    scope: Scope, given: Mapping[str, Any], count: int
+) -> tuple[dict[Pair, float | Array], dict[Pair, Rule]]:
+    """Return the tables of the uniform κ and of those that vary, from each field's `kappa`.
+
+    Only the first `count` fields evolve. The rest are in equilibrium, and their κ has any sign. A
+    field whose own κ varies has 0 in the first table. Only a mesh can check such a κ.
     """
 
     def numbers(key: str, value: Any) -> Any:
@@ -34,20 +57,26 @@ def kappa_table(scope: Scope, given: Mapping[str, Any], count: int) -> dict[Pair
         return scope.number(key, value)
 
     table: dict[Pair, Any] = {}
+    varying: dict[Pair, Rule] = {}
+    written: dict[Pair, Any] = {}
     for key, (i, j), value in _entries("kappa", given):
-        rows = numbers(key, value)
+        rule = varying_rule(scope, key, value)
+        written[i, j] = rule and _as_written(value)
+        agrees = written.get((j, i), written[i, j]) == written[i, j]
+        _enter(varying if rule else {}, key, (i, j), rule, agrees)
+        rows = 0.0 if rule else numbers(key, value)
         if isinstance(rows, list):
             is_square = all(np.shape(row) == (len(rows),) for row in rows)
             if not (is_square and np.array_equal(rows, np.transpose(rows))):
                 raise InputError(f"{key} must be a symmetric tensor, such as [[2, 1], [1, 3]]")
             rows = np.array(rows)
         _enter(table, key, (i, j), rows, np.array_equal(table.get((j, i), rows), rows))
-    if not is_semidefinite(table, count):
+    if all(max(pair) >= count for pair in varying) and not is_semidefinite(table, count):
         raise InputError(
             "kappa must be finite, and must not make the gradient energy negative: each field's "
             "own must be at least 0, and a coupling at most the geometric mean of two of those"
         )
-    return {(i, j): value for (i, j), value in table.items() if i == j or np.any(value)}
+    return {(i, j): value for (i, j), value in table.items() if i == j or np.any(value)}, varying
 
 
 def mobility_table(

@@ -7,13 +7,13 @@ Its functions take their arguments by position, whereas those of a `Field` take 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from inspect import signature
-from math import isfinite, sqrt
+from math import isfinite, nan, sqrt
 from typing import Any
 
 import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.model.couplings import as_mobility
+from tfch_fem.model.couplings import as_mobility, varies_in_space
 from tfch_fem.model.fields import (
     BOUNDARY_KEYS,
     DOMAIN_KEYS,
@@ -34,6 +34,7 @@ from tfch_fem.model.system import System
 from tfch_fem.model.terms.driving import TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, PotentialEnergy
 from tfch_fem.model.terms.term import BoundaryName
+from tfch_fem.model.terms.varying_kappa import VaryingGradientEnergy, squared
 from tfch_fem.model.terms.wetting import Wetting
 from tfch_fem.support.scalars import Fixed, number
 
@@ -56,7 +57,8 @@ class CahnHilliard:
         orders: in place of `alpha`, a list of terms such as {"alpha": 0.5, "weight": 2}, whose
             derivatives are summed. A function of α is a distribution of orders.
         tempering: a rate λ. The kernel is multiplied by exp(−λt), so the memory lasts 1/λ.
-        kappa: ε², in place of `epsilon`.
+        kappa: ε², in place of `epsilon`. With finite elements, either may be UFL or a function of
+            x, and μ then has −∇·(ε²∇φ).
         mobility: M, as a number, a UFL expression, or a function of (x, phi). It may be a
             symmetric tensor.
         potential: F. The default is ¼(φ² − 1)².
@@ -83,6 +85,7 @@ class CahnHilliard:
     orders: Sequence[Mapping[str, float]] | None = field(hash=False)
     tempering: float
     epsilon: float
+    """It is nan if it varies in space."""
     mobility: float | Value | Callable[[Value, Value], Value]
     potential: Potential
     contact_angles: Mapping[BoundaryName, float] = field(hash=False)
@@ -98,12 +101,12 @@ class CahnHilliard:
     def __init__(
         self,
         alpha: float | None = None,
-        epsilon: float | None = None,
+        epsilon: Any = None,
         mobility: float | Value | Callable[[Value, Value], Value] = 1.0,
         *,
         orders: Sequence[Mapping[str, float]] | Callable[[float], float] | None = None,
         tempering: float | None = None,
-        kappa: float | None = None,
+        kappa: Any = None,
         potential: Potential | None = None,
         contact_angles: Mapping[BoundaryName, float] | None = None,
         source: Data | None = None,
@@ -118,12 +121,15 @@ class CahnHilliard:
         fixed = Fixed()
         memory = {"alpha": alpha, "orders": orders, "tempering": tempering}
         kernel = kernel_of(memory, number=fixed.take)
-        if kappa is not None and epsilon is None:
-            require_positive(kappa=(kappa := fixed.take("kappa", kappa)))
-            epsilon = sqrt(kappa)
-        elif epsilon is None or kappa is not None:
+        if (epsilon is None) == (kappa is None):
             raise InputError("give either epsilon or kappa, which is epsilon squared")
-        require_positive(epsilon=(epsilon := fixed.take("epsilon", epsilon)))
+        if varying := _varying_kappa(epsilon, kappa):
+            epsilon = nan
+        else:
+            if kappa is not None:
+                require_positive(kappa=(kappa := fixed.take("kappa", kappa)))
+                epsilon = sqrt(kappa)
+            require_positive(epsilon=(epsilon := fixed.take("epsilon", epsilon)))
         if not (callable(mobility) or np.ndim(np.array(mobility, dtype=object))):
             require_positive(mobility=(mobility := fixed.take("mobility", mobility)))
         if not isinstance(potential, Potential | None):
@@ -155,7 +161,13 @@ class CahnHilliard:
             boundary_potential=_on_boundaries("boundary_potential", boundary_potential),
             manufactured=_in_floats("manufactured", manufactured),
             _fixed=fixed,
+            _varying_kappa=varying,
         )
+        if angles and varying:
+            raise InputError(
+                "contact_angles need a kappa that is the same everywhere. Give a free energy with "
+                "a wall_energy instead"
+            )
         if angles and not self.potential.has_phases:
             raise InputError(
                 "contact_angles need a potential with two phases that are the same everywhere and "
@@ -171,6 +183,8 @@ class CahnHilliard:
         given = {key: getattr(self, key) for key in KERNEL_KEYS} | self._driving_rules()
         phi = Field(phases=phases, bounds=potential.bounds, **given)
         energies = [PotentialEnergy(potential), GradientEnergy({(0, 0): self.epsilon**2})]
+        if varying := vars(self)["_varying_kappa"]:
+            energies[1:] = GradientEnergy({(0, 0): 0.0}), VaryingGradientEnergy({(0, 0): varying})
         for boundary, angle in self.contact_angles.items():
             energies.append(Wetting(boundary, angle, FlatInterface(potential, self.epsilon)))
         if _takes_names(mobility):
@@ -206,12 +220,21 @@ class CahnHilliard:
     def _record(self) -> dict[str, Any] | None:
         """Return all but the kernel as plain values, or None if there are functions or UFL."""
         kinds = [kind for kind, cls in BUILT_IN.items() if type(self.potential) is cls]
-        if not (kinds and isinstance(self.mobility, float)):
+        if not (kinds and isinstance(self.mobility, float) and isfinite(self.epsilon)):
             return None
         potential = [kinds[0], asdict(self.potential)]  # type: ignore[call-overload]
         record = {"epsilon": self.epsilon, "mobility": self.mobility, "potential": potential}
         record |= {key: getattr(self, key) for key in ("contact_angles", *DOMAIN_KEYS)}
         return plain_values(record | {key: getattr(self, key) or None for key in BOUNDARY_KEYS})
+
+
+def _varying_kappa(epsilon: Any, kappa: Any) -> Rule | None:
+    """Return κ as a `Rule` if the one of these two that is given varies in space, or else None."""
+    key, given = ("kappa", kappa) if epsilon is None else ("epsilon", epsilon)
+    if not varies_in_space(given):
+        return None
+    rule = _as_rule(key, given, "x")
+    return rule if epsilon is None else squared(rule)
 
 
 def _in_floats(name: str, given: Any, is_vector: bool = False) -> Any:

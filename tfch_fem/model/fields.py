@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
-from tfch_fem.model.couplings import is_immobile, kappa_table, mobility_table
+from tfch_fem.model.couplings import is_immobile, kappa_tables, mobility_table, varying_rule
 from tfch_fem.model.equilibrium import (
     EQUILIBRIUM_KEYS,
     EquilibriumField,
@@ -29,6 +29,7 @@ from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.flux import Flux
 from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
 from tfch_fem.model.terms.term import BoundaryName
+from tfch_fem.model.terms.varying_kappa import squared, varying_terms
 
 DOMAIN_KEYS = {
     "source": "x t rate",
@@ -57,6 +58,7 @@ class Field:
         alpha: the order of its Caputo derivative, above 0 and at most 1.
         kappa: the gradient energy is ½ ∇u·κ∇u. It is a number, which may be 0, or a symmetric
             tensor. A dict by the fields' names, with this field among them, couples it to others.
+            With finite elements, any entry may be a term in x.
             It may be left out if the free energy has derivatives, and otherwise adds to them.
         mobility: M, as a term in x, t, the fields and their first derivatives. A dict couples it as
             for `kappa`. With 0, only the driving terms move the field, and it needs no `kappa`.
@@ -175,7 +177,8 @@ def system_from(
     sloped = sloped_fields(density)
     kappas = {name: _kappa(shared, name, field, bool(sloped)) for name, field in fields.items()}
     kappas |= {name: 0.0 if f.kappa is None else f.kappa for name, f in resting.items()}
-    whole = kappa_table(shared, kappas, len(fields))
+    whole, varying = kappa_tables(shared, kappas, len(fields))
+    sloped |= {i for i, j in varying if i == j}
     kappa = {pair: entry for pair, entry in whole.items() if max(pair) < len(fields)}
     scopes = [
         shared if i in sloped else _with_epsilon(shared, kappa[i, i]) for i in range(len(fields))
@@ -189,6 +192,7 @@ def system_from(
     energies = [*energies_of("free_energy", density), GradientEnergy(kappa), *energies]
     if others := {pair: k for pair, k in whole.items() if pair not in kappa and np.any(k)}:
         energies.append(EquilibriumGradientEnergy(others))
+    energies += varying_terms(varying, len(fields))
     for boundary, given in by_boundary(f"{prefix}wall_energy", wall_energy).items():
         rule = shared.rule(f"{prefix}wall_energy.{boundary}", given, "x t u")
         energies.append(LocalEnergy("wall_energy", rule, boundary))
@@ -274,6 +278,8 @@ def _kappa(scope: Scope, name: str, field: Field, is_optional: bool) -> Any:
     if field.epsilon is None:
         return field.kappa
     key = f"fields.{name}.epsilon"
+    if rule := varying_rule(scope, key, field.epsilon):
+        return squared(rule)
     require_positive(**{key: (epsilon := scope.number(key, field.epsilon))})
     return epsilon**2
 

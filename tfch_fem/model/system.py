@@ -203,7 +203,8 @@ class System:
 
     def scope(self, parameters: Parameters) -> Scope:
         """Return the names that a formula about the whole model may use, as a column's does."""
-        constants = {} if self.measured else {"epsilon": sqrt(self.mean_stiffness(0))}
+        has_epsilon = not (self.measured or any(term.is_in_matrices for term in self.energies))
+        constants = {"epsilon": sqrt(self.mean_stiffness(0))} if has_epsilon else {}
         potentials = [each.potential_name for each in self.fields]
         return Scope(self.variables, potentials, parameters, constants)
 

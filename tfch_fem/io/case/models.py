@@ -1,6 +1,7 @@
 """Builds the model that a case describes, and checks all of the case's formulas."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import sqrt
 from typing import Any
 
@@ -8,7 +9,7 @@ from tfch_fem.errors import InputError, blame, require_positive
 from tfch_fem.io.case import schema
 from tfch_fem.io.case.parameters import parameters_in, with_time_tables
 from tfch_fem.model.columns import measurements_of
-from tfch_fem.model.couplings import as_mobility
+from tfch_fem.model.couplings import as_mobility, varying_rule
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.fields import (
     Field,
@@ -143,14 +144,19 @@ def _fields(case: schema.FieldsCase) -> dict[str, Field]:
 
 def _terms(table: schema.ModelTable, parameters: Parameters) -> dict[str, Any]:
     """Return the arguments of `CahnHilliard`, apart from its `potential`."""
-    epsilon = table.epsilon or sqrt(table.kappa or 0)
-    scope = Scope(["phi"], ["mu"], parameters, {"epsilon": epsilon})
+    key = "kappa" if table.epsilon is None else "epsilon"
+    scope, size = Scope(["phi"], ["mu"], parameters, {}), getattr(table, key)
+    if rule := varying_rule(scope, f"model.{key}", size):
+        gradient: dict[str, Any] = {key: rule}
+    else:
+        gradient = {"epsilon": size if key == "epsilon" else sqrt(size)}
+        scope = replace(scope, constants=gradient)
     given = with_total_fluxes(table.model_dump(exclude_none=True))
     if isinstance(mobility := as_mobility(scope, "model.mobility", table.mobility), float):
         require_positive(**{"model.mobility": mobility})
     return {
         **kernel_of(given, "model.").arguments,
-        "epsilon": epsilon,
+        **gradient,
         "mobility": mobility,
         "contact_angles": table.contact_angles,
         **driving_rules(scope, "model.", given),

@@ -1,4 +1,4 @@
-"""The entries of a case's [parameters] that are tables: values by region, and values against time.
+"""The entries of a case's [parameters] that are tables against time.
 
 A table against time may name a file. A run reads that once, and keeps its rows beside the name in
 its checkpoints, so that it resumes without the file.

@@ -11,6 +11,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
+    ValidationInfo,
+    WrapValidator,
     model_serializer,
     model_validator,
 )
@@ -105,6 +108,14 @@ def _orders(value: Any) -> Any:
     return value
 
 
+def _unless_in_space(value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+    """Validate a number, but keep a formula that varies in space as its text."""
+    parameters = info.context or Parameters(None, {})
+    is_in_space = isinstance(value, str) and parameters.formula(value, ["x", "y", "z"]).names
+    return value if is_in_space else validate(value)
+
+
+_OR_IN_SPACE, _AS_IT_IS = WrapValidator(_unless_in_space), PlainSerializer(lambda value: value)
 _WORD = BeforeValidator(lambda v: v.strip().lower().replace("-", "_") if isinstance(v, str) else v)
 _LIST = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Number = Annotated[float, BeforeValidator(as_number)]
@@ -172,8 +183,10 @@ class ModelTable(Driving):
     """The table [model] of a Cahn–Hilliard case with one field."""
 
     alpha: Annotated[Positive, Field(le=1)] | None = None
-    epsilon: Length | None = None
-    kappa: Annotated[Positive, Field(ge=1e-60, le=1e60)] | None = None
+    epsilon: Annotated[Length | None, _OR_IN_SPACE, _AS_IT_IS] = None
+    kappa: Annotated[
+        Annotated[Positive, Field(ge=1e-60, le=1e60)] | None, _OR_IN_SPACE, _AS_IT_IS
+    ] = None
     mobility: Annotated[Any, AfterValidator(_mobility)] = 1.0
     potential: Annotated[
         DoubleWellTable | FloryHugginsTable | CustomTable, Field(discriminator="kind")
@@ -328,7 +341,7 @@ class Initial(Table):
 class FieldTable(Driving):
     alpha: NumberAsGiven = None
     kappa: Annotated[Any, AfterValidator(_coupling)] = None
-    epsilon: NumberAsGiven = None
+    epsilon: Annotated[NumberAsGiven, _OR_IN_SPACE] = None
     mobility: Annotated[Any, AfterValidator(_coupling)] = 1.0
     conserved: bool = True
     phases: Interval | None = None

@@ -47,6 +47,19 @@ class VaryingEquilibriumEnergy(VaryingGradientEnergy):
         return {}
 
 
+def squared(epsilon: Rule) -> Rule:
+    """Return the κ whose root is `epsilon`."""
+    return Rule(lambda at: epsilon(at) ** 2, epsilon.uses)
+
+
+def varying_terms(kappa: Mapping[Pair, Rule], count: int) -> list[EnergyTerm]:
+    """Return the terms for a table of κ that vary, of whose fields the first `count` evolve."""
+    evolving = {pair: rule for pair, rule in kappa.items() if max(pair) < count}
+    others = {pair: rule for pair, rule in kappa.items() if pair not in evolving}
+    parts = (VaryingGradientEnergy, evolving), (VaryingEquilibriumEnergy, others)
+    return [kind(table) for kind, table in parts if table]
+
+
 def varying_term(energies: Iterable[EnergyTerm]) -> VaryingGradientEnergy | None:
     """Return the term with the evolving fields' κ that varies, if there is one."""
     return next((term for term in energies if type(term) is VaryingGradientEnergy), None)
