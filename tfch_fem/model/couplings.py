@@ -5,6 +5,7 @@ the mobility so that the energy cannot rise.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from math import sqrt
 from typing import Any
@@ -15,6 +16,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.formulas.algebra import is_symbolic
 from tfch_fem.model.formulas.spelling import spelled, spelled_formula
+from tfch_fem.model.formulas.zero_gradients import tilted
 from tfch_fem.model.rules import Point, Rule, Scope, is_function
 from tfch_fem.model.terms.term import Pair
 from tfch_fem.support.text import nearest
@@ -113,6 +115,8 @@ NEGATIVE_MOBILITY = (
 def as_mobility(scope: Scope, key: str, given: Any) -> float | Rule:
     """Return a mobility as a number if it is a constant scalar, and otherwise as a `Rule`."""
     rule = scope.rule(key, given, "x t u grad")
+    if "grad" in rule.uses:
+        return replace(rule, function=lambda at: rule(at._replace(grad=list(map(tilted, at.grad)))))
     if rule.uses or isinstance(given, list | tuple) or is_symbolic(given) or is_function(given):
         return rule
     return float(rule(Point()))

@@ -106,6 +106,20 @@ def test_l1plus_keeps_the_energy_below_its_start_on_a_rough_grid(gradient_energy
     assert work == pytest.approx(bulk.energy(new) - bulk.energy(old), rel=exactness)
 
 
+def test_a_mobility_has_a_unit_normal_where_its_field_is_flat():
+    """The field b stays 0, and the normal is then the x-axis."""
+    normal = {"nx": "ddx(b)/sqrt(ddx(b)^2 + ddy(b)^2)", "ny": "ddy(b)/hypot(ddx(b), ddy(b))"}
+    fields = {
+        "c": tf.Field(1, 0.1, "1/(4*nx^2 + 9*ny^2)", conserved=False),
+        "b": tf.Field(1, 0.1, conserved=False),
+    }
+    model = tf.PhaseFields("(c^2 + b^2)/2", fields, parameters=normal)
+    solver = solver_on("fem", (4, 4), model, {"c": lambda x, y: 1.0, "b": lambda x, y: 0.0})
+    assert finish(solver, tf.UniformSteps(1.0, 0.05)).mass("c") == pytest.approx(
+        np.exp(-1 / 4), rel=1e-4
+    )
+
+
 def test_an_anisotropy_that_is_too_strong_is_refused_with_the_reason():
     def solver(delta):
         model = tf.PhaseFields(f"{WELL} + {fourfold(0.01, delta)}", {"c": tf.Field(0.7)})

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from tfch_fem.model.formulas.algebra import Value, less, where
 from tfch_fem.model.formulas.calculus import is_a_root, whole_exponent
 from tfch_fem.model.formulas.slopes import dependants
 from tfch_fem.model.formulas.trees import Term, as_term, fold
 
 # A divisor below this counts as 0. It is set by the range of doubles, and not by any field's size:
-# a second derivative divides by its cube, which must not underflow.
+# a second derivative divides by its cube, which must not overflow.
 _UNDERFLOW = 1e-100
 _MAX_FOLD = 24  # the highest multiple of an angle that is multiplied out, in at most 16 products
 
@@ -62,6 +63,16 @@ def guarded(root: Term, slopes: Sequence[Term]) -> Term:
         return new
 
     return fold(root, rewrite)
+
+
+def tilted(gradient: Sequence[Value]) -> list[Value]:
+    """Return a gradient that points along the x-axis where it would vanish.
+
+    Its direction is then a unit vector everywhere, which a coefficient such as 1/a(n)² needs.
+    """
+    first, *others = (gradient[axis] for axis in range(len(gradient)))
+    is_flat = less(sum((each * each for each in others), first * first), _UNDERFLOW)
+    return [where(is_flat, 10 * _UNDERFLOW**0.25, first), *others]  # its 4th power is no 0 either
 
 
 def _away_from_zero(divisor: Any) -> Any:

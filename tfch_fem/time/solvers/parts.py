@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from tfch_fem.model.terms.derivatives import may_be_concave
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.fields.linearised_fields import LinearisedFields
 from tfch_fem.time.integration.parts import Part
@@ -25,7 +26,7 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
             yield sudden_data.RestartAtJumps(problem)
     if not system.interface:
         yield from (scales.FieldScales(problem), solvability.BackwardDiffusionMonitor(problem))
-    if any("grad" in term.uses for term in system.other_energies):
+    if may_be_concave(system):
         yield solvability.ConvexityMonitor(problem)
     if faint_pattern.may_fade_and_return(problem):
         yield faint_pattern.FaintPatternCarrier(problem)
