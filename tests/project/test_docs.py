@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from math import gamma
 from pathlib import Path
 
 import nbformat
@@ -99,6 +100,15 @@ def test_the_examples_of_columns_run_until_they_stop(tmp_path):
     (example,) = blocks("docs/columns.md", "python")
     check = "assert solver.t < 1e3 and abs(run.diagnostics['front'][-1] - 0.45) < 0.01"
     subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)
+
+
+@pytest.mark.long
+def test_the_example_of_materials_has_its_exact_mass():
+    (example,) = blocks("docs/materials.md", "python")
+    printed = subprocess.check_output([sys.executable, "-c", example], cwd=ROOT, text=True)
+    masses = np.loadtxt(printed.splitlines())[:, 1]
+    supplied = 0.1 * (2**1.8 - 1) / gamma(2.8) - 0.2 / gamma(1.8)
+    assert masses[-1] - masses[0] == pytest.approx(2 * supplied, abs=1e-3)
 
 
 def test_the_readmes_example_lowers_the_energy(tmp_path):

@@ -101,6 +101,20 @@ def test_steps_end_at_the_corners_and_give_the_fractional_integral(method, in_a_
     assert solver.t == 1.0
 
 
+@pytest.mark.parametrize("method", ["spectral", pytest.param("fem", marks=pytest.mark.long)])
+def test_a_table_in_the_energy_and_in_a_flow_acts_as_its_formula_does(method):
+    def peaks(p):
+        field = tf.Field(0.7, 0.01, 0.1, velocity=["0.3*p*sin(pi*x)"])
+        model = tf.PhaseFields("p*c^2/2", {"c": field}, parameters={"p": p})
+        solver = solver_on(
+            method, 16, model, {"c": lambda x: 0.5 + 0.3 * np.cos(np.pi * x)}, scheme="bdf"
+        )
+        return [solver.extremes()[1] for _ in tf.evolve(solver, tf.AdaptiveSteps(1.0))]
+
+    expected = peaks("where(t <= 0.3, 1 + t/0.3, 0.5)")
+    assert peaks(TimeTable([0, 0.3, 0.3, 1], [1, 2, 0.5, 0.5])) == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_stepper_follows_a_table_of_its_time():
     import firedrake as fd
 
