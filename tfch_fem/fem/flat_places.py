@@ -36,6 +36,20 @@ class FlatPlaces:
         for field, least in self._least.items():
             set_value(least, _FLAT * sqrt(max(mean_square_slope(u[field]), 0.0)))
 
+    def lagged(self, u: Sequence[Expr], guesses: Sequence[fd.Function]) -> dict[int, Expr]:
+        """Return each field's gradient for a mobility, which is its guess's where that is flat.
+
+        A function of the direction jumps there, so no iteration could solve for it. Lagging it
+        keeps a scheme's order, but elsewhere would limit the step as explicit advection does.
+        """
+        lagged = {}
+        for field, least in self._least.items():
+            if u[field] is not guesses[field]:
+                pairs = list(zip(fd.grad(guesses[field]), fd.grad(u[field]), strict=True))
+                is_flat = sum(old * old for old, _ in pairs) <= least * least
+                lagged[field] = fd.as_vector([fd.conditional(is_flat, *pair) for pair in pairs])
+        return lagged
+
     def tilted(self, u: Sequence[fd.Function]) -> dict[Expr, Expr]:
         """Return for each field's gradient one that has its least size along x, if it is flat."""
         tilted = {}

@@ -117,9 +117,9 @@ class WeakForm:
 
     def transport(self, u: Fields, mu: Fields) -> list[Integrand]:
         """Return the mobility's terms: M∇μ for a conserved field, and Mμ for any other."""
-        integrands = []
+        integrands, gradients = [], self.flat_places.lagged(u, self.extrapolated)
         for (i, j), entry in self.system.mobility.items():
-            mobility, is_number = self.mobility.at(i, j, u), isinstance(entry, float)
+            mobility, is_number = self.mobility.at(i, j, u, gradients), isinstance(entry, float)
             if self.system.fields[i].conserved:
                 value, dx = mobility * grad(mu[j]), self.dx if is_number else self.measures.rich_dx
             else:

@@ -1,5 +1,6 @@
 """A model's mobilities in UFL. Each is a scalar or a tensor, and may depend on x, t and u."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -73,19 +74,20 @@ class Mobilities:
         """Return whether an entry, or a diagonal entry that can switch it off, depends on u."""
         return not self._nonlinear.isdisjoint({(i, j), (i, i), (j, j)})
 
-    def at(self, i: int, j: int, u: Fields) -> Expr:
+    def at(self, i: int, j: int, u: Fields, gradients: Mapping[int, Expr] | None = None) -> Expr:
         """Return an entry at the fields `u`, switched off where a diagonal entry is negative.
 
         That happens to 1 − φ² where φ overshoots a well. The field's couplings then vanish too.
-        Auxiliary fields that `u` lacks take their extrapolated values.
+        Auxiliary fields that `u` lacks take their extrapolated values. Any `gradients`, by field,
+        replace those of `u`.
         """
-        mobility = self._unclipped((i, j), u)
+        mobility = self._unclipped((i, j), u, gradients)
         if {(i, j), (i, i), (j, j)} <= self._numbers.keys():
             return mobility
         if i == j and not mobility.ufl_shape:
             return positive_part(mobility)
         for k in {i, j}:
-            is_mobile = scalar_of(self._unclipped((k, k), u)) > 0
+            is_mobile = scalar_of(self._unclipped((k, k), u, gradients)) > 0
             mobility = fd.conditional(is_mobile, 1.0, 0.0) * mobility
         return mobility
 
@@ -105,12 +107,17 @@ class Mobilities:
     def _key(self, field: int) -> str:
         return f"{self._system.fields[field].prefix}mobility"
 
-    def _unclipped(self, pair: Pair, u: Fields) -> Expr:
+    def _unclipped(
+        self, pair: Pair, u: Fields, gradients: Mapping[int, Expr] | None = None
+    ) -> Expr:
         if pair in self._numbers:
             return self._numbers[pair]
         rule: Any = self._system.mobility[pair]
         u = self._auxiliary.appended(u, self._auxiliary.extrapolated)
-        given = rule(point_of(rule.uses, fd.SpatialCoordinate(self._mesh), self._time, u))
+        at = point_of(rule.uses, fd.SpatialCoordinate(self._mesh), self._time, u)
+        given = rule(
+            at._replace(grad=[(gradients or {}).get(*each) for each in enumerate(at.grad)])
+        )
         given = given.tolist() if isinstance(given, np.ndarray) else given
         if not isinstance(given, list | tuple):
             return fd.as_ufl(given)

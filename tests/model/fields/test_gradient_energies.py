@@ -120,6 +120,15 @@ def test_a_mobility_has_a_unit_normal_where_its_field_is_flat():
     )
 
 
+def test_bdf_moves_a_flat_phase_whose_mobility_depends_on_the_direction():
+    """The mobility's derivative there is so large that Newton's method took no step at all."""
+    mobility = "1 + 0.1*cos(4*atan2(ddy(c), ddx(c)) - 1)"
+    model = tf.PhaseFields("c^2/2", {"c": tf.Field(1, 0.01, mobility, conserved=False)})
+    solver = solver_on("fem", (4, 4), model, {"c": lambda x, y: 0.5}, scheme="bdf", max_order=1)
+    finish(solver, tf.UniformSteps(0.01, 0.01))
+    assert 0.5 - solver.mass() == pytest.approx(0.005 * (1 + 0.1 * np.cos(1)), rel=0.02)
+
+
 def test_an_anisotropy_that_is_too_strong_is_refused_with_the_reason():
     def solver(delta):
         model = tf.PhaseFields(f"{WELL} + {fourfold(0.01, delta)}", {"c": tf.Field(0.7)})
