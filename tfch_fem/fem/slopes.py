@@ -17,8 +17,9 @@ from tfch_fem.fem.integrands import as_scalar, point_of
 from tfch_fem.fem.ufl_trees import slope_of, trees_of
 from tfch_fem.mesh.symmetry import Symmetry
 from tfch_fem.model.formulas.trees import Known, Term, Variable
+from tfch_fem.model.laplacian_landscape import LaplacianLandscape
 from tfch_fem.model.scales import Scale
-from tfch_fem.model.slope_landscape import SlopeLandscape, ill_posed
+from tfch_fem.model.slope_landscape import ill_posed
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import may_be_concave, with_fitted_terms
 from tfch_fem.model.terms.energy import EnergyTerm
@@ -70,13 +71,19 @@ class Convexity:
         return ill_posed(self._names[found[0]], found[1]) if found else None
 
 
-def _landscape(energy: FreeEnergy, fields: FieldSet, terms: Sequence[EnergyTerm]) -> SlopeLandscape:
+def _landscape(
+    energy: FreeEnergy, fields: FieldSet, terms: Sequence[EnergyTerm]
+) -> LaplacianLandscape:
     """Return the sum of these terms. Any data in it are read at the cells' centres."""
     mesh = fields[0].function_space().mesh()
     values = {field: Variable() for field in fields}
     slopes = {field: [Variable() for _ in range(mesh.geometric_dimension)] for field in fields}
 
+    laplacians = {each: Variable() for each in fields.another()}
+
     def leaf(node: Expr) -> Term:
+        if node in laplacians:
+            return laplacians[node]
         function, axis = slope_of(node) or (node, None)
         if function not in values:
             return Known(partial(values_in, fd.FunctionSpace(mesh, "DG", 0), node))
@@ -85,9 +92,11 @@ def _landscape(energy: FreeEnergy, fields: FieldSet, terms: Sequence[EnergyTerm]
     at = point_of(
         {"grad"}, fd.SpatialCoordinate(mesh), energy.time, [*fields, *energy.auxiliary.old]
     )
+    at = at._replace(laplacian=list(laplacians))
     density = sum(as_scalar(term.name, term.density(at)) for term in terms)
     (tree,) = trees_of([expand_derivatives(density)], leaf)
-    return SlopeLandscape(tree, list(values.values()), list(slopes.values()), mesh.comm)
+    leaves = list(values.values()), list(slopes.values()), list(laplacians.values())
+    return LaplacianLandscape(tree, *leaves, mesh.comm)
 
 
 def _extent(space: fd.FunctionSpace) -> float:

@@ -21,6 +21,7 @@ from tfch_fem.model.formulas.trees import Known, Number, Term, operands_first
 from tfch_fem.model.phases import Density, Pair, phases_near, real_valued
 from tfch_fem.model.scales import FRACTION_FROM_REST, Scale, floor_for
 from tfch_fem.model.system import System
+from tfch_fem.model.terms.laplacians import wavy_fields
 from tfch_fem.parallel import Communicator, extremes
 
 # The energy is sampled at these distances from a field's mean, since the field's unit is unknown.
@@ -97,6 +98,7 @@ class Landscape:
         if system.interface:
             return [system.interface.scale()]
         is_fixed = system.density.uses <= {"u"} and self.is_uniform
+        is_fixed &= not wavy_fields(system.energies)
         means, scales = list(map(self._mean, u)), []
         for index, equation in enumerate(system.fields):
             mean, (least, greatest) = means[index], extremes(self._comm, u[index])

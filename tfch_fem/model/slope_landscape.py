@@ -11,9 +11,9 @@ from itertools import product
 from math import pi
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tfch_fem.arrays import Array
-from tfch_fem.model.couplings import is_semidefinite
 from tfch_fem.model.formulas.calculus import Program, degree, derivatives
 from tfch_fem.model.formulas.trees import Known, Term, operands_first
 from tfch_fem.model.scales import Scale
@@ -68,7 +68,9 @@ class SlopeLandscape:
         self._is_fixed = is_fixed and not self.varies
 
     def quadratic(self) -> dict[Pair, float | Array] | None:
-        """Return κ if the density is ½ Σ ∇uᵢ·κᵢⱼ∇uⱼ with a κ that a model could be given."""
+        """Return κ if the density is ½ Σ ∇uᵢ·κᵢⱼ∇uⱼ with a constant κ of any sign."""
+        if not (self.sloped or self.varies):  # a parameter of 0 has switched it off
+            return {}
         if not (self._is_fixed and self.degree == 2):
             return None
         zeros = np.zeros((self._count, self._axes, 1))
@@ -81,7 +83,7 @@ class SlopeLandscape:
             is_scalar = np.allclose(block, block[0, 0] * np.eye(self._axes), rtol=1e-14, atol=0)
             if block.any():
                 table[i, j] = float(block[0, 0]) if is_scalar else block
-        return table if is_semidefinite(table, self._count) else None
+        return table
 
     def stiffness(self, scales: Sequence[Scale], extent: float) -> dict[Pair, float]:
         """Return each field's representative κ, which is the mean size of its own block of H.
@@ -89,6 +91,8 @@ class SlopeLandscape:
         The mean is over all directions, and over the fields' ranges. The gradients are those of
         interfaces with that κ, of width √(8κ/|F″|), unless the domain is narrower.
         """
+        if not self.sloped:
+            return {}
         u, directions, leaves = self._states(scales, _STATES_FOR_A_MEAN, self._hessian)
         gaps, curvatures = np.array([(scale.gap, scale.curvature) for scale in scales]).T
         wavenumbers, kappas = np.full(self._count, pi / extent), np.zeros(self._count)
@@ -148,11 +152,13 @@ class SlopeLandscape:
         extent: float,
         kappas: Array,
         chosen: slice = slice(None),
+        is_regularised: NDArray[np.bool_] | None = None,
     ) -> tuple[int, Array] | None:
         """Return a field in which a short wave lowers the energy, and its gradient there, or None.
 
         That is so where the Legendre–Hadamard condition fails: where for some direction ξ, the
-        matrix ξ·Hᵢⱼξ has a negative eigenvalue. Only the `chosen` points are searched.
+        matrix ξ·Hᵢⱼξ has a negative eigenvalue. Only the `chosen` points are searched, and a
+        field is left out where it `is_regularised`.
         """
         if not self.sloped:
             return None
@@ -166,6 +172,9 @@ class SlopeLandscape:
             data = [each[points] if np.ndim(each) else each for each in read]
             hessians = self._hessians(moved, gradients[..., points], data)
             hessians = _scaled(hessians, np.where(kappas > 0, kappas, 1.0)[self.sloped])
+            if is_regularised is not None:
+                counts = ~is_regularised[self.sloped][:, points].T
+                hessians *= counts[:, :, None, None, None] & counts[:, None, None, :, None]
             spectra = np.linalg.eigvalsh(hessians.reshape(-1, size, size))
             limits = -_CONCAVE * np.abs(spectra).max(axis=1)
             (suspects,) = np.nonzero(spectra[:, 0] < limits)

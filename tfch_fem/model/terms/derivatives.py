@@ -1,7 +1,7 @@
 """The terms of a user's free energy that depends on the fields' derivatives.
 
-It is split as F(u, ∇u) = F(u, 0) + [F(u, ∇u) − F(u, 0)]. The first part is a bulk energy like any
-other, from which the phases and the bounds are found.
+It is split as F(u, ∇u, Δu) = F(u, 0, 0) + the rest. The first part is a bulk energy like any other,
+from which the phases and the bounds are found. Fitting gives the rest its simplest form.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,18 +9,28 @@ from dataclasses import replace
 from typing import Any
 
 from tfch_fem.errors import InputError
+from tfch_fem.model.couplings import coupling_range, is_semidefinite, table_sum
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.slopes import above_level, rewritten
 from tfch_fem.model.formulas.trees import Variable, as_term
+from tfch_fem.model.laplacian_landscape import LaplacianLandscape, concave_in_the_laplacian
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.slope_landscape import SlopeLandscape
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, LocalEnergy, Stiffness
+from tfch_fem.model.terms.laplacians import (
+    GeneralLaplacianEnergy,
+    LaplacianEnergy,
+    QuadraticLaplacianEnergy,
+)
 from tfch_fem.parallel import Communicator
 
 DERIVATIVES = frozenset({"grad", "laplacian"})
 """The parts of a `Point` that hold the fields' derivatives."""
+_DEFINITE = 1e-6  # the least eigenvalue of a table with a unit diagonal that is surely not singular
+LandscapeOf = Callable[[list[EnergyTerm]], LaplacianLandscape]
+"""A solver's function that traces the sum of some terms."""
 
 
 def sloped_fields(rule: Rule) -> set[int | None]:
@@ -78,9 +88,7 @@ class DerivativeEnergy(EnergyTerm):
         extent: float,
     ) -> EnergyTerm:
         """Return the term with its representative κ, or the `GradientEnergy` that it equals."""
-        if not landscape.sloped and not landscape.varies:  # a parameter of 0 has switched it off
-            return GradientEnergy({})
-        if (kappa := landscape.quadratic()) is not None:
+        if (kappa := landscape.quadratic()) is not None and is_semidefinite(kappa, len(names)):
             return GradientEnergy(kappa)
         if (field := landscape.field_with_a_corner(scales, extent)) is not None:
             raise InputError(
@@ -94,11 +102,26 @@ class DerivativeEnergy(EnergyTerm):
         term.degree, term.varies = landscape.degree, landscape.varies
         return term
 
+    def without_laplacians(self) -> "DerivativeEnergy":
+        """Return the part of the term that is left if every Laplacian is 0."""
+        rule, places = self.rule, frozenset(p for p in self.rule.places if p.part != "laplacian")
+
+        def flat(at: Point) -> Value:
+            return rule(at._replace(laplacian=at.level().laplacian))
+
+        return DerivativeEnergy(self.key, Rule(flat, rule.uses - {"laplacian"}, places))
+
 
 def may_be_concave(system: System) -> bool:
-    """Return whether a model has a term in the gradients that is not known to be convex in them."""
-    terms = (t for t in system.other_energies if "grad" in t.uses and t.boundary is None)
-    return any(not (t.is_in_matrices or t.is_auxiliary or t.least_stiffness()) for t in terms)
+    """Return whether a model has a term in the derivatives that may make it ill-posed."""
+    terms = [t for t in system.other_energies if "grad" in t.uses and t.boundary is None]
+    regularised = set[int]()
+    for term in (term for term in terms if isinstance(term, LaplacianEnergy)):
+        if term.beta is None or coupling_range(term.beta, len(system.fields))[0] < _DEFINITE:
+            return True
+        regularised |= term.orders.keys()
+    terms = [t for t in terms if not (t.is_in_matrices or t.is_auxiliary or t.least_stiffness())]
+    return any(not regularised or {i for i, _ in t.stiffness()} - regularised for t in terms)
 
 
 def unfitted_fields(system: System) -> set[int]:
@@ -113,27 +136,72 @@ def needs_fitting(system: System) -> bool:
 
 def with_fitted_terms(
     system: System,
-    landscape_of: Callable[[list[EnergyTerm]], SlopeLandscape],
+    landscape_of: LandscapeOf,
     scales: Sequence[Scale],
     extent: float,
 ) -> System:
     """Return the model with each `DerivativeEnergy` fitted to a domain of this extent."""
-    energies: list[Any] = list(system.energies)
-    for index, term in enumerate(energies):
-        if _is_unfitted(term):
-            energies[index] = term.fitted(landscape_of([term]), system.names, scales, extent)
+    energies = list[EnergyTerm]()
+    for term in system.energies:
+        if not (isinstance(term, DerivativeEnergy) and _is_unfitted(term)):
+            energies.append(term)
+        elif "laplacian" in term.uses:
+            energies += _fitted_with_laplacians(system, term, landscape_of, scales, extent)
+        else:
+            energies.append(term.fitted(landscape_of([term]), system.names, scales, extent))
     return replace(replace(system, energies=energies).with_terms(), record=system.record)
 
 
-def traced_landscape(at: Point, comm: Communicator, terms: Sequence[EnergyTerm]) -> SlopeLandscape:
+def traced_landscape(
+    at: Point, comm: Communicator, terms: Sequence[EnergyTerm]
+) -> LaplacianLandscape:
     """Return the sum of these terms at a point whose x and t are trees, and whose u are leaves.
 
     Any auxiliary fields follow those in `u`, as numbers.
     """
     fields = [each for each in at.u if isinstance(each, Variable)]
     slopes = [[Variable() for _ in at.x] for _ in fields]
-    density = sum(term.density(at._replace(grad=slopes)) for term in terms)
-    return SlopeLandscape(as_term(density), fields, slopes, comm)
+    laplacians = [Variable() for _ in fields]
+    density = sum(term.density(at._replace(grad=slopes, laplacian=laplacians)) for term in terms)
+    return LaplacianLandscape(as_term(density), fields, slopes, laplacians, comm)
+
+
+def _fitted_with_laplacians(
+    system: System,
+    term: DerivativeEnergy,
+    landscape_of: LandscapeOf,
+    scales: Sequence[Scale],
+    extent: float,
+) -> list[EnergyTerm]:
+    """Return the simplest fitted terms whose sum is a `term` that uses Laplacians."""
+    names, landscape = system.names, landscape_of([term])
+    if (beta := landscape.constant_beta()) and not is_semidefinite(beta, len(names)):
+        field = min(landscape.curved, key=lambda i: beta.get((i, i), 0.0))
+        raise InputError(concave_in_the_laplacian(names[field]), code="ill-posed")
+    whole = [t for t in system.energies if t.boundary is None and not t.is_auxiliary]
+    orders = landscape_of(whole).fourth_orders(scales, extent)
+    own: LaplacianEnergy
+    terms = list[EnergyTerm]()
+    if linear := landscape.linear_moments():
+        flat = landscape_of([rest := term.without_laplacians()])
+        if (quadratic := flat.quadratic()) is None:
+            terms.append(rest.fitted(flat, names, scales, extent))
+        kappa = table_sum([linear[1], quadratic or {}])
+        if not orders and is_semidefinite(kappa, len(names)):
+            return [*terms, GradientEnergy(kappa)]
+        own = QuadraticLaplacianEnergy(term.key, linear[0], kappa, orders)
+    else:
+        for name in (names[i] for i in landscape.curved if i not in orders):
+            raise InputError(
+                f"{term.key} is linear in laplacian({name}), so it is not strictly convex in that. "
+                f"Add a multiple of laplacian({name})^2, or integrate by parts: g·Δu is −∇g·∇u",
+                code="ill-posed",
+            )
+        typical = landscape.stiffness(scales, extent)
+        own = GeneralLaplacianEnergy(term, beta, orders, typical, landscape.whole_degree)
+    others = [each.stiffness() for each in (*terms, *system.energies) if each is not term]
+    own.raise_stiffness(table_sum(others), list(scales), extent)
+    return [*terms, own]
 
 
 def _is_unfitted(term: EnergyTerm) -> bool:
