@@ -44,7 +44,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
-	for script in decay drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
+	for script in decay tempered drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
 	for case in sphere particle shear thread three_phases quench electrode composite; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	for case in thinner_film ripening thread_3d; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force

@@ -60,6 +60,7 @@ nav:
       - columns.md
       - fields.md
       - energies.md
+      - memory.md
       - bounds.md
       - materials.md
       - manufactured.md
@@ -75,7 +76,7 @@ nav:
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]
       - Orders of convergence: [demos/pfhub_7a.md]
-      - Measuring and fitting: [demos/decay.md, demos/micrographs.md, demos/recover.md]
+      - Measuring and fitting: [demos/decay.md, demos/tempered.md, demos/micrographs.md, demos/recover.md]
       - Other equations: [demos/subdiffusion.md, demos/allen_cahn.md]
   - Evidence:
       - validation.md

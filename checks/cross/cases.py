@@ -98,6 +98,17 @@ class Case:
         return self.end**-self.recipe.alpha
 
     @property
+    def kernel(self) -> Tables:
+        """The keys of a memory whose changes of kind come within the run."""
+        memory, alpha = self.recipe.memory, self.recipe.alpha
+        terms = [
+            {"alpha": alpha, "weight": 0.7},
+            {"alpha": 1, "weight": 0.1 * self.end * self.rate},
+        ]
+        keys: Tables = {"orders": terms} if memory in ("orders", "both") else {"alpha": alpha}
+        return keys | ({"tempering": 2 / self.end} if memory in ("tempered", "both") else {})
+
+    @property
     def supply(self) -> float:
         return _DOSE * self.half_gap * self.rate
 
@@ -215,7 +226,7 @@ class Case:
         recipe = self.recipe
         epsilon = self.stretch * self.length * sqrt(self.curvature)
         model = {
-            "alpha": recipe.alpha,
+            **self.kernel,
             recipe.gradient_key: epsilon if recipe.gradient_key == "epsilon" else epsilon**2,
             "mobility": self._mobility(),
             "potential": self._potential(),

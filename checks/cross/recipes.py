@@ -17,6 +17,7 @@ class Recipe:
     method: str = "fem"
     degree: int = 1
     alpha: float = 1.0
+    memory: str = "plain"
     gradient_key: str = "epsilon"
     potential: str = "default"
     mobility: str = "constant"
@@ -177,6 +178,7 @@ def draw(seed: int) -> Recipe:
     chance("manufactured", 0.4, is_smooth and seed % 4 != 3 and shape != "shell")
     chance("tabulated", 0.5, made["source"] in ("ramp", "pulses"))
     chance("regions", 0.5, shape == "plate" and not made["manufactured"])
+    pick("memory", {"plain": 6, "tempered": 1, "orders": 1, "both": 1}, may_drive)
     return Recipe(**made)
 
 

@@ -94,7 +94,7 @@ class ReplayRun:
             data = inputs.at(stage_time, self._perturbation)  # type: ignore[assignment]
         with data:
             write(problem.u, self.u)
-            derivatives = trajectory.derivatives(formula)
+            derivatives = trajectory.derivatives(formula, has_slopes=not self._is_ahead)
             weights = [(each.own[0], each.past) for each in derivatives]
             posed = StepData(self.u, formula.stage, weights, boundary[-1], boundary[0])
             value = self._solve(posed, timing.start)

@@ -98,11 +98,17 @@ class Trajectory:
             self.append(step)
             self.last = step
 
-    def derivatives(self, formula: StepFormula) -> list[Derivative]:
-        """Return the next step's discrete derivative for each kernel, at its present value."""
+    def derivatives(self, formula: StepFormula, has_slopes: bool = True) -> list[Derivative]:
+        """Return the next step's discrete derivative for each kernel, at its present value.
+
+        Only a step that the adjoint will undo needs the slopes by the kernels' parameters.
+        """
         self._history.expect(temperings_of(self._terms))
         pairs = zip(self._terms, self._may_vary, strict=True)
-        return [self._derivative(formula, term, may_vary) for term, may_vary in pairs]
+        return [
+            self._derivative(formula, term, may_vary if has_slopes else [])
+            for term, may_vary in pairs
+        ]
 
     def append(self, step: TapedStep) -> TapedStep:
         """Add a step to the history, and return it with the record of the history's compression."""

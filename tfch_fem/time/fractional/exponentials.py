@@ -12,7 +12,7 @@ Several orders share the lattice, and add their weights. A tempering λ shifts e
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from math import ceil, expm1, floor, log, pi, sin
+from math import ceil, expm1, floor, log, pi
 
 import numpy as np
 from scipy.special import exprel
@@ -24,6 +24,7 @@ _SPACING = 0.39  # in ln s; the trapezoid rule's relative error is then below 3e
 _DECAYED = 25.0  # a mode is dropped once it has decayed by exp(−25)
 _SLOW_MODES = 10  # Chebyshev points that carry every rate below 1/t, to 1e-12
 _NEGLIGIBLE_DECAY = 1e-13  # where s·t is smaller, a mode cannot be told from s = 0
+_COARSE_POINTS = 8  # a widened window ends on every 8th point, so that cached sums serve many steps
 FASTEST_RATE = 1e13
 """Where the kernel's singularity is integrated, the rates must reach this far above 1/dt."""
 
@@ -48,10 +49,10 @@ def short_sum(kernel: Kernel, window: "Window") -> tuple[Array, Array, float]:
     first = window.first + floor(log(_NEGLIGIBLE_DECAY) / _SPACING)
     rates, weights = _trapezoid_rule(kernel, first, window.last)
     impulse = 0.0
-    for alpha, weight in zip(kernel.orders, kernel.weights, strict=True):
-        # The geometric series of w/s beyond the last rate, in a form that tends to 1 with α.
-        series = _SPACING * _sine(alpha) / pi / expm1((1 - alpha) * _SPACING) if alpha < 1 else 1.0
-        impulse += weight * series * rates[-1] ** (alpha - 1)
+    for alpha, weight, factor in zip(kernel.orders, kernel.weights, _factors(kernel), strict=True):
+        # The geometric series of w/s beyond the last rate tends to the order's weight as α → 1.
+        series = factor / expm1((1 - alpha) * _SPACING) if alpha < 1 else weight
+        impulse += series * rates[-1] ** (alpha - 1)
     return window.rates + kernel.tempering, weights @ window.interpolation(rates), impulse
 
 
@@ -59,18 +60,17 @@ def short_sum(kernel: Kernel, window: "Window") -> tuple[Array, Array, float]:
 def _trapezoid_rule(kernel: Kernel, first: int, last: int) -> tuple[Array, Array]:
     """Return the rule on these lattice points, with all slower ones lumped into the rate 0."""
     rates = _lattice(first, last)
-    rule = np.array([np.r_[0.0, rates], np.zeros(len(rates) + 1)])
-    for alpha, weight in zip(kernel.orders, kernel.weights, strict=True):
-        weights = weight * _SPACING * _sine(alpha) / pi * rates**alpha
-        rule[1, 0] += weights[0] / expm1(alpha * _SPACING)
-        rule[1, 1:] += weights
+    terms = _factors(kernel)[:, None] * rates ** np.array(kernel.orders)[:, None]
+    all_slower = np.sum(terms[:, 0] / np.expm1(np.multiply(kernel.orders, _SPACING)))
+    rule = np.array([np.r_[0.0, rates], np.r_[all_slower, terms.sum(axis=0)]])
     rule.flags.writeable = False
     return rule[0], rule[1]
 
 
-def _sine(alpha: float) -> float:
-    """Return sin(πα), with all its digits near α = 1."""
-    return sin(pi * min(alpha, 1 - alpha))
+def _factors(kernel: Kernel) -> Array:
+    """Return each order's factor on sᵅ in the rule. The sine keeps its digits near α = 1."""
+    orders = np.array(kernel.orders)
+    return np.multiply(kernel.weights, _SPACING) * np.sin(pi * np.minimum(orders, 1 - orders)) / pi
 
 
 def mean_decay(rates: Array, duration: Array | float) -> Array:
@@ -106,6 +106,12 @@ class Window:
         """Return the window for a past that lasted `longest`, and is at least `shortest` ago."""
         first = floor(-log(longest) / _SPACING)
         return cls(first, max(first, floor(log(_DECAYED / shortest) / _SPACING)))
+
+    def widened(self) -> "Window":
+        """Return a window that holds this one, and that changes far less often with the times."""
+        return Window(
+            self.first - self.first % _COARSE_POINTS, self.last + -self.last % _COARSE_POINTS
+        )
 
     @cached_property
     def rates(self) -> Array:

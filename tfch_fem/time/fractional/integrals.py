@@ -76,7 +76,7 @@ def _terms(
     """Return the `short_sum` for these times. Near t = 0, the rates must pass the tempering too."""
     if is_singular and kernel.tempering:
         shortest = min(shortest, 1 / FASTEST_RATE / abs(kernel.tempering))
-    return short_sum(kernel, Window.covering(shortest, longest))
+    return short_sum(kernel, Window.covering(shortest, longest).widened())
 
 
 @lru_cache(maxsize=8)
