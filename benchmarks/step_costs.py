@@ -1,6 +1,6 @@
 """A step with each kind of energy, against a plain step on the same mesh. The solvers take turns.
 
-To add a row, add a model to `MODELS`. Its first field must be c, and any others start at 0.
+To add a row, add a model to `MODELS`. Its first field must be c, and others start at 0.
 """
 
 import sys
@@ -27,6 +27,10 @@ MODELS = {
     "κ written in the energy": of_one_field(f"{KAPPA}/2*{SQUARE}"),
     "κ(c)": of_one_field(f"{KAPPA}/2*(0.75 + c^2/2)*{SQUARE}"),
     "fourfold anisotropy, δ = 0.05": of_one_field(f"{KAPPA}/2*{FOURFOLD}^2*{SQUARE}"),
+    "a Poisson field": tf.PhaseFields(
+        f"{WELL} + 100*c*psi",
+        {"c": tf.Field(ALPHA, KAPPA), "psi": tf.Field(equilibrium=True, kappa=-100)},
+    ),
 }
 
 
@@ -35,11 +39,11 @@ def solver_of(
 ) -> tf.FEMSolver:
     if isinstance(model, tf.CahnHilliard):
         return tf.FEMSolver(model, start, scheme=scheme)
-    return tf.FEMSolver(model, dict.fromkeys(model.fields, 0.0) | {"c": start}, scheme=scheme)
+    return tf.FEMSolver(model, dict.fromkeys(model.system.names, 0.0) | {"c": start}, scheme=scheme)
 
 
 def ratios(nodes: int, degree: int, scheme: str, count: int = 40) -> np.ndarray:
-    """Return each model's time for a step over the plain one's, as a pattern of droplets relaxes."""
+    """Return each model's time for a step over the plain one's, as a pattern of drops relaxes."""
     mesh = fd.UnitSquareMesh(nodes // degree, nodes // degree)
     x, y = fd.SpatialCoordinate(mesh)
     pattern = fd.cos(4 * np.pi * x) * fd.cos(3 * np.pi * y) + fd.cos(5 * np.pi * x * y) / 2

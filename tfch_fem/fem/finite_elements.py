@@ -143,6 +143,23 @@ class FiniteElements(Discretisation):
         blocks = self.terms.auxiliary.blocks if self.terms.auxiliary else []
         return {name: function for block in blocks for name, function in block.outputs().items()}
 
+    @property
+    def auxiliaries_only_stiffen(self) -> bool:
+        return not self.terms.auxiliary or self.terms.auxiliary.only_stiffen()
+
+    def auxiliary_crossings(self) -> list[tuple[str, Crossing, float]]:
+        if not (equations := self.terms.auxiliary):
+            return []
+        present = equations.functions.old
+        ranges = equations.ranges(present.read()).items()
+        return [(present[row].name(), crossing_of(present[row]), span) for row, span in ranges]
+
+    def auxiliary_shapes(self, trial: Trial | None) -> Array:
+        """Return the auxiliary fields that a mesh must resolve, each over its range."""
+        values = self.auxiliary_after(trial)
+        ranges = self.terms.auxiliary.ranges(values) if self.terms.auxiliary else {}
+        return values[list(ranges)] / np.array(list(ranges.values()))[:, None]
+
     def potential(self, field: int) -> fd.Function:
         return self.potentials.up_to_date(field)
 

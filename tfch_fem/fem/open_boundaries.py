@@ -19,6 +19,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
 from tfch_fem.fem.assembly.dirichlet import DirichletNodes
 from tfch_fem.fem.assembly.terms import AssembledTerms
+from tfch_fem.fem.domain.nodes import values_in
 from tfch_fem.fem.nonlinear.newton import Guess
 from tfch_fem.model.landscape import Landscape
 from tfch_fem.time.nonlinear.solution import Solution
@@ -42,6 +43,16 @@ class OpenBoundaries:
         given = DirichletNodes(weak, weak.driving.dirichlet_potentials, "boundary_potential")
         is_open = np.array([[bool(field.open_values)] for field in weak.system.fields])
         self._mask = terms.dirichlet_values.mask & is_open & ~given.mask
+        self._u, self._slopes = terms.bulk.u, None
+        if terms.auxiliary:  # the landscape takes them as 0
+            parts = weak.energy.gradients(weak.at_stage(self._u))
+            inside = [e for e in parts if e.measure.measure.integral_type() == "cell"]
+            self._slopes = [
+                sum(
+                    e.value for e in inside if e.field == i and is_open[i] and not e.value.ufl_shape
+                )
+                for i in range(len(is_open))
+            ]
 
     def impose(self, mu: Array, increment: Array) -> None:
         """Write into `mu` its boundary values for a step with this increment."""
@@ -72,7 +83,11 @@ class OpenBoundaries:
 
     def _potentials(self, increment: Array) -> Array:
         """Return ∂F/∂u at the boundary's nodes, at the stage of a step with this increment."""
-        at_stage = self._weak.old.read() + self._weak.implicit_fraction * increment
+        weak = self._weak
+        if self._slopes is not None:
+            self._u.write(weak.old.read() + increment)
+            return self._at_nodes([values_in(weak.space, s) for s in self._slopes])[self._mask]
+        at_stage = weak.old.read() + weak.implicit_fraction * increment
         return self._at_nodes(self._landscape.gradients(*at_stage))[self._mask]
 
     def _mixed(self, values: Array, mismatches: Array) -> Array:

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import MUMPS, finish
+from problems import MUMPS, built, finish, orders
 from pymittagleffler import mittag_leffler
 from unit_boxes import SCHEMES, solver_on
 
@@ -144,3 +144,63 @@ def test_a_field_that_cannot_be_in_equilibrium_is_refused(energy, keys, message)
 def test_the_spectral_solver_refuses_it_by_name():
     with pytest.raises(tf.InputError, match="cannot take a field in equilibrium"):
         solver_on("spectral", 16, ohta_kawasaki(1.0), WAVE)
+
+
+def screened(**tables):
+    """A flat field, and beside it a Debye layer that only the field in equilibrium has."""
+    psi = {"equilibrium": True, "kappa": -(0.02**2), "boundary_value": {"left": 1}}
+    fields = {"u": {"alpha": 0.8, "kappa": 0.004, "initial": "1"}, "psi": psi}
+    model = {"free_energy": "(u^2 - 1)^2/4 - psi^2/2"}
+    return built(model=model, fields=fields, time={"end": 0.1}, **tables)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"domain": {"size": [1], "cells": 8}},
+        pytest.param(
+            {"domain": {"size": [1, 1]}, "space": {"adapt": True}}, marks=pytest.mark.long
+        ),
+    ],
+    ids=["chosen", "adaptive"],
+)
+def test_the_mesh_resolves_a_layer_of_the_field_in_equilibrium(tables):
+    solver, controller = screened(**tables)
+    assert solver.energy() == pytest.approx(-0.02 / 2, rel=0.02)
+    assert finish(solver, controller).energy() == pytest.approx(-0.02 / 2, rel=0.02)
+
+
+@pytest.mark.long
+def test_ions_from_a_reservoir_reach_the_distribution_of_boltzmann():
+    """These are the Poisson–Nernst–Planck equations. The reservoir's μ includes its potential."""
+    ions = {name: tf.Field(1, 0, mobility=name, boundary_value={"right": 1}) for name in ("p", "n")}
+    psi = tf.Field(equilibrium=True, kappa=-2 * 0.1**2, boundary_value={"left": 3, "right": 1})
+    model = tf.PhaseFields("p*log(p) + n*log(n) + (p - n)*psi", ions | {"psi": psi})
+    solver = solver_on("fem", 100, model, dict.fromkeys(ions, lambda x: 1.0), scheme="bdf")
+    finish(solver, tf.AdaptiveSteps(10))
+    x = node_positions(solver.phi.function_space())[:, 0]
+    exact = 4 * np.arctanh(np.tanh(2 / 4) * np.exp(-x / 0.1))
+    np.testing.assert_allclose(values(solver, "psi") - 1, exact, atol=5e-3)
+    np.testing.assert_allclose(values(solver, "n"), np.exp(exact), rtol=5e-3)
+
+
+@pytest.mark.parametrize("voltage", ["sin(20*t)", "t > 0.05"])
+def test_l1plus_is_of_second_order_under_a_voltage_that_changes_or_jumps(voltage):
+    conditions = {"left": voltage, "right": 0}
+    psi = tf.Field(equilibrium=True, kappa=-0.1, boundary_value=conditions)
+    u = tf.Field(1, 0.01, "2 + psi", conserved=False)
+    model = tf.PhaseFields("u^2/2 + u*psi - (1 + u^2)*cosh(psi)", {"u": u, "psi": psi})
+    ends = [
+        values(finish(solver_on("fem", 16, model, {"u": np.cos}), tf.UniformSteps(0.1, dt)), "u")
+        for dt in 0.1 / np.array([8, 16, 32, 64])
+    ]
+    assert orders(np.abs(np.diff(ends, axis=0)).max(axis=1))[-1] == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.long
+def test_the_iterations_do_not_grow_with_the_mesh():
+    def iterations(cells):
+        solver = solver_on("fem", (cells, cells), ohta_kawasaki(0.7), BLOBS)
+        return sum(step.linear_iterations for step in tf.evolve(solver, tf.UniformSteps(0.1, 0.02)))
+
+    assert iterations(160) < 1.25 * iterations(40)

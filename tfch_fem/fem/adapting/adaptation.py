@@ -112,6 +112,7 @@ def adapt_mesh(
         u = meshes.go_to(integrator, plan, None).fields(initial)
         integrator.set_field(u.ravel(), remember=False)
         meshes.state.remeshings = 0
+    meshes.fit_the_auxiliary_fields(integrator)
     meshes.tolerate_the_fields(0.0)
     return meshes
 

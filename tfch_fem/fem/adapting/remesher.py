@@ -27,7 +27,7 @@ from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator, kept_on_root, on_root
 from tfch_fem.support.resources import memory_shortfall
 from tfch_fem.time.fields.field_problem import FieldProblem
-from tfch_fem.time.integration.attempts import Attempt
+from tfch_fem.time.integration.attempts import Attempt, Trial
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
 
@@ -135,10 +135,17 @@ class Remesher:
     def fineness(self) -> Fineness:
         return self.nodes.plan.fineness
 
-    def sample(self, time: float, u: Array | None = None, mu: Array | None = None) -> FieldSample:
-        """Return these fields, or the present ones, at the points that are inspected."""
-        at_points, u = self.nodes.subdivision.at_points, self.elements.values() if u is None else u
-        return FieldSample(time, at_points(u), None if mu is None else at_points(mu))
+    def sample(
+        self, time: float, u: Array | None = None, trial: Trial | None = None
+    ) -> FieldSample:
+        """Return these fields, or the present ones, at the points that are inspected.
+
+        μ and the auxiliary fields are the `trial`'s. Without one, the latter are the present ones.
+        """
+        at_points, elements = self.nodes.subdivision.at_points, self.elements
+        u = at_points(elements.values() if u is None else u)
+        mu = at_points(elements.potentials_in(trial)) if trial else None
+        return FieldSample(time, u, mu, at_points(elements.auxiliary_shapes(trial)))
 
     def design(
         self,

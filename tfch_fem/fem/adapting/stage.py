@@ -85,7 +85,7 @@ class AdaptiveMesh(Remeshing, Monitor):
             self.go_to(integrator, self.script.pop(0)[1], step)
             return
         u = elements.plus(step.trial)
-        later = remesher.sample(step.end_time, u, elements.potentials_in(step.trial))
+        later = remesher.sample(step.end_time, u, step.trial)
         report, least = remesher.inspection.report(later, elements.scales), self.state.least
         times = _data_times(step)
         roughness, worst_time = remesher.inspection.roughest_data(elements.scales, times)
@@ -134,6 +134,21 @@ class AdaptiveMesh(Remeshing, Monitor):
         sampled = remesher.sample(t)
         design = remesher.design(sampled, sampled, [t], fineness)
         self.go_to(integrator, remesher.designer.plan(design, t), attempt)
+
+    def fit_the_auxiliary_fields(self, integrator: Integrator) -> None:
+        """Refine a first mesh for the auxiliary fields, which were not known when it was made."""
+        remesher = self.remesher
+        for _ in range(_RETRIES if remesher.elements.auxiliary_fields else 0):
+            sampled = remesher.sample(integrator.t)
+            if (
+                remesher.inspection.report(sampled, remesher.elements.scales).faults.get(
+                    "auxiliary", 0
+                )
+                <= 1
+            ):
+                return
+            self.refit(integrator, remesher.fineness, None)
+            self.state.remeshings = 0
 
     def tolerate_the_fields(self, time: float) -> None:
         """Tolerate the fields' present steepness, as they may start steeper than an interface."""

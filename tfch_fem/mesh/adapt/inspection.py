@@ -6,6 +6,7 @@ across it, as a fraction of the distance between the phases.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,9 @@ _TANH_FACTOR = 24 / 35
 # mesh shows, or it would be replaced at once.
 _MEAN_SPAN, _GREATEST_SPAN = 1.2, 3.0  # times the spacing
 _FIELD_ROUGHNESS, _DATA_ROUGHNESS = 6.0, 8.0  # times the interpolation error
+# An auxiliary field's layers may be thinner than any interface, so its cells may be so many times
+# smaller than those. With this fraction of the usual roughness, a layer's energy is right to 2%.
+_AUXILIARY_REFINEMENT, _AUXILIARY_ROUGHNESS = 16.0, 0.5
 _MIN_WIDTH_RATIO = 0.8  # times the interfaces' width
 _WRINKLE_SIZE = 0.3  # of the nodes' spacing, by which irregular cells displace an interface
 # A change by this fraction of the distance between the phases goes well into an interface.
@@ -58,6 +62,8 @@ class FieldSample:
     time: float
     u: Points
     mu: Points | None = None
+    auxiliary: Points | tuple[()] = ()
+    """The auxiliary fields, each over its range."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,10 @@ class Inspection:
             energies, longest = survey.volumes[is_steep] * slopes**2, spans.max(initial=longest)
             sums.append([energies.sum(), energies @ spans**2, energies @ slopes**2])
         bends = self._bends(self._outside, sample, scales).max(where=self._is_free, initial=0.0)
+        if len(sample.auxiliary):
+            is_long = survey.lengths > 2 * fineness.finest / _AUXILIARY_REFINEMENT / fineness.degree
+            worst = self._auxiliary_bends(sample).max(where=is_long, initial=0.0)
+            faults["auxiliary"] = worst / (_FIELD_ROUGHNESS * fineness.roughness)
         faults |= {
             "steepness": steepest / STEEP,
             "bends": bends / (_FIELD_ROUGHNESS * fineness.roughness),
@@ -204,14 +214,24 @@ class Inspection:
         chunks = probes_in_chunks(survey.points, survey.cells[is_active], width / 2)
         active = Places.joined([Places.bare(each.points, width) for each in chunks])
         bends = np.maximum(self._bends(survey, now, scales), self._bends(survey, later, scales))
-        sizes = sizes_for(bends, survey.lengths, fineness)
-        least = np.full(len(survey.points), np.inf)
+        bent = self._least_at_points(sizes_for(bends, survey.lengths, fineness), fineness)
+        bends = np.maximum(self._auxiliary_bends(now), self._auxiliary_bends(later))
+        sizes = sizes_for(bends, survey.lengths, fineness, _AUXILIARY_REFINEMENT)
+        own = data_checks(equation, survey.points, survey.cells, self._whole, fineness, self._comm)
+        needs = Needs(fronts, active, bent, self._least_at_points(sizes, fineness))
+        return with_data(needs, equation, own, self._whole, scales, times, width)
+
+    def _least_at_points(self, sizes: Points, fineness: Fineness) -> Places:
+        """Return the points with the least of their edges' sizes, if that is below the coarsest."""
+        survey, least = self._survey, np.full(len(self._survey.points), np.inf)
         for end in survey.edges.T:
             np.minimum.at(least, end, sizes)
-        bent = Places(survey.points, least[:, None])[least < fineness.coarsest]
-        own = data_checks(equation, survey.points, survey.cells, self._whole, fineness, self._comm)
-        needs = Needs(fronts, active, bent, bent[:0])
-        return with_data(needs, equation, own, self._whole, scales, times, width)
+        return Places(survey.points, least[:, None])[least < fineness.coarsest]
+
+    def _auxiliary_bends(self, sample: FieldSample) -> Points:
+        """Return each edge's worst interpolation error in an auxiliary field, over its share."""
+        errors = (self._survey.bends(row) / _AUXILIARY_ROUGHNESS for row in sample.auxiliary)
+        return reduce(np.maximum, errors, np.zeros(len(self._survey.edges)))
 
     def _slopes(self, phase: Points) -> Points:
         return lengths_of(self._survey.gradients(phase))

@@ -68,7 +68,7 @@ class Needs:
     bent: Places
     """The points at which a smooth field is curved, with the cell size that it needs there."""
     data: Places
-    """The points at which the equation's data are curved, with the cell size that they need."""
+    """The points at which the data or an auxiliary field are curved, with the size they need."""
 
     @classmethod
     def joined(cls, parts: Sequence["Needs"]) -> "Needs":
@@ -118,10 +118,13 @@ def fronts_near(
     return fronts[thinned(fronts.points, width / 2)]
 
 
-def sizes_for(bends: Points, lengths: Points | float, fineness: Fineness) -> Points:
+def sizes_for(
+    bends: Points, lengths: Points | float, fineness: Fineness, refinement: float = 1.0
+) -> Points:
     """Return the cell sizes for a function whose interpolation error is `bends` over `lengths`.
 
-    The error of linear interpolation is proportional to the square of the length.
+    The error of linear interpolation is proportional to the square of the length. No size is less
+    than the finest over `refinement`.
     """
     spacings = lengths * np.sqrt(fineness.roughness / np.maximum(bends, 1e-100))
-    return np.maximum(fineness.degree * spacings, fineness.finest)
+    return np.maximum(fineness.degree * spacings, fineness.finest / refinement)

@@ -180,6 +180,15 @@ class Discretisation(ABC):
         """The auxiliary fields that users see, by their names, as Functions or as arrays."""
         return {}
 
+    @property
+    def auxiliaries_only_stiffen(self) -> bool:
+        """Whether any auxiliary fields are sure not to lower the energy's second derivative."""
+        return not self.system.auxiliaries
+
+    def auxiliary_crossings(self) -> list[tuple[str, Crossing, float]]:
+        """Return the name, the `crossing` and the range of each auxiliary field that users see."""
+        return []
+
     @abstractmethod
     def potential(self, field: int) -> Any:
         """Return a field's chemical potential μ, as a Function or an array."""

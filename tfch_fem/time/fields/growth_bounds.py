@@ -29,8 +29,11 @@ def growth_bounds(
     if system.interface:
         return [system.interface.spinodal_rate * discretisation.rates.greatest_mobility(0)]
     others = system.other_energies
-    tables = [t.least_stiffness() if t in others else t.stiffness() for t in system.energies]
-    if None in tables or system.auxiliaries or any(map(np.ndim, system.stiffness.values())):
+    terms = (term for term in system.energies if not term.is_auxiliary)
+    tables = [term.least_stiffness() if term in others else term.stiffness() for term in terms]
+    if None in tables or any(map(np.ndim, system.stiffness.values())):
+        return None
+    if not discretisation.auxiliaries_only_stiffen:
         return None
     kappas = cast(Mapping[Pair, float], table_sum([table or {} for table in tables]))
     softening = coupling_range(kappas, count)[0]

@@ -148,6 +148,15 @@ def layers_of(
     return Layers(equation.name, cells, span, max(length / _NODES_IN_A_LAYER, finest))
 
 
+def auxiliary_layers(discretisation: Discretisation) -> list[Layers]:
+    """Return the steep layers of the auxiliary fields, such as a potential's Debye layer."""
+    extent = discretisation.integrals.extent
+    return [
+        Layers(name, cells, span, extent / _MOST_NODES[cells.dimension])
+        for name, cells, span in discretisation.auxiliary_crossings()
+    ]
+
+
 def is_bounded(discretisation: Discretisation) -> bool:
     """Return whether the energy has bounds, which degrees above 1 would pass between nodes."""
     return bool(discretisation.confinement or any(f.bounds for f in discretisation.system.fields))

@@ -85,6 +85,7 @@ def may_fade_and_return(problem: FieldProblem) -> bool:
         t.reacts and t.uses & {"x", "u", "grad", "rate"} == {"u"} for t in system.driving_terms
     )
     is_free = only_react and not (system.has_dirichlet_conditions or system.other_energies)
+    is_free = is_free and not system.auxiliaries
     rules = [rule for rule in system.rules if "t" in rule.uses]
     return bool(is_free and not problem.kernels.has_memory and problem.forcing and rules)
 

@@ -43,6 +43,8 @@ _HARMLESS, _UNREPORTED = 2e-4, 2e-3
 _MOVING = 1e-3
 # A new mesh is made for a fading drive that is so many times weaker still, so that it lasts.
 _RESERVE = 4.0
+# Until this fraction of the first result's time, an auxiliary field may only be following noise.
+_NOISE_FADES = 0.05
 
 
 Mover = Callable[[Any, FieldProblem, Integrator, Attempt], None]
@@ -120,6 +122,8 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
         assert refiner
         needs: list[Need] = [each for each, _ in found] or self._layers(refiner, t)
         needs += partitions_of(self.problem.discretisation)
+        if not refiner.is_random or t > _NOISE_FADES * refiner.first_result:
+            needs += mesh_needs.auxiliary_layers(self.problem.discretisation)
         is_met = [each.are_within(refiner.limits, each.cells.degree) for each in needs]
         if all(is_met):
             return []

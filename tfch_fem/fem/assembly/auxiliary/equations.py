@@ -7,7 +7,7 @@ change of w that goes with a change of u.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from math import isfinite, sqrt
 
 import firedrake as fd
@@ -24,9 +24,10 @@ from tfch_fem.fem.assembly.krylov import ArrayGMRES
 from tfch_fem.fem.assembly.loads import Nonlinear
 from tfch_fem.fem.assembly.operators import Operators
 from tfch_fem.fem.domain.nodes import node_positions
-from tfch_fem.fem.integrands import Integrand, simplified
+from tfch_fem.fem.integrands import Integrand, linearised, simplified
 from tfch_fem.fem.ufl_trees import set_value
 from tfch_fem.model.noise import noise_at
+from tfch_fem.parallel import extremes
 
 # `settle` leaves the first fraction of a field's size as its error, or the second if rounding stops
 # Newton's method sooner, as it does on a fine mesh.
@@ -36,7 +37,7 @@ _MAX_HALVINGS = 30  # of an update, which from far below an exponential may be m
 # Each update of a nonlinear equation is solved to this fraction. Its own error is seldom less.
 _NEWTON_REDUCTION = 1e-4
 # The eigenvalue estimate must tell slow modes from neutral ones, which needs so many digits.
-_FOLLOWING_REDUCTION = 1e-7
+_FOLLOWING_REDUCTION = 1e-6
 # A field counts as at least so large, relative to its response to noise of the first field's range.
 # A smaller one may be mere rounding errors.
 _LEAST_SIZE = 1e-3
@@ -193,6 +194,25 @@ class AuxiliaryEquations:
     def units(self) -> Array:
         """Return as a column the errors that count as much as an error of 1 in the first field."""
         return self._units(self._sizes(self.guess), 1.0) / self._weak.scales[0].gap
+
+    def ranges(self, values: Array) -> dict[int, float]:
+        """Return the range of each component that users see, by its row. None of them is 0."""
+        spans = np.array([np.ptp(extremes(self._operators.comm, row)) for row in values])
+        spans = self._units(np.fmax(spans, _STAGNANT * self._sizes(values)), _LEAST_SIZE)[:, 0]
+        shown = (block.rows for block in self.blocks if block.field.is_shown)
+        return {row: float(spans[row]) for rows in shown for row in range(rows.start, rows.stop)}
+
+    def only_stiffen(self) -> bool:
+        """Return whether w is sure not to lower the energy's second derivative by the fields.
+
+        That is so if the energy is a maximum in w, and its terms with w are linear in the fields.
+        """
+        return self._is_linear_in_fields and all(b.long_range_stiffness for b in self.blocks)
+
+    @cached_property
+    def _is_linear_in_fields(self) -> bool:
+        along = self._bulk.u, self._bulk.direction
+        return not linearised(linearised(self._weak.energy.residual(self._bulk.u), *along), *along)
 
     def long_range_forces(self) -> Array:
         """Return for each field the k² ∂²F/∂u² that w adds to its longest waves, after `prepare`.

@@ -62,6 +62,7 @@ class EquilibriumBlock(AuxiliaryBlock):
         gamma = min(longest, _MAX_STIFFNESS_RATIO / self._levels[0].diagonal_ratio)
         self._cycle.update(gamma)
         self._factor = sign * gamma
+        self.long_range_stiffness = 0.0
         if sign < 0:  # a maximum of the energy makes like charges repel
             screening = -operators.summed(self.product(self.candidate_modes()[0]).sum())
             screening /= operators.components.volume

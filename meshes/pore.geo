@@ -1,4 +1,4 @@
-// A bean-shaped pore, about 2 across.
+// An irregular pore, about 2 across.
 For i In {0:23}
   angle = 2*Pi*i/24;
   r = 0.8 + 0.2*Cos(2*angle) + 0.16*Sin(3*angle) + 0.05*Cos(5*angle + 1);
