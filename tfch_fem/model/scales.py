@@ -70,13 +70,13 @@ class Scale:
             self.low, self.high = min(self.low, low), max(self.high, high)
             self.floor = max(self.floor, floor_for(low, high))
 
-    def foresee(self, change: float) -> None:
-        """Set the floor from the greatest change that the field is predicted to make."""
+    def foresee(self, change: float, value: float) -> None:
+        """Set the floor from the greatest change predicted for a uniform field of this `value`."""
         self.is_unproven = self.is_nominal and not change
         if self.is_nominal and change:
             self.include(-change / 2, change / 2)
         if change > np.finfo(float).eps * self.gap:
-            rounding = floor_for(middle := (self.low + self.high) / 2, middle)
+            rounding = floor_for(size := max(abs(self.low + self.high) / 2, abs(value)), size)
             self.floor = max(FRACTION_FROM_REST * min(change, self.gap), rounding)
 
 

@@ -100,7 +100,7 @@ class BlockSystem:
         self._units = None if len(units) == 1 else np.r_[units, units[self._kept]]
         self.rounding = FIELD_ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
         if auxiliary:
-            self._start, own_units = auxiliary.guess, auxiliary.units()
+            self._start, own_units = auxiliary.guess, auxiliary.units(guess.accuracy)
             self._units = np.r_[units, units[self._kept], own_units]
             self.rounding += auxiliary.rounding * self.norm((self._start / own_units).ravel())
         ranges = (scale.gap / unit for scale, unit in zip(weak.scales, guess.units, strict=True))

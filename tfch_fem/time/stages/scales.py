@@ -26,9 +26,11 @@ class FieldScales(Stage[FieldProblem]):
         for increment in rough_increments(integrator, control.end):
             sizes = np.nan_to_num(abs(increment), posinf=0)
             changes = np.fmax(changes, sizes.reshape(discretisation.shape))
-        for scale, change in zip(discretisation.scales, changes, strict=True):
+        for scale, change, u in zip(
+            discretisation.scales, changes, discretisation.values(), strict=True
+        ):
             if scale.is_unproven:
-                scale.foresee(extremes(discretisation.comm, change)[1])
+                scale.foresee(extremes(discretisation.comm, change)[1], discretisation.mean(u))
 
     def finish(self, integrator: Integrator) -> None:
         self.after_edit(integrator.t)

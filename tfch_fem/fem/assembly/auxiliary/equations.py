@@ -42,6 +42,7 @@ _FOLLOWING_REDUCTION = 1e-6
 # A smaller one may be mere rounding errors.
 _LEAST_SIZE = 1e-3
 _ROUNDING = 2e-15  # for each node along an axis, since an inverse Laplacian adds up such errors
+_ABOVE_ROUNDING = 10.0  # so that a faint pattern in a strong applied field is still solved for
 
 
 class AuxiliaryEquations:
@@ -191,9 +192,14 @@ class AuxiliaryEquations:
         noise = [gap / gaps[0] * noise_at(positions, i, space.comm) for i, gap in enumerate(gaps)]
         self.gains = self._sizes(self.change_of_correction(np.array(noise), self._zeros))
 
-    def units(self) -> Array:
-        """Return as a column the errors that count as much as an error of 1 in the first field."""
-        return self._units(self._sizes(self.guess), 1.0) / self._weak.scales[0].gap
+    def units(self, accuracy: float | None = None) -> Array:
+        """Return as a column the errors that count as much as an error of 1 in the first field.
+
+        They are raised if w's rounding errors would count beside that field's `accuracy`.
+        """
+        sizes, gap = self._sizes(self.guess), self._weak.scales[0].gap
+        margin = max(_ABOVE_ROUNDING * self.rounding * gap / accuracy, 1.0) if accuracy else 1.0
+        return self._units(margin * sizes, 1.0) / gap
 
     def ranges(self, values: Array) -> dict[int, float]:
         """Return the range of each component that users see, by its row. None of them is 0."""
