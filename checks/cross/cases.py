@@ -141,6 +141,10 @@ class Case:
             tables["model"]["source"] = f"{self.supply}*cycle"
         if recipe.regions and not isinstance(mobility := tables["model"]["mobility"], list):
             by_region: Tables = {"m": {"1": mobility, "default": f"0.3*({mobility})"}}
+            if recipe.wetting == "no":
+                size = tables["model"][recipe.gradient_key]
+                by_region["k"] = {"1": size, "2": 1.5 * size}
+                tables["model"][recipe.gradient_key] = "k"
             tables["parameters"] = tables.get("parameters", {}) | by_region
             tables["model"]["mobility"] = "m"
         return tables if recipe.fields == "no" else with_fields(self, tables)

@@ -47,7 +47,7 @@ class Recipe:
     tabulated: bool = False
     """Whether a source that changes is a table in a file."""
     regions: bool = False
-    """Whether the plate is of two materials, with their own mobilities."""
+    """Whether the plate is of two materials, with their own mobilities and κ."""
     mesh_tolerance: float | None = None
     """That of the twin whose mesh adapts."""
 
