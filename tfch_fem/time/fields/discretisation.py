@@ -264,6 +264,10 @@ class Discretisation(ABC):
         """Return the name of a term that feeds a saturated place in the latest trial."""
         return None
 
+    def ill_posedness(self) -> str | None:
+        """Return why the energy is not convex in the present fields' gradients, if it is not."""
+        return None
+
     def starved_field(self, time: float) -> int | None:
         """Return a field with a Dirichlet value that is too steep where its mobility vanishes."""
         return None

@@ -1,7 +1,6 @@
 """Stops a run at the time after which its equation has no solution."""
 
 from math import inf
-from typing import Any
 
 from tfch_fem.errors import RunError
 from tfch_fem.time.fields.field_problem import FieldProblem
@@ -36,8 +35,7 @@ class ConvexityMonitor(Monitor[FieldProblem]):
         self.check_field(step.t, is_snapshot=not (step.steps + 1) % _CONVEXITY_INTERVAL)
 
     def check_field(self, t: float, is_snapshot: bool) -> None:
-        discretisation: Any = self.problem.discretisation
-        if is_snapshot and (reason := discretisation.ill_posedness()):
+        if is_snapshot and (reason := self.problem.discretisation.ill_posedness()):
             raise RunError(f"at t = {t:.6g}, {reason}", code="ill-posed")
 
 
