@@ -13,6 +13,7 @@ from tfch_fem.fem.solver import FEMSolver as FEMSolver
 from tfch_fem.io.data.time_tables import load_table as load_table
 from tfch_fem.io.results.run import Run as Run, load_run as load_run
 from tfch_fem.model.columns import Column as Column
+from tfch_fem.model.elasticity.arguments import Elasticity as Elasticity
 from tfch_fem.model.equation import CahnHilliard as CahnHilliard
 from tfch_fem.model.fields import Field as Field, PhaseFields as PhaseFields
 from tfch_fem.model.formulas.tables import TimeTable as TimeTable

@@ -32,6 +32,8 @@ class AuxiliaryFunctions:
         """The values that go with the weak form's extrapolated fields u*."""
         self.direction = FieldSet.of(space, [None] * len(names))
         """The change of `new` that a derivative follows. It is 0 unless a caller has set it."""
+        self.time = 0.0
+        """The time of the present values."""
 
     def appended(self, u: Fields, values: Fields | None = None) -> list[Expr]:
         """Return the fields followed by these `values`, or by `new`, unless they have theirs."""
@@ -48,9 +50,14 @@ class AuxiliaryFunctions:
         found: list[Integrand] = []
         for field in self._system.auxiliaries:
             first, key = self._system.variables.index(field.names[0]), field.dirichlet_key
+            names = {str(name).lower(): name for name in field.other_boundaries}
+            names = {name: own for name, own in names.items() if name != "on_boundary"}
+            names |= {str(name).lower(): name for rules in field.dirichlet_values for name in rules}
             for row, rules in enumerate(field.dirichlet_values, start=first - self._count):
+                own = {str(name).lower() for name in rules}
+                others = [names[name] for name in names if name not in own and "on_boundary" in own]
                 with blame(key):
-                    ds = boundary_measures(measures, rules)
+                    ds = boundary_measures(measures, [*rules, *others])
                 found += dirichlet_conditions(row, key, rules, ds, at)
         return found
 

@@ -172,9 +172,8 @@ class FreeEnergy:
     def _mean_gradient(self, term: EnergyTerm, new: Fields, old: Fields) -> list[Any]:
         """Return a term's secants by quadrature along the line from `old` to `new`."""
         variables = [Variable() for _ in self._fields]
-        power = (
-            term.degree if "grad" in term.uses else degree(self._tree(term, variables), variables)
-        )
+        if "grad" not in term.uses or (power := term.degree) is None:
+            power = degree(self._tree(term, variables), variables)
         rule = line_rule(power, self.is_bounded)
         samples = [
             self._gradient(term, [b + fraction * (a - b) for a, b in zip(new, old, strict=True)])

@@ -296,7 +296,10 @@ class FiniteElements(Discretisation):
     def piece(self) -> Piece:
         functions = [*self._u, *map(self.potential, range(len(self._u)))]
         named = {function.name(): function for function in functions}
-        return self.subdivision.piece(named | self.auxiliary_fields)
+        piece = self.subdivision.piece(named | self.auxiliary_fields)
+        for block in self.terms.auxiliary.blocks if self.terms.auxiliary else ():
+            piece = block.completed(piece)
+        return piece
 
     def _start_from(self, initial: Array) -> None:
         try:

@@ -19,7 +19,8 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
-from tfch_fem.fem.domain.nodes import bounding_box, function_of, node_positions
+from tfch_fem.fem.domain.nodes import bounding_box, node_positions
+from tfch_fem.fem.domain.periodicity import seams
 from tfch_fem.fem.integrands import Integrand, as_scalar
 from tfch_fem.fem.internals import node_counts
 from tfch_fem.fem.ufl_trees import axis_of, trees_of
@@ -96,7 +97,7 @@ class ManufacturedForms:
         richer = fd.FunctionSpace(mesh, "CG", measures.degree + 2)
         nodes = _boundary_nodes(richer)
         boundary = node_positions(richer)[nodes].T
-        self._fit = self._fit_to_the_mesh(boundary)
+        self._fit = self._fit_to_the_mesh(system, boundary)
         self._fit.require(0.0)
         if measures.symmetry:
             boundary[0] = np.maximum(boundary[0], self._near)
@@ -184,18 +185,14 @@ class ManufacturedForms:
                     for i, tree in self._form.on_a_boundary(term):
                         add(i, is_of_the_energy, -tree, [ds[name]])
 
-    def _fit_to_the_mesh(self, boundary: Array) -> Fit:
+    def _fit_to_the_mesh(self, system: System, boundary: Array) -> Fit:
         mesh = self._measures.mesh
         fit = Fit(self._form, self._points, mesh.comm)
         if self._measures.symmetry:
-            fit.add_axis(boundary[:, boundary[0] < self._near])
-        if mesh.coordinates.ufl_element().sobolev_space.name != "H1":  # the mesh is periodic
-            vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
-            lower = function_of(vectors, node_positions(fd.FunctionSpace(mesh, "CG", 1)).ravel())
-            points = _by_axis(fd.Function(mesh.coordinates.function_space()).interpolate(lower))
-            images = _by_axis(mesh.coordinates)
-            is_on_a_seam = np.abs(points - images).max(axis=0) > self._near
-            fit.add_seam(points[:, is_on_a_seam], images[:, is_on_a_seam])
+            odd = [i for i, term in system.solutions.items() if term.is_odd_in_x]
+            fit.add_axis(boundary[:, boundary[0] < self._near], odd)
+        if found := seams(mesh):
+            fit.add_seam(found[0].T, found[1].T)
         return fit
 
     def _require_a_sphere(self, key: str) -> None:

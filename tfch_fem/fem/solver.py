@@ -14,6 +14,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem import slopes
 from tfch_fem.fem.domain.nodes import function_of, is_macro
+from tfch_fem.fem.domain.periodicity import body_geometry
 from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.finite_elements import FiniteElements, refuse_taping
 from tfch_fem.fem.integrands import as_scalar
@@ -95,6 +96,10 @@ class FEMSolver(PhaseFieldSolver):
             else:
                 given = [function_of(space, _nodal_values(space, each)) for each in started]
         mesh = adaptation.mesh_of_formulas(given) if adapt else None
+        if system.for_geometry:
+            system = system.for_geometry(
+                body_geometry(mesh or _shared_space(given).mesh(), symmetry)
+            )
         if varying_term(system.energies):
             system = with_least_kappa(system, mesh or _shared_space(given).mesh())
         if needs_fitting(system):
@@ -178,7 +183,7 @@ class FEMSolver(PhaseFieldSolver):
         They share the solver's memory, so the next step outdates them. For several fields they are
         copies, in a mixed space with a part for each field.
         """
-        space, count = self.phi.function_space(), len(self.fields)
+        space, count = self.phi.function_space(), len(self.discretisation.fields)
         if count > 1:
             mixed = fd.MixedFunctionSpace([space] * count)
             return [function_of(mixed, row) for row in self.integrator.history.rows]

@@ -25,6 +25,8 @@ class Piece:
     """A number for each point, shared by its copies on other ranks and across periodic seams."""
     regions: NDArray[np.int64] | None = None
     """The marker of each cell's region, or None unless the mesh has several regions."""
+    displacement: NDArray[np.float64] | None = None
+    """An elastic body's displacement as vectors like the `points`, by which a viewer warps it."""
 
     def mirrored(self) -> "Piece":
         """Return the piece together with its mirror image across x = 0."""

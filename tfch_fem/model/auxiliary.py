@@ -10,7 +10,8 @@ equation takes this form together with that equation's Lagrange multiplier.
 """
 
 from abc import ABC
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 from tfch_fem.model.rules import Rule
 from tfch_fem.model.terms.manufactured import Manufactured
@@ -30,6 +31,10 @@ class AuxiliaryField(ABC):
     """The input that its Dirichlet conditions come from."""
     dirichlet_values: Sequence[Mapping[BoundaryName, Rule]] = ()
     """Each component's Dirichlet conditions, by boundary. They may depend on x and t."""
+    other_boundaries: Sequence[BoundaryName] = ()
+    """Further boundaries with conditions of their own, which "on_boundary" leaves out."""
+    quantities: Mapping[str, Rule] = MappingProxyType({})
+    """The functions of it that formulas may use, by their names."""
     manufactured: Sequence[Manufactured] = ()
     """The manufactured solutions of its components, each with its index in a `Point` as `field`."""
     is_shown = True
@@ -40,3 +45,7 @@ class AuxiliaryField(ABC):
         yield from ((term.key, None, term.solution) for term in self.manufactured)
         for rules in self.dirichlet_values:
             yield from ((self.dirichlet_key, *each) for each in rules.items())
+
+
+def quantities_of(fields: Iterable[AuxiliaryField]) -> dict[str, Rule]:
+    return {name: rule for field in fields for name, rule in field.quantities.items()}

@@ -18,7 +18,6 @@ from tfch_fem.model.fields import (
     BOUNDARY_KEYS,
     DOMAIN_KEYS,
     Field,
-    by_boundary,
     driving_rules,
     equation_of,
     plain_values,
@@ -33,7 +32,7 @@ from tfch_fem.model.rules import Rule, Scope, is_function, required_arguments
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.driving import TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, PotentialEnergy
-from tfch_fem.model.terms.term import BoundaryName
+from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import VaryingGradientEnergy, squared
 from tfch_fem.model.terms.wetting import Wetting
 from tfch_fem.support.scalars import Fixed, number

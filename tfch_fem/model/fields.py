@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
+from tfch_fem.model.auxiliary import AuxiliaryField, quantities_of
 from tfch_fem.model.couplings import is_immobile, kappa_tables, mobility_table, varying_rule
+from tfch_fem.model.elasticity.arguments import Elasticity, elastic_parts
+from tfch_fem.model.elasticity.law import QUANTITY_NAMES, BodyGeometry
 from tfch_fem.model.equilibrium import (
     EQUILIBRIUM_KEYS,
     EquilibriumField,
@@ -28,7 +31,7 @@ from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, 
 from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.flux import Flux
 from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
-from tfch_fem.model.terms.term import BoundaryName
+from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import squared, varying_terms
 
 DOMAIN_KEYS = {
@@ -121,6 +124,8 @@ class PhaseFields:
         parameters: numbers and formulas, under names that any formula may use. One may also be a
             dict of them by the names or markers of a mesh's regions, or a `TimeTable`.
         wall_energy: a density like `free_energy`, for each boundary's name or marker.
+        elasticity: an `Elasticity`, which adds its energy. Mobilities and driving terms may then
+            use stress_xx, elastic_energy and their like.
     """
 
     def __init__(
@@ -130,14 +135,19 @@ class PhaseFields:
         *,
         parameters: Mapping[str, Any] | None = None,
         wall_energy: Mapping[Any, Any] | None = None,
+        elasticity: Elasticity | None = None,
     ) -> None:
         if not (isinstance(fields, Mapping) and fields):
             raise InputError('fields must be such as {"c": Field(alpha=0.7, kappa=0.01)}')
         self._given = {"free_energy": free_energy, "fields": dict(fields)}
-        self._given |= {"parameters": parameters, "wall_energy": wall_energy}
-        self.parameters = named = Parameters(parameters, meanings_of(fields))
+        self._given |= {
+            "parameters": parameters,
+            "wall_energy": wall_energy,
+            "elasticity": elasticity,
+        }
+        self.parameters = named = Parameters(parameters, meanings_of(fields, bool(elasticity)))
         record = plain_values(self._given)
-        self.system = system_from(named, free_energy, fields, wall_energy, record)
+        self.system = system_from(named, free_energy, fields, wall_energy, elasticity, record)
         for key in named.unused():
             raise InputError(f"{key} is used by no formula: remove it")
 
@@ -150,9 +160,10 @@ class PhaseFields:
         return dict(self._given["fields"])
 
 
-def meanings_of(fields: Mapping[str, Any]) -> dict[str, str]:
-    """Return the names that the fields and their chemical potentials take, with their meanings."""
-    taken: dict[str, str] = {}
+def meanings_of(fields: Mapping[str, Any], is_elastic: bool) -> dict[str, str]:
+    """Return the names that the fields, their potentials and any stress take, with the meanings."""
+    reserved = ("displacement", *QUANTITY_NAMES) if is_elastic else ()
+    taken = dict.fromkeys(reserved, "a quantity of the elastic body")
     for name in fields:
         for word, meaning in ((name, "a field"), (f"mu_{name}", f"the potential of {name}")):
             taken[require_a_free_name(f"fields.{name}", word, taken)] = meaning
@@ -164,12 +175,15 @@ def system_from(
     free_energy: Any,
     fields: Mapping[str, Field],
     wall_energy: Mapping[Any, Any] | None,
+    elasticity: Elasticity | None,
     record: dict[str, Any] | None,
     prefix: str = "",
+    geometry: BodyGeometry | None = None,
 ) -> System:
     """Return the model with these arguments. `prefix` stands before the energies in an error."""
     for name in (name for name, field in fields.items() if not isinstance(field, Field)):
         raise InputError(f"fields.{name} must be a Field, such as Field(alpha=0.7, kappa=0.01)")
+    again = partial(system_from, parameters, free_energy, fields, wall_energy, elasticity, record)
     fields, resting = _by_kind(fields)
     shared = Scope([*fields, *resting], [f"mu_{name}" for name in fields], parameters, {})
     density = shared.rule(f"{prefix}free_energy", free_energy, "x t u grad laplacian")
@@ -180,9 +194,15 @@ def system_from(
     whole, varying = kappa_tables(shared, kappas, len(fields))
     sloped |= {i for i, j in varying if i == j}
     kappa = {pair: entry for pair, entry in whole.items() if max(pair) < len(fields)}
-    scopes = [
-        shared if i in sloped else _with_epsilon(shared, kappa[i, i]) for i in range(len(fields))
+    auxiliaries: list[AuxiliaryField] = [
+        EquilibriumField(name, index, driving_rules(shared, f"fields.{name}.", vars(f)))
+        for index, (name, f) in enumerate(resting.items(), start=len(fields))
     ]
+    if elasticity is not None:
+        of_the_body, terms = elastic_parts(elasticity, shared, geometry)
+        auxiliaries, energies = auxiliaries + of_the_body, energies + terms
+    full = replace(shared, quantities=quantities_of(auxiliaries))
+    scopes = [full if i in sloped else _with_epsilon(full, kappa[i, i]) for i in range(len(fields))]
     equations = [
         equation_of(
             scopes[i], i, field, f"fields.{name}.", i in sloped or bool(np.any(kappa[i, i]))
@@ -198,12 +218,9 @@ def system_from(
         energies.append(LocalEnergy("wall_energy", rule, boundary))
     mobilities = {name: field.mobility for name, field in fields.items()}
     mobility = mobility_table(scopes, mobilities, [each.conserved for each in equations])
-    auxiliaries = [
-        EquilibriumField(name, index, driving_rules(shared, f"fields.{name}.", vars(f)))
-        for index, (name, f) in enumerate(resting.items(), start=len(fields))
-    ]
-    checks = parameters.fixed.require_unchanged
-    return System(equations, energies, mobility, checks, record, auxiliaries=auxiliaries)
+    parts = equations, energies, mobility, parameters.fixed.require_unchanged, record
+    later = partial(again, prefix) if elasticity and not geometry else None
+    return System(*parts, auxiliaries=auxiliaries, for_geometry=later)
 
 
 def _by_kind(fields: Mapping[str, Field]) -> tuple[dict[str, Field], dict[str, Field]]:
@@ -225,13 +242,6 @@ def _with_epsilon(scope: Scope, kappa: Any) -> Scope:
     is_taken = "epsilon" in (*scope.parameters.texts, *map(spelled, scope.fields))
     is_offered = isinstance(kappa, float) and not is_taken
     return replace(scope, constants={"epsilon": sqrt(kappa)}) if is_offered else scope
-
-
-def by_boundary(name: str, given: Mapping[BoundaryName, Any] | None) -> Mapping[BoundaryName, Any]:
-    """Return an argument that has a value for each boundary, or refuse one that is no dict."""
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{name} must give a value for each boundary, as in {{'left': …, 2: …}}")
-    return given or {}
 
 
 def driving_rules(scope: Scope, prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -338,7 +348,7 @@ def plain_values(given: dict[str, Any]) -> dict[str, Any] | None:
     """Return the arguments as JSON values, or None if they hold functions, arrays or UFL."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, Field | TotalFlux):
+        if isinstance(value, Field | TotalFlux | Elasticity):
             value = {k: v for k, v in vars(value).items() if k != "equilibrium" or v}
             if value.get("equilibrium"):
                 value = {k: v for k, v in value.items() if k in EQUILIBRIUM_KEYS}

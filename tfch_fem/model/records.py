@@ -3,6 +3,7 @@
 from typing import Any
 
 from tfch_fem.errors import InputError
+from tfch_fem.model.elasticity.arguments import Elasticity
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.fields import Field, PhaseFields, with_total_fluxes
 from tfch_fem.model.kernels import recorded_arguments
@@ -23,7 +24,8 @@ def recorded_model(kernels: list[Any], record: dict[str, Any]) -> Model:
     """Return the model whose `System.record` this is, and whose kernels have these records."""
     if "fields" in record:
         fields = {name: Field(**with_total_fluxes(t)) for name, t in record["fields"].items()}
-        return PhaseFields(**(record | {"fields": fields}))
+        body = Elasticity(**record["elasticity"]) if "elasticity" in record else None
+        return PhaseFields(**(record | {"fields": fields, "elasticity": body}))
     kind, parameters = record["potential"]
     potential = BUILT_IN[kind](**parameters)
     given = recorded_arguments(kernels[0]) | with_total_fluxes(record)

@@ -1,7 +1,7 @@
 """`Rule`, the one form that a number, a formula, a function or UFL takes as part of a model."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from inspect import Parameter, signature
 from math import isfinite
 from typing import Any, NamedTuple
@@ -100,6 +100,8 @@ class Scope:
     potentials: Sequence[str]
     parameters: Parameters
     constants: Mapping[str, float]
+    quantities: Mapping[str, Rule] = field(default_factory=dict)
+    """Named functions of a `Point`, such as a stress. They may stand wherever gradients may."""
 
     def rule(self, key: str, given: Any, may_use: str, unknown: str = "") -> Rule:
         """Return a number, a formula, a function or UFL as a `Rule`.
@@ -109,13 +111,13 @@ class Scope:
         """
         if isinstance(given, Rule):
             return given
+        places: dict[str, Place | Rule]
         places = {name: at for name, at in self._places().items() if at.part in may_use.split()}
+        places |= self.quantities if "grad" in may_use.split() else {}
         places |= {spelled(unknown): Place("unknown")} if unknown else {}
         if isinstance(given, list | tuple):
             entries = [self.rule(key, entry, may_use, unknown) for entry in given]
-            uses = frozenset().union(*(entry.uses for entry in entries))
-            read = frozenset().union(*(entry.places for entry in entries))
-            return Rule(lambda at: [entry(at) for entry in entries], uses, read)
+            return combined(lambda at: [entry(at) for entry in entries], entries)
         with blame(key):
             if isinstance(given, str):
                 return self._of_text(key, given, places)
@@ -143,7 +145,7 @@ class Scope:
             for index, name in enumerate(fields)
         }
 
-    def _of_text(self, key: str, text: str, places: Mapping[str, Place]) -> Rule:
+    def _of_text(self, key: str, text: str, places: Mapping[str, Place | Rule]) -> Rule:
         axes, constants = ["y", "z"] if "x" in places else [], self.constants
         expression = self.parameters.formula(text, [*places, *axes, *constants], MAX_FORM_DEPTH)
         used = {name: places[name] for name in expression.names & (places.keys() - {"x"})}
@@ -157,7 +159,9 @@ class Scope:
         )
 
 
-def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, Place]) -> Rule:
+def _of_function(
+    key: str, function: Callable[..., Value], places: Mapping[str, Place | Rule]
+) -> Rule:
     """Return the rule for a function whose arguments go by name, so that it may omit any.
 
     It takes ddx(c) as ddx_c, and so on. `**kwargs` gets no such quantity, since each has a cost.
@@ -166,9 +170,9 @@ def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, 
         arguments = signature(function).parameters.values()
     except ValueError:
         raise InputError("its arguments have no names: wrap it in a lambda") from None
-    plain = {name: at for name, at in places.items() if "(" not in name}
+    plain = {name: at for name, at in places.items() if "(" not in name and isinstance(at, Place)}
     named = {name.replace("(", "_").rstrip(")"): at for name, at in places.items()} | plain
-    used: dict[str, Place] = {}
+    used: dict[str, Place | Rule] = {}
     for argument in arguments:
         if argument.kind is Parameter.VAR_KEYWORD:
             used |= {name: at for name, at in plain.items() if at not in used.values()}
@@ -177,7 +181,9 @@ def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, 
                 advice = nearest(argument.name, named if "_" in argument.name else plain)
                 raise InputError(f"its arguments go by name, and none is '{argument}'. {advice}")
             used[argument.name] = named[spelled(argument.name)]
-    sloped = [name for name, place in used.items() if place.part == "grad"]
+    sloped = [
+        name for name, place in used.items() if isinstance(place, Place) and place.part == "grad"
+    ]
 
     def evaluate(at: Point) -> Value:
         with blame(key):
@@ -194,18 +200,32 @@ def _of_function(key: str, function: Callable[..., Value], places: Mapping[str, 
     return _reading(evaluate, used.values())
 
 
-def _reading(function: Callable[[Point], Value], places: Collection[Place]) -> Rule:
-    return Rule(function, frozenset(place.part for place in places), frozenset(places))
+def _reading(function: Callable[[Point], Value], read: Collection[Place | Rule]) -> Rule:
+    rules = [
+        e if isinstance(e, Rule) else Rule(function, frozenset([e.part]), frozenset([e]))
+        for e in read
+    ]
+    return combined(function, rules)
 
 
-def _values(at: Point, places: Mapping[str, Place]) -> dict[str, Value]:
+def combined(function: Callable[[Point], Value], parts: Collection[Rule]) -> Rule:
+    """Return the rule for a function that reads all that these `parts` do."""
+    uses = frozenset[str]().union(*(each.uses for each in parts))
+    return Rule(function, uses, frozenset[Place]().union(*(each.places for each in parts)))
+
+
+def _values(at: Point, places: Mapping[str, Place | Rule]) -> dict[str, Value]:
     """Return the value at a point of each name, or refuse one that the point does not have."""
     values = {}
-    for name, (part, field, axis) in places.items():
+    for name, place in places.items():
+        if isinstance(place, Rule):
+            values[name] = place(at)
+            continue
+        part, index, axis = place
         value = getattr(at, part)
-        if field is not None and not len(value):
+        if index is not None and not len(value):
             raise InputError(f"{name} cannot be used here")
-        value = value if field is None else value[field]
+        value = value if index is None else value[index]
         if axis is not None and axis >= len(value):
             raise InputError(f"it uses {name}, but the domain has {len(value)} dimension(s)")
         values[name] = value if axis is None else value[axis]

@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.errors import InputError
-from tfch_fem.model.auxiliary import AuxiliaryField
+from tfch_fem.model.auxiliary import AuxiliaryField, quantities_of
 from tfch_fem.model.columns import USUAL_COLUMNS, Measurement
 from tfch_fem.model.couplings import mean_eigenvalue, table_sum
+from tfch_fem.model.elasticity.law import BodyGeometry
 from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.interfaces import FlatInterface
@@ -154,6 +155,8 @@ class System:
     """The model as JSON values, or None if it holds functions or UFL."""
     auxiliaries: Sequence[AuxiliaryField] = field(default=(), kw_only=True)
     """The fields that have no time derivative, and that follow the others at every instant."""
+    for_geometry: "Callable[[BodyGeometry], System] | None" = field(default=None, kw_only=True)
+    """A function that a solver must call for its domain, if the variables depend on that."""
 
     def __post_init__(self) -> None:
         for term in self.solutions.values() if not self.manufactured else ():
@@ -192,7 +195,9 @@ class System:
             )
             for i, each in enumerate(self.fields)
         ]
-        return replace(self, fields=fields, energies=energies, record=None)
+        build = self.for_geometry
+        later = build and (lambda geometry: build(geometry).with_terms(*terms))
+        return replace(self, fields=fields, energies=energies, record=None, for_geometry=later)
 
     def require_known(self, solver: str, knows: Callable[[Any], bool], advice: str) -> None:
         """Refuse, by its kind, the first term that a solver does not know."""
@@ -206,7 +211,9 @@ class System:
         has_epsilon = not (self.measured or any(term.is_in_matrices for term in self.energies))
         constants = {"epsilon": sqrt(self.mean_stiffness(0))} if has_epsilon else {}
         potentials = [each.potential_name for each in self.fields]
-        return Scope(self.variables, potentials, parameters, constants)
+        return Scope(
+            self.variables, potentials, parameters, constants, quantities_of(self.auxiliaries)
+        )
 
     @property
     def names(self) -> list[str]:
@@ -298,7 +305,8 @@ class System:
     @property
     def contact_angles(self) -> list[float]:
         """The contact angle of each energy term on a boundary, or nan where it is not known."""
-        return [term.contact_angle for term in self.energies if term.boundary is not None]
+        terms = (term for term in self.energies if not term.is_auxiliary)
+        return [term.contact_angle for term in terms if term.boundary is not None]
 
     @property
     def is_driven(self) -> bool:

@@ -113,9 +113,12 @@ def equation_of(system: System, dimension: int, shape: Callable[[], MaterialMap]
     for name, boundary, rule in system.data():
         terms += [NamedTerm(name, boundary, tree) for each in variants(name, rule) for tree in each]
     for term in (*system.bulk_energies, *system.other_energies):
-        for (tree,) in variants(term.key, Rule(term.density, term.uses), is_scalar=True):
+        rules = term.rules if term.is_auxiliary else [Rule(term.density, term.uses)]
+        for (tree,) in (
+            each for rule in rules for each in variants(term.key, rule, is_scalar=True)
+        ):
             named = NamedTerm(term.key, term.boundary, tree)
-            (terms if "grad" in term.uses else densities).append(named)
+            (terms if "grad" in term.uses or term.is_auxiliary else densities).append(named)
     bulk = [trees(t.key, Rule(t.density, t.uses), is_scalar=True)[0] for t in system.bulk_energies]
     return Equation(system, leaves, reduce(add, bulk), densities, terms)
 

@@ -10,6 +10,7 @@ from tfch_fem.io.case import schema
 from tfch_fem.io.case.parameters import parameters_in, with_time_tables
 from tfch_fem.model.columns import measurements_of
 from tfch_fem.model.couplings import as_mobility, varying_rule
+from tfch_fem.model.elasticity.arguments import Elasticity
 from tfch_fem.model.equation import CahnHilliard
 from tfch_fem.model.fields import (
     Field,
@@ -43,7 +44,11 @@ def build_model(case: schema.Case) -> Model:
     used = {name: value for name, value in given.items() if f"parameters.{name}" not in unused}
     energies = case.model
     return PhaseFields(
-        energies.free_energy, _fields(case), parameters=used, wall_energy=energies.wall_energy
+        energies.free_energy,
+        _fields(case),
+        parameters=used,
+        wall_energy=energies.wall_energy,
+        elasticity=_elasticity(case),
     )
 
 
@@ -52,7 +57,9 @@ def parameters_of(case: schema.Case, read: bool = True) -> Parameters:
 
     Unless `read`, no file is opened, and they serve only to check formulas.
     """
-    taken = meanings_of(case.fields) if isinstance(case, schema.FieldsCase) else _OF_ONE_FIELD
+    taken = _OF_ONE_FIELD
+    if isinstance(case, schema.FieldsCase):
+        taken = meanings_of(case.fields, bool(case.elasticity))
     return parameters_in(case.parameters, taken, read)
 
 
@@ -131,8 +138,12 @@ def _require_regions(case: schema.Case, system: System, parameters: Parameters) 
 
 
 def _system(case: schema.FieldsCase, parameters: Parameters) -> System:
-    model, fields = case.model, _fields(case)
-    return system_from(parameters, model.free_energy, fields, model.wall_energy, None, "model.")
+    parts = case.model.free_energy, _fields(case), case.model.wall_energy, _elasticity(case)
+    return system_from(parameters, *parts, None, "model.")
+
+
+def _elasticity(case: schema.FieldsCase) -> Elasticity | None:
+    return Elasticity(**case.elasticity.model_dump(exclude_none=True)) if case.elasticity else None
 
 
 def _fields(case: schema.FieldsCase) -> dict[str, Field]:

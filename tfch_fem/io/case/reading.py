@@ -47,6 +47,8 @@ _BY_BOUNDARY = (
     "boundary_value",
     "boundary_potential",
     "wall_energy",
+    "displacement",
+    "traction",
 )
 _SIBLINGS = {"epsilon": "kappa", "kappa": "epsilon", "alpha": "orders", "orders": "alpha"}
 _MALFORMED = AttributeError, InputError, KeyError, TypeError  # validation names the cause

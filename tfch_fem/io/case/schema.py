@@ -207,6 +207,18 @@ class EnergyTable(Table):
     wall_energy: dict[str, Formula] | None = None
 
 
+class ElasticityTable(Table):
+    """The table [elasticity], with the arguments of an `Elasticity`, which checks their forms."""
+
+    stiffness: dict[str, NumberOrFormula]
+    misfit: Any = 0.0
+    displacement: dict[str, Any] | None = None
+    traction: dict[str, Any] | None = None
+    mean_strain: Any = None
+    mean_stress: Any = None
+    manufactured: Any = None
+
+
 class Domain(Table):
     refine: Annotated[Whole, Field(ge=0, le=20)] = 0
     axisymmetric: bool = False
@@ -604,6 +616,7 @@ class OneFieldCase(Case):
 class FieldsCase(Case):
     model: EnergyTable
     fields: Annotated[dict[str, FieldTable], Field(min_length=1)]
+    elasticity: ElasticityTable | None = None
 
     @property
     def initials(self) -> dict[str, Initial]:

@@ -28,6 +28,7 @@ _SCHEMAS: dict[str, list[type[schema.Table]]] = {
     "": [schema.OneFieldCase, schema.FieldsCase],
     "model": [schema.ModelTable, schema.EnergyTable],
     "model.potential": [schema.DoubleWellTable, schema.FloryHugginsTable, schema.CustomTable],
+    "elasticity": [schema.ElasticityTable],
     "domain": [schema.Box, schema.Round, schema.MeshFile],
     "space": [schema.Space],
     "initial": [schema.Initial],
@@ -74,6 +75,11 @@ def _unchecked(tables: Tables) -> schema.Case:
     if not has_fields(tables):
         if "wall_energy" in model:
             raise InputError("model.wall_energy goes with model.free_energy: use contact_angles")
+        if "elasticity" in tables:
+            raise InputError(
+                "[elasticity] goes with model.free_energy and [fields]: write the potential as "
+                'free_energy = "(phi^2 - 1)^2/4", and give alpha, kappa and initial in [fields.phi]'
+            )
         return _validated(schema.OneFieldCase, tables)
     of_one_field = [f"model.{key}" for key in schema.ModelTable.model_fields if key in model]
     for key in (*of_one_field, *{"initial"} & tables.keys()):
@@ -132,7 +138,7 @@ def _check_keys(name: str, table: Any) -> None:
         full = f"{name}.{key}".lstrip(".")
         if key not in _keys_of(name):
             homes = [home for home in _SCHEMAS if home and key in _keys_of(home)]
-            homes.sort(key="space".__eq__)  # a stray tolerance is most likely the steps'
+            homes.sort(key=("space", "elasticity").__contains__)  # a tolerance is mostly the steps'
             advice = f"It belongs under [{homes[0]}]" if homes else nearest(key, _keys_of(name))
             if name.startswith("fields.") and key in _keys_of("initial"):
                 advice = f"It belongs in the table {name}.initial"

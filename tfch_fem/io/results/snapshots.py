@@ -16,7 +16,7 @@ from tfch_fem.support.files import replacing
 from tfch_fem.support.text import read_bytes
 
 Entry = tuple[float, str]
-_NODES, _REGIONS = "GlobalNodeIds", "region"
+_NODES, _REGIONS, _DISPLACEMENT = "GlobalNodeIds", "region", "displacement"
 _NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # Releases up to 0.4.0 left these in an array's name, where they are not well-formed.
 _NAME = re.compile(rb'(?s)(?<= Name=").*?(?="(?: NumberOfComponents="\d+")? format="binary">)')
@@ -26,6 +26,7 @@ _UNESCAPED = re.compile(rb'[<>"]|&(?!#\d+;)')
 def write_piece(path: Path, piece: Piece) -> None:
     cells = [(piece.cell_type, piece.cells.astype(np.int32))]
     arrays = piece.values | ({} if piece.nodes is None else {_NODES: piece.nodes})
+    arrays |= {} if piece.displacement is None else {_DISPLACEMENT: piece.displacement}
     named = {_escaped(name): array for name, array in arrays.items()}
     of_cells = {} if piece.regions is None else {_REGIONS: [piece.regions.astype(np.int32)]}
     meshio.vtu.write(path, meshio.Mesh(piece.points, cells, named, of_cells), compression=None)
@@ -39,6 +40,8 @@ def write_list(path: Path, files: Iterable[str], piece: Piece) -> None:
     point_data = add(grid, "PPointData")
     for name in piece.values:
         add(point_data, "PDataArray", type="Float64", Name=_NOT_IN_XML.sub("\ufffd", name))
+    if piece.displacement is not None:
+        add(point_data, "PDataArray", type="Float64", Name=_DISPLACEMENT, NumberOfComponents="3")
     if piece.regions is not None:
         add(add(grid, "PCellData"), "PDataArray", type="Int32", Name=_REGIONS)
     for file in files:
@@ -91,6 +94,7 @@ def read_piece(path: Path) -> Piece:
         mesh = _read_vtu(path)
         (block,), values = mesh.cells, mesh.point_data
         nodes = values.pop(_NODES, None)
+        values = {name: each for name, each in values.items() if each.shape[1:] != (3,)}
         regions = mesh.cell_data[_REGIONS][0].astype(int) if _REGIONS in mesh.cell_data else None
         return Piece(mesh.points, block.data.astype(int), block.type, values, nodes, regions)
     except OSError as error:

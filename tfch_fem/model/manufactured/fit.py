@@ -4,7 +4,7 @@ It must be periodic across a periodic seam, and flat on an axis of symmetry. It 
 enough to have a source. The spectral method also needs it to meet the natural boundary conditions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -80,14 +80,17 @@ class Fit:
             (self._vectors, axis, _some(points), f"crosses the boundary at {{}}, {advice}")
         )
 
-    def add_axis(self, points: Array) -> None:
-        """Require a vanishing radial derivative at these points of the axis of symmetry."""
+    def add_axis(self, points: Array, odd: Collection[int]) -> None:
+        """Require the `odd` fields, and the others' slopes, to vanish at points of the axis."""
         form, fault = self._form, "crosses the axis at {}. Give a solution that is even in x"
         slopes = [
             _Quantity(form, each.key, "its gradient", form.calculus.grad(each.u))
-            for each in form.fields.values()
+            for index, each in form.fields.items()
+            if index not in odd
         ]
         self._walls.append((slopes, 0, _some(points), fault))
+        values = [_Quantity(form, form.fields[i].key, "its x", [form.fields[i].u]) for i in odd]
+        self._walls.append((values, 0, _some(points), "must be 0 on the axis, but is not at {}"))
 
     def require(self, time: float) -> None:
         """Raise InputError on all ranks if a solution does not fit at this time."""

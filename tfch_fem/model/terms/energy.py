@@ -30,8 +30,11 @@ class EnergyTerm(ModelTerm):
     """The angle in degrees at which an interface meets this term's boundary, if it is known."""
     is_in_matrices = False
     """Whether finite elements hold the whole density as matrices, since it is ½ ∇u·κ(x)∇u."""
-    degree = inf
-    """If it uses "grad", the density's degree as a polynomial in the fields and their gradients."""
+    degree: float | None = inf
+    """If it uses "grad", the density's degree as a polynomial in the fields and their gradients.
+
+    With None the solver finds it, which it can if the only gradients are of auxiliary fields.
+    """
     varies = True
     """If it uses "grad", whether it also depends on the fields' values or on the place."""
 

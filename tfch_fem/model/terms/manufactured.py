@@ -25,8 +25,10 @@ class Manufactured(DrivingTerm):
 
     kind, uses = "a manufactured solution", frozenset("t")
 
-    def __init__(self, key: str, field: int, solution: Rule) -> None:
+    def __init__(self, key: str, field: int, solution: Rule, is_odd_in_x: bool = False) -> None:
         self.key, self.field, self.solution = key, field, solution
+        self.is_odd_in_x = is_odd_in_x
+        """Whether it must vanish on an axis of symmetry, as a radial displacement does."""
 
     def integrand(self, at: Point) -> Value:
         return 0.0

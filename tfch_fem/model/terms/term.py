@@ -1,8 +1,10 @@
 """The base class of a model's terms, through which solvers use a term without knowing its type."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
+from tfch_fem.errors import InputError
 from tfch_fem.model.rules import Rule
 
 BoundaryName = str | int
@@ -35,6 +37,13 @@ class ModelTerm(ABC):
     def kind(self) -> str:
         """The words with which a solver refuses the term, such as "a boundary_flux"."""
         return f"a {self.key.rpartition('.')[2]}"
+
+
+def by_boundary(name: str, given: Mapping[BoundaryName, Any] | None) -> Mapping[BoundaryName, Any]:
+    """Return an argument that has a value for each boundary, or refuse one that is no dict."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{name} must give a value for each boundary, as in {{'left': …, 2: …}}")
+    return given or {}
 
 
 def boundaries_of(terms: Iterable[ModelTerm]) -> list[BoundaryName]:

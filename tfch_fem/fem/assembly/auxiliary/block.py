@@ -12,7 +12,8 @@ from tfch_fem.fem.assembly.auxiliary.null_space import NullSpace
 from tfch_fem.fem.assembly.bulk import BulkTerm
 from tfch_fem.fem.assembly.dirichlet import Mask
 from tfch_fem.fem.assembly.operators import ChangingMatrix, Operators
-from tfch_fem.fem.integrands import Integrand, depends_on, linearised, simplified, tested
+from tfch_fem.fem.integrands import Fields, Integrand, depends_on, linearised, simplified, tested
+from tfch_fem.mesh.piece import Piece
 from tfch_fem.model.auxiliary import AuxiliaryField
 
 
@@ -42,13 +43,25 @@ class AuxiliaryBlock(ABC):
 
     Here g is ∂²F/∂u∂w. The preconditioner of a conserved field then allows for that.
     """
+    is_linear = False
+    """Whether `matrix` is the same for all iterates. R is then its product plus `rest`."""
+    is_affine = False
+    """Whether R is sure to be affine in w, so that one linear solve finds w."""
+    is_exact = True
+    """Whether `matrix` is ∂R/∂w. If not it serves only the preconditioner, and the null space."""
 
     def __init__(self, setting: BlockSetting) -> None:
         self.field, self.rows, self.is_fixed = setting.field, setting.rows, setting.is_fixed
-        self.weak, self.operators = setting.bulk.weak, setting.operators
-        self.space, unknowns = self.weak.space, self.weak.auxiliary.new
+        self.bulk, self.weak, self.operators = setting.bulk, setting.bulk.weak, setting.operators
+        self.rest = setting.residual
+        """The terms of R that must be assembled for each iterate."""
+        self.allocate()
+
+    def allocate(self) -> None:
+        """Make the matrix, without assembling it."""
+        self.space = self.weak.space
         """The space of `matrix`: the fields' own, or a vector of it."""
-        if (count := len(own := unknowns[self.rows])) > 1:
+        if (count := len(self.is_fixed)) > 1:
             self.space = fd.VectorFunctionSpace(
                 self.space.mesh(), self.space.ufl_element(), dim=count
             )
@@ -56,17 +69,20 @@ class AuxiliaryBlock(ABC):
             [each] if count == 1 else list(each)
             for each in (fd.TrialFunction(self.space), fd.TestFunction(self.space))
         )
-        slopes = linearised(setting.residual, own, trial)
-        self.require_an_equation(slopes)
-        self._jacobian = ChangingMatrix(tested(slopes, test))
+        self._jacobian = ChangingMatrix(self.bilinear_form(trial, test))
         self.matrix = self._jacobian.matrix
         """The matrix ∂R/∂w of the latest `update`, without the Dirichlet conditions."""
         self._input, self._output = self.matrix.createVecs()
         self._fault: str | None = None
-        self.is_linear = not any(depends_on(e.value, [*setting.bulk.u, *unknowns]) for e in slopes)
-        """Whether `matrix` is the same for all iterates. R is then its product plus `rest`."""
-        self.rest = _at_zero(setting.residual, own) if self.is_linear else setting.residual
-        """The terms of R that must be assembled for each iterate."""
+
+    def bilinear_form(self, trial: Fields, test: Fields) -> ufl.Form:
+        """Return the form of `matrix`. If that is constant, its terms are taken out of `rest`."""
+        unknowns = self.weak.auxiliary.new
+        slopes = linearised(self.rest, own := unknowns[self.rows], trial)
+        self.require_an_equation(slopes)
+        self.is_linear = not any(depends_on(e.value, [*self.bulk.u, *unknowns]) for e in slopes)
+        self.rest = _at_zero(self.rest, own) if self.is_linear else self.rest
+        return tested(slopes, test)
 
     def require_an_equation(self, slopes: list[Integrand]) -> None:
         """Raise InputError if these terms of ∂R/∂w cannot determine the field."""
@@ -95,6 +111,10 @@ class AuxiliaryBlock(ABC):
         """Return the scalar Functions of the fields' space that a snapshot has, by their names."""
         shown = self.weak.auxiliary.old[self.rows] if self.field.is_shown else []
         return {function.name(): function for function in shown}
+
+    def completed(self, piece: Piece) -> Piece:
+        """Return a snapshot that has the `outputs`, with anything that is no nodal value."""
+        return piece
 
     def update(self) -> str | None:
         """Bring the matrix, the null space and the preconditioner up to date with the iterate.

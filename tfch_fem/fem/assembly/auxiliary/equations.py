@@ -161,6 +161,7 @@ class AuxiliaryEquations:
             self.set_time(time)
             self.dirichlet.impose(values)
         is_linear = len(self.blocks) == 1 and self.blocks[0].is_linear
+        is_linear = is_linear or all(block.is_affine for block in self.blocks)
         for _ in range(_MAX_ITERATIONS):
             self.functions.new.write(values)
             if fault := self._update():
@@ -279,7 +280,7 @@ class AuxiliaryEquations:
 
     def _jacobian_product(self, units: Array, scaled: Array) -> Array:
         """Return P⁻¹ ∂R/∂w times a change, with both measured in these units."""
-        if len(self.blocks) > 1:
+        if len(self.blocks) > 1 or not self.blocks[0].is_exact:
             return self.change_of_correction(self._no_change, units * scaled) / units
         return self.blocks[0].correction(self.blocks[0].product(units * scaled)) / units
 

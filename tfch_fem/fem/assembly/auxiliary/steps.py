@@ -58,6 +58,7 @@ class AuxiliarySteps:
             equations.measure_gains(u)
         except StepFailure as failure:
             raise InputError(f"at t = {time:.6g}, {failure}") from None
+        self._functions.time = time
         self._keep(values)
 
     def pose(
@@ -102,7 +103,7 @@ class AuxiliarySteps:
 
     def accept(self, step: AuxiliaryStep, values: Array, dt: float) -> None:
         self._recent.append(dt, (values - step.old).ravel())
-        self._changes = step.changes
+        self._changes, self._functions.time = step.changes, step.time
         self._keep(values)
 
     def state(self) -> State:
