@@ -25,7 +25,8 @@ def recorded_model(kernels: list[Any], record: dict[str, Any]) -> Model:
     if "fields" in record:
         fields = {name: Field(**with_total_fluxes(t)) for name, t in record["fields"].items()}
         body = Elasticity(**record["elasticity"]) if "elasticity" in record else None
-        return PhaseFields(**(record | {"fields": fields, "elasticity": body}))
+        built: dict[str, Any] = {"fields": fields, "elasticity": body}
+        return PhaseFields(**(record | built))
     kind, parameters = record["potential"]
     potential = BUILT_IN[kind](**parameters)
     given = recorded_arguments(kernels[0]) | with_total_fluxes(record)

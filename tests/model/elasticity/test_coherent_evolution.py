@@ -105,11 +105,11 @@ def test_a_manufactured_displacement_converges_at_the_elements_order(options):
     exact = ["0.1*(1 + t)*sin(x)*cos(2*y)", "0.1*cos(x)*exp(y*t)"]
     body = tf.Elasticity(UNEVEN, "0.3*c", manufactured=exact, traction={"top": [1, 0]})
     model, errors = alloy(0.7, body, manufactured="(1 + t)*cos(2*x)*sin(y + 1)/2"), []
-    for cells in (8, 16):
+    for cells in (24, 48):
         solver = tf.FEMSolver(
             model, field(box(cells, cells), lambda x, y: 0 * x), scheme="bdf", **options
         )
-        measures = finish(solver, tf.UniformSteps(0.1, 0.025)).measures()
+        measures = finish(solver, tf.UniformSteps(0.01, 0.0025)).measures()
         errors.append([measures[f"error_{n}"] for n in ("c", "displacement_x", "displacement_y")])
     np.testing.assert_allclose(orders(errors), 2, atol=0.2)
 

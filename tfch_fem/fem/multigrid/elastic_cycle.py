@@ -4,6 +4,7 @@ Smoothed aggregation keeps the rigid motions on every level. A space of higher d
 coarsened to degree 1, on which aggregation works best.
 """
 
+from collections.abc import Mapping
 from itertools import combinations
 
 import firedrake as fd
@@ -31,6 +32,8 @@ _GAMG = _SMOOTHER | {
     "pc_gamg_threshold": 0.0,
     "pc_gamg_reuse_interpolation": True,
 }
+_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+_PARALLEL_CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
 def rigid_motions(space: fd.FunctionSpace) -> Array:
@@ -91,11 +94,7 @@ class ElasticCycle:
         pc = self._pc
         pc.setOperators(self._matrix)
         if self._is_factorised:
-            package = "petsc" if pc.comm.size == 1 else "mumps"
-            ordering = {"pc_factor_mat_ordering_type": "nd"} if pc.comm.size == 1 else {}
-            self._set_up(
-                pc, {"pc_type": "cholesky", "pc_factor_mat_solver_type": package} | ordering
-            )
+            self._set_up(pc, _CHOLESKY if pc.comm.size == 1 else _PARALLEL_CHOLESKY)
         elif self._embedding:
             pc.setType("mg")
             pc.setMGLevels(2)
@@ -108,7 +107,7 @@ class ElasticCycle:
             _set_rigid_motions(self._matrix, self._space)
             self._set_up(pc, _GAMG)
 
-    def _set_up(self, pc: PETSc.PC, parameters: dict[str, object]) -> None:
+    def _set_up(self, pc: PETSc.PC, parameters: Mapping[str, object]) -> None:
         options = petsctools.OptionsManager(parameters, None, default_prefix="tfch_elasticity")
         options.set_from_options(pc)
         with options.inserted_options():
