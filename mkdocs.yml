@@ -62,6 +62,7 @@ nav:
       - energies.md
       - memory.md
       - bounds.md
+      - elasticity.md
       - materials.md
       - manufactured.md
       - symptoms.md
