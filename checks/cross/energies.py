@@ -27,10 +27,20 @@ def with_fields(case: "Case", tables: Tables) -> Tables:
     if recipe.fields != "one":
         model["free_energy"] += f" + {barrier / 8}*(eta - u)^2"
         fields["eta"] = _second_field(case, barrier)
+    if recipe.heat:
+        fields["heat"] = _heat(case)
     if not (angles or recipe.ramp or recipe.fields != "one"):
         del parameters["u"]
     others = {name: table for name, table in tables.items() if name not in ("model", "initial")}
     return others | {"model": model, "fields": fields, "parameters": parameters}
+
+
+def _heat(case: "Case") -> Tables:
+    """A field without a mobility, which diffuses and gains the first field's rate."""
+    diffusivity, axes = 16 * case.length**2 * case.rate, "xyz"[: case.recipe.dimension]
+    flux = [f"-{diffusivity}*dd{axis}(heat)" for axis in axes]
+    table = {"alpha": case.recipe.alpha, "mobility": 0, "initial": "0"}
+    return table | {"flux": flux, "source": f"rate(phi)/{case.half_gap}"}
 
 
 def _density(potential: Tables) -> tuple[str, list[float] | None]:

@@ -48,6 +48,7 @@ class Recipe:
     """Whether a source that changes is a table in a file."""
     regions: bool = False
     """Whether the plate is of two materials, with their own mobilities and κ."""
+    heat: bool = False
     mesh_tolerance: float | None = None
     """That of the twin whose mesh adapts."""
 
@@ -91,6 +92,7 @@ class Recipe:
                 self.potential in ("default", "double_well", "flory_huggins") or self.fields != "no"
             )
             and self.mobility == "constant"
+            and not self.heat
             and self.wetting == self.flux == self.held == "no"
         )
 
@@ -179,6 +181,7 @@ def draw(seed: int) -> Recipe:
     chance("tabulated", 0.5, made["source"] in ("ramp", "pulses"))
     chance("regions", 0.5, shape == "plate" and not made["manufactured"])
     pick("memory", {"plain": 6, "tempered": 1, "orders": 1, "both": 1}, may_drive)
+    chance("heat", 0.3, made.get("fields", "no") != "no" and is_fem)
     return Recipe(**made)
 
 
