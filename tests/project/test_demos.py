@@ -167,6 +167,20 @@ def test_decay_is_faster_for_a_larger_alpha(script, tmp_path):
 
 
 @pytest.mark.long
+def test_the_exponent_rises_once_the_memory_has_run_out(script):
+    settings = [
+        "domain.cells=128",
+        "domain.size=[160, 160]",
+        "model.tempering=1e-5",
+        "time.end=5e6",
+    ]
+    early, late = map(
+        float, re.findall(r"exponent (\S+),", script("tempered.py", settings=settings))
+    )
+    assert early == pytest.approx(0.5 / 3, abs=0.04) and late == pytest.approx(1 / 3, abs=0.1)
+
+
+@pytest.mark.long
 def test_alpha_and_a_mobility_are_recovered(script, tmp_path):
     script("recover.py")
     result = table(tmp_path / "runs/recover/result.csv")

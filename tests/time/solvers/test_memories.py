@@ -189,3 +189,29 @@ def test_a_fit_finds_how_long_the_memory_lasts(tmp_path):
     fit = tf.fit(case, tmp_path / "fit", vary=[f"fields.u.{key}" for key in kernel], **options)
     for key, right in kernel.items():
         assert fit["parameters"][f"fields.u.{key}"]["value"] == pytest.approx(right, rel=0.01)
+
+
+def test_a_carried_wave_is_not_amplified_once_the_memory_is_short():
+    """With α = 0.5 alone every order of BDF would be stable, but here the steps are classical."""
+    kernel, k, x = {"alpha": 0.5, "tempering": 1e4}, 2 * np.pi, np.arange(16) / 16
+    model = tf.CahnHilliard(epsilon=0.03, mobility=1e-6, velocity=[0.1], **kernel)
+    start = 1 + 1e-4 * (np.cos(k * x) + np.cos(4 * k * x))
+    solver = tf.SpectralSolver(model, start, size=[1.0], scheme="bdf")
+    finish(solver, tf.UniformSteps(2.0, 0.005))
+    assert np.abs(solver.phi - 1).max() < 2e-4
+
+
+def test_a_field_takes_the_rate_of_another_by_that_fields_kernel():
+    still = {"kappa": 0.1, "conserved": False}
+    fields = {
+        "a": TEMPERED | still | {"initial": "1"},
+        "b": BOTH | still | {"initial": "0", "source": "rate(a)"},
+    }
+    model, time = {"free_energy": "(a^2 + b^2)/2"}, {"end": 1, "scheme": "bdf", "tolerance": 1e-4}
+    line = {"domain": {"size": [1.0], "cells": [4]}, "space": {"degree": 1}}
+    solver = finish(*built(model=model, fields=fields, time=time, **line))
+
+    def of_b(p):
+        return -1 / (p + 1 / transform(TEMPERED, p)) / (p * transform(BOTH, p) + 1)
+
+    assert solver.mass("b") == pytest.approx(invert(of_b, 1.0)[0], rel=1e-3)

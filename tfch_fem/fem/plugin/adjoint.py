@@ -115,9 +115,12 @@ class AdjointStage:
             for age, weight in enumerate(derivative.own[1:]):
                 memory.recent[age] = memory.recent[age] + weight * by_past
             for slopes in derivative.by_parameters:
-                if slopes:
-                    slope = slopes[0] / stage * (step.value - old) + slopes[1]
-                by_parameters.append(comm.allreduce(float(by_past @ slope)) if slopes else 0.0)
+                if not slopes:
+                    by_parameters.append(0.0)
+                    continue
+                weight, past = slopes
+                slope = weight / stage * (step.value - old) + past
+                by_parameters.append(comm.allreduce(float(by_past @ slope)))
 
         by_boundary = np.zeros_like(old)
         if problem.bcs:

@@ -25,17 +25,7 @@ ALPHA = "model.alpha"
 OFFSET = "time.offset"
 """The run's time when the measurements' clock reads 0. It is a fit's key, and not a case's."""
 LOWEST_ORDER = 0.05  # below it, a first step may underflow
-_POSITIVE = (
-    "mobility",
-    "epsilon",
-    "kappa",
-    "barrier",
-    "theta",
-    "theta_c",
-    "noise",
-    "tempering",
-    "weight",
-)
+_POSITIVE = ("mobility", "epsilon", "kappa", "barrier", "theta", "theta_c", "noise")
 _ORDER_UNIT = 0.2  # The change in α that counts as much as a factor of e in a positive parameter.
 # Bounds a logarithmic unknown, far beyond any real fit but short of overflow.
 _MAX_LOG = 50.0
@@ -199,6 +189,8 @@ def _parameter(key: str, role: str, numbers: dict[str, float]) -> Parameter:
     is_on_a_boundary = path[1].startswith(("boundary_", "wall_"))
     if path[1] == "contact_angles":
         return Parameter(key, start, 30.0, (min(1.0, start), max(179.0, start)))
+    if start > 0 and not role.startswith("parameters.") and path[1] in ("tempering", "orders"):
+        return Parameter(key, start, None)
     is_entry = path[1] in ("mobility", "kappa") and len(path) > 3
     is_diagonal = is_entry and path[-2] == path[-1]
     if is_entry and not is_diagonal and key == role:  # a parameter may give both entries
