@@ -71,7 +71,7 @@ nav:
   - Demos:
       - gallery.md
       - Other domains: [demos/plate.md, demos/sphere.md, demos/bracket.md, demos/drop.md, demos/pfhub.md]
-      - Meshes that adapt: [demos/thinner_film.md, demos/ripening.md, demos/thread_3d.md]
+      - Meshes that adapt: [demos/thinner_film.md, demos/ripening.md, demos/dendrite.md, demos/thread_3d.md]
       - Several fields: [demos/three_phases.md, demos/precipitates.md, demos/quench.md, demos/electrode.md, demos/nucleation.md]
       - Fluxes and flows: [demos/particle.md, demos/composite.md, demos/shear.md, demos/thread.md]
       - The paper's experiments:

@@ -71,8 +71,15 @@ def on_a_fitted_mesh(
     require_degree("degree", 1 if degree is None else degree)
     sample = sampler_of(fields, equation.dimension, {})
     fitted = first_mesh(equation, sample, shape_of(mesh), tolerance, degree, mesh.comm)
-    space = fd.FunctionSpace(fitted, "CG", degree or 1)
+    space = fd.FunctionSpace(fitted, "CG", degree_of(fitted))
     return [function_of(space, values_in(space, _placed(each, fitted, {}))) for each in fields]
+
+
+def degree_of(fitted: fd.MeshGeometry) -> int:
+    """Return the degree of the elements that an adaptive mesh was made for."""
+    plan = plan_of(fitted)
+    assert plan
+    return plan.fineness.degree
 
 
 def adapt_mesh(

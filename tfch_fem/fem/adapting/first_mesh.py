@@ -31,7 +31,9 @@ def first_mesh(
     """Return a mesh of the domain `shape` that is fitted to the fields which `sample` gives.
 
     Only rank 0 has the `shape`, and samples. `reshape` gives a shape that suits the fineness.
+    Without a `degree`, the mesh's plan has the one that was chosen.
     """
+    degree = 2 if degree is None and equation.needs_degree_two else degree
 
     def fineness_for(width: float) -> Fineness:
         assert shape

@@ -167,14 +167,17 @@ class _Builder:
 
         initial, comm, size = self._initial, self._comm, None
         if case.space.adapt:
+            from tfch_fem.fem.adapting.adaptation import degree_of
             from tfch_fem.io.case.adapting import fitted_mesh
 
             sample = (lambda x: np.array([f(x) for f in initial.values()])) if initial else None
             mesh, self._fields = fitted_mesh(case, self.system, sample, comm, self._report)
+            degree = degree_of(mesh)
         else:
             with explained:
                 mesh, size = mesh_of(case, comm, self._case.chooses_its_mesh, self._mesh)
-        phi, bounds = lagrange_function(mesh, case.space.degree), bounding_box(mesh)
+            degree = case.space.degree
+        phi, bounds = lagrange_function(mesh, degree), bounding_box(mesh)
         space = phi.function_space()
         self._report_mesh(case, space, size, float(np.ptp(bounds, axis=0).max()))
         self._mesh = mesh
@@ -199,7 +202,7 @@ class _Builder:
         """Report the mesh, and check its units. `size` is None for an adaptive mesh."""
         from tfch_fem.fem.domain.distribution import cell_count, mean_cell_size
 
-        mesh, degree, domain = space.mesh(), case.space.degree, case.domain
+        mesh, degree, domain = space.mesh(), int(np.max(space.ufl_element().degree())), case.domain
         comm, dimension = mesh.comm, mesh.topological_dimension
         kind = "a surface in 3D" if dimension < mesh.geometric_dimension else f"{dimension}D"
         kind += f", {case.symmetry}" if case.symmetry else ""

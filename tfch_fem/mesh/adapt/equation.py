@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from tfch_fem.errors import InputError
 from tfch_fem.mesh.adapt.coefficients import Coefficient, NamedTerm
 from tfch_fem.mesh.cells import Points
+from tfch_fem.model.barriers import positive_arguments
 from tfch_fem.model.couplings import mean_eigenvalue
 from tfch_fem.model.formulas.calculus import Program, derivatives
 from tfch_fem.model.formulas.trees import Known, Number, Term, Variable, operands_first
@@ -127,6 +128,20 @@ class Equation:
         self._kappa *= min(
             (np.linalg.eigvalsh(k)[0] / mean_eigenvalue(k) for k in tensors), default=1
         )
+
+    @property
+    def needs_degree_two(self) -> bool:
+        """Whether linear elements would misjudge the interfaces' speed, and no bound requires them.
+
+        Their error in an interface's energy acts as an anisotropy of its own, and with latent heat
+        as a kinetic coefficient. Either may be as large as the model's.
+        """
+        system = self.system
+        terms = (term for term in system.other_energies if term.boundary is None)
+        is_anisotropic = any(not (term.is_in_matrices or term.is_auxiliary) for term in terms)
+        is_sensitive = is_anisotropic or any(term.rated_fields for term in system.driving_terms)
+        has_barriers = next(positive_arguments(self._landscape.density), None)
+        return is_sensitive and not (has_barriers or any(each.bounds for each in system.fields))
 
     def constants(self) -> list[float]:
         """Return the present values of the model's numbers, some of which the user may change."""
