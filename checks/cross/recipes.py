@@ -39,6 +39,8 @@ class Recipe:
     units: str = "ordinary"
     fields: str = "no"
     ramp: bool = False
+    derivatives: bool = False
+    """Whether the free energy has a term in the gradient, which is not quadratic."""
     parameters: bool = False
     held: str = "no"
     spherical: bool = False
@@ -93,6 +95,7 @@ class Recipe:
             )
             and self.mobility == "constant"
             and not self.heat
+            and not self.derivatives
             and self.wetting == self.flux == self.held == "no"
         )
 
@@ -182,6 +185,7 @@ def draw(seed: int) -> Recipe:
     chance("regions", 0.5, shape == "plate" and not made["manufactured"])
     pick("memory", {"plain": 6, "tempered": 1, "orders": 1, "both": 1}, may_drive)
     chance("heat", 0.3, made.get("fields", "no") != "no" and is_fem)
+    chance("derivatives", 0.4, is_fem and made.get("fields", "no") != "no")
     return Recipe(**made)
 
 
@@ -194,6 +198,8 @@ def is_possible(recipe: Recipe) -> bool:
     ):
         return False
     if recipe.regions and recipe.shape != "plate":
+        return False
+    if recipe.derivatives and (recipe.fields == "no" or recipe.method != "fem"):
         return False
     may_flow = recipe.has_room_for_a_flow
     if (recipe.spherical and recipe.shape != "interval") or (recipe.ramp and recipe.fields == "no"):
