@@ -25,8 +25,8 @@ def with_fields(case: "Case", tables: Tables) -> Tables:
         model["free_energy"] += f" + {barrier / 4}*(1 - t/{case.end})*u^2"
     if recipe.derivatives:
         square = " + ".join(f"dd{axis}(phi)^2" for axis in "xyz"[: recipe.dimension])
-        kappa = field.get("kappa") or field["epsilon"] ** 2
-        model["free_energy"] += f" + {kappa / 8}*tanh({case.scaled_phi})^2*({square})"
+        kappa = field.get("kappa") or f"({field['epsilon']})^2"
+        model["free_energy"] += f" + ({kappa})/8*tanh({case.scaled_phi})^2*({square})"
     fields = {"phi": {key: value for key, value in field.items() if value is not None}}
     if recipe.fields != "one":
         model["free_energy"] += f" + {barrier / 8}*(eta - u)^2"
