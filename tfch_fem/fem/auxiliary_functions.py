@@ -14,6 +14,7 @@ from tfch_fem.fem.domain.boundaries import boundary_measures
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.measures import MeshMeasures
 from tfch_fem.fem.integrands import Fields, Integrand, dirichlet_conditions, linearised
+from tfch_fem.model.mixed_laplacians import with_laplacians
 from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
 
@@ -40,6 +41,10 @@ class AuxiliaryFunctions:
         if len(u) > self._count:
             return list(u)
         return [*u, *(self.new if values is None else values)]
+
+    def with_laplacians(self, at: Point) -> Point:
+        """Return the point with those Laplacians that are among its auxiliary fields."""
+        return with_laplacians(self._system, at)
 
     def along(self, unknowns: Fields, directions: Fields) -> tuple[list[Expr], list[Expr]]:
         """Return the Functions and the directions of a derivative, with the auxiliary fields'."""

@@ -91,6 +91,7 @@ class DrivingForm:
     def _point(self, u: Fields, mu: Fields) -> Point:
         u = self._auxiliary.appended(u)
         at = point_of(self.term.uses, self._x, self._time, u, mu, self.unknown)
+        at = self._auxiliary.with_laplacians(at)
         return at._replace(rate=self._rates(u)) if "rate" in self.term.uses else at
 
     def _value(self, at: Point) -> Expr:

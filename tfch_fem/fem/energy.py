@@ -26,11 +26,13 @@ from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import node_positions, values_in
 from tfch_fem.fem.domain.regions import at_nodes
 from tfch_fem.fem.integrands import Fields, Integrand, as_scalar, depends_on, point_of
+from tfch_fem.fem.laplacians import laplacian_equations
 from tfch_fem.fem.ufl_trees import axis_of, set_value, trees_of
 from tfch_fem.model.formulas.calculus import degree
 from tfch_fem.model.formulas.clipped_roots import with_flat_roots
 from tfch_fem.model.formulas.trees import Known, Number, Term, Variable
 from tfch_fem.model.landscape import Landscape, line_rule
+from tfch_fem.model.mixed_laplacians import MixedGradients, MixedValues, mixed_terms
 from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy
@@ -53,11 +55,19 @@ class FreeEnergy:
         """The auxiliary fields' Dirichlet conditions, which are a part of the energy's form."""
         self.split = system.split.at(self._x, self.time) if system.split else None
         self.is_bounded = self.is_lumped = False
+        self._gradient_dx = measures.weighted(fd.dx, 2 * measures.degree - 2)
         self._shared = cache(as_scalar)  # a loop reads each Constant at every run
         # The energy law needs a density and its secant under one rule.
         self.dx = measures.weighted(fd.dx, 4 * measures.degree)
+        self.mass_dx = measures.dx
+        """The measure of the mass matrix, which may be lumped."""
         self._others: list[tuple[EnergyTerm, WeightedMeasure]] = []
-        others = (term for term in system.other_energies if not term.is_in_matrices)
+        others = [term for term in system.other_energies if not term.is_in_matrices]
+        curved = [term for term in others if "laplacian" in term.uses]
+        mixed = [part for term in curved for part in mixed_terms(system, term)]
+        self._mixed = [part for part in mixed if not isinstance(part, MixedGradients)]
+        """The parts of the terms in Laplacians whose measures may yet be lumped."""
+        others = [term for term in (*others, *mixed) if term not in (*curved, *self._mixed)]
         for key, group in groupby(others, lambda term: term.key):
             terms = list(group)
             with blame(key):
@@ -72,6 +82,9 @@ class FreeEnergy:
         """Switch to nodal quadrature if the degree allows, so that barriers confine each node."""
         lumped = self._measures.lumped()
         self.is_bounded, self.is_lumped, self.dx = True, bool(lumped), lumped or self.dx
+        # A lumped mass matrix has a phase error, which would wrinkle an advected interface.
+        if not any(each.is_carried and each.has_gradient_energy for each in self._system.fields):
+            self.mass_dx = lumped or self.mass_dx
 
     def set_time(self, time: float) -> None:
         if self.is_timed:
@@ -84,7 +97,7 @@ class FreeEnergy:
         """
         variables = [Variable() for _ in self._fields]
         bulk = reduce(add, (self._tree(term, variables) for term in self._system.bulk_energies))
-        others = [self._tree(term, variables) for term, _ in self._others]
+        others = [self._tree(term, variables) for term, _ in self._other_terms()]
         others += [self._at_nodes(each.value, variables) for each in self.auxiliary_conditions]
         return Landscape(bulk, variables, self._measures.mesh.comm, others)
 
@@ -95,6 +108,13 @@ class FreeEnergy:
     def densities(self, u: Fields) -> list[Integrand]:
         """Return every term's density with its measure. Their integrals add up to the energy."""
         return [Integrand(0, self._density(t, self._at(t, u)), dx) for t, dx in self._terms()]
+
+    def work_of(self, normal_slopes: Sequence[Integrand]) -> list[Integrand]:
+        """Return the terms m ∂u/∂n that the mixed form lacks, if those slopes are not 0."""
+        terms = (term for term in self._mixed if isinstance(term, MixedValues))
+        moments = {i: m for t in terms for i, m in t.moments(self._at(t, self._fields)).items()}
+        own = (each for each in normal_slopes if each.field in moments)
+        return [Integrand(0, moments[field] * slope, ds) for field, slope, ds in own]
 
     def gradients(self, u: Fields) -> list[Integrand]:
         """Return the terms' first variations."""
@@ -107,6 +127,8 @@ class FreeEnergy:
             self._integrands(lambda term: self._gradient(term, u)),
             len(self._fields),
         )
+        at = self.auxiliary.appended(u), self._measures, self.mass_dx
+        variations = list(laplacian_equations(self._system, variations, *at))
         return [e._replace(field=e.field - count) for e in variations if e.field >= count]
 
     def secants(self, new: Fields, old: Fields, explicit: Fields) -> list[Integrand]:
@@ -130,13 +152,15 @@ class FreeEnergy:
 
     def _dx_of(self, term: EnergyTerm) -> WeightedMeasure:
         """Return the measure of a term in the gradients, which is exact for its quadratic part."""
-        measures = self._measures
-        if term.varies or not measures.is_affine:
-            return measures.dx
-        return measures.weighted(fd.dx, 2 * measures.degree - 2)
+        is_plain = self._measures.is_affine and not term.varies
+        return self._gradient_dx if is_plain else self._measures.dx
 
     def _terms(self) -> list[tuple[EnergyTerm, WeightedMeasure]]:
-        return [(term, self.dx) for term in self._system.bulk_energies] + self._others
+        return [(term, self.dx) for term in self._system.bulk_energies] + self._other_terms()
+
+    def _other_terms(self) -> list[tuple[EnergyTerm, WeightedMeasure]]:
+        mixed = [(t, self.mass_dx if isinstance(t, MixedValues) else self.dx) for t in self._mixed]
+        return [*self._others, *mixed]
 
     def _integrands(self, values: Callable[[EnergyTerm], list[Any]]) -> list[Integrand]:
         """Pair with their measures the terms' `values`: a scalar per field, then any vectors."""

@@ -55,11 +55,7 @@ class WeakForm:
         self.scales, self.confinement, self.always_implicit = scales, confinement, always_implicit
         self.auxiliary = auxiliary = energy.auxiliary
         self.space, self.dx = old[0].function_space(), measures.dx
-        # A lumped mass matrix has a phase error, which would wrinkle an advected interface.
-        is_carried = any(each.is_carried and each.has_gradient_energy for each in system.fields)
-        self.is_lumped = energy.is_lumped and not is_carried
-        self.mass_dx = energy.dx if self.is_lumped else self.dx
-        """The measure of the mass matrix, which may be lumped."""
+        self.mass_dx, self.is_lumped = energy.mass_dx, energy.mass_dx is not self.dx
         self._local_dx = energy.dx if self.is_lumped else measures.rich_dx
         self.extrapolated = old.another()
         """The fields u*, or for a scheme that is always implicit, the initial guess of u."""

@@ -31,6 +31,7 @@ from tfch_fem.model.formulas.calculus import derivatives
 from tfch_fem.model.formulas.trees import TIME, Term
 from tfch_fem.model.manufactured.fit import Fit
 from tfch_fem.model.manufactured.strong_form import Calculus, StrongForm
+from tfch_fem.model.mixed_laplacians import LaplacianField, places_of
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.term import boundaries_of
@@ -122,6 +123,8 @@ class ManufacturedForms:
             if system.fields[i].dirichlet_potentials
         }
         """The exact μ on the boundary, for the fields that have a Dirichlet condition on it."""
+        self.normal_slopes: list[Integrand] = []
+        """The exact ∂u/∂n at the step's end, for the fields whose Laplacians are solved for."""
         if any(mesh.comm.allgather(len(nodes))):
             self._add_boundary_terms(system)
 
@@ -157,7 +160,7 @@ class ManufacturedForms:
         ]
 
     def _add_boundary_terms(self, system: System) -> None:
-        """Prescribe J·n and ξ·n, less what the model's own terms on a boundary give."""
+        """Prescribe J·n, ξ·n and any ∂u/∂n, less what the model's own terms on a boundary give."""
         normal, sides = fd.FacetNormal(self._measures.mesh), whole_boundary(self._measures)
 
         def add(
@@ -177,6 +180,12 @@ class ManufacturedForms:
             add(i, True, [-entry for entry in each.stress], sides)
             if i < self._count:
                 add(i, False, each.flux, sides)
+        for i, place in places_of(system, LaplacianField).items():
+            if i in self._form.slopes:
+                add(place, True, [-entry for entry in self._form.slopes[i]], sides)
+                self.normal_slopes += [
+                    e._replace(field=i, value=-e.value) for e in self.auxiliary_terms[-len(sides) :]
+                ]
         for is_of_the_energy, own in ((False, system.driving_terms), (True, system.energies)):
             for _, group in groupby((t for t in own if t.boundary is not None), lambda t: t.key):
                 names = boundaries_of(alike := list(group))
@@ -220,7 +229,7 @@ class ManufacturedForms:
             axis = axis_of(node, mesh)
             return trees.get(node, Term()) if axis is None else at.x[axis]
 
-        fields = {part: symbols(getattr(at, part)) for part in ("u", "mu", "rate")}
+        fields = {part: symbols(getattr(at, part)) for part in ("u", "mu", "rate", "laplacian")}
         point = at._replace(t=(time := fd.Constant(0.0)), **fields)
         gradients = list(map(fd.as_vector, symbols(at.grad)))
         value = rule(point._replace(x=fd.SpatialCoordinate(mesh), grad=gradients, scalar=as_scalar))

@@ -115,6 +115,7 @@ class Mobilities:
         rule: Any = self._system.mobility[pair]
         u = self._auxiliary.appended(u, self._auxiliary.extrapolated)
         at = point_of(rule.uses, fd.SpatialCoordinate(self._mesh), self._time, u)
+        at = self._auxiliary.with_laplacians(at)
         given = rule(
             at._replace(grad=[(gradients or {}).get(*each) for each in enumerate(at.grad)])
         )

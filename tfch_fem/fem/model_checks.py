@@ -13,7 +13,9 @@ from tfch_fem.fem.integrands import point_of
 from tfch_fem.model.auxiliary import AuxiliaryField
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.system import System
+from tfch_fem.model.terms.derivatives import DerivativeEnergy
 from tfch_fem.model.terms.driving import DrivingTerm
+from tfch_fem.model.terms.laplacians import LaplacianEnergy
 from tfch_fem.model.terms.term import ModelTerm
 
 
@@ -36,10 +38,21 @@ def require_known_terms(system: System) -> None:
     def is_known(term: ModelTerm | AuxiliaryField) -> bool:
         if isinstance(term, AuxiliaryField):
             return True  # the table of their solvers refuses an unknown kind
+        if isinstance(term, DerivativeEnergy | LaplacianEnergy):
+            return True
         if not isinstance(term, DrivingTerm):
             return term.uses <= {"x", "t", "u", "grad"}
         is_placed = (term.changes_mass and "rate" not in term.uses) or term.boundary is None
-        return is_placed and term.uses <= {"x", "t", "u", "grad", "mu", "unknown", "rate"}
+        return is_placed and term.uses <= {
+            "x",
+            "t",
+            "u",
+            "grad",
+            "laplacian",
+            "mu",
+            "unknown",
+            "rate",
+        }
 
     advice = "terms may use x, t, u and grad, driving terms also mu, and a flux has no boundary"
     system.require_known("finite-element", is_known, advice)
@@ -74,7 +87,7 @@ def _values_of_rules(system: System, field: fd.Function, time: fd.Constant) -> l
     """Return every entry of all the model's functions, with `field` for each u and each μ."""
     x, u = fd.SpatialCoordinate(field.function_space().mesh()), [field] * len(system.variables)
     points = ((rule, point_of(rule.uses, x, time, u, u, fd.Constant(0.0))) for rule in system.rules)
-    return _flattened([rule(point._replace(rate=u)) for rule, point in points])
+    return _flattened([rule(point._replace(rate=u, laplacian=u)) for rule, point in points])
 
 
 def _flattened(terms: Sequence[Value]) -> list[Value]:

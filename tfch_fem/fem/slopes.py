@@ -18,8 +18,8 @@ from tfch_fem.fem.ufl_trees import slope_of, trees_of
 from tfch_fem.mesh.symmetry import Symmetry
 from tfch_fem.model.formulas.trees import Known, Term, Variable
 from tfch_fem.model.laplacian_landscape import LaplacianLandscape
+from tfch_fem.model.rules import Point
 from tfch_fem.model.scales import Scale
-from tfch_fem.model.slope_landscape import ill_posed
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import may_be_concave, with_fitted_terms
 from tfch_fem.model.terms.energy import EnergyTerm
@@ -41,7 +41,7 @@ def fitted_to(
 
 
 class Convexity:
-    """A search of the present fields for places where the energy is not convex in the gradients."""
+    """A search of the present fields for places where the energy makes the problem ill-posed."""
 
     def __init__(self, system: System, energy: FreeEnergy, fields: FieldSet, scales: list[Scale]):
         self._is_sure = not may_be_concave(system)
@@ -51,6 +51,8 @@ class Convexity:
         terms = [t for t in system.energies if "grad" in t.uses and t.boundary is None]
         terms = [term for term in terms if not term.is_auxiliary]
         self._landscape, self._names = _landscape(energy, fields, terms), system.names
+        own = energy.auxiliary.with_laplacians(Point(u=[*fields, *energy.auxiliary.old]))
+        self._laplacians = own.laplacian
         kappas = np.array(list(map(system.mean_stiffness, range(len(fields)))))
         self._units = scales, _extent(space), kappas
         self._mesh, self._fields, self._checks = space.mesh(), fields, 0
@@ -60,15 +62,15 @@ class Convexity:
         if self._is_sure:
             return None
         axes, count = range(self._mesh.geometric_dimension), len(self._fields)
-        entries = [each for u in self._fields for each in (u, *(u.dx(axis) for axis in axes))]
+        pairs = zip(self._fields, self._laplacians, strict=True)
+        entries = [each for u, w in pairs for each in (u, w, *(u.dx(axis) for axis in axes))]
         space = fd.VectorFunctionSpace(self._mesh, "DG", 0, dim=len(entries))
-        values = values_in(space, fd.as_vector(entries)).reshape(-1, count, 1 + len(axes))
+        values = values_in(space, fd.as_vector(entries)).reshape(-1, count, 2 + len(axes))
         stride = _STRIDE if self._checks and len(values) > _FEW_CELLS else 1
         chosen, self._checks = slice(self._checks % stride, None, stride), self._checks + 1
-        u, gradients = values[..., 0].T, values[..., 1:].transpose(1, 2, 0)
-        own = self._landscape.concave_field(u, gradients, *self._units, chosen)
-        found = next(filter(None, self._mesh.comm.allgather(own)), None)
-        return ill_posed(self._names[found[0]], found[1]) if found else None
+        at = values[..., 0].T, values[..., 2:].transpose(1, 2, 0), values[..., 1].T
+        own = self._landscape.failure(*at, self._names, self._units, chosen)
+        return next(filter(None, self._mesh.comm.allgather(own)), None)
 
 
 def _landscape(
@@ -78,7 +80,6 @@ def _landscape(
     mesh = fields[0].function_space().mesh()
     values = {field: Variable() for field in fields}
     slopes = {field: [Variable() for _ in range(mesh.geometric_dimension)] for field in fields}
-
     laplacians = {each: Variable() for each in fields.another()}
 
     def leaf(node: Expr) -> Term:

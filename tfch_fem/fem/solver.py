@@ -23,6 +23,7 @@ from tfch_fem.fem.model_checks import require_known_terms, require_suitable
 from tfch_fem.fem.varying_kappa import with_least_kappa
 from tfch_fem.mesh.adapt.fineness import DEFAULT_TOLERANCE, require_degree, require_tolerance
 from tfch_fem.mesh.symmetry import Symmetry, symmetry_in
+from tfch_fem.model.mixed_laplacians import with_auxiliary_laplacians
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point
 from tfch_fem.model.system import System
@@ -104,6 +105,7 @@ class FEMSolver(PhaseFieldSolver):
             system = with_least_kappa(system, mesh or _shared_space(given).mesh())
         if needs_fitting(system):
             system = _with_kappas(system, given, mesh, symmetry)
+        system = with_auxiliary_laplacians(system)
         if mesh:
             equation = adaptation.equation_on(mesh, system)
             given = adaptation.on_a_fitted_mesh(equation, given, mesh, tolerance, degree)

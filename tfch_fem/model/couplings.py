@@ -45,12 +45,13 @@ def varying_rule(scope: Scope, key: str, given: Any) -> Rule | None:
 
 
 def kappa_tables(
-    scope: Scope, given: Mapping[str, Any], count: int
+    scope: Scope, given: Mapping[str, Any], count: int, has_any_sign: bool = False
 ) -> tuple[dict[Pair, float | Array], dict[Pair, Rule]]:
     """Return the tables of the uniform κ and of those that vary, from each field's `kappa`.
 
     Only the first `count` fields evolve. The rest are in equilibrium, and their κ has any sign. A
-    field whose own κ varies has 0 in the first table. Only a mesh can check such a κ.
+    field whose own κ varies has 0 in the first table. Only a mesh can check such a κ. The uniform
+    table `has_any_sign` if the energy has Laplacians.
     """
 
     def numbers(key: str, value: Any) -> Any:
@@ -73,10 +74,13 @@ def kappa_tables(
                 raise InputError(f"{key} must be a symmetric tensor, such as [[2, 1], [1, 3]]")
             rows = np.array(rows)
         _enter(table, key, (i, j), rows, np.array_equal(table.get((j, i), rows), rows))
-    if all(max(pair) >= count for pair in varying) and not is_semidefinite(table, count):
+    is_checked = all(max(pair) >= count for pair in varying)
+    is_checked &= not (has_any_sign and all(np.isfinite(entry).all() for entry in table.values()))
+    if is_checked and not is_semidefinite(table, count):
         raise InputError(
             "kappa must be finite, and must not make the gradient energy negative: each field's "
-            "own must be at least 0, and a coupling at most the geometric mean of two of those"
+            "own must be at least 0, and a coupling at most the geometric mean of two of those. "
+            "A negative kappa needs a multiple of the squared laplacian in the free energy"
         )
     return {(i, j): value for (i, j), value in table.items() if i == j or np.any(value)}, varying
 
@@ -114,7 +118,7 @@ NEGATIVE_MOBILITY = (
 
 def as_mobility(scope: Scope, key: str, given: Any) -> float | Rule:
     """Return a mobility as a number if it is a constant scalar, and otherwise as a `Rule`."""
-    rule = scope.rule(key, given, "x t u grad")
+    rule = scope.rule(key, given, "x t u grad laplacian")
     if "grad" in rule.uses:
         return replace(rule, function=lambda at: rule(at._replace(grad=list(map(tilted, at.grad)))))
     if rule.uses or isinstance(given, list | tuple) or is_symbolic(given) or is_function(given):

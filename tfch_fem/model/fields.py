@@ -10,7 +10,13 @@ import numpy as np
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.model.auxiliary import AuxiliaryField, quantities_of
-from tfch_fem.model.couplings import is_immobile, kappa_tables, mobility_table, varying_rule
+from tfch_fem.model.couplings import (
+    is_immobile,
+    is_semidefinite,
+    kappa_tables,
+    mobility_table,
+    varying_rule,
+)
 from tfch_fem.model.elasticity.arguments import Elasticity, elastic_parts
 from tfch_fem.model.elasticity.law import QUANTITY_NAMES, BodyGeometry
 from tfch_fem.model.equilibrium import (
@@ -26,7 +32,7 @@ from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.kernels import kernel_of
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
-from tfch_fem.model.terms.derivatives import energies_of, sloped_fields
+from tfch_fem.model.terms.derivatives import energies_of, sloped_fields, with_kappa
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.flux import Flux
@@ -36,14 +42,14 @@ from tfch_fem.model.terms.varying_kappa import squared, varying_terms
 
 DOMAIN_KEYS = {
     "source": "x t rate",
-    "reaction": "x t u mu grad rate",
-    "flux": "x t u mu grad rate",
+    "reaction": "x t u mu grad laplacian rate",
+    "flux": "x t u mu grad laplacian rate",
     "velocity": "x t",
     "manufactured": "x t",
 }
 """The arguments that drive a field in the domain, with the parts of a `Point` that each may use."""
 BOUNDARY_KEYS = {
-    "boundary_flux": "x t u mu grad",
+    "boundary_flux": "x t u mu grad laplacian",
     "boundary_value": "x t",
     "boundary_potential": "x t",
 }
@@ -63,6 +69,7 @@ class Field:
             tensor. A dict by the fields' names, with this field among them, couples it to others.
             With finite elements, any entry may be a term in x.
             It may be left out if the free energy has derivatives, and otherwise adds to them.
+            It may be negative if the free energy has the square of the field's Laplacian.
         mobility: M, as a term in x, t, the fields and their first derivatives. A dict couples it as
             for `kappa`. With 0, only the driving terms move the field, and it needs no `kappa`.
         orders: in place of `alpha`, a list of terms such as {"alpha": 0.5, "weight": 2}, whose
@@ -191,9 +198,12 @@ def system_from(
     sloped = sloped_fields(density)
     kappas = {name: _kappa(shared, name, field, bool(sloped)) for name, field in fields.items()}
     kappas |= {name: 0.0 if f.kappa is None else f.kappa for name, f in resting.items()}
-    whole, varying = kappa_tables(shared, kappas, len(fields))
+    whole, varying = kappa_tables(shared, kappas, len(fields), "laplacian" in density.uses)
     sloped |= {i for i, j in varying if i == j}
     kappa = {pair: entry for pair, entry in whole.items() if max(pair) < len(fields)}
+    if "laplacian" in density.uses and not is_semidefinite(kappa, len(fields)):
+        density, kappa = with_kappa(density, kappa), {(i, i): 0.0 for i in range(len(fields))}
+        sloped |= sloped_fields(density)
     auxiliaries: list[AuxiliaryField] = [
         EquilibriumField(name, index, driving_rules(shared, f"fields.{name}.", vars(f)))
         for index, (name, f) in enumerate(resting.items(), start=len(fields))

@@ -79,7 +79,8 @@ def equation_of(system: System, dimension: int, shape: Callable[[], MaterialMap]
     x, time = ufl.SpatialCoordinate(domain), fd.Constant(0.0)
     auxiliary = [ufl.Coefficient(space) for _ in system.variables[count:]]
     at = point_of({"grad"}, x, time, [*u, *auxiliary], mu, fd.Constant(1.0))
-    at = at._replace(rate=[ufl.Coefficient(space) for _ in range(count)])
+    rates, laplacians = ([ufl.Coefficient(space) for _ in range(count)] for _ in range(2))
+    at = at._replace(rate=rates, laplacian=laplacians)
     leaves = Leaves(dimension, count)
     known = dict(zip((at.t, *u, *mu), (leaves.t, *leaves.u, *leaves.mu), strict=True))
     regions = vars(domain)["tfch_regions"] = _SymbolicRegions(space, leaves, shape)

@@ -24,7 +24,9 @@ class BulkTerm:
         self.direction = weak.old.another()
         self._terms: dict[bool, Nonlinear] = {}
         self._slopes: dict[tuple[type, str], Sums | Loads] = {}
-        self._energy = Sums(self.loops, 1, weak.energy.densities(self.u))
+        slopes = weak.driving.manufactured.normal_slopes if weak.driving.manufactured else []
+        densities = weak.energy.densities(self.u) + weak.energy.work_of(slopes)
+        self._energy = Sums(self.loops, 1, densities)
 
     def loads(self, u: Array | None = None, is_implicit: bool = False) -> Array:
         """Return the load vectors at `u`, or by default at `self.u`.

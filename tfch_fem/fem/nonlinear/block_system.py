@@ -12,6 +12,7 @@ does.
 
 The changes in any auxiliary fields w come last among the unknowns. P is triangular in them: each
 residual first corrects w by one cycle of its own preconditioner, and takes the other terms there.
+A Laplacian that is in the energy is solved for together with its field instead.
 """
 
 from contextlib import nullcontext
@@ -27,6 +28,7 @@ from tfch_fem.fem.assembly.loads import Loads, Sums
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.assembly.transport import RemainingFlux
 from tfch_fem.fem.compiled.library import aligned_rows
+from tfch_fem.fem.nonlinear.laplacian_factor import JointLaplacians
 from tfch_fem.fem.nonlinear.newton import FIELD_ROUNDING, Guess
 from tfch_fem.fem.nonlinear.preconditioner import Block, RelaxingBlock
 from tfch_fem.fem.petsc_calls import weakly
@@ -68,6 +70,7 @@ class BlockSystem:
         self._adds_to_first = bool(
             self._flux or self._feedback or self._mobilities or self._auxiliary
         )
+        self._laplacians = JointLaplacians(terms, [block.laplacian for block in blocks])
         self._zeros = np.zeros((len(blocks), self._shape[1]))
         split = self.weak.system.split
         self._has_nodal_slopes = bool(split and split.takes_arrays)
@@ -101,6 +104,7 @@ class BlockSystem:
         self.rounding = FIELD_ROUNDING * self.norm((sizes / units).ravel()) + 1e-300
         if auxiliary:
             self._start, own_units = auxiliary.guess, auxiliary.units(guess.accuracy)
+            self._laplacians.pose(self._old, guess.units, own_units)
             self._units = np.r_[units, units[self._kept], own_units]
             self.rounding += auxiliary.rounding * self.norm((self._start / own_units).ravel())
         ranges = (scale.gap / unit for scale, unit in zip(weak.scales, guess.units, strict=True))
@@ -142,9 +146,9 @@ class BlockSystem:
             self._permutation.undo(row, function.dat.data_wo, offset=old)
         if auxiliary := self._auxiliary:
             values = self._start + rows[self._first_auxiliary :]
-            auxiliary.functions.new.write(
-                self._corrected(values, auxiliary.correction(values), out)
-            )
+            if not self._laplacians.are_all:
+                values = self._corrected(values, auxiliary.correction(values, False), out)
+            auxiliary.functions.new.write(values)
         second = self._scaled(self.bulk.loads(), self._known_g)
         self._add_gradient_couplings(rows, second)
         first = self._known_f.copy() if self._adds_to_first else self._known_f
@@ -153,7 +157,7 @@ class BlockSystem:
             self._add_flux(first, self._flux.loads(mu))
         if self._feedback:
             self._add_driving(first, self._feedback.loads(self.fields_at(unknowns), mu))
-        self._precondition(rows, first, second, out)
+        self._precondition(rows, first, second, out, is_linear=False)
 
     def linearise(self, unknowns: Array, may_approximate: bool, is_near: bool) -> None:
         """Prepare the `jacobian` at the unknowns of the latest `residual`.
@@ -183,10 +187,13 @@ class BlockSystem:
         with image as out:
             if auxiliary:
                 own = rows[self._first_auxiliary :]
-                correction = auxiliary.change_of_correction(self._change_of_fields(rows), own)
-                own = self._corrected(own, correction, out)
+                if not self._laplacians.are_all:
+                    change = self._change_of_fields(rows)
+                    own = self._corrected(
+                        own, auxiliary.change_of_correction(change, own, False), out
+                    )
             with auxiliary.moving(own) if auxiliary else nullcontext():
-                self._precondition(rows, *self._derivatives(rows), out)
+                self._precondition(rows, *self._derivatives(rows), out, is_linear=True)
 
     def _corrected(self, values: Array, correction: Array, out: Array) -> Array:
         """Return auxiliary fields less their correction, which goes into its rows of `out`."""
@@ -238,7 +245,7 @@ class BlockSystem:
             if isinstance(block, RelaxingBlock):
                 self.stiffness = max(self.stiffness, delta * slope)
                 soft = weak.implicit_fraction * weak.scales[i].curvature  # in its own interfaces
-                may_scale = soft and i not in self._mu_rows
+                may_scale = soft and i not in self._mu_rows and not block.laplacian
                 if may_scale and 1 + delta * slope > _SCALING_THRESHOLD * (1 + delta * soft):
                     slope = (soft * slope) ** 0.5
                     scaled.append((i, block, delta))
@@ -247,6 +254,8 @@ class BlockSystem:
             d = row_factor * block.diffusion.factor if block.diffusion else 0.0
             fraction = weak.implicit_fraction
             block.update(delta, fraction * block.gradient.factor, slope, fraction * d)
+            if block.laplacian:
+                self.stiffness = max(self.stiffness, block.laplacian.stiffness)
         if scaled:
             loads = self._ordering.apply(self.bulk.slopes(Loads, u))
             for i, block, delta in scaled:
@@ -301,8 +310,13 @@ class BlockSystem:
         for i in self._feedback.fields:
             first[i] -= self._row_factors[i] * self._ordering.apply(loads[i])
 
-    def _precondition(self, rows: Array, first: Array, second: Array, out: Array) -> None:
-        """Add the linear terms at `rows` to the loads, and write P⁻¹ times the sum into `out`."""
+    def _precondition(
+        self, rows: Array, first: Array, second: Array, out: Array, is_linear: bool
+    ) -> None:
+        """Add the linear terms at `rows` to the loads, and write P⁻¹ times the sum into `out`.
+
+        If the sum `is_linear` in the rows, the Laplacians' equations have no known loads.
+        """
         for i, damping in enumerate(self._dampings):
             if damping < 1:  # P has taken over the mean loss
                 self.operators.mass.multiply(rows[i], first[i], damping - 1, first[i])
@@ -314,5 +328,6 @@ class BlockSystem:
             row = self._mu_rows.get(i)
             v, y = (None, None) if row is None else (rows[row], out[row])
             block.solve(rows[i], v, first[i], second[i], out[i], y)
+        self._laplacians.solve(rows, out, self._first_auxiliary, is_linear)
         if self._units is not None:
             out /= self._units

@@ -31,6 +31,8 @@ A driving flux −D∇u adds DK/a to the first row. That raises c by D/M for a c
 by ρD/a for any other. A field without a mobility has only the solve (B + DK/a) x = f, in which D
 may vary.
 
+An energy in a field's Laplacian raises e in P, and adds a solve: see laplacian_factor.py.
+
 At a Dirichlet node of u, x is zero and g is ignored. At one of μ, the same goes for y and f. The
 second row alone then sets u there, however short the step. So s is raised to the grid scale, or
 else the residual would hide that error. Likewise the first row alone sets μ at a Dirichlet node of
@@ -47,6 +49,8 @@ from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.compiled.library import aligned_rows
 from tfch_fem.fem.compiled.structs import Struct, address
 from tfch_fem.fem.multigrid.cycle import Helmholtz
+from tfch_fem.fem.nonlinear.laplacian_factor import LaplacianFactor
+from tfch_fem.model.terms.laplacians import fourth_orders
 
 # A κ below this fraction of its greatest value counts as that. Where κ is 0, s would be unbounded.
 _LEAST_KAPPA = 1e-4
@@ -66,6 +70,13 @@ class Block(ABC):
         self._second = Helmholtz(levels, self.dirichlet)
         self._load, self._g_less_bv, self._work = aligned_rows(3, self._mass.rows)
         self.scale = self._gamma2 = 1.0
+        self.laplacian: LaplacianFactor | None = None
+        system = terms.weak.system
+        if (order := fourth_orders(system.energies).get(field)) and system.fields[
+            field
+        ].has_mobility:
+            is_conserved = terms.conserved[field]
+            self.laplacian = LaplacianFactor(self._operators, order, is_conserved, self.dirichlet)
 
     @abstractmethod
     def mobility(self) -> float:
@@ -87,6 +98,12 @@ class Block(ABC):
         Those terms are P's own without c, and for a field that is not conserved without δB. If μ
         has been eliminated, v and y are None.
         """
+
+    def _raised(self, delta: float, e: float, mean_slope: float) -> float:
+        """Return the e of P, which is the true one unless the energy has the field's Laplacian."""
+        if not self.laplacian:
+            return e
+        return self.laplacian.update(delta, e, mean_slope, e / self.gradient.factor)
 
     def _typical(self, d: float) -> float:
         """Return a uniform D/a that stands for `d` times the matrix of the `diffusion`."""
@@ -122,6 +139,7 @@ class ConservedBlock(Block):
         least, greatest = delta * transport.least, delta * transport.greatest
         if d and greatest > 0:
             mean_slope += self._typical(d) / greatest
+        true_e, e = e, self._raised(greatest, e, mean_slope)
         if not e:  # the equation is of second order
             floor = 1e-3 * self._terms.weak.scales[self._field].curvature
             mean_slope = max(mean_slope, floor) or 1.0
@@ -135,12 +153,12 @@ class ConservedBlock(Block):
         self.scale = sqrt(smallest * largest)
         if self.dirichlet is not None and self.dirichlet_mu is None and greatest > 0:
             self.scale = min(self.scale, greatest * ratio)
-        self._gamma1, self._gamma2 = delta / self.scale, e * self.scale
+        self._gamma1, self._gamma2 = delta / self.scale, true_e * self.scale
         coupling = min(softest * self.scale * self.scale / greatest, 1.0) if greatest > 0 else 1.0
         self._struct.set(gradient=self.gradient.matrix.struct, transport=transport.matrix.struct)
         self._struct.set(gamma1=self._gamma1, gamma2=self._gamma2, coupling=coupling)
         self._first.update(self._gamma1)
-        self._second.update(self._gamma2)
+        self._second.update(e * self.scale)
 
     def solve(
         self, u: Array, v: Array | None, first: Array, second: Array, x: Array, y: Array | None
@@ -155,7 +173,7 @@ class ConservedBlock(Block):
         if (nodes := self.dirichlet_mu) is not None:
             self._load[nodes] = (load - self._mass.multiply(self._work))[nodes]
         self._second.solve(self._load, x := np.empty_like(load))
-        return x
+        return self.laplacian.smoothed(x) if self.laplacian else x
 
 
 class RelaxingBlock(Block):
@@ -176,7 +194,8 @@ class RelaxingBlock(Block):
         self._rho = 1 / (1 + delta * max(mean_slope, 0.0))
         self.scale = max(self._rho * delta, 1e-100)
         self._gamma2, self._spread = e * self.scale, self._typical(d)
-        self._second.update(self._gamma2 + self._rho * self._spread)
+        e = self._raised(delta, e, mean_slope)
+        self._second.update(e * self.scale + self._rho * self._spread)
         self._scaling = None
 
     def scale_diagonally(self, stiffness_loads: Array) -> None:
@@ -207,7 +226,7 @@ class RelaxingBlock(Block):
 
     def response(self, load: Array) -> Array:
         self._second.solve(load, x := np.empty_like(load))
-        return x
+        return self.laplacian.smoothed(x) if self.laplacian else x
 
 
 class ImmobileBlock(Block):

@@ -1,8 +1,8 @@
 """The model's equations in their strong form, applied to the manufactured solutions.
 
-For each field u, with an energy density f(u, ∇u),
+For each field u, with an energy density f(u, ∇u, Δu),
 
-    ξ = ∂f/∂∇u,    μ = ∂f/∂u − ∇·ξ,    J = Σ M∇μ − Σ fluxes,
+    ξ = ∂f/∂∇u − ∇ ∂f/∂Δu,    μ = ∂f/∂u − ∇·ξ,    J = Σ M∇μ − Σ fluxes,
     source = ∂ₜᵅu − ∇·J − Σ supplies.
 
 A field that is not conserved has no M∇μ in J, and has the supply −Σ Mμ. The natural boundary
@@ -31,7 +31,7 @@ from tfch_fem.model.terms.term import ModelTerm
 
 Tracer = Callable[[Rule, Point], Any]
 """A solver's function that gives a rule's tree, or its lists of trees, at a point of trees."""
-_KNOWN_PARTS = {"x", "t", "u", "grad", "mu", "rate"}
+_KNOWN_PARTS = {"x", "t", "u", "grad", "laplacian", "mu", "rate"}
 
 
 class Calculus:
@@ -111,6 +111,13 @@ class StrongForm:
                 for i in indices
             ],
         )
+        if any("laplacian" in rule.uses for rule in system.rules):
+            laplacians = {i: calculus.div(slope) for i, slope in slopes.items()}
+            self._at = self._at._replace(
+                laplacian=[self._variable(i, laplacians.get(i)) for i in indices]
+            )
+        self.slopes = slopes
+        """The gradient of each manufactured solution."""
         variations = {i: self._variation(i) for i in exact}
         potentials = [variations[i][0] if i in exact else self._variable(i, None) for i in indices]
         rates = [self._rates[i] if i in self._rates else self._variable(i, None) for i in indices]
@@ -167,13 +174,22 @@ class StrongForm:
 
     def _variation(self, field: int) -> tuple[Term, list[Term]]:
         """Return a field's chemical potential μ, and its microstress ξ."""
-        variables = [self._at.u[field], *self._at.grad[field]]
+        variables = [
+            self._at.u[field],
+            *self._at.grad[field],
+            *self._at.laplacian[field : field + 1],
+        ]
         partials = [
             self._checked(term.name, derivatives(self._term(term, term.density), variables))
             for term in self._system.energies
             if term.boundary is None
         ]
         slope, *stress = simplified(map(sum, zip(*partials, strict=True)))
+        if self._at.laplacian:
+            moment = stress.pop()
+            stress = simplified(
+                a - b for a, b in zip(stress, self.calculus.grad(moment), strict=True)
+            )
         return slope - self.calculus.div(stress), stress
 
     def _flux_and_supply(self, field: int) -> tuple[list[Term], Term]:

@@ -8,13 +8,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from tfch_fem.errors import InputError
 from tfch_fem.model.couplings import coupling_range, is_semidefinite, table_sum
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.slopes import above_level, rewritten
 from tfch_fem.model.formulas.trees import Variable, as_term
 from tfch_fem.model.laplacian_landscape import LaplacianLandscape, concave_in_the_laplacian
-from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.rules import Place, Point, Rule
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.slope_landscape import SlopeLandscape
 from tfch_fem.model.system import System
@@ -36,6 +38,17 @@ LandscapeOf = Callable[[list[EnergyTerm]], LaplacianLandscape]
 def sloped_fields(rule: Rule) -> set[int | None]:
     """Return the indices of the fields whose derivatives a rule reads."""
     return {place.field for place in rule.places if place.part in DERIVATIVES}
+
+
+def with_kappa(rule: Rule, kappa: Stiffness) -> Rule:
+    """Return a free energy with ½ ∇u·κ∇u as a part of its formula, where κ may have any sign."""
+
+    def whole(at: Point) -> Value:
+        plain = at._replace(scalar=lambda _, value: float(value))
+        return rule(at) + GradientEnergy(kappa).density(plain)
+
+    places = {Place("grad", i, 0) for (i, _), entry in kappa.items() if np.any(entry)}
+    return Rule(whole, rule.uses | {"grad"}, rule.places | places)
 
 
 def energies_of(key: str, rule: Rule) -> list[EnergyTerm]:

@@ -50,7 +50,7 @@ class Total:
 
 
 class DrivingTerm(ModelTerm):
-    """Base class of the driving terms. Each may use "x", "t", "u", "mu", "grad" and "rate"."""
+    """Base class of the driving terms. Each may use "x", "t", "u", "mu", "rate" and derivatives."""
 
     field = 0
     """The index of the field whose equation it is in."""
@@ -76,7 +76,7 @@ class DrivingTerm(ModelTerm):
     @property
     def feeds_back(self) -> bool:
         """Whether it depends on the solution, and so can make a disturbance grow."""
-        return bool(self.uses & {"u", "mu", "grad", "rate"})
+        return bool(self.uses & {"u", "mu", "grad", "laplacian", "rate"})
 
     @property
     def reacts(self) -> bool:

@@ -38,6 +38,8 @@ class AuxiliaryBlock(ABC):
     Firedrake's order, and all ranks make each call.
     """
 
+    is_joint = False
+    """Whether the default solver leaves it to the block of an evolving field, which includes it."""
     long_range_stiffness = 0.0
     """The ε with which the field adds g²/(εk²) to ∂²F/∂u², for the longest wave k, or else 0.
 
@@ -137,6 +139,10 @@ class AuxiliaryBlock(ABC):
         self._input.array[:] = values.T.ravel()
         self.matrix.mult(self._input, self._output)
         return self._by_component(self._output.array_r)
+
+    def residual(self, rest: Array, values: Array, u: Array) -> Array:
+        """Return R at these values and at the fields `u`, given the loads of the `rest`."""
+        return rest + self.product(values) if self.is_linear else rest
 
     def correction(self, loads: Array) -> Array:
         """Return the preconditioned loads, which keep the Dirichlet values and the null space."""

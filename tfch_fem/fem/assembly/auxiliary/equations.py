@@ -96,16 +96,29 @@ class AuxiliaryEquations:
             raise StepFailure(fault)
         self.take(self._projected(self.guess))  # a predictor would let rounding errors grow there
 
-    def correction(self, values: Array) -> Array:
-        """Return P⁻¹R at these values and at `bulk.u`. It is close to the values' error."""
-        self.functions.new.write(values)
-        return self._preconditioned(self._rest.loads(), values)
+    def joint_residuals(self, u: Array) -> dict[int, Array]:
+        """Return R at these fields and the `guess` for each joint block, by its first row."""
+        self._bulk.u.write(u)
+        rest, joint = self._rest.loads(), (block for block in self.blocks if block.is_joint)
+        return {b.rows.start: b.residual(rest[b.rows], self.guess[b.rows], u)[0] for b in joint}
 
-    def change_of_correction(self, change_of_fields: Array, change: Array) -> Array:
+    def correction(self, values: Array, with_joint: bool = True) -> Array:
+        """Return P⁻¹R at these values and at `bulk.u`. It is close to the values' error.
+
+        Unless `with_joint`, it is 0 in the rows of the joint blocks.
+        """
+        self.functions.new.write(values)
+        return self._preconditioned(self._rest.loads(), values, self._bulk.u.read(), with_joint)
+
+    def change_of_correction(
+        self, change_of_fields: Array, change: Array, with_joint: bool = True
+    ) -> Array:
         """Return the directional derivative of the latest `correction`."""
         self._bulk.direction.write(change_of_fields)
         with self.moving(change):
-            return self._preconditioned(self._rest.derivative(), change)
+            return self._preconditioned(
+                self._rest.derivative(), change, change_of_fields, with_joint
+            )
 
     @contextmanager
     def moving(self, change: Array) -> Iterator[None]:
@@ -269,12 +282,11 @@ class AuxiliaryEquations:
         parts = [b.null_space.projected((values - exact)[b.rows]) for b in self.blocks]
         return exact + np.concatenate(parts)
 
-    def _preconditioned(self, rest: Array, values: Array) -> Array:
-        """Return P⁻¹ times these loads of the `rest` plus the linear terms at `values`."""
-        out = np.empty_like(rest)
-        for block in self.blocks:
-            loads = rest[block.rows]
-            loads = loads + block.product(values[block.rows]) if block.is_linear else loads
+    def _preconditioned(self, rest: Array, values: Array, u: Array, with_joint: bool) -> Array:
+        """Return P⁻¹ times these loads of the `rest` plus the linear terms at `values` and `u`."""
+        out = np.zeros_like(rest)
+        for block in (block for block in self.blocks if with_joint or not block.is_joint):
+            loads = block.residual(rest[block.rows], values[block.rows], u)
             out[block.rows] = block.correction(loads)
         return out
 
