@@ -83,11 +83,17 @@ class ElementLinearisation(Linearisation):
             )
             self._poissons[i].update(self._gammas[i])
         self._terms.bulk.u.write(self._u)
+        self._losses = np.zeros(len(u))
+        """The rate at which a long-range repulsion damps each conserved field's longest waves."""
+        if auxiliary := self._terms.auxiliary:
+            self._losses = auxiliary.long_range_forces() * self._terms.conserved
+            self._losses *= [coupling * means.get((i, i), 0) / m for i, m in enumerate(inertias)]
         return self
 
     def tune(self, shift: float) -> None:
         for i, block in enumerate(self._blocks):
-            block.update(self._mobilities[i] / shift, block.gradient.factor, self._slopes[i])
+            delta = self._mobilities[i] / (shift + self._losses[i])
+            block.update(delta, block.gradient.factor, self._slopes[i])
 
     def noise(self) -> Array:
         softness = [s.softness(u) for s, u in zip(self._weak.scales, self._u, strict=True)]

@@ -61,7 +61,7 @@ class EquilibriumBlock(AuxiliaryBlock):
         longest = _SHIFT * self._extent**2 / least
         gamma = min(longest, _MAX_STIFFNESS_RATIO / self._levels[0].diagonal_ratio)
         self._cycle.update(gamma)
-        self._factor = sign * gamma
+        self._sign, self._gamma = sign, gamma
         self.long_range_stiffness = 0.0
         if sign < 0:  # a maximum of the energy makes like charges repel
             screening = -operators.summed(self.product(self.candidate_modes()[0]).sum())
@@ -69,8 +69,14 @@ class EquilibriumBlock(AuxiliaryBlock):
             self.long_range_stiffness = -mean + max(screening, 0.0) * (self._extent / np.pi) ** 2
         return None
 
+    def product(self, values: Array) -> Array:
+        permutation, image = self.operators.permutation, np.empty_like(values)
+        self._levels[0].copies()[1].multiply(permutation.apply(values[0]), self._work)
+        permutation.undo(self._work, image[0], self._sign)
+        return image
+
     def precondition(self, loads: Array) -> Array:
         permutation, change = self.operators.permutation, np.empty_like(loads)
         self._cycle.solve(permutation.apply(loads[0]), self._work)
-        permutation.undo(self._work, change[0], self._factor)
+        permutation.undo(self._work, change[0], self._sign * self._gamma)
         return change
