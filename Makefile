@@ -41,6 +41,8 @@ demos: ## Every demo at full size: about an hour
 	    $(RUN) python demos/paper.py $$study || exit; done
 	$(RUN) python demos/paper.py flower --method fem
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
+	for case in pfhub_6a pfhub_6b; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	$(RUN) tfch sweep demos/diblock.toml --vary fields.u.alpha=0.6,1 --force
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
@@ -81,6 +83,9 @@ bench-long: ## 20,000 steps, and the work-precision plot
 bench-rivals: build/fipy ## Needs Debian 12's python3-dolfinx
 	$(RUN) python benchmarks/pfhub_race.py --fipy build/fipy/bin/python --dolfinx /usr/bin/python3
 	$(RUN) python benchmarks/precipitates_race.py --dolfinx /usr/bin/python3
+
+bench-physics: ## PFHub with more physics, beside DOLFINx 0.11: make bench-physics DOLFINX=its/python
+	$(RUN) python benchmarks/physics_race.py --dolfinx '$(DOLFINX)'
 
 build/fipy:
 	python3 -m venv $@ && $@/bin/pip install fipy || { rm -rf $@; exit 1; }

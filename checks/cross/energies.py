@@ -31,6 +31,11 @@ def with_fields(case: "Case", tables: Tables) -> Tables:
     if recipe.fields != "one":
         model["free_energy"] += f" + {barrier / 8}*(eta - u)^2"
         fields["eta"] = _second_field(case, barrier)
+    if recipe.equilibrium:
+        model["free_energy"] += f" + {barrier / 5}*{case.scaled_phi}*psi"
+        fields["psi"] = {"equilibrium": True, "kappa": -2 * barrier * case.length**2}
+        if angles:
+            fields["psi"]["boundary_value"] = dict.fromkeys(angles, 0)
     if recipe.heat:
         fields["heat"] = _heat(case)
     if not (angles or recipe.ramp or recipe.fields != "one"):

@@ -46,6 +46,8 @@ class Recipe:
     spherical: bool = False
     stop: bool = False
     manufactured: bool = False
+    equilibrium: bool = False
+    """Whether a field in equilibrium makes the first one repel itself at long range."""
     tabulated: bool = False
     """Whether a source that changes is a table in a file."""
     regions: bool = False
@@ -95,6 +97,7 @@ class Recipe:
             )
             and self.mobility == "constant"
             and not self.heat
+            and not self.equilibrium
             and not self.derivatives
             and self.wetting == self.flux == self.held == "no"
         )
@@ -186,6 +189,7 @@ def draw(seed: int) -> Recipe:
     pick("memory", {"plain": 6, "tempered": 1, "orders": 1, "both": 1}, may_drive)
     chance("heat", 0.3, made.get("fields", "no") != "no" and is_fem)
     chance("derivatives", 0.4, is_fem and made.get("fields", "no") != "no")
+    chance("equilibrium", 0.3, is_fem and made.get("fields", "no") != "no")
     return Recipe(**made)
 
 
@@ -196,6 +200,8 @@ def is_possible(recipe: Recipe) -> bool:
         or recipe.mobility == "tensor"
         or recipe.cell_shape == "extruded"
     ):
+        return False
+    if recipe.equilibrium and (recipe.fields == "no" or recipe.method != "fem"):
         return False
     if recipe.regions and recipe.shape != "plate":
         return False

@@ -98,6 +98,28 @@ def test_domains_that_the_paper_could_not_do(name, ranks, settings, tfch):
     assert_separates(tfch.folder / "runs" / name)
 
 
+@pytest.mark.parametrize(
+    ("name", "settings", "energies"),
+    [
+        ("6a", ["domain.cells=24"], [154.97, 130.41, 103.82]),
+        pytest.param("6b", [], [123.52, 102.20, 79.89], marks=pytest.mark.long),
+    ],
+)
+def test_pfhub_6_is_within_one_percent(name, settings, energies, tmp_path):
+    settings = [*settings, "time.tolerance=0.02"]
+    curve = tf.run_case(DEMOS / f"pfhub_{name}.toml", tmp_path / "run", settings).diagnostics
+    found = np.interp([10, 100, 400], curve["time"], curve["free_energy"])
+    np.testing.assert_allclose(found, energies, rtol=0.01)
+
+
+@pytest.mark.long
+def test_the_diblock_copolymer_makes_layers(tmp_path):
+    settings = ["fields.u.alpha=0.6", "time.end=10", "output.times=[]", "time.tolerance=0.03"]
+    curve = tf.run_case(DEMOS / "diblock.toml", tmp_path / "run", settings).diagnostics
+    assert curve["energy"][-1] == pytest.approx(0.4237, rel=0.01)
+    assert curve["min"][-1] < -0.7 and np.ptp(curve["mass"]) < 1e-13
+
+
 def test_pfhub_1b_is_within_one_percent(script, tmp_path):
     script("pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"])
     curve = table(tmp_path / "runs/pfhub_1b/free_energy_1b.csv")
