@@ -36,6 +36,8 @@ class FourthOrder(NamedTuple):
     """The greatest wavenumber that grows, or else that which costs least. It is 0 if that is 0."""
     forms_waves: bool
     """Whether a slope can lower the energy, so that the pattern is not one of interfaces."""
+    spinodal: float
+    """The ∂²F/∂u² below which some wave grows. It is κ²/4β for the least κ, if that is negative."""
 
 
 class LaplacianLandscape(SlopeLandscape):
@@ -117,7 +119,11 @@ class LaplacianLandscape(SlopeLandscape):
                 along = along + np.einsum("ap,pab,bp->p", directions[i], block, directions[i])
             squares = (np.sqrt((least**2 - 4 * beta * c).clip(min=0)) - least) / (2 * beta)
             forms_waves = along.min() < -_SINGULAR * np.abs(along).mean()
-            orders[i] = FourthOrder(beta, float(squares.max(initial=0.0)) ** 0.5, bool(forms_waves))
+            wavenumber, spinodal = (
+                squares.max(initial=0.0) ** 0.5,
+                least.min(initial=0.0) ** 2 / 4 / beta,
+            )
+            orders[i] = FourthOrder(beta, float(wavenumber), bool(forms_waves), float(spinodal))
         return orders
 
     def failure(

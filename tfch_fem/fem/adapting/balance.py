@@ -15,6 +15,7 @@ from tfch_fem.fem.adapting.remesher import Remesher
 from tfch_fem.mesh.adapt.drops import count_curved
 from tfch_fem.mesh.adapt.needs import Places
 from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS
+from tfch_fem.model.terms.laplacians import wavy_fields
 from tfch_fem.parallel import on_root
 from tfch_fem.time.fields.linearised_fields import energy_growth
 
@@ -63,7 +64,8 @@ def balance_of(remesher: Remesher, time: float, increment: Array) -> Balance | N
         if (lesser := min(upper, volume - upper)) > _NEGLIGIBLE * volume:
             volumes[i], motions[i] = lesser, integral(np.abs(change)) / scale.gap / lesser
     main = int(energies.argmax())
-    if not (energies[main] > 0 and motions[main] > _NEGLIGIBLE):
+    has_interfaces = energies[main] > 0 and main not in wavy_fields(elements.system.energies)
+    if not (has_interfaces and motions[main] > _NEGLIGIBLE):
         return None
     # This is the tension of a quartic's interface.
     tension = 2 / 3 * kappas[main] * elements.scales[main].gap ** 2 / remesher.fineness.width

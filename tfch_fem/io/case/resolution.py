@@ -15,7 +15,14 @@ from tfch_fem.model.system import System
 from tfch_fem.notices import notify
 from tfch_fem.parallel import Communicator
 from tfch_fem.time.fields.discretisation import Discretisation
-from tfch_fem.time.resolution.mesh_error import Barriers, Interfaces, Masses, Need, refinement_for
+from tfch_fem.time.resolution.mesh_error import (
+    Barriers,
+    Interfaces,
+    Masses,
+    Need,
+    Wavelengths,
+    refinement_for,
+)
 from tfch_fem.time.resolution.mesh_needs import is_bounded
 
 Keys = dict[str, Any]
@@ -77,8 +84,8 @@ def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], space: Disc
     # Higher degrees overshoot an energy's bounds between their nodes.
     is_kept = case.space.has_degree or is_spectral or is_bounded(space)
     options = []
-    # At degree 1 an interface's energy is anisotropic enough to affect slow dynamics.
-    least = max(degree, 2 if isinstance(needs[0], Interfaces) else 1)
+    # At degree 1 an interface's or a wave's energy is anisotropic enough to affect slow dynamics.
+    least = max(degree, 2 if isinstance(needs[0], Interfaces | Wavelengths) else 1)
     for each in [degree] if is_kept else range(least, 4):
         factor = refinement_for(needs, 1 if is_spectral else each)
         varies = not is_spectral and any("x" in rule.uses for rule in space.system.rules)

@@ -22,6 +22,7 @@ from tfch_fem.model.formulas.trees import Known, Number, Term, Variable, operand
 from tfch_fem.model.landscape import Landscape
 from tfch_fem.model.scales import Scale
 from tfch_fem.model.system import BoundaryName, System
+from tfch_fem.model.terms.laplacians import fourth_orders, wavy_fields
 from tfch_fem.parallel import SERIAL, Communicator
 
 # A field without phases is measured against a range that would hold at least this fraction of the
@@ -112,6 +113,13 @@ class Equation:
             for boundary in boundaries
         )
         self.data = list(groups)
+        self._orders, self.wavy = fourth_orders(system.energies), wavy_fields(system.energies)
+        self._widths = {
+            i: (2 if order.forms_waves else sqrt(8)) / order.wavenumber
+            for i, order in self._orders.items()
+            if order.wavenumber
+        }
+        """The width of an interface that is as steep as a field's shortest growing wave."""
         self._kappa = np.zeros((len(leaves.u),) * 2)
         for pair, entry in system.stiffness.items():
             self._kappa[pair] = mean_eigenvalue(entry)
@@ -180,10 +188,17 @@ class Equation:
         return np.array(rows)
 
     def hessians(self, points: Points, time: float, u: Points) -> Points:
-        """Return the bulk energy's second derivatives H, indexed [field, field, point]."""
+        """Return the bulk energy's second derivatives H, indexed [field, field, point].
+
+        A field that forms waves gets the H of interfaces as steep as those, wherever they can grow.
+        """
         self._leaves.points, self._leaves.time = points, time
         *entries, _ = np.broadcast_arrays(*self._landscape.hessians(*u), u[0])
-        return np.array(entries, dtype=float).reshape(len(u), len(u), len(points))
+        hessians = np.array(entries, dtype=float).reshape(len(u), len(u), len(points))
+        for i in self.wavy & self._widths.keys():
+            own = hessians[i, i]
+            own[own < self._orders[i].spinodal] = -8 * self._kappa[i, i] / self._widths[i] ** 2
+        return hessians
 
     def distances_from_rest(self, points: Points, time: float, u: Points) -> Points:
         """Return |F′/F″| for the fields that only relax in the energy, and ∞ for the others."""
@@ -225,7 +240,7 @@ class Equation:
         comm: Communicator,
     ) -> float:
         """Return the width of the thinnest interface that the fields have, or that one can form."""
-        widest = _MAX_WIDTH * extent
+        widest = min([_MAX_WIDTH * extent, *self._widths.values()])
         if self.system.interface:
             return min(self.system.interface.width, widest)
         totals = np.sum(comm.allgather(np.r_[u.sum(axis=1), len(points)]), axis=0)

@@ -202,11 +202,12 @@ class Inspection:
         survey, equation, width = self._survey, self._equation, fineness.width
         fronts, is_active = [], np.zeros(len(survey.cells), dtype=bool)
         phases = (equation.phases(sample.u, scales, width) for sample in (now, later))
-        for old, new in zip(*phases, strict=True):
+        for field, (old, new) in enumerate(zip(*phases, strict=True)):
             rise = level_of(new, width) - level_of(old, width)
             has_left = np.abs(new - old) > _LARGE_CHANGE
             both = self._fronts(old, rise, width, True), self._fronts(new, rise, width, has_left)
-            fronts.append(Places.joined(both))
+            # Cells that were stretched along a wave's crest would miss the waves across it.
+            fronts.append(both[0][:0] if field in equation.wavy else Places.joined(both))
             is_active |= np.maximum(self._slopes(old), self._slopes(new)) * width > STEEP
         for each in (now, later):
             is_unstable = may_separate(equation, survey.points, each.time, each.u, scales, fineness)

@@ -35,7 +35,7 @@ class LaplacianEnergy(EnergyTerm):
     def raise_stiffness(self, others: Stiffness, scales: list[Scale], extent: float) -> None:
         """Raise the `stiffness`, until with the `others` it is at least βk² for a typical wave."""
         table = dict(self.typical_kappa)
-        for i, (beta, wavenumber, forms_waves) in self.orders.items():
+        for i, (beta, wavenumber, forms_waves, _) in self.orders.items():
             square = max(sqrt(scales[i].curvature / beta), (pi / extent) ** 2)
             square = max(square, forms_waves * wavenumber**2)
             lacking = beta * square - mean_eigenvalue(others.get((i, i), 0.0))

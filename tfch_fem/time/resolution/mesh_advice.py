@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 
-from tfch_fem.time.resolution.mesh_error import TOLERATED, Interfaces, Partitions, refinement_for
+from tfch_fem.time.resolution.mesh_error import (
+    TOLERATED,
+    Interfaces,
+    Partitions,
+    Wavelengths,
+    refinement_for,
+)
 
 # A fixed mesh is reported from an error of about 7% on; the estimate is about twice the error.
 _REPORTED = replace(TOLERATED, energy=inf, speed=0.14)
@@ -27,7 +33,9 @@ def accuracy(found: Sequence[Interfaces]) -> str | None:
 
 
 def warning_for(
-    found: Sequence[tuple[Interfaces, bool]], layers: Sequence[Partitions], time: float
+    found: Sequence[tuple[Interfaces, bool]],
+    layers: Sequence[Partitions | Wavelengths],
+    time: float,
 ) -> str | None:
     """Return a warning about the mesh, or None if it is fine enough.
 
@@ -46,9 +54,10 @@ def warning_for(
             )
     for layer in layers:
         if not layer.are_within(_REPORTED, degree := layer.cells.degree):
+            result = "least value" if isinstance(layer, Partitions) else "pattern"
             return (
                 f"the cells are too coarse for {layer.name} near t = {time:.6g}: "
-                f"{layer.describe()}, so its least value may be far off. Use cells "
+                f"{layer.describe()}, so its {result} may be far off. Use cells "
                 f"{refinement_for([layer], degree):.2g} times smaller"
             )
     return None

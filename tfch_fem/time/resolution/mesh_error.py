@@ -16,7 +16,7 @@ fail.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import ceil, inf, pi, sinh
+from math import ceil, factorial, inf, pi, sinh
 
 from tfch_fem.mesh.crossings import Crossing
 from tfch_fem.mesh.resolution import expected_error, pinning_force
@@ -34,6 +34,11 @@ _THIN_MASS = 0.01
 # That of a large region is looser, since its edge may be misplaced by half a cell, as any jump's
 # is.
 BROAD_MASS = 0.15
+# A wave's error on triangles over that on squares is 1 along their sides, and 2.7 across diagonals.
+_SLANTED = 2.0
+# A spectral grid errs only in a wave's harmonics. With this phase from node to node, a new grid has
+# six nodes to the shortest wave, and so holds its third harmonic.
+_ALIASED_PHASE = 1.93
 # Interfaces at rest have no drive, and no mesh would do. So a weaker drive counts as this one, for
 # each dimension. In 1D, nodes are cheap, and kinks attract by exponentially small forces.
 LEAST_DRIVE = {1: 1e-8, 2: 2e-4, 3: 2e-4}
@@ -293,7 +298,35 @@ class Partitions:
         return f"the solubility of {self.name} changes by {folds:.2g} e-folds from node to node"
 
 
-Need = Interfaces | Layers | Barriers | Masses | Partitions
+@dataclass(frozen=True)
+class Wavelengths:
+    """The shortest waves that an energy in a field's Laplacian makes grow, such as a crystal's."""
+
+    name: str
+    cells: Crossing
+    wavenumber: float
+
+    def error(self, degree: int, factor: float = 1.0) -> float:
+        """Return the relative error in their k², which strains a crystal by half as much."""
+        phase = self.wavenumber * self.cells.size / factor
+        if self.cells.kind == "spectral":
+            return (phase / _ALIASED_PHASE) ** 8
+        constant = (factorial(degree) / factorial(2 * degree)) ** 2 / (2 * degree + 1)
+        return constant * phase ** (2 * degree) * (_SLANTED if self.cells.kind == "simplex" else 1)
+
+    def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
+        """Return whether k² is accurate enough. A rate of growth errs by about twice as much."""
+        return 2 * self.error(degree, factor) <= limits.speed
+
+    def describe(self) -> str:
+        """Return a clause that says why the present mesh will not do."""
+        return (
+            f"{self.name} can form waves as short as {2 * pi / self.wavenumber:.2g}, and the nodes "
+            f"are about {self.cells.size / self.cells.degree:.2g} apart"
+        )
+
+
+Need = Interfaces | Layers | Barriers | Masses | Partitions | Wavelengths
 
 
 def refinement_for(needs: Sequence[Need], degree: int, limits: Limits = WANTED) -> float:

@@ -10,9 +10,10 @@ from math import inf, sqrt
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.model.terms.laplacians import fourth_orders, wavy_fields
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.discretisation import Discretisation
-from tfch_fem.time.resolution.mesh_error import Interfaces, Layers
+from tfch_fem.time.resolution.mesh_error import Interfaces, Layers, Wavelengths
 
 # A negative curvature below this fraction of a field's usual one may be rounding, and counts as 0.
 _NEGLIGIBLE = 1e-9
@@ -45,7 +46,18 @@ def interface_widths(discretisation: Discretisation) -> list[float]:
     if len(concave) == 1 and discretisation.scales[0].has_phases:
         concave = [max(concave[0], discretisation.scales[0].curvature)]
     kappa = discretisation.system.mean_stiffness
-    return [sqrt(8 * kappa(i) / c) if c else 0.0 for i, c in enumerate(concave)]
+    wavy = wavy_fields(discretisation.system.energies)
+    return [sqrt(8 * kappa(i) / c) if c and i not in wavy else 0.0 for i, c in enumerate(concave)]
+
+
+def wavelengths_of(discretisation: Discretisation) -> list[Wavelengths]:
+    """Return the waves to be resolved in each field whose Laplacian is in the energy."""
+    system = discretisation.system
+    return [
+        Wavelengths(system.fields[i].label, discretisation.crossing(i), order.wavenumber)
+        for i, order in fourth_orders(system.energies).items()
+        if order.wavenumber
+    ]
 
 
 @dataclass(frozen=True)
@@ -133,6 +145,7 @@ def layers_of(
     equation, scale = discretisation.system.fields[field], discretisation.scales[field]
     kappa = discretisation.system.mean_stiffness(field)
     diffuses = equation.conserved or kappa or (equation.is_carried and not equation.has_mobility)
+    diffuses = diffuses and field not in wavy_fields(discretisation.system.energies)
     if not (diffuses and (span is None or span > scale.floor)):
         return None
     cells = discretisation.crossing(field)

@@ -21,7 +21,14 @@ from tfch_fem.time.integration.integrator import Integrator, Remeshing
 from tfch_fem.time.integration.parts import Monitor
 from tfch_fem.time.resolution import mesh_needs
 from tfch_fem.time.resolution.mesh_advice import accuracy, warning_for
-from tfch_fem.time.resolution.mesh_error import TOLERATED, Interfaces, Limits, Need
+from tfch_fem.time.resolution.mesh_error import (
+    TOLERATED,
+    Interfaces,
+    Limits,
+    Need,
+    Partitions,
+    Wavelengths,
+)
 from tfch_fem.time.resolution.mesh_needs import Pattern
 from tfch_fem.time.resolution.mesh_obstacles import at_obstacles
 from tfch_fem.time.resolution.partitions import partitions_of
@@ -100,8 +107,8 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
     def check(self, step: PendingStep) -> None:
         is_watched = self.mover and not self.refiner and "coarse-mesh" not in self.notices
         if is_watched and self._begins_a_check(step, _FIXED_INTERVAL):
-            layers = partitions_of(self.problem.discretisation)
-            if warning := warning_for(self._interfaces(step), layers, step.t):
+            details = self._details()
+            if warning := warning_for(self._interfaces(step), details, step.t):
                 self.notices.notify_once("coarse-mesh", warning + self.remedy)
 
     def remesh(self, integrator: Integrator, step: PendingStep) -> None:
@@ -121,7 +128,7 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
         refiner, found, t = self.refiner, self._interfaces(step), step.t if step else 0.0
         assert refiner
         needs: list[Need] = [each for each, _ in found] or self._layers(refiner, t)
-        needs += partitions_of(self.problem.discretisation)
+        needs += self._details()
         if not refiner.is_random or t > _NOISE_FADES * refiner.first_result:
             needs += mesh_needs.auxiliary_layers(self.problem.discretisation)
         is_met = [each.are_within(refiner.limits, each.cells.degree) for each in needs]
@@ -145,6 +152,11 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
             return False
         state.step, state.time = step.steps, step.t
         return True
+
+    def _details(self) -> list[Partitions | Wavelengths]:
+        """Return the needs that the energy sets besides those of the interfaces."""
+        discretisation = self.problem.discretisation
+        return [*partitions_of(discretisation), *mesh_needs.wavelengths_of(discretisation)]
 
     def _interfaces(self, step: PendingStep | None) -> list[tuple[Interfaces, bool]]:
         """Return each field's interfaces with their forces, and whether their drive is fading."""
