@@ -53,6 +53,15 @@ def charges(cells: int, tolerance: float, arguments: Sequence[object]) -> Race:
 
 
 RACES = {
+    "3a to 1%": Race(
+        "pfhub_3a.toml",
+        ("space.tolerance=0.02", "time.tolerance=0.004"),
+        lambda table: [table["tip"][-1], table["solid"][-1]],
+        (274.7, 0.01779),
+        "dendrite_with_dolfinx.py",
+        (1.1, 20, 2, 4, 0.003, 1500),
+        (("time.end=20",), (2, 20, 2, 4, 0.01, 1)),
+    ),
     "6a to 1%": charges(16, 0.1, (16, 2, 0.1, 1)),
     "6a to 0.1%": charges(40, 0.005, (40, 2, 0.005, 4)),
 }

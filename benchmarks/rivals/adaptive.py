@@ -1,7 +1,7 @@
-"""The time stepping that both rivals are given: variable-step BDF2 under error control.
+"""The time stepping that the rivals are given: variable-step BDF under error control.
 
-A step takes one Newton iteration from a quadratic predictor. If that moves some node far, it takes
-more, since one alone is then unstable.
+A step takes one Newton iteration from a predictor of its order. If that moves some node far, it
+takes more, since one alone is then unstable.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ def march(
     stops: tuple[float, ...] = TIMES,
     dt: float = 0.05,
     nearly_linear: float = 0.04,
+    order: int = 2,
 ):
     """Prints the number of attempts, and the free energy at each of `stops`.
 
@@ -34,15 +35,11 @@ def march(
             t, attempts = times[-1] + step, attempts + 1
             if not t > times[-1]:
                 raise SystemExit(f"the solution blows up at t = {t:g}")
-            guess = sum(
-                value * np.prod([(t - s) / (time - s) for s in times if s != time])
-                for time, value in zip(times, values, strict=True)
-            )
-            h, base = step, values[-1]
-            if len(times) > 1:
-                r = step / (times[-1] - times[-2])
-                h = step * (1 + r) / (1 + 2 * r)
-                base = values[-1] + r * r / (1 + 2 * r) * (values[-1] - values[-2])
+            guess = _extrapolated(times, values, t)
+            recent = times[-order:]
+            h = 1 / sum(1 / (t - time) for time in recent)
+            slopes = [u / (t - time) for time, u in zip(recent, values[-order:], strict=True)]
+            base = h * _extrapolated(recent, slopes, t)
             new = guess
             for _ in range(4):
                 previous, new = new, solve(h, base, new)
@@ -50,9 +47,18 @@ def march(
                     break
             error = np.max(np.std(new - guess, axis=-1) / np.std(new, axis=-1))
             error *= step / (t - times[0]) / tolerance
-            error = error * (len(times) == 3) if settled else 8
-            dt = step * np.clip(0.8 * (error + 1e-9) ** (-1 / 3), 0.2, 2)
+            error = error * (len(times) > 2) if settled else 8
+            growth = 2 if order <= 2 else 1.4  # higher orders are unstable if steps grow faster
+            dt = step * np.clip(0.8 * (error + 1e-9) ** (-1 / (order + 1)), 0.2, growth)
             if error <= 1:
-                times, values = [*times[-2:], t], [*values[-2:], new]
+                times, values = [*times[-order:], t], [*values[-order:], new]
         energies.append(energy(values[-1]))
     print(attempts, *energies)
+
+
+def _extrapolated(times: list[float], values: list[np.ndarray], t: float) -> np.ndarray:
+    """Return the polynomial through these values, at the time t."""
+    return sum(
+        value * np.prod([(t - s) / (time - s) for s in times if s != time])
+        for time, value in zip(times, values, strict=True)
+    )

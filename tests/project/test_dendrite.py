@@ -22,7 +22,7 @@ def test_pfhub_3a_meets_its_early_values_and_keeps_its_enthalpy(tmp_path):
 
 
 @pytest.mark.long
-def test_memory_slows_the_dendrite(tmp_path):
+def test_a_dendrite_with_memory_starts_slowly_and_keeps_its_enthalpy(tmp_path):
     small = {"time.end": 10, "space.tolerance": 0.05, "time.tolerance": 0.02}
     table = tf.run_case(DEMOS / "dendrite.toml", tmp_path, small).diagnostics
     assert 13 < table["tip"][-1] < 15 and np.ptp(table["nodes"])  # and over 15 without memory
