@@ -111,7 +111,7 @@ def test_a_solver_refuses_by_name_what_it_does_not_know():
         key, uses = "bending_energy", frozenset({"laplacian"})
 
     plain, start = tf.CahnHilliard(0.5, 0.1).system, {"phi": lambda x, y: x}
-    for method, term in (("spectral", Anisotropy()), ("spectral", Drift()), ("fem", Bending())):
+    for method, term in (("spectral", Bending()), ("fem", Bending())):
         with pytest.raises(tf.InputError, match=f"solver cannot take .*{term.key}"):
             solver_on(method, (4, 4), plain.with_terms(term), start)
     with pytest.raises(tf.InputError, match="no EnergyTerm"):

@@ -114,7 +114,7 @@ def test_a_source_adds_its_fractional_integral():
 @pytest.mark.parametrize(
     ("extras", "name"),
     [
-        ({"mobility": lambda x, phi: 1 - phi**2}, "mobility"),
+        ({"mobility": lambda x, phi: -1 - phi**2}, "mobility"),
         ({"contact_angles": {"left": 60}}, "contact angles"),
         ({"potential": tf.SplitPotential(abs, abs)}, "custom potential"),
     ],

@@ -6,7 +6,8 @@ since their Laplacian is within a factor of π²/4 of the spectral one (Orszag, 
 1980). GMRES solves the spectral system with that preconditioner.
 """
 
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import StepFailure
+from tfch_fem.model.terms.term import Pair
 from tfch_fem.spectral.differences import Differences
 from tfch_fem.spectral.field import coupled
 from tfch_fem.spectral.step import SpectralStep
@@ -28,7 +30,10 @@ _STIFF_FLUX_RATIO = 1e10
 class NodalStep:
     """The `Equations` of one step. The unknowns at a node are the fields and then their μ."""
 
-    def __init__(self, step: SpectralStep, differences: Differences) -> None:
+    def __init__(
+        self, step: SpectralStep, differences: Differences, mobilities: Mapping[Pair, Any]
+    ) -> None:
+        """The `mobilities` are numbers."""
         system, problem, self._step = step.field.system, step.problem, step
         self._differences, self._grid, self._stage = differences, step.grid, step.stage
         self._count = count = len(step.old)
@@ -38,9 +43,9 @@ class NodalStep:
         # The Jacobian's constant terms: the factors of −Δ along each axis, and of the identity.
         dimension = len(step.grid.shape)
         self._spatial, self._local = np.zeros((dimension, 2 * count, 2 * count)), np.eye(2 * count)
-        for (i, j), mobility in system.mobility.items():
+        for (i, j), mobility in mobilities.items():
             table = self._spatial if system.fields[i].conserved else self._local
-            table[..., i, count + j] = cast(float, mobility) / problem.weights[i]
+            table[..., i, count + j] = mobility / problem.weights[i]
         for (i, j), kappa in system.stiffness.items():
             along_axes = np.diagonal(kappa) if np.ndim(kappa) else kappa
             self._spatial[:, count + i, j] = -self._stage * along_axes
@@ -90,11 +95,7 @@ class NodalStep:
             return flat.reshape(-1, 2 * count).T * self._sizes
 
         def jacobian(flat: Array) -> Array:
-            change = unscaled(flat)
-            rows = np.einsum("ijn,jn->in", self._nodal, change)
-            rows[:count] += self._transport(self._stage * change[:count], change[count:])
-            rows[count:] -= self._stage * self._gradient_terms(change[:count])
-            return preconditioned(rows)
+            return preconditioned(self._product(unscaled(flat)))
 
         solution, has_failed = gmres(
             LinearOperator((size, size), jacobian, dtype=float),
@@ -110,6 +111,13 @@ class NodalStep:
         change = unscaled(solution)
         self._balance_the_means(change, first)
         return change[:count], change[count:], len(norms)
+
+    def _product(self, change: Array) -> Array:
+        """Return the Jacobian's product with a change of the fields and of their μ."""
+        count, rows = self._count, np.einsum("ijn,jn->in", self._nodal, change)
+        rows[:count] += self._transport(self._stage * change[:count], change[count:])
+        rows[count:] -= self._stage * self._gradient_terms(change[:count])
+        return rows
 
     def _balance_the_means(self, change: Array, first: Array) -> None:
         """Correct the update by a uniform change of μ, in each field that is stiff at every node.

@@ -11,12 +11,9 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, StepFailure, require_positive
 from tfch_fem.mesh.crossings import Crossing, grid_crossing
 from tfch_fem.mesh.piece import Piece
-from tfch_fem.model.auxiliary import AuxiliaryField
 from tfch_fem.model.bounds import beyond_rounding
 from tfch_fem.model.confinement import Confinement
 from tfch_fem.model.system import System
-from tfch_fem.model.terms.driving import Advection, DrivingTerm
-from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy
 from tfch_fem.parallel import SERIAL
 from tfch_fem.spectral.assembled_step import NodalStep
 from tfch_fem.spectral.differences import Differences
@@ -41,7 +38,7 @@ from tfch_fem.time.schemes.scheme import FormOfMu
 
 
 @dataclass(frozen=True)
-class _GridTrial(Trial):
+class GridTrial(Trial):
     """A solved step that has not been accepted yet."""
 
     means: Array
@@ -59,6 +56,8 @@ class Collocation(Discretisation):
     """
 
     method = "spectral"
+    is_plain = True
+    """Whether κ and M are constant, and all other terms but advection use one node's values."""
     integrals: GridField
     _mu: Array | None
     _last_step: tuple[FormOfMu, float, Array, Array | None]
@@ -66,30 +65,34 @@ class Collocation(Discretisation):
 
     def __init__(self, system: System, grid: Grid, u: Array, tolerance: float | None) -> None:
         """Start from the fields `u`, which are indexed [field, x, y, z]."""
-        _require_support(system)
         if tolerance is not None:
             require_positive(tolerance=tolerance)
         landscape = traced_landscape(system, grid, 0.0)
         super().__init__(system, SERIAL, u.reshape(len(u), -1), landscape)
         self.grid, self.storage = grid, GridStorage(grid)
-        self.integrals = self._field = GridField(system, grid, u)
-        self._terms = terms = DrivingArrays(system, grid, self.scales)
-        this = weakref.proxy(self)  # so that a dropped solver is freed at once
-        self.rates = GridRates(this, terms)
-        self._solver = StepSolver(system, self.scales, u.size, tolerance)
+        self._solver = StepSolver(system, self.scales, u.size, tolerance, self.is_plain)
+        self._reacting = {term.field for term in system.feedbacks if term.reacts}
         self._choice = SolverChoice()
         self._data_time, self._manufactured = 0.0, None
         if system.manufactured:
             from tfch_fem.spectral.manufactured import ManufacturedArrays  # others do without it
 
             self._manufactured = ManufacturedArrays(system, grid)
+        self._set_up(u)
+        if system.is_driven or any("t" in rule.uses for rule in system.rules):
+            this = weakref.proxy(self)  # so that a dropped solver is freed at once
+            self.forcing = Forcing(lambda time: this._data(time), self._terms.switches(), SERIAL)
+
+    def _set_up(self, u: Array) -> None:
+        """Make the parts that evaluate the model's terms, and start them from these fields."""
+        self.integrals = GridField(self.system, self.grid, u)
+        self._terms = DrivingArrays(self.system, self.grid, self.scales)
+        self.rates = GridRates(weakref.proxy(self), self._terms)
         self.replace(self.values(), 0.0)
-        if system.is_driven or "t" in system.density.uses:
-            self.forcing = Forcing(lambda time: this._data(time), terms.switches(), SERIAL)
 
     @property
     def fields(self) -> Array:  # type: ignore[override]
-        return self._field.u
+        return self.integrals.u
 
     def potential(self, field: int) -> Array:
         return self._chemical_potentials()[field]
@@ -97,11 +100,12 @@ class Collocation(Discretisation):
     def _chemical_potentials(self) -> Array:
         """Return μ for all fields. It is computed on demand, since the usual step needs none."""
         if self._mu is None:
-            (form, time, old, extrapolated), current = self._last_step, self._field
+            (form, time, old, extrapolated), current = self._last_step, self.integrals
             modes = current.coefficients
             if form != "implicit":
                 modes = (modes + self.grid.forward(old)) / 2
             bulk = self._bulk(form, time, old, extrapolated).value(current.u)
+            bulk = bulk + self._other_potentials(time, current.u, is_last_step=True)
             self._mu = self.grid.inverse(coupled(current.stiffness, modes)) + bulk
         return self._mu
 
@@ -110,25 +114,37 @@ class Collocation(Discretisation):
 
         With a node on an obstacle or dilute, the fields do not determine μ, so it is the step's.
         """
-        assert isinstance(trial, _GridTrial | None)
+        assert isinstance(trial, GridTrial | None)
         solved, confinement = trial.mu if trial else self._mu, self.confinement
         if solved is not None and confinement and confinement.is_stiff(u.reshape(self.shape)):
             return solved.reshape(u.shape)
-        modes = self.grid.forward(u) if trial else self._field.coefficients
+        modes = self.grid.forward(u) if trial else self.integrals.coefficients
         bulk = self._bulk("implicit", time, u, None).value(u)
-        return self.grid.inverse(coupled(self._field.stiffness, modes)) + bulk
+        bulk = bulk + self._other_potentials(time, u, is_last_step=False)
+        return self.grid.inverse(coupled(self.integrals.stiffness, modes)) + bulk
+
+    def _other_potentials(self, time: float, u: Array, is_last_step: bool) -> Array | float:
+        """Return the part of μ beyond κ and the bulk energy, for `u` or as the last step had it."""
+        return 0.0
+
+    def auxiliaries_at(self, time: float, u: Array, trial: Trial | None) -> Array:
+        """Return all auxiliary fields for `u`, which are the present fields or follow a trial."""
+        return u[:0]
 
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
 
     def crossing(self, field: int) -> Crossing:
-        u, spacings = self.fields[field], self.grid.spacings.tolist()
+        return self._crossing_of(self.fields[field])
+
+    def _crossing_of(self, u: Array) -> Crossing:
+        spacings = self.grid.spacings.tolist()
         return grid_crossing([np.gradient(u, h, axis=i) for i, h in enumerate(spacings)], spacings)
 
     def piece(self) -> Piece:
         names = [*self.system.names, *(each.potential_name for each in self.system.fields)]
         values = [*self.fields, *self._chemical_potentials()]
-        return self.grid.piece(dict(zip(names, values, strict=True)))
+        return self.grid.piece({**dict(zip(names, values, strict=True)), **self.auxiliary_fields})
 
     def solve(self, problem: StepProblem) -> Trial:
         means, self._data_time, old = self._means.copy(), problem.time, self.values()
@@ -136,7 +152,7 @@ class Collocation(Discretisation):
             self._follow_the_energy(problem.time)
         derived = self._manufactured.sources(problem) if self._manufactured else {}
         for index, field in enumerate(self.system.fields):
-            is_supplied, reacts = index in self._terms.supplied, index in self._terms.reacting
+            is_supplied, reacts = index in self._terms.supplied, index in self._reacting
             if is_supplied:
                 source = self._terms.source(index, problem.time).ravel()
                 if not np.isfinite(source := source + derived.get(index, 0.0)).all():
@@ -157,7 +173,7 @@ class Collocation(Discretisation):
         weights = self.confinement.room(old + increment) if self.confinement else None
         for index, field in enumerate(self.system.fields):
             mean = (old[index] + increment[index]).sum() / old.shape[1]  # quicker than `mean`
-            if index in self._terms.reacting or not field.conserved:
+            if index in self._reacting or not field.has_mass_balance:
                 means[index] = mean
             if weights is None:
                 increment[index] += means[index] - mean
@@ -166,19 +182,19 @@ class Collocation(Discretisation):
                 increment[index] += deficit / weights[index].mean() * weights[index]
         effort = solution.newton_iterations, solution.linear_iterations
         limited = self.within_limits(increment).ravel()
-        return _GridTrial(problem.dt, limited, *effort, means, problem, solution.mu)
+        return GridTrial(problem.dt, limited, *effort, means, problem, solution.mu)
 
     def accept(self, trial: Trial) -> None:
-        assert isinstance(trial, _GridTrial)
-        problem, old = trial.problem, self._field.u
+        assert isinstance(trial, GridTrial)
+        problem, old = trial.problem, self.integrals.u
         self._last_step = problem.form, problem.time, old, problem.extrapolated
-        self._field.set(self.after(trial).reshape(old.shape))
+        self.integrals.set(self.after(trial).reshape(old.shape))
         self._means = trial.means
         self._mu = None if trial.mu is None else trial.mu.reshape(old.shape)
 
     def replace(self, values: Array, time: float) -> None:
-        self._field.set(values.reshape(self._field.u.shape).copy())
-        self._last_step = "implicit", time, self._field.u, None
+        self.integrals.set(values.reshape(self.integrals.u.shape).copy())
+        self._last_step = "implicit", time, self.integrals.u, None
         self._means, self._mu = values.mean(axis=1), None
 
     def nodal_values(self, field: Any) -> Array:
@@ -187,13 +203,13 @@ class Collocation(Discretisation):
         return np.broadcast_to(as_doubles("field", field), self.grid.shape).flatten()
 
     def values(self) -> Array:
-        return self._field.u.reshape(self.shape)
+        return self.integrals.u.reshape(self.shape)
 
     def state(self) -> State:
         return State({}, {"mu": [self._chemical_potentials().ravel()]})
 
     def restore(self, state: State) -> None:
-        self._mu = state.rows["mu"][0].reshape(self._field.u.shape).copy()
+        self._mu = state.rows["mu"][0].reshape(self.integrals.u.shape).copy()
 
     def _solve(self, step: SpectralStep) -> Solution:
         """Solve a step by the default solver, or by that for confined fields if need be."""
@@ -225,13 +241,16 @@ class Collocation(Discretisation):
     ) -> tuple[ConfinedNewton, Array]:
         """Return the solver for dilute nodes and for nodes on obstacles, and a guess of μ."""
         conserved = [each.conserved for each in self.system.fields]
-        nodal = NodalStep(step, self._differences)
+        nodal = self._nodal_step(step)
         mu = self._chemical_potentials().reshape(self.shape).copy()
         return ConfinedNewton(nodal, confinement, self.scales, conserved, self.values()), mu
 
+    def _nodal_step(self, step: SpectralStep) -> NodalStep:
+        return NodalStep(step, self._differences, self.system.mobility)
+
     def _step(self, problem: StepProblem) -> SpectralStep:
-        bulk = self._bulk(problem.form, problem.time, self._field.u, problem.extrapolated)
-        return SpectralStep(self._field, self._terms, bulk, problem, self.confinement)
+        bulk = self._bulk(problem.form, problem.time, self.integrals.u, problem.extrapolated)
+        return SpectralStep(self.integrals, self._terms, bulk, problem, self.confinement)
 
     def _bulk(self, form: FormOfMu, time: float, old: Array, extrapolated: Array | None) -> Bulk:
         """Return the bulk energy's part of μ in a step of this form from the `old` fields."""
@@ -244,7 +263,7 @@ class Collocation(Discretisation):
 
     def curvatures(self, u: Array, time: float) -> Array:
         """Return the bulk energy's second derivatives, indexed [field, field, x, y, z]."""
-        shaped = u.reshape(self._field.u.shape)
+        shaped = u.reshape(self.integrals.u.shape)
         return self._bulk("implicit", time, shaped, None).slopes(shaped)
 
     def _follow_the_energy(self, time: float) -> None:
@@ -260,7 +279,7 @@ class Collocation(Discretisation):
 
     def _data(self, time: float) -> list[Array]:
         """Return the values at this time of all terms that may depend on it, for `Forcing`."""
-        u = self._field.u
+        u = self.integrals.u
         mu = self._chemical_potentials() if self._terms.use_mu else ()
         blocks = self._terms.data(u, mu, time)
         blocks += self._manufactured.slopes(time) if self._manufactured else []
@@ -271,30 +290,3 @@ class Collocation(Discretisation):
     @cached_property
     def _differences(self) -> Differences:
         return Differences(self.grid, 2 * self.shape[0])
-
-
-def _require_support(system: System) -> None:
-    """Refuse a model that the spectral method cannot solve, and name the feature at fault."""
-    advice = "use finite elements"
-    features = {
-        "a mobility that is not a plain number": any(map(callable, system.mobility.values())),
-        "a mobility of 0": not all(field.has_mobility for field in system.fields),
-        "a boundary_value": any(field.dirichlet_values for field in system.fields),
-        "a boundary_potential": any(field.dirichlet_potentials for field in system.fields),
-    }
-    for feature in filter(features.get, features):
-        raise InputError(f"the spectral solver cannot take {feature}: {advice}")
-    system.require_known("spectral", _is_known, advice)
-
-
-def _is_known(term: EnergyTerm | DrivingTerm | AuxiliaryField) -> bool:
-    """Return whether a term is advection, a constant κ, or a function of one node's values."""
-    if isinstance(term, AuxiliaryField):
-        return False
-    if type(term) in (GradientEnergy, Advection):
-        return True
-    if isinstance(term, DrivingTerm):
-        is_usable = term.changes_mass and not term.total and term.uses <= {"x", "t", "u", "mu"}
-    else:
-        is_usable = (not term.split or term.split.takes_arrays) and term.uses <= {"x", "t", "u"}
-    return is_usable and term.boundary is None

@@ -151,6 +151,7 @@ class _LoadedFields:
             dict[tuple[GridSamples, Place], Array](),
         )
         self._mu: Array | None = None
+        self._auxiliary: Array | None = None
 
     def evaluation(self, rule: Rule, samples: GridSamples) -> Callable[[], Array]:
         """Return a function that evaluates a rule for the fields that are loaded by then."""
@@ -164,7 +165,7 @@ class _LoadedFields:
         return lambda: rule(point._replace(t=self._time))
 
     def _point(self, samples: GridSamples, read: Callable[[Place], Any]) -> Point:
-        count, axes = len(self._u), self._u.ndim - 1
+        count, axes = len(self._collocation.system.variables), self._u.ndim - 1
 
         def by_field(part: str) -> _OnDemand:
             return _OnDemand(count, lambda field: read(Place(part, field)))
@@ -188,7 +189,9 @@ class _LoadedFields:
             if self._mu is None:
                 self._mu = self._collocation.potentials_at(self._time, self._u, self._trial)
             return samples.of(self._mu[field], {})
-        values = self._u[field]
+        if field >= len(self._u) and self._auxiliary is None:
+            self._auxiliary = self._collocation.auxiliaries_at(self._time, self._u, self._trial)
+        values = [*self._u, *(() if self._auxiliary is None else self._auxiliary)][field]
         if part == "laplacian":
             return sum(samples.of(values, {each: 2}) for each in range(values.ndim))
         if part == "grad" and samples is self.whole and not (field or self._trial):

@@ -33,7 +33,10 @@ class DrivingArrays:
     `use_mu` is true.
     """
 
-    def __init__(self, system: System, grid: Grid, scales: list[Scale]) -> None:
+    def __init__(
+        self, system: System, grid: Grid, scales: list[Scale], only_sources: bool = False
+    ) -> None:
+        """With `only_sources`, the caller evaluates the reactions and the fluxes itself."""
         self._system, self._grid, self._scales = system, grid, scales
         self.supplied, self.reacting = (defaultdict[int, list[DrivingTerm]](list) for _ in range(2))
         """The supplies by field. Only the `reacting` ones depend on the solution."""
@@ -41,11 +44,14 @@ class DrivingArrays:
         for term in system.driving_terms:
             if isinstance(term, Advection):
                 self.carried[term.field].append(term)
-            else:
+            elif term.changes_mass:
                 (self.reacting if term.reacts else self.supplied)[term.field].append(term)
-        self.use_mu = any("mu" in term.uses for term in system.driving_terms)
         for index in self.carried:
             self._warn_of_advection_into_boundaries(index)
+        if only_sources:
+            self.reacting.clear()
+            self.carried.clear()
+        self.use_mu = any("mu" in term.uses for terms in self.reacting.values() for term in terms)
 
     def source(self, field: int, time: float) -> Array:
         """Return the sum of a field's supplies that do not depend on the solution."""
@@ -89,20 +95,23 @@ class DrivingArrays:
     def switches(self) -> Switches:
         """Return the search for the times at which a term or the energy is discontinuous."""
         x = [Variable.between(0.0, side) for side in self._grid.size]
-        u = [Variable.between(scale.low, scale.high) for scale in self._scales]
-        rules = [rule for term in self._system.driving_terms for rule in term.rules]
-        rules += [self._system.density] if "t" in self._system.density.uses else []
-        at = Point(x, TIME, u, [Term() for _ in u])
+        u: list[Term] = [Variable.between(scale.low, scale.high) for scale in self._scales]
+        u += [Term() for _ in self._system.variables[len(u) :]]
+        rules = [rule for rule in self._system.rules if "t" in rule.uses]
+        unknown = [Term() for _ in u]
+        at = Point(x, TIME, u, unknown, grad=[[Term() for _ in x] for _ in u])
+        at = at._replace(laplacian=[Term() for _ in u], rate=[Term() for _ in u])
         trees = [traced(rule, at) for rule in rules]
         # A function that branches on the time, or needs it as a number, has no tree.
-        opaque = [r for r, tree in zip(rules, trees, strict=True) if not tree and "t" in r.uses]
+        opaque = [r for r, tree in zip(rules, trees, strict=True) if not tree]
         if not opaque:
             return Switches(chain.from_iterable(trees))
         nodes, shape = self._grid.nodes, self._grid.shape
         middles = [np.full(shape, (scale.low + scale.high) / 2) for scale in self._scales]
 
         def call(time: float) -> object:
-            return [rule(Point(nodes, time, middles, np.zeros_like(middles))) for rule in opaque]
+            at = Point(nodes, time, self._system.padded(middles), np.zeros_like(middles)).level()
+            return [rule(at) for rule in opaque]
 
         formulas = chain.from_iterable(trees)
         return CallbackSwitches(formulas, call, SERIAL, callbacks=opaque, nodal_shape=shape)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import is_symbolic
 from tfch_fem.model.formulas.calculus import Program
-from tfch_fem.model.formulas.trees import Known, Variable, as_term, operands_first
+from tfch_fem.model.formulas.trees import Known, Term, Variable, as_term, operands_first
 from tfch_fem.model.landscape import Landscape, line_rule
 from tfch_fem.model.potentials import Potential
 from tfch_fem.model.system import System
@@ -44,18 +46,20 @@ def traced_landscape(system: System, grid: Grid, time: float) -> Landscape:
         ) from None
     if is_symbolic(density):
         raise InputError("the spectral solver cannot take a free_energy in UFL: use NumPy")
-    for leaf in operands_first([density := as_term(density)]):
-        if isinstance(leaf, Known):
-            leaf.read = _flattened(leaf.read(), grid).copy
-    return Landscape(density, fields, SERIAL)
+    return Landscape(on_flat_nodes("free_energy", density, grid), fields, SERIAL)
 
 
-def _flattened(values: Array, grid: Grid) -> Array:
-    values = as_doubles("free_energy", values)
-    try:
-        return np.broadcast_to(values, grid.shape).flatten()
-    except ValueError:
-        raise InputError(f"free_energy holds an array that does not fit {grid.shape}") from None
+def on_flat_nodes(name: str, value: Any, grid: Grid) -> Term:
+    """Return a value as a tree that holds flat copies of its arrays, one entry to a node."""
+    for leaf in operands_first([tree := as_term(value)]):
+        if isinstance(leaf, Known) and (values := as_doubles(name, leaf.read())).ndim:
+            is_flat = values.shape == (prod(grid.shape),)
+            try:
+                flat = (values if is_flat else np.broadcast_to(values, grid.shape)).flatten()
+            except ValueError:
+                raise InputError(f"{name} holds an array that does not fit {grid.shape}") from None
+            leaf.read = flat.view
+    return tree
 
 
 def split_bulk(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +20,18 @@ class GridField:
         self.system, self.grid = system, grid
         self.volume, self.extent = prod(grid.size), max(grid.size)
         self.spacing = float(grid.spacings.max())
-        self.stiffness = {pair: grid.symbol(kappa) for pair, kappa in system.stiffness.items()}
-        """The symbol of −∇·κ∇ for each pair of fields that κ couples."""
-        self.mobility = {
-            (i, j): cast(float, entry) * grid.eigenvalues ** int(system.fields[i].conserved)
-            for (i, j), entry in system.mobility.items()
-        }
-        """The symbol of −∇·M∇ for each coupled pair, or M itself if they are not conserved."""
+        self.stiffness, self.mobility = self.symbols()
         self.set(u)
+
+    def symbols(self) -> tuple[dict[Pair, Array], dict[Pair, Array]]:
+        """Return the `stiffness`, the symbol of −∇·κ∇ for each coupled pair, and the `mobility`."""
+        stiffness = {pair: self.grid.symbol(kappa) for pair, kappa in self.system.stiffness.items()}
+        return stiffness, self.mobility_symbols(self.system.mobility)
+
+    def mobility_symbols(self, numbers: Mapping[Pair, Any]) -> dict[Pair, Array]:
+        """Return the symbol of −∇·M∇ for each pair, or M itself if they are not conserved."""
+        fields, squares = self.system.fields, self.grid.eigenvalues
+        return {(i, j): m * squares ** int(fields[i].conserved) for (i, j), m in numbers.items()}
 
     def set(self, u: Array) -> None:
         """Replace the fields by `u`, which is indexed [field, x, y, z], and transform them."""
@@ -71,8 +75,9 @@ class GridField:
 
 
 def density_at_nodes(system: System, grid: Grid, time: float, u: Any) -> Any:
-    """Return the bulk energy density. The nodes' positions are computed only if it uses them."""
-    return system.density(Point(grid.nodes if "x" in system.density.uses else (), time, u))
+    """Return the bulk energy density, with any auxiliary fields at 0."""
+    x = grid.nodes if "x" in system.density.uses else ()  # they are computed only on demand
+    return system.density(Point(x, time, system.padded(u)))
 
 
 def coupled(factors: Mapping[Pair, Array], modes: NDArray) -> NDArray:

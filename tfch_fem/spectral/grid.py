@@ -1,8 +1,9 @@
 """A box of equally spaced nodes, and the transform that diagonalises its Laplacian."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from math import pi, prod
+from operator import add
 from typing import Any, Literal
 
 import numpy as np
@@ -57,8 +58,9 @@ class Grid:
         along_axes = self._line_wavenumbers.copy()
         for axis in self._fourier[:-1]:  # the real transform halves only the last periodic axis
             along_axes[axis] = 2 * pi * fft.fftfreq(shape[axis], self.spacings[axis])
-        self._wavenumbers = np.ix_(*along_axes)
-        self.eigenvalues = np.asarray(sum(k**2 for k in self._wavenumbers))
+        self.wavenumbers = np.ix_(*along_axes)
+        """The coefficients' wavenumbers along each axis, as arrays that broadcast."""
+        self.eigenvalues = np.asarray(sum(k**2 for k in self.wavenumbers))
         """The eigenvalues of −Δ, with the Nyquist mode kept."""
         self.inverse_eigenvalues = 1 / np.where(self.eigenvalues > 0, self.eigenvalues, np.inf)
         self.multiplicity = np.ones(self.eigenvalues.shape)
@@ -114,14 +116,14 @@ class Grid:
             return kappa * self.eigenvalues
         if len(kappa) != len(self.shape):
             raise InputError(f"kappa must have a row for each of the {len(self.shape)} axes")
-        total: Any = sum(kappa[i, i] * k**2 for i, k in enumerate(self._wavenumbers))
+        total: Any = sum(kappa[i, i] * k**2 for i, k in enumerate(self.wavenumbers))
         for i, j in np.argwhere(np.triu(kappa, 1)):
             if i in self._cosine or j in self._cosine:
                 raise InputError(
                     "the spectral solver cannot take a kappa that is oblique to a wall: use finite "
                     "elements"
                 )
-            factors = self._derivative_factors
+            factors = self.derivative_factors
             total = total - 2 * kappa[i, j] * (factors[i] * factors[j]).real
         return total
 
@@ -134,28 +136,34 @@ class Grid:
         if self._cosine:
             with fft.set_workers(self._workers):
                 return [self.derivative(values, axis) for axis in range(values.ndim)]
-        return [self.inverse(factor * coefficients) for factor in self._derivative_factors]
+        return [self.inverse(factor * coefficients) for factor in self.derivative_factors]
 
     def divergence(self, fluxes: Sequence[Array]) -> Array:
         """Return the divergence as minus the adjoint of `gradient`, so that no mass leaves."""
-        total = np.zeros(self.shape)
-        for axis, flux in enumerate(fluxes):
-            if axis in self._fourier:
-                total += self.derivative(flux, axis)
-            else:
-                sines = np.roll(fft.dst(np.moveaxis(flux, axis, -1)), 1, axis=-1)
-                total += np.moveaxis(fft.idct(self._line_wavenumbers[axis] * sines), -1, axis)
-        return total
+        return reduce(add, (self.divergence_along(flux, a) for a, flux in enumerate(fluxes)))
+
+    def divergence_along(self, flux: Array, axis: int) -> Array:
+        """Return the `divergence` of a flux along one axis."""
+        if axis in self._fourier:
+            return self.derivative(flux, axis)
+        sines = np.roll(fft.dst(np.moveaxis(flux, axis, -1)), 1, axis=-1)
+        return np.moveaxis(fft.idct(self._line_wavenumbers[axis] * sines), -1, axis)
 
     def drift(self, velocity: Sequence[float]) -> NDArray | float:
         """Return the symbol of v·∇ for a uniform velocity v, along the periodic axes."""
-        return sum(velocity[axis] * self._derivative_factors[axis] for axis in self._fourier)
+        return sum(velocity[axis] * self.derivative_factors[axis] for axis in self._fourier)
 
     @cached_property
-    def _derivative_factors(self) -> list[NDArray]:
+    def derivative_factors(self) -> list[NDArray]:
         """The symbol of each axis's derivative. The Nyquist mode's slope is 0 at every node."""
-        pairs = zip(self._wavenumbers, self.spacings, strict=True)
+        pairs = zip(self.wavenumbers, self.spacings, strict=True)
         return [1j * k * (np.abs(k) * h < pi * (1 - 1e-9)) for k, h in pairs]
+
+    @cached_property
+    def nyquist_wavenumbers(self) -> list[Array]:
+        """For each axis, |k| at the mode that `derivative_factors` leaves out, and 0 elsewhere."""
+        pairs = zip(self.wavenumbers, self.derivative_factors, strict=True)
+        return [np.abs(k) - np.abs(factor) for k, factor in pairs]
 
     def derivative(
         self, values: Array, axis: int, order: int = 1, place: int | None = None

@@ -10,6 +10,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point
+from tfch_fem.spectral.choice import collocated
 from tfch_fem.spectral.collocation import Collocation
 from tfch_fem.spectral.grid import Boundary, Grid
 from tfch_fem.support.scalars import as_doubles
@@ -65,7 +66,7 @@ class SpectralSolver(PhaseFieldSolver):
             if not initial[i].any():
                 initial[i] = as_doubles(term.key, term.solution(Point(grid.nodes, 0.0)))
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
-        space, mover = Collocation(system, grid, initial, tolerance), partial(_move_to, tolerance)
+        space, mover = collocated(system, grid, initial, tolerance), partial(_move_to, tolerance)
         super().__init__(model, space, chosen, history, mover)
 
     @property
@@ -77,7 +78,7 @@ class SpectralSolver(PhaseFieldSolver):
     @property
     def history(self) -> list[Array]:
         """Views of the history's modes and increments. Several fields lie along a first axis."""
-        count, shape = len(self.fields), self.grid.shape
+        count, shape = self.discretisation.shape[0], self.grid.shape
         return [
             row.reshape(shape if count == 1 else (count, *shape))
             for row in self.integrator.history.rows
@@ -101,7 +102,7 @@ def _move_to(
     u = state.rows["field"][0].reshape(old.shape[0], -1)
     if old.confinement:  # an interpolant may pass the energy's bounds between the old nodes
         u = np.array(list(map(_within_the_range, u, old.values())))
-    new = Collocation(old.system, grid, u.reshape(-1, *grid.shape), tolerance)
+    new = collocated(old.system, grid, u.reshape(-1, *grid.shape), tolerance)
     new.energy_changes = old.energy_changes
     problem.take_discretisation(new)
     integrator.continue_from(state | State({}, {"field": [u.ravel()]}), new.halo)

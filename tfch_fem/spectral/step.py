@@ -1,4 +1,4 @@
-"""The equations of one step in transform space. For the increment δ of each field, they are
+"""The equations of one step of a plain model in transform space. For each increment δ, they are
 
     δ + past/a + G μ − (reactions − ∇·(vu))/a = 0,    μ = K (u_old + θδ) + bulk(u_old + δ).
 
@@ -126,6 +126,10 @@ class SpectralStep:
         new = (self.old + increment).reshape(len(increment), -1)
         typical = self.confinement.typical(new) if self.confinement else new
         return [row.mean() for row in self.bulk.own_slopes(typical.reshape(increment.shape))]
+
+    def relaxation(self, slopes: list[float]) -> float:
+        """Return the greatest rate at which these slopes relax a mean, over the scheme's weight."""
+        return max(0.0, *(self.gains[i, i].min() * slope for i, slope in enumerate(slopes)))
 
     def usable(self, slopes: list[float]) -> list[float]:
         """Return the mean slopes, raised where they would make the preconditioner indefinite."""

@@ -6,6 +6,7 @@ mixing gives up on. Its linear solver is conjugate gradients if the step is symm
 GMRES.
 """
 
+from collections.abc import Callable
 from math import inf, isfinite, sqrt
 
 import numpy as np
@@ -45,12 +46,17 @@ class StepSolver:
     """A solver of steps, to `tolerance` times the increment or else as error control needs."""
 
     def __init__(
-        self, system: System, scales: list[Scale], size: int, tolerance: float | None
+        self,
+        system: System,
+        scales: list[Scale],
+        size: int,
+        tolerance: float | None,
+        is_plain: bool,
     ) -> None:
         self._scales, self.tolerance, self._patience = scales, tolerance, FailureBudget()
         self._is_conserved = all(each.conserved for each in system.fields)
         self._has_feedback, split = bool(system.feedbacks), system.split
-        self._well = split if type(split) is DoubleWell else None
+        self._well = split if is_plain and type(split) is DoubleWell else None
         depth, self._limit = _QUARTIC_MIXING if self._well else effort(self._is_conserved)
         self._mixture = ArrayMixture(size, depth, np.float32 if self._well else np.float64)
 
@@ -71,8 +77,7 @@ class StepSolver:
             mixed = self._mix_a_quartic(step, self._well, guess, target, rounding)
         elif may_mix or not self._is_conserved:
             slopes = step.typical_slopes(guess)
-            stiffness = max(0.0, *(step.gains[i, i].min() * s for i, s in enumerate(slopes)))
-            target = residual_for(target, stiffness, rounding)
+            target = residual_for(target, step.relaxation(slopes), rounding)
             mixed = self._mix(step, guess, slopes, target, rounding) if may_mix else None
         return mixed or self._newton(step, guess, 0.0, target / 3, rounding)
 
@@ -202,11 +207,28 @@ def _gmres(
     cycles: int,
     must_converge: bool,
 ) -> tuple[NDArray, int]:
-    """Solve with the preconditioned Jacobian, and return the solution and the iteration count.
+    """Solve with the preconditioned Jacobian, and return the solution and the iteration count."""
 
-    The unknowns are the real and imaginary parts of the coefficients.
+    def apply(modes: NDArray) -> NDArray:
+        return jacobian.preconditioner * jacobian.apply(modes)
+
+    weights = np.sqrt(step.grid.multiplicity) / step.units
+    return weighted_gmres(apply, load, weights, reduction, cycles, must_converge)
+
+
+def weighted_gmres(
+    apply: Callable[[NDArray], NDArray],
+    load: NDArray,
+    weights: Array,
+    reduction: float,
+    cycles: int,
+    must_converge: bool,
+) -> tuple[NDArray, int]:
+    """Solve for some coefficients, and return them and the iteration count.
+
+    The unknowns are the real and imaginary parts of the coefficients times their `weights`.
     """
-    weights, norms = np.sqrt(step.grid.multiplicity) / step.units, list[float]()
+    norms = list[float]()
 
     def flat(modes: NDArray) -> Array:
         return np.ascontiguousarray(modes * weights).ravel().view(float)
@@ -214,11 +236,10 @@ def _gmres(
     def shaped(parts: Array) -> NDArray:
         return parts.view(load.dtype).reshape(load.shape) / weights
 
-    def apply(parts: Array) -> Array:
-        return flat(jacobian.preconditioner * jacobian.apply(shaped(parts)))
-
     right = flat(load)
-    operator = LinearOperator((right.size, right.size), apply, dtype=float)
+    operator = LinearOperator(
+        (right.size, right.size), lambda x: flat(apply(shaped(x))), dtype=float
+    )
     options = {"restart": _RESTART, "maxiter": cycles, "callback_type": "pr_norm"}
     found, has_failed = gmres(operator, right, rtol=reduction, callback=norms.append, **options)
     if has_failed and must_converge:

@@ -20,7 +20,12 @@ def new_solver_like(solver: PhaseFieldSolver, options: dict[str, Any]) -> PhaseF
     else:
         options = options | symmetry_options(solver.discretisation.symmetry) | solver.mesh_options
     constructor: Any = type(solver)
-    return constructor(solver.model, solver.fields, **options)
+    return constructor(solver.model, evolving_fields(solver), **options)
+
+
+def evolving_fields(solver: PhaseFieldSolver) -> dict[str, Any]:
+    """Return a solver's fields by their names, without the auxiliary ones that it finds."""
+    return dict(zip(solver.problem.system.names, solver.discretisation.fields, strict=True))
 
 
 def first_run(

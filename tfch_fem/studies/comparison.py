@@ -23,7 +23,7 @@ from tfch_fem.parallel import SERIAL, Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_comparison
 from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.solver import SpectralSolver
-from tfch_fem.studies.common_grid import first_run, new_solver_like
+from tfch_fem.studies.common_grid import evolving_fields, first_run, new_solver_like
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, read_case
 from tfch_fem.support.workers.placement import on_root_while_others_sleep, ranks_for
@@ -81,7 +81,7 @@ def _compare(
 
     final = reference.interpolants(reference.final)
     errors = {name: error_norms(field, final[name]) for name, field in fem.fields.items()}
-    l2, largest = (max(column) for column in zip(*errors.values(), strict=True))
+    l2, largest = (max(column) for column in zip(*map(errors.__getitem__, initial), strict=True))
     figures = {
         "time": fem.t,
         "steps": fem.steps,
@@ -95,7 +95,7 @@ def _compare(
         figures |= {f"l2_difference_{name}": own_l2, f"max_difference_{name}": own_largest}
     piece = fem.piece()
     points = piece.points[:, : len(reference.grid.shape)]
-    pairs = {name: np.c_[piece.values[name], final[name](points)] for name in final}
+    pairs = {name: np.c_[piece.values[name], final[name](points)] for name in initial}
     pieces = comm.gather(replace(piece, values=pairs))
     curves = {
         "time": [0.0, *reference.steps.points],
@@ -111,13 +111,16 @@ def _compare(
         )
 
     on_root(comm, write)
+    others = (
+        f"  L2 difference of {k}: {v[0]:.4e}\n" for k, v in errors.items() if k not in initial
+    )
     report(
         f"at t = {fem.t:.6g}, after {fem.steps} steps:\n"
         f"  L2 difference       {l2:.4e}\n"
         f"  maximum difference  {largest:.4e}\n"
         f"  energy              {energies[-1]:.10g}\n"
         f"  spectral energy     {reference.energies[-1]:.10g}\n"
-        f"See {folder / _PICTURE}"
+        f"{''.join(others)}See {folder / _PICTURE}"
     )
     return figures
 
@@ -142,7 +145,7 @@ def _run_reference(case: schema.Case, controller: Controller, report: Reporter) 
     assert isinstance(start, SpectralSolver)
     make = partial(new_solver_like, start, solver_options(case, "spectral"))
     solver, steps, energies = first_run(make, controller, report, lines=True)
-    return _Reference(start.grid, start.fields, solver.fields, steps, energies)
+    return _Reference(start.grid, evolving_fields(start), solver.fields, steps, energies)
 
 
 def _reference_case(case: schema.Case, along_x: int | None) -> schema.Case:

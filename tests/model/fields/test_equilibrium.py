@@ -141,9 +141,11 @@ def test_a_field_that_cannot_be_in_equilibrium_is_refused(energy, keys, message)
         solver_on("fem", 32, tf.PhaseFields(energy, fields), WAVE, 2)
 
 
-def test_the_spectral_solver_refuses_it_by_name():
-    with pytest.raises(tf.InputError, match="cannot take a field in equilibrium"):
-        solver_on("spectral", 16, ohta_kawasaki(1.0), WAVE)
+def test_the_spectral_solver_refuses_its_boundary_value_by_name():
+    psi = tf.Field(kappa=-1, equilibrium=True, boundary_value={"left": 0})
+    model = tf.PhaseFields("u*psi", {"u": tf.Field(1, 0.01), "psi": psi})
+    with pytest.raises(tf.InputError, match=r"cannot take fields\.psi\.boundary_value"):
+        solver_on("spectral", 16, model, WAVE)
 
 
 def screened(**tables):

@@ -13,6 +13,7 @@ import numpy as np
 
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import Value, is_symbolic
+from tfch_fem.model.formulas.trees import Term
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.terms.term import BoundaryName, ModelTerm
 
@@ -131,6 +132,8 @@ def along_the_axes(name: str, given: Value, at: Point) -> list[Value]:
     """Return the entry of a user's vector along each axis. In one dimension it may be a scalar."""
     if is_symbolic(given):
         is_vector = bool(given.ufl_shape)
+    elif isinstance(given, Term):
+        is_vector = False
     else:
         nodal = getattr(at.x[0], "shape", ()) if len(at.x) == 1 else ()
         is_vector = isinstance(given, list | tuple) or np.shape(given) not in ((), nodal)

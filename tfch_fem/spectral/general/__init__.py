@@ -1,0 +1,1 @@
+"""The spectral method for models whose terms use derivatives, rates or auxiliary fields."""
