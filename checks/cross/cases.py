@@ -126,6 +126,8 @@ class Case:
         if recipe.manufactured:
             wave = f"{self._wave('cos', 'x', 12)}*(0.2 + 0.3*(t/{self.end})^{recipe.alpha})"
             tables["model"]["manufactured"] = f"{self.middle} + {self.half_gap}*{wave}"
+            for key in tables["model"].keys() & {"boundary_value", "boundary_potential"}:
+                tables["model"][key] = dict.fromkeys(tables["model"][key], "exact")
             del tables["initial"]
         if recipe.spherical:
             tables["domain"]["spherical"] = True

@@ -4,7 +4,7 @@ They are evaluated by NumPy for each step, and held in Functions, so no formula 
 source stands at the quadrature points. Boundary data are interpolated two degrees above the fields.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -16,8 +16,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
-from tfch_fem.fem.domain.boundaries import boundary_measures, whole_boundary
+from tfch_fem.errors import InputError, blame
+from tfch_fem.fem.domain.boundaries import boundary_measures, boundary_nodes, whole_boundary
 from tfch_fem.fem.domain.measures import MeshMeasures, WeightedMeasure
 from tfch_fem.fem.domain.nodes import bounding_box, node_positions
 from tfch_fem.fem.domain.periodicity import seams
@@ -34,7 +34,8 @@ from tfch_fem.model.manufactured.strong_form import Calculus, StrongForm
 from tfch_fem.model.mixed_laplacians import LaplacianField, places_of
 from tfch_fem.model.rules import Point, Rule
 from tfch_fem.model.system import System
-from tfch_fem.model.terms.term import boundaries_of
+from tfch_fem.model.terms.manufactured import EXACT
+from tfch_fem.model.terms.term import BoundaryName, boundaries_of
 from tfch_fem.parallel import extremes, together
 from tfch_fem.time.fields.discretisation import StepProblem
 
@@ -202,6 +203,12 @@ class ManufacturedForms:
             fit.add_axis(boundary[:, boundary[0] < self._near], odd)
         if found := seams(mesh):
             fit.add_seam(found[0].T, found[1].T)
+        for i, key, rules, is_on_mu, others in system.dirichlet_conditions():
+            for name, rule in rules.items() if i in system.solutions else ():
+                if rule is not EXACT and rule is not system.solutions[i].solution:
+                    with blame(key):
+                        points = _vertices(mesh, name, {*rules, *others} - {name})
+                    fit.add_dirichlet_condition(i, f"{key}.{name}", rule, points, is_on_mu)
         return fit
 
     def _require_a_sphere(self, key: str) -> None:
@@ -248,6 +255,18 @@ def _as_trees(value: Any, leaf: Callable[[Expr], Term], known: dict[Expr, Term])
 def _by_axis(positions: fd.Function) -> Array:
     """Return this rank's values of a vector Function, indexed [axis, point]."""
     return positions.dat.data_ro.reshape(-1, positions.ufl_shape[0]).T.copy()
+
+
+def _vertices(mesh: fd.MeshGeometry, name: BoundaryName, others: Collection[BoundaryName]) -> Array:
+    """Return this rank's vertices of a boundary, by axis. "on_boundary" leaves out the `others`.
+
+    Other nodes would not do, since those of a straight cell lie off a curved boundary.
+    """
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    nodes = boundary_nodes(space, name)
+    for other in sorted(others, key=str) if str(name).lower() == "on_boundary" else ():
+        nodes = np.setdiff1d(nodes, boundary_nodes(space, other))
+    return node_positions(space)[nodes[nodes < node_counts(space)[0]]].T
 
 
 def _boundary_nodes(space: fd.FunctionSpace) -> Indices:

@@ -32,6 +32,7 @@ from tfch_fem.model.rules import Rule, Scope, is_function, required_arguments
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.driving import TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, PotentialEnergy
+from tfch_fem.model.terms.manufactured import is_exact
 from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import VaryingGradientEnergy, squared
 from tfch_fem.model.terms.wetting import Wetting
@@ -75,6 +76,7 @@ class CahnHilliard:
         boundary_potential: a Dirichlet value of μ for each boundary, which lets mass through.
         manufactured: an exact solution, given as a source is. The solver derives the source and
             all boundary data, and reports the error. An initial field of 0 stands for its start.
+            A Dirichlet value must then agree with it, or be "exact".
 
     A mobility, a reaction or a boundary flux takes its arguments by name if one of them is a
     derivative, such as `ddx_phi`. The last two may also ask for `mu` in that way.
@@ -252,7 +254,10 @@ def _in_floats(name: str, given: Any, is_vector: bool = False) -> Any:
 
 def _on_boundaries(key: str, given: Mapping[BoundaryName, Any] | None) -> dict[BoundaryName, Any]:
     by_name = by_boundary(key, given).items()
-    return {boundary: _in_floats(f"{key} on {boundary!r}", term) for boundary, term in by_name}
+    return {
+        boundary: term if is_exact(term) else _in_floats(f"{key} on {boundary!r}", term)
+        for boundary, term in by_name
+    }
 
 
 def _adapted(key: str, name: str, given: Any) -> Any:
@@ -261,7 +266,7 @@ def _adapted(key: str, name: str, given: Any) -> Any:
         return given if given.adjust else replace(given, flux=_adapted(key, name, given.flux))
     may_use_phi = key in ("reaction", "boundary_flux")
     takes_names = key == "flux" or (may_use_phi and _takes_names(given))
-    if given is None or isinstance(given, Rule) or takes_names:
+    if given is None or isinstance(given, Rule) or is_exact(given) or takes_names:
         return given
     if key == "boundary_flux" and _accepts(given, 2) and not _accepts(given, 99):
         return _as_rule(name, lambda phi, x, t: given(x, t), "phi, x, t")  # *arguments gets three

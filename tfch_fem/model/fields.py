@@ -1,6 +1,6 @@
 """`PhaseFields`, the model of any number of fields with one free energy, and its input checks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from math import sqrt
@@ -36,7 +36,7 @@ from tfch_fem.model.terms.derivatives import energies_of, sloped_fields, with_ka
 from tfch_fem.model.terms.driving import Advection, DrivingTerm, Supply, Total, TotalFlux
 from tfch_fem.model.terms.energy import GradientEnergy, LocalEnergy
 from tfch_fem.model.terms.flux import Flux
-from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
+from tfch_fem.model.terms.manufactured import EXACT, Manufactured, continued_to_zero, dirichlet_rule
 from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import squared, varying_terms
 
@@ -48,12 +48,8 @@ DOMAIN_KEYS = {
     "manufactured": "x t",
 }
 """The arguments that drive a field in the domain, with the parts of a `Point` that each may use."""
-BOUNDARY_KEYS = {
-    "boundary_flux": "x t u mu grad laplacian",
-    "boundary_value": "x t",
-    "boundary_potential": "x t",
-}
-"""The arguments that drive a field on boundaries, in the same form."""
+BOUNDARY_KEYS = "boundary_flux", "boundary_value", "boundary_potential"
+"""The arguments that give a term for each of some boundaries."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +84,7 @@ class Field:
         boundary_potential: a Dirichlet value of a conserved field's μ, given in the same way.
         manufactured: an exact solution, as a term in x and t. The solver derives the source and
             all boundary data, and reports the error. An initial field of 0 stands for its start.
+            A Dirichlet value must then agree with it, or be "exact".
         phases: the two values that the field mostly lies between. By default they are found.
         bounds: two obstacles, which the field may touch but not pass. The energy's logarithms and
             roots confine it without them.
@@ -263,12 +260,15 @@ def driving_rules(scope: Scope, prefix: str, given: Mapping[str, Any]) -> dict[s
     }
     if isinstance(given.get("manufactured"), str):
         rules["manufactured"] = continued_to_zero(rules["manufactured"])
-    for key, may_use in BOUNDARY_KEYS.items():
-        read = partial(_flux_rule, scope) if key == "boundary_flux" else scope.rule
+    solution = rules.get("manufactured")
+    readers: dict[str, Callable[[str, Any], Rule | TotalFlux]] = {
+        "boundary_flux": partial(_flux_rule, scope, may_use="x t u mu grad laplacian"),
+        "boundary_value": partial(dirichlet_rule, scope, exact=solution),
+        "boundary_potential": partial(dirichlet_rule, scope, exact=EXACT if solution else None),
+    }
+    for key, read in readers.items():
         by_name = by_boundary(prefix + key, given.get(key)).items()
-        rules[key] = {name: read(f"{prefix}{key}.{name}", term, may_use) for name, term in by_name}
-    if solution := rules.get("manufactured"):
-        rules["boundary_value"] = dict.fromkeys(rules["boundary_value"], solution)
+        rules[key] = {name: read(f"{prefix}{key}.{name}", term) for name, term in by_name}
     return rules
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import sqrt
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.terms.driving import DrivingTerm
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
 from tfch_fem.model.terms.manufactured import Manufactured
-from tfch_fem.model.terms.term import BoundaryName, ModelTerm, Pair
+from tfch_fem.model.terms.term import BoundaryName, ModelTerm, Pair, boundaries_of
 
 
 def field_columns(names: Sequence[str]) -> dict[str, tuple[str, int]]:
@@ -112,9 +112,15 @@ class FieldEquation:
     @property
     def is_open(self) -> bool:
         """Whether a driving term or a Dirichlet condition can change the field's mass."""
-        is_supplied = any(term.changes_mass for term in self.terms)
+        has_a_term = any(term.changes_mass for term in self.terms)
         is_fed = self.open_values if self.has_mobility else self.dirichlet_values
-        return bool(is_supplied or self.dirichlet_potentials or is_fed)
+        return bool(has_a_term or self.dirichlet_potentials or is_fed)
+
+    @property
+    def is_supplied(self) -> bool:
+        """Whether anything reaches the field from outside. A steady reaction is no supply."""
+        terms = (term for term in self.terms if term.changes_mass)
+        return bool(self.dirichlet_potentials) or any(not t.reacts or "t" in t.uses for t in terms)
 
     @property
     def has_mass_balance(self) -> bool:
@@ -139,6 +145,17 @@ class FieldEquation:
             ("potential", self.dirichlet_potentials),
         ):
             yield from ((f"{self.prefix}boundary_{key}", *each) for each in rules.items())
+
+
+class DirichletConditions(NamedTuple):
+    """The Dirichlet values that one input gives for one variable, by boundary."""
+
+    variable: int
+    key: str
+    rules: Mapping[BoundaryName, Rule]
+    is_on_mu: bool
+    other_boundaries: Sequence[BoundaryName]
+    """Further boundaries with conditions of their own, which "on_boundary" leaves out."""
 
 
 @dataclass(frozen=True)
@@ -251,6 +268,29 @@ class System:
         """The `manufactured` terms and those of the auxiliary fields, by index in `variables`."""
         others = (term for each in self.auxiliaries for term in each.manufactured)
         return self.manufactured | {term.field: term for term in others}
+
+    def dirichlet_conditions(self) -> Iterator[DirichletConditions]:
+        """Yield the Dirichlet conditions of each of the `variables`, and of each field's μ."""
+        for i, each in enumerate(self.fields):
+            key, others = (
+                f"{each.prefix}boundary_",
+                [*boundaries_of(each.terms), *each.open_conditions],
+            )
+            values = each.dirichlet_values
+            yield DirichletConditions(
+                i,
+                f"{key}value",
+                values,
+                False,
+                others if each.open_values or not each.conserved else (),
+            )
+            yield DirichletConditions(i, f"{key}potential", each.dirichlet_potentials, True, others)
+        for other in self.auxiliaries:
+            for name, values in zip(other.names, other.dirichlet_values, strict=False):
+                i = self.variables.index(name)
+                yield DirichletConditions(
+                    i, other.dirichlet_key, values, False, other.other_boundaries
+                )
 
     @cached_property
     def feedbacks(self) -> list[DrivingTerm]:

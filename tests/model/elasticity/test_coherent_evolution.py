@@ -114,6 +114,19 @@ def test_a_manufactured_displacement_converges_at_the_elements_order(options):
     np.testing.assert_allclose(orders(errors), 2, atol=0.2)
 
 
+@pytest.mark.long
+def test_a_given_displacement_must_agree_with_the_manufactured_one():
+    def start(**displacement):
+        exact = ["0.1*x", "0.2*x + 0.1*y"]
+        body = tf.Elasticity(UNEVEN, "0.3*c", manufactured=exact, displacement=displacement)
+        model = alloy(0.7, body, manufactured="0.3 + 0.1*x")
+        return tf.FEMSolver(model, field(box(4, 4), lambda x, y: 0 * x))
+
+    assert start(left=[0, "exact"], right="exact").measures()["error_displacement_y"] < 1e-6
+    with pytest.raises(tf.InputError, match=r"differs from elasticity\.displacement\.left"):
+        start(left=0)
+
+
 def precipitate(**tables):
     return {
         "parameters": {"e": 0.1},

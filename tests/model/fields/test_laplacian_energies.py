@@ -98,7 +98,10 @@ def test_l1plus_with_memory_stays_below_the_initial_energy_on_any_grid():
     ("energy", "table"),
     [
         (CRYSTAL, {"mobility": "1 + laplacian(u)^2"}),
-        ("(1 + u^2)*laplacian(u)^2 + ddx(u)^2*laplacian(u)/9", {"boundary_value": {"left": 0}}),
+        (
+            "(1 + u^2)*laplacian(u)^2 + ddx(u)^2*laplacian(u)/9",
+            {"boundary_value": {"left": "exact"}},
+        ),
         ("u^2 + ddx(u)^2", {"conserved": False, "reaction": "sin(laplacian(u))/9"}),
     ],
 )

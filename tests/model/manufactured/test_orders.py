@@ -58,8 +58,8 @@ ALL_TERMS = {
     "boundary_flux": {"left": "1 - phi + mu"},
     "contact_angles": {"right": 60},
 }
-DIRICHLET = {"boundary_value": {"left": "0"}, "boundary_potential": {"right": "0"}}
-TURNED = {"manufactured": "(1 + t)*cos(2*x)*sin(1 + y)/3", "boundary_potential": {"top": "0"}}
+DIRICHLET = {"boundary_value": {"left": "exact"}, "boundary_potential": {"right": "Exact"}}
+TURNED = {"manufactured": "(1 + t)*cos(2*x)*sin(1 + y)/3", "boundary_potential": {"top": "exact"}}
 TENSOR = {"mobility": [["1 + x^2", "0.2"], ["0.2", "1"]]}
 CUSTOM = {"potential": {"kind": "custom", "convex": "phi^6*(1 + x)", "concave": "-phi^2"}}
 WAVE = {"manufactured": "(1 + t)*sin(2*pi*x + y)/3"}
@@ -96,9 +96,9 @@ def test_coupled_fields_of_unlike_kinds():
         "e": {"alpha": 1, "kappa": 0.3, "conserved": False, "mobility": "ramp + c^2"},
         "w": {"alpha": 0.4, "kappa": 0, "manufactured": "t + x^3*cos(x)"},
     }
-    fields["e"] |= {"manufactured": "(1 - t)*exp(x)/2", "boundary_value": {"left": "0"}}
+    fields["e"] |= {"manufactured": "(1 - t)*exp(x)/2", "boundary_value": {"left": "(1 - t)/2"}}
     fields["w"] |= {
-        "boundary_value": {"right": "1"},
+        "boundary_value": {"right": "exact"},
         "reaction": "x*c*rate(c)",
         "flux": ["w*ddx(c)"],
     }
@@ -109,7 +109,7 @@ def test_coupled_fields_of_unlike_kinds():
     assert found == pytest.approx([3, 3, 3], abs=0.15)
 
 
-@pytest.mark.parametrize("conditions", [{}, pytest.param({"left": "0"}, marks=long)])
+@pytest.mark.parametrize("conditions", [{}, pytest.param({"left": "exact"}, marks=long)])
 def test_a_field_in_equilibrium_keeps_both_orders(conditions):
     """Without a Dirichlet condition, the exact solution fixes the potential's mean."""
     c = {"alpha": 0.6, "kappa": 0.3, "conserved": False, "manufactured": "(1 + t)*sin(1 + x)"}
@@ -124,6 +124,35 @@ def test_a_field_in_equilibrium_keeps_both_orders(conditions):
     steps = [{"end": 1, "stepping": "graded", "steps": n} for n in (16, 32)]
     found = orders(np.array([errors(time=time, **tables) for time in steps]))[0]
     assert found == pytest.approx([2, 2], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "fault"),
+    [
+        ({"boundary_value": {"left": "1"}}, "value differs from .*value.left at x = 0, t = 0\\."),
+        ({"boundary_value": {"left": "1/3"}}, "value differs from .*value.left at .* t = 0.025"),
+        ({"boundary_potential": {"right": "0"}}, "μ differs from .*potential.right at x = 1"),
+        ({"boundary_value": {"on_boundary": "(1 + t)/3"}}, "on_boundary at x = 1"),
+    ],
+)
+def test_a_dirichlet_value_that_disagrees_is_refused(conditions, fault):
+    with pytest.raises(tf.InputError, match=fault):
+        errors(model=MODEL | conditions, domain=LINE, space={"degree": 3}, time=BRIEF)
+
+
+def test_a_dirichlet_value_that_agrees_is_as_good_as_the_exact_one():
+    tables = {"domain": LINE, "space": {"degree": 3}, "time": BRIEF}
+    given, exact = (
+        errors(model=MODEL | {"boundary_value": values}, **tables)
+        for values in ({"on_boundary": "(1 + t)/3", "right": "exact"}, {"on_boundary": "exact"})
+    )
+    assert given == pytest.approx(exact, rel=1e-6)
+
+
+def test_an_exact_value_needs_a_manufactured_solution():
+    tf.CahnHilliard(0.7, 0.5, manufactured=lambda x, t: x[0], boundary_value={1: "exact"})
+    with pytest.raises(tf.InputError, match=r"boundary_value\.1 is .exact., but"):
+        tf.CahnHilliard(0.7, 0.5, boundary_value={1: "exact"})
 
 
 def test_a_wrong_residual_is_found(monkeypatch):

@@ -13,7 +13,12 @@ from tfch_fem.model.elasticity.terms import Displacement, ElasticEnergy, MeanStr
 from tfch_fem.model.formulas.algebra import is_number
 from tfch_fem.model.rules import Point, Rule, Scope, is_function
 from tfch_fem.model.terms.energy import EnergyTerm
-from tfch_fem.model.terms.manufactured import Manufactured, continued_to_zero
+from tfch_fem.model.terms.manufactured import (
+    Manufactured,
+    continued_to_zero,
+    dirichlet_rule,
+    is_exact,
+)
 from tfch_fem.model.terms.term import BoundaryName, Pair, by_boundary
 from tfch_fem.support.text import nearest
 
@@ -72,12 +77,12 @@ def elastic_parts(
     strains |= {pair: reading(index) for index, pair in unknown}
     material = reader.stiffness(given.stiffness), reader.misfit(given.misfit)
     law = HookesLaw(reader.geometry, first, *material, strains)
-    fixed = reader.on_boundaries("displacement", given.displacement)
+    exact = {} if given.manufactured is None else reader.solution(given.manufactured)
+    fixed = reader.on_boundaries("displacement", given.displacement, exact)
     loaded = reader.on_boundaries("traction", given.traction)
     _require_free_where_loaded(fixed, loaded)
-    exact = {} if given.manufactured is None else reader.solution(given.manufactured)
     conditions = [
-        {name: exact.get(axis, own[axis]) for name, own in fixed.items() if axis in own}
+        {name: own[axis] for name, own in fixed.items() if axis in own}
         for axis in range(reader.geometry.dimension)
     ]
     solutions = [
@@ -163,9 +168,11 @@ class _ArgumentReader:
                 )
         return rules
 
-    def on_boundaries(self, key: str, given: Any) -> dict[BoundaryName, dict[int, Rule]]:
+    def on_boundaries(
+        self, key: str, given: Any, exact: Mapping[int, Rule] | None = None
+    ) -> dict[BoundaryName, dict[int, Rule]]:
         by_name = by_boundary(f"elasticity.{key}", given).items()
-        return {name: self._vector(f"{key}.{name}", vector) for name, vector in by_name}
+        return {name: self._vector(f"{key}.{name}", vector, exact) for name, vector in by_name}
 
     def solution(self, given: Any) -> dict[int, Rule]:
         if isinstance(given, Mapping):
@@ -174,9 +181,16 @@ class _ArgumentReader:
         is_written = all(isinstance(term, str) for term in terms)
         return {axis: continued_to_zero(u) if is_written else u for axis, u in rules.items()}
 
-    def _vector(self, key: str, given: Any) -> dict[int, Rule]:
-        """Return the rule for each axis that a list, a dict, UFL or a function has."""
+    def _vector(
+        self, key: str, given: Any, exact: Mapping[int, Rule] | None = None
+    ) -> dict[int, Rule]:
+        """Return the rule for each axis that a list, a dict, UFL or a function has.
+
+        A Dirichlet value is given the `exact` solution's components, of which there may be none.
+        """
         axes = AXES[: self.geometry.dimension]
+        if is_exact(given):
+            given = [given] * (len(exact or ()) or len(axes))
         if is_function(given):
             whole = self._rule(key, given, "x t")
             return {a: _component(key, whole, a) for a in range(len(axes))}
@@ -191,7 +205,14 @@ class _ArgumentReader:
             raise InputError(f"elasticity.{key} has no axis '{name}': use {' or '.join(axes)}")
         if not given:
             raise InputError(f"elasticity.{key} is empty: give an axis, as in {{ x = 0 }}")
-        return {axes.index(name): self._rule(key, term, "x t") for name, term in given.items()}
+        terms = {axes.index(name): term for name, term in given.items()}
+        if exact is not None:
+            terms |= {
+                a: dirichlet_rule(self._scope, f"elasticity.{key}", term, exact.get(a))
+                for a, term in terms.items()
+                if is_exact(term)
+            }
+        return {a: self._rule(key, term, "x t") for a, term in terms.items()}
 
     def _tensor(self, key: str, given: Any, axes: Any, sizes: set[int]) -> dict[Pair, Any]:
         """Return a tensor's terms. One term stands for its product with the identity of `axes`."""

@@ -1,10 +1,11 @@
 """Checks that a manufactured solution fits its domain, where no source could make it fit.
 
 It must be periodic across a periodic seam, and flat on an axis of symmetry. It must be smooth
-enough to have a source. The spectral method also needs it to meet the natural boundary conditions.
+enough to have a source, and meet the user's Dirichlet conditions. The spectral method also needs it
+to meet the natural boundary conditions.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tfch_fem.model.formulas.functions import row_of
 from tfch_fem.model.formulas.trees import Term, operands_first
 from tfch_fem.model.manufactured.strong_form import StrongForm
 from tfch_fem.model.manufactured.trees import depends_on, largest_finite, rounding_bound
+from tfch_fem.model.rules import Rule
 from tfch_fem.parallel import Communicator
 
 # A misfit below this fraction of a quantity's size passes, as the far tail of a front must. It adds
@@ -59,6 +61,7 @@ class Fit:
         self._form, self._probes, self._comm = form, _some(inside), comm
         self._seams: list[tuple[Array, Array]] = []
         self._walls: list[tuple[list[_Quantity], int, Array, str]] = []
+        self._dirichlet: list[tuple[_Quantity, Callable[[Array, float], Array], Array, str]] = []
         self._checked_at = -1.0
         self._vectors, self._continuous = list[_Quantity](), list[_Quantity]()
         for each in form.fields.values():
@@ -92,6 +95,18 @@ class Fit:
         values = [_Quantity(form, form.fields[i].key, "its x", [form.fields[i].u]) for i in odd]
         self._walls.append((values, 0, _some(points), "must be 0 on the axis, but is not at {}"))
 
+    def add_dirichlet_condition(
+        self, index: int, key: str, given: Rule, points: Array, is_on_mu: bool
+    ) -> None:
+        """Require a field, or its μ, to have the `given` value at points of a boundary."""
+        form, field = self._form, self._form.fields[index]
+        name, tree = ("its μ", field.potential) if is_on_mu else ("its value", field.u)
+        fault = f'differs from {key} at {{}}. Correct that, or write "exact" in its place'
+        values = form.program([form.data(key, given)])
+        self._dirichlet.append(
+            (_Quantity(form, field.key, name, [tree]), values, _some(points), fault)
+        )
+
     def require(self, time: float) -> None:
         """Raise InputError on all ranks if a solution does not fit at this time."""
         if time <= _RECHECK * self._checked_at:
@@ -108,6 +123,9 @@ class Fit:
             for each in quantities:
                 misfits = np.abs(each.values(points, time)[axis])
                 self._require_small(each, misfits, points, time, fault)
+        for each, given, points, fault in self._dirichlet:
+            misfits = np.abs(each.values(points, time) - given(points, time))[0]
+            self._require_small(each, misfits, points, time, fault)
         self._checked_at = time
 
     def _require_small(
@@ -116,7 +134,7 @@ class Fit:
         allowed = max(self._comm.allgather(quantity.allowed(self._probes, time)))
         for point in np.concatenate(self._comm.allgather(points.T[misfits > allowed][:1])):
             place = ", ".join(f"{name} = {x:.4g}" for name, x in zip("xyz", point, strict=False))
-            where = fault.format(f"{place}, t = {time:.4g}")
+            where = fault.replace("{}", f"{place}, t = {time:.4g}")
             raise InputError(f"{quantity.key} does not fit: {quantity.name} {where}")
 
 

@@ -148,6 +148,10 @@ class StrongForm:
         program = Program(simplified(trees), self._inputs)
         return lambda points, time: evaluated(program, *points, time)
 
+    def data(self, key: str, rule: Rule) -> Term:
+        """Return the tree of a scalar that depends on x and t alone."""
+        return self._checked(key, [self._traced(key, rule, Point(self.calculus.x, TIME))])[0]
+
     def on_a_boundary(self, term: Any) -> Iterator[tuple[int, Term]]:
         """Yield each field's index with what a boundary's term adds to its equation or its μ."""
         if term in self._system.energies:

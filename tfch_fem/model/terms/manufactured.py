@@ -5,11 +5,14 @@ from math import isnan
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.regions import Located, RegionNumbers
-from tfch_fem.model.rules import Point, Rule
+from tfch_fem.model.rules import Point, Rule, Scope
 from tfch_fem.model.terms.driving import DrivingTerm
 
 _JUST_AFTER_ZERO = 1e-300  # adding it changes no time that a step reaches
 _GENERIC_POSITION = 0.37, 0.29, 0.53  # off the places at which formulas are often singular
+
+EXACT = Rule(lambda at: 0.0)
+"""The stand-in for the Dirichlet value "exact", until the solution's own value takes its place."""
 
 
 class TrueError(Rule):
@@ -42,6 +45,20 @@ class Manufactured(DrivingTerm):
         return TrueError(
             lambda at: at.u[self.field] - self.solution(at), self.solution.uses | {"u"}
         )
+
+
+def is_exact(given: object) -> bool:
+    """Return whether a Dirichlet value is the word that asks for the manufactured solution's."""
+    return isinstance(given, str) and given.strip().lower() == "exact"
+
+
+def dirichlet_rule(scope: Scope, key: str, given: object, exact: Rule | None) -> Rule:
+    """Return the rule of a Dirichlet value, which is `exact` if the user wrote that word."""
+    if not is_exact(given) or "exact" in scope.parameters.texts:
+        return scope.rule(key, given, "x t")
+    if exact is None:
+        raise InputError(f'{key} is "exact", but its field is not manufactured: give a value')
+    return exact
 
 
 def continued_to_zero(formula: Rule) -> Rule:
