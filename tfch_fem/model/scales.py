@@ -33,6 +33,8 @@ class Scale:
     """Whether the field has always been uniform, so that the floor is only a guess."""
     is_nominal: bool = False
     """Whether nothing has shown the field's unit yet, so that the range is only a guess too."""
+    greatest_dose: float = 0.0
+    """The greatest change that a supply has made in the field's mean, if that is conserved."""
 
     @property
     def gap(self) -> float:

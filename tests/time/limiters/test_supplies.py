@@ -79,3 +79,22 @@ def test_what_remains_long_after_a_brief_pulse(scheme):
     solver = tf.SpectralSolver(model, {"c": np.cos(np.arange(8) * np.pi / 4)}, [1e4], scheme=scheme)
     right = 2 * (60000.2**0.8 - 59999.8**0.8) / gamma(1.8)
     assert finish(solver, tf.AdaptiveSteps(80000)).mass() / 1e4 == pytest.approx(right, rel=0.01)
+
+
+@pytest.mark.parametrize("alpha", [0.7, 1.0])
+@pytest.mark.parametrize("mean", [1.0, 0.0])
+def test_a_noisy_table_fills_a_uniform_field_in_few_steps(alpha, mean):
+    """With a mean of 0, the mass keeps returning to where it began."""
+    times = np.linspace(0, 1, 21)
+    values = mean + 0.3 * np.random.default_rng(0).normal(size=21)
+    fields, table = {"c": tf.Field(alpha, 1e-2, source="current")}, tf.TimeTable(times, values)
+    model = tf.PhaseFields("c^2/2", fields, parameters={"current": table})
+    solver = tf.SpectralSolver(model, np.zeros(4), [1])
+    t, mass = np.transpose(
+        [(s.time, solver.mass()) for s in tf.evolve(solver, tf.AdaptiveSteps(1))]
+    )
+    kinks = np.diff(np.diff(values) / np.diff(times), prepend=0)
+    ramps = np.maximum(t[:, None] - times[:-1], 0) ** (1 + alpha) / gamma(2 + alpha)
+    exact = values[0] * t**alpha / gamma(1 + alpha) + ramps @ kinks
+    assert mass == pytest.approx(exact, abs=1e-3 * np.abs(exact).max())
+    assert np.count_nonzero(t > times[1]) < 19 * (12 if mean else 50)

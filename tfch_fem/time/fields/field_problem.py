@@ -59,6 +59,7 @@ class FieldProblem:
         self._first_masses = list(map(self._integrals.integral, discretisation.values()))
         self._is_open = [each.is_open or not each.has_mass_balance for each in self._fields]
         """Whether each mass can change. An edit that enters the memory also moves it."""
+        self._supplied = [i for i, f in enumerate(self._fields) if f.conserved and f.is_supplied]
 
     def take_discretisation(self, discretisation: Discretisation) -> None:
         """Adopt a discretisation. After any but the first, the caller must call `restore`."""
@@ -125,6 +126,13 @@ class FieldProblem:
         self.discretisation.accept(trial)
         self._time = time
         self._note_the_field()
+        for i in self._supplied:
+            scale, mass = (
+                self.discretisation.scales[i],
+                self._integrals.integral(self.discretisation.values()[i]),
+            )
+            dose = abs(mass - self._first_masses[i]) / self._integrals.volume
+            scale.greatest_dose = max(scale.greatest_dose, dose)
 
     def relative_norms(self, increment: Array | float) -> Norms:
         """Return the norm that takes the worst of the fields' errors, each over its own size."""
@@ -238,7 +246,10 @@ class FieldProblem:
         # An error in the mean does not grow into a pattern, so it counts against the dose so far.
         spread = self._spread(field, values, mass := integrals.integral(values))
         dose = abs(mass - self._first_masses[field])
-        dose = DOSE_FRACTION * dose if self._fields[field].conserved else min(dose, abs(mass))
+        if field in self._supplied:  # the supply limiter bounds the sum of the steps' errors
+            dose = max(dose, self.discretisation.scales[field].greatest_dose * volume)
+        else:
+            dose = DOSE_FRACTION * dose if self._fields[field].conserved else min(dose, abs(mass))
         size = hypot(spread / sqrt(volume), dose / volume)
 
         def norms(rows: Array) -> Array:

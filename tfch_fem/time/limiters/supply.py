@@ -113,12 +113,6 @@ class FieldSupplyLimiter(SupplyLimiter[FieldProblem]):
         return attempt.solved_within(max(1 / float(np.max(noise / sizes)), _MIN_SOLVE_FACTOR))
 
 
-def is_supplied(field: FieldEquation) -> bool:
-    """Return whether anything reaches the field from outside. A steady reaction is no supply."""
-    terms = (term for term in field.terms if term.changes_mass)
-    return bool(field.dirichlet_potentials) or any(not t.reacts or "t" in t.uses for t in terms)
-
-
 def _has_an_exact_mass(field: FieldEquation) -> bool:
     """Return whether a step's change of mass is known beforehand, and so is restored exactly."""
     feeds_back = any(term.changes_mass and term.feeds_back for term in field.terms)

@@ -43,7 +43,7 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
     yield plausibility.PhaseMonitor(problem)
     if not system.is_driven:
         yield plausibility.EnergyMonitor(problem)
-    if any(map(supply.is_supplied, system.fields)):
+    if any(field.is_supplied for field in system.fields):
         yield supply.FieldSupplyLimiter(problem)
     if scheme.rings:
         yield ringing.RingingDamper(problem)
