@@ -53,6 +53,7 @@ def test_names_stay_text_in_latex_and_may_not_clash():
     escaped = r"a\_b\textbackslash{}input\{c\}\%\&\$\textasciicircum{}\textasciitilde{}\#"
     assert f"& {escaped} &" in table.latex()
     assert r"& $-2 \times 10^{-9}$ & -- & -- \\" in table.latex()
+    assert "& $0$ &" in table.latex()
     with pytest.raises(tf.InputError, match=r"has a column 'order': rename it in \[output"):
         OrderTable("h", [], False, ["order"])
 

@@ -114,6 +114,8 @@ def _as_text(name: str) -> str:
 def _in_latex(column: _Column, value: float) -> str:
     if not isfinite(value):
         return "--"
+    if not value:
+        return "$0$"
     text = {_ERROR: "{:.3e}", _VALUE: "{:.8g}"}.get(column.format, column.format).format(value)
     mantissa, _, exponent = text.partition("e")
     return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${text}$"

@@ -116,6 +116,8 @@ class RunSupervisor:
         energy = "" if isnan(solver.energy()) else f", with E = {solver.energy():.10g}"
         if solver.integrator.control_state.has_stopped:
             self._report(f"the condition to stop holds at t = {solver.t:.6g}")
+        elif self._controller.stop:
+            self._report(f"the run reached its end, t = {end:.6g}, and not its condition to stop")
         if meshes := solver.describe_meshes():
             self._report(f"mesh: {meshes}")
         self._report(f"done in {solver.steps} steps{energy}. See {picture}")

@@ -55,6 +55,14 @@ def test_a_run_keeps_its_table_and_takes_a_longer_one_only_if_told(tmp_path):
     assert mass == pytest.approx(exact_mass(2.0), abs=1e-3)
 
 
+def test_a_longer_table_does_not_split_its_column(tmp_path):
+    column = {"output.columns.supply": {"mean": "current"}}
+    tf.run_case(driven(tmp_path), tmp_path / "run", settings=column)
+    longer = {"time.end": 1.25, "parameters.current.outside": "repeat"}
+    table = tf.resume_run(tmp_path / "run", longer).diagnostics
+    assert not np.isnan(table["supply"]).any() and table["supply"][-1] == pytest.approx(0.5)
+
+
 def test_a_sweep_notes_its_table_and_refuses_a_changed_one(tmp_path):
     case, vary = driven(tmp_path), {"model.alpha": [0.5]}
     tf.sweep(case, tmp_path / "sweep", vary=vary)

@@ -23,6 +23,7 @@ from tfch_fem.io.case.validation import (
     validate_new,
 )
 from tfch_fem.io.results.layout import EVALUATED, FOLDER_FORMAT
+from tfch_fem.model.formulas.parameters import is_against_time
 from tfch_fem.model.formulas.spelling import spelled, spelled_formula
 from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.notices import notify
@@ -289,9 +290,17 @@ def overridden(tables: Tables, values: dict[str, Any]) -> Tables:
 
 
 def column_definitions(tables: Tables) -> dict[str, Any]:
-    """Return each of [output.columns] with the parameters that it uses, to tell if it changes."""
+    """Return each of [output.columns] with the parameters that it uses, to tell if it changes.
+
+    A table against time stands there without its rows, since only its later ones may change.
+    """
+
+    def parameters(column: Tables) -> Tables:
+        used = parameters_used_by(column, tables).items()
+        return {name: TimeTable if is_against_time(given) else given for name, given in used}
+
     columns = tables.get("output", {}).get("columns", {})
-    return {name: (table, parameters_used_by(table, tables)) for name, table in columns.items()}
+    return {name: (table, parameters(table)) for name, table in columns.items()}
 
 
 def parameters_used_by(part: Any, tables: Tables) -> Tables:

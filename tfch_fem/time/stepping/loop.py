@@ -54,6 +54,8 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         controller.require_unchanged()
         time, control = controller.next_time(integrator), controller.error_control(integrator)
         with uninterrupted(integrator.comm):
+            if stop:
+                stop.look_ahead(controller.end)
             if trial := _approved_trial(integrator, controller, time - integrator.t, control):
                 stopped = bool(stop and stop.holds_after(trial, time))
                 if stop and stopped:
@@ -96,6 +98,7 @@ def checked_stop(solver: Solver, controller: Controller) -> Stop | None:
     if not (given := controller.stop):
         return None
     stop = Stop(Condition(given) if isinstance(given, str) else given, solver)
+    stop.look_ahead(controller.end)
     if not solver.steps and stop.holds_now():
         raise InputError("stop holds at the start, so the run would take no step: change it")
     return stop

@@ -12,7 +12,7 @@ from tfch_fem.model.formulas.expressions import Definition, Expression, spelled
 from tfch_fem.time.integration.attempts import INSTANT, ErrorControl, Trial
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
-from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE
+from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE, SteadyStateMonitor
 from tfch_fem.time.solvers.interface import Solver
 
 _MEASURES = "energy", "mass", "min", "max", "interface_area", "characteristic_length"
@@ -57,6 +57,14 @@ class Stop:
         names = (*_MEASURES, REMAINING_CHANGE, *solver.extra_columns)
         self._columns = [name for name in names if spelled(name) in self._expression.names]
         self._solver = solver
+
+    def look_ahead(self, end: float) -> None:
+        """Let a condition on a steady state take account of the rest of the run."""
+        integrator = self._solver.integrator
+        for monitor in (
+            integrator.each(SteadyStateMonitor) if REMAINING_CHANGE in self._columns else ()
+        ):
+            monitor.look_ahead(integrator, end)
 
     def holds_now(self) -> bool:
         solver = self._solver
