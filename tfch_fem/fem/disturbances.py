@@ -7,7 +7,6 @@ auxiliary fields follow the disturbance, so H is the Schur complement that elimi
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 
@@ -101,10 +100,15 @@ class ElementLinearisation(Linearisation):
         return np.concatenate(list(map(self._operators.mass.multiply, rows)))
 
     def images(self, v: Array) -> list[Array]:
+        if not (auxiliary := self._terms.auxiliary):
+            return self.images_as_posed(v)
+        with auxiliary.moving(auxiliary.following(self._ordering.undo(v.reshape(self._shape)))):
+            return self.images_as_posed(v)
+
+    def images_as_posed(self, v: Array) -> list[Array]:
+        """Return the `images`, with the change that any auxiliary fields are now `moving` by."""
         mass, ordering, rows = self._operators.mass, self._ordering, v.reshape(self._shape)
-        change, auxiliary = ordering.undo(rows), self._terms.auxiliary
-        with auxiliary.moving(auxiliary.following(change)) if auxiliary else nullcontext():
-            bulk = self._terms.bulk.derivative(change, is_implicit=True)
+        bulk = self._terms.bulk.derivative(ordering.undo(rows), is_implicit=True)
         curvature = np.array(ordering.apply(bulk), order="C")
         for (i, j), term in self._terms.gradients.items():
             term.matrix.multiply(rows[j], curvature[i], term.factor, curvature[i])

@@ -29,6 +29,7 @@ from tfch_fem.fem.domain.measures import MeshMeasures
 from tfch_fem.fem.domain.mesh_checkpoint import MeshStorage
 from tfch_fem.fem.domain.regions import nodal_values
 from tfch_fem.fem.domain.subdivision import Subdivision
+from tfch_fem.fem.elastic_softening import ElasticSoftening
 from tfch_fem.fem.energy import FreeEnergy
 from tfch_fem.fem.forms import WeakForm
 from tfch_fem.fem.integrals import ElementIntegrals
@@ -46,6 +47,7 @@ from tfch_fem.fem.ufl_trees import value_of
 from tfch_fem.mesh.crossings import Crossing
 from tfch_fem.mesh.piece import Piece
 from tfch_fem.mesh.symmetry import Symmetry
+from tfch_fem.model.elasticity.terms import Displacement, MeanStrain
 from tfch_fem.model.system import System
 from tfch_fem.support.scalars import Fixed
 from tfch_fem.time.fields.discretisation import Discretisation, StepProblem
@@ -146,6 +148,10 @@ class FiniteElements(Discretisation):
     @property
     def auxiliaries_only_stiffen(self) -> bool:
         return not self.terms.auxiliary or self.terms.auxiliary.only_stiffen()
+
+    def auxiliary_concavities(self, u: Array) -> list[float] | None:
+        softening = self._elastic_softening
+        return softening.concavities(u) if softening else super().auxiliary_concavities(u)
 
     def auxiliary_crossings(self) -> list[tuple[str, Crossing, float]]:
         if not (equations := self.terms.auxiliary):
@@ -387,6 +393,12 @@ class FiniteElements(Discretisation):
         if not any("grad" in term.uses and term.boundary is None for term in terms):
             return None
         return Convexity(self.system, self._weak.energy, self._u, self.scales)
+
+    @cached_property
+    def _elastic_softening(self) -> ElasticSoftening | None:
+        laws = [f.law for f in self.system.auxiliaries if isinstance(f, Displacement | MeanStrain)]
+        is_alone = laws and len(laws) == len(self.system.auxiliaries)
+        return ElasticSoftening(laws[0], self.terms.bulk) if is_alone else None
 
     @cached_property
     def _saturation(self) -> Saturation:

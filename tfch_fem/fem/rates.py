@@ -11,6 +11,7 @@ from tfch_fem.fem.assembly.operators import reassembler
 from tfch_fem.fem.assembly.terms import AssembledTerms
 from tfch_fem.fem.disturbances import ElementLinearisation
 from tfch_fem.fem.domain.field_sets import FieldSet
+from tfch_fem.fem.joint_disturbances import JointLinearisation
 from tfch_fem.fem.linearised_step import LinearisedStep
 from tfch_fem.fem.nonlinear.step_solver import ElementStepSolver
 from tfch_fem.fem.rate_terms import RateTerms
@@ -88,7 +89,10 @@ class ElementRates:
 
     @cached_property
     def _linearisation(self) -> ElementLinearisation:
-        return ElementLinearisation(self._terms, self._solver.blocks)
+        auxiliary = self._terms.auxiliary
+        is_joint = auxiliary and all(block.is_convex_quadratic for block in auxiliary.blocks)
+        kind = JointLinearisation if is_joint else ElementLinearisation
+        return kind(self._terms, self._solver.blocks)
 
     @cached_property
     def _step(self) -> LinearisedStep:

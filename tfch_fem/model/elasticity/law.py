@@ -155,6 +155,12 @@ class HookesLaw:
         tetragonal = moduli.c11 - moduli.c12
         return (moduli.c12 * trace(e) ** 2 + tetragonal * normal) / 2 + 2 * moduli.c44 * shear
 
+    def enthalpy(self, at: Point, stress: Tensor) -> Value:
+        """Return −½ σ:C⁻¹:σ − σ:e⁰, the energy density less σ:strain, at a given stress σ."""
+        compliance = Moduli.of_eigenvalues(*(1 / each for each in self.moduli(at).eigenvalues))
+        misfit = {pair: _scalar("misfit", rule, at) for pair, rule in self.misfit.items()}
+        return -contracted(stress, compliance.stress(stress)) / 2 - contracted(misfit, stress)
+
     @property
     def components(self) -> range:
         """The indices in a `Point` of the displacement's components."""

@@ -185,6 +185,10 @@ class Discretisation(ABC):
         """Whether any auxiliary fields are sure not to lower the energy's second derivative."""
         return not self.system.auxiliaries
 
+    def auxiliary_concavities(self, u: Array) -> list[float] | None:
+        """Return by how much at most they lower it for each field, or None if that is not known."""
+        return [0.0] * len(u) if self.auxiliaries_only_stiffen else None
+
     def auxiliary_crossings(self) -> list[tuple[str, Crossing, float]]:
         """Return the name, the `crossing` and the range of each auxiliary field that users see."""
         return []

@@ -6,6 +6,7 @@ field, and σ ≤ Mc in any other.
 
 from collections.abc import Mapping
 from math import inf
+from operator import add
 from typing import cast
 
 import numpy as np
@@ -33,12 +34,13 @@ def growth_bounds(
     tables = [term.least_stiffness() if term in others else term.stiffness() for term in terms]
     if None in tables or any(map(np.ndim, system.stiffness.values())):
         return None
-    if not discretisation.auxiliaries_only_stiffen:
+    if (lowerings := discretisation.auxiliary_concavities(u)) is None:
         return None
     kappas = cast(Mapping[Pair, float], table_sum([table or {} for table in tables]))
     softening = coupling_range(kappas, count)[0]
     coupling = count if len(system.mobility) > count else 1
     concavities = discretisation.landscape.concavities(u, [scale.gap for scale in scales])
+    concavities = list(map(add, concavities, lowerings))
     if is_anywhere and (any(concavities) or any(scale.has_phases for scale in scales)):
         concavities = [max(c, s.curvature) for c, s in zip(concavities, scales, strict=True)]
     bounds = []

@@ -47,8 +47,8 @@ class AuxiliaryBlock(ABC):
     """
     is_linear = False
     """Whether `matrix` is the same for all iterates. R is then its product plus `rest`."""
-    is_affine = False
-    """Whether R is sure to be affine in w, so that one linear solve finds w."""
+    is_convex_quadratic = False
+    """Whether the energy is sure to be so in w. One linear solve then finds w, a minimum."""
     is_exact = True
     """Whether `matrix` is ∂R/∂w. If not it serves only the preconditioner, and the null space."""
 

@@ -49,7 +49,7 @@ class DisplacementBlock(AuxiliaryBlock):
     """The solver of the displacement, which also gives the stress at the nodes."""
 
     field: Displacement
-    is_affine = True
+    is_convex_quadratic = True
 
     def __init__(self, setting: BlockSetting) -> None:
         assert isinstance(setting.field, Displacement)
@@ -192,7 +192,7 @@ class MeanStrainBlock(AuxiliaryBlock):
     """The solver of the mean strain, which sums its loads and divides by the mean stiffness."""
 
     field: MeanStrain
-    is_affine, is_exact = True, False
+    is_convex_quadratic, is_exact = True, False
 
     def allocate(self) -> None:
         weak = self.weak

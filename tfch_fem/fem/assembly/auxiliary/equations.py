@@ -120,6 +120,12 @@ class AuxiliaryEquations:
                 self._rest.derivative(), change, change_of_fields, with_joint
             )
 
+    def change_of_residual(self, change_of_fields: Array, change: Array) -> Array:
+        """Return the directional derivative of R, if no block has taken terms out of its `rest`."""
+        self._bulk.direction.write(change_of_fields)
+        with self.moving(change):
+            return self._rest.derivative()
+
     @contextmanager
     def moving(self, change: Array) -> Iterator[None]:
         """Let the derivatives of all terms include this change of w, within the block."""
@@ -174,7 +180,7 @@ class AuxiliaryEquations:
             self.set_time(time)
             self.dirichlet.impose(values)
         is_linear = len(self.blocks) == 1 and self.blocks[0].is_linear
-        is_linear = is_linear or all(block.is_affine for block in self.blocks)
+        is_linear = is_linear or all(block.is_convex_quadratic for block in self.blocks)
         for _ in range(_MAX_ITERATIONS):
             self.functions.new.write(values)
             if fault := self._update():

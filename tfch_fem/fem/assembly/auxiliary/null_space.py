@@ -38,6 +38,7 @@ class NullSpace:
         `images` are its products with the modes. A null mode must vanish where `is_fixed`.
         """
         self._components, self._modes = operators.components, modes
+        self._total = operators.total
         self._duals = np.array([list(map(operators.loads_of, mode)) for mode in modes])
         self._inverses = np.zeros((self._components.count, len(modes), len(modes)))
         """For each connected part, the inverse of the mass matrix within the null space."""
@@ -67,6 +68,9 @@ class NullSpace:
         return loads - self._part(loads, self._modes, self._duals) if self else loads
 
     def _part(self, vector: Array, tests: Array, shapes: Array) -> Array:
+        if self._components.count == 1:  # two matrix products then do it, several times sooner
+            sums = self._total(np.tensordot(tests, vector, 2))
+            return np.tensordot(self._inverses[0] @ sums, shapes, 1)
         sums = np.array([self._totals(test, vector) for test in tests])
         weights = np.einsum("pij,jp->ip", self._inverses, sums) * self._components.volumes
         pairs = zip(weights, shapes, strict=True)

@@ -1,0 +1,19 @@
+// A quarter of the square of PFHub benchmark 4, with fine cells where the interface will be.
+DefineConstant[ h = 1.25 ];
+Point(1) = {0, 0, 0};
+Point(2) = {200, 0, 0};
+Point(3) = {200, 200, 0};
+Point(4) = {0, 200, 0};
+Line(1) = {1, 2};
+Line(2) = {2, 3};
+Line(3) = {3, 4};
+Line(4) = {4, 1};
+Curve Loop(1) = {1:4};
+Plane Surface(1) = {1};
+Field[1] = MathEval;
+Field[1].F = Sprintf("%g*(1 + 0.25*Max(Abs(Sqrt(x^2 + y^2) - 22) - 6, 0))", h);
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;
+Physical Curve("bottom") = {1};
+Physical Curve("left") = {4};
+Physical Surface("alloy") = {1};
