@@ -3,7 +3,7 @@
 To add a row, add a model to `MODELS`. Its first field must be c, and others start at 0.
 """
 
-import sys
+import argparse
 import time
 
 import firedrake as fd
@@ -21,6 +21,13 @@ def of_one_field(gradient_energy: str) -> tf.PhaseFields:
     return tf.PhaseFields(f"{WELL} + {gradient_energy}", {"c": tf.Field(ALPHA)})
 
 
+def elastic(factor: str) -> tf.PhaseFields:
+    """Return a free cubic body, whose misfit takes up a quarter of the well's curvature."""
+    stiffness = {key: f"{c}*{factor}" for key, c in (("c11", 2.5), ("c12", 1.5), ("c44", 1))}
+    body = tf.Elasticity(stiffness, "0.3*c")
+    return tf.PhaseFields(WELL, {"c": tf.Field(ALPHA, KAPPA)}, elasticity=body)
+
+
 PLAIN = tf.PhaseFields(WELL, {"c": tf.Field(ALPHA, KAPPA)})
 MODELS = {
     "the built-in double well": tf.CahnHilliard(ALPHA, kappa=KAPPA),
@@ -31,6 +38,8 @@ MODELS = {
         f"{WELL} + 100*c*psi",
         {"c": tf.Field(ALPHA, KAPPA), "psi": tf.Field(equilibrium=True, kappa=-100)},
     ),
+    "elasticity": elastic("1"),
+    "elasticity with C(c)": elastic("(1 + c/5)"),
 }
 
 
@@ -42,13 +51,15 @@ def solver_of(
     return tf.FEMSolver(model, dict.fromkeys(model.system.names, 0.0) | {"c": start}, scheme=scheme)
 
 
-def ratios(nodes: int, degree: int, scheme: str, count: int = 40) -> np.ndarray:
+def ratios(degree: int, scheme: str, count: int = 40) -> np.ndarray:
     """Return each model's time for a step over the plain one's, as a pattern of drops relaxes."""
-    mesh = fd.UnitSquareMesh(nodes // degree, nodes // degree)
-    x, y = fd.SpatialCoordinate(mesh)
+    cells, side = options.nodes // degree, options.nodes / 128  # a cube has that many in a unit
+    mesh = fd.CubeMesh(*[cells] * 3, side) if options.cube else fd.UnitSquareMesh(cells, cells)
+    x, y, *z = fd.SpatialCoordinate(mesh)
     pattern = fd.cos(4 * np.pi * x) * fd.cos(3 * np.pi * y) + fd.cos(5 * np.pi * x * y) / 2
+    pattern += sum(fd.cos(6 * np.pi * each) - 1 for each in z) / 2
     start = fd.Function(fd.FunctionSpace(mesh, "CG", degree)).interpolate(fd.tanh(3 * pattern))
-    solvers = [solver_of(model, start, scheme) for model in (PLAIN, *MODELS.values())]
+    solvers = [solver_of(model, start, scheme) for model in (PLAIN, *map(MODELS.get, names))]
     runs = [tf.evolve(solver, tf.AdaptiveSteps(1e3, 1e-3)) for solver in solvers]
     seconds = np.zeros((count, len(runs)))
     for step, index in np.ndindex(seconds.shape):
@@ -61,12 +72,18 @@ def ratios(nodes: int, degree: int, scheme: str, count: int = 40) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    nodes = int(sys.argv[1]) if sys.argv[1:] else 192
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("nodes", type=int, nargs="?", default=192, help="along each axis")
+    parser.add_argument("--cube", action="store_true", help="in 3D, as with --rows elasticity")
+    parser.add_argument("--rows", default="", help="only the models whose names start so")
+    options = parser.parse_args()
+    names = [name for name in MODELS if name.startswith(options.rows)]
     columns = {
-        f"degree {degree}, {scheme}": ratios(nodes, degree, scheme)
+        f"degree {degree}, {scheme}": ratios(degree, scheme)
         for degree in (1, 2)
         for scheme in ("l1plus", "bdf")
     }
-    heading(f"A step's time over a plain one's, on {nodes}² nodes", "model", *columns)
-    for index, name in enumerate(MODELS):
+    size = f"{options.nodes}{'³' if options.cube else '²'}"
+    heading(f"A step's time over a plain one's, on {size} nodes", "model", *columns)
+    for index, name in enumerate(names):
         row(name, *(f"{column[index]:.2f}" for column in columns.values()))

@@ -1,4 +1,4 @@
-"""The operators of the eigenvalue estimate, for an energy that is a minimum in its auxiliary fields.
+"""The eigenvalue estimate's operators, for an energy that is a minimum in its auxiliary fields.
 
 The curvature along a disturbance v, with the auxiliary fields following it, is then the least
 curvature along (v, δw) over all δw. So the search for the fastest mode can vary δw too. It needs

@@ -9,6 +9,7 @@ from pymittagleffler import mittag_leffler
 from unit_boxes import SCHEMES
 
 import tfch_fem as tf
+from tfch_fem.time.fields.growth_bounds import growth_bounds
 from tfch_fem.time.fields.linearised_fields import energy_growth
 
 WELL, KAPPA, MOBILITY = "(c^2 - 1)^2/4", 0.005, 0.1
@@ -47,6 +48,20 @@ def test_the_guard_sees_that_rate():
     elements = tf.FEMSolver(alloy(1.0), wave()).discretisation
     sigma = energy_growth(elements, elements.values(), 0.0, 0.1, 300)[0].sigma
     assert sigma == pytest.approx(SIGMA, rel=0.03)
+
+
+@pytest.mark.parametrize("misfit", ["0", "0.05*c^2"])
+def test_the_bound_on_growth_allows_for_what_a_load_softens(misfit):
+    """The well is convex at c = 0.8, but a stiffness or a misfit in c makes it unstable."""
+    stiffness = {"young": "1/(1 + c^2)" if misfit == "0" else 100, "poisson": 0}
+    body = tf.Elasticity(stiffness, misfit, mean_stress=2 if misfit == "0" else 40)
+    start = field(box(64, periodic=[True]), lambda x: 0.8 + 0 * x, 2)
+    elements = tf.FEMSolver(alloy(1.0, body), start).discretisation
+    exact = MOBILITY * (4 - 0.92) ** 2 / (4 * KAPPA)
+    bound = MOBILITY * 4**2 / (4 * KAPPA)  # it takes no credit for the well
+    assert growth_bounds(elements, elements.values()) == [pytest.approx(bound)]
+    sigma = energy_growth(elements, elements.values(), 0.0, 1.0, 300)[0].sigma
+    assert sigma == pytest.approx(exact, rel=0.05)
 
 
 def test_l1plus_keeps_its_energy_identity_with_any_stiffness_and_load():

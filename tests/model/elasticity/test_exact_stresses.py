@@ -154,3 +154,21 @@ def test_a_laminate_under_a_mean_stress_has_the_strains_of_springs_in_series():
 def test_a_body_that_has_no_equilibrium_or_no_meaning_is_refused(keys, message):
     with pytest.raises(tf.InputError, match=message):
         body(field(box(4, 4), lambda x, y: x), **keys)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.parallel(2))])
+@pytest.mark.parametrize(("degree", "warp"), [(1, 0.0), (1, 0.2), (2, 0.2)])
+def test_the_cycle_is_as_good_on_a_fine_mesh_as_on_a_coarse_one(degree, warp, ranks):
+    """A warped mesh is no lattice, and takes GAMG."""
+    counts = []
+    for nodes in (36, 108):
+        mesh = moved(box(nodes // degree, nodes // degree), lambda x, y: (x, y * (1 + warp * x)))
+        solver = body(field(mesh, lambda x, y: x, degree), displacement={"left": {"x": 0}})
+        auxiliary, calls = solver.discretisation.terms.auxiliary, []
+        (block,), start = auxiliary.blocks, np.cos(9 * solver.phi.dat.data_ro[None])
+        block.precondition = lambda r, cycle=block.precondition, log=calls: (
+            log.append(1) or cycle(r)
+        )
+        auxiliary.settle(start)
+        counts.append(len(calls))
+    assert counts[1] <= 1.3 * counts[0] < 60

@@ -44,7 +44,10 @@ _GAMG: dict[str, object] = {
 # Below a space of higher degree, a second cycle costs little, and nearly halves the iterations.
 _TWICE = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_convergence_test": "skip"}
 _CHOLESKY: dict[str, object] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-_PARALLEL_CHOLESKY: dict[str, object] = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_PARALLEL_CHOLESKY: dict[str, object] = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+}
 
 
 def rigid_motions(space: fd.FunctionSpace) -> Array:

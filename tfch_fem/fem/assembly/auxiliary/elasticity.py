@@ -6,7 +6,7 @@ preconditioner, so it is assembled again only when the moduli have changed by a 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from operator import truediv
 from typing import Any
 
@@ -16,6 +16,8 @@ import ufl
 
 from tfch_fem.arrays import Array
 from tfch_fem.fem.assembly.auxiliary.block import AuxiliaryBlock, BlockSetting
+from tfch_fem.fem.assembly.bulk import BulkTerm
+from tfch_fem.fem.assembly.components import ConnectedComponents
 from tfch_fem.fem.assembly.loads import Loads, Sums
 from tfch_fem.fem.domain.field_sets import FieldSet
 from tfch_fem.fem.domain.nodes import is_uniform, node_positions
@@ -43,17 +45,39 @@ _STALE_FACTOR = 1.5
 # Tractions count as balanced if their resultant is below this fraction of their size. Those that
 # balance on a curved boundary do so only to the mesh's accuracy.
 _BALANCED = 1e-3
+# An unknown counts as at least this fraction of what the strains could give it. One that vanishes
+# by symmetry is mere rounding errors, which no solve can reduce.
+_LEAST_FRACTION = 1e-4
 
 
-class DisplacementBlock(AuxiliaryBlock):
+class _ElasticBlock(AuxiliaryBlock):
+    """Base class of both solvers, which gives their unknowns a least size."""
+
+    field: Displacement | MeanStrain
+    is_convex_quadratic = True
+    _length = 1.0
+    """The unknowns' unit over that of a strain."""
+
+    def units(self, sizes: Array) -> Array:
+        strain = np.sqrt(self._squared_strains()[0] / self.operators.components.volume)
+        return np.fmax(super().units(sizes), _LEAST_FRACTION * self._length * strain)
+
+    @cached_property
+    def _squared_strains(self) -> Sums:
+        law, at = self.field.law, _latest_point(self.bulk)
+        squares = sum(contracted(e, e) for e in (law.strain(at), law.elastic_strain(at)))
+        return Sums(self.bulk.loops, 1, [Integrand(0, squares, self.weak.dx)])
+
+
+class DisplacementBlock(_ElasticBlock):
     """The solver of the displacement, which also gives the stress at the nodes."""
 
     field: Displacement
-    is_convex_quadratic = True
 
     def __init__(self, setting: BlockSetting) -> None:
         assert isinstance(setting.field, Displacement)
         self._law, weak = setting.field.law, setting.bulk.weak
+        self._length = self._law.geometry.extent
         self._moduli = _SampledModuli(self._law, setting)
         super().__init__(setting)
         if (geometry := self._law.geometry).hoops:
@@ -122,14 +146,19 @@ class DisplacementBlock(AuxiliaryBlock):
         )
 
 
+def _latest_point(bulk: BulkTerm) -> Point:
+    """Return the point at which the latest assembly was made."""
+    weak = bulk.weak
+    x, u = fd.SpatialCoordinate(weak.space.mesh()), weak.auxiliary.appended(bulk.u)
+    return point_of({"grad"}, x, weak.energy.time, u)
+
+
 class _SampledModuli:
     """The stiffness's eigenvalues, at each cell's corners unless they are uniform."""
 
     def __init__(self, law: HookesLaw, setting: BlockSetting) -> None:
-        weak, self._comm = setting.bulk.weak, setting.operators.comm
-        mesh, u = weak.space.mesh(), weak.auxiliary.appended(setting.bulk.u)
-        at = point_of((), fd.SpatialCoordinate(mesh), weak.energy.time, u)
-        values = list(map(fd.as_ufl, law.moduli(at).eigenvalues))
+        mesh, self._comm = setting.bulk.weak.space.mesh(), setting.operators.comm
+        values = list(map(fd.as_ufl, law.moduli(_latest_point(setting.bulk)).eigenvalues))
         self._is_uniform, self.is_exact = all(map(is_uniform, values)), False
         self._is_timed = any("t" in rule.uses for rule in law.stiffness.values())
         self._sample: Callable[[], Array]
@@ -188,19 +217,16 @@ class _NodalStresses:
         return {function.name(): function for function in self._functions}
 
 
-class MeanStrainBlock(AuxiliaryBlock):
+class MeanStrainBlock(_ElasticBlock):
     """The solver of the mean strain, which sums its loads and divides by the mean stiffness."""
 
     field: MeanStrain
-    is_convex_quadratic, is_exact = True, False
+    is_exact = False
 
     def allocate(self) -> None:
-        weak = self.weak
         self.null_space: Any = _Fluctuations(self.operators.components)
-        u = weak.auxiliary.appended(self.bulk.u)
-        at = point_of((), fd.SpatialCoordinate(weak.space.mesh()), weak.energy.time, u)
-        moduli = enumerate(self.field.law.moduli(at))
-        self._totals = Sums(self.bulk.loops, 3, [Integrand(i, c, weak.dx) for i, c in moduli])
+        moduli = enumerate(self.field.law.moduli(_latest_point(self.bulk)))
+        self._totals = Sums(self.bulk.loops, 3, [Integrand(i, c, self.weak.dx) for i, c in moduli])
 
     def update(self) -> None:
         self.tune()
@@ -220,7 +246,7 @@ class MeanStrainBlock(AuxiliaryBlock):
 class _Fluctuations:
     """Stands for the null space of a uniform field: all that varies in space."""
 
-    def __init__(self, components: Any) -> None:
+    def __init__(self, components: ConnectedComponents) -> None:
         self._components = components
 
     def projected(self, values: Array) -> Array:
