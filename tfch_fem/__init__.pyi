@@ -5,7 +5,7 @@ from tfch_fem.errors import (
     StepFailure as StepFailure,
 )
 from tfch_fem.fem.domain.distribution import load_mesh as load_mesh
-from tfch_fem.fem.domain.nodes import noise as noise
+from tfch_fem.fem.domain.noise import noise as noise
 from tfch_fem.fem.domain.regions import by_region as by_region
 from tfch_fem.fem.plugin.caputo import Caputo as Caputo
 from tfch_fem.fem.plugin.stepper import FractionalStepper as FractionalStepper
@@ -17,6 +17,7 @@ from tfch_fem.model.elasticity.arguments import Elasticity as Elasticity
 from tfch_fem.model.equation import CahnHilliard as CahnHilliard
 from tfch_fem.model.fields import Field as Field, PhaseFields as PhaseFields
 from tfch_fem.model.formulas.tables import TimeTable as TimeTable
+from tfch_fem.model.nuclei import Nuclei as Nuclei
 from tfch_fem.model.potentials import (
     DoubleWell as DoubleWell,
     FloryHuggins as FloryHuggins,

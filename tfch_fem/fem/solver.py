@@ -132,6 +132,10 @@ class FEMSolver(PhaseFieldSolver):
         if adapt:
             parts = self.problem, self.integrator, equation
             self._meshes = adaptation.adapt_mesh(*parts, tolerance, initial, make)
+        if system.has_nuclei:
+            from tfch_fem.fem.nucleation import MeshNucleation  # slow to import
+
+            self.integrator.add(MeshNucleation(self.problem))
 
     @property
     def snes(self) -> PETSc.SNES:

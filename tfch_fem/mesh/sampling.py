@@ -34,7 +34,7 @@ def sample(
         (pending,) = np.nonzero(distances > 1e-9)
         for chunk in np.array_split(pending, 1 + len(pending) * count // 200_000):
             nearby = tree.nearest(at[chunk], min(count, len(simplices)))
-            weights, distance = _locate(points[simplices[nearby]], at[chunk, None])
+            weights, distance = locate(points[simplices[nearby]], at[chunk, None])
             best = np.arange(len(chunk)), distance.argmin(axis=1)
             result[chunk] = np.sum(weights[best] * values[simplices[nearby[best]]], axis=1)
             distances[chunk] = distance[best]
@@ -46,7 +46,7 @@ def sample(
     return result
 
 
-def _locate(corners: Points, at: Points) -> tuple[Points, Points]:
+def locate(corners: Points, at: Points) -> tuple[Points, Points]:
     """Return the barycentric weights of a point near `at` in each simplex, and its distance.
 
     The distance is in units of the simplex's size, and is 0 if `at` is inside.

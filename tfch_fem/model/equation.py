@@ -27,6 +27,7 @@ from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.formulas.stabilising import stabilised
 from tfch_fem.model.interfaces import FlatInterface
 from tfch_fem.model.kernels import KERNEL_KEYS, kernel_of
+from tfch_fem.model.nuclei import Nuclei, nuclei_of
 from tfch_fem.model.potentials import BUILT_IN, DoubleWell, Potential
 from tfch_fem.model.rules import Rule, Scope, is_function, required_arguments
 from tfch_fem.model.system import System
@@ -76,6 +77,7 @@ class CahnHilliard:
         boundary_potential: a Dirichlet value of μ for each boundary, which lets mass through.
         manufactured: an exact solution, given as a source is. The solver derives the source and
             all boundary data, and reports the error. An initial field of 0 stands for its start.
+        nuclei: `Nuclei`, which are seeds that appear in φ at random.
             A Dirichlet value must then agree with it, or be "exact".
 
     A mobility, a reaction or a boundary flux takes its arguments by name if one of them is a
@@ -98,6 +100,7 @@ class CahnHilliard:
     boundary_value: Mapping[BoundaryName, Data] = field(hash=False)
     boundary_potential: Mapping[BoundaryName, Data] = field(hash=False)
     manufactured: Data | None
+    nuclei: Nuclei | None
 
     def __init__(
         self,
@@ -118,6 +121,7 @@ class CahnHilliard:
         boundary_value: Mapping[BoundaryName, Data] | None = None,
         boundary_potential: Mapping[BoundaryName, Data] | None = None,
         manufactured: Data | None = None,
+        nuclei: Nuclei | Mapping[str, Any] | None = None,
     ) -> None:
         fixed = Fixed()
         memory = {"alpha": alpha, "orders": orders, "tempering": tempering}
@@ -161,6 +165,7 @@ class CahnHilliard:
             boundary_value=_on_boundaries("boundary_value", boundary_value),
             boundary_potential=_on_boundaries("boundary_potential", boundary_potential),
             manufactured=_in_floats("manufactured", manufactured),
+            nuclei=nuclei_of(nuclei, "nuclei", fixed.take),
             _fixed=fixed,
             _varying_kappa=varying,
         )
@@ -182,7 +187,7 @@ class CahnHilliard:
         potential, mobility = self.potential, self.mobility
         phases = potential.wells if potential.has_phases else potential.given_phases
         given = {key: getattr(self, key) for key in KERNEL_KEYS} | self._driving_rules()
-        phi = Field(phases=phases, bounds=potential.bounds, **given)
+        phi = Field(phases=phases, bounds=potential.bounds, nuclei=self.nuclei, **given)
         energies = [PotentialEnergy(potential), GradientEnergy({(0, 0): self.epsilon**2})]
         if varying := vars(self)["_varying_kappa"]:
             energies[1:] = GradientEnergy({(0, 0): 0.0}), VaryingGradientEnergy({(0, 0): varying})
@@ -225,7 +230,7 @@ class CahnHilliard:
             return None
         potential = [kinds[0], asdict(self.potential)]  # type: ignore[call-overload]
         record = {"epsilon": self.epsilon, "mobility": self.mobility, "potential": potential}
-        record |= {key: getattr(self, key) for key in ("contact_angles", *DOMAIN_KEYS)}
+        record |= {key: getattr(self, key) for key in ("contact_angles", "nuclei", *DOMAIN_KEYS)}
         return plain_values(record | {key: getattr(self, key) or None for key in BOUNDARY_KEYS})
 
 

@@ -30,6 +30,7 @@ from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters, require_a_free_name
 from tfch_fem.model.formulas.tables import TimeTable
 from tfch_fem.model.kernels import kernel_of
+from tfch_fem.model.nuclei import Nuclei, nuclei_of
 from tfch_fem.model.rules import Rule, Scope
 from tfch_fem.model.system import FieldEquation, System
 from tfch_fem.model.terms.derivatives import energies_of, sloped_fields, with_kappa
@@ -85,6 +86,7 @@ class Field:
         manufactured: an exact solution, as a term in x and t. The solver derives the source and
             all boundary data, and reports the error. An initial field of 0 stands for its start.
             A Dirichlet value must then agree with it, or be "exact".
+        nuclei: `Nuclei`, which are seeds that appear in the field at random.
         phases: the two values that the field mostly lies between. By default they are found.
         bounds: two obstacles, which the field may touch but not pass. The energy's logarithms and
             roots confine it without them.
@@ -109,6 +111,7 @@ class Field:
     boundary_value: Mapping[BoundaryName, Any] | None = None
     boundary_potential: Mapping[BoundaryName, Any] | None = None
     manufactured: Any = None
+    nuclei: Nuclei | Mapping[str, Any] | None = None
     phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
     equilibrium: bool = False
@@ -349,6 +352,7 @@ def equation_of(
         dirichlet_potentials=rules["boundary_potential"],
         phases=phases,
         bounds=bounds,
+        nuclei=nuclei_of(field.nuclei, f"{prefix}nuclei", scope.number),
         prefix=prefix,
         has_gradient_energy=has_kappa,
     )
@@ -358,7 +362,7 @@ def plain_values(given: dict[str, Any]) -> dict[str, Any] | None:
     """Return the arguments as JSON values, or None if they hold functions, arrays or UFL."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, Field | TotalFlux | Elasticity):
+        if isinstance(value, Field | TotalFlux | Nuclei | Elasticity):
             value = {k: v for k, v in vars(value).items() if k != "equilibrium" or v}
             if value.get("equilibrium"):
                 value = {k: v for k, v in value.items() if k in EQUILIBRIUM_KEYS}

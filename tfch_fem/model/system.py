@@ -25,6 +25,7 @@ from tfch_fem.model.formulas.expressions import spelled
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.interfaces import FlatInterface
 from tfch_fem.model.kernels import Kernel, Kernels
+from tfch_fem.model.nuclei import Nuclei
 from tfch_fem.model.potentials import Potential
 from tfch_fem.model.rate_couplings import require_usable_rates
 from tfch_fem.model.rules import Rule, Scope
@@ -58,6 +59,7 @@ class FieldEquation:
     """The Dirichlet conditions on the field's chemical potential, by boundary."""
     phases: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None
+    nuclei: Nuclei | None = None
     prefix: str = ""
     """The text before the field's keys in a message, such as "fields.c.". It is empty for φ."""
     has_gradient_energy: bool = True
@@ -65,6 +67,12 @@ class FieldEquation:
     """Whether the energy moves the field. If not, `conserved` is false, as there is no flux M∇μ."""
 
     def __post_init__(self) -> None:
+        if (
+            self.nuclei
+            and self.bounds
+            and not self.bounds[0] <= self.nuclei.value <= self.bounds[1]
+        ):
+            raise InputError(f"{self.prefix}nuclei.value must be within the bounds, {self.bounds}")
         if not (self.has_mobility or self.terms):
             raise InputError(
                 f"{self.prefix}mobility must be positive, since nothing else moves that field. "
@@ -178,6 +186,8 @@ class System:
     def __post_init__(self) -> None:
         for term in self.solutions.values() if not self.manufactured else ():
             raise InputError(f"{term.key} needs an evolving field that is manufactured too")
+        for term in self.solutions.values() if self.has_nuclei else ():
+            raise InputError(f"{term.key} cannot be exact in a model with nuclei: remove one")
         names = list(map(spelled, (*USUAL_COLUMNS, "modified_energy", *self.columns)))
         for name in (name for name in self.columns if names.count(spelled(name)) > 1):
             raise InputError(f"the diagnostics would have two columns '{name}': rename one")
@@ -352,6 +362,10 @@ class System:
     def is_driven(self) -> bool:
         """Whether anything but the energy moves the fields."""
         return any(each.is_driven for each in self.fields)
+
+    @property
+    def has_nuclei(self) -> bool:
+        return any(each.nuclei for each in self.fields)
 
     @property
     def has_dirichlet_conditions(self) -> bool:

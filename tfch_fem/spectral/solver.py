@@ -68,6 +68,10 @@ class SpectralSolver(PhaseFieldSolver):
         chosen = make_scheme(initial.size, scheme, max_order, extrapolation)
         space, mover = collocated(system, grid, initial, tolerance), partial(_move_to, tolerance)
         super().__init__(model, space, chosen, history, mover)
+        if system.has_nuclei:
+            from tfch_fem.spectral.nucleation import GridNucleation  # slow to import
+
+            self.integrator.add(GridNucleation(self.problem))
 
     @property
     def grid(self) -> Grid:

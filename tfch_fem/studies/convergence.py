@@ -17,6 +17,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, blame, require_whole
 from tfch_fem.io.case import schema, sizing
 from tfch_fem.io.case.build import PetscOptions, build_solver, on_its_first_mesh, solver_options
+from tfch_fem.io.case.initial import Noise
 from tfch_fem.io.case.models import parameters_of, plain_system
 from tfch_fem.io.case.reading import Settings, Source, changed
 from tfch_fem.io.case.schedule import build_controller
@@ -25,7 +26,7 @@ from tfch_fem.mesh.adapt.fineness import TOLERANCES
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.spectral.solver import SpectralSolver
-from tfch_fem.studies.common_grid import first_run, new_solver_like
+from tfch_fem.studies.common_grid import first_run, new_solver_like, noise_of
 from tfch_fem.studies.order_table import OrderTable
 from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, read_case
@@ -108,6 +109,7 @@ def _converge(
             sizing.require_room(cases[-1], finest, comm)
         build_controller(cases[-1])  # so that too fine a grid is refused before any run
         origin = build_solver(case, comm, report, petsc_options)
+        noise = noise_of(case, origin) if in_space and case.is_random else None
 
     def make() -> PhaseFieldSolver:
         solver = new_solver_like(origin, solver_options(case, case.space.method, petsc_options))
@@ -115,7 +117,9 @@ def _converge(
         return solver
 
     runs = (
-        _in_space(cases, make, petsc_options, report) if in_space else _in_time(cases, make, report)
+        _in_space(cases, make, noise, petsc_options, report)
+        if in_space
+        else _in_time(cases, make, report)
     )
     report(table.heading())
     with blame(named.name):
@@ -158,14 +162,18 @@ def _in_time(
 def _in_space(
     cases: Sequence[schema.Case],
     make: Callable[[], PhaseFieldSolver],
+    noise: Noise | None,
     petsc_options: PetscOptions,
     report: Reporter,
 ) -> Iterator[_Level]:
-    """Yield the runs on ever finer meshes, all with the steps of the first, which `make` gives."""
+    """Yield the runs on ever finer meshes, all with the steps of the first, which `make` gives.
+
+    All start from its `noise`, since noise that is drawn at the nodes has no limit.
+    """
     solver, grid, _ = first_run(make, build_controller(cases[0]), report, lines=False)
     yield _Level(cases[0], solver, solver.measures())
     for case in cases[1:]:
-        solver = build_solver(case, report.comm, petsc_options=petsc_options)
+        solver = build_solver(case, report.comm, petsc_options=petsc_options, noise=noise)
         report.follow(solver, grid, lines=False)
         yield _Level(case, solver, solver.measures())
 
@@ -207,8 +215,6 @@ def _finer_steps(case: schema.Case) -> dict[str, Any]:
 
 def _finer_mesh(case: schema.Case) -> dict[str, Any]:
     """Return the settings that halve the cells. An interface's energy errs as h²ᵖ at degree p."""
-    if case.is_random:
-        raise InputError("noise has no limit as the mesh is refined: set initial.noise = 0")
     if case.space.adapt:
         finer = case.space.mesh_options["tolerance"] / 4**case.space.degree
         if finer < TOLERANCES[0]:

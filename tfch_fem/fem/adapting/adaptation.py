@@ -27,10 +27,7 @@ from tfch_fem.mesh.adapt.equation import Equation
 from tfch_fem.mesh.adapt.fineness import Fineness, require_degree
 from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.mmg import require_mmg
-from tfch_fem.mesh.adapt.needs import Needs
-from tfch_fem.mesh.adapt.sampled import Sampling
 from tfch_fem.model.system import System
-from tfch_fem.parallel import kept_on_root
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.integration.integrator import Integrator
 
@@ -141,23 +138,13 @@ def fitted_to(meshes: AdaptiveMesh, integrator: Integrator, given: Any) -> Itera
     if not any(extract_type(each, SpatialCoordinate) for each in formulas.values()):
         yield given
         return
-    scales, fineness, fitted = elements.scales, remesher.fineness, remesher.nodes.plan.fitted
-    samples = []
+    scales, samples = elements.scales, []
     for phases in zip(*((scale.low, scale.high) for scale in scales), strict=True):
         terms: list[Any] = list(phases)
         for name, formula in formulas.items():
             terms[elements.index_of(name)] = formula
         samples.append(sampler_of(terms, equation.dimension, dict(zip(own, phases, strict=True))))
-
-    def needs() -> Needs:
-        assert fitted
-        surveys = (Sampling(equation, sample, fitted) for sample in samples[: 1 + bool(functions)])
-        return Needs.joined([each.needs(scales, integrator.t, fineness) for each in surveys])
-
-    with meshes.timed():
-        sampled, more = remesher.sample(integrator.t), kept_on_root(mesh.comm, needs)
-        design = remesher.design(sampled, sampled, [integrator.t], fineness, more)
-        meshes.go_to(integrator, remesher.designer.plan(design, integrator.t, may_keep=True), None)
+    meshes.fit_to(integrator, samples[: 1 + bool(functions)])
     new, mesh = dict(zip(own, remesher.elements.fields, strict=True)), remesher.nodes.space.mesh()
     placed = {name: _placed(each, mesh, new) for name, each in fields.items()}
     meshes.is_fitted_to_the_edit = True

@@ -1,6 +1,6 @@
 """Takes a step again on a new mesh if it has outgrown the old one, and coarsens now and then."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from math import ceil, inf
@@ -14,6 +14,10 @@ from tfch_fem.fem.adapting.meshes import Plan
 from tfch_fem.fem.adapting.remesher import Design, Remesher
 from tfch_fem.mesh.adapt.fineness import Fineness
 from tfch_fem.mesh.adapt.inspection import FAULTS, FieldSample, Report
+from tfch_fem.mesh.adapt.needs import Needs
+from tfch_fem.mesh.adapt.probes import Sampler
+from tfch_fem.mesh.adapt.sampled import Sampling
+from tfch_fem.parallel import kept_on_root
 from tfch_fem.time.integration.attempts import Attempt, ErrorControl, PendingStep
 from tfch_fem.time.integration.integrator import Integrator, Remeshing
 from tfch_fem.time.integration.parts import Monitor
@@ -135,6 +139,26 @@ class AdaptiveMesh(Remeshing, Monitor):
         design = remesher.design(sampled, sampled, [t], fineness)
         self.go_to(integrator, remesher.designer.plan(design, t), attempt)
 
+    def make_room(self, integrator: Integrator, sample: Sampler) -> None:
+        self.fit_to(integrator, [sample])
+        self.is_fitted_to_the_edit = True
+
+    def fit_to(self, integrator: Integrator, samples: Sequence[Sampler]) -> None:
+        """Go to a mesh that suits the present fields, and also those that the `samples` give."""
+        remesher, t = self.remesher, integrator.t
+        scales, fineness = remesher.elements.scales, remesher.fineness
+
+        def needs() -> Needs:
+            fitted = remesher.nodes.plan.fitted
+            assert fitted
+            surveys = (Sampling(remesher.equation, sample, fitted) for sample in samples)
+            return Needs.joined([each.needs(scales, t, fineness) for each in surveys])
+
+        with self.timed():
+            sampled, more = remesher.sample(t), kept_on_root(integrator.comm, needs)
+            design = remesher.design(sampled, sampled, [t], fineness, more)
+            self.go_to(integrator, remesher.designer.plan(design, t, may_keep=True), None)
+
     def fit_the_auxiliary_fields(self, integrator: Integrator) -> None:
         """Refine a first mesh for the auxiliary fields, which were not known when it was made."""
         remesher = self.remesher
@@ -162,6 +186,7 @@ class AdaptiveMesh(Remeshing, Monitor):
         if not self.is_fitted_to_the_edit:
             advice = "Give set_field a formula, which the mesh is fitted to"
             self.warn_of_thick_cells(t, self.remesher.fineness.width, "the changed field's", advice)
+        self.is_fitted_to_the_edit = False
         self.tolerate_the_fields(t)
 
     def warn_of_thick_cells(self, t: float, width: float, whose: str, advice: str) -> None:

@@ -18,28 +18,11 @@ from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.doubles import require_doubles
 from tfch_fem.fem.internals import MINIMUM, own_cell_count
 from tfch_fem.mesh.extents import box_around
-from tfch_fem.model.noise import noise_at
-from tfch_fem.support.scalars import as_doubles, number
+from tfch_fem.support.scalars import as_doubles
 
 SKEW = np.array([1.0, 0.7548776662, 0.5698402910])
 """A direction along which all periodic images of a point have different heights."""
 _positions: WeakKeyDictionary[fd.MeshGeometry, tuple[object, Array]] = WeakKeyDictionary()
-
-
-def noise(space: fd.FunctionSpace, amplitude: float = 1.0, seed: int = 0) -> fd.Function:
-    """Return a Function of random values that depend on the seed and the position alone.
-
-    Args:
-        space: The Function is in this scalar Lagrange space.
-        amplitude: The nodal values are uniformly distributed between minus and plus this.
-        seed: Each seed gives another field.
-    """
-    field, seed = fd.Function(space), number("seed", seed)
-    if seed != int(seed):
-        raise InputError(f"seed must be a whole number, not {seed}")
-    values = noise_at(node_positions(space), int(seed), space.comm)
-    field.dat.data[:] = number("amplitude", amplitude) * values
-    return field
 
 
 def node_positions(space: fd.FunctionSpace) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.fem.domain.nodes import bounding_box, function_of, node_positions
+from tfch_fem.mesh.extents import periods_from
 from tfch_fem.mesh.symmetry import ADDED_DIMENSIONS, Symmetry
 from tfch_fem.model.elasticity.law import BodyGeometry
 
@@ -27,6 +28,13 @@ def seams(mesh: fd.MeshGeometry) -> tuple[Array, Array] | None:
     )
     is_on_a_seam = np.abs(points - images).max(axis=1) > _NEAR * _extent(mesh)
     return points[is_on_a_seam], images[is_on_a_seam]
+
+
+def periods_of(mesh: fd.MeshGeometry) -> Array:
+    """Return the mesh's period along each axis, or 0. Raises InputError for oblique seams."""
+    if not (found := seams(mesh)):
+        return np.zeros(mesh.geometric_dimension)
+    return periods_from(found[1] - found[0], _extent(mesh), mesh.comm)
 
 
 def body_geometry(mesh: fd.MeshGeometry, symmetry: Symmetry) -> BodyGeometry:

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.io.case import schema, sizing
-from tfch_fem.io.case.initial import InitialFields
+from tfch_fem.io.case.initial import InitialFields, Noise
+from tfch_fem.io.case.resolution import spacing_for_the_start
 from tfch_fem.mesh import shapes
 from tfch_fem.mesh.adapt.fineness import Fineness
 from tfch_fem.mesh.adapt.fitting import FittedMesh
@@ -18,7 +20,7 @@ from tfch_fem.mesh.adapt.material_map import MaterialMap
 from tfch_fem.mesh.adapt.mmg import require_mmg
 from tfch_fem.mesh.adapt.probes import Sampler
 from tfch_fem.mesh.data import MeshData
-from tfch_fem.mesh.extents import box_around
+from tfch_fem.mesh.extents import box_around, periods_from
 from tfch_fem.mesh.reading import read_mesh
 from tfch_fem.model.formulas.regions import Located
 from tfch_fem.model.formulas.trees import Variable, as_term
@@ -40,6 +42,7 @@ def fitted_mesh(
     case: schema.Case,
     system: System,
     initial: Sampler | None,
+    noise: Noise | None,
     comm: Communicator,
     report: Callable[[str], None],
 ) -> tuple[Any, InitialFields | None]:
@@ -58,10 +61,17 @@ def fitted_mesh(
     for notice in notices:
         notify(comm, *notice)
     materials = cache(lambda: MaterialMap(comm.bcast(shape and shape.straight)))
+
+    def periods() -> Array:
+        assert shape
+        points, masters = shape.straight.points, shape.straight.masters
+        moves = points - (points if masters is None else points[masters])
+        return periods_from(moves, shape.extent)
+
     own, is_noisy = None, case.is_random
     places = np.random.default_rng(0).uniform(bounds[0], bounds[1], (1000, bounds.shape[1]))
     if not initial:
-        own = InitialFields(case, system, bounds, comm)
+        own = InitialFields(case, system, bounds, partial(on_root, comm, periods), comm, noise)
         own.materials, initial = materials() if own.differs_by_region else None, own.sample
         is_noisy = is_noisy and on_root(comm, partial(own.is_mostly_noisy, places))
     if not (is_noisy and isinstance(case.domain, schema.Box)):
@@ -125,7 +135,9 @@ def _shape(
     else:
         counts = _counts(domain, max(domain.size) / _COARSE_CELLS)
         if fineness and is_noisy:
-            needed = _counts(domain, fineness.lattice)
+            needed = _counts(
+                domain, min(fineness.lattice, fineness.degree * spacing_for_the_start(case))
+            )
             counts = list(map(max, needed, domain.fine_cells or needed))
             sizing.require_room_for_noise(case, counts)
         data = shapes.box(domain.size, counts, domain.periodic)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from math import prod
+from functools import partial
+from math import isfinite, prod
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.io.case import schema, sizing
-from tfch_fem.io.case.initial import InitialFields
+from tfch_fem.io.case.initial import InitialFields, Noise
 from tfch_fem.io.case.meshes import grid_of, mesh_of
 from tfch_fem.io.case.models import build_model, parameters_of
 from tfch_fem.io.case.refining import (
@@ -30,6 +31,7 @@ from tfch_fem.io.case.resolution import (
 from tfch_fem.mesh.size import MeshSize
 from tfch_fem.mesh.symmetry import symmetry_options
 from tfch_fem.model.records import system_of
+from tfch_fem.notices import notify
 from tfch_fem.parallel import SERIAL, Communicator
 from tfch_fem.spectral.solver import SpectralSolver
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
@@ -46,19 +48,21 @@ def build_solver(
     report: Report = lambda _: None,
     petsc_options: PetscOptions = None,
     initial: Start | None = None,
+    noise: Noise | None = None,
 ) -> PhaseFieldSolver:
     """Return the case's solver at t = 0.
 
     If the case leaves its mesh open, the mesh is refined until it resolves the initial fields.
     `report` is told the mesh's size before the solver allocates its memory, and of any later mesh.
+    Any `noise` takes the place of the noise that would be drawn at the nodes.
     """
-    builder = _Builder(case, comm, report, petsc_options, initial)
+    builder = _Builder(case, comm, report, petsc_options, initial, noise)
     if not case.chooses_its_mesh:
         solver = builder.solver(case)
         if not case.space.adapt:
             report_thin_features(case, solver, with_initial=not initial)
         watch_the_mesh(case, solver, report)
-        return solver
+        return _with_its_noise_checked(case, solver)
     keys = first_keys(case, builder.system)
     reason = "" if case.has_cells else "the case gives no size for its cells"
     while True:
@@ -66,9 +70,27 @@ def build_solver(
         solver.resolution.state.mesh = keys
         watch_the_mesh(case, solver, report)
         if not (needs := needs_at_the_start(case, solver, with_initial=not initial)):
-            return solver
+            return _with_its_noise_checked(case, solver)
         keys, reason = finer_keys(case, keys, needs, solver.discretisation), needs[0].describe()
         del solver  # to free its memory for the next one
+
+
+def _with_its_noise_checked(case: schema.Case, solver: PhaseFieldSolver) -> PhaseFieldSolver:
+    """Return the solver, with a warning if its nodes are too far apart to show smooth noise."""
+    discretisation, length = solver.discretisation, case.correlation_length
+    if isfinite(length):
+        spacing = discretisation.integrals.spacing
+        if case.space.adapt:  # the mesh is fine where the noise is, and may be coarse elsewhere
+            cells = discretisation.crossing(0)
+            spacing = cells.size / cells.degree
+        if spacing > length:
+            notify(
+                solver.comm,
+                "coarse-given-field",
+                f"correlation_length = {length:.3g} is below the nodes' spacing, {spacing:.3g}, so "
+                "the start still depends on the mesh: use a finer mesh, or a greater length",
+            )
+    return solver
 
 
 def on_its_first_mesh(case: schema.Case, comm: Communicator) -> schema.Case:
@@ -100,7 +122,9 @@ class _Builder:
         report: Report,
         petsc_options: PetscOptions,
         initial: Start | None,
+        noise: Noise | None,
     ) -> None:
+        self._noise = noise
         self._is_spectral = case.space.method == "spectral"
         self._case, self._comm = case, SERIAL if self._is_spectral else comm
         self._options = solver_options(case, case.space.method, petsc_options)
@@ -148,7 +172,8 @@ class _Builder:
         if box.cell_shape != "simplex":
             report(f"domain.cell_shape {unused}")
         nodes = grid.nodes.reshape(len(cells), -1).T
-        fields = self._own_fields(np.array([[0.0] * len(cells), box.size])).at(nodes)
+        bounds = np.array([[0.0] * len(cells), box.size])
+        fields = self._own_fields(bounds, lambda: bounds[1] * box.periodic).at(nodes)
         values = {name: field.reshape(grid.shape) for name, field in fields.items()}
         return SpectralSolver(self._model, values, box.size, box.boundary, **self._options)
 
@@ -162,6 +187,7 @@ class _Builder:
             lagrange_function,
             node_positions,
         )
+        from tfch_fem.fem.domain.periodicity import periods_of
         from tfch_fem.fem.domain.regions import Shares
         from tfch_fem.fem.solver import FEMSolver
 
@@ -171,7 +197,9 @@ class _Builder:
             from tfch_fem.io.case.adapting import fitted_mesh
 
             sample = (lambda x: np.array([f(x) for f in initial.values()])) if initial else None
-            mesh, self._fields = fitted_mesh(case, self.system, sample, comm, self._report)
+            mesh, self._fields = fitted_mesh(
+                case, self.system, sample, self._noise, comm, self._report
+            )
             degree = degree_of(mesh)
         else:
             with explained:
@@ -186,14 +214,16 @@ class _Builder:
             for name, field in fields.items():
                 represent(field, initial[name])
         else:
-            own = self._own_fields(bounds)
+            own = self._own_fields(bounds, partial(periods_of, mesh))
             values = own.at(node_positions(space), Shares(space) if own.differs_by_region else None)
             fields = {name: function_of(space, each) for name, each in values.items()}
         options = self._options | case.space.mesh_options
         return FEMSolver(self._model, fields, **symmetry_options(case.symmetry), **options)
 
-    def _own_fields(self, bounds: Array) -> InitialFields:
-        self._fields = self._fields or InitialFields(self._case, self.system, bounds, self._comm)
+    def _own_fields(self, bounds: Array, periods: Callable[[], Array]) -> InitialFields:
+        self._fields = self._fields or InitialFields(
+            self._case, self.system, bounds, periods, self._comm, self._noise
+        )
         return self._fields
 
     def _report_mesh(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from math import isnan, sqrt
+from math import isfinite, isnan, sqrt
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,12 +18,12 @@ from tfch_fem.io.results.layout import CHECKPOINT, INDEX
 from tfch_fem.io.results.run import Run, field_names, load_run
 from tfch_fem.mesh.sampling import sample
 from tfch_fem.model.formulas.regions import Located
-from tfch_fem.model.noise import noise_at
+from tfch_fem.model.noise import SEED_STRIDE, noise_at, smooth_noise_at
 from tfch_fem.model.rules import Point, in_space
 from tfch_fem.model.system import System
 from tfch_fem.model.terms.derivatives import unfitted_fields
 from tfch_fem.notices import notify
-from tfch_fem.parallel import Communicator, on_root, together
+from tfch_fem.parallel import SERIAL, Communicator, on_root, together
 
 if TYPE_CHECKING:  # a spectral run does without Firedrake, and a uniform mesh without the remesher
     from tfch_fem.fem.domain.regions import Shares
@@ -32,8 +32,8 @@ if TYPE_CHECKING:  # a spectral run does without Firedrake, and a uniform mesh w
 # In units of the distance between the phases. A file's field is probably scaled wrongly if its
 # standard deviation is below the first, or if it is further from their middle than the second.
 _UNIFORM_DEVIATION, _MAX_DISTANCE = 0.02, 2.0
-# Added to the seed for each field. It is large, so that no other seed's noise is reused.
-_SEED_STRIDE = 2**32
+Noise = Callable[[int, Array], Array]
+"""The values of `random` as a function of a field's index and of the nodes."""
 _FileInterpolant = Callable[[Array, bool], Array]
 """A file's values as a function of the nodes, and of whether those must lie in its domain."""
 
@@ -52,9 +52,22 @@ class InitialFields:
     """A case's initial data. All ranks must construct it, which reads each file once."""
 
     def __init__(
-        self, case: schema.Case, system: System, bounds: Array, comm: Communicator
+        self,
+        case: schema.Case,
+        system: System,
+        bounds: Array,
+        periods: Callable[[], Array],
+        comm: Communicator,
+        noise: Noise | None = None,
     ) -> None:
-        """Read the files. `bounds` has the domain's lowest and highest corner."""
+        """Read the files. `bounds` has the domain's lowest and highest corner.
+
+        `periods` gives the domain's period along each axis, or 0. Any `noise` takes the place of
+        the noise that would be drawn at the nodes.
+        """
+        self._noise = noise
+        with blame("correlation_length"):
+            self._periods = periods() if isfinite(case.correlation_length) else np.zeros(0)
         self._system, self._comm, self._parameters = system, comm, parameters_of(case)
         self._is_random = case.is_random
         for index, (key, table) in enumerate(case.initials.items()):
@@ -91,7 +104,7 @@ class InitialFields:
         x = Located(nodes.T, shares.numbers) if shares else nodes.T
         for index, (start, field) in enumerate(zip(self._starts, self._system.fields, strict=True)):
             table, key = start.table, start.key
-            random = noise_at(nodes, table.seed + index * _SEED_STRIDE, comm)
+            random = self._random(index, nodes, comm)
             with together(comm):
                 without_noise = self._values(index, nodes, x, random, is_strict=True)
                 without_noise = shares.mean(without_noise) if shares else without_noise
@@ -111,19 +124,35 @@ class InitialFields:
 
         The points may therefore lie just outside the domain.
         """
-        random = noise_at(points, 0) if self._is_random else np.zeros(len(points))
-        return self._unchecked(points, random)
+        rough = noise_at(points, 0) if self._is_random else np.zeros(len(points))
+        randoms = [
+            self._random(index, points, SERIAL) if start.table.correlation_length else rough
+            for index, start in enumerate(self._starts)
+        ]
+        return self._unchecked(points, randoms)
 
     def is_mostly_noisy(self, points: Array) -> bool:
         """Return whether the noise changes the fields at more than half of the points."""
-        plain, perturbed = (self._unchecked(points, np.full(len(points), r)) for r in (0.0, 0.5))
+        shape = len(self._starts), len(points)
+        plain, perturbed = (self._unchecked(points, list(np.full(shape, r))) for r in (0.0, 0.5))
         return bool(np.mean(np.any(np.abs(perturbed - plain) > 0, axis=0)) > 0.5)
 
-    def _unchecked(self, points: Array, random: Array) -> Array:
-        pairs = enumerate(start.table.noise for start in self._starts)
+    def _random(self, index: int, points: Array, comm: Communicator) -> Array:
+        table = self._starts[index].table
+        seed = table.seed + index * SEED_STRIDE
+        if table.correlation_length:
+            return smooth_noise_at(points, seed, table.correlation_length, self._periods)
+        return self._noise(index, points) if self._noise else noise_at(points, seed, comm)
+
+    def _unchecked(self, points: Array, randoms: list[Array]) -> Array:
         found = self.materials
         x = Located(points.T, partial(found.numbers_at, points)) if found else points.T
-        return np.array([self._values(i, points, x, random, False) + a * random for i, a in pairs])
+        return np.array(
+            [
+                self._values(i, points, x, random, False) + self._starts[i].table.noise * random
+                for i, random in enumerate(randoms)
+            ]
+        )
 
     def _values(self, index: int, nodes: Array, x: Any, random: Array, is_strict: bool) -> Array:
         """Return a field at the `nodes`, which formulas know as `x`, with any row for each side."""

@@ -23,6 +23,7 @@ from tfch_fem.model.fields import (
 from tfch_fem.model.formulas.algebra import Value
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.kernels import kernel_of
+from tfch_fem.model.nuclei import nuclei_of
 from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, SplitPotential
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point, Rule, Scope
@@ -170,6 +171,7 @@ def _terms(table: schema.ModelTable, parameters: Parameters) -> dict[str, Any]:
         **gradient,
         "mobility": mobility,
         "contact_angles": table.contact_angles,
+        "nuclei": nuclei_of(given.get("nuclei"), "model.nuclei"),
         **driving_rules(scope, "model.", given),
     }
 

@@ -5,7 +5,7 @@ A case is "settled" once it has both. Its mesh is then given by a few keys, such
 """
 
 from collections.abc import Sequence
-from math import ceil, log2
+from math import ceil, inf, log2
 from typing import Any
 
 from scipy.fft import next_fast_len
@@ -36,6 +36,9 @@ _NODES_IN_A_WIDTH = {1: 4.5, 2: 3.0, 3: 3.0}
 # The fewest nodes along the domain's longest side, by dimension. They are cheap, and show the
 # initial fields well enough to judge what those need.
 _NODES_ALONG = {1: 256, 2: 48, 3: 16}
+# Nodes in a correlation length, and in a seed's radius or edge. The spectrum of smooth noise is
+# then about 1e-4 of its peak at the shortest wave.
+_NODES_IN_A_FEATURE = 2
 _LEAST_CELLS = 3  # Along any side. A periodic side needs three.
 # With nodes more than so many interface widths apart, the units are probably wrong.
 _SUSPICIOUS_SPACING = 10
@@ -67,7 +70,7 @@ def first_keys(case: schema.Case, system: System) -> Keys:
     sides = (
         domain.size if isinstance(domain, schema.Box) else [2 * getattr(domain, "radius", 0)] * 2
     )
-    spacing = max(sides) / _NODES_ALONG[len(sides)]
+    spacing = min(max(sides) / _NODES_ALONG[len(sides)], spacing_for_the_start(case))
     if interface := system.interface:
         spacing = min(spacing, interface.width / _NODES_IN_A_WIDTH[2 if is_spectral else degree])
     size = spacing * (1 if is_spectral else degree)
@@ -75,6 +78,12 @@ def first_keys(case: schema.Case, system: System) -> Keys:
         counts = [max(ceil(side / size - 1e-9), _LEAST_CELLS) for side in sides]
         return {"space.degree": degree, key: _fast(counts) if is_spectral else counts}
     return {"space.degree": degree, key: size}
+
+
+def spacing_for_the_start(case: schema.Case) -> float:
+    """Return the spacing of nodes that resolves smooth noise and nuclei, or infinity."""
+    lengths = [min(each.radius, each.width or inf) for each in case.nuclei]
+    return min([case.correlation_length, *lengths]) / _NODES_IN_A_FEATURE
 
 
 def finer_keys(case: schema.Case, keys: Keys, needs: Sequence[Need], space: Discretisation) -> Keys:

@@ -28,6 +28,7 @@ from tfch_fem.model.equilibrium import EQUILIBRIUM_KEYS, refuse_unless_in_equili
 from tfch_fem.model.formulas.expressions import Expression
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.kernels import parameters_of_kernel
+from tfch_fem.model.nuclei import MAX_NUCLEI
 from tfch_fem.time.schemes.choice import SchemeName, require_fitting_options
 from tfch_fem.time.schemes.scheme import Extrapolation
 
@@ -164,6 +165,17 @@ class Order(Table):
     weight: Annotated[Number, Field(ge=0)] = 1.0
 
 
+class NucleiTable(Table):
+    """A field's table of nuclei, with the arguments of `Nuclei`."""
+
+    count: Annotated[Whole, Field(ge=0, le=MAX_NUCLEI)]
+    radius: Length
+    value: Number
+    between: Interval = [0.0, 0.0]
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    width: Length | None = None
+
+
 class Driving(Table):
     """The keys for a field's kernel apart from alpha, and for its sources, flow and boundaries."""
 
@@ -177,6 +189,7 @@ class Driving(Table):
     boundary_value: dict[str, Formula] | None = None
     boundary_potential: dict[str, Formula] | None = None
     manufactured: Formula | None = None
+    nuclei: NucleiTable | None = None
 
 
 class ModelTable(Driving):
@@ -326,6 +339,10 @@ class Initial(Table):
     grey_levels: Interval | None = None
     noise: Annotated[Number, Field(ge=0)] = 0.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    correlation_length: Length | None = None
+
+    def is_random(self, parameters: Parameters) -> bool:
+        return bool(self.noise or "random" in self.formula(parameters).names)
 
     def formula(self, parameters: Parameters) -> Expression:
         names = [name for name in INITIAL_NAMES if name not in parameters.texts]
@@ -341,6 +358,11 @@ class Initial(Table):
                 raise InputError(f"{key}.{option} goes with {key}.file: remove it, or add that")
         if self.grey_levels and self.grey_levels[0] == self.grey_levels[1]:
             raise InputError(f"{key}.grey_levels must be two different values, one for each phase")
+        if self.correlation_length and not (self.noise or "random" in (names or ())):
+            raise InputError(
+                f"{key}.correlation_length goes with {key}.noise, or with 'random' in "
+                f"{key}.expression: remove it, or add one"
+            )
         if names is None:
             if self.file is None and not self.noise:
                 raise InputError(f"give {key}.expression, {key}.file or {key}.noise")
@@ -538,8 +560,17 @@ class Case(Schedule, ProblemTables):
     @property
     def is_random(self) -> bool:
         parameters = parameters_in(self.parameters, read=False)
-        tables = self.initials.values()
-        return any(each.noise or "random" in each.formula(parameters).names for each in tables)
+        return any(each.is_random(parameters) for each in self.initials.values())
+
+    @property
+    def correlation_length(self) -> float:
+        """The shortest correlation length of the initial noise, or infinity if it has none."""
+        return min(each.correlation_length or inf for each in self.initials.values())
+
+    @property
+    def nuclei(self) -> list[NucleiTable]:
+        tables = getattr(self, "fields", {"": self.model}).values()
+        return [table.nuclei for table in tables if table.nuclei]
 
     @property
     def has_cells(self) -> bool:

@@ -36,6 +36,8 @@ _SCHEMAS: dict[str, list[type[schema.Table]]] = {
     "output": [schema.Output],
     "fields.NAME": [schema.FieldTable],
     "fields.NAME.initial": [schema.Initial],
+    "model.nuclei": [schema.NucleiTable],
+    "fields.NAME.nuclei": [schema.NucleiTable],
 }
 
 

@@ -6,9 +6,11 @@ A step has four phases, and all ranks go through them together:
     attempt   solves the step, and changes nothing. A controller then judges it;
     remesh    lets each `Remeshing` replace the mesh, after which the step is attempted again;
     accept    shows the step to the monitors, and moves the history, the clock and the field on.
+
+An `Event` happens as soon as a step has reached its time.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import asdict, replace
 from functools import reduce
@@ -73,6 +75,21 @@ class Remeshing(Stage[P]):
         """Move the state to a new mesh by `continue_from`, or leave everything as it is."""
         raise NotImplementedError
 
+    def make_room(self, integrator: "Integrator", sample: Callable[[Array], Array]) -> None:
+        """Refine the mesh for features that are about to appear, which `sample` gives anywhere."""
+
+
+class Event(Stage[P]):
+    """A stage that changes the field at times that are known beforehand. Steps end at those."""
+
+    def next_time(self) -> float:
+        """Return the earliest time at which it has yet to act, or infinity."""
+        raise NotImplementedError
+
+    def happen(self, integrator: "Integrator") -> None:
+        """Make all the changes that are due, to within an instant."""
+        raise NotImplementedError
+
 
 class Recording(Stage[P]):
     """A stage that records each accepted step, so that the run can be differentiated."""
@@ -119,16 +136,32 @@ class Integrator:
     def advance(
         self, dt: float, control: ErrorControl | None = None, time: float | None = None
     ) -> None:
-        """Take a step that no controller judges. If it raises `StepFailure`, none is taken."""
+        """Take a step that no controller judges. If it raises `StepFailure`, none is taken.
+
+        An event within the step divides it, and the parts before a failure then stand.
+        """
         require_positive(dt=(dt := float(number("dt", dt))))
-        self.pending = None
-        while not self.pending:
-            with uninterrupted(self.comm):
-                self.prepare(control)
-                self.attempt(dt, control)
-                self.remesh()
-        with uninterrupted(self.comm):
-            self.accept(self.t + dt if time is None else time)
+        end = self.t + dt if time is None else time
+        while (event := self.next_event()) < end * (1 - INSTANT):
+            self._step_to(event, event - self.t, control)
+            dt = end - self.t
+        self._step_to(end, dt, control)
+
+    def next_event(self) -> float:
+        """Return the time at which the next step must end at the latest, or infinity.
+
+        Any event that is due happens first.
+        """
+        self.take_up_events()
+        return min((event.next_time() for event in self.each(Event)), default=inf)
+
+    def take_up_events(self) -> None:
+        """Let the events happen that are due. Those of t = 0 wait for this call."""
+        for event in self.each(Event):
+            if event.next_time() <= self.t * (1 + INSTANT):
+                with uninterrupted(self.comm):
+                    self.take_up_edits()
+                    event.happen(self)
 
     def prepare(self, control: ErrorControl | None) -> None:
         """Take up the user's edits, and let each stage get ready for an attempt."""
@@ -208,6 +241,7 @@ class Integrator:
             stage.finish(self)
         for monitor in self.each(Monitor):
             monitor.check_field(time, is_snapshot and not step.control)
+        self.take_up_events()
 
     def plan(self, dt: float, control: ErrorControl | None, is_sudden: bool) -> Attempt:
         """Return the attempt at the next step. If something jumps in it, the scheme is new."""
@@ -285,6 +319,16 @@ class Integrator:
         self.scheme = self.scheme.restarted(size)
         self.history.clear(size, halo)
         self.restore(state)
+
+    def _step_to(self, time: float, dt: float, control: ErrorControl | None) -> None:
+        self.pending = None
+        while not self.pending:
+            with uninterrupted(self.comm):
+                self.prepare(control)
+                self.attempt(dt, control)
+                self.remesh()
+        with uninterrupted(self.comm):
+            self.accept(time)
 
     def _pending_step(self) -> PendingStep:
         if self.pending is None:

@@ -64,9 +64,11 @@ class PhaseMonitor(Monitor[FieldProblem]):
         super().__init__(problem)
         discretisation, self._limits = problem.discretisation, {}
         for index, values in enumerate(discretisation.values()):
-            # A field may stay as far out as it starts.
+            # A field may stay as far out as it starts, or as its seeds are.
             if (scale := discretisation.scales[index]).has_phases:
                 (low, high), margin = extremes(problem.comm, values), _PHASE_MARGIN * scale.gap
+                if nuclei := problem.system.fields[index].nuclei:
+                    low, high = min(low, nuclei.value), max(high, nuclei.value)
                 lowest = min(scale.low - margin, low - margin / 4)
                 self._limits[index] = lowest, max(scale.high + margin, high + margin / 4)
         if (potential := discretisation.system.split) and (true_phases := potential.true_phases):

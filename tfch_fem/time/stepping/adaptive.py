@@ -72,7 +72,7 @@ class AdaptiveSteps(Retrying):
     def next_time(self, integrator: Integrator) -> float:
         t, state = integrator.t, integrator.control_state
         if self._stands_at_a_jump(integrator):
-            return self._towards_next_snapshot(t, INSTANT * t, spread=1)
+            return self._towards_next_snapshot(integrator, INSTANT * t, spread=1)
         snapshot = self._first_snapshot
         fit_layer(integrator, 0.0 if state.may_stop_early else snapshot, self.tolerance)
         dt = state.dt or integrator.dt or state.layer_first_step or 1e-6 * snapshot
@@ -81,7 +81,7 @@ class AdaptiveSteps(Retrying):
             dt = min(dt, self.max_ratio * integrator.dt)
         forcing = integrator.problem.forcing
         switch = forcing.next_switch(t, self.end) if forcing else inf
-        return self._towards_next_snapshot(t, max(dt, INSTANT * t), stop=switch)
+        return self._towards_next_snapshot(integrator, max(dt, INSTANT * t), stop=switch)
 
     def error_control(self, integrator: Integrator) -> ErrorControl:
         state = integrator.control_state

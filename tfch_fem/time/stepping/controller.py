@@ -84,13 +84,14 @@ class Controller(ABC):
         return 0
 
     def _towards_next_snapshot(
-        self, t: float, dt: float, spread: float = 8, stop: float = inf
+        self, integrator: Integrator, dt: float, spread: float = 8, stop: float = inf
     ) -> float:
-        """Return the end of a step from `t` that is at most `dt` long, and passes no snapshot.
+        """Return the end of a next step that is at most `dt` long, and passes no snapshot.
 
         The last `spread` steps before a snapshot are made equal, so that none is tiny. An earlier
-        `stop` is approached in the same way, unless only rounding separates it from the snapshot.
+        `stop` or event is approached so too, unless only rounding separates it from the snapshot.
         """
+        t, stop = integrator.t, min(stop, integrator.next_event())
         snapshot = self.snapshots[bisect(self.snapshots, t * (1 + 1e-14))]
         stop = stop if stop < snapshot * (1 - INSTANT / 20) else snapshot
         if stop - t > spread * dt:

@@ -46,7 +46,7 @@ class EnergySteps(Retrying):
         if integrator.steps >= max(self.warmup_steps, 1):
             dt = max(dt, self.dt_max / hypot(1, sqrt(self.beta) * energy_rate))
         dt = min(dt, self.max_ratio * integrator.dt or inf, integrator.control_state.dt or inf)
-        return self._towards_next_snapshot(integrator.t, dt)
+        return self._towards_next_snapshot(integrator, dt)
 
     def approves(self, integrator: Integrator, trial: Trial) -> bool:
         integrator.control_state = ControlState()

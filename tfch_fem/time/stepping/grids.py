@@ -1,6 +1,7 @@
 """Time grids that are fixed before the run."""
 
 from abc import abstractmethod
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from tfch_fem.errors import InputError, require_positive
 from tfch_fem.support.resources import memory_shortfall
-from tfch_fem.time.integration.attempts import ErrorControl
+from tfch_fem.time.integration.attempts import INSTANT, ErrorControl
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.schemes.scheme import FormOfMu
 from tfch_fem.time.stepping.controller import Controller
@@ -43,7 +44,7 @@ class UniformSteps(Controller):
         require_positive(dt=self.dt)
 
     def next_time(self, integrator: Integrator) -> float:
-        return self._towards_next_snapshot(integrator.t, self.dt, spread=inf)
+        return self._towards_next_snapshot(integrator, self.dt, spread=inf)
 
     def remaining_steps(self, integrator: Integrator) -> int:
         return int((self.end - integrator.t) / self.dt)
@@ -71,7 +72,8 @@ class _PointGrid(Controller):
         # A run that came here on another grid may stand just short of a point.
         if time - integrator.t < _SLIVER * (time - previous) and time not in self.snapshots:
             time = self._times[index + 1]
-        return float(time)
+        event = integrator.next_event()
+        return event if event < time * (1 - INSTANT) else float(time)
 
     def remaining_steps(self, integrator: Integrator) -> int:
         return int(np.count_nonzero(self._times > integrator.t))
@@ -171,4 +173,5 @@ class FrozenSteps(GivenSteps):
         vars(self)["_methods"] = [(order, form) for _, order, form in steps]
 
     def error_control(self, integrator: Integrator) -> ErrorControl:
-        return ErrorControl(0.0, self.end, is_sudden=False, method=self._methods[integrator.steps])
+        method = self._methods[bisect(self.points, integrator.t)]  # an event may divide a step
+        return ErrorControl(0.0, self.end, is_sudden=False, method=method)
