@@ -44,6 +44,7 @@ demos: ## Every demo at full size: about an hour
 	for case in pfhub_6a pfhub_6b; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) tfch sweep demos/diblock.toml --vary fields.u.alpha=0.6,1 --force
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
+	$(RUN) python demos/avrami.py 8b 10 domain.cells=256 time.tolerance=0.03
 	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
 	for script in decay tempered drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done

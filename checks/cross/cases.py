@@ -129,6 +129,18 @@ class Case:
             for key in tables["model"].keys() & {"boundary_value", "boundary_potential"}:
                 tables["model"][key] = dict.fromkeys(tables["model"][key], "exact")
             del tables["initial"]
+        is_plain = recipe.is_box and not (
+            recipe.is_driven or recipe.axisymmetric or recipe.spherical
+        )
+        if is_plain and recipe.start == "smooth" and recipe.seed % 2:
+            tables["model"]["nuclei"] = {
+                "count": 2,
+                "radius": 3 * self.length,
+                "width": 3 * self.length,
+                "value": self.middle + 0.5 * self.half_gap,
+                "between": [0, self.end / 2],
+                "seed": recipe.seed,
+            }
         if recipe.spherical:
             tables["domain"]["spherical"] = True
         if recipe.stop:
@@ -365,13 +377,17 @@ class Case:
         }[recipe.start]
         if recipe.span == "ripening" and recipe.start != "twins":
             noise = noise or 1e-3  # a mode that symmetry excludes would grow from rounding errors
+        kind = "correlated" if recipe.start == "noisy" and recipe.seed % 2 else recipe.start
         if shape is None:
             return {"file": "picture.png", "channel": 2, "grey_levels": [0, 250]}
         return {
             "expression": f"{self.middle} + {self.half_gap}*({shape})",
             "noise": noise * self.half_gap,
             "seed": recipe.seed,
-        } | ({"file": "array.npy"} if recipe.start == "array" else {})
+        } | {
+            "array": {"file": "array.npy"},
+            "correlated": {"correlation_length": 3 * self.length},
+        }.get(kind, {})
 
     def _time(self) -> Tables:
         recipe, end, steps = self.recipe, self.end, self.steps

@@ -1,5 +1,7 @@
 """Seeds appear uniformly, at their times, alike by every route, and the memory lets them stay."""
 
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -77,6 +79,13 @@ def test_a_seed_decays_from_its_own_time_as_an_initial_value_does(steps):
     assert solver.mass() == pytest.approx(erfcx(np.sqrt(2 - times)).sum(), rel=3e-3)
 
 
+def test_seeds_at_the_start_wrap_round_and_are_in_the_first_row(tmp_path):
+    seeds = SEEDS | {"count": 1, "radius": 9, "between": [0, 0], "width": 0.8}
+    settings = {"fields.u.nuclei": seeds, "domain.boundary": "periodic", "time.end": 1e-3}
+    mass = tf.run_case(GROWTH, tmp_path, settings, progress=False).diagnostics["mass"]
+    assert mass[0] == pytest.approx(np.pi * (81 + np.pi**2 * 0.8**2 / 48), rel=1e-3)
+
+
 @pytest.mark.parallel([1, 2])
 def test_both_methods_keep_a_conserved_mass_and_agree(caplog):
     case = {
@@ -105,6 +114,12 @@ def test_a_resumed_run_places_each_seed_once(tmp_path):
     assert len(to_come(resumed)) == 1
     list(tf.evolve(resumed, steps))
     assert resumed.steps == solver.steps and resumed.phi == pytest.approx(solver.phi, abs=1e-9)
+
+
+def test_a_run_is_not_steady_while_seeds_may_come(tmp_path):
+    settings = {"fields.u.alpha": 1, "fields.u.nuclei.radius": 1, "time.stop": "steady"}
+    settings |= {"fields.u.nuclei.between": [0, 300], "time.end": 2000}
+    assert 600 <= tf.run_case(GROWTH, tmp_path, settings, progress=False).times[-1] < 2000
 
 
 @pytest.mark.long
@@ -138,3 +153,14 @@ def test_a_mesh_that_is_left_to_the_run_is_fine_enough_for_the_seeds(space, capl
 def test_bad_nuclei_are_refused(tmp_path, settings, message):
     with pytest.raises(tf.InputError, match=message):
         tf.run_case(GROWTH, tmp_path, settings, progress=False)
+
+
+def test_pfhub_8b_starts_with_its_seeds_which_grow_at_the_sharp_interfaces_speed(tmp_path):
+    small = {"domain.size": [80, 80], "domain.cells": 64, "fields.phi.nuclei.count": 1}
+    case = Path(__file__).parents[2] / "demos" / "pfhub_8b.toml"
+    table = tf.run_case(case, tmp_path, small | {"time.end": 30}, progress=False).diagnostics
+    areas = np.interp([0, 20, 30], table["time"], table["mass"])
+    assert areas[0] == pytest.approx(np.pi * (2.2**2 + np.pi**2 / 6), rel=0.01)
+    # A circle's speed is 1 − 1/r in the limit of a thin interface. This one is not thin.
+    radii = np.sqrt(areas[1:] / np.pi)
+    assert np.ptp(radii) / 10 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)

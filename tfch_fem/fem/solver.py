@@ -63,7 +63,8 @@ class FEMSolver(PhaseFieldSolver):
         tolerance: With `adapt`, this is the relative error that is allowed in an interface's
             energy. By default it is 0.01.
         degree: With `adapt` and UFL for `phi0`, this is the elements' degree. By default it is 1,
-            and 2 while the interfaces are near an unstable state.
+            and 2 while the interfaces are near an unstable state. It is 2 from the start for an
+            anisotropic energy or a rate(), unless the fields are bounded.
     """
 
     def __init__(

@@ -9,7 +9,9 @@ from PIL import Image
 from problems import break_time
 
 import tfch_fem as tf
+from tfch_fem.io.case.build import on_its_first_mesh
 from tfch_fem.io.case.reading import load_case
+from tfch_fem.parallel import world
 
 DISC = {
     "model": {"alpha": 0.7, "epsilon": 0.02, "mobility": 0.5, "contact_angles": {"wall": 70}},
@@ -147,3 +149,16 @@ def test_cells_are_said_to_be_unused_unless_noise_fills_the_box(noise, is_told, 
     }
     tf.run_case(BOX, tmp_path / "a", settings)
     assert ("domain.cells does not set" in capsys.readouterr().out) == is_told
+
+
+def test_a_study_keeps_the_degree_that_an_adaptive_run_would_choose():
+    u = {"alpha": 1, "epsilon": 0.1, "conserved": False, "initial": "tanh((x - 0.5)/0.14)"}
+    heat = {"alpha": 1, "kappa": 0, "initial": "0", "source": "rate(u)"}
+    tables = {
+        "model": {"free_energy": "(u^2 - 1)^2/4 + h^2/2"},
+        "fields": {"u": u, "h": heat},
+        "domain": {"size": [1, 0.3]},
+        "space": {"adapt": True},
+        "time": {"end": 1},
+    }
+    assert on_its_first_mesh(load_case(tables), world()).space.degree == 2

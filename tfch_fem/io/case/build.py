@@ -95,6 +95,9 @@ def _with_its_noise_checked(case: schema.Case, solver: PhaseFieldSolver) -> Phas
 
 def on_its_first_mesh(case: schema.Case, comm: Communicator) -> schema.Case:
     """Return the case with the degree and the cells that it would start on, for a study to vary."""
+    if case.space.adapt and not case.space.has_degree:
+        degree = build_solver(case, comm).phi.ufl_element().degree()
+        return settled(case, {"space.degree": degree})
     if not case.chooses_its_mesh:
         return settled(case, {"space.degree": case.space.degree})
     return settled(case, build_solver(case, comm).resolution.state.mesh)

@@ -89,6 +89,9 @@ class SteadyStateMonitor(Monitor[FieldProblem]):
         times, lengths, kernels = self.state.times, self.state.lengths, self.problem.kernels
         if trial:
             times, lengths = [*times, time], [*lengths, self._lengths_after(trial)]
+        fields = self.problem.system.fields
+        if any(each.nuclei and time / 2 <= each.nuclei.between[1] for each in fields):
+            return 1.0  # a seed may yet come, or has had no time to show its course
         if self._is_at_rest and not self._exceed(lengths[-1], _ROUNDING).any():
             return 0.0
         if not times or times[0] > time / 2:

@@ -89,11 +89,12 @@ def _approved_trial(
 
 
 def checked_stop(solver: Solver, controller: Controller) -> Stop | None:
-    """Return the run's stopping condition, if it has one.
+    """Return the run's stopping condition, if it has one, once the start's events have happened.
 
     Raises `InputError` if the history would not fit in memory, or if the run would take no step.
     """
     integrator = solver.integrator
+    integrator.take_up_events()
     require_room(integrator.history, solver.comm, controller.remaining_steps(integrator))
     if not (given := controller.stop):
         return None
