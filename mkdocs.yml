@@ -65,6 +65,7 @@ nav:
       - bounds.md
       - elasticity.md
       - materials.md
+      - spectral.md
       - starts.md
       - manufactured.md
       - symptoms.md

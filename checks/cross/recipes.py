@@ -95,10 +95,7 @@ class Recipe:
             and (
                 self.potential in ("default", "double_well", "flory_huggins") or self.fields != "no"
             )
-            and self.mobility == "constant"
-            and not self.heat
-            and not self.equilibrium
-            and not self.derivatives
+            and (self.mobility != "tensor" or self.periodic == "all")
             and self.wetting == self.flux == self.held == "no"
         )
 
@@ -135,7 +132,7 @@ def draw(seed: int) -> Recipe:
     potentials = {"default": 4, "double_well": 2, "flory_huggins": 3}
     pick("potential", potentials | {"sextic": is_free, "logarithmic": is_free})
     mobilities = {"constant": 7, "of place": 1, "of phi": 1, "degenerate": 1}
-    pick("mobility", mobilities | {"tensor": shape in ("rectangle", "disc", "plate")}, is_free)
+    pick("mobility", mobilities | {"tensor": is_free and shape in ("rectangle", "disc", "plate")})
     has_walls = Recipe(**made).has_walls and is_free
     pick("wetting", {"no": 8, "one": 1, "all": 1}, has_walls)
 
@@ -187,9 +184,9 @@ def draw(seed: int) -> Recipe:
     chance("tabulated", 0.5, made["source"] in ("ramp", "pulses"))
     chance("regions", 0.5, shape == "plate" and not made["manufactured"])
     pick("memory", {"plain": 6, "tempered": 1, "orders": 1, "both": 1}, may_drive)
-    chance("heat", 0.3, made.get("fields", "no") != "no" and is_fem)
-    chance("derivatives", 0.4, is_fem and made.get("fields", "no") != "no")
-    chance("equilibrium", 0.3, is_fem and made.get("fields", "no") != "no")
+    chance("heat", 0.3, made.get("fields", "no") != "no")
+    chance("derivatives", 0.4, made.get("fields", "no") != "no")
+    chance("equilibrium", 0.3, made.get("fields", "no") != "no")
     return Recipe(**made)
 
 
@@ -201,11 +198,11 @@ def is_possible(recipe: Recipe) -> bool:
         or recipe.cell_shape == "extruded"
     ):
         return False
-    if recipe.equilibrium and (recipe.fields == "no" or recipe.method != "fem"):
+    if recipe.equilibrium and recipe.fields == "no":
         return False
     if recipe.regions and recipe.shape != "plate":
         return False
-    if recipe.derivatives and (recipe.fields == "no" or recipe.method != "fem"):
+    if recipe.derivatives and recipe.fields == "no":
         return False
     may_flow = recipe.has_room_for_a_flow
     if (recipe.spherical and recipe.shape != "interval") or (recipe.ramp and recipe.fields == "no"):
