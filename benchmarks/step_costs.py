@@ -34,6 +34,13 @@ MODELS = {
     "κ written in the energy": of_one_field(f"{KAPPA}/2*{SQUARE}"),
     "κ(c)": of_one_field(f"{KAPPA}/2*(0.75 + c^2/2)*{SQUARE}"),
     "fourfold anisotropy, δ = 0.05": of_one_field(f"{KAPPA}/2*{FOURFOLD}^2*{SQUARE}"),
+    "epitaxy": tf.PhaseFields(
+        f"({SQUARE}/900 - 1)^2/4 + 2e-7*laplacian(c)^2",
+        {"c": tf.Field(ALPHA, None, 1e3, conserved=False)},
+    ),
+    "a phase-field crystal": tf.PhaseFields(
+        "(c + laplacian(c)/1600)^2/2 - c^2/8 + c^4/16", {"c": tf.Field(ALPHA)}
+    ),
     "a Poisson field": tf.PhaseFields(
         f"{WELL} + 100*c*psi",
         {"c": tf.Field(ALPHA, KAPPA), "psi": tf.Field(equilibrium=True, kappa=-100)},

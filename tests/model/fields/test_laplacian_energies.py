@@ -94,6 +94,7 @@ def test_l1plus_with_memory_stays_below_the_initial_energy_on_any_grid():
         assert solver.energy() <= first + 1e-9 * abs(first)
 
 
+@long
 @pytest.mark.parametrize(
     ("energy", "table"),
     [
@@ -134,6 +135,7 @@ def test_an_ill_posed_energy_is_refused_with_the_reason(energy, reason):
         solver_of(energy, fd.cos, degree=1)
 
 
+@long
 def test_the_direct_solver_agrees():
     def run(options):
         solver = solver_of(CRYSTAL, lambda x: 0.3 * fd.cos(x), (8,), degree=2, options=options)

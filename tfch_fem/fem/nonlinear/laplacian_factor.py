@@ -28,6 +28,9 @@ from tfch_fem.fem.multigrid.cycle import Helmholtz
 from tfch_fem.model.laplacian_landscape import FourthOrder
 from tfch_fem.model.mixed_laplacians import LaplacianField, MomentField, places_of
 
+# Further cycles for the eigenvalue estimate, whose elimination of w amplifies a cycle's roughness.
+_REFINEMENTS = 3
+
 
 class LaplacianFactor:
     """The solve with B + γK for one field. Its arrays are in the operators' ordering."""
@@ -87,7 +90,12 @@ class LaplacianFactor:
 
     def smoothed(self, z: Array) -> Array:
         """Return (B + γK)⁻¹Bz, which is u if the equation for w is met."""
-        self._cycle.solve(self._operators.mass.multiply(z), u := np.empty_like(z))
+        mass, stiffness, u = self._operators.mass, self._operators.stiffness, np.empty_like(z)
+        self._cycle.solve(mass.multiply(z), u)
+        for _ in range(_REFINEMENTS if len(self._cycle.used) > 1 else 0):
+            load = stiffness.multiply(u, None, -self.gamma, mass.multiply(z - u))
+            self._cycle.solve(load, self._work)
+            u += self._work
         return u
 
 

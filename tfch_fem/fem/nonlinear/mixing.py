@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 
 from tfch_fem.fem.compiled.mixture import CompiledMixture
 from tfch_fem.fem.nonlinear.block_system import BlockSystem
+from tfch_fem.model.terms.laplacians import fourth_orders
 from tfch_fem.time.nonlinear.anderson import effort, solve_by_mixing
 
 _RELAXATION = 1.4  # the preconditioned Jacobian's eigenvalues lie mostly between ½ and 1
@@ -19,7 +20,9 @@ class AndersonSNES:
     """A context for the SNES type "python". It stops at that SNES's `atol` or `max_it`."""
 
     def __init__(self, system: BlockSystem) -> None:
-        self._system, self._effort = system, effort(all(system.terms.conserved))
+        # A crystal has as many slow modes as a field that is not conserved.
+        is_plain = all(system.terms.conserved) and not fourth_orders(system.weak.system.energies)
+        self._system, self._effort = system, effort(is_plain)
         self._mixture = self._of_depth(self._effort[0])
 
     def prepare(self, has_thin_interfaces: bool) -> int:

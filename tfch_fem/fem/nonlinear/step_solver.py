@@ -24,12 +24,16 @@ from tfch_fem.fem.nonlinear.preconditioner import (
     RelaxingBlock,
 )
 from tfch_fem.fem.petsc_calls import explaining_options
+from tfch_fem.model.terms.laplacians import fourth_orders
 from tfch_fem.notices import GivenNotices
 from tfch_fem.time.nonlinear.solution import Solution
 from tfch_fem.time.nonlinear.solver_choice import SolverChoice
 
 # By dimension, the number of nodes of one field at which the LU factors take a few GB.
 _MAX_DIRECT_NODES = {1: 10**8, 2: 600_000, 3: 60_000}
+# The direct solver's matrix lacks a Laplacian's term, which GMRES makes up for. That takes too many
+# iterations once the shortest waves' βk⁴ is about so many times their κk².
+_MAX_DIRECT_BENDING = 100.0
 _FAILURES_BEFORE_DIRECT = 3  # under error control, shorter steps are the cheaper remedy at first
 _MAX_DIRECT_ATTEMPTS = 32  # in a row: few are wasted on retries, yet the usual solver returns soon
 
@@ -47,6 +51,9 @@ class ElementStepSolver:
         self._terms, self._weak, space = terms, terms.weak, terms.weak.space
         size = space.dim() * len(terms.weak.old) ** 2
         is_small = size <= _MAX_DIRECT_NODES[space.mesh().topological_dimension]
+        system, ratio = terms.weak.system, terms.operators.diagonal_ratio
+        for i, order in fourth_orders(system.energies).items():
+            is_small &= order.beta * ratio <= _MAX_DIRECT_BENDING * system.mean_stiffness(i)
         with explaining_options():
             options = OptionsManager(dict(parameters), prefix, default_prefix="tfch")
             if _wants_matrix(options.parameters):

@@ -15,6 +15,7 @@ from tfch_fem.arrays import Array
 from tfch_fem.model.couplings import coupling_range, table_sum
 from tfch_fem.model.system import Pair
 from tfch_fem.time.fields.discretisation import Discretisation
+from tfch_fem.time.fields.wave_growth import wave_growth_bounds
 
 
 def growth_bounds(
@@ -29,6 +30,8 @@ def growth_bounds(
     system, scales, count = discretisation.system, discretisation.scales, discretisation.shape[0]
     if system.interface:
         return [system.interface.spinodal_rate * discretisation.rates.greatest_mobility(0)]
+    if not is_anywhere and (of_waves := wave_growth_bounds(discretisation, u)):
+        return of_waves
     others = system.other_energies
     terms = (term for term in system.energies if not term.is_auxiliary)
     tables = [term.least_stiffness() if term in others else term.stiffness() for term in terms]
