@@ -120,6 +120,22 @@ def test_the_diblock_copolymer_makes_layers(tmp_path):
     assert curve["min"][-1] < -0.7 and np.ptp(curve["mass"]) < 1e-13
 
 
+@pytest.mark.long
+def test_the_crystal_grows_as_it_does_by_finite_elements(tmp_path):
+    settings = ["fields.u.alpha=0.8", "time.end=40", "output.times=[]"]
+    curve = tf.run_case(DEMOS / "crystal.toml", tmp_path / "run", settings).diagnostics
+    assert curve["energy"][-1] == pytest.approx(156.07, abs=0.01)
+    assert np.ptp(curve["mass"]) < 1e-14 * curve["mass"][0]
+
+
+@pytest.mark.long
+def test_the_film_roughens_until_its_slopes_are_near_one(tmp_path):
+    settings = ["fields.h.alpha=0.7", "time.end=5", "output.times=[]"]
+    curve = tf.run_case(DEMOS / "epitaxy.toml", tmp_path / "run", settings).diagnostics
+    # The fastest wave has k² = 5, so with a slope of 1 its root mean square is about 1/√5.
+    assert 0.7 < curve["roughness"][-1] * 5**0.5 < 1
+
+
 def test_pfhub_1b_is_within_one_percent(script, tmp_path):
     script("pfhub.py", "1b", settings=["space.method=spectral", "time.end=100"])
     curve = table(tmp_path / "runs/pfhub_1b/free_energy_1b.csv")
