@@ -43,6 +43,8 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
 	for case in pfhub_6a pfhub_6b; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) tfch sweep demos/diblock.toml --vary fields.u.alpha=0.6,1 --force
+	$(RUN) tfch sweep demos/epitaxy.toml --vary fields.h.alpha=0.7,1 --force
+	$(RUN) tfch sweep demos/crystal.toml --vary fields.u.alpha=0.8,1 --force
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
 	$(RUN) python demos/avrami.py 8b 10 domain.cells=256 time.tolerance=0.03
 	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
