@@ -161,6 +161,14 @@ def test_rates_that_cancel_keep_a_mass_with_unlike_orders_beside_them():
     assert solver.mass("u") - solver.mass("c") / 2 == pytest.approx(before[1], abs=1e-12)
 
 
+def test_rounding_in_a_conserved_mass_does_not_reach_a_field_at_rest():
+    heat = tf.Field(1, mobility=0, flux=["-ddx(u)", "-ddy(u)"], source="rate(c)")
+    model = model_of(WELL, others={"u": heat}, alpha=1, kappa=0.2)
+    solver = on_a_box(model, {"c": pattern, "u": noise(0.0)}, scheme="bdf")
+    finish(solver, tf.GivenSteps(1e-12 * np.arange(1, 9)))
+    assert abs(solver.mass("u")) < 1e-9 * np.abs(solver.fields["u"]).max()
+
+
 @pytest.mark.parametrize("cells", [(9, 7), (5, 7, 5)])
 def test_the_elastic_energy_of_any_pattern_is_cahns(cells):
     model = model_of("0", tf.Elasticity(ISOTROPIC, "0.1*c", mean_stress=0), kappa=0.0)

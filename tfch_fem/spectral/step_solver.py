@@ -55,6 +55,7 @@ class StepSolver:
     ) -> None:
         self._scales, self.tolerance, self._patience = scales, tolerance, FailureBudget()
         self._is_conserved = all(each.conserved for each in system.fields)
+        self._has_rates = any(term.rated_fields for term in system.driving_terms)
         self._has_feedback, split = bool(system.feedbacks), system.split
         self._well = split if is_plain and type(split) is DoubleWell else None
         depth, self._limit = _QUARTIC_MIXING if self._well else effort(self._is_conserved)
@@ -141,7 +142,9 @@ class StepSolver:
             if not isfinite(error):
                 raise StepFailure("Newton's method met a value that is not finite")
             allowed = allowed if iteration else enough(allowed, error)
-            if error <= (target := floor + allowed):
+            # An error below a field's own rounding may be large in another that takes its rate.
+            is_due = self._has_rates and not iteration and error > 0
+            if error <= (target := floor + allowed) and not is_due:
                 increment = _fix_mean(step, increment, jacobian, rows)
                 return Solution(increment, None, iteration, linear_iterations)
             if step.is_symmetric:
@@ -151,7 +154,7 @@ class StepSolver:
                 reduction = max(0.3 * target / error, attainable)
                 change, nodal, count = _cg(step, jacobian, rows, estimate, reduction)
             else:
-                reduction = max(0.3 * target / error, 3e-3)
+                reduction = max(0.3 * target / error if error > target else 0.0, 3e-3)
                 change, count = _gmres(step, jacobian, -estimate, reduction, cycles, is_confined)
                 nodal = grid.inverse(change)
             linear_iterations += count

@@ -181,8 +181,13 @@ class GeneralCollocation(Collocation):
             and (supplies := [term for term in field.terms if term.reacts])
             and all(term.uses <= {"x", "t", "rate"} for term in supplies)
         ]
+        # The shift that restores a mass is a rounding error, which could swamp a field at rest.
+        shifts = np.zeros(step.weights.shape)
+        for i, field in enumerate(self.system.fields):
+            if field.has_mass_balance and i not in self._reacting:
+                shifts[i] = increment[i].mean() + trial.problem.past[i].mean() / step.weights[i]
         for _ in rated:  # one may take the rate of another
-            rows, _ = step.residual(increment, self.grid.forward(increment))
+            rows, _ = step.residual(increment - shifts, self.grid.forward(increment - shifts))
             for i in rated:
                 error = rows[i].flat[0].real / np.sqrt(increment[i].size)
                 increment[i] -= error
