@@ -24,6 +24,7 @@ from tfch_fem.model.potentials import (
     SplitPotential as SplitPotential,
 )
 from tfch_fem.model.terms.driving import TotalFlux as TotalFlux
+from tfch_fem.model.thermal import Thermal as Thermal
 from tfch_fem.plots.animation import animate as animate
 from tfch_fem.plots.curves import plot_curves as plot_curves
 from tfch_fem.plots.profiles import plot_profiles as plot_profiles

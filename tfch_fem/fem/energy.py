@@ -135,6 +135,9 @@ class FreeEnergy:
         """Return the variations' means from `old` to `new`, with any concave part at `explicit`."""
 
         def of(term: EnergyTerm) -> list[Any]:
+            if self._system.thermal:  # a secant would average away a part of the fluctuations
+                ends = zip(self._gradient(term, new), self._gradient(term, old), strict=True)
+                return [_combined(pair, [0.5, 0.5]) for pair in ends]
             own = term.secants(*(self._at(term, u) for u in (new, old, explicit)))
             return own or self._mean_gradient(term, new, old)
 

@@ -5,7 +5,7 @@ by masses.py so that each conserved field has the right mass.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -56,6 +56,7 @@ from tfch_fem.time.integration.attempts import Trial
 from tfch_fem.time.integration.state import State
 from tfch_fem.time.nonlinear.solution import Solution
 from tfch_fem.time.schemes.scheme import Scheme
+from tfch_fem.time.thermal.source import NoiseSource
 
 
 @dataclass(frozen=True)
@@ -224,6 +225,11 @@ class FiniteElements(Discretisation):
         new = self.values() + trial.increment.reshape(self.shape)
         return self._saturation.blocked_supply(new, trial.mu)
 
+    def noise_source(self) -> NoiseSource:
+        from tfch_fem.fem.thermal import ElementNoise  # most runs have no use for it
+
+        return ElementNoise(self.terms)
+
     def ill_posedness(self) -> str | None:
         return self._convexity.failure() if self._convexity else None
 
@@ -355,6 +361,11 @@ class FiniteElements(Discretisation):
         if self.rates.rate_terms:
             self.rates.rate_terms.require_regular(old + increment, mu, StepFailure)
         guess = Guess(increment, mu, source, problem.accuracy, problem.units, bool(self.crowding))
+        if (
+            problem.noise is not None
+        ):  # it adds no mass, so its rounding errors stay out of `masses`
+            noise = problem.noise / weights
+            guess = replace(guess, source=noise if source is None else source + noise, noise=noise)
         return guess, masses, fraction < 1
 
     def _require_confined(self, u: Array, error: type[Exception]) -> None:

@@ -171,6 +171,11 @@ class WeakForm:
 
         For a built-in bulk energy, `u` and `old` may be arrays of nodal values as well as UFL.
         """
+        if self.form == "trapezoid":
+            split = self.energy.split
+            return [
+                c / 2 for c in ([split.curvature(u[0])] if split else self.energy.curvatures(u))
+            ]
         if split := self.energy.split:
             if self.form == "implicit":
                 return [split.curvature(u[0])]

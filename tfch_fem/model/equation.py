@@ -37,6 +37,7 @@ from tfch_fem.model.terms.manufactured import is_exact
 from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import VaryingGradientEnergy, squared
 from tfch_fem.model.terms.wetting import Wetting
+from tfch_fem.model.thermal import Thermal, if_noisy
 from tfch_fem.support.scalars import Fixed, number
 
 Data = Value | Callable[[Value, Value], Value]
@@ -79,6 +80,7 @@ class CahnHilliard:
             all boundary data, and reports the error. An initial field of 0 stands for its start.
         nuclei: `Nuclei`, which are seeds that appear in φ at random.
             A Dirichlet value must then agree with it, or be "exact".
+        thermal: a `Thermal`, which adds thermal noise.
 
     A mobility, a reaction or a boundary flux takes its arguments by name if one of them is a
     derivative, such as `ddx_phi`. The last two may also ask for `mu` in that way.
@@ -100,6 +102,7 @@ class CahnHilliard:
     boundary_value: Mapping[BoundaryName, Data] = field(hash=False)
     boundary_potential: Mapping[BoundaryName, Data] = field(hash=False)
     manufactured: Data | None
+    thermal: Thermal | None
     nuclei: Nuclei | None
 
     def __init__(
@@ -121,6 +124,7 @@ class CahnHilliard:
         boundary_value: Mapping[BoundaryName, Data] | None = None,
         boundary_potential: Mapping[BoundaryName, Data] | None = None,
         manufactured: Data | None = None,
+        thermal: Thermal | None = None,
         nuclei: Nuclei | Mapping[str, Any] | None = None,
     ) -> None:
         fixed = Fixed()
@@ -166,6 +170,7 @@ class CahnHilliard:
             boundary_potential=_on_boundaries("boundary_potential", boundary_potential),
             manufactured=_in_floats("manufactured", manufactured),
             nuclei=nuclei_of(nuclei, "nuclei", fixed.take),
+            thermal=if_noisy(thermal),
             _fixed=fixed,
             _varying_kappa=varying,
         )
@@ -198,9 +203,8 @@ class CahnHilliard:
         if not isinstance(mobility, float):
             mobility = _as_rule("mobility", mobility, "x, phi" if is_function(mobility) else "")
         equation = equation_of(_SCOPE, 0, phi, prefix="", has_kappa=True)
-        return System(
-            [equation], energies, {(0, 0): mobility}, self._require_unchanged, self._record()
-        )
+        parts = [equation], energies, {(0, 0): mobility}, self._require_unchanged, self._record()
+        return System(*parts, thermal=self.thermal)
 
     @property
     def surface_tension(self) -> float:
@@ -230,7 +234,9 @@ class CahnHilliard:
             return None
         potential = [kinds[0], asdict(self.potential)]  # type: ignore[call-overload]
         record = {"epsilon": self.epsilon, "mobility": self.mobility, "potential": potential}
-        record |= {key: getattr(self, key) for key in ("contact_angles", "nuclei", *DOMAIN_KEYS)}
+        record |= {
+            key: getattr(self, key) for key in ("thermal", "contact_angles", "nuclei", *DOMAIN_KEYS)
+        }
         return plain_values(record | {key: getattr(self, key) or None for key in BOUNDARY_KEYS})
 
 

@@ -40,6 +40,7 @@ from tfch_fem.model.terms.flux import Flux
 from tfch_fem.model.terms.manufactured import EXACT, Manufactured, continued_to_zero, dirichlet_rule
 from tfch_fem.model.terms.term import BoundaryName, by_boundary
 from tfch_fem.model.terms.varying_kappa import squared, varying_terms
+from tfch_fem.model.thermal import Thermal, if_noisy
 
 DOMAIN_KEYS = {
     "source": "x t rate",
@@ -133,6 +134,7 @@ class PhaseFields:
         wall_energy: a density like `free_energy`, for each boundary's name or marker.
         elasticity: an `Elasticity`, which adds its energy. Mobilities and driving terms may then
             use stress_xx, elastic_energy and their like.
+        thermal: a `Thermal`, which adds thermal noise.
     """
 
     def __init__(
@@ -143,6 +145,7 @@ class PhaseFields:
         parameters: Mapping[str, Any] | None = None,
         wall_energy: Mapping[Any, Any] | None = None,
         elasticity: Elasticity | None = None,
+        thermal: Thermal | None = None,
     ) -> None:
         if not (isinstance(fields, Mapping) and fields):
             raise InputError('fields must be such as {"c": Field(alpha=0.7, kappa=0.01)}')
@@ -151,10 +154,12 @@ class PhaseFields:
             "parameters": parameters,
             "wall_energy": wall_energy,
             "elasticity": elasticity,
+            "thermal": thermal,
         }
         self.parameters = named = Parameters(parameters, meanings_of(fields, bool(elasticity)))
         record = plain_values(self._given)
-        self.system = system_from(named, free_energy, fields, wall_energy, elasticity, record)
+        parts = free_energy, fields, wall_energy, elasticity, if_noisy(thermal)
+        self.system = system_from(named, *parts, record)
         for key in named.unused():
             raise InputError(f"{key} is used by no formula: remove it")
 
@@ -183,6 +188,7 @@ def system_from(
     fields: Mapping[str, Field],
     wall_energy: Mapping[Any, Any] | None,
     elasticity: Elasticity | None,
+    thermal: Thermal | None,
     record: dict[str, Any] | None,
     prefix: str = "",
     geometry: BodyGeometry | None = None,
@@ -190,7 +196,9 @@ def system_from(
     """Return the model with these arguments. `prefix` stands before the energies in an error."""
     for name in (name for name, field in fields.items() if not isinstance(field, Field)):
         raise InputError(f"fields.{name} must be a Field, such as Field(alpha=0.7, kappa=0.01)")
-    again = partial(system_from, parameters, free_energy, fields, wall_energy, elasticity, record)
+    again = partial(
+        system_from, parameters, free_energy, fields, wall_energy, elasticity, thermal, record
+    )
     fields, resting = _by_kind(fields)
     shared = Scope([*fields, *resting], [f"mu_{name}" for name in fields], parameters, {})
     density = shared.rule(f"{prefix}free_energy", free_energy, "x t u grad laplacian")
@@ -230,7 +238,7 @@ def system_from(
     mobility = mobility_table(scopes, mobilities, [each.conserved for each in equations])
     parts = equations, energies, mobility, parameters.fixed.require_unchanged, record
     later = partial(again, prefix) if elasticity and not geometry else None
-    return System(*parts, auxiliaries=auxiliaries, for_geometry=later)
+    return System(*parts, auxiliaries=auxiliaries, for_geometry=later, thermal=thermal)
 
 
 def _by_kind(fields: Mapping[str, Field]) -> tuple[dict[str, Field], dict[str, Field]]:
@@ -366,6 +374,8 @@ def plain_values(given: dict[str, Any]) -> dict[str, Any] | None:
             value = {k: v for k, v in vars(value).items() if k != "equilibrium" or v}
             if value.get("equilibrium"):
                 value = {k: v for k, v in value.items() if k in EQUILIBRIUM_KEYS}
+        if isinstance(value, Thermal):
+            value = {"energy": value.energy, "seed": value.seed}
         if isinstance(value, TimeTable):
             return value.plain()
         if isinstance(value, Mapping):

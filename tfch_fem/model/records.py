@@ -9,6 +9,7 @@ from tfch_fem.model.fields import Field, PhaseFields, with_total_fluxes
 from tfch_fem.model.kernels import recorded_arguments
 from tfch_fem.model.potentials import BUILT_IN
 from tfch_fem.model.system import System
+from tfch_fem.model.thermal import Thermal
 
 Model = CahnHilliard | PhaseFields | System
 
@@ -22,6 +23,8 @@ def system_of(model: Model) -> System:
 
 def recorded_model(kernels: list[Any], record: dict[str, Any]) -> Model:
     """Return the model whose `System.record` this is, and whose kernels have these records."""
+    if "thermal" in record:
+        record = record | {"thermal": Thermal(**record["thermal"])}
     if "fields" in record:
         fields = {name: Field(**with_total_fluxes(t)) for name, t in record["fields"].items()}
         body = Elasticity(**record["elasticity"]) if "elasticity" in record else None

@@ -33,6 +33,7 @@ from tfch_fem.model.terms.driving import DrivingTerm
 from tfch_fem.model.terms.energy import EnergyTerm, GradientEnergy, Stiffness
 from tfch_fem.model.terms.manufactured import Manufactured
 from tfch_fem.model.terms.term import BoundaryName, ModelTerm, Pair, boundaries_of
+from tfch_fem.model.thermal import Thermal, refusal, require_reciprocity
 
 
 def field_columns(names: Sequence[str]) -> dict[str, tuple[str, int]]:
@@ -182,6 +183,8 @@ class System:
     """The fields that have no time derivative, and that follow the others at every instant."""
     for_geometry: "Callable[[BodyGeometry], System] | None" = field(default=None, kw_only=True)
     """A function that a solver must call for its domain, if the variables depend on that."""
+    thermal: Thermal | None = field(default=None, kw_only=True)
+    """The temperature of the noise, or None if there is no noise."""
 
     def __post_init__(self) -> None:
         for term in self.solutions.values() if not self.manufactured else ():
@@ -193,6 +196,10 @@ class System:
             raise InputError(f"the diagnostics would have two columns '{name}': rename one")
         require_usable_rates(self.names, self.driving_terms)
         self._require_solved_potentials()
+        if self.thermal:
+            require_reciprocity(self.fields, self.mobility)
+            for term in self.solutions.values():
+                raise refusal(term.key, "a random field has no exact solution. Leave one out")
 
     def _require_solved_potentials(self) -> None:
         """Refuse a driving term that uses the μ of a field without a mobility."""

@@ -25,6 +25,7 @@ from tfch_fem.spectral.grid import Grid
 from tfch_fem.spectral.grid_checkpoint import GridStorage
 from tfch_fem.spectral.step import SpectralStep
 from tfch_fem.spectral.step_solver import StepSolver, response_of, rough_increment
+from tfch_fem.spectral.thermal import GridNoise
 from tfch_fem.support.scalars import as_doubles
 from tfch_fem.time.eigenvalues.arnoldi import Response
 from tfch_fem.time.fields.discretisation import Discretisation, StepProblem
@@ -131,6 +132,9 @@ class Collocation(Discretisation):
         """Return all auxiliary fields for `u`, which are the present fields or follow a trial."""
         return u[:0]
 
+    def noise_source(self) -> GridNoise:
+        return GridNoise(self.system, self.grid)
+
     def describe(self) -> str:
         return "Anderson mixing or Newton's method, preconditioned in transform space"
 
@@ -166,6 +170,8 @@ class Collocation(Discretisation):
                 bounds.require_means_inside(
                     means[index], self._means[index], confinement.centre[index]
                 )
+        if problem.noise is not None:
+            problem = replace(problem, past=problem.past - problem.noise)
         if problem.is_rough:
             return Trial(problem.dt, rough_increment(self._step(problem)).ravel(), 1, 1)
         solution = self._solve(self._step(problem))

@@ -23,6 +23,9 @@ from tfch_fem.support.scalars import as_doubles
 from tfch_fem.support.threads import pointwise
 from tfch_fem.time.schemes.scheme import FormOfMu
 
+_AT_THE_ENDS = {"implicit": [(1.0, 1.0)], "trapezoid": [(0.0, 0.5), (1.0, 0.5)]}
+"""The fractions of a step, with their weights, for the forms of μ that take no secant."""
+
 
 @dataclass(frozen=True)
 class Bulk:
@@ -74,6 +77,17 @@ def split_bulk(
     if form == "implicit":
         slope = partial(pointwise, potential.curvature)
         return Bulk(partial(pointwise, potential.derivative), lambda new: slope(new)[None], slope)
+    if form == "trapezoid":
+        at_start = pointwise(potential.derivative, old)
+
+        def half(new: Array) -> Array:
+            return pointwise(potential.curvature, new) / 2
+
+        return Bulk(
+            lambda new: (pointwise(potential.derivative, new) + at_start) / 2,
+            lambda new: half(new)[None],
+            half,
+        )
     concave_slope = 0.0
     if form == "split" and extrapolated is not None:
         concave = potential.concave_derivative(extrapolated.reshape(old.shape))
@@ -96,7 +110,7 @@ def mean_gradient(landscape: Landscape, form: FormOfMu, old: Array, is_bounded: 
     An implicit step has the energy's gradient at the new fields. Others have the mean of the
     gradient on the line from the old fields to the new, which is a discrete gradient.
     """
-    rule = [(1.0, 1.0)] if form == "implicit" else line_rule(landscape.degree, is_bounded)
+    rule = _AT_THE_ENDS.get(form) or line_rule(landscape.degree, is_bounded)
 
     def total(program: Program, count: int, new: Array, power: int) -> Array:
         sums = np.zeros((count, old[0].size))

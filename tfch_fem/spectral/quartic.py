@@ -34,14 +34,15 @@ def quartic_residual(
     known *= inverse
     first = grid.inverse(known)
     first += guess
-    is_implicit = step.stage == 1
-    at, cubic = (new, 1.0) if is_implicit else ((3 * new + step.old) / 4, 0.25)
+    at, square, cubic = new, 3 * step.stage, step.stage
+    if step.problem.form in ("split", "midpoint"):  # a secant
+        at, square, cubic = (3 * new + step.old) / 4, 1.0, 0.25
     first, linear, quadratic, gains = (
         np.multiply(values, factor, out=np.empty(values.shape, np.float32), casting="same_kind")[0]
         for values, factor in [
             (first, 1 / unit),
             (slope - constant, 1 / curvature_unit),
-            (at - (well.low + unit), (3.0 if is_implicit else 1.0) / unit),
+            (at - (well.low + unit), square / unit),
             (inverse * gain, curvature_unit),
         ]
     )

@@ -19,6 +19,7 @@ from tfch_fem.io.results import reports
 from tfch_fem.mesh.piece import Piece
 from tfch_fem.mesh.resolution import spacing_for
 from tfch_fem.model.records import system_of
+from tfch_fem.model.thermal import refusal
 from tfch_fem.parallel import SERIAL, Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_comparison
 from tfch_fem.spectral.grid import Grid
@@ -68,6 +69,10 @@ def _compare(
 ) -> dict[str, float]:
     comm = report.comm
     with blame(named.name):
+        if named.case.has_noise:
+            raise refusal(
+                "a comparison", "each method would draw other noise. Set thermal.energy = 0"
+            )
         case = on_its_first_mesh(changed(named.case, {"space.method": "fem"}), comm)
         spectral_case, controller = _reference_case(case, cells), build_controller(case)
         reference = on_root_while_others_sleep(

@@ -23,6 +23,7 @@ from tfch_fem.io.case.reading import Settings, Source, changed
 from tfch_fem.io.case.schedule import build_controller
 from tfch_fem.io.results import reports
 from tfch_fem.mesh.adapt.fineness import TOLERANCES
+from tfch_fem.model.thermal import refusal
 from tfch_fem.parallel import Communicator, default_ranks, on_root
 from tfch_fem.plots.studies import draw_convergence
 from tfch_fem.spectral.solver import SpectralSolver
@@ -98,6 +99,10 @@ def _converge(
     comm, own = report.comm, list(named.case.output.column_tables)
     with blame(named.name):
         system = plain_system(named.case)
+        if system.thermal:
+            raise refusal(
+                "a refinement study", "each level would draw other noise. Set thermal.energy = 0"
+            )
         exact = [system.variables[field] for field in system.solutions]
         is_true = len(system.manufactured) == len(system.fields)
         table = OrderTable("h" if in_space else "dt", exact, is_true, own)

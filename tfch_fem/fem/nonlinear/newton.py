@@ -32,6 +32,8 @@ class Guess:
     units: list[float]
     """The error in each field that counts as much as an error of 1 in the first."""
     has_thin_interfaces: bool = False
+    noise: Array | None = None
+    """The part of `source` that is thermal noise, which the weak form does not have."""
 
     def at(self, solution: Solution) -> "Guess":
         """Return this guess, moved to an approximate solution."""

@@ -65,6 +65,7 @@ class PlainNewton:
             solver_parameters=parameters,
             options_prefix=prefix,
             pre_function_callback=weakly(self._eliminate) if has_more else None,
+            post_function_callback=weakly(self._add_noise) if weak.system.thermal else None,
         )
         self.snes = self._solver.snes
         is_newton, self._first_residual = "newton" in self.snes.getType(), 0.0
@@ -115,6 +116,7 @@ class PlainNewton:
         old = self._weak.old.read()
         for function in (self._state, self._boundary_data):
             self._write(function, old + guess.increment, guess.mu)
+        self._noise = guess.noise
         if self._first_residual:
             self.snes.atol = _NO_TOLERANCE
         solve_or_fail(self._solver)
@@ -132,6 +134,13 @@ class PlainNewton:
     def _read(self, vector: PETSc.Vec) -> tuple[Array, Array]:
         values = vector.array_r.reshape(*self._units.shape, self._terms.operators.mass.rows)
         return values[:, 0] * self._units[:, :1], values[:, 1] * self._units[:, 1:]
+
+    def _add_noise(self, _: PETSc.Vec, residual: PETSc.Vec) -> None:
+        """Subtract the thermal noise's loads from the rows of the fields' first equations."""
+        assert self._noise is not None
+        loads = float(self._per_volume) / self._units[:, :1] * self._noise
+        rows = residual.array.reshape(*self._units.shape, loads.shape[1])
+        rows[:, int(self._is_swapped)] -= np.where(self._terms.dirichlet_potentials.mask, 0, loads)
 
     def _set_tolerance(self, snes: PETSc.SNES, iteration: int) -> None:
         """Set an absolute tolerance from the first two residuals.

@@ -28,6 +28,7 @@ from tfch_fem.model.potentials import DoubleWell, FloryHuggins, Potential, Split
 from tfch_fem.model.records import Model, system_of
 from tfch_fem.model.rules import Point, Rule, Scope
 from tfch_fem.model.system import System
+from tfch_fem.model.thermal import Thermal, if_noisy
 from tfch_fem.time.stepping.stopping import Condition
 
 _OF_ONE_FIELD = {"phi": "the field", "mu": "its potential", "epsilon": "model.epsilon"}
@@ -38,7 +39,9 @@ def build_model(case: schema.Case) -> Model:
     if isinstance(case, schema.OneFieldCase):
         with blame("model.potential"):
             potential = _potential(case.model, parameters)
-        return CahnHilliard(**_terms(case.model, parameters), potential=potential)
+        return CahnHilliard(
+            **_terms(case.model, parameters), potential=potential, thermal=_thermal(case)
+        )
     assert isinstance(case, schema.FieldsCase)
     _system(case, parameters)
     unused, given = parameters.unused(), with_time_tables(case.parameters)
@@ -50,6 +53,7 @@ def build_model(case: schema.Case) -> Model:
         parameters=used,
         wall_energy=energies.wall_energy,
         elasticity=_elasticity(case),
+        thermal=_thermal(case),
     )
 
 
@@ -74,7 +78,7 @@ def plain_system(case: schema.Case, parameters: Parameters | None = None) -> Sys
         return _system(case, parameters)
     assert isinstance(case, schema.OneFieldCase)
     _parts(case.model, parameters)
-    return system_of(CahnHilliard(**_terms(case.model, parameters)))
+    return system_of(CahnHilliard(**_terms(case.model, parameters), thermal=_thermal(case)))
 
 
 def check_formulas(case: schema.Case) -> list[str]:
@@ -140,7 +144,11 @@ def _require_regions(case: schema.Case, system: System, parameters: Parameters) 
 
 def _system(case: schema.FieldsCase, parameters: Parameters) -> System:
     parts = case.model.free_energy, _fields(case), case.model.wall_energy, _elasticity(case)
-    return system_from(parameters, *parts, None, "model.")
+    return system_from(parameters, *parts, _thermal(case), None, "model.")
+
+
+def _thermal(case: schema.Case) -> Thermal | None:
+    return if_noisy(case.thermal and Thermal(case.thermal.energy, case.thermal.seed))
 
 
 def _elasticity(case: schema.FieldsCase) -> Elasticity | None:

@@ -232,6 +232,13 @@ class ElasticityTable(Table):
     manufactured: Any = None
 
 
+class ThermalTable(Table):
+    """The table [thermal], with the arguments of a `Thermal`."""
+
+    energy: Annotated[Number, Field(ge=0)]
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+
+
 class Domain(Table):
     refine: Annotated[Whole, Field(ge=0, le=20)] = 0
     axisymmetric: bool = False
@@ -547,6 +554,7 @@ class ProblemTables(Table):
     model: Table
     domain: Annotated[Box | Round | MeshFile, Field(discriminator="shape")]
     space: Space = Space()
+    thermal: ThermalTable | None = None
 
 
 class Case(Schedule, ProblemTables):
@@ -571,6 +579,11 @@ class Case(Schedule, ProblemTables):
     def nuclei(self) -> list[NucleiTable]:
         tables = getattr(self, "fields", {"": self.model}).values()
         return [table.nuclei for table in tables if table.nuclei]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the fields have thermal noise."""
+        return bool(self.thermal and self.thermal.energy)
 
     @property
     def has_cells(self) -> bool:
@@ -604,6 +617,11 @@ class Case(Schedule, ProblemTables):
         domain = self.domain
         if not self.space.adapt:
             return self
+        if self.has_noise:
+            raise ValueError(
+                "[thermal] cannot go with an adaptive mesh, whose cells would be the noise's "
+                "cut-off: leave out space.adapt"
+            )
         if isinstance(domain, Box) and len(domain.size) == 1:
             raise ValueError("a domain of one dimension cannot adapt: leave out space.adapt")
         if (shape := getattr(domain, "cell_shape", "simplex")) != "simplex":

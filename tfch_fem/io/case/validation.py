@@ -29,6 +29,7 @@ _SCHEMAS: dict[str, list[type[schema.Table]]] = {
     "model": [schema.ModelTable, schema.EnergyTable],
     "model.potential": [schema.DoubleWellTable, schema.FloryHugginsTable, schema.CustomTable],
     "elasticity": [schema.ElasticityTable],
+    "thermal": [schema.ThermalTable],
     "domain": [schema.Box, schema.Round, schema.MeshFile],
     "space": [schema.Space],
     "initial": [schema.Initial],
@@ -140,7 +141,7 @@ def _check_keys(name: str, table: Any) -> None:
         full = f"{name}.{key}".lstrip(".")
         if key not in _keys_of(name):
             homes = [home for home in _SCHEMAS if home and key in _keys_of(home)]
-            homes.sort(key=("space", "elasticity").__contains__)  # a tolerance is mostly the steps'
+            homes.sort(key=("space", "elasticity", "thermal").__contains__)  # the rarer homes
             advice = f"It belongs under [{homes[0]}]" if homes else nearest(key, _keys_of(name))
             if name.startswith("fields.") and key in _keys_of("initial"):
                 advice = f"It belongs in the table {name}.initial"

@@ -45,6 +45,7 @@ from tfch_fem.support.workers.tasks import Outcome, side_by_side
 
 _TABLE, _EXPONENTS = "sweep.csv", "exponents.csv"
 _CURVES, _SNAPSHOTS = "curves.png", "snapshots.png"
+_SEEDS = SEED, "thermal.seed"
 _MAX_ROWS = 8  # Runs in the picture of snapshots, which must stay legible.
 
 
@@ -223,7 +224,7 @@ def _compare_groups(
         widths = _widths(case, [run for _, run in members])
         own = own_columns([run for _, run in members])
         ensembles.append(each := ensemble(label, tables, window, high - low, widths, own))
-        row = {key: value for key, value in members[0][0].values.items() if key != SEED}
+        row = {key: value for key, value in members[0][0].values.items() if key not in _SEEDS}
         row |= {"seeds": len(members), "start": each.window[0], "end": each.window[1]}
         for name, (value, error) in (("coarsening", each.coarsening), ("energy", each.decay)):
             row |= {f"{name}_exponent": value, f"{name}_standard_error": error}

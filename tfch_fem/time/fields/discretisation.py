@@ -26,6 +26,7 @@ from tfch_fem.time.integration.attempts import Trial
 from tfch_fem.time.integration.forcing import Forcing
 from tfch_fem.time.integration.state import State, Storage
 from tfch_fem.time.schemes.scheme import FormOfMu
+from tfch_fem.time.thermal.source import NoiseSource
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,8 @@ class StepProblem:
     """Whether a field's mass can change. If not, the mean of its `past` is a rounding error."""
     is_rough: bool = False
     """Whether the preconditioner's guess of the increment will do. No long step makes that fail."""
+    noise: Array | None = None
+    """The mean of the thermal noise over the step, as loads of the `noise_source`."""
 
     @property
     def derivative_span(self) -> tuple[float, float]:
@@ -235,6 +238,10 @@ class Discretisation(ABC):
     @abstractmethod
     def crossing(self, field: int) -> Crossing:
         """Measure the cells that the steep parts of a field cross."""
+
+    def noise_source(self) -> NoiseSource:
+        """Return a source of random loads, or raise InputError if the mobility allows none."""
+        raise InputError(f"the method {self.method!r} has no thermal noise")
 
     def mean(self, values: Array) -> float:
         """Return the mean over the domain of one field's nodal values."""

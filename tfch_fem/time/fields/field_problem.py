@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from tfch_fem.arrays import Array
-from tfch_fem.errors import InputError
+from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.model.scales import Scale
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.accuracy import against_drift, against_wrinkles
 from tfch_fem.time.fields.dilution import dilute_norms, spans_of
 from tfch_fem.time.fields.discretisation import Discretisation, StepProblem
 from tfch_fem.time.fields.growth_bounds import growth_bounds
+from tfch_fem.time.fields.thermal_noise import ThermalNoise
 from tfch_fem.time.fractional.integrals import integrals_of
 from tfch_fem.time.integration.attempts import Attempt, Trial
 from tfch_fem.time.integration.problem import Edit
@@ -29,6 +30,9 @@ from tfch_fem.time.schemes.scheme import FormOfMu, Norms, Scheme
 # A step is long once the spinodal rate exceeds this fraction of the derivative's weight. Up to
 # here, extrapolation stays stable when the step doubles.
 _LONG_STEP = 0.5
+# With thermal noise, a solve's error counts against at most so many times the fluctuations. It then
+# takes about 1e-4 of their heat in a step, which even a ringing mode regains.
+_FLUCTUATIONS = 5.0
 DOSE_FRACTION = 0.02
 """An error in a mean counts against this fraction of the dose so far. Such errors never decay."""
 
@@ -52,6 +56,8 @@ class FieldProblem:
                     "Use elements of degree 1, or a smoother field"
                 )
             raise InputError(f"the initial field's energy is not finite: {advice}")
+        thermal = self.system.thermal
+        self.noise = ThermalNoise(thermal, discretisation) if thermal else None
         pairs = zip(discretisation.scales, spans_of(discretisation), strict=True)
         barrier = sum(scale.curvature * scale.gap * span / 12 for scale, span in pairs)
         self.energy_scale = barrier * self._integrals.volume
@@ -94,6 +100,8 @@ class FieldProblem:
         scheme, discretisation, dt = attempt.scheme, self.discretisation, attempt.dt
         u, scales = discretisation.values(), discretisation.scales
         predictor = scheme.predictor(dt, is_resolved=bool(attempt.tolerance))
+        if self.noise and not self._is_smooth(scheme):
+            predictor = np.zeros_like(predictor)
         guess = scheme.recent.combined(predictor).reshape(u.shape)
         if attempt.tolerance and not self.system.interface:
             guess = np.array([s.near(a, b) for s, a, b in zip(scales, u, guess, strict=True)])
@@ -119,11 +127,20 @@ class FieldProblem:
             units=[accuracy / accuracies[0] for accuracy in accuracies],
             is_open=self._is_open,
             is_rough=attempt.is_rough,
+            noise=self.noise.propose(dt) if self.noise and not attempt.is_rough else None,
         )
-        return replace(discretisation.solve(step), form=form)
+        try:
+            return replace(discretisation.solve(step), form=form)
+        except StepFailure:
+            if step.noise is None or step.accuracy is None:
+                raise
+        # A step with noise cannot be shortened, so the solvers of a fixed grid take it over.
+        return replace(discretisation.solve(replace(step, accuracy=None)), form=form)
 
     def take(self, trial: Trial, time: float) -> None:
         self.discretisation.accept(trial)
+        if self.noise:
+            self.noise.commit(trial.dt)
         self._time = time
         self._note_the_field()
         for i in self._supplied:
@@ -180,7 +197,8 @@ class FieldProblem:
             "scales": list(map(asdict, discretisation.scales)),
             "adjusted": dict(discretisation.adjusted),
         }
-        return State(numbers, {"field": [self.values()]}) | discretisation.state()
+        state = State(numbers, {"field": [self.values()]}) | discretisation.state()
+        return state | self.noise.state() if self.noise else state
 
     def restore(self, state: State) -> None:
         discretisation, numbers = self.discretisation, state.numbers
@@ -188,6 +206,8 @@ class FieldProblem:
         u = state.rows["field"][0].reshape(discretisation.shape)
         discretisation.replace(u.copy(), self._time)
         discretisation.restore(state)
+        if self.noise:
+            self.noise.restore(state)
         self._note_the_field()
         self._is_open = np.logical_or(self._is_open, numbers["is_open"]).tolist()
         self._first_masses = list(numbers["first_mass"] or self._first_masses)
@@ -207,6 +227,9 @@ class FieldProblem:
 
     def _form_of_mu(self, attempt: Attempt) -> FormOfMu:
         """Return the step's form of μ. Only a split energy has a concave part to extrapolate."""
+        if self.noise:  # a condition on μ is a constraint, whose first error would ring for ever
+            is_constrained = any(each.conserved and each.open_conditions for each in self._fields)
+            return "implicit" if is_constrained and not attempt.scheme.recent else "trapezoid"
         if self.system.has_dirichlet_conditions and not attempt.scheme.recent:
             return "implicit"  # at its midpoint, a field would ring about a new Dirichlet value
         form = attempt.scheme.form_of_mu(partial(self._is_long, attempt), self._norm_squared)
@@ -218,6 +241,13 @@ class FieldProblem:
             return bool(attempt.control)
         rate = interface.spinodal_rate * self.discretisation.rates.mean_mobility(0)
         return rate > _LONG_STEP * integrals_of(self.kernels[0]).leading_weight(attempt.dt)
+
+    def _is_smooth(self, scheme: Scheme) -> bool:
+        """Return whether the last two increments are alike, as those of noise are not."""
+        if len(scheme.recent) < 2:
+            return False
+        last, before = scheme.recent.increments[:2]
+        return 4 * self._norm_squared(last - before) < self._norm_squared(last)
 
     def _norm_squared(self, row: Array) -> float:
         if len(self._fields) == 1:
@@ -272,6 +302,9 @@ class FieldProblem:
         if not attempt.tolerance and len(guess) == 1:
             return [1.0]
         sizes = list(map(self.spread, range(len(guess))))
+        if noise := self.noise:  # it seeds every mode, so no limiter needs a closer solve
+            sizes = [min(size, _FLUCTUATIONS * noise.amplitude(i)) for i, size in enumerate(sizes)]
+            attempt = replace(attempt, solve_factor=1.0)
         if not attempt.tolerance:
             return sizes
         fraction = attempt.scheme.solve_fraction * attempt.tolerance * attempt.solve_factor
@@ -297,3 +330,8 @@ class FieldProblem:
             return steady
         smooth = against_wrinkles(usual, diffusivity * scale.curvature / kappa / weight)
         return min(usual, crowding * min(steady, smooth))
+
+
+def noise_of(problem: object) -> ThermalNoise | None:
+    """Return a problem's thermal noise, which only phase fields can have."""
+    return problem.noise if isinstance(problem, FieldProblem) else None

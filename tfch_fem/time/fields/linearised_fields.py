@@ -26,7 +26,8 @@ class LinearisedFields:
     def has_interfaces(self) -> bool:
         discretisation = self._problem.discretisation
         is_concave = any(growth_bounds(discretisation, discretisation.values()) or ())
-        return is_concave or any(scale.has_phases for scale in discretisation.scales)
+        has_phases = is_concave or any(scale.has_phases for scale in discretisation.scales)
+        return has_phases and not self._problem.noise  # noise hides their motion from error control
 
     def units(self) -> Array:
         return np.array([scale.size for scale in self._problem.discretisation.scales])

@@ -80,6 +80,7 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         if estimate.waited < MAX_WAIT:
             # Extrapolation slows a visible motion too, and error control does not see that.
             is_busy = growth.is_busy(variation, step) and not step.scheme.always_extrapolates
+            is_busy |= bool(self.problem.noise)
             self._update(estimate, step, step.run_end, span, move, is_busy)
         if step.scheme.always_extrapolates:  # the midpoint rule's own error is a 12th
             span /= sqrt(1 + 12 * estimate.inertia)
@@ -134,7 +135,8 @@ class InstabilityLimiter(growth.GrowthLimiter[FieldProblem]):
         is_due = step.dt > estimate.valid_dt or (estimate.is_hidden and estimate.growth > _REFRESH)
         if is_outdated and not is_due:
             is_due = not is_busy or estimate.steps > _BUSY_INTERVAL
-            estimate.rate, estimate.is_hidden = 0.0, False
+            if not self.problem.noise:  # under noise, error control cannot take over
+                estimate.rate, estimate.is_hidden = 0.0, False
         if not is_due or (discretisation.system.interface and self._is_short(step, span)):
             return
         if not (discretisation.system.interface or is_far) and self._is_short(step, span):

@@ -65,7 +65,7 @@ class PhaseMonitor(Monitor[FieldProblem]):
         discretisation, self._limits = problem.discretisation, {}
         for index, values in enumerate(discretisation.values()):
             # A field may stay as far out as it starts, or as its seeds are.
-            if (scale := discretisation.scales[index]).has_phases:
+            if (scale := discretisation.scales[index]).has_phases and not problem.noise:
                 (low, high), margin = extremes(problem.comm, values), _PHASE_MARGIN * scale.gap
                 if nuclei := problem.system.fields[index].nuclei:
                     low, high = min(low, nuclei.value), max(high, nuclei.value)

@@ -18,11 +18,12 @@ from tfch_fem.time.schemes.recent import RecentSteps
 Norms = Callable[[Array], Array]
 """A function that returns the norm of each row of an array, relative to the solution's."""
 Extrapolation = Literal["variable", "fixed"]
-FormOfMu = Literal["split", "midpoint", "implicit"]
+FormOfMu = Literal["split", "midpoint", "trapezoid", "implicit"]
 """The time level at which a step evaluates the chemical potential μ.
 
 "split" is the convex splitting of Zhang, Zhao and Wang, with the concave part at the extrapolated
-φ*. "midpoint" takes that part at the step's midpoint, and "implicit" takes all of μ at its end."""
+φ*. "midpoint" takes that part at the step's midpoint, and "implicit" takes all of μ at its end.
+"trapezoid" takes the mean of μ at the step's two ends, as thermal noise needs."""
 
 
 @dataclass(frozen=True)

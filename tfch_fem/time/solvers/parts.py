@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from tfch_fem.model.terms.derivatives import may_be_concave
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.fields.linearised_fields import LinearisedFields
+from tfch_fem.time.fields.thermal_noise import require_suitable_scheme
 from tfch_fem.time.integration.parts import Part
 from tfch_fem.time.limiters import disturbance, instability, pulses, supply, waves
+from tfch_fem.time.limiters.fluctuations import FluctuationLimiter
 from tfch_fem.time.monitors import fixed_grids, plausibility, solvability
+from tfch_fem.time.monitors.thermal import TemperatureMonitor
 from tfch_fem.time.schemes.scheme import Scheme
 from tfch_fem.time.stages import dilute_nodes, faint_pattern, ringing, scales, sudden_data
 
@@ -18,6 +21,8 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
     The restart at a jump comes before the other corrections, so that they see the restarted step.
     """
     system = problem.system
+    if problem.noise:
+        require_suitable_scheme(scheme)
     if system.is_driven or problem.forcing:
         yield from (pulses.PulseLimiter(problem), fixed_grids.PulseMonitor(problem))
         yield from (waves.WaveLimiter(problem), solvability.SaturationMonitor(problem))
@@ -28,7 +33,7 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
         yield from (scales.FieldScales(problem), solvability.BackwardDiffusionMonitor(problem))
     if may_be_concave(system):
         yield solvability.ConvexityMonitor(problem)
-    if faint_pattern.may_fade_and_return(problem):
+    if not problem.noise and faint_pattern.may_fade_and_return(problem):
         yield faint_pattern.FaintPatternCarrier(problem)
     # A reaction may hold back what the energy makes grow, so the energy alone then tells nothing.
     # So may a flux in the gradients, as diffusion does.
@@ -41,6 +46,9 @@ def parts_for(problem: FieldProblem, scheme: Scheme) -> Iterator[Part]:
         if overrules:
             yield fixed_grids.LongStepMonitor(general)
     yield plausibility.PhaseMonitor(problem)
+    if problem.noise:  # the parts below would take it for a fault, and damp it
+        yield from (FluctuationLimiter(problem), TemperatureMonitor(problem))
+        return
     if not system.is_driven:
         yield plausibility.EnergyMonitor(problem)
     if any(field.is_supplied for field in system.fields):

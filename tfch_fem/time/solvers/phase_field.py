@@ -14,6 +14,7 @@ from tfch_fem.model.columns import Measurement
 from tfch_fem.model.formulas.parameters import Parameters
 from tfch_fem.model.records import Model
 from tfch_fem.model.rules import Scope
+from tfch_fem.model.thermal import refusal
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.discretisation import Discretisation
 from tfch_fem.time.fields.field_problem import FieldProblem
@@ -48,6 +49,8 @@ class PhaseFieldSolver(Solver):
                 'extrapolation = "fixed" is for a potential\'s concave part, and a free energy is '
                 "not split: leave it out"
             )
+        if discretisation.system.thermal and not mover:
+            raise refusal("an adaptive mesh", "the cells are the noise's cut-off, so fix them")
         self._model, self.volume = model, discretisation.integrals.volume
         self.problem = problem = FieldProblem(discretisation)
         past = History(problem.kernels, problem.values().size, history, discretisation.halo)
@@ -119,6 +122,8 @@ class PhaseFieldSolver(Solver):
                 "the modified energy needs a constant mobility and a built-in potential, and no "
                 "source, reaction, velocity or boundary flux"
             )
+        if system.thermal:
+            raise refusal("the modified energy", "the noise does work, so that energy rises too")
         scheme.require_an_energy_law()
         if not self.steps:
             return self.energy()

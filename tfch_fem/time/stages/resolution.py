@@ -147,6 +147,8 @@ class Resolution(Monitor[FieldProblem], Remeshing[FieldProblem]):
 
     def _begins_a_check(self, step: PendingStep, interval: int) -> bool:
         """Return whether a check is due, and if so record it as made."""
+        if self.problem.noise:  # the mesh is its cut-off, and so a part of the material
+            return False
         state = self.state
         if step.is_sudden or (step.steps < state.step + interval and step.t <= _LATER * state.time):
             return False

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from tfch_fem.errors import InputError, StepFailure
 from tfch_fem.notices import notify
 from tfch_fem.support.interrupts import stop_if_asked, uninterrupted
+from tfch_fem.time.fields.field_problem import noise_of
 from tfch_fem.time.integration.attempts import ErrorControl, Trial
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.monitors.memory import require_room
 from tfch_fem.time.solvers.interface import Solver
 from tfch_fem.time.stepping.controller import Controller
 from tfch_fem.time.stepping.stopping import Condition, Stop
+from tfch_fem.time.stepping.thermal import suited_to_noise
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
         controller: chooses the steps, as `AdaptiveSteps` and `UniformSteps` do.
     """
     integrator, rejections, stop = solver.integrator, 0, checked_stop(solver, controller)
+    if is_noisy := bool(noise_of(integrator.problem)):
+        controller = suited_to_noise(controller)
     if stop and stop.holds_now():
         notify(
             solver.comm,
@@ -58,7 +62,7 @@ def evolve(solver: Solver, controller: Controller) -> Iterator[Step]:
                 stop.look_ahead(controller.end)
             if trial := _approved_trial(integrator, controller, time - integrator.t, control):
                 stopped = bool(stop and stop.holds_after(trial, time))
-                if stop and stopped:
+                if stop and stopped and not is_noisy:  # a draw is for its whole step
                     time, trial = stop.shorten(time, control)
                 integrator.accept(time, is_shown := stopped or time in controller.snapshots)
                 integrator.control_state.has_stopped = stopped

@@ -9,6 +9,8 @@ from math import ceil, log2
 
 from tfch_fem.errors import InputError, StepFailure, blame
 from tfch_fem.model.formulas.expressions import Definition, Expression, spelled
+from tfch_fem.model.thermal import refusal
+from tfch_fem.time.fields.field_problem import noise_of
 from tfch_fem.time.integration.attempts import INSTANT, ErrorControl, Trial
 from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
@@ -56,6 +58,8 @@ class Stop:
             self._expression = condition.checked(solver.extra_columns)
         names = (*_MEASURES, REMAINING_CHANGE, *solver.extra_columns)
         self._columns = [name for name in names if spelled(name) in self._expression.names]
+        if REMAINING_CHANGE in self._columns and noise_of(solver.integrator.problem):
+            raise refusal("a stop at a steady state", "the fields never come to rest")
         self._solver = solver
 
     def look_ahead(self, end: float) -> None:
