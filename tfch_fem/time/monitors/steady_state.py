@@ -13,6 +13,7 @@ The law says nothing while the data have a switch after t/2, nor about fields th
 Those may be only slow, so they count as steady only if a step over the whole run leaves them too.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,9 +24,7 @@ from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.fields.growth_bounds import growth_bounds
 from tfch_fem.time.integration.attempts import PendingStep, Trial
-from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.parts import Monitor
-from tfch_fem.time.stages.scales import rough_increments
 
 REMAINING_CHANGE = "remaining_change"
 """The estimate's name in a condition to stop."""
@@ -56,13 +55,16 @@ class SteadyStateMonitor(Monitor[FieldProblem]):
     _is_at_rest = False
     """Whether nothing can move the fields: no force, no change in the data, and no instability."""
 
-    def look_ahead(self, integrator: Integrator, end: float) -> None:
-        """Note the run's end, and test once whether the fields that have not moved ever will."""
+    def look_ahead(self, end: float, rough_increments: Iterable[Array]) -> None:
+        """Note the run's end, and test once whether the fields that have not moved ever will.
+
+        The increments of steps over the whole run are drawn only for that test.
+        """
         if end != self._end:
             self._end, self._foreseen = end, None
         lengths = self.state.lengths
         if self._foreseen is None and lengths and not self._exceed(lengths[-1], _NOISE).all():
-            moves = list(map(self._sizes, rough_increments(integrator, end)))
+            moves = list(map(self._sizes, rough_increments))
             self._foreseen = np.max(moves or [np.full(len(lengths[-1]), np.inf)], axis=0)
             self._is_at_rest = not (
                 self._exceed(self._foreseen, _ROUNDING).any() or self._may_start()

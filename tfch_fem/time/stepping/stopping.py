@@ -16,6 +16,7 @@ from tfch_fem.time.integration.integrator import Integrator
 from tfch_fem.time.integration.state import State
 from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE, SteadyStateMonitor
 from tfch_fem.time.solvers.interface import Solver
+from tfch_fem.time.stages.scales import rough_increments
 
 _MEASURES = "energy", "mass", "min", "max", "interface_area", "characteristic_length"
 # A thousandth is also the default tolerance of the steps, so more could hardly be trusted.
@@ -68,7 +69,7 @@ class Stop:
         for monitor in (
             integrator.each(SteadyStateMonitor) if REMAINING_CHANGE in self._columns else ()
         ):
-            monitor.look_ahead(integrator, end)
+            monitor.look_ahead(end, rough_increments(integrator, end))
 
     def holds_now(self) -> bool:
         solver = self._solver
