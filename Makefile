@@ -41,7 +41,8 @@ demos: ## Every demo at full size: about an hour
 	    $(RUN) python demos/paper.py $$study || exit; done
 	$(RUN) python demos/paper.py flower --method fem
 	$(RUN) python demos/pfhub.py 1a 1b 1c 1d 2b
-	for case in pfhub_6a pfhub_6b; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	for case in pfhub_4a pfhub_4c pfhub_4e pfhub_6a pfhub_6b; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	$(RUN) tfch sweep demos/rafting.toml --vary fields.c.alpha=0.85,1 --force
 	$(RUN) tfch sweep demos/diblock.toml --vary fields.u.alpha=0.6,1 --force
 	$(RUN) tfch sweep demos/epitaxy.toml --vary fields.h.alpha=0.7,1 --force
 	$(RUN) tfch sweep demos/crystal.toml --vary fields.u.alpha=0.8,1 --force

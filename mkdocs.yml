@@ -76,7 +76,7 @@ nav:
       - gallery.md
       - Other domains: [demos/plate.md, demos/sphere.md, demos/bracket.md, demos/drop.md, demos/pfhub.md]
       - Meshes that adapt: [demos/thinner_film.md, demos/ripening.md, demos/dendrite.md, demos/thread_3d.md]
-      - Several fields: [demos/three_phases.md, demos/precipitates.md, demos/quench.md, demos/electrode.md, demos/nucleation.md, demos/avrami.md, demos/diblock.md, demos/epitaxy.md, demos/crystal.md]
+      - Several fields: [demos/three_phases.md, demos/precipitates.md, demos/quench.md, demos/electrode.md, demos/nucleation.md, demos/avrami.md, demos/diblock.md, demos/rafting.md, demos/epitaxy.md, demos/crystal.md]
       - Fluxes and flows: [demos/particle.md, demos/composite.md, demos/shear.md, demos/thread.md]
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]

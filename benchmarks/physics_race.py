@@ -17,6 +17,7 @@ from harness import DEMOS, HERE, heading, row, timed_run
 Table = dict[str, np.ndarray]
 # A run that takes less than this many seconds is repeated, since it is at the mercy of the machine.
 BRIEF, REPEATS = 10, 3
+COARSE = HERE / "precipitate_coarse.msh"  # meshes/precipitate.geo, with h = 2.5
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,15 @@ RACES = {
         "dendrite_with_dolfinx.py",
         (1.1, 20, 2, 4, 0.003, 1500),
         (("time.end=20",), (2, 20, 2, 4, 0.01, 1)),
+    ),
+    "4a to 1%": Race(
+        "pfhub_4a.toml",
+        (f"domain.file={COARSE}", "time.tolerance=0.02"),
+        lambda table: [table[name][-1] for name in ("total", "elastic", "a10")],
+        (12.993, 4.406, 23.705),
+        "precipitate_with_dolfinx.py",
+        (COARSE, 2, 0.1, 4),
+        ((), (COARSE, 2, 0.1, 4)),
     ),
     "6a to 1%": charges(16, 0.1, (16, 2, 0.1, 1)),
     "6a to 0.1%": charges(40, 0.005, (40, 2, 0.005, 4)),

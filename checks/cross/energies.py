@@ -1,6 +1,6 @@
 """A case of one field, written as a free energy, and perhaps joined by a second field."""
 
-from math import cos, radians
+from math import cos, pi, radians
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -11,7 +11,7 @@ Tables = dict[str, Any]
 
 def with_fields(case: "Case", tables: Tables) -> Tables:
     """The second field starts uniform, and is drawn towards the first."""
-    recipe, field = case.recipe, dict(tables["model"], initial=tables["initial"])
+    recipe, field = case.recipe, dict(tables["model"], initial=tables.get("initial"))
     energy, field["bounds"] = _density(field.pop("potential", {}))
     field["phases"] = [case.middle - case.half_gap, case.middle + case.half_gap]
     model, barrier = {"free_energy": energy}, case.curvature * case.half_gap**2
@@ -41,6 +41,7 @@ def with_fields(case: "Case", tables: Tables) -> Tables:
     if not (angles or recipe.ramp or recipe.fields != "one"):
         del parameters["u"]
     others = {name: table for name, table in tables.items() if name not in ("model", "initial")}
+    others |= {"elasticity": _elasticity(case, barrier)} if recipe.elastic else {}
     return others | {"model": model, "fields": fields, "parameters": parameters}
 
 
@@ -50,6 +51,23 @@ def _heat(case: "Case") -> Tables:
     flux = [f"-{diffusivity}*dd{axis}(heat)" for axis in axes]
     table = {"alpha": case.recipe.alpha, "mobility": 0, "initial": "0"}
     return table | {"flux": flux, "source": f"rate(phi)/{case.half_gap}"}
+
+
+def _elasticity(case: "Case", barrier: float) -> Tables:
+    """Its misfit takes up about a tenth of the well's curvature."""
+    recipe, u = case.recipe, case.scaled_phi
+    stiffness = {"young": f"{8 * barrier}*(1 + tanh({u})/5)", "poisson": 0.3}
+    table: Tables = {"stiffness": stiffness, "misfit": f"0.1*{u}"}
+    if recipe.manufactured:
+        wave = f"{case.length / 10}*sin({pi / 6 / case.length}*x)"
+        return table | {"manufactured": [wave, 0, 0][: recipe.dimension]}
+    if recipe.periodic != "no":
+        return table | ({"mean_strain": 0.02} if recipe.seed % 2 else {"mean_stress": barrier / 5})
+    if recipe.is_box:
+        table["displacement"] = {"right": 0}
+    return table | (
+        {"traction": {"top": {"y": barrier / 20}}} if recipe.shape == "rectangle" else {}
+    )
 
 
 def _density(potential: Tables) -> tuple[str, list[float] | None]:

@@ -46,6 +46,8 @@ class Recipe:
     spherical: bool = False
     stop: bool = False
     manufactured: bool = False
+    elastic: bool = False
+    """Whether the domain is an elastic body, whose misfit and stiffness follow the field."""
     equilibrium: bool = False
     """Whether a field in equilibrium makes the first one repel itself at long range."""
     tabulated: bool = False
@@ -96,6 +98,7 @@ class Recipe:
                 self.potential in ("default", "double_well", "flory_huggins") or self.fields != "no"
             )
             and (self.mobility != "tensor" or self.periodic == "all")
+            and not self.elastic
             and self.wetting == self.flux == self.held == "no"
         )
 
@@ -187,6 +190,12 @@ def draw(seed: int) -> Recipe:
     chance("heat", 0.3, made.get("fields", "no") != "no")
     chance("derivatives", 0.4, made.get("fields", "no") != "no")
     chance("equilibrium", 0.3, made.get("fields", "no") != "no")
+    has_fields, is_solid = made.get("fields", "no") != "no", shape not in ("sphere", "shell")
+    is_elastic = chance(
+        "elastic", 0.5, is_fem and is_solid and (has_fields or made["manufactured"])
+    )
+    if is_elastic and not has_fields:
+        made |= {"fields": "one", "extrapolation": "variable"}
     return Recipe(**made)
 
 
@@ -199,6 +208,8 @@ def is_possible(recipe: Recipe) -> bool:
     ):
         return False
     if recipe.equilibrium and recipe.fields == "no":
+        return False
+    if recipe.elastic and (recipe.fields == "no" or recipe.method != "fem"):
         return False
     if recipe.regions and recipe.shape != "plate":
         return False

@@ -113,6 +113,31 @@ def test_pfhub_6_is_within_one_percent(name, settings, energies, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "values"), [("4a", [13.013, 4.392, 23.69]), ("4c", [13.114, 4.499, 23.66])]
+)
+def test_pfhub_4_is_within_one_percent(name, values, tmp_path):
+    """4a's values are an upload's, and 4c's those of a form that was given to the stepper."""
+    settings = [
+        f"domain.file={DEMOS.parent}/benchmarks/precipitate_coarse.msh",
+        "time.tolerance=0.02",
+    ]
+    curve = tf.run_case(DEMOS / f"pfhub_{name}.toml", tmp_path / "run", settings).diagnostics
+    np.testing.assert_allclose(
+        [curve[n][-1] for n in ("total", "elastic", "a10")], values, rtol=0.01
+    )
+
+
+@pytest.mark.long
+def test_a_load_turns_cuboids_into_rafts_across_it(tmp_path):
+    settings = ["domain.size=[36, 36]", "domain.cells=16", "parameters.radius=13"]
+    curve = tf.run_case(DEMOS / "rafting.toml", tmp_path / "run", settings).diagnostics
+    before, after = np.interp([500, 1500], curve["time"], curve["alignment"])
+    flat = 2 * np.sqrt(8) / 3 / 36  # of two flat interfaces without stress
+    assert abs(before) < 1e-2 * flat and after == pytest.approx(flat, rel=0.15)
+
+
+@pytest.mark.long
 def test_the_diblock_copolymer_makes_layers(tmp_path):
     settings = ["fields.u.alpha=0.6", "time.end=10", "output.times=[]", "time.tolerance=0.03"]
     curve = tf.run_case(DEMOS / "diblock.toml", tmp_path / "run", settings).diagnostics
