@@ -23,10 +23,13 @@ def with_fields(case: "Case", tables: Tables) -> Tables:
         }
     if recipe.ramp:
         model["free_energy"] += f" + {barrier / 4}*(1 - t/{case.end})*u^2"
+    kappa = field.get("kappa") or f"({field['epsilon']})^2"
     if recipe.derivatives:
         square = " + ".join(f"dd{axis}(phi)^2" for axis in "xyz"[: recipe.dimension])
-        kappa = field.get("kappa") or f"({field['epsilon']})^2"
         model["free_energy"] += f" + ({kappa})/8*tanh({case.scaled_phi})^2*({square})"
+    if recipe.laplacian != "no":
+        factor = "" if recipe.laplacian == "constant" else f"*(1 + tanh({case.scaled_phi})/2)"
+        model["free_energy"] += f" + ({kappa})*{case.length**2 / 8}{factor}*laplacian(phi)^2"
     fields = {"phi": {key: value for key, value in field.items() if value is not None}}
     if recipe.fields != "one":
         model["free_energy"] += f" + {barrier / 8}*(eta - u)^2"

@@ -41,6 +41,8 @@ class Recipe:
     ramp: bool = False
     derivatives: bool = False
     """Whether the free energy has a term in the gradient, which is not quadratic."""
+    laplacian: str = "no"
+    """The coefficient of the squared Laplacian in the free energy."""
     parameters: bool = False
     held: str = "no"
     spherical: bool = False
@@ -191,10 +193,10 @@ def draw(seed: int) -> Recipe:
     chance("derivatives", 0.4, made.get("fields", "no") != "no")
     chance("equilibrium", 0.3, made.get("fields", "no") != "no")
     has_fields, is_solid = made.get("fields", "no") != "no", shape not in ("sphere", "shell")
-    is_elastic = chance(
-        "elastic", 0.5, is_fem and is_solid and (has_fields or made["manufactured"])
-    )
-    if is_elastic and not has_fields:
+    may_have_fields = has_fields or made["manufactured"]
+    is_elastic = chance("elastic", 0.5, is_fem and is_solid and may_have_fields)
+    laplacian = pick("laplacian", {"no": 3, "constant": 1, "of phi": 1}, may_have_fields)
+    if (is_elastic or laplacian != "no") and not has_fields:
         made |= {"fields": "one", "extrapolation": "variable"}
     return Recipe(**made)
 
@@ -213,7 +215,7 @@ def is_possible(recipe: Recipe) -> bool:
         return False
     if recipe.regions and recipe.shape != "plate":
         return False
-    if recipe.derivatives and recipe.fields == "no":
+    if (recipe.derivatives or recipe.laplacian != "no") and recipe.fields == "no":
         return False
     may_flow = recipe.has_room_for_a_flow
     if (recipe.spherical and recipe.shape != "interval") or (recipe.ramp and recipe.fields == "no"):
