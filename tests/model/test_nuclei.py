@@ -164,3 +164,9 @@ def test_pfhub_8b_starts_with_its_seeds_which_grow_at_the_sharp_interfaces_speed
     # A circle's speed is 1 − 1/r in the limit of a thin interface. This one is not thin.
     radii = np.sqrt(areas[1:] / np.pi)
     assert np.ptp(radii) / 10 == pytest.approx(1 - 1 / radii.mean(), rel=0.1)
+
+
+def test_seeds_that_fall_between_the_nodes_are_reported(tmp_path, caplog):
+    settings = {"fields.u.nuclei.radius": 1e-4, "fields.u.nuclei.width": 1e-4}
+    tf.run_case(GROWTH, tmp_path, settings, progress=False)
+    assert "fields.u.nuclei.radius is below the nodes' spacing" in caplog.text

@@ -23,6 +23,7 @@ from tfch_fem.time.integration.integrator import Event, Integrator, Remeshing
 from tfch_fem.time.integration.state import State
 
 _REACH = 9  # widths beyond a seed's radius, where its profile is below rounding
+_PAIRS = 2**20  # distances between points and seeds that are held at once
 _TIME = -1  # the axis whose random numbers give the times
 
 
@@ -169,13 +170,12 @@ def _uncovered(points: Array, centres: Array, radius: float, width: float, perio
         period = np.where(periods > 0, periods, 1.0)
         return np.where(periods > 0, x % period % period, x)  # the first may round up to a period
 
-    reach, points, seeds = radius + _REACH * width, wrapped(points), wrapped(centres)
-    of_seeds = KDTree(seeds, boxsize=periods)
-    (near,) = np.nonzero(of_seeds.query(points, distance_upper_bound=reach)[0] < inf)
-    logarithms = np.zeros(len(points))
-    for chunk in np.array_split(near, 1 + len(near) // 20_000):
-        tree = KDTree(points[chunk], boxsize=periods)
-        pairs = tree.sparse_distance_matrix(of_seeds, reach, output_type="ndarray")
-        terms = -np.logaddexp(0, 4 * (radius - pairs["v"]) / width)
-        logarithms[chunk] = np.bincount(pairs["i"], terms, len(chunk))
+    reach, points = radius + _REACH * width, wrapped(points)
+    # A tree of the nodes would crash on their zero coordinates, as mesh/nearby.py explains.
+    tree, logarithms = KDTree(wrapped(centres), boxsize=periods), np.zeros(len(points))
+    counts = tree.query_ball_point(points, reach, return_length=True)
+    (near,), most = np.nonzero(counts), int(counts.max(initial=1))
+    for chunk in np.array_split(near, 1 + len(near) * most // _PAIRS):
+        distances = tree.query(points[chunk], range(1, most + 1), distance_upper_bound=reach)[0]
+        logarithms[chunk] = -np.logaddexp(0, 4 * (radius - distances) / width).sum(axis=1)
     return np.exp(logarithms)
