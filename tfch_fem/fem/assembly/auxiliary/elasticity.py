@@ -65,7 +65,7 @@ class _ElasticBlock(AuxiliaryBlock):
     @cached_property
     def _squared_strains(self) -> Sums:
         law, at = self.field.law, _latest_point(self.bulk)
-        squares = sum(contracted(e, e) for e in (law.strain(at), law.elastic_strain(at)))
+        squares: Any = sum(contracted(e, e) for e in (law.strain(at), law.elastic_strain(at)))
         return Sums(self.bulk.loops, 1, [Integrand(0, squares, self.weak.dx)])
 
 
