@@ -52,6 +52,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
 	for script in decay tempered drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
 	for case in sphere particle shear thread three_phases quench electrode composite; do $(RUN) tfch run demos/$$case.toml --force || exit; done
+	$(RUN) tfch sweep demos/thermal.toml --vary model.alpha=0.8,1 --force
 	$(RUN) tfch sweep demos/dendrite.toml --vary parameters.order=0.85,1 --force
 	for case in pfhub_3a thinner_film ripening thread_3d; do $(RUN) tfch run demos/$$case.toml --force || exit; done
 	$(RUN) mpiexec -n 2 tfch run demos/bracket.toml --force

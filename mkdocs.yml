@@ -62,6 +62,7 @@ nav:
       - energies.md
       - laplacians.md
       - memory.md
+      - thermal.md
       - equilibrium.md
       - bounds.md
       - elasticity.md
@@ -81,7 +82,7 @@ nav:
       - The paper's experiments:
           [demos/flower.md, demos/coarsening.md, demos/means.md, demos/varying_mean.md, demos/thin_film.md]
       - Orders of convergence: [demos/pfhub_7a.md]
-      - Measuring and fitting: [demos/decay.md, demos/tempered.md, demos/micrographs.md, demos/recover.md]
+      - Measuring and fitting: [demos/decay.md, demos/tempered.md, demos/thermal.md, demos/micrographs.md, demos/recover.md]
       - Other equations: [demos/subdiffusion.md, demos/allen_cahn.md]
   - Evidence:
       - validation.md

@@ -5,6 +5,7 @@ To add a row, add a model to `MODELS`. Its first field must be c, and others sta
 
 import argparse
 import time
+from itertools import compress
 
 import firedrake as fd
 import numpy as np
@@ -45,6 +46,7 @@ MODELS = {
         f"{WELL} + 100*c*psi",
         {"c": tf.Field(ALPHA, KAPPA), "psi": tf.Field(equilibrium=True, kappa=-100)},
     ),
+    "thermal noise": tf.PhaseFields(WELL, {"c": tf.Field(ALPHA, KAPPA)}, thermal=tf.Thermal(1e-6)),
     "elasticity": elastic("1"),
     "elasticity with C(c)": elastic("(1 + c/5)"),
 }
@@ -66,7 +68,9 @@ def ratios(degree: int, scheme: str, count: int = 40) -> np.ndarray:
     pattern = fd.cos(4 * np.pi * x) * fd.cos(3 * np.pi * y) + fd.cos(5 * np.pi * x * y) / 2
     pattern += sum(fd.cos(6 * np.pi * each) - 1 for each in z) / 2
     start = fd.Function(fd.FunctionSpace(mesh, "CG", degree)).interpolate(fd.tanh(3 * pattern))
-    solvers = [solver_of(model, start, scheme) for model in (PLAIN, *map(MODELS.get, names))]
+    models = [PLAIN, *(MODELS[name] for name in names)]
+    suits = np.array([scheme == "l1plus" or not model.system.thermal for model in models])
+    solvers = [solver_of(model, start, scheme) for model in compress(models, suits)]
     runs = [tf.evolve(solver, tf.AdaptiveSteps(1e3, 1e-3)) for solver in solvers]
     seconds = np.zeros((count, len(runs)))
     for step, index in np.ndindex(seconds.shape):
@@ -74,7 +78,8 @@ def ratios(degree: int, scheme: str, count: int = 40) -> np.ndarray:
         next(runs[index])
         seconds[step, index] = time.process_time() - began
     # The slowest steps are those that compile.
-    totals = np.sort(seconds, axis=0)[:-3].sum(axis=0)
+    totals = np.full(len(models), np.nan)
+    totals[suits] = np.sort(seconds, axis=0)[:-3].sum(axis=0)
     return totals[1:] / totals[0]
 
 

@@ -141,6 +141,10 @@ class Case:
                 "between": [0, self.end / 2],
                 "seed": recipe.seed,
             }
+        if recipe.thermal:
+            volume = self.length ** (recipe.dimension - (recipe.shape in ("sphere", "shell")))
+            energy = 2.0**-36 * self.curvature * self.half_gap**2 * volume
+            tables["thermal"] = {"energy": energy, "seed": recipe.seed}
         if recipe.spherical:
             tables["domain"]["spherical"] = True
         if recipe.stop:

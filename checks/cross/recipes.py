@@ -57,6 +57,8 @@ class Recipe:
     regions: bool = False
     """Whether the plate is of two materials, with their own mobilities and κ."""
     heat: bool = False
+    thermal: bool = False
+    """Whether there is thermal noise, so faint that the result is nearly that without it."""
     mesh_tolerance: float | None = None
     """That of the twin whose mesh adapts."""
 
@@ -89,7 +91,7 @@ class Recipe:
 
     @property
     def may_adapt(self) -> bool:
-        return self.shape in ("rectangle", "brick", "disc", "plate")
+        return self.shape in ("rectangle", "brick", "disc", "plate") and not self.thermal
 
     @property
     def suits_spectral(self) -> bool:
@@ -198,6 +200,9 @@ def draw(seed: int) -> Recipe:
     laplacian = pick("laplacian", {"no": 3, "constant": 1, "of phi": 1}, may_have_fields)
     if (is_elastic or laplacian != "no") and not has_fields:
         made |= {"fields": "one", "extrapolation": "variable"}
+    is_default = (made["scheme"], made["extrapolation"]) == ("l1plus", "variable") and is_adaptive
+    is_large = made["start"] in ("smooth", "drop", "sharp", "rough") and made["span"] == "brief"
+    chance("thermal", 0.5, is_default and is_large and not made["manufactured"])
     return Recipe(**made)
 
 

@@ -64,7 +64,8 @@ class Trial:
             if steps > _MOST_STEPS:
                 raise Disagreement(f"it crawled: {steps} steps, of {_MOST_STEPS} allowed")
             return "finished"
-        words = {key for table in self._case.tables().values() for key in table} | {"initial"}
+        words = {key for table in self._case.tables().values() for key in table}
+        words |= {"initial", "thermal"}
         words |= self._case.tables().get("fields", {}).get("phi", {}).keys()
         reason = message.partition("case.toml: ")[2]
         keys = "|".join(word.replace("_", ".") for word in words)
@@ -103,6 +104,7 @@ class Trial:
         start = smooth.get(self._recipe.start, self._recipe.start)
         span = "longer" if self._recipe.span == "ripening" else self._recipe.span
         case = self._case.with_choices(start=start, span=span, method="fem", more_output=False)
+        case = case.with_choices(thermal=False)
 
         def gap(halvings: int) -> float:
             tables = case.tables()
@@ -227,6 +229,7 @@ class Trial:
         time = {"end": case.end, "scheme": scheme, "dt_max": case.end / 100}
         time["tolerance"] = {"bdf": 1e-4, "l1plus": 1e-3}[scheme]
         output = {"times": [(1 - _LATENESS) * case.end]}
+        case = case.with_choices(thermal=False)
         return self._finished(case, case.tables() | {"time": time, "output": output})
 
     @cached_property

@@ -297,3 +297,13 @@ def test_a_drop_settles_to_its_contact_angle(script, tmp_path):
 def test_caputo_demos_are_of_order_two(name, script):
     orders = re.findall(r"order (\d\S+)", script(name))
     assert list(map(float, orders)) == pytest.approx([2, 2, 2], abs=0.05)
+
+
+@pytest.mark.long
+def test_a_metastable_mixture_nucleates_only_with_thermal_noise(tmp_path):
+    small = {"domain.size": [80, 80], "domain.cells": [64, 64], "model.alpha": 1}
+    warm, cold = (
+        tf.run_case(DEMOS / "thermal.toml", tmp_path / str(kt), small | {"thermal.energy": kt})
+        for kt in (0.03, 0)
+    )
+    assert warm.diagnostics["new_phase"][-1] > 0.1 and not cold.diagnostics["new_phase"].any()

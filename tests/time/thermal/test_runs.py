@@ -105,14 +105,16 @@ def test_firedrakes_own_solver_has_the_same_noise():
 
 @pytest.mark.parallel(2)
 def test_a_seed_gives_the_same_run_on_two_ranks_and_through_a_checkpoint(tmp_path):
-    steps = tf.AdaptiveSteps(1e-6, tolerance=0.02, snapshots=[1e-7])
+    """A fixed grid's steps are solved in full, so only the noise itself could differ."""
+    steps = tf.GivenSteps(np.geomspace(1e-11, 1e-6, 26), snapshots=[1e-7])
     serial = finish(three_fields(box(5, 4, comm=MPI.COMM_SELF), 2), steps)
     shared = three_fields(box(5, 4), 2)
     next(step for step in tf.evolve(shared, steps) if step.snapshot)
     tf.save_checkpoint(shared, path := shared.comm.bcast(tmp_path / "state.h5"))
     for solver in (shared, tf.load_checkpoint(path)):
-        assert finish(solver, steps).steps == serial.steps
-        assert checksums(solver) == pytest.approx(checksums(serial), rel=5e-3)
+        assert checksums(finish(solver, steps)) == pytest.approx(checksums(serial), rel=1e-5)
+    adaptive = tf.AdaptiveSteps(1e-5)
+    assert finish(shared, adaptive).steps == finish(serial, adaptive).steps
 
 
 @pytest.mark.parametrize("method", ["spectral", "fem"])

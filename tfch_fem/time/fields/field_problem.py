@@ -30,9 +30,9 @@ from tfch_fem.time.schemes.scheme import FormOfMu, Norms, Scheme
 # A step is long once the spinodal rate exceeds this fraction of the derivative's weight. Up to
 # here, extrapolation stays stable when the step doubles.
 _LONG_STEP = 0.5
-# With thermal noise, a solve's error counts against at most so many times the fluctuations. It then
-# takes about 1e-4 of their heat in a step, which even a ringing mode regains.
-_FLUCTUATIONS = 5.0
+# With thermal noise, a solve's error counts against at most so many times the fluctuations. At 1000
+# their energy about an interface moves by 0.4%, and at 5 the iterations are nearly doubled.
+_FLUCTUATIONS = 500.0
 DOSE_FRACTION = 0.02
 """An error in a mean counts against this fraction of the dose so far. Such errors never decay."""
 
