@@ -38,6 +38,8 @@ class Crossing:
     """The fraction of the cells in which the level sets lie along a facet."""
     rise: float
     """The field's typical change across one cell. It is 0 for a uniform field."""
+    variation: float = 0.0
+    """The sum of its changes across all steep cells."""
 
 
 def steep_cells(values: Array, comm: Communicator) -> Indices:
@@ -91,9 +93,11 @@ def grid_crossing(slopes: Sequence[Array], spacings: Sequence[float]) -> Crossin
 
 def _means(
     rises: Array, sizes: Array, is_aligned: NDArray[np.bool_], comm: Communicator
-) -> tuple[float, float, float] | None:
-    """Return a `Crossing`'s size, aligned fraction and rise, or None for a uniform field."""
+) -> tuple[float, float, float, float] | None:
+    """Return a `Crossing`'s numbers from its size on, or None for a uniform field."""
     weights = np.square(rises)
     own = [weights.sum(), weights @ np.square(sizes), weights @ is_aligned, rises.sum()]
     total, squares, aligned, variation = np.sum(comm.allgather(own), axis=0).tolist()
-    return (sqrt(squares / total), aligned / total, total / variation) if squares > 0 else None
+    if not squares > 0:
+        return None
+    return sqrt(squares / total), aligned / total, total / variation, variation

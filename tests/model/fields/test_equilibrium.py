@@ -172,6 +172,23 @@ def test_the_mesh_resolves_a_layer_of_the_field_in_equilibrium(tables):
     assert finish(solver, controller).energy() == pytest.approx(-0.02 / 2, rel=0.02)
 
 
+def electrode(potential):
+    """A domain of a thousand Debye lengths, with that many kT/e on its left boundary."""
+    psi = {"equilibrium": True, "kappa": -1, "boundary_value": {"left": potential}}
+    fields = {"u": {"alpha": 1, "kappa": 1, "conserved": False, "initial": "0"}, "psi": psi}
+    model = {"free_energy": "u^2/2 + 1 - cosh(psi)"}
+    return built(model=model, fields=fields, domain={"size": [1000]}, time={"end": 1})[0]
+
+
+def test_the_chosen_mesh_resolves_a_thin_nonlinear_debye_layer():
+    assert electrode(8).energy() == pytest.approx(-4 * (np.cosh(8 / 2) - 1), rel=0.01)
+
+
+def test_a_debye_layer_that_no_chosen_mesh_resolves_is_refused():
+    with pytest.raises(tf.RunError, match="too thin for any uniform mesh"):
+        electrode(20)
+
+
 @pytest.mark.long
 def test_ions_from_a_reservoir_reach_the_distribution_of_boltzmann():
     """These are the Poisson–Nernst–Planck equations. The reservoir's μ includes its potential."""

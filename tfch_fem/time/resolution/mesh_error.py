@@ -161,11 +161,13 @@ class Layers:
     """The field's range."""
     least_spacing: float
     """A spacing of the nodes that is accepted however steep the field is, since it may jump."""
+    strictness: float = 1.0
+    """The factor by which the limit on the change from node to node is tightened."""
 
     def are_within(self, limits: Limits, degree: int, factor: float = 1.0) -> bool:
         nodes = degree * factor
         return (
-            self.cells.rise / nodes <= limits.rise * self.span
+            self.strictness * self.cells.rise / nodes <= limits.rise * self.span
             or self.cells.size / nodes <= self.least_spacing * limits.rise / WANTED.rise
         )
 

@@ -10,10 +10,11 @@ from math import inf, sqrt
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import RunError
 from tfch_fem.model.terms.laplacians import fourth_orders, wavy_fields
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.discretisation import Discretisation
-from tfch_fem.time.resolution.mesh_error import Interfaces, Layers, Wavelengths
+from tfch_fem.time.resolution.mesh_error import TOLERATED, Interfaces, Layers, Wavelengths
 
 # A negative curvature below this fraction of a field's usual one may be rounding, and counts as 0.
 _NEGLIGIBLE = 1e-9
@@ -29,6 +30,12 @@ _NODES_IN_A_LAYER = 16
 # The most nodes along the domain, by dimension. A layer may be a true jump, which none would
 # resolve.
 _MOST_NODES = {1: 8192, 2: 384, 3: 48}
+# Nodes are cheap in 1D, so there the layer of a field that cannot jump may have more, and a tighter
+# limit. The usual one leaves errors of several percent in the charge of a nonlinear Debye layer.
+_MOST_NODES_ON_A_LINE, _STRICTNESS_ON_A_LINE = 65536, 4.0
+# A layer covers at least this fraction of the domain's cross-section. Less may be the singularity
+# where two Dirichlet values meet, which no mesh resolves, and whose effect is local.
+_EXTENSIVE = 0.5
 
 
 def concavities(discretisation: Discretisation, u: Array) -> list[float]:
@@ -162,12 +169,36 @@ def layers_of(
 
 
 def auxiliary_layers(discretisation: Discretisation) -> list[Layers]:
-    """Return the steep layers of the auxiliary fields, such as a potential's Debye layer."""
-    extent = discretisation.integrals.extent
-    return [
-        Layers(name, cells, span, extent / _MOST_NODES[cells.dimension])
-        for name, cells, span in discretisation.auxiliary_crossings()
-    ]
+    """Return the steep layers of the auxiliary fields, such as a potential's Debye layer.
+
+    They cannot jump if their gradients are in the energy. This then raises RunError if the finest
+    mesh that a run may choose leaves a layer unresolved.
+    """
+    system, extent, layers = discretisation.system, discretisation.integrals.extent, []
+    are_continuous = any(term.is_auxiliary and "grad" in term.uses for term in system.energies)
+    for name, cells, span in discretisation.auxiliary_crossings():
+        layer = Layers(name, cells, span, extent / _MOST_NODES[cells.dimension])
+        if are_continuous:
+            if cells.dimension == 1:
+                finest = extent / _MOST_NODES_ON_A_LINE
+                layer = replace(layer, least_spacing=finest, strictness=_STRICTNESS_ON_A_LINE)
+            _require_within_reach(layer, extent)
+        layers.append(layer)
+    return layers
+
+
+def _require_within_reach(layer: Layers, extent: float) -> None:
+    """Raise RunError if an extensive layer passes only because its mesh is the finest allowed."""
+    cells = layer.cells
+    section = (extent / cells.size) ** (cells.dimension - 1)
+    is_steep = cells.rise / cells.degree > TOLERATED.rise * layer.span
+    is_extensive = cells.variation > _EXTENSIVE * section * layer.span
+    if is_steep and is_extensive and layer.are_within(TOLERATED, cells.degree):
+        raise RunError(
+            f"{layer.describe()}, although these are only {cells.size / cells.degree:.2g} apart. "
+            "Its layer is too thin for any uniform mesh that the run may choose. Make the domain "
+            "smaller, or give space.degree and a mesh that is fine enough in the layer"
+        )
 
 
 def is_bounded(discretisation: Discretisation) -> bool:
