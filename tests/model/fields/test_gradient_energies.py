@@ -10,6 +10,7 @@ from unit_boxes import solver_on
 import tfch_fem as tf
 
 WELL, SQUARE = "(c^2 - 1)^2/4", "(ddx(c)^2 + ddy(c)^2)"
+FOURFOLD = "0.3*cos(4*atan2(ddy(c), ddx(c)))"
 
 
 def fourfold(kappa, delta):
@@ -124,9 +125,34 @@ def test_bdf_moves_a_flat_phase_whose_mobility_depends_on_the_direction():
     """The mobility's derivative there is so large that Newton's method took no step at all."""
     mobility = "1 + 0.1*cos(4*atan2(ddy(c), ddx(c)) - 1)"
     model = tf.PhaseFields("c^2/2", {"c": tf.Field(1, 0.01, mobility, conserved=False)})
-    solver = solver_on("fem", (4, 4), model, {"c": lambda x, y: 0.5}, scheme="bdf", max_order=1)
-    finish(solver, tf.UniformSteps(0.01, 0.01))
-    assert 0.5 - solver.mass() == pytest.approx(0.005 * (1 + 0.1 * np.cos(1)), rel=0.02)
+    start = {"c": lambda x, y: 0.5 + 0.02 * (x + y < 0.1)}  # flat but for one corner
+    solver = solver_on("fem", (4, 4), model, start, scheme="bdf", max_order=1)
+    loss = solver.mass() - finish(solver, tf.UniformSteps(0.01, 0.01)).mass()
+    assert loss == pytest.approx(0.005 * (1 + 0.1 * np.cos(1)), rel=0.02)
+
+
+def driven_from_uniform(method, **terms):
+    model = tf.PhaseFields(WELL, {"c": tf.Field(1, 0.01, conserved=False, **terms)})
+    return finish(solver_on(method, (8, 8), model, {"c": lambda x, y: 0.2}), tf.AdaptiveSteps(1))
+
+
+@pytest.mark.parametrize(
+    ("method", "terms"),
+    [
+        ("fem", {"mobility": f"1 + {FOURFOLD}"}),
+        ("spectral", {"mobility": f"1 + {FOURFOLD}", "source": "0.1*cos(pi*x)*cos(pi*y)"}),
+        ("spectral", {"reaction": f"1 + {FOURFOLD}"}),
+    ],
+)
+def test_a_flat_field_whose_rate_depends_on_its_direction_is_refused(method, terms):
+    with pytest.raises(tf.RunError, match="A flat field has no direction") as caught:
+        driven_from_uniform(method, **terms)
+    assert caught.value.code == "ill-posed"
+
+
+def test_an_anisotropy_that_fades_with_the_gradient_leaves_a_uniform_field_its_own_rate():
+    solver = driven_from_uniform("fem", mobility=f"1 + {FOURFOLD}*{SQUARE}/({SQUARE} + 0.5^2)")
+    assert solver.extremes() == pytest.approx([(1 + 24 * np.exp(-2)) ** -0.5] * 2, rel=1e-3)
 
 
 def test_an_anisotropy_that_is_too_strong_is_refused_with_the_reason():

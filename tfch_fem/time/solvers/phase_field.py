@@ -24,6 +24,7 @@ from tfch_fem.time.integration.state import Storage
 from tfch_fem.time.monitors.steady_state import REMAINING_CHANGE, SteadyStateMonitor
 from tfch_fem.time.schemes.scheme import Scheme
 from tfch_fem.time.solvers.columns import OwnColumns
+from tfch_fem.time.solvers.directions import direction_monitors
 from tfch_fem.time.solvers.interface import Solver
 from tfch_fem.time.solvers.parts import parts_for
 from tfch_fem.time.stages.resolution import Mover, Resolution
@@ -56,7 +57,8 @@ class PhaseFieldSolver(Solver):
         past = History(problem.kernels, problem.values().size, history, discretisation.halo)
         self.resolution = Resolution(problem, mover)
         self._steadiness = SteadyStateMonitor(problem)
-        parts = *parts_for(problem, scheme), self.resolution, self._steadiness
+        directions = direction_monitors(problem, self._evaluator)
+        parts = *parts_for(problem, scheme), *directions, self.resolution, self._steadiness
         super().__init__(problem, scheme, past, parts)
         self._own = OwnColumns(self._model_measurements())
         self._measured = weakref.ref(discretisation)
