@@ -84,8 +84,7 @@ class ManufacturedForms:
         calculus = Calculus(mesh.geometric_dimension, added_dimensions, on_a_sphere)
         self._form = form = StrongForm(system, calculus, self._traced)
         dx = measures.rich_dx
-        degree = dx.measure.metadata()["quadrature_degree"]
-        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+        element = _quadrature_element(mesh.ufl_cell(), dx.measure.metadata()["quadrature_degree"])
         positions = fd.Function(fd.VectorFunctionSpace(mesh, element))
         self._points = _by_axis(positions.interpolate(fd.SpatialCoordinate(mesh)))
         at_points, self._count = fd.FunctionSpace(mesh, element), len(system.fields)
@@ -241,6 +240,13 @@ class ManufacturedForms:
         gradients = list(map(fd.as_vector, symbols(at.grad)))
         value = rule(point._replace(x=fd.SpatialCoordinate(mesh), grad=gradients, scalar=as_scalar))
         return _as_trees(value, leaf, {time: at.t})
+
+
+def _quadrature_element(cell: ufl.Cell, degree: int) -> fd.FiniteElement:
+    """Return an element whose nodes are the points of the quadrature rule of this degree."""
+    if cell == ufl.hexahedron:  # Firedrake refuses "Quadrature" there; these nodes are Gauss's too
+        return fd.FiniteElement("DQ", cell, degree // 2, variant="spectral")
+    return fd.FiniteElement("Quadrature", cell, degree, quad_scheme="default")
 
 
 def _as_trees(value: Any, leaf: Callable[[Expr], Term], known: dict[Expr, Term]) -> Any:
