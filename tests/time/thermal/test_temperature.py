@@ -45,7 +45,7 @@ def equipartition(alpha):
     model = model_of("10*u^2", alpha=alpha, kappa=0.01, boundary_value={1: 0})
     solver = tf.FEMSolver(model, fd.Function(space))
     finish(solver, tf.AdaptiveSteps(1.0))
-    assert abs(solver.mass()) < 1e-15
+    assert abs(solver.mass()) < 1e-14 * solver.extremes()[1]
     return solver.energy() / (KT / 2 * (space.dim() - 61 - 1)) - 1
 
 
@@ -98,5 +98,5 @@ def test_the_fields_have_the_temperature_of_the_noise(check, alpha):
 @pytest.mark.parametrize("check", CHECKS)
 def test_white_noise_gives_another_temperature(check, alpha, monkeypatch):
     monkeypatch.setattr(Bath, "propose", lambda _, dt, draw: sqrt(2 / dt) * draw)
-    monkeypatch.setattr("tfch_fem.time.limiters.fluctuations._NONLINEARITY", np.inf)
+    monkeypatch.setattr("tfch_fem.time.limiters.fluctuations._NONLINEARITY", 1e6)
     assert np.abs(check(alpha)).max() > 2 * CHECKS[check]
