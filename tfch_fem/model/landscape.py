@@ -118,8 +118,8 @@ class Landscape:
                 phases = phases_near(density, (mean + low, mean + high), equation.bounds)
             low, high = phases or (min(mean + low, least), max(mean + high, greatest))
             is_uniform = greatest - least <= 1e-13 * abs(mean)
-            if is_uniform and high - low <= 1e-13 * abs(mean):
-                low, high = min(mean, 0.0), max(mean, 0.0)
+            if high - low <= floor_for(mean, mean):  # as a projection leaves a constant
+                low, high, is_uniform = min(mean, 0.0), max(mean, 0.0), True
             scale = Scale(low, high if high > low else 1.0, abs(curvature), 0.0, bool(phases))
             from_rest = FRACTION_FROM_REST * scale.gap
             scale.floor = from_rest if is_uniform else floor_for(least, greatest)

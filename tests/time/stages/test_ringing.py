@@ -67,6 +67,31 @@ def test_smooth_data_keep_the_papers_scheme():
     assert forms == {"split"}
 
 
+def with_latent_heat(heat, wrinkle=0.0):
+    """A smooth wave, beside a field that starts at `heat` but for a relative `wrinkle`."""
+    x = np.arange(16) * np.pi / 8
+    fields = {
+        "c": tf.Field(0.8, 0.4, conserved=False),
+        "u": tf.Field(0.8, mobility=0, flux=["-ddx(u)"], source="rate(c)/2"),
+    }
+    start = {"c": 0.4 * np.cos(x), "u": heat * (1 + wrinkle * np.cos(7 * x))}
+    return tf.SpectralSolver(tf.PhaseFields("(c^2 - 1)^2/4 + u*c", fields), start, [2 * np.pi])
+
+
+@pytest.mark.parametrize(("heat", "wrinkle"), [(-0.3, 1e-12), (-1e-3, 0)])
+def test_a_second_field_that_starts_uniform_is_not_taken_for_rough(heat, wrinkle):
+    solver = with_latent_heat(heat, wrinkle)
+    solver.advance(0.02)
+    assert solver.last_method[1] == "midpoint"
+
+
+def test_a_constant_with_the_errors_of_a_projection_takes_the_steps_of_a_constant():
+    exact, projected = (
+        finish(with_latent_heat(-0.3, wrinkle), tf.AdaptiveSteps(0.1)) for wrinkle in (0, 1e-12)
+    )
+    assert projected.steps == exact.steps
+
+
 def test_error_control_does_not_crawl_beside_a_reservoir():
     """The field is nearly uniform, so even the solver's errors at the boundary count."""
     solver, controller = built(

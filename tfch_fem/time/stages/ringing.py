@@ -19,7 +19,8 @@ from tfch_fem.time.integration.parts import Limiter
 from tfch_fem.time.integration.problem import Problem
 
 # Ringing is damped once it exceeds this fraction of a field's root-mean-square distance from its
-# mean. Its effect on the energy is of second order, so a smaller one does no harm.
+# mean, or of its increment's if that is greater, as it is for a field that starts uniform. Its
+# effect on the energy is of second order, so a smaller one does no harm.
 _VISIBLE_FRACTION = 0.01
 # Below this fraction of the field's range it is ignored, so that a uniform field is left alone.
 _NEGLIGIBLE = 1e-6
@@ -50,12 +51,12 @@ class RingingDamper(Limiter[FieldProblem], Correction[FieldProblem]):
             return step
         if len(recent) > 1 and not step.steps % _INTERVAL:
             ringing = self._flipping_part(increment, *recent.increments[:2])
-        elif not recent and self._visible_in(increment / 2) is not None:
+        elif not recent and self._visible_in(increment / 2, increment) is not None:
             time = step.t + INSTANT * (step.t + step.dt)
             ringing = stiff_part(self.problem, step, _SHORTENING, lambda _: time)
         else:
             return step
-        if (field := self._visible_in(ringing)) is None:
+        if (field := self._visible_in(ringing, increment)) is None:
             return step
         if not step.scheme.always_extrapolates and (damped := self._damped(integrator, step)):
             return damped
@@ -78,17 +79,21 @@ class RingingDamper(Limiter[FieldProblem], Correction[FieldProblem]):
         flips, drifts = ((new + sign * 2 * last + first).reshape(shape) for sign in (-1, 1))
         return flips / 8 * (self._sizes(flips) > 2 * self._sizes(drifts))[:, None]
 
-    def _visible_in(self, part: Array) -> int | None:
+    def _visible_in(self, part: Array, increment: Array) -> int | None:
         """Return the first field in which this part matters. Its mean counts against the range."""
-        discretisation = self.problem.discretisation
-        rows = part.reshape(discretisation.shape)
-        means = np.array(list(map(discretisation.mean, rows)))
-        for field, size in enumerate(self._sizes(rows - means[:, None])):
-            gap = discretisation.scales[field].gap
-            visible = max(_VISIBLE_FRACTION * self.problem.spread(field), _NEGLIGIBLE * gap)
-            if size > visible or abs(means[field]) > _VISIBLE_FRACTION * gap:
+        means, sizes = self._means_and_spreads(part)
+        _, changes = self._means_and_spreads(increment)
+        for field, scale in enumerate(self.problem.discretisation.scales):
+            pattern = max(self.problem.spread(field), changes[field])
+            visible = max(_VISIBLE_FRACTION * pattern, _NEGLIGIBLE * scale.gap)
+            if sizes[field] > visible or abs(means[field]) > _VISIBLE_FRACTION * scale.gap:
                 return field
         return None
+
+    def _means_and_spreads(self, part: Array) -> tuple[Array, Array]:
+        rows = part.reshape(self.problem.discretisation.shape)
+        means = np.array(list(map(self.problem.discretisation.mean, rows)))
+        return means, self._sizes(rows - means[:, None])
 
     def _damped(self, integrator: Integrator, step: PendingStep) -> PendingStep | None:
         """Return the step solved fully implicitly, or None if that fails or raises the energy.

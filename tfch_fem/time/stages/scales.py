@@ -30,7 +30,10 @@ class FieldScales(Stage[FieldProblem]):
             discretisation.scales, changes, discretisation.values(), strict=True
         ):
             if scale.is_unproven:
-                scale.foresee(extremes(discretisation.comm, change)[1], discretisation.mean(u))
+                # The decay of its own rounding errors says nothing of how far the field will go.
+                least, greatest = extremes(discretisation.comm, u)
+                net = max(extremes(discretisation.comm, change)[1] - (greatest - least), 0.0)
+                scale.foresee(net, discretisation.mean(u))
 
     def finish(self, integrator: Integrator) -> None:
         self.after_edit(integrator.t)
