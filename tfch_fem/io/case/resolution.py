@@ -82,7 +82,7 @@ def first_keys(case: schema.Case, system: System) -> Keys:
 
 def spacing_for_the_start(case: schema.Case) -> float:
     """Return the spacing of nodes that resolves smooth noise and nuclei, or infinity."""
-    lengths = [min(each.radius, each.width or inf) for each in case.nuclei]
+    lengths = [min(each.radius, each.width or inf) for each in case.nuclei.values()]
     return min([case.correlation_length, *lengths]) / _NODES_IN_A_FEATURE
 
 

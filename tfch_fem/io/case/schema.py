@@ -576,9 +576,11 @@ class Case(Schedule, ProblemTables):
         return min(each.correlation_length or inf for each in self.initials.values())
 
     @property
-    def nuclei(self) -> list[NucleiTable]:
-        tables = getattr(self, "fields", {"": self.model}).values()
-        return [table.nuclei for table in tables if table.nuclei]
+    def nuclei(self) -> dict[str, NucleiTable]:
+        """Each table of nuclei, by its key."""
+        fields = {f"fields.{name}": table for name, table in getattr(self, "fields", {}).items()}
+        tables: dict[str, Any] = fields or {"model": self.model}
+        return {f"{key}.nuclei": table.nuclei for key, table in tables.items() if table.nuclei}
 
     @property
     def has_noise(self) -> bool:
@@ -607,6 +609,25 @@ class Case(Schedule, ProblemTables):
     @property
     def seed(self) -> int:
         return next(iter(self.initials.values())).seed
+
+    @property
+    def seeds(self) -> dict[str, int]:
+        """The seed of all that is random, by its key: initial data, nuclei and thermal noise."""
+        parameters = parameters_in(self.parameters, read=False)
+        seeds = {
+            key: each.seed for key, each in self.initials.items() if each.is_random(parameters)
+        }
+        seeds |= {key: each.seed for key, each in self.nuclei.items() if each.count}
+        if self.thermal and self.has_noise:
+            seeds["thermal"] = self.thermal.seed
+        return {f"{key}.seed": seed for key, seed in seeds.items()}
+
+    def realisation(self, seed: int) -> dict[str, int]:
+        """Return the `seeds` of another realisation, or the case's own if given its own `seed`.
+
+        Each differs for each `seed`. Unlike a sum, an exclusive or stays in the range of a seed.
+        """
+        return {key: own ^ self.seed ^ seed for key, own in self.seeds.items()}
 
     @property
     def symmetry(self) -> Symmetry:

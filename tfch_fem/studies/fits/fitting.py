@@ -101,7 +101,7 @@ def fit(
     start, keys = named.case, [vary] if isinstance(vary, str) else list(vary)
     with blame(named.name):
         parameters = parameters_of(start, keys)
-        if seeds > 1 and not (start.is_random or start.has_noise):
+        if seeds > 1 and not start.seeds:
             raise InputError("seeds is above 1, but nothing is random: give initial.noise")
     if start.time.stop:
         notify(
@@ -115,7 +115,7 @@ def fit(
     times = _times_of(curves)
     with blame(data):
         residuals = Residuals(curves, times)
-    first, needs_scatter = start.seed, (start.is_random or start.has_noise) and not same_seed
+    first, needs_scatter = start.seed, start.seeds and not same_seed
     others = range(first + seeds, first + _SCATTER_SEEDS) if needs_scatter else range(0)
     experiment = Experiment(
         start, times, offset, list(curves), range(first, first + seeds), phase, solver_parameters

@@ -83,13 +83,6 @@ class Experiment:
         """Return the measured times on the run's clock."""
         return [time + values.get(OFFSET, self.offset) for time in self.times]
 
-    def seeded(self, seed: int) -> dict[str, int]:
-        """Return the settings for one of the `seeds`. Any thermal noise moves on by as many."""
-        values, thermal = {"initial.seed": seed}, self.case.thermal
-        return (
-            values | {"thermal.seed": thermal.seed + seed - self.case.seed} if thermal else values
-        )
-
     def with_values(self, values: dict[str, Any]) -> Case:
         return changed(self.case, {key: values[key] for key in values if key != OFFSET})
 
@@ -150,7 +143,9 @@ class Predictor:
         experiment, comm = self.experiment, self._comm
         requests = comm.bcast(requests)
         tasks = [
-            _TrialRun(experiment, r.values | experiment.seeded(seed), r.steps and r.steps[index])
+            _TrialRun(
+                experiment, r.values | experiment.case.realisation(seed), r.steps and r.steps[index]
+            )
             for r in requests
             for index, seed in enumerate(r.seeds or experiment.seeds)
         ]

@@ -17,7 +17,7 @@ from tfch_fem.io.case import sizing
 from tfch_fem.io.case.build import PetscOptions
 from tfch_fem.io.case.fingerprints import Fingerprints, named_files
 from tfch_fem.io.case.models import build_model
-from tfch_fem.io.case.reading import SEED, Settings, Source, load_tables, name_of, setting_values
+from tfch_fem.io.case.reading import Settings, Source, load_tables, name_of, setting_values
 from tfch_fem.io.case.schema import Box, Case
 from tfch_fem.io.data.measured_curves import ends_of
 from tfch_fem.io.results import reports
@@ -37,7 +37,13 @@ from tfch_fem.studies.progress import Reporter
 from tfch_fem.studies.resuming import resume_run, stage_of_run
 from tfch_fem.studies.running import Folder, NamedCase, default_folder, run_case
 from tfch_fem.studies.sweeps.exponents import ensemble
-from tfch_fem.studies.sweeps.variations import Variation, Vary, in_their_folders, variations
+from tfch_fem.studies.sweeps.variations import (
+    Variation,
+    Vary,
+    in_their_folders,
+    is_seed,
+    variations,
+)
 from tfch_fem.support.text import read_bytes
 from tfch_fem.support.workers.placement import require_firedrake
 from tfch_fem.support.workers.processes import open_pool
@@ -45,7 +51,6 @@ from tfch_fem.support.workers.tasks import Outcome, side_by_side
 
 _TABLE, _EXPONENTS = "sweep.csv", "exponents.csv"
 _CURVES, _SNAPSHOTS = "curves.png", "snapshots.png"
-_SEEDS = SEED, "thermal.seed"
 _MAX_ROWS = 8  # Runs in the picture of snapshots, which must stay legible.
 
 
@@ -224,7 +229,7 @@ def _compare_groups(
         widths = _widths(case, [run for _, run in members])
         own = own_columns([run for _, run in members])
         ensembles.append(each := ensemble(label, tables, window, high - low, widths, own))
-        row = {key: value for key, value in members[0][0].values.items() if key not in _SEEDS}
+        row = {key: value for key, value in members[0][0].values.items() if not is_seed(key)}
         row |= {"seeds": len(members), "start": each.window[0], "end": each.window[1]}
         for name, (value, error) in (("coarsening", each.coarsening), ("energy", each.decay)):
             row |= {f"{name}_exponent": value, f"{name}_standard_error": error}

@@ -40,7 +40,12 @@ class Variation:
     @property
     def group(self) -> str:
         """A label that is shared by the runs that differ only by their seed."""
-        return ", ".join(f"{k}={v}" for k, v in _short(self.values).items() if k != "seed")
+        return ", ".join(f"{k}={v}" for k, v in _short(self.values).items() if not is_seed(k))
+
+
+def is_seed(key: str) -> bool:
+    """Return whether a key chooses a realisation, so that a sweep averages over its values."""
+    return key.rpartition(".")[2] == "seed"
 
 
 def variations(tables: Tables, vary: Vary) -> list[Variation]:
@@ -52,14 +57,14 @@ def variations(tables: Tables, vary: Vary) -> list[Variation]:
     for combination in product(*lists.values()):
         values = dict(zip(lists, combination, strict=True))
         try:
-            case: Case | InputError = validate_new(overridden(deepcopy(tables), values))
+            case: Case | InputError = _case_with(tables, values)
         except InputError as error:
             case = error
         found.append(Variation(values, case, "_".join(_name_parts(values))))
     cases = [each.case for each in found if isinstance(each.case, Case)]
     if not cases:
         raise InputError(str(found[0].case))
-    if len(lists.get(SEED, [])) > 1 and not any(case.is_random for case in cases):
+    if len(lists.get(SEED, [])) > 1 and not any(case.seeds for case in cases):
         raise InputError(f"{SEED} is varied, but nothing is random: give initial.noise")
     return found
 
@@ -76,6 +81,17 @@ def in_their_folders(runs: list[Variation], home: Path) -> list[Variation]:
         return same[0] if same and run.name not in same else run.name
 
     return [replace(run, name=name_of(run)) for run in runs]
+
+
+def _case_with(tables: Tables, values: dict[str, Any]) -> Case:
+    """Return one run's case. The seeds that are not varied change along with `initial.seed`."""
+    case = validate_new(overridden(deepcopy(tables), values))
+    followers = [key for key in case.seeds if key not in values and not key.endswith(SEED)]
+    if not (SEED in values and followers):
+        return case
+    others = {key: value for key, value in values.items() if key != SEED}
+    seeds = _case_with(tables, others).realisation(case.seed)
+    return _case_with(tables, values | {key: seeds[key] for key in followers})
 
 
 def _name_parts(values: dict[str, Any]) -> list[str]:
