@@ -34,6 +34,7 @@ from tfch_fem.studies.running import Folder, NamedCase, default_folder, read_cas
 from tfch_fem.support.workers.placement import on_suitable_ranks
 from tfch_fem.time.schemes.choice import order_of_convergence
 from tfch_fem.time.solvers.phase_field import PhaseFieldSolver
+from tfch_fem.time.stepping.grids import GivenSteps
 
 _TABLE, _LATEX, _PICTURE = "converge.csv", "converge.tex", "converge.png"
 _STALLED_ORDER = 0.5  # no scheme and no element converges this slowly on a smooth solution
@@ -152,15 +153,22 @@ def _converge(
 def _in_time(
     cases: Sequence[schema.Case], make: Callable[[], PhaseFieldSolver], report: Reporter
 ) -> Iterator[_Level]:
-    """Yield the runs with ever shorter steps, all on the same mesh or meshes."""
+    """Yield the runs with ever shorter steps, all on the same mesh or meshes.
+
+    On a uniform or given grid, each halves the steps that the last one took. A shorter dt would
+    leave those that a snapshot or an event has cut short, and so hide their errors.
+    """
     if cases[0].space.adapt:
         from tfch_fem.fem.adapting.series import on_the_same_meshes
 
         make = on_the_same_meshes(make)
+    times: list[float] = []
     for case in cases:
+        is_halved = times and isinstance(case.time, schema.Uniform | schema.Given)
+        controller = GivenSteps(_with_midpoints(times)) if is_halved else build_controller(case)
         solver, peaks = make(), dict[str, float]()
         watch = partial(_raise_the_peaks, peaks, solver)
-        report.follow(solver, build_controller(case), lines=False, after_a_step=watch)
+        times, _ = report.follow(solver, controller, lines=False, after_a_step=watch)
         yield _Level(case, solver, solver.measures() | peaks)
 
 
@@ -210,12 +218,17 @@ def _finer_steps(case: schema.Case) -> dict[str, Any]:
     if (time := case.time).stop:
         raise InputError('each level would stop at another time: add --set time.stop=""')
     if isinstance(time, schema.Given):
-        points = np.unique([0.0, *time.points])
-        return {"time.points": np.union1d(points[1:], (points[1:] + points[:-1]) / 2).tolist()}
+        return {"time.points": _with_midpoints(time.points)}
     factors = dict.fromkeys(["dt", "dt_min", "dt_max"], 0.5)
     factors |= {"tolerance": 0.25, "steps": 2, "warmup_steps": 2}
     values = time.model_dump(exclude_none=True)
     return {f"time.{key}": values[key] * factors[key] for key in factors.keys() & values.keys()}
+
+
+def _with_midpoints(times: Sequence[float]) -> list[float]:
+    """Return the ends of the steps of a grid from 0 in which each step is halved."""
+    points = np.unique([0.0, *times])
+    return np.union1d(points[1:], (points[1:] + points[:-1]) / 2).tolist()
 
 
 def _finer_mesh(case: schema.Case) -> dict[str, Any]:
