@@ -14,6 +14,7 @@ from tfch_fem.mesh import shapes
 from tfch_fem.mesh.scattering import scattered
 from tfch_fem.model.noise import hashed
 from tfch_fem.parallel import SERIAL, world
+from tfch_fem.studies.sweeps.variations import variations
 from tfch_fem.time.stages.nucleation import Nucleation
 
 SEEDS = {"count": 3, "radius": 4, "value": 1, "between": [0, 1], "seed": 1}
@@ -148,6 +149,13 @@ def test_a_mesh_that_is_left_to_the_run_is_fine_enough_for_the_seeds(space, capl
             {"fields.u.conserved": True, "fields.u.nuclei": {"count": 40, "radius": 9, "value": 1}},
             "more mass than the matrix can give",
         ),
+        (  # the matrix would fall to −0.4, where its phase is 0
+            {"fields.u.conserved": True, "fields.u.nuclei": {"count": 1, "radius": 8, "value": 1}}
+            | {"domain.boundary": "periodic"},
+            "more mass than the matrix can give",
+        ),
+        ({"fields.u.nuclei.radius": 4e9}, r"nuclei\.radius is 4e\+09, but the domain is only 30"),
+        ({"fields.u.nuclei.width": 1e9}, r"nuclei\.width is 1e\+09, but the domain is only 30"),
     ],
 )
 def test_bad_nuclei_are_refused(tmp_path, settings, message):
@@ -170,3 +178,36 @@ def test_seeds_that_fall_between_the_nodes_are_reported(tmp_path, caplog):
     settings = {"fields.u.nuclei.radius": 1e-4, "fields.u.nuclei.width": 1e-4}
     tf.run_case(GROWTH, tmp_path, settings, progress=False)
     assert "fields.u.nuclei.radius is below the nodes' spacing" in caplog.text
+
+
+LINE = GROWTH | {"domain": {"size": [60], "cells": 96, "boundary": "periodic"}}
+
+
+def test_converge_halves_the_steps_that_a_seed_cuts_short(tmp_path):
+    """The only step after the seed is shorter than dt at every level."""
+    case = LINE | {"time": {"end": 1, "stepping": "uniform", "dt": 0.5}}
+    late = {"fields.u.nuclei.between": [0.95, 0.95], "fields.u.alpha": 1}
+    table = tf.converge(case, tmp_path, late, progress=False)
+    assert list(table["steps"]) == [3, 6, 12]
+    assert table["order"][-1] == pytest.approx(2, abs=0.3)
+
+
+def test_a_sweep_of_the_initial_seed_varies_all_that_is_random():
+    case = LINE | {"thermal": {"energy": 1e-6, "seed": 7}}
+    runs = variations(case, {"initial.seed": range(3)})
+    assert runs[0].case.seeds == {"fields.u.nuclei.seed": 1, "thermal.seed": 7}
+    assert all(len({run.case.seeds[key] for run in runs}) == 3 for key in runs[0].case.seeds)
+    runs = variations(case, {"initial.seed": range(3), "fields.u.nuclei.seed": [5]})
+    assert {(run.group, run.case.seeds["fields.u.nuclei.seed"]) for run in runs} == {("", 5)}
+
+
+@pytest.mark.long
+def test_a_fits_error_holds_the_scatter_between_realisations_of_the_nuclei(tmp_path):
+    times, data = [0.6, 0.9, 1.2, 1.5], tmp_path / "data.csv"
+    case = LINE | {"time": {"end": 1.5, "stepping": "uniform", "dt": 0.1}}
+    table = tf.run_case(case, tmp_path / "run", {"output.times": times}, progress=False).diagnostics
+    rows = np.c_[times, np.interp(times, table["time"], table["mass"])]
+    np.savetxt(data, rows, delimiter=",", header="time,mass", comments="")
+    options = {"data": data, "vary": "fields.u.nuclei.radius", "jobs": 1, "progress": False}
+    result = tf.fit(case, tmp_path / "fit", **options)
+    assert result["scatter_seeds"] == 10 and result["seed_share"] > 0.9

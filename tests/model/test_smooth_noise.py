@@ -86,3 +86,16 @@ def test_a_length_without_noise_is_refused():
         tf.InputError, match=r"initial\.correlation_length goes with initial\.noise"
     ):
         load_case(CASE | {"initial": {"expression": "x", "correlation_length": 1}})
+
+
+def test_a_length_in_other_units_than_the_domain_is_refused_by_name():
+    def built(length):
+        initial = {"noise": 0.1, "correlation_length": length}
+        build_solver(load_case(CASE | {"domain": {"size": [1]}, "initial": initial}), world())
+
+    with pytest.raises(tf.InputError, match=r"initial\.correlation_length is 1e\+08.* a constant"):
+        built(1e8)
+    with pytest.raises(tf.InputError, match="correlation_length or nuclei need nodes 5e-13 apart"):
+        built(1e-12)
+    with pytest.raises(tf.InputError, match="would be a constant"):
+        tf.noise(fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1), correlation_length=1e8)

@@ -260,7 +260,10 @@ def _terms(key: str, orders: Any) -> dict[str, tuple[Any, Any]]:
         raise InputError(f"{key} must list one or more terms, each with an alpha and a weight")
     for place, term in enumerate(orders):
         if not (isinstance(term, Mapping) and {"alpha"} <= term.keys() <= {"alpha", "weight"}):
-            raise InputError(f"{key}.{place} must have the key alpha, and may have only weight too")
+            raise InputError(
+                f"{key}.{place} must be a table with the key alpha, and may have only weight too, "
+                f"as {{alpha = 0.5, weight = 2}} does; it is {term!r:.60}"
+            )
     return {
         f"{key}.{i}.": (term["alpha"], term.get("weight", 1.0)) for i, term in enumerate(orders)
     }

@@ -6,6 +6,7 @@ from math import ceil, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from tfch_fem.errors import InputError
 from tfch_fem.parallel import SERIAL, Communicator
 
 SEED_STRIDE = 2**32
@@ -14,6 +15,8 @@ SEED_STRIDE = 2**32
 # less than 1e-3. The kernel is cut off where it is about 2e-6.
 _SPACING, _REACH = 0.8, 3.6
 _CHUNK = 2**20  # values of the lattice that are held at once
+# Noise whose correlation length is so many times the domain's varies by under a tenth of its size.
+_LONGEST = 10
 
 
 def noise_at(points: NDArray[np.float64], seed: int, comm: Communicator = SERIAL) -> NDArray:
@@ -23,6 +26,15 @@ def noise_at(points: NDArray[np.float64], seed: int, comm: Communicator = SERIAL
     extent = max(comm.allgather(float(np.abs(points).max(initial=0.0))))
     scale = 2.0 ** (24 - np.frexp(1.37 * extent)[1])
     return hashed(seed, (np.floor(x * scale + 0.5137).astype(np.int64) for x in points.T))
+
+
+def require_variation(key: str, length: float, extent: float) -> None:
+    """Refuse a correlation length that would make the noise a constant in a domain this large."""
+    if length > _LONGEST * extent:
+        raise InputError(
+            f"{key} is {length:.3g}, but the domain is only {extent:.3g} across, so the noise "
+            "would be a constant: give it in the mesh's units"
+        )
 
 
 def smooth_noise_at(

@@ -14,6 +14,8 @@ Relative accuracy in still fainter patterns would cost steps while they merely d
 FRACTION_FROM_REST = 1e-3
 """The error floor of a field that starts uniform, as a fraction of its predicted change."""
 _OVERSHOOT = 0.05  # of the range; curved interfaces do shift a field a little beyond its phases
+PHASE_MARGIN = 0.25
+"""How far a field may plausibly pass a phase, in gaps. Curvature and wetting shift one by less."""
 
 
 @dataclass

@@ -17,8 +17,9 @@ class Thermal:
     """The noise that the fluctuation–dissipation relation gives each field that has a mobility.
 
     Args:
-        energy: kT, in the units of the free energy. With 0 there is no noise.
-        seed: each seed gives other noise, which is the same on any number of ranks.
+        energy: kT, in the units of the free energy, so per thickness in 2D. With 0 there is no
+            noise.
+        seed: each seed gives other noise, which on the same steps is the same on any ranks.
     """
 
     energy: float

@@ -20,7 +20,7 @@ class GridNoise:
             if not isinstance(entry, float):
                 raise refusal(
                     "a mobility that is not a plain number, in the spectral method",
-                    "use finite elements",
+                    "finite elements take one that varies in x, though not with the fields",
                 )
             matrix[pair] = entry
         self._factor = cholesky_factors(matrix / grid.cell_volume)

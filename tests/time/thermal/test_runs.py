@@ -230,3 +230,37 @@ def test_a_grid_that_starts_coarse_is_reported(caplog):
     finish(*built(**case(time={"stepping": "uniform", "dt": 1e-3})))
     assert [record.code for record in caplog.records] == ["cold-modes"]
     caplog.clear()
+
+
+@pytest.mark.parametrize("space", [{}, FEM], ids=["spectral", "fem"])
+def test_a_temperature_in_the_place_of_kt_is_refused(space):
+    with pytest.raises(tf.InputError, match=r"thermal\.energy = 300 is about .* must be kT"):
+        built(**case(space=space, model={"epsilon": 0.03}, thermal={"energy": 300}))
+
+
+@pytest.mark.parametrize("space", [{}, FEM], ids=["spectral", "fem"])
+@pytest.mark.parametrize("conserved", [True, False])
+def test_the_rate_of_a_noisy_field_holds_its_noise(space, conserved):
+    """With one memory, ∂ₜᵅw = ½ ∂ₜᵅu keeps w at u/2 at every node."""
+    shared = {"alpha": 0.7, "initial": "0", "conserved": conserved}
+    fields = {"u": shared | {"kappa": 1e-3}, "w": shared | {"mobility": 0, "source": "rate(u)/2"}}
+    tables = case(space=space)
+    del tables["initial"]
+    solver = finish(*built(**tables | {"model": {"free_energy": "u^2"}, "fields": fields}))
+    u, w = solver.discretisation.values()
+    assert u.std() > 1e-3 and w == pytest.approx(u / 2, abs=1e-3 * u.std())
+
+
+def test_each_region_heats_at_the_rate_of_its_own_mobility():
+    """From rest, each node's energy is (kT/2)(1 − exp(−2Mt)) if F = u²/2."""
+    line = fd.UnitIntervalMesh(8000)
+    is_left = fd.conditional(fd.SpatialCoordinate(line)[0] < 0.5, 1, 0)
+    left = fd.Function(fd.FunctionSpace(line, "DG", 0)).interpolate(is_left)
+    mesh = fd.RelabeledMesh(line, [left], [7])
+    field = tf.Field(1, 0, tf.by_region(mesh, {7: 1.0, "default": 0.05}), conserved=False)
+    start = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    solver = tf.FEMSolver(tf.PhaseFields("u^2/2", {"u": field}, thermal=WARM), {"u": start})
+    finish(solver, tf.AdaptiveSteps(1.0))
+    first = fd.assemble(solver.phi**2 / 2 * fd.dx(7))
+    energies = np.array([first, solver.energy() - first]) / (4000 * WARM.energy / 2)
+    assert energies == pytest.approx(1 - np.exp([-2, -0.1]), rel=0.07)

@@ -1,11 +1,12 @@
 """`noise`, which makes a random Function for a run to start from."""
 
 import firedrake as fd
+import numpy as np
 
 from tfch_fem.errors import InputError, blame, require_positive
-from tfch_fem.fem.domain.nodes import node_positions
+from tfch_fem.fem.domain.nodes import bounding_box, node_positions
 from tfch_fem.fem.domain.periodicity import periods_of
-from tfch_fem.model.noise import noise_at, smooth_noise_at
+from tfch_fem.model.noise import noise_at, require_variation, smooth_noise_at
 from tfch_fem.support.scalars import number
 
 
@@ -33,6 +34,8 @@ def noise(
         require_positive(
             correlation_length=(length := number("correlation_length", correlation_length))
         )
+        extent = float(np.ptp(bounding_box(space.mesh()), axis=0).max())
+        require_variation("correlation_length", length, extent)
         with blame("correlation_length"):
             periods = periods_of(space.mesh())
         values = smooth_noise_at(node_positions(space), int(seed), length, periods)

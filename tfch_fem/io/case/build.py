@@ -26,10 +26,12 @@ from tfch_fem.io.case.resolution import (
     finer_keys,
     first_keys,
     settled,
+    spacing_for_the_start,
     spelled_keys,
 )
 from tfch_fem.mesh.size import MeshSize
 from tfch_fem.mesh.symmetry import symmetry_options
+from tfch_fem.model.noise import require_variation
 from tfch_fem.model.records import system_of
 from tfch_fem.notices import notify
 from tfch_fem.parallel import SERIAL, Communicator
@@ -65,6 +67,8 @@ def build_solver(
         return _with_its_noise_checked(case, solver)
     keys = first_keys(case, builder.system)
     reason = "" if case.has_cells else "the case gives no size for its cells"
+    if reason and isfinite(spacing := spacing_for_the_start(case)):
+        reason += f", and its correlation_length or nuclei need nodes {spacing:.3g} apart"
     while True:
         solver = builder.chosen_solver(keys, reason)
         solver.resolution.state.mesh = keys
@@ -76,8 +80,11 @@ def build_solver(
 
 
 def _with_its_noise_checked(case: schema.Case, solver: PhaseFieldSolver) -> PhaseFieldSolver:
-    """Return the solver, with a warning if its nodes are too far apart to show smooth noise."""
+    """Return the solver if its domain can show smooth noise, and warn if its nodes cannot."""
     discretisation, length = solver.discretisation, case.correlation_length
+    for key, table in case.initials.items():
+        if own := table.correlation_length:
+            require_variation(f"{key}.correlation_length", own, discretisation.integrals.extent)
     if isfinite(length):
         spacing = discretisation.integrals.spacing
         if case.space.adapt:  # the mesh is fine where the noise is, and may be coarse elsewhere

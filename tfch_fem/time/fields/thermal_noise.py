@@ -9,6 +9,7 @@ from math import inf, sqrt
 import numpy as np
 
 from tfch_fem.arrays import Array
+from tfch_fem.errors import InputError
 from tfch_fem.model.terms.laplacians import fourth_orders
 from tfch_fem.model.thermal import Thermal, refusal
 from tfch_fem.parallel import extremes
@@ -16,6 +17,10 @@ from tfch_fem.time.fields.discretisation import Discretisation
 from tfch_fem.time.integration.state import State
 from tfch_fem.time.schemes.scheme import Scheme
 from tfch_fem.time.thermal.bath import Bath
+
+# The greatest fluctuation of a node, in distances between its field's phases. At this one a double
+# well's barrier is below kT/3000, and no step can be long.
+_HOTTEST = 10
 
 
 class ThermalNoise:
@@ -32,6 +37,7 @@ class ThermalNoise:
         self._steps = 0
         self._draw: Array | None = None
         self._stiffnesses = self._greatest_stiffnesses()
+        self._require_phases_to_matter()
 
     def propose(self, dt: float) -> Array:
         """Return the load's mean over a next step of length `dt`, indexed [field, node]."""
@@ -73,6 +79,17 @@ class ThermalNoise:
             if rate := rate * self._stiffnesses[i]:
                 times.append(field.kernel.growth_time(rate / fraction))
         return min(times)
+
+    def _require_phases_to_matter(self) -> None:
+        """Refuse noise that dwarfs a field's phases, as it does if kT has the wrong units."""
+        for i, scale in enumerate(self._discretisation.scales):
+            if scale.has_phases and _HOTTEST * scale.gap < (amplitude := self.amplitude(i)) < inf:
+                raise InputError(
+                    f"thermal.energy = {self._thermal.energy:.3g} is about "
+                    f"{(amplitude / scale.gap) ** 2:.1g} times what takes a node of "
+                    f"{self._discretisation.system.fields[i].label} from one phase to the other. "
+                    "It must be kT, in the units of the free energy: lower it, or use larger cells"
+                )
 
     def _next_draw(self) -> Array:
         if self._draw is None:

@@ -3,16 +3,13 @@
 from dataclasses import dataclass
 from math import inf
 
+from tfch_fem.model.scales import PHASE_MARGIN
 from tfch_fem.notices import notify
 from tfch_fem.parallel import extremes
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.integration.attempts import PendingStep
 from tfch_fem.time.integration.parts import Monitor
 from tfch_fem.time.schemes.scheme import Scheme
-
-# A field is reported once it passes a phase by this fraction of the distance between the phases.
-# Curvature and wetting shift a phase by less.
-_PHASE_MARGIN = 0.25
 
 
 @dataclass
@@ -66,7 +63,7 @@ class PhaseMonitor(Monitor[FieldProblem]):
         for index, values in enumerate(discretisation.values()):
             # A field may stay as far out as it starts, or as its seeds are.
             if (scale := discretisation.scales[index]).has_phases and not problem.noise:
-                (low, high), margin = extremes(problem.comm, values), _PHASE_MARGIN * scale.gap
+                (low, high), margin = extremes(problem.comm, values), PHASE_MARGIN * scale.gap
                 if nuclei := problem.system.fields[index].nuclei:
                     low, high = min(low, nuclei.value), max(high, nuclei.value)
                 lowest = min(scale.low - margin, low - margin / 4)

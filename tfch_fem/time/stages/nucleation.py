@@ -17,6 +17,7 @@ from tfch_fem.errors import InputError, RunError, blame
 from tfch_fem.mesh.cells import Indices
 from tfch_fem.mesh.scattering import scattered
 from tfch_fem.model.noise import SEED_STRIDE, hashed
+from tfch_fem.model.scales import PHASE_MARGIN
 from tfch_fem.time.fields.field_problem import FieldProblem
 from tfch_fem.time.integration.attempts import INSTANT
 from tfch_fem.time.integration.integrator import Event, Integrator, Remeshing
@@ -52,6 +53,7 @@ class Nucleation(Event[FieldProblem]):
         widths = [self._width_of(i) if i in self._nuclei else 0.0 for i in range(len(fields))]
         seeds = []
         for index, nuclei in self._nuclei.items():
+            self._require_a_fit(index)
             uniform = partial(_uniform, nuclei.seed + index * SEED_STRIDE)
             with blame(self._key(index)):
                 centres = scattered(simplices, nuclei.count, uniform, problem.comm)
@@ -122,15 +124,29 @@ class Nucleation(Event[FieldProblem]):
     def _with_the_old_mass(self, index: int, new: Array, old: Array, t: float) -> Array:
         """Draw the seeds' mass from each place in proportion to its distance from their value."""
         distances = np.abs(self._nuclei[index].value - new)
-        gap = self.problem.discretisation.scales[index].gap
+        scale = self.problem.discretisation.scales[index]
         # The least weight serves a body that is all at the seeds' value, and needs no shift.
-        shift = self.shift_to_the_masses(new, old, distances + 1e-12 * gap)
-        if max(self.problem.comm.allgather(np.abs(shift).max(initial=0.0))) > gap:
+        shift = self.shift_to_the_masses(new, old, distances + 1e-12 * scale.gap)
+        room: Array | float = scale.gap
+        if scale.has_phases:  # the matrix may pass its own phase only a little
+            to_the_phase = np.where(shift < 0, new - scale.low, scale.high - new)
+            room = to_the_phase.clip(min=0) + PHASE_MARGIN * scale.gap
+        if any(self.problem.comm.allgather(np.any(np.abs(shift) > room))):
             raise (RunError if t else InputError)(
                 f"at t = {t:.6g}, {self._key(index)} need more mass than the matrix can give, "
                 "since the field is conserved: use fewer or smaller seeds"
             )
         return new + shift
+
+    def _require_a_fit(self, index: int) -> None:
+        """Refuse seeds that are larger than the domain, which would only make the field uniform."""
+        nuclei, extent = self._nuclei[index], self.problem.discretisation.integrals.extent
+        for name, length in (("radius", nuclei.radius), ("width", nuclei.width)):
+            if length and length > extent:
+                raise InputError(
+                    f"{self._key(index)}.{name} is {length:.3g}, but the domain is only "
+                    f"{extent:.3g} across: give it in the mesh's units"
+                )
 
     def _width_of(self, index: int) -> float:
         system, scale = self.problem.system, self.problem.discretisation.scales[index]
@@ -139,7 +155,7 @@ class Nucleation(Event[FieldProblem]):
         if not (scale.has_phases and (kappa := system.mean_stiffness(index)) > 0):
             raise InputError(
                 f"{self._key(index)}.width is missing, and the field has no interfaces of a known "
-                "width: give the width of a seed's edge"
+                "width: give the width of a seed's edge, or the field's phases and a kappa"
             )
         return sqrt(8 * kappa / scale.curvature)
 
