@@ -82,6 +82,15 @@ def test_a_small_mode_has_its_exact_amplitude(name, scheme, boundary):
     assert abs(solver.mass()) < 1e-17
 
 
+@pytest.mark.parametrize("term", ["(1 + t)*laplacian(c)^2/32", "(1 + t)*(1 + c^2)*ddx(c)^2/8"])
+def test_an_energy_in_the_derivatives_may_depend_on_the_time(term):
+    """The wave cos 2x decays at the rate 1 + 2t."""
+    model = model_of(f"t*c^2/2 + {term}", alpha=1, conserved=False)
+    solver = on_a_box(model, {"c": lambda x: 1e-6 * np.cos(2 * x)}, [8], scheme="bdf")
+    finish(solver, tf.AdaptiveSteps(1.0, 1e-5))
+    assert solver.phi[0] == pytest.approx(1e-6 * np.exp(-2), rel=1e-3)
+
+
 VARYING = tf.Field(equilibrium=True)
 POLYNOMIAL = {
     "gradients": model_of(f"{WELL} + 0.1*(1 + c^2)*{SQUARE} + 0.01*ddx(c)^4"),

@@ -221,7 +221,7 @@ class SlopeLandscape:
         u = [scale.low + scale.gap * random.uniform(0.1, 0.9, count) for scale in scales]
         directions = [_directions(random, count, self._axes).T for _ in scales]
         leaves = [
-            random.uniform(*extremes(self._comm, leaf.read()), count)
+            random.uniform(*extremes(self._comm, np.asarray(leaf.read())), count)
             if isinstance(leaf, Known)
             else leaf.read()
             for leaf in program.leaves
