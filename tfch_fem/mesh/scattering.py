@@ -9,12 +9,12 @@ from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.mesh.cells import Indices
 from tfch_fem.mesh.extents import box_around
+from tfch_fem.mesh.nearby import PointTree
 from tfch_fem.mesh.sampling import locate
 from tfch_fem.parallel import Communicator
 
@@ -66,10 +66,10 @@ def _rounded_outwards(box: Array) -> Array:
 
 def _hits(simplices: Array, points: Array, layer: float) -> tuple[Indices, Array, Array]:
     """Return the points' numbers, distances and projections, for each simplex that holds one."""
-    centres, tree = simplices.mean(axis=1), KDTree(points)
+    centres, tree = simplices.mean(axis=1), PointTree(points)
     radii = np.linalg.norm(simplices - centres[:, None], axis=2).max(axis=1, initial=0.0)
-    (near,) = np.nonzero(tree.query(centres)[0] <= radii + layer)
-    lists = tree.query_ball_point(centres[near], radii[near] + layer)
+    (near,) = np.nonzero(tree.distances(centres)[:, 0] <= radii + layer)
+    lists = tree.neighbours(centres[near], radii[near] + layer)
     index = np.fromiter(chain.from_iterable(lists), np.int64)
     cells = simplices[near.repeat([len(each) for each in lists])]
     weights, misses = locate(cells, points[index])

@@ -37,7 +37,7 @@ _VANISHING = 1e-20
 
 
 @dataclass
-class _Checks:
+class _DirectionChecks:
     """What the checks of the directions remember, which is saved with the run."""
 
     time: float = 0.0
@@ -49,7 +49,7 @@ class _Checks:
 class DirectionMonitor(Monitor[FieldProblem]):
     """A monitor that refuses a rate which a flat field leaves undetermined."""
 
-    key, state = "directions", _Checks()
+    key, state = "directions", _DirectionChecks()
 
     def __init__(
         self, problem: FieldProblem, spreads: Mapping[int, Rule], evaluator: Callable[[], Evaluator]
@@ -91,7 +91,7 @@ class DirectionMonitor(Monitor[FieldProblem]):
                     "slope s that is about a tenth of an interface's",
                     code="ill-posed",
                 )
-        self.state = _Checks(time, spans)
+        self.state = _DirectionChecks(time, spans)
 
 
 def direction_monitors(

@@ -10,11 +10,11 @@ from functools import partial
 from math import inf, sqrt
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError, RunError, blame
 from tfch_fem.mesh.cells import Indices
+from tfch_fem.mesh.nearby import PointTree
 from tfch_fem.mesh.scattering import scattered
 from tfch_fem.model.noise import SEED_STRIDE, hashed
 from tfch_fem.model.scales import PHASE_MARGIN
@@ -181,17 +181,10 @@ def _uniform(seed: int, numbers: Indices, attempts: Indices, axis: int) -> Array
 
 def _uncovered(points: Array, centres: Array, radius: float, width: float, periods: Array) -> Array:
     """Return at each point the product, over the seeds, of 1 minus a seed's profile."""
-
-    def wrapped(x: Array) -> Array:
-        period = np.where(periods > 0, periods, 1.0)
-        return np.where(periods > 0, x % period % period, x)  # the first may round up to a period
-
-    reach, points = radius + _REACH * width, wrapped(points)
-    # A tree of the nodes would crash on their zero coordinates, as mesh/nearby.py explains.
-    tree, logarithms = KDTree(wrapped(centres), boxsize=periods), np.zeros(len(points))
-    counts = tree.query_ball_point(points, reach, return_length=True)
+    reach, tree = radius + _REACH * width, PointTree(centres, periods)
+    counts, logarithms = tree.counts(points, reach), np.zeros(len(points))
     (near,), most = np.nonzero(counts), int(counts.max(initial=1))
     for chunk in np.array_split(near, 1 + len(near) * most // _PAIRS):
-        distances = tree.query(points[chunk], range(1, most + 1), distance_upper_bound=reach)[0]
+        distances = tree.distances(points[chunk], most, reach)
         logarithms[chunk] = -np.logaddexp(0, 4 * (radius - distances) / width).sum(axis=1)
     return np.exp(logarithms)
