@@ -115,7 +115,8 @@ class ElementLinearisation(Linearisation):
         masses = np.array(list(map(mass.multiply, rows)))
         duals = masses / np.array(self._mobilities)[:, None]
         for i, poisson in self._poissons.items():
-            poisson.solve(masses[i], potential := np.empty_like(masses[i]))
+            potential = np.empty_like(masses[i])
+            self._blocks[i].solve_for_estimate(poisson, masses[i], potential)
             mass.multiply(potential, duals[i], self._gammas[i] / self._mobilities[i])
         return [curvature.ravel(), duals.ravel(), (self._weights * masses).ravel()]
 
@@ -173,7 +174,7 @@ class ElementLinearisation(Linearisation):
         residual, smoothed, direction = mass.multiply(v), np.empty_like(v), np.zeros_like(v)
         norm, previous, gamma = 0.0, np.inf, self._gammas[field]
         for _ in range(1 + _CG_REFINEMENTS):
-            self._poissons[field].solve(residual, smoothed)
+            self._blocks[field].solve_for_estimate(self._poissons[field], residual, smoothed)
             if not (product := summed(residual @ smoothed)) > 1e-6 * norm:
                 break
             direction = smoothed + product / previous * direction

@@ -119,6 +119,20 @@ def test_a_seed_gives_the_same_run_on_two_ranks_and_through_a_checkpoint(tmp_pat
         )
 
 
+@pytest.mark.parallel(2)
+def test_default_steps_are_the_same_on_two_ranks():
+    """Other steps would give another realisation. Here the fastest growing mode limits them."""
+
+    def run(comm):
+        start = fd.Function(fd.FunctionSpace(box(12, 12, comm=comm), "CG", 1))
+        solver = tf.FEMSolver(tf.CahnHilliard(0.7, 0.08, thermal=WARM), start)
+        return [step.time for step in tf.evolve(solver, tf.AdaptiveSteps(0.1))], solver.extremes()
+
+    (times, ends), (own_times, own_ends) = run(MPI.COMM_WORLD), run(MPI.COMM_SELF)
+    assert times == pytest.approx(own_times, rel=1e-12)
+    assert ends == pytest.approx(own_ends, rel=1e-3)
+
+
 @pytest.mark.parametrize("method", ["spectral", "fem"])
 def test_a_resumed_run_is_the_unbroken_one(method, tmp_path):
     tables = case(space={"method": method}, output={"times": [0.004]})

@@ -22,6 +22,8 @@ _SMOOTHING_SUFFICES = 16.0
 # Rounding errors in the constant mode are amplified by γ K_ii / B_ii. Up to this value they stay
 # near 1% in single precision.
 _SINGLE_UP_TO = 1e5
+# A full solve reduces the error by the first factor, which takes about a third of the cycles.
+_FULL_REDUCTION, _MAX_CYCLES = 1e-7, 24
 
 
 def _chebyshev_factors(degree: int, lowest: float) -> Array:
@@ -47,6 +49,7 @@ class Helmholtz:
 
         That mask is in the finest level's ordering.
         """
+        self._unconstrained = levels[0]
         if held is not None:
             levels = coarsened_like(DirichletLevel(levels[0], held), levels)
         self._levels, self._direct = levels, _Factorisation(levels[-1])
@@ -86,6 +89,24 @@ class Helmholtz:
     def solve(self, load: Array, solution: Array) -> None:
         """Apply one cycle to `load`, and write the result into `solution`."""
         self._run(self.struct.address, address(load), 1.0, address(solution))
+
+    def solve_fully(self, load: Array, solution: Array) -> None:
+        """Solve by conjugate gradients. Unlike one cycle, that is alike on any number of ranks."""
+        assert self._built_for
+        (mass, stiffness), gamma = self._unconstrained.copies(), self._built_for[0]
+        summed = self._unconstrained.grid.mass.comm.tompi4py().allreduce
+        residual, smoothed, direction = load.copy(), np.empty_like(load), np.zeros_like(load)
+        solution[:], energy, previous = 0.0, 0.0, np.inf
+        for _ in range(_MAX_CYCLES):
+            self.solve(residual, smoothed)
+            if not (product := summed(residual @ smoothed)) > _FULL_REDUCTION**2 * energy:
+                break
+            direction = smoothed + product / previous * direction
+            image = stiffness.multiply(direction, None, gamma, mass.multiply(direction))
+            length = product / summed(direction @ image)
+            solution += length * direction
+            residual -= length * image
+            energy, previous = energy + length * product, product
 
 
 class _Stage:

@@ -113,6 +113,14 @@ class Block(ABC):
     def response(self, load: Array) -> Array:
         """Return −x for f = 0 and g = `load`, which preconditions the eigenvalue estimate."""
 
+    def solve_for_estimate(self, helmholtz: Helmholtz, load: Array, solution: Array) -> None:
+        """Apply one cycle for the eigenvalue estimate, or with thermal noise solve in full.
+
+        Other steps give another realisation of that noise, so they must not depend on the ranks.
+        """
+        is_noisy = self._terms.weak.system.thermal
+        (helmholtz.solve_fully if is_noisy else helmholtz.solve)(load, solution)
+
 
 class ConservedBlock(Block):
     """The block of a conserved field. Its `solve`, with both cycles, is one call into C."""
@@ -168,11 +176,11 @@ class ConservedBlock(Block):
 
     def response(self, load: Array) -> Array:
         """Return −x for f = 0. Bz − g cancels for long waves, so the equal −γ₁Kz replaces it."""
-        self._first.solve(load, self._work)
+        self.solve_for_estimate(self._first, load, self._work)
         self.transport.matrix.multiply(self._work, self._load, self._gamma1)
         if (nodes := self.dirichlet_mu) is not None:
             self._load[nodes] = (load - self._mass.multiply(self._work))[nodes]
-        self._second.solve(self._load, x := np.empty_like(load))
+        self.solve_for_estimate(self._second, self._load, x := np.empty_like(load))
         return self.laplacian.smoothed(x) if self.laplacian else x
 
 
@@ -225,7 +233,7 @@ class RelaxingBlock(Block):
             y *= self._rho
 
     def response(self, load: Array) -> Array:
-        self._second.solve(load, x := np.empty_like(load))
+        self.solve_for_estimate(self._second, load, x := np.empty_like(load))
         return self.laplacian.smoothed(x) if self.laplacian else x
 
 
