@@ -6,7 +6,7 @@ import firedrake as fd
 import mpmath as mp
 import numpy as np
 import pytest
-from problems import MUMPS, box, finish, orders
+from problems import MUMPS, box, built, finish, orders
 from scipy.linalg import expm
 
 import tfch_fem as tf
@@ -243,3 +243,11 @@ def test_a_manufactured_solution_takes_rates_fluxes_and_gradients():
         return finish(solver, tf.UniformSteps(1.0, 0.01)).measures()["error_U"]
 
     assert orders([error(8), error(16)]) == pytest.approx(2, abs=0.1)
+
+
+def test_a_jump_that_nothing_diffuses_stops_the_run():
+    """Galerkin's method would overshoot it by a fifth on any mesh."""
+    carried = {"alpha": 1, "mobility": 0, "flux": ["1e-9*c"], "initial": "abs(x - 3e-8) < 1e-8"}
+    tables = {"domain": {"size": [1e-7], "boundary": "periodic"}, "time": {"end": 30}}
+    with pytest.raises(tf.RunError, match="Nothing diffuses it"):
+        finish(*built(model={"free_energy": "0"}, fields={"c": carried}, **tables))

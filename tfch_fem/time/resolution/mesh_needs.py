@@ -148,6 +148,7 @@ def layers_of(
     """Return a field's steep layers, no sharper than diffusion will have left them by `time`.
 
     `span` is the field's range, or None if a boundary is about to start a layer of any height.
+    A jump that is carried with no diffusion would ring on any mesh, and raises RunError.
     """
     equation, scale = discretisation.system.fields[field], discretisation.scales[field]
     kappa = discretisation.system.mean_stiffness(field)
@@ -165,7 +166,11 @@ def layers_of(
     diffusivity = discretisation.rates.diffusivity(field)
     length = max(length, sqrt(diffusivity * equation.kernel.scaled_time(time)))
     finest = discretisation.integrals.extent / _MOST_NODES[cells.dimension]
-    return Layers(equation.name, cells, span, max(length / _NODES_IN_A_LAYER, finest))
+    layer = Layers(equation.name, cells, span, max(length / _NODES_IN_A_LAYER, finest))
+    if not (equation.has_mobility or diffusivity) and equation.is_carried and cells.rise < inf:
+        advice = f"Nothing diffuses it, so add such as -D*ddx({equation.name}) to its flux"
+        _require_within_reach(layer, discretisation.integrals.extent, advice)
+    return layer
 
 
 def auxiliary_layers(discretisation: Discretisation) -> list[Layers]:
@@ -182,12 +187,12 @@ def auxiliary_layers(discretisation: Discretisation) -> list[Layers]:
             if cells.dimension == 1:
                 finest = extent / _MOST_NODES_ON_A_LINE
                 layer = replace(layer, least_spacing=finest, strictness=_STRICTNESS_ON_A_LINE)
-            _require_within_reach(layer, extent)
+            _require_within_reach(layer, extent, "Make the domain smaller")
         layers.append(layer)
     return layers
 
 
-def _require_within_reach(layer: Layers, extent: float) -> None:
+def _require_within_reach(layer: Layers, extent: float, advice: str) -> None:
     """Raise RunError if an extensive layer passes only because its mesh is the finest allowed."""
     cells = layer.cells
     section = (extent / cells.size) ** (cells.dimension - 1)
@@ -196,8 +201,8 @@ def _require_within_reach(layer: Layers, extent: float) -> None:
     if is_steep and is_extensive and layer.are_within(TOLERATED, cells.degree):
         raise RunError(
             f"{layer.describe()}, although these are only {cells.size / cells.degree:.2g} apart. "
-            "Its layer is too thin for any uniform mesh that the run may choose. Make the domain "
-            "smaller, or give space.degree and a mesh that is fine enough in the layer"
+            f"Its layer is too thin for any uniform mesh that the run may choose. {advice}, "
+            "or give space.degree and a mesh that is fine enough in the layer"
         )
 
 
