@@ -48,6 +48,7 @@ demos: ## Every demo at full size: about an hour
 	$(RUN) tfch sweep demos/crystal.toml --vary fields.u.alpha=0.8,1 --force
 	$(RUN) tfch sweep demos/pfhub_8a.toml --vary parameters.ratio=0.99,1,1.01 --force
 	$(RUN) python demos/avrami.py 8b 10 domain.cells=256 time.tolerance=0.03
+	$(RUN) python demos/avrami.py 8c 10 domain.cells=512 time.tolerance=0.03
 	$(RUN) tfch converge demos/pfhub_7a.toml --in space --force
 	$(RUN) tfch converge demos/pfhub_7a.toml --set space.degree=3 --set time.scheme=l1plus --set time.dt=1.6 --force
 	for script in decay tempered drop subdiffusion allen_cahn recover; do $(RUN) python demos/$$script.py || exit; done
