@@ -251,3 +251,24 @@ def test_a_jump_that_nothing_diffuses_stops_the_run():
     tables = {"domain": {"size": [1e-7], "boundary": "periodic"}, "time": {"end": 30}}
     with pytest.raises(tf.RunError, match="Nothing diffuses it"):
         finish(*built(model={"free_energy": "0"}, fields={"c": carried}, **tables))
+
+
+@pytest.mark.parametrize(("method", "unit"), [("fem", 1e-8), ("spectral", 1e8)])
+def test_a_field_at_zero_gets_its_size_from_the_rate_that_it_takes(unit, method):
+    """A field of low order makes the first step so short that c moves by little but rounding."""
+    solver, steps = built(
+        model={"free_energy": "(c^2 - 1)^2/4 + (e - c)^2/8"},
+        fields={
+            "c": {"alpha": 1, "kappa": 0.1, "initial": "0.2 + cos(x)/2", "phases": [-1, 1]},
+            "e": {"alpha": 0.4, "kappa": 0.1, "initial": "0", "conserved": False},
+            "U": {"alpha": 1, "mobility": 0, "initial": "0", "source": f"{unit}*rate(c)"},
+        },
+        domain={"size": [pi], "cells": [16]},
+        space={"method": method},
+        time={"end": 0.5, "scheme": "bdf"},
+    )
+    start = solver.discretisation.values()[0].copy()
+    assert all(step.step < 300 for step in tf.evolve(solver, steps))
+    assert 0.01 < solver.discretisation.scales[2].floor / (1e-3 * unit) < 10
+    c, _, heat = solver.discretisation.values()
+    np.testing.assert_allclose(heat / unit, c - start, atol=1e-4)

@@ -129,6 +129,8 @@ class FieldProblem:
             is_rough=attempt.is_rough,
             noise=self.noise.propose(dt) if self.noise and not attempt.is_rough else None,
         )
+        if step.is_rough:
+            return replace(self._rough_trial(step), form=form)
         try:
             return replace(discretisation.solve(step), form=form)
         except StepFailure:
@@ -214,6 +216,25 @@ class FieldProblem:
         discretisation.adjusted |= numbers["adjusted"]
         if numbers["scales"]:
             discretisation.scales[:] = [Scale(**scale) for scale in numbers["scales"]]
+
+    def _rough_trial(self, step: StepProblem) -> Trial:
+        """Return the preconditioner's guess of a step, with the rates that fields pass on.
+
+        It does not couple the fields, so each link in a chain of rates takes one more pass.
+        """
+        discretisation, u = self.discretisation, self.discretisation.values()
+        takers = sorted({term.field for term in self.system.driving_terms if term.rated_fields})
+        increment = (trial := discretisation.solve(step)).increment.reshape(u.shape).copy()
+        for _ in takers:
+            parts = zip(discretisation.scales, u, np.nan_to_num(increment), strict=True)
+            guess = np.array(
+                [s.near(old, part) if s.has_phases else part for s, old, part in parts]
+            )
+            if discretisation.confinement:
+                guess = discretisation.confinement.first_guess(u, guess)
+            again = discretisation.solve(replace(step, first_guess=guess))
+            increment[takers] = again.increment.reshape(u.shape)[takers]
+        return replace(trial, increment=increment.ravel())
 
     def _note_the_field(self) -> None:
         self.energy, self.version = self._integrals.energy(self._time), self.discretisation.version
