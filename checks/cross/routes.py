@@ -37,6 +37,10 @@ class Disagreement(Exception):
     """A route has found a fault."""
 
 
+class Overshoot(Disagreement):
+    """A run has stopped, and said so, where elements above degree 1 pass a bound between nodes."""
+
+
 @dataclass(frozen=True)
 class Crew:
     serial: Worker
@@ -93,7 +97,10 @@ class Trial:
     def other_scheme(self) -> str:
         if self._has_warned:
             return "warned"
-        gap = self._gap(self.outcome, self._reference)
+        try:
+            gap = self._gap(self.outcome, self._reference)
+        except Overshoot:  # it is the mesh's, and longer steps may pass over it
+            return "without a reference"
         return _judge(gap, _STEP_ERROR, lambda: self._step_allowance)
 
     def spectral_method(self) -> str:
@@ -288,7 +295,8 @@ class Trial:
 
     def _finished(self, case: Case, tables: Tables | None = None, **job: Any) -> Outcome:
         if (outcome := self._attempt(case, tables, **job)).status != "done":
-            raise Disagreement(f"the run in {outcome.folder} {outcome.status}: {outcome.message}")
+            kind = Overshoot if outcome.code == "bound-between-nodes" else Disagreement
+            raise kind(f"the run in {outcome.folder} {outcome.status}: {outcome.message}")
         return outcome
 
 

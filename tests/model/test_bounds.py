@@ -105,7 +105,10 @@ def test_nodes_that_rest_and_are_set_free_on_a_fixed_grid_do_not_cycle():
     assert solver.mass() == pytest.approx(0.5, abs=1e-13)
 
 
-def test_an_overshoot_between_the_nodes_is_named():
+@pytest.mark.parametrize(
+    ("scheme", "steps"), [("bdf", tf.UniformSteps(1, 1e-3)), ("l1plus", tf.AdaptiveSteps(1))]
+)
+def test_an_overshoot_between_the_nodes_is_named(scheme, steps):
     start = field(
         box(6, 6, periodic=[True, True]),
         lambda x, y: 0.66 * fd.sign(0.1 - (x - 0.5) ** 2 - (y - 0.5) ** 2),
@@ -113,4 +116,4 @@ def test_an_overshoot_between_the_nodes_is_named():
     )
     model = tf.CahnHilliard(1, 0.04, 1e-5, potential=tf.FloryHuggins(0.7, 1), velocity=[1, 0])
     with pytest.raises(tf.StepFailure, match=r"between the nodes.*use degree 1"):
-        list(tf.evolve(tf.FEMSolver(model, start, scheme="bdf"), tf.UniformSteps(1, 1e-3)))
+        list(tf.evolve(tf.FEMSolver(model, start, scheme=scheme), steps))

@@ -54,6 +54,7 @@ from tfch_fem.time.fields.discretisation import Discretisation, StepProblem
 from tfch_fem.time.fractional.profiles import MAX_DEGREE
 from tfch_fem.time.integration.attempts import Trial
 from tfch_fem.time.integration.state import State
+from tfch_fem.time.nonlinear.confined_newton import overshoot
 from tfch_fem.time.nonlinear.solution import Solution
 from tfch_fem.time.schemes.scheme import Scheme
 from tfch_fem.time.thermal.source import NoiseSource
@@ -381,13 +382,9 @@ class FiniteElements(Discretisation):
             with explaining_options():
                 return self.step_solver.solve(guess)
         except StepFailure as failure:
-            if not is_cut_short or failure.code == "shared-edge":
+            if not is_cut_short or failure.code in ("shared-edge", "bound-between-nodes"):
                 raise
-            raise StepFailure(
-                f"{failure}. φ is heading past a bound of the potential between the nodes, where "
-                "elements above degree 1 overshoot: use degree 1, or a finer mesh",
-                code="bound-between-nodes",
-            ) from None
+            raise overshoot(failure) from None
 
     def _adjusted_now(self) -> dict[str, float]:
         """Return the present value of each total's unknown, by its column in the diagnostics."""

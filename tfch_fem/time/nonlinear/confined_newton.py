@@ -133,6 +133,15 @@ class Equations(Protocol):
         """Return the fraction of `change` that leaves the energy defined between the nodes."""
 
 
+def overshoot(reason: object) -> StepFailure:
+    """Return the failure of a step in which the fields meet a bound between the nodes."""
+    return StepFailure(
+        f"{reason}. φ is heading past a bound of the potential between the nodes, where "
+        "elements above degree 1 overshoot: use degree 1, or a finer mesh",
+        code="bound-between-nodes",
+    )
+
+
 class ConfinedNewton:
     """The active-set Newton iteration for one step from the fields `old`."""
 
@@ -208,7 +217,7 @@ class ConfinedNewton:
             new = self._moved(u, change)
             reached = np.sign(change) * (new == np.where(change < 0, self._lowest, self._highest))
             if not (fraction := equations.defined_fraction(u, new - u)):
-                raise StepFailure("φ has reached a bound of the potential")
+                raise overshoot("Newton's method cannot move")
             errors.append(self._error(u, new, change, accuracies, errors[-1]))
             sides = np.where(sides != 0, sides * ~is_released, reached * (fraction == 1))
             is_stale = (self._is_dilute(u) | is_released) & (sides == 0)
