@@ -166,7 +166,7 @@ def test_parameters_that_give_an_order_and_a_mobility_are_fitted_as_those():
     tables = {"parameters": {"a": 0.6, "D": 0.02}, "model": {"free_energy": "c^2/2"}}
     tables |= {"fields": {"c": field}, "domain": MODE["domain"], "time": {"end": 1}}
     order, mobility = parameters_of(load_case(tables), ["parameters.a", "parameters.D"])
-    assert order.is_order and mobility.is_mobility_of(order)
+    assert order.is_order and mobility.power_beside(order) == 1
 
 
 def test_a_search_that_stalls_in_a_dip_is_begun_again_from_one(tmp_path, monkeypatch):

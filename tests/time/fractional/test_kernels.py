@@ -144,7 +144,7 @@ def test_a_distribution_of_orders_keeps_its_symbol(density, breaks):
         ({"alpha": 0.5, "tempering": -1}, "tempering must be 0 or a positive"),
         ({"alpha": 0.5, "tempering": np.inf}, "tempering must be 0 or a positive"),
         ({"orders": []}, "one or more terms"),
-        ({"orders": [0.5, 0.9]}, "orders.0 must have the key alpha"),
+        ({"orders": [0.5, 0.9]}, "orders.0 must be a table with the key alpha"),
         ({"orders": [{"alpha": 0.5, "tempering": 2}]}, "may have only weight"),
         ({"orders": [{"alpha": 0.5}, {"alpha": 1.2}]}, "orders.1.alpha must be above 0"),
         ({"orders": [{"alpha": 0.5, "weight": -1}]}, "orders.0.weight must be 0 or"),

@@ -150,7 +150,7 @@ def test_settings_reach_each_number_of_a_kernel():
     for setting, message in (
         ("model.orders.2.weight=1", "no list with that entry"),
         ("model.orders.0.wieght=1", "may have only weight"),
-        ("model.orders=[0.5,0.9]", "must have the key alpha"),
+        ("model.orders=[0.5,0.9]", "must be a table with the key alpha"),
         ("model.tempering=-1", "model.tempering must be greater"),
     ):
         with pytest.raises(tf.InputError, match=message):

@@ -94,7 +94,8 @@ def read_piece(path: Path) -> Piece:
         mesh = _read_vtu(path)
         (block,), values = mesh.cells, mesh.point_data
         nodes = values.pop(_NODES, None)
-        values = {name: each for name, each in values.items() if each.shape[1:] != (3,)}
+        if _DISPLACEMENT in values and values[_DISPLACEMENT].ndim > 1:
+            del values[_DISPLACEMENT]  # it only repeats its components, for viewers
         regions = mesh.cell_data[_REGIONS][0].astype(int) if _REGIONS in mesh.cell_data else None
         return Piece(mesh.points, block.data.astype(int), block.type, values, nodes, regions)
     except OSError as error:
