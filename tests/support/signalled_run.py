@@ -30,7 +30,12 @@ def before(owner, name, action, rows):
     function, table = getattr(owner, name), Path("a", "diagnostics.csv")
 
     def delayed(*arguments, **options):
-        if PIPE.exists() and (table.read_text().count("\n") if table.exists() else 0) >= rows:
+        is_due = PIPE.exists() and (table.read_text().count("\n") if table.exists() else 0) >= rows
+        if action is compile_slowly:  # all ranks must agree, though rank 0 writes the table
+            from mpi4py import MPI
+
+            is_due = MPI.COMM_WORLD.bcast(is_due)
+        if is_due:
             action()
         return function(*arguments, **options)
 
