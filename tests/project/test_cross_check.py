@@ -79,14 +79,67 @@ def test_a_few_cases_pass_every_route(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("seed", "route"),
-    [(86, Trial.other_scheme), (14, Trial.other_scheme), (228, Trial.ending)],
+    ("recipe", "route"),
+    [
+        (
+            Recipe(
+                shape="rectangle",
+                periodic="x",
+                method="spectral",
+                gradient_key="kappa",
+                potential="double_well",
+                flow="strong",
+                start="drop",
+                scheme="bdf",
+                history="direct",
+                stepping="graded",
+                tuned_steps=True,
+            ),
+            Trial.other_scheme,
+        ),
+        (
+            Recipe(
+                shape="rectangle",
+                method="spectral",
+                alpha=0.9,
+                gradient_key="kappa",
+                start="twins",
+                more_output=True,
+                span="ripening",
+                scheme="bdf",
+                mesh_tolerance=0.02,
+            ),
+            Trial.other_scheme,
+        ),
+        (
+            Recipe(
+                shape="rectangle",
+                periodic="x",
+                cell_shape="tensor",
+                refine=1,
+                degree=2,
+                potential="logarithmic",
+                mobility="degenerate",
+                flow="strong",
+                start="drop",
+                seed=3,
+                span="longer",
+                scheme="bdf",
+                max_order=4,
+                history="direct",
+                stepping="uniform",
+                tuned_steps=True,
+                mesh_tolerance=0.005,
+            ),
+            Trial.ending,
+        ),
+    ],
     ids=["advection", "instability", "flory_huggins"],
 )
-def test_it_catches_the_faults_of_a_release(seed, route, tmp_path):
+def test_it_catches_the_faults_of_a_release(recipe, route, tmp_path):
     with crew_of(unpack("e9a4ee0", tmp_path / "release")) as old, crew_of(ROOT) as today:
-        assert check(draw(seed), old, tmp_path / "case", [route]).failed
-        assert not check(draw(seed), today, tmp_path / "case", [route]).failed
+        assert check(recipe, old, tmp_path / "case", [route]).failed
+        assert not check(recipe, today, tmp_path / "case", [route]).failed
 
 
 @pytest.mark.long
