@@ -25,7 +25,8 @@ _CURVATURE_ROUNDING = 1e-9
 # A finite γ makes σ too high. γ is chosen to keep that bias within this fraction of the threshold.
 _SHIFT_BIAS = 0.01
 _MAX_STIFFNESS_RATIO = 1e11  # of γK to B; beyond it, a factorisation loses the constant mode
-_CG_REFINEMENTS = 3  # each costs a cycle, and stopping early only errs towards a larger σ
+# The reduction and the cycles for a mode's norm. Stopping early only errs towards a larger σ.
+_ROUGH_NORM = 1e-3, 4
 
 
 class ElementLinearisation(Linearisation):
@@ -170,19 +171,9 @@ class ElementLinearisation(Linearisation):
         mass, summed = self._operators.mass, self._operators.summed
         if field not in self._transports:
             return summed(v @ mass.multiply(v))
-        stiffness = self._transports[field].matrix
-        residual, smoothed, direction = mass.multiply(v), np.empty_like(v), np.zeros_like(v)
-        norm, previous, gamma = 0.0, np.inf, self._gammas[field]
-        for _ in range(1 + _CG_REFINEMENTS):
-            self._blocks[field].solve_for_estimate(self._poissons[field], residual, smoothed)
-            if not (product := summed(residual @ smoothed)) > 1e-6 * norm:
-                break
-            direction = smoothed + product / previous * direction
-            image = stiffness.multiply(direction, None, gamma, mass.multiply(direction))
-            length = product / summed(direction @ image)
-            residual -= length * image
-            norm, previous = norm + length * product, product
-        return norm * gamma
+        limits = () if self._weak.system.thermal else _ROUGH_NORM  # see `solve_for_estimate`
+        norm = self._poissons[field].solve_by_cg(mass.multiply(v), np.empty_like(v), *limits)
+        return norm * self._gammas[field]
 
     def _mean_slope(self, field: int) -> float:
         """Return the mean of |∂²F/∂uᵢ²| at the bulk term's fields, or a positive stand-in."""

@@ -90,16 +90,25 @@ class Helmholtz:
         """Apply one cycle to `load`, and write the result into `solution`."""
         self._run(self.struct.address, address(load), 1.0, address(solution))
 
-    def solve_fully(self, load: Array, solution: Array) -> None:
-        """Solve by conjugate gradients. Unlike one cycle, that is alike on any number of ranks."""
+    def solve_by_cg(
+        self,
+        load: Array,
+        solution: Array,
+        reduction: float = _FULL_REDUCTION,
+        cycles: int = _MAX_CYCLES,
+    ) -> float:
+        """Solve by conjugate gradients, and return (load, solution), which they raise to its limit.
+
+        By default the solve is full, and so unlike one cycle is alike on any number of ranks.
+        """
         assert self._built_for
         (mass, stiffness), gamma = self._unconstrained.copies(), self._built_for[0]
         summed = self._unconstrained.grid.mass.comm.tompi4py().allreduce
         residual, smoothed, direction = load.copy(), np.empty_like(load), np.zeros_like(load)
         solution[:], energy, previous = 0.0, 0.0, np.inf
-        for _ in range(_MAX_CYCLES):
+        for _ in range(cycles):
             self.solve(residual, smoothed)
-            if not (product := summed(residual @ smoothed)) > _FULL_REDUCTION**2 * energy:
+            if not (product := summed(residual @ smoothed)) > reduction**2 * energy:
                 break
             direction = smoothed + product / previous * direction
             image = stiffness.multiply(direction, None, gamma, mass.multiply(direction))
@@ -107,6 +116,7 @@ class Helmholtz:
             solution += length * direction
             residual -= length * image
             energy, previous = energy + length * product, product
+        return energy
 
 
 class _Stage:

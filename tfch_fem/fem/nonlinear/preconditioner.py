@@ -119,7 +119,7 @@ class Block(ABC):
         Other steps give another realisation of that noise, so they must not depend on the ranks.
         """
         is_noisy = self._terms.weak.system.thermal
-        (helmholtz.solve_fully if is_noisy else helmholtz.solve)(load, solution)
+        (helmholtz.solve_by_cg if is_noisy else helmholtz.solve)(load, solution)
 
 
 class ConservedBlock(Block):

@@ -26,7 +26,8 @@ from scipy.special import exprel, gammainc
 from tfch_fem.arrays import Array
 from tfch_fem.errors import InputError
 from tfch_fem.model.formulas.calculus import Program, derivatives
-from tfch_fem.model.formulas.trees import TIME, Number, Term, fold, operands_first
+from tfch_fem.model.formulas.slopes import dependants
+from tfch_fem.model.formulas.trees import TIME, Number, Term, fold
 from tfch_fem.model.kernels import Kernel
 from tfch_fem.model.manufactured.trees import (
     CHUNK,
@@ -106,17 +107,8 @@ def _separated(u: Term, x: Sequence[Term]) -> list[tuple[Any, Any]]:
             pairs = [(combine(f, p), combine(g, q)) for (f, g), (p, q) in product(*parts)]
         return pairs if len(pairs) <= _MAX_PRODUCTS else []
 
-    one, spatial, timed = Number(1.0), _dependants(u, x), _dependants(u, [TIME])
+    one, spatial, timed = Number(1.0), dependants(u, x), dependants(u, [TIME])
     return fold(u, split)
-
-
-def _dependants(root: Term, leaves: Sequence[Term]) -> set[int]:
-    """Return the identities of the leaves, and of the terms of a tree that depend on them."""
-    found = set(map(id, leaves))
-    for term in operands_first([root]):
-        if not found.isdisjoint(map(id, term.operands)):
-            found.add(id(term))
-    return found
 
 
 class _FractionalIntegral:
