@@ -64,7 +64,7 @@ class SlopeLandscape:
         self.varies = bool(data) or not inside.isdisjoint(map(id, fields))
         """Whether it depends on the fields' values or on the place."""
         self.degree = degree(density, [*self._inputs, *data])
-        """Its degree as a polynomial in all that may vary, or infinity if it is none."""
+        """The density's degree as a polynomial in all that may vary, or infinity if it is none."""
         self._is_fixed = is_fixed and not self.varies
 
     def quadratic(self) -> dict[Pair, float | Array] | None:

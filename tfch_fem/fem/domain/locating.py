@@ -24,13 +24,13 @@ _ROUNDING = 1e-9  # in units of a cell
 
 @dataclass(frozen=True)
 class Sites:
-    """Those of some points that this rank holds. No point is held by two ranks."""
+    """The located points that lie in this rank's cells. No point is held by two ranks."""
 
     indices: Indices
-    """Their places among all the points."""
+    """The indices of this rank's points among all that were located."""
     cells: Indices
     reference: Array
-    """Their coordinates in the reference cell."""
+    """The coordinates of this rank's points in the reference cell."""
     positions: Array
     is_found: Array
     """Whether any rank holds each of all the points."""

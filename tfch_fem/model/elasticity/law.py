@@ -34,7 +34,7 @@ ON_THE_AXIS = 1e-9  # of the domain's extent; a mesh file's vertices are only so
 
 
 class BodyGeometry(NamedTuple):
-    """All that elasticity needs to know of a domain."""
+    """The properties of a domain that its elastic strains depend on."""
 
     dimension: int
     added_dimensions: int = 0

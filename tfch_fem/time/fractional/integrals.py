@@ -48,7 +48,7 @@ class KernelIntegrals:
 
 
 class PowerLawIntegrals(KernelIntegrals):
-    """The same weights in closed form, for the kernel w t^(−α)/Γ(1−α)."""
+    """A step's weights in closed form, for the kernel w t^(−α)/Γ(1−α)."""
 
     def __init__(self, kernel: PowerLaw) -> None:
         (self._alpha,), (self._factor,) = kernel.orders, kernel.weights

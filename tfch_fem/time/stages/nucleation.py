@@ -35,7 +35,7 @@ class _Schedule:
     nuclei: str = ""
     """The description of the model's nuclei that they were drawn for."""
     seeds: list[list[float]] = field(default_factory=list)
-    """Each one's time, field and coordinates, with the latest first."""
+    """The nuclei's times, fields and coordinates, with the latest first."""
     widths: list[float] = field(default_factory=list)
     """The width of each field's seeds, which may have been measured on the initial fields."""
 

@@ -14,7 +14,7 @@ class NoiseSource(Protocol):
     """The random loads of a discrete equation whose right side is −Gμ. It is used collectively."""
 
     mobilities: list[float]
-    """For each field, the greatest of its own mobility."""
+    """The greatest value of each field's own mobility."""
     wavenumber: float
     """About the greatest wavenumber that the nodes hold."""
     node_volume: float
